@@ -1,0 +1,47 @@
+"""Reading and writing whole files, with errors that say what to do."""
+
+import os
+import uuid
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def read_bytes(path: PathLike) -> bytes:
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name a file inside it.")
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the current folder.")
+    return file.read_bytes()
+
+
+def check_writable(path: PathLike) -> Path:
+    """The file that `path` names, or an error if it cannot be written. Call it before long work."""
+    file = Path(path).expanduser().resolve()
+    if file.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no folder {file.parent}. Create it first.")
+    if not os.access(file if file.exists() else file.parent, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: permission denied. Choose another place.")
+    return file
+
+
+def write_whole(path: PathLike, text: str) -> None:
+    """Write `text` so that the file holds either all of it or what it held before."""
+    if Path(path).is_char_device() or Path(path).is_fifo():  # a stream cannot be replaced
+        Path(path).write_text(text, encoding="utf-8")
+        return
+    file = check_writable(path)
+    draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as stream:
+            stream.write(text)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if file.exists():
+            draft.chmod(file.stat().st_mode)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Special functions, quadrature and transform inversion. Nothing here knows any finance."""

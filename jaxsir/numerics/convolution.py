@@ -1,0 +1,43 @@
+"""Convolutions of decaying exponentials: the building block of every Gaussian moment."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import Real
+
+
+def _contour(points: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on the upper half of the Talbot contour of Weideman (2006)."""
+    angle = (np.arange(points) + 0.5) * np.pi / points
+    cot = 1 / np.tan(0.6407 * angle)
+    s = scale * (-0.6122 + 0.5017 * angle * cot + 0.2645j * angle)
+    slope = scale * (0.5017 * (cot - 0.6407 * angle * (1 + cot**2)) + 0.2645j)
+    return s, np.exp(s) * slope / (1j * points)
+
+
+# The contour is half the usual size for its number of points. That keeps exp(s), and so rounding, small, and
+# spends the spare points on poles of order up to eight.
+_DOUBLE, _SINGLE = _contour(24, 24.0), _contour(16, 12.0)
+
+
+def integrated_convolution(t: Real, *rates: Real) -> Array:
+    """g(t; 0, z1, ..., zn): the convolution of 1, exp(-z1 s), ..., exp(-zn s) at time t, for rates >= 0.
+
+    The rates may be equal, nearly equal, zero or huge. The textbook sum of exponentials divides by their
+    differences; this inverts the Laplace transform 1/(s (s + z1) ... (s + zn)) instead, which has no branch
+    and so is differentiable to any order. The relative error is about 1e-14.
+    """
+    scaled = [jnp.asarray(z * t, dtype=float)[..., None] for z in rates]
+    s, weight = _DOUBLE if scaled[0].dtype == jnp.float64 else _SINGLE
+    lift = (np.newaxis,) * (max(x.ndim for x in scaled) - 1)
+    with_nodes = [x[(np.newaxis,) * (len(lift) + 1 - x.ndim)] + s[lift] for x in scaled]
+    return t ** len(rates) * ((weight / s)[lift] / functools.reduce(jnp.multiply, with_nodes)).real.sum(-1)
+
+
+def convolution(t: Real, a: Real, b: Real) -> Array:
+    """g(t; a, b) = (exp(-a t) - exp(-b t))/(b - a)."""
+    slow, fast = jnp.where(a <= b, a, b), jnp.where(a <= b, b, a)
+    return jnp.exp(-slow * t) * integrated_convolution(t, fast - slow)

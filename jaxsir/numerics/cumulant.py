@@ -1,0 +1,91 @@
+"""Cumulant generating functions ln E[exp(z X)] as pytrees, and the few forms they take here."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import Real
+from jaxsir.numerics.riccati import real_solution, riccati
+
+
+class Cumulant(eqx.Module):
+    """ln E[exp(z X)] for a variable with E[exp(X)] = 1. Every leaf broadcasts against z."""
+
+    @abc.abstractmethod
+    def __call__(self, z: Array) -> Array:
+        """The value at complex z whose real part has a moment."""
+
+    def bound(self, p: Array) -> Array:
+        """An upper bound on the value at real p, infinite if there is no moment. A tighter one only adds speed."""
+        return jnp.where((p >= 0) & (p <= 1), 0.0, jnp.inf)
+
+    def spread(self) -> Array:
+        """The variance of X to within a small factor, and zero only if X is zero."""
+        return -8 * self(jnp.array(0.5 + 0j)).real
+
+
+class Normal(Cumulant):
+    variance: Real
+
+    def __call__(self, z: Array) -> Array:
+        return 0.5 * self.variance * z * (z - 1)
+
+    def bound(self, p: Array) -> Array:
+        return self(p)
+
+    def spread(self) -> Array:
+        return self.variance
+
+
+class IndependentSum(Cumulant):
+    first: Cumulant
+    second: Cumulant
+
+    def __call__(self, z: Array) -> Array:
+        return self.first(z) + self.second(z)
+
+    def bound(self, p: Array) -> Array:
+        return self.first.bound(p) + self.second.bound(p)
+
+    def spread(self) -> Array:
+        return self.first.spread() + self.second.spread()
+
+
+class SquareRoot(Cumulant):
+    """A variable driven by dx = (pull - kappa x) dt + xi sqrt(x) dW from x0, over [0, t].
+
+    The cumulant is pull J + x0 D + (z - 1) offset, where D and J solve the Riccati equation with
+    q = (z - 1)(square z + linear) and p = kappa - tilt z. `offset` is what makes the value at 0 vanish.
+    """
+
+    x0: Real
+    pull: Real
+    kappa: Real
+    xi: Real
+    t: Real
+    square: float = eqx.field(static=True)
+    linear: Real = 0.0
+    tilt: Real = 0.0
+    offset: Real = 0.0
+
+    def __call__(self, z: Array) -> Array:
+        q, p = self._coefficients(z)
+        # At z = 1, q is 0 and so is the solution, whatever p is. A very negative p would only overflow.
+        d, j = riccati(q, jnp.where((q == 0) & (p.real * self.t < -30), 1.0, p), self.xi, self.t)
+        return self.pull * j + self.x0 * d + (z - 1) * self.offset
+
+    def bound(self, p: Array) -> Array:
+        # D is monotone, and convex where it is negative, which bounds its integral J.
+        d = real_solution(*self._coefficients(p), self.xi, self.t)
+        value = (self.x0 + self.pull * self.t * jnp.where(d < 0, 0.5, 1.0)) * d + (p - 1) * self.offset
+        return jnp.where(d < jnp.inf, value, jnp.inf)
+
+    def spread(self) -> Array:
+        memory = self.t / (1 + self.kappa * self.t)
+        integral = (self.x0 + self.pull * self.t) * memory
+        return integral * (2 * self.square + (self.linear * self.xi * memory) ** 2 / 3)
+
+    def _coefficients(self, z: Array) -> tuple[Array, Array]:
+        return (z - 1) * (self.square * z + self.linear), self.kappa - self.tilt * z

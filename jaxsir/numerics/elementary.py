@@ -1,0 +1,90 @@
+"""exp, sqrt, 1/x and ln(1 + x) for real or complex arrays, in real arithmetic that vectorises.
+
+On a CPU, XLA calls the C library once per element for sines and angles, and guards complex division and roots
+against overflow. Together these cost several times the rest of a transform. The versions here are accurate to
+a few units in the last place, for magnitudes between 1e-150 and 1e150 (1e-18 and 1e18 in float32).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SINE = [(-1) ** j * math.pi ** (2 * j + 1) / math.factorial(2 * j + 1) for j in range(11)]
+_ARCTANGENT = [(-1) ** j / (2 * j + 1) for j in range(11)]
+
+
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """sum of coefficients[j] x^j, unrolled so that it fuses with the code around it."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def abs2(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def _sinpi(x: Array) -> Array:
+    """sin(pi x) for real x."""
+    x = x - 2 * jnp.round(x / 2)
+    x = jnp.where(jnp.abs(x) > 0.5, jnp.where(x > 0, 1.0, -1.0) - x, x)
+    return x * polynomial(_SINE, x**2)
+
+
+@jax.custom_jvp
+def exp(z: Array) -> Array:
+    if not jnp.iscomplexobj(z):
+        return jnp.exp(z)
+    size, angle = jnp.exp(z.real), z.imag / math.pi
+    return lax.complex(size * _sinpi(angle + 0.5), size * _sinpi(angle))
+
+
+@jax.custom_jvp
+def inverse(z: Array) -> Array:
+    if not jnp.iscomplexobj(z):
+        return 1 / z
+    scale = 1 / abs2(z)
+    return lax.complex(z.real * scale, -z.imag * scale)
+
+
+@jax.custom_jvp
+def sqrt(z: Array) -> Array:
+    """The principal root."""
+    if not jnp.iscomplexobj(z):
+        return jnp.sqrt(z)
+    a, b = z.real, z.imag
+    large = jnp.sqrt((jnp.sqrt(abs2(z)) + jnp.abs(a)) / 2)
+    small = jnp.abs(b) / jnp.where(large == 0, 1.0, 2 * large)
+    return lax.complex(jnp.where(a >= 0, large, small), jnp.copysign(jnp.where(a >= 0, small, large), b))
+
+
+@jax.custom_jvp
+def log1p(z: Array) -> Array:
+    """ln(1 + z) on the principal branch, to full relative accuracy near 0."""
+    if not jnp.iscomplexobj(z):
+        return jnp.log1p(z)
+    a, b = z.real, z.imag
+    square, excess = (1 + a) ** 2 + b**2, a * (2 + a) + b**2
+    rounding = jnp.where(jnp.abs(excess) < 0.5, excess - (square - 1), 0.0) / square
+    return lax.complex((jnp.log(square) + rounding) / 2, _angle(1 + a, b, jnp.sqrt(square)))
+
+
+def _angle(x: Array, y: Array, radius: Array) -> Array:
+    """atan2(y, x): three halvings of the angle leave a tangent below 0.2, for which Taylor's series is short."""
+    run = jnp.abs(x) + radius
+    for _ in range(2):
+        run = run + jnp.sqrt(run**2 + y**2)
+    tangent = y / run
+    acute = 8 * tangent * polynomial(_ARCTANGENT, tangent**2)
+    return jnp.where(x >= 0, acute, jnp.copysign(math.pi, y) - acute)
+
+
+exp.defjvps(lambda dz, value, z: dz * value)
+inverse.defjvps(lambda dz, value, z: -dz * value**2)
+sqrt.defjvps(lambda dz, value, z: dz * (inverse(value) / 2))
+log1p.defjvps(lambda dz, value, z: dz * inverse(1 + z))

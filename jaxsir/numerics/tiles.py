@@ -1,0 +1,63 @@
+"""Share work among the entries of a flat array that carry equal labels, with static shapes.
+
+Entries are sorted by label and cut into tiles: up to `size` entries of one label. How many tiles there are is
+known only at run time, so a loop takes them a few at a time. The labels may therefore be traced, and memory
+does not grow with their number.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: int, batch: int) -> Any:
+    """Apply `function` to every entry, tile by tile.
+
+    Args:
+        function: takes the indices of the entries in some tiles, shape (tiles, size), and returns a pytree of
+            arrays with those two leading axes. A tile that is not full repeats its first entry.
+        labels: arrays of shape (entries,). Entries share a tile only if they agree in all of them.
+        size: the most entries in a tile.
+        batch: the most tiles in one call of `function`.
+
+    Returns:
+        The results in the order of the entries: that pytree, with one leading axis.
+    """
+    count = labels[0].shape[0]
+    index = jnp.arange(count)
+    if size == 1 and count <= batch:
+        return jax.tree.map(lambda x: x[:, 0], function(index[:, None]))
+    order, starts = (index, index) if size == 1 else _cut(labels, size)
+    batch = min(batch, count)
+    starts = jnp.concatenate([starts, jnp.full(batch + 1, count)])
+
+    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        tile, results = carry
+        edges = lax.dynamic_slice_in_dim(starts, tile, batch + 1)[:, None]
+        position = edges[:-1] + jnp.arange(size)[None]
+        filled = position < edges[1:]
+        entries = order[jnp.where(filled, position, jnp.where(filled[:, :1], edges[:-1], edges[:1]))]
+        target = jnp.where(filled, entries, count)
+        store = lambda whole, part: whole.at[target].set(part, mode="drop")  # noqa: E731
+        return tile + batch, jax.tree.map(store, results, function(entries))
+
+    shapes = jax.eval_shape(function, jnp.zeros((batch, size), order.dtype))
+    empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[2:]), x.dtype), shapes)
+    return lax.while_loop(lambda carry: starts[carry[0]] < count, step, (jnp.array(0), empty))[1]
+
+
+def _cut(labels: Sequence[Array], size: int) -> tuple[Array, Array]:
+    """The order that sorts the entries, and the places in it where tiles start, padded with their number."""
+    count = labels[0].shape[0]
+    index = jnp.arange(count)
+    rising = jnp.ones(count - 1, bool)
+    for label in reversed(labels):
+        rising = (label[1:] > label[:-1]) | ((label[1:] == label[:-1]) & rising)
+    order = lax.cond(rising.all(), lambda: index, lambda: lax.sort((*labels, index), num_keys=len(labels))[-1])
+    differs = jnp.stack([label[order[1:]] != label[order[:-1]] for label in labels]).any(0)
+    first = lax.cummax(jnp.where(jnp.concatenate([jnp.ones(1, bool), differs]), index, 0))
+    opens = (index - first) % size == 0
+    return order, jnp.full(count, count).at[jnp.where(opens, opens.cumsum() - 1, count)].set(index, mode="drop")
