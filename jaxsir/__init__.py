@@ -1,0 +1,96 @@
+"""Equity and bond options under stochastic interest rates, in JAX.
+
+A model, a contract and a method are three immutable pytrees, and `price` joins them. Importing the package
+switches JAX to float64, unless the environment variable JAX_ENABLE_X64 is set.
+"""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from jaxsir.contracts.bonds import ZeroBond
+from jaxsir.contracts.stock import Convertible, European
+from jaxsir.methods.analytic import Analytic
+from jaxsir.methods.base import Estimate
+from jaxsir.methods.fourier import Fourier
+from jaxsir.models.equity.black_scholes import BlackScholes
+from jaxsir.models.equity.heston import Heston
+from jaxsir.models.rates.cir import CIR
+from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.drifting_mean import DriftingMean
+from jaxsir.models.rates.flat import FlatRate
+from jaxsir.models.rates.shifted import HullWhite, Shifted
+from jaxsir.models.rates.stochastic_mean import StochasticMean
+from jaxsir.models.rates.variance_linked import VarianceLinked
+from jaxsir.models.rates.vasicek import Vasicek
+from jaxsir.models.storage import load_model, save_model
+from jaxsir.pricing.curves import characteristic_function, discount, forward, zero_rate
+from jaxsir.pricing.greeks import Greeks, greeks
+from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.prices import estimate, price
+
+if TYPE_CHECKING:
+    from jaxsir.calibration.calibrate import calibrate
+    from jaxsir.calibration.fit import Fit, load_fit
+    from jaxsir.market.quotes import Quotes
+    from jaxsir.market.reader import read_quotes
+
+# These bring polars and the optimisers with them, so they load on first use.
+_LAZY = {
+    "Fit": "calibration.fit",
+    "Quotes": "market.quotes",
+    "calibrate": "calibration.calibrate",
+    "load_fit": "calibration.fit",
+    "read_quotes": "market.reader",
+}
+
+__all__ = [
+    "CIR",
+    "Analytic",
+    "BlackScholes",
+    "Convertible",
+    "DriftingMean",
+    "Estimate",
+    "European",
+    "Fit",
+    "FlatRate",
+    "Fourier",
+    "Greeks",
+    "Heston",
+    "HullWhite",
+    "Quotes",
+    "Shifted",
+    "StochasticMean",
+    "VarianceLinked",
+    "Vasicek",
+    "ZeroBond",
+    "ZeroCurve",
+    "calibrate",
+    "characteristic_function",
+    "discount",
+    "estimate",
+    "forward",
+    "greeks",
+    "implied_vol",
+    "load_fit",
+    "load_model",
+    "price",
+    "read_quotes",
+    "save_model",
+    "zero_rate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxsir' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxsir.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

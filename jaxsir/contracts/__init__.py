@@ -1,0 +1,1 @@
+"""Contracts: what is paid, and when. They know nothing of models."""

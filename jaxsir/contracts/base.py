@@ -1,0 +1,20 @@
+"""What every contract offers."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+
+from jaxsir._fields import Checked, Real
+
+
+class Contract(Checked):
+    dates: ClassVar[tuple[str, ...]]
+    """The fields that are times from today, as opposed to lengths of time."""
+
+    def aged(self, elapsed: Real) -> Self:
+        """The contract after `elapsed` years have passed."""
+        return eqx.tree_at(
+            lambda contract: [getattr(contract, name) for name in self.dates],
+            self,
+            [getattr(self, name) - elapsed for name in self.dates],
+        )

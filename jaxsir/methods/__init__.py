@@ -1,0 +1,1 @@
+"""Pricing methods, one to a file, and the choice among them."""

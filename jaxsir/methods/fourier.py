@@ -1,0 +1,74 @@
+"""Prices from the characteristic function."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxsir._fields import Real, nan_unless
+from jaxsir.methods.base import Estimate, VanillaMethod
+from jaxsir.methods.black import log_ratio
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.inversion import expected_minimum
+
+_UNUSABLE = 1e-6  # an error bound above this, in the units of the tolerance, is no price at all
+
+
+class Fourier(VanillaMethod):
+    """Inversion of the characteristic function (Lewis, 2001), for every model that has one.
+
+    The step and the range of the integral come from the model's own tails and from the strikes. Strikes of one
+    expiry share the evaluations of the transform, whether they come as a grid or as flat arrays, traced or not.
+    `estimate` reports a bound on the error. The error is absolute, so a price below about 1e-13 of the spot
+    has no correct digit, though it is never negative.
+
+    Args:
+        tolerance: the error allowed, in units of the discounted geometric mean of forward and strike.
+        max_nodes: the most nodes for one expiry. If they leave an error bound above both 1e-6 and the
+            tolerance, the price is NaN and comes with a warning.
+
+    >>> model = js.Heston(spot=100.0, v0=0.16, kappa=1.0, theta=0.16, xi=2.0, rho=-0.8, rates=0.0)
+    >>> value, error = js.estimate(model, js.European(strike=200.0, expiry=10.0), js.Fourier())
+    >>> print(f"{value:.6f}", error < 1e-9)
+    4.952115 True
+    """
+
+    tolerance: float = eqx.field(default=1e-12, static=True, kw_only=True)
+    max_nodes: int = eqx.field(default=2**21, static=True, kw_only=True)
+
+    remedy: ClassVar[str] = (
+        "The transform decays too slowly (a variance near zero with a large xi). "
+        "Use Fourier(max_nodes=...) with more nodes."
+    )
+
+    def __check_init__(self) -> None:
+        if not 0 < self.tolerance <= 1e-2:
+            raise ValueError(f"Fourier.tolerance is {self.tolerance}: it must be above 0 and at most 0.01.")
+        if not 1 <= self.max_nodes < 2**31:
+            raise ValueError(f"Fourier.max_nodes is {self.max_nodes}: it must be between 1 and 2**31.")
+
+    def model_obstacle(self, model: EquityModel) -> str | None:
+        if model.has_transform:
+            return None
+        hint = " (rho_sr=None declares independence, and then it is)" if model.is_correlated else ""
+        return f"the characteristic function is not known in closed form{hint}"
+
+    def european(self, model: EquityModel, strike: Real, expiry: Real, call: Any) -> Estimate:
+        asset, discounted = model.prepaid_forward(expiry), strike * jnp.exp(model.log_discount(expiry))
+        k = log_ratio(discounted, asset)
+        labels = (law_index(model), expiry)
+        m, error = expected_minimum(
+            model.cumulant(expiry), k, labels, tolerance=self.tolerance, max_nodes=self.max_nodes
+        )
+        # A call is the asset less min(asset, strike), and a put is the strike less the same.
+        value = asset * (jnp.where(call, 1.0, jnp.exp(k)) - m)
+        usable = error <= max(_UNUSABLE, 4 * self.tolerance, 16 * jnp.finfo(k.dtype).eps) * jnp.exp(k / 2)
+        return Estimate(nan_unless(usable, value), asset * error)
+
+
+def law_index(model: EquityModel) -> jax.Array:
+    """A number for each member of a batch of models. Members that differ only in spot or curves share one."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(jax.eval_shape(model.cumulant, 1.0))))
+    return jnp.arange(math.prod(shape)).reshape(shape)

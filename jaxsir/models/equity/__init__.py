@@ -1,0 +1,1 @@
+"""Models of a stock together with its short rate, one to a file."""

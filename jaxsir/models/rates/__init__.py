@@ -1,0 +1,1 @@
+"""Short-rate models, one to a file."""

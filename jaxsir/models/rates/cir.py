@@ -1,0 +1,31 @@
+"""Cox, Ingersoll and Ross (1985)."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, Real, parameter
+from jaxsir.models.rates.base import SPEED_BOUNDS, VOLATILITY_BOUNDS, RateModel
+from jaxsir.models.square_root import SquareRootProcess
+from jaxsir.numerics.cumulant import Cumulant
+
+
+class CIR(RateModel):
+    """dr = kappa (theta - r) dt + eta sqrt(r) dW from r0. The Feller condition need not hold."""
+
+    r0: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0))
+    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
+    theta: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0))
+    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+
+    has_transform: ClassVar[bool] = True
+
+    @property
+    def square_root(self) -> SquareRootProcess:
+        return SquareRootProcess(self.r0, self.kappa, self.theta, self.eta)
+
+    def log_discount(self, t: Real) -> Array:
+        return self.square_root.log_laplace(1.0, t)
+
+    def cumulant(self, t: Real) -> Cumulant:
+        return self.square_root.cumulant(t, rate=1.0)

@@ -1,0 +1,58 @@
+"""Deterministic rates given by a zero curve."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import FINITE, TIME, Domain, Real, as_real, parameter
+from jaxsir.models.rates.base import RateModel
+
+
+def _rising(times: Any) -> Any:
+    node = np.broadcast_to(np.arange(times.shape[-1]), times.shape)
+    return (node == 0) | (times > times[..., np.arange(times.shape[-1]) - 1])
+
+
+def _as_nodes(value: Any, name: str) -> Real:
+    nodes = as_real(value, name)
+    if nodes.ndim == 0 or nodes.shape[-1] == 0:
+        raise ValueError(f"{name} must list at least one node. For a constant rate use a plain number.")
+    return nodes
+
+
+class ZeroCurve(RateModel):
+    """Continuously compounded zero rates, linear in time between the nodes and constant outside them.
+
+    The last axis of `times` and `rates` runs over the nodes; any axes before it hold a batch of curves.
+
+    >>> curve = js.ZeroCurve(times=[1.0, 3.0], rates=[0.02, 0.04])
+    >>> print(f"{js.zero_rate(curve, 2.0):.3f}")
+    0.030
+    """
+
+    times: Real = parameter(TIME, convert=_as_nodes)
+    rates: Real = parameter(FINITE, convert=_as_nodes)
+
+    is_random: ClassVar[bool] = False
+    node_axes: ClassVar[int] = 1
+    joint_domains: ClassVar = {("times",): Domain(_rising, "times must increase, so sort them and drop repeats")}
+
+    def __check_init__(self) -> None:
+        if self.times.shape[-1] != self.rates.shape[-1]:
+            raise ValueError(
+                f"ZeroCurve has {self.times.shape[-1]} times and {self.rates.shape[-1]} rates: "
+                "give one rate for each time."
+            )
+
+    def log_discount(self, t: Real) -> Array:
+        return -t * jnp.vectorize(_interpolate, signature="(),(n),(n)->()")(t, self.times, self.rates)
+
+
+def _interpolate(t: Array, times: Array, rates: Array) -> Array:
+    # A node belongs to the segment on its left, the one that an expiry enters as time passes.
+    after = jnp.searchsorted(times, t, side="left", method="compare_all")
+    left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, len(times) - 1)
+    width = jnp.where(left == right, 1.0, times[right] - times[left])
+    return rates[right] + (rates[left] - rates[right]) * (times[right] - t) / width

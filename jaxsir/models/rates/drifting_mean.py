@@ -1,0 +1,25 @@
+"""A rate that reverts to a Brownian motion with drift: the BSVN benchmark of He and Lin (2024)."""
+
+from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
+from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS
+from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
+
+
+class DriftingMean(GaussianRates):
+    """A Vasicek rate whose mean b is a Brownian motion with drift, with independent noise.
+
+    dr = kappa (b - r) dt + eta dW              r(0) = r0
+    db = mean_drift dt + mean_eta dW_b          b(0) = mean0
+    """
+
+    r0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
+    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
+    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+    mean0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
+    mean_drift: Real = parameter(FINITE, bounds=(-2.0, 2.0), curve_only=True)
+    mean_eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+
+    @property
+    def gaussian(self) -> GaussianFactors:
+        mean = MovingMean(k=0.0, c_b=self.mean_drift, lam=self.mean_eta)
+        return GaussianFactors(r0=self.r0, a=self.kappa, eta=self.eta, b0=self.mean0, mean=mean)

@@ -1,0 +1,40 @@
+"""A constant rate."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxsir._fields import FINITE, Real, as_real, parameter, require
+from jaxsir.models.rates.base import RATE_BOUNDS, RateModel
+
+
+class FlatRate(RateModel):
+    """A constant, continuously compounded rate. A plain number stands for it wherever rates are expected."""
+
+    rate: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
+
+    is_random: ClassVar[bool] = False
+
+    def log_discount(self, t: Real) -> Array:
+        return -self.rate * t
+
+
+def as_rates(value: Any, name: str) -> RateModel:
+    if isinstance(value, RateModel):
+        return value
+    try:
+        rate = as_real(value, name)
+    except ValueError:
+        raise ValueError(
+            f"{name} is of type {type(value).__name__}: it must be a number, or a model such as "
+            "ZeroCurve(...) or Vasicek(...)."
+        ) from None
+    require(FINITE, **{name: rate})
+    return FlatRate(rate=rate)
+
+
+def as_curve(value: Any, name: str) -> RateModel:
+    curve = as_rates(value, name)
+    if curve.dynamics.is_random:
+        raise ValueError(f"{name} is the stochastic model {curve.label}: it must be a number or a ZeroCurve.")
+    return curve

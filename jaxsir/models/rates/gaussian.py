@@ -1,0 +1,91 @@
+"""The one implementation behind the Gaussian rate models.
+
+    dr = (c_r + a (b - r)) dt + eta dW_r,      r(0) = r0
+    db = (c_b - k b) dt + lam dW_b,            b(0) = b0,      W_b independent of everything else
+
+Every moment is written in g, the convolution of decaying exponentials, so that none is singular at a = 0,
+k = 0 or a = k, as the expanded formulas of He and Lin (2024) and Mellios (2001) are.
+"""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from jaxsir._fields import Real
+from jaxsir.models.rates.base import RateModel
+from jaxsir.numerics.convolution import integrated_convolution as g0
+from jaxsir.numerics.cumulant import Cumulant, Normal
+from jaxsir.numerics.special import exp_remainders, squared_remainder
+
+
+class MovingMean(eqx.Module):
+    """The second factor, b."""
+
+    k: Real
+    c_b: Real
+    lam: Real
+
+
+class GaussianFactors(eqx.Module):
+    """The parameters of the equations above. Without `mean`, b stays at b0."""
+
+    r0: Real
+    a: Real
+    eta: Real
+    b0: Real
+    mean: MovingMean | None = None
+    c_r: Real = 0.0
+
+    def rate_loading(self, t: Real) -> Array:
+        """B(t) = -d ln P(t)/d r0."""
+        return t * exp_remainders(self.a * t)[0]
+
+    def mean_loading(self, t: Real) -> Array:
+        """A(t) = -d ln P(t)/d b0."""
+        return self.a * (self._loading_integral(t) if self.mean is None else g0(t, self.a, self.mean.k))
+
+    def integral_mean(self, t: Real) -> Array:
+        """E I(t)."""
+        total = self.r0 * self.rate_loading(t) + self.b0 * self.mean_loading(t)
+        total += self.c_r * self._loading_integral(t)
+        if self.mean is not None:
+            total += self.mean.c_b * self.a * g0(t, 0.0, self.a, self.mean.k)
+        return total
+
+    def integral_variance(self, t: Real) -> Array:
+        """Var I(t), the integral of eta^2 B^2 + lam^2 A^2."""
+        a = self.a
+        total = self.eta**2 * t**3 * squared_remainder(a * t)
+        if self.mean is not None:
+            k = self.mean.k
+            both = 2 * g0(t, 0.0, a, k, a + k, 2 * k) + 4 * g0(t, 0.0, a, 2 * a, a + k, 2 * k)
+            total += (self.mean.lam * a) ** 2 * both
+        return total
+
+    def integral_covariance(self, t: Real) -> Array:
+        """Cov(I(t), W_r(t))."""
+        return self.eta * self._loading_integral(t)
+
+    def log_discount(self, t: Real) -> Array:
+        return self.integral_variance(t) / 2 - self.integral_mean(t)
+
+    def _loading_integral(self, t: Real) -> Array:
+        return t**2 * exp_remainders(self.a * t)[1]
+
+
+class GaussianRates(RateModel):
+    """Base of the public Gaussian models, which only name the parameters."""
+
+    has_transform: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def gaussian(self) -> GaussianFactors: ...
+
+    def log_discount(self, t: Real) -> Array:
+        return self.gaussian.log_discount(t)
+
+    def cumulant(self, t: Real) -> Cumulant:
+        return Normal(self.gaussian.integral_variance(t))

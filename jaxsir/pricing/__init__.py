@@ -1,0 +1,1 @@
+"""The verbs: prices, Greeks, curves and implied volatilities."""

@@ -1,0 +1,83 @@
+"""What a model says about each date: discount factors, zero rates, forwards and the law of the stock."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import TIME, Real, as_real, common_shape, nan_unless, require
+from jaxsir.models import as_model
+from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
+
+
+def discount(model: Model | Real, t: Real) -> Array:
+    """The price of a zero-coupon bond that pays 1 at `t`."""
+    return _at_times(_discount, model, t)
+
+
+def zero_rate(model: Model | Real, t: Real) -> Array:
+    """The continuously compounded yield of that bond. At t = 0 it is the short rate."""
+    return _at_times(_zero_rate, model, t)
+
+
+def forward(model: EquityModel, t: Real) -> Array:
+    """The forward price of the stock for delivery at `t`."""
+    return _at_times(_forward, _with_stock(model, "forward"), t)
+
+
+def characteristic_function(model: EquityModel, u: Real, t: Real) -> Array:
+    """E[exp(i u ln S_t)] under the t-forward measure.
+
+    `u` may be complex. The result is NaN where the moment of order -Im u is infinite.
+    """
+    if not _with_stock(model, "characteristic_function").has_transform:
+        hint = " With rho_sr=None, which declares independence, it has." if model.is_correlated else ""
+        raise ValueError(f"{model.label} has no characteristic function in closed form.{hint}")
+    return _at_times(_characteristic_function, model, t, u=jnp.asarray(u))
+
+
+def _with_stock(model: Any, verb: str) -> EquityModel:
+    if not isinstance(model, EquityModel):
+        raise ValueError(f"{verb} needs a stock: pass BlackScholes(...) or Heston(...), not a rate model.")
+    return model
+
+
+def _at_times(formula: Callable[..., Array], model: Any, t: Real, **others: Array) -> Array:
+    t = as_real(t, "t")
+    require(TIME, t=t)
+    return _guarded(formula, as_model(model), t, others)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _guarded(formula: Callable[..., Array], model: Model, t: Array, others: dict[str, Array]) -> Array:
+    shape = common_shape(model=model.shape, t=t.shape, **{name: x.shape for name, x in others.items()})
+    with jax.numpy_rank_promotion("allow"):
+        value = nan_unless(model.is_valid() & TIME.holds(t), formula(model, t, **others))
+    return jnp.broadcast_to(value, shape)
+
+
+def _discount(model: Model, t: Array) -> Array:
+    return jnp.exp(model.log_discount(t))
+
+
+def _zero_rate(model: Model, t: Array) -> Array:
+    today = t == 0
+    # The forward rate at t/2 has the value and the slope of the yield at 0.
+    _, slope = jax.jvp(model.log_discount, (jnp.where(today, t / 2, 0.0),), (jnp.ones_like(t),))
+    return -jnp.where(today, slope, model.log_discount(t) / jnp.where(today, 1.0, t))
+
+
+def _forward(model: EquityModel, t: Array) -> Array:
+    return model.spot * jnp.exp(model.log_carry(t) - model.log_discount(t))
+
+
+def _characteristic_function(model: EquityModel, t: Array, u: Array) -> Array:
+    z, cumulant = 1j * u, model.cumulant(t)
+    return nan_unless(
+        cumulant.bound(jax.lax.stop_gradient(z.real)) < jnp.inf,
+        jnp.exp(z * model.log_forward(t) + cumulant(z)),
+    )

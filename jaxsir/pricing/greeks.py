@@ -1,0 +1,87 @@
+"""Greeks by automatic differentiation."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import Checked, Real
+from jaxsir.contracts.base import Contract
+from jaxsir.methods.base import Method
+from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.pricing.prices import guard, run
+
+
+class Greeks(NamedTuple):
+    """Each field has the shape of the prices.
+
+    Attributes:
+        delta, gamma: first and second derivative in the spot.
+        vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point.
+        theta: per year of passing time, with every field of the model unchanged.
+        rho: per unit parallel shift of the zero curve.
+        sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes.
+
+    Under a rate model there is no stock, so delta, gamma and vega are zero.
+    """
+
+    price: Array
+    delta: Array
+    gamma: Array
+    vega: Array
+    theta: Array
+    rho: Array
+    sensitivities: Any
+
+
+def greeks(model: Model | Real, contract: Contract, method: Method | None = None) -> Greeks:
+    """The price of each contract and its derivatives, at a cost linear in the number of contracts.
+
+    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+    >>> result = js.greeks(model, js.European(strike=100.0, expiry=1.0))
+    >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
+    0.6368 0.0188 37.52 53.23
+    """
+    return run(_greeks, model, contract, method)
+
+
+def _no_shifts(tree: Any, node_axes: int = 0) -> Any:
+    """One zero per field, or per node of a curve.
+
+    A price depends on one element of each field, so shifting the whole field at once gives every price its own
+    derivative in a single forward pass, however large the batch is.
+    """
+    if isinstance(tree, Checked):
+        return jax.tree.map(lambda x: _no_shifts(x, tree.node_axes), tree, is_leaf=lambda x: x is not tree)
+    return None if tree is None else jnp.zeros(jnp.shape(tree)[jnp.ndim(tree) - node_axes :])
+
+
+@jax.jit
+def _greeks(model: Model, contract: Contract, method: Method) -> Greeks:
+    with jax.numpy_rank_promotion("allow"):
+        mask = guard(model, contract)
+
+        def first_order(model: Model) -> Any:
+            def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Array]:
+                moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel)
+                value = mask * method.price(moved, contract.aged(elapsed))
+                return value, value
+
+            zero = jnp.zeros(())
+            return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(_no_shifts(model), zero, zero)
+
+        if not isinstance(model, EquityModel):
+            (sensitivities, theta, rho), value = first_order(model)
+            return Greeks(value, 0 * value, 0 * value, 0 * value, theta, rho, sensitivities)
+
+        # Differentiating the first pass again, in the spot alone, shares all that does not depend on the spot.
+        def delta_at(spot: Array) -> tuple[Array, Any]:
+            result = first_order(eqx.tree_at(lambda m: m.spot, model, spot))
+            return result[0][0].spot, result
+
+        delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
+        (sensitivities, theta, rho), value = result
+        return Greeks(value, delta, gamma, model.vega(sensitivities), theta, rho, sensitivities)

@@ -1,0 +1,110 @@
+"""Black's implied volatility."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._fields import (
+    NONNEGATIVE,
+    POSITIVE,
+    TIME,
+    Real,
+    as_flag,
+    as_real,
+    common_shape,
+    nan_unless,
+    require,
+)
+from jaxsir.numerics.special import mills_ratio, normal_cdf
+
+_ROOT_2PI = math.sqrt(2 * math.pi)
+
+
+def implied_vol(price: Real, *, forward: Real, discount: Real, strike: Real, expiry: Real, call: Any = True) -> Array:
+    """The volatility at which Black's formula, on `forward` and `discount`, gives `price`.
+
+    All arguments broadcast. The result is 0 at the intrinsic value, and NaN where no volatility gives the price:
+    below the intrinsic value, at or above the upper bound, and at expiry 0. It is as accurate as the price
+    determines it, and is differentiated implicitly.
+
+    >>> print(f"{js.implied_vol(7.965567455, forward=100.0, discount=1.0, strike=100.0, expiry=1.0):.8f}")
+    0.20000000
+    """
+    given = {"price": price, "forward": forward, "discount": discount, "strike": strike, "expiry": expiry}
+    arrays = {name: as_real(value, name) for name, value in given.items()}
+    for name, domain in [
+        ("forward", POSITIVE),
+        ("discount", POSITIVE),
+        ("strike", NONNEGATIVE),
+        ("expiry", TIME),
+    ]:
+        require(domain, **{name: arrays[name]})
+    arrays["call"] = as_flag(call, "call")
+    common_shape(**{name: value.shape for name, value in arrays.items()})
+    return _implied_vol(*arrays.values())
+
+
+@jax.jit
+def _implied_vol(*arrays: Array) -> Array:
+    price, forward, discount, strike, expiry, call = jnp.broadcast_arrays(*arrays)
+    # At the money two kinks cancel, so both must take the same side for the derivatives to be right.
+    above = forward >= strike
+    intrinsic = jnp.where(call == above, jnp.where(above, forward - strike, strike - forward), 0.0)
+    time_value = price / discount - intrinsic
+    rounding = 4 * jnp.finfo(price.dtype).eps * jnp.where(intrinsic > 0, jnp.maximum(forward, strike), 0.0)
+    valid = POSITIVE.holds(forward) & POSITIVE.holds(discount) & POSITIVE.holds(strike) & POSITIVE.holds(expiry)
+    valid &= (time_value >= -rounding) & (price < discount * jnp.where(call, forward, strike))
+    valid &= time_value < jnp.minimum(forward, strike)
+    solvable = valid & (time_value > 0)
+    forward, strike = jnp.where(solvable, forward, 1.0), jnp.where(solvable, strike, 1.0)
+    x = jnp.where(above, -1.0, 1.0) * jnp.log(forward / strike)
+    beta = jnp.where(solvable, time_value, 0.1) / jnp.sqrt(forward * strike)
+    deviation = _deviation(x, jnp.maximum(beta, jnp.finfo(beta.dtype).tiny))
+    volatility = jnp.where(solvable, deviation / jnp.sqrt(jnp.where(solvable, expiry, 1.0)), 0.0)
+    return nan_unless(valid, volatility)
+
+
+def _vega(x: Array, s: Array) -> Array:
+    return jnp.exp(-((x / s) ** 2) / 2 - s**2 / 8) / _ROOT_2PI
+
+
+@jax.custom_jvp
+def _deviation(x: Array, beta: Array) -> Array:
+    """The s with b(s) = beta, where b = exp(x/2) N(x/s + s/2) - exp(-x/2) N(x/s - s/2) and x <= 0.
+
+    This is the normalised price of Jaeckel (2015). Its slope is log-concave in s, so both b and its distance to
+    the upper bound are log-concave. Halley's method works on the logarithm of whichever is smaller, from a
+    bound on the side where even Newton's method would converge monotonically.
+    """
+    bound = jnp.exp(x / 2)
+    low = beta < bound / 2
+    side = jnp.where(low, 1.0, -1.0)
+    target = jnp.where(low, beta, jnp.maximum(bound - beta, bound * jnp.finfo(x.dtype).eps))
+    # Both quantities are below exp(-(x/s)^2/2 - s^2/8), which equals the target at two values of s.
+    depth = -jnp.log(target)
+    large = 2 * jnp.sqrt(depth + jnp.sqrt(jnp.maximum(depth**2 - x**2 / 4, 0.0)))
+    start = jnp.where(low, jnp.maximum(-2 * x / large, _ROOT_2PI * beta), large)
+    precision = jnp.finfo(x.dtype).eps ** (1 / 3) / 4  # Halley's method cubes the error
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, s, _ = carry
+        # The quantity over the slope of b, a form that cannot underflow however small the price is.
+        ratio = mills_ratio(-side * (x / s + s / 2)) - side * mills_ratio(s / 2 - x / s)
+        excess = depth + jnp.log(ratio / _ROOT_2PI) - (x / s) ** 2 / 2 - s**2 / 8
+        newton = -side * ratio * excess
+        change = newton / jnp.maximum(1 + (newton * (x**2 / s**3 - s / 4) + excess) / 2, 0.5)
+        change = jnp.where(ratio > 0, change, 0.0)  # s is below the rounding error, and the bound is as good
+        return count + 1, s + change, (jnp.abs(change) > precision * s + jnp.finfo(x.dtype).eps).any()
+
+    return lax.while_loop(lambda carry: carry[2] & (carry[0] < 40), step, (jnp.array(0), start, jnp.array(True)))[1]
+
+
+@_deviation.defjvp
+def _deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, beta), (dx, dbeta) = primals, tangents
+    s = _deviation(x, beta)
+    slope_in_x = (jnp.exp(x / 2) * normal_cdf(x / s + s / 2) + jnp.exp(-x / 2) * normal_cdf(x / s - s / 2)) / 2
+    return s, (dbeta - slope_in_x * dx) / _vega(x, s)

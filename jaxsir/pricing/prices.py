@@ -1,0 +1,74 @@
+"""`price` and `estimate`: the one function that joins a model, a contract and a method."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import Real, common_shape, nan_unless
+from jaxsir.contracts.base import Contract
+from jaxsir.methods.base import Estimate, Method
+from jaxsir.methods.choice import choose
+from jaxsir.models import as_model
+from jaxsir.models.base import Model
+
+
+def price(model: Model | Real, contract: Contract, method: Method | None = None) -> Array:
+    """Today's value of `contract`, in the shape to which the fields of model and contract broadcast.
+
+    The default method is the fastest deterministic one that converges to the model's price. The function is
+    compiled once per shape, and works under `jit`, `grad` and `vmap`. A traced value outside its domain gives NaN.
+
+    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+    >>> print(js.price(model, js.European(strike=[90.0, 100.0], expiry=1.0)).round(4))
+    [16.6994 10.4506]
+    """
+    return run(_price, model, contract, method)
+
+
+def estimate(model: Model | Real, contract: Contract, method: Method | None = None) -> Estimate:
+    """The price as `.value`, with the size of its numerical error as `.error`."""
+    return run(_estimate, model, contract, method)
+
+
+def run(compiled: Callable[..., Any], model: Any, contract: Contract, method: Method | None) -> Any:
+    """Call a compiled verb, whose first output is a price, and explain that price if it is not a number."""
+    model = as_model(model)
+    method = choose(model, contract, method)
+    result = compiled(model, contract, method)
+    value = result[0] if isinstance(result, tuple) else result
+    if not isinstance(value, jax.core.Tracer) and not (finite := np.isfinite(np.asarray(value))).all():
+        with jax.numpy_rank_promotion("allow"):
+            valid = model.is_valid().all() and contract.is_valid().all()
+        cause = method.remedy if valid else "Some fields of the model or contract lie outside their domain."
+        message = f"{finite.size - finite.sum()} of {finite.size} prices are not finite. {cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def guard(model: Model, contract: Contract) -> Array:
+    """1 where model and contract are valid and NaN elsewhere, in the full shape of their prices."""
+    shapes = {type(model).__name__: model.shape, type(contract).__name__: contract.shape}
+    ones = jnp.ones(common_shape(**shapes))
+    return nan_unless(model.is_valid() & contract.is_valid(), ones)
+
+
+def guarded_price(model: Model, contract: Contract, method: Method) -> Array:
+    # Fields broadcast against each other by contract, whatever JAX is set to allow in the user's own code.
+    with jax.numpy_rank_promotion("allow"):
+        return guard(model, contract) * method.price(model, contract)
+
+
+_price = jax.jit(guarded_price)
+
+
+@jax.jit
+def _estimate(model: Model, contract: Contract, method: Method) -> Estimate:
+    with jax.numpy_rank_promotion("allow"):
+        mask = guard(model, contract)
+        value, error = method.estimate(model, contract)
+        return Estimate(mask * value, mask * error)
