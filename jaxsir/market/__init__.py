@@ -1,0 +1,1 @@
+"""From files to `Quotes`: bytes to a grid of cells, find the table, name its columns, parse, clean."""

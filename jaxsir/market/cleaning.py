@@ -1,0 +1,107 @@
+"""From parsed rows to usable quotes. Every row is either kept or counted under a reason."""
+
+import copy
+
+import numpy as np
+import polars as pl
+
+from jaxsir.market.carry import Given, with_carry
+from jaxsir.market.grid import LINE
+from jaxsir.market.log import Log
+from jaxsir.market.outliers import find_wild
+from jaxsir.methods.black import black
+from jaxsir.pricing.implied_vol import implied_vol
+
+COLUMNS = ["expiry", "strike", "call", "bid", "ask", "price", "forward", "discount", "implied_vol"]
+COLUMNS += ["expiry_date", "root", LINE]
+
+_bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
+
+
+def clean(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame, float]:
+    """The table of `Quotes`, and the spot."""
+    rows = _unreadable(rows, pl.col("expiry").is_null() | pl.col("expiry").is_nan(), "no readable expiry", log)
+    rows = log.drop(rows, pl.col("expiry") <= 0, "expired")
+    rows = log.drop(rows, pl.col("strike") <= 0, "strike not positive")
+    from_vols = not any(rows[name].is_finite().any() for name in ("bid", "ask", "price", "last"))
+    rows = _live_vols(rows, log) if from_vols else _live_prices(rows, log)
+    rows = rows.sort("expiry", "strike", "call", _ask - _bid, nulls_last=True, maintain_order=True)
+    rows = _distinct(rows, log)
+    log.require_rows(rows)
+
+    # Finding the wild quotes needs a forward, which is then fitted again without them.
+    first_log = copy.deepcopy(log)
+    trial, spot = with_carry(rows, given, first_log)
+    trial = _priced(trial) if from_vols else trial
+    known = trial["forward"].is_not_null()
+    wild = pl.Series(np.zeros(len(rows), bool)).scatter(known.arg_true(), find_wild(trial.filter(known)))
+    if wild.any():
+        first = trial.filter(wild).sort(LINE).row(0, named=True)
+        log.note(f"The first wild quote is on line {first[LINE]}: {first['price']:.6g} at strike {first['strike']:g}.")
+        rows, spot = with_carry(log.drop(rows, wild, "wild: arbitrage against its neighbours"), given, log)
+    else:
+        rows, log.notes, log.warnings = trial, first_log.notes, first_log.warnings
+    rows = log.drop(rows, pl.col("forward").is_null(), "no forward for its expiry")
+
+    if not from_vols:
+        terms = {name: rows[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
+        rows = rows.with_columns(implied_vol=np.asarray(implied_vol(rows["price"].to_numpy(), **terms), dtype=float))
+        rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
+    log.require_rows(rows)
+    return (_priced(rows) if from_vols else rows).select(COLUMNS), spot
+
+
+def _unreadable(rows: pl.DataFrame, where: pl.Expr, reason: str, log: Log) -> pl.DataFrame:
+    if len(bad := rows.filter(where)):
+        log.note(f"The first row with {reason} is on line {bad[LINE].min()!s}.")
+    return log.drop(rows, where, reason)
+
+
+def _live_prices(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+    rows = _unreadable(rows, pl.col("call").is_null(), "no readable option type", log)
+    if rows["bid"].is_finite().any() or rows["ask"].is_finite().any():
+        log.note("Prices are the midpoints of bid and ask.")
+        unquoted = _bid.is_null() & _ask.is_null() & _price.is_not_null()
+        rows = rows.with_columns(price=pl.when(unquoted).then(_price).otherwise((_bid + _ask) / 2))
+        rows = _unreadable(rows, _bid.is_nan() | _ask.is_nan(), "no readable price", log)
+        no_bid, no_ask = (_price.is_null() & side.is_null() | (side == 0) for side in (_bid, _ask))
+        rows = log.drop(rows, (_bid < 0) | (_ask < 0), "negative price")
+        rows = log.drop(rows, no_bid & no_ask, "no bid and no ask")
+        rows = log.drop(log.drop(rows, no_bid, "no bid"), no_ask, "no ask")
+        rows = log.drop(rows, _bid > _ask, "crossed: bid above ask")
+    elif not rows["price"].is_finite().any():
+        log.warn("There is no bid or ask, so last prices are used. Those of rarely traded options may be stale.")
+        rows = rows.with_columns(price="last")
+    rows = _unreadable(rows, _price.is_nan(), "no readable price", log)
+    rows = log.drop(rows, _price < 0, "negative price")
+    return log.drop(rows, _price.is_null() | (_price == 0), "no price")
+
+
+def _live_vols(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+    vol = pl.col("implied_vol")
+    log.note("Prices are computed from the implied volatilities by Black's formula.")
+    if rows["call"].is_null().any():
+        log.note("A volatility with no option type stands for the out-of-the-money option.")
+    rows = _unreadable(rows, vol.is_nan(), "no readable volatility", log)
+    rows = log.drop(rows, vol.is_null() | (vol == 0), "no price")
+    rows = log.drop(rows, vol < 0, "negative volatility")
+    rows = log.drop(rows, vol > 10, "volatility above 1000%")
+    return rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in ("bid", "ask", "price"))
+
+
+def _distinct(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+    repeat = ~pl.struct("expiry", "strike", "call").is_first_distinct()
+    same = ~pl.struct("expiry", "strike", "call", "price", "implied_vol").is_first_distinct()
+    rows = log.drop(rows, same, "duplicate")
+    if rows.select(repeat.any()).item():
+        log.warn(
+            "Some options are quoted more than once, at different prices. The tightest quote, or the first, is kept."
+        )
+    return log.drop(rows, repeat, "second quote for the same option")
+
+
+def _priced(rows: pl.DataFrame) -> pl.DataFrame:
+    rows = rows.with_columns(pl.col("call").fill_null(pl.col("strike") >= pl.col("forward")).fill_null(True))
+    forward, strike, vol, expiry = (rows[name].to_numpy() for name in ("forward", "strike", "implied_vol", "expiry"))
+    undiscounted = np.asarray(black(forward, strike, vol**2 * expiry, rows["call"].to_numpy()), dtype=float)
+    return rows.with_columns(price=pl.col("discount") * pl.Series(undiscounted))

@@ -1,0 +1,53 @@
+"""A simulated index option chain, with spreads and tick rounding."""
+
+import datetime as dt
+
+import numpy as np
+
+from jaxsir.contracts.stock import European
+from jaxsir.market.dates import DAYS_PER_YEAR
+from jaxsir.models.equity.heston import Heston
+from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.shifted import HullWhite
+from jaxsir.pricing.prices import price
+
+DATE = dt.date(2025, 1, 15)
+DAYS = (2, 9, 30, 65, 93, 156, 247, 338, 520, 702, 1066, 1430, 1829)
+MODEL = Heston(
+    spot=5000.0,
+    v0=0.025,
+    kappa=1.8,
+    theta=0.045,
+    xi=0.7,
+    rho=-0.7,
+    rates=HullWhite(curve=ZeroCurve(times=[0.25, 1, 2, 5], rates=[0.045, 0.042, 0.04, 0.039]), kappa=0.1, eta=0.015),
+    dividend=0.014,
+)
+
+
+def sample_chain(model: Heston = MODEL, date: dt.date = DATE, seed: int = 0) -> str:
+    """The text of a CSV file. Its first line says that it is simulated, and from what."""
+    spot, random = float(model.spot), np.random.default_rng(seed)
+    listed = []
+    for days in DAYS:
+        step = spot / (200 if days < 60 else 100 if days < 300 else 25)
+        strikes = np.unique(np.round(spot * np.exp(np.sqrt(days / DAYS_PER_YEAR) * np.linspace(-0.6, 0.4, 41)) / step))
+        listed += [(days, step * strike, call) for strike in strikes for call in (True, False)]
+    days_left, strike, call = map(np.array, zip(*listed, strict=True))
+    expiry = days_left / DAYS_PER_YEAR
+    value = np.asarray(price(model, European(strike=strike, expiry=expiry, call=call)), dtype=float)
+
+    half_spread = 0.05 + 0.002 * value + 0.03 * np.sqrt(value) * (1 + expiry)
+    mid = value + half_spread * random.uniform(-0.4, 0.4, len(value))
+    tick = np.where(value < 3, 0.05, 0.1)
+    bid, ask = (
+        np.maximum(np.floor((mid - half_spread) / tick), 0) * tick,
+        np.ceil((mid + half_spread) / tick) * tick,
+    )
+    truth = " ".join(f"{name}={float(getattr(model, name)):g}" for name in ("v0", "kappa", "theta", "xi", "rho"))
+    lines = [f"# Simulated quotes; not market data. Heston ({truth}) with Hull-White rates."]
+    lines += ["date,spot,expiry,strike,type,bid,ask"]
+    for days, k, is_call, low, high in zip(days_left, strike, call, bid, ask, strict=True):
+        expires, kind = date + dt.timedelta(days=int(days)), "call" if is_call else "put"
+        lines.append(f"{date},{spot:g},{expires},{k:g},{kind},{low:.2f},{high:.2f}")
+    return "\n".join(lines) + "\n"
