@@ -1,0 +1,51 @@
+"""How everything is timed and reported."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    seconds: float
+    """The median of the warm runs."""
+    first: float
+    """The first run, with any compilation."""
+    result: Any
+
+
+def measure(work: Callable[[], Any], budget: float = 1.0) -> Timing:
+    """Run once cold, then warm at least three times and for about `budget` seconds."""
+    times: list[float] = []
+    while len(times) < 4 or sum(times[1:]) < budget:
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return Timing(statistics.median(times[1:]), times[0], result)
+
+
+class Row(NamedTuple):
+    work: str
+    ours: Timing
+    peer_name: str
+    peer_seconds: float
+    accuracy: str
+
+    def __str__(self) -> str:
+        ours, compiling = self.ours.seconds, max(self.ours.first - self.ours.seconds, 0.0)
+        cells = [self.work, duration(ours), f"{compiling:.1f} s", self.peer_name, duration(self.peer_seconds)]
+        return f"| {' | '.join(cells)} | {self.peer_seconds / ours:.3g} | {self.accuracy} |"
+
+
+HEADER = "| Work | jaxsir | Compiling | Peer | Peer's time | Peer/jaxsir | Accuracy |\n|---|---|---|---|---|---|---|"
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def check(error: float, allowed: float, what: str) -> None:
+    if not error <= allowed:
+        raise SystemExit(f"{what}: the error is {error:.2g}, above the {allowed:.2g} at which it is timed.")

@@ -1,0 +1,33 @@
+"""What a user should know before relying on a fit."""
+
+import jax
+import jax.numpy as jnp
+import polars as pl
+from jax import Array
+
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.rates.base import RateModel
+
+NOT_CONVERGED = "The fit has not converged. Raise max_steps or starts, or fix some parameters."
+
+_WILD_RATES = 0.025  # of the average rate over a year; a normal volatility of 1% gives 0.006
+
+
+def cautions(model: EquityModel, residuals: pl.DataFrame, converged: bool) -> list[str]:
+    found = [] if converged else [NOT_CONVERGED]
+    rates = model.rates.dynamics
+    if rates.has_transform and (spread := float(_yearly_spread(rates))) > _WILD_RATES:
+        found.append(
+            f"The fitted rates are far more volatile than any rate market: the average rate over the next year has "
+            f"a standard deviation of {100 * spread:.1f} percentage points. They stand in for a second factor of "
+            "the stock's variance, so use this fit for equity options only. For real rate dynamics, fix rates.kappa "
+            "and rates.eta at values from the rate market."
+        )
+    if missing := residuals["model_vol"].is_nan().sum():
+        found.append(f"{missing} model prices lie outside the market's no-arbitrage bounds: their model_vol is NaN.")
+    return found
+
+
+@jax.jit
+def _yearly_spread(rates: RateModel) -> Array:
+    return jnp.sqrt(-8 * rates.cumulant(1.0)(jnp.array(0.5)))

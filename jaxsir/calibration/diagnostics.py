@@ -1,0 +1,69 @@
+"""Whether a fit has converged, and how well the quotes determine its parameters."""
+
+import jax
+import numpy as np
+import polars as pl
+from scipy.optimize import lsq_linear
+
+from jaxsir.calibration.parameters import Space
+
+_STATIONARY = 1e-4  # the share of the loss that one more step may still promise
+_EXACT = 1e-7  # errors below this share of the typical price count as none
+_RESOLUTION = 1e-3  # no market quotes prices more finely than this share of the typical one
+
+
+def remaining_gain(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> float:
+    """The share of the loss that the best Gauss-Newton step of up to 10% per parameter would remove."""
+    if not len(x):
+        return 0.0
+    reach, size = 0.1 * space.sizes(x), np.linalg.norm(residuals)
+    q, r = np.linalg.qr(jacobian * reach / size)
+    box = np.maximum((space.low - x) / reach, -1.0), np.minimum((space.high - x) / reach, 1.0)
+    step = lsq_linear(r, -q.T @ residuals / size, bounds=box, method="bvls").x
+    return float(1 - np.sum((residuals + jacobian @ (step * reach)) ** 2) / size**2)
+
+
+def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float) -> bool:
+    """The same test for every optimiser. `scale` is the size of a typical price."""
+    exact = np.linalg.norm(residuals) <= max(_EXACT, 100 * float(jax.numpy.finfo(float).eps)) * scale
+    return bool(exact or remaining_gain(space, x, residuals, jacobian) < _STATIONARY)
+
+
+def parameter_table(
+    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
+) -> pl.DataFrame:
+    """Columns name, value, stderr and status.
+
+    The standard errors are those of linearised least squares: they assume that the model is right and that the
+    errors of the quotes are independent and equally large. A parameter at a bound is held there.
+    """
+    sizes, count = space.sizes(x), len(expiries)
+    at_bound = np.minimum(x - space.low, space.high - x) < 1e-5 * np.minimum(sizes, space.high - space.low)
+    inner = ~at_bound
+    per_noise = np.full(len(x), np.nan)
+    if inner.any():
+        _, singular, directions = np.linalg.svd(jacobian[:, inner] * sizes[inner], full_matrices=False)
+        singular = np.maximum(singular, max(1e-13 * singular[0], 1e-100))
+        per_noise[inner] = sizes[inner] * np.linalg.norm(directions / singular[:, None], axis=0)
+    freedom = count - inner.sum()
+    noise = np.linalg.norm(residuals) / np.sqrt(freedom) if freedom > 0 else np.inf
+    # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.
+    realistic = per_noise * max(noise, _RESOLUTION * scale / np.sqrt(count))
+    vague = realistic > 0.5 * sizes
+    # One expiry shows no term structure. The shape of its smile can pin one down only if the model is exactly right.
+    if expiries.max() < 1.05 * expiries.min() and len({"v0", "kappa", "theta"}.intersection(space.names)) > 1:
+        vague |= np.isin(space.names, ["kappa", "theta"])
+    stderr = np.where(vague, np.where(realistic > 1e6 * sizes, np.inf, realistic), per_noise * noise)
+
+    leaves = jax.tree.leaves(space.build(x))
+    rows = []
+    for name, parameter in space.known.items():
+        value = float(leaves[parameter.leaf])
+        if name in space.names:
+            i = space.names.index(name)
+            status = "at bound" if at_bound[i] else "not identified" if vague[i] else "fitted"
+            rows.append((name, value, None if at_bound[i] else float(stderr[i]), status))
+        elif not parameter.idle:
+            rows.append((name, value, None, "fixed"))
+    schema = {"name": pl.String, "value": pl.Float64, "stderr": pl.Float64, "status": pl.String}
+    return pl.DataFrame(rows, schema=schema, orient="row")

@@ -1,0 +1,57 @@
+"""The residuals that a fit makes small, as a compiled function of the free parameters."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import Real
+from jaxsir.calibration.parameters import Space, with_leaves
+from jaxsir.contracts.base import Contract
+from jaxsir.methods.base import Method
+from jaxsir.models.base import Model
+from jaxsir.pricing.prices import guarded_price
+
+
+class Objective(eqx.Module):
+    """Quotes are padded, with weight zero, to one of a few lengths, so that other chains reuse the program."""
+
+    model: Model
+    contracts: Contract
+    method: Method
+    target: Real
+    weights: Real
+    places: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, space: Space, contracts: Contract, prices: np.ndarray, method: Method) -> "Objective":
+        count = len(prices)
+        index = np.minimum(np.arange(_padded(count)), count - 1)
+        padded = jax.tree.map(lambda x: np.broadcast_to(x, (count,))[index], contracts)
+        weights = (np.arange(len(index)) < count) / np.sqrt(count)
+        return jax.device_put(cls(space.model, padded, method, prices[index], weights, space.places))
+
+    def residuals(self, x: Array) -> Array:
+        """Their sum of squares is the mean squared error."""
+        model = with_leaves(self.model, self.places, x)
+        return self.weights * (guarded_price(model, self.contracts, self.method) - self.target)
+
+    def loss(self, x: Array) -> Array:
+        return jnp.sum(self.residuals(x) ** 2)
+
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and their Jacobian. The residuals are NaN wherever either cannot be computed."""
+        jacobian, residuals = (np.asarray(part, dtype=float) for part in _linearise(self, x))
+        return (residuals if np.isfinite(jacobian).all() else np.full_like(residuals, np.nan)), jacobian
+
+
+def _padded(count: int) -> int:
+    """The next of 64, 96, 128, 192, 256, ..."""
+    power = max(1 << (count - 1).bit_length(), 64)
+    return power * 3 // 4 if 64 < count <= power * 3 // 4 else power
+
+
+@jax.jit
+def _linearise(objective: Objective, x: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (objective.residuals(x),) * 2, has_aux=True)(x)

@@ -1,0 +1,106 @@
+"""Local minimisation inside a box: Levenberg-Marquardt, or any optax optimiser."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.optimize import least_squares
+
+from jaxsir.calibration.objective import Objective
+from jaxsir.calibration.parameters import Space
+
+
+class Point(NamedTuple):
+    loss: float
+    """Infinite where the model cannot be priced."""
+    x: np.ndarray
+
+
+def evaluate(objective: Objective, x: np.ndarray) -> Point:
+    loss = float(np.sum(objective.linearise(x)[0] ** 2))
+    return Point(loss if np.isfinite(loss) else np.inf, x)
+
+
+def levenberg_marquardt(
+    objective: Objective, space: Space, start: np.ndarray, max_steps: int, moving: np.ndarray | None = None
+) -> Point:
+    """The trust-region form of the method (More, 1978), reflected at the bounds (Branch, Coleman and Li, 1999).
+
+    Args:
+        moving: which parameters move; the others keep their start. This reuses the compiled objective.
+    """
+    moving = np.ones(len(start), bool) if moving is None else moving
+
+    def full(part: np.ndarray) -> np.ndarray:
+        x = start.copy()
+        x[moving] = part
+        return x
+
+    @functools.lru_cache(maxsize=1)
+    def linearise(part: bytes) -> tuple[np.ndarray, np.ndarray]:
+        return objective.linearise(full(np.frombuffer(part)))
+
+    low, high = space.low[moving], space.high[moving]
+    margin = 1e-9 * np.minimum(high - low, 1.0)
+    inside = np.clip(start[moving], low + margin, high - margin)
+    if not moving.any() or not np.isfinite(linearise(inside.tobytes())[0]).all():
+        return evaluate(objective, start)
+    with np.errstate(all="ignore"):  # a parameter without any effect makes harmless zero pivots
+        result = least_squares(
+            lambda part: linearise(part.tobytes())[0],
+            inside,
+            lambda part: linearise(part.tobytes())[1][:, moving],
+            bounds=(low, high),
+            x_scale=space.sizes(start)[moving],
+            ftol=1e-10,
+            xtol=1e-11,
+            gtol=None,
+            max_nfev=max_steps,
+        )
+    # The iterates stay strictly inside the box, so a parameter on a bound arrives a hair away from it.
+    x = np.where(result.x - low < 1e-3 * margin, low, np.where(high - result.x < 1e-3 * margin, high, result.x))
+    return Point(2 * float(result.cost), full(x))
+
+
+def descend(optimizer: Any, objective: Objective, space: Space, start: np.ndarray, max_steps: int) -> Point:
+    """Run an optax optimiser on unbounded coordinates, and return the best point that it visited."""
+    # An open end is replaced by one far away, next to which the logistic map below is an exponential.
+    reach = 1e3 * space.sizes(start)
+    low = np.where(np.isfinite(space.low), space.low, start - reach)
+    high = np.where(np.isfinite(space.high), space.high, start + reach)
+    margin = 1e-3 * np.minimum(space.sizes(start), high - low)
+    inside = np.clip(start, low + margin, high - margin)
+    x = _descend(optimizer, objective, np.log((inside - low) / (high - inside)), low, high, max_steps)
+    found = evaluate(objective, np.clip(np.asarray(x, dtype=float), space.low, space.high))
+    return min(found, evaluate(objective, start), key=lambda point: point.loss)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _descend(optimizer: Any, objective: Objective, y: Array, low: Array, high: Array, max_steps: Array) -> Array:
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    scale = jnp.sum((objective.weights * objective.target) ** 2)
+
+    def bounded(y: Array) -> Array:
+        return low + (high - low) * jax.nn.sigmoid(y)
+
+    def loss(y: Array) -> Array:
+        return objective.loss(bounded(y)) / scale  # free of units, so that one learning rate suits any spot
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, idle, y, state, best, best_y = carry
+        value, grad = jax.value_and_grad(loss)(y)
+        updates, state = optimizer.update(grad, state, y, value=value, grad=grad, value_fn=loss)
+        moved = optax.apply_updates(y, updates)
+        idle = jnp.where(value < best * (1 - 1e-9), 0, idle + jnp.where(jnp.abs(updates).max() > 1e-9, 1, 100))
+        return count + 1, idle, moved, state, jnp.fmin(value, best), jnp.where(value < best, y, best_y)
+
+    def running(carry: tuple[Any, ...]) -> Array:
+        return (carry[0] < max_steps) & (carry[1] < 500) & jnp.isfinite(carry[2]).all()
+
+    start = jnp.array(0), jnp.array(0), y, optimizer.init(y), jnp.array(jnp.inf), y
+    return bounded(lax.while_loop(running, step, start)[-1])

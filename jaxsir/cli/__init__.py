@@ -1,0 +1,42 @@
+"""The `jaxsir` command. Results go to standard output; warnings and errors go to standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from jaxsir.cli.calibrate import calibrate
+from jaxsir.cli.output import warn
+from jaxsir.cli.price import price
+from jaxsir.cli.sample import sample
+
+app = typer.Typer(
+    help="Price options under stochastic interest rates, and calibrate the models to option quotes.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (calibrate, price, sample):
+    app.command()(command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. A user's mistake gets one line and exit status 1, or 2 for a misspelt command line."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxsir")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, OSError) as error:
+            print(f"Error: {' '.join(str(error).split())}", file=sys.stderr)
+            raise SystemExit(1) from None
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    warn(str(message))

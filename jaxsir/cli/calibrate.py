@@ -1,0 +1,91 @@
+"""`jaxsir calibrate`."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxsir.cli import options
+from jaxsir.cli.output import warn
+
+NOT_CONVERGED = 3
+
+
+def calibrate(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An option chain.")],
+    model: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="bs or heston, optionally with +vasicek, +stochastic-mean, +drifting-mean, +cir or "
+            "+variance-linked. Repeat it to compare models.  [default: heston+vasicek]",
+        ),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    spot: options.Spot = None,
+    date: options.Date = None,
+    expiry: options.Expiry = None,
+    curve: options.Curve = None,
+    dividend: options.Dividend = None,
+    column: options.Columns = None,
+    dayfirst: options.DayFirst = None,
+    min_days: Annotated[float, typer.Option(help="Fit expiries at least this many days away.")] = 7,
+    band: Annotated[float, typer.Option(help="Fit strikes with |ln(strike/forward)| <= BAND sqrt(years).")] = 0.6,
+    side: Annotated[str, typer.Option(help="Fit these options: otm, calls, puts or all.")] = "otm",
+    fix: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None,
+    anchor: Annotated[bool, typer.Option(help="Reprice the market's discount factors and forwards exactly.")] = True,
+) -> None:
+    """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
+    import jaxsir as js
+    from jaxsir.calibration.starts import DEFAULT_MODEL, parse_name
+    from jaxsir.cli import summary
+
+    names = list(dict.fromkeys(model or [DEFAULT_MODEL]))
+    for name in names:
+        parse_name(name)
+    options.check_output(out, file)
+    fixed = {name: _number(name, text) for name, text in options.pairs(fix, "--fix", "rates.eta=0.01").items()}
+    columns = options.pairs(column, "--column", "strike=Basispreis")
+    read = js.read_quotes(
+        file,
+        spot=spot,
+        date=date,
+        expiry=expiry,
+        curve=curve,
+        dividend=dividend,
+        columns=columns,
+        dayfirst=dayfirst,
+    )
+    try:
+        quotes = read.select(days=(min_days, None), side=side, band=band)
+    except ValueError as error:
+        raise ValueError(f"{error} The selection is set by --min-days, --side and --band.") from None
+    if not as_json:
+        summary.print_quotes(read, quotes, f"side {side}, {min_days:g} days or more, |ln(K/F)| <= {band:g} sqrt(T)")
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # shown below, by model
+        fits = {name: js.calibrate(name, quotes, fixed=fixed, anchor=anchor) for name in names}
+    for name, fit in fits.items():
+        for text in fit.warnings[len(quotes.warnings) :]:
+            warn(f"{name}: {text}")
+    best = min(fits, key=lambda name: (not fits[name].converged, fits[name].mse))
+    if out is not None:
+        fits[best].save(out)
+    if as_json:
+        print(json.dumps(summary.as_json(read, quotes, fits), indent=1))
+    else:
+        summary.print_fits(fits)
+        if out is not None:
+            print(f"\nSaved {best} to {out}.")
+    if not all(fit.converged for fit in fits.values()):
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise ValueError(f"--fix {name}={text} needs a number after the equals sign.") from None

@@ -1,0 +1,39 @@
+"""Options that several commands share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxsir._files import check_writable
+
+Spot = Annotated[float | None, typer.Option(help="Price of the underlying.")]
+Date = Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Day of the quotes.")]
+Expiry = Annotated[str | None, typer.Option(help="For a file of one expiry: a date, or a tenor such as 30d.")]
+Curve = Annotated[str | None, typer.Option(help="Zero rate, as 0.05 or 5%. Default: from put-call parity.")]
+Dividend = Annotated[str | None, typer.Option(help="Dividend yield, as 0.015 or 1.5%. Default: from parity.")]
+Columns = Annotated[
+    list[str] | None, typer.Option("--column", metavar="MEANING=NAME", help="The file's name for a column.")
+]
+DayFirst = Annotated[
+    bool | None,
+    typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024, if the file leaves it open."),
+]
+
+
+def pairs(texts: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:
+    """Repeated NAME=VALUE options as a dictionary."""
+    result = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise ValueError(f"{flag} {text} needs a name and a value, as in {flag} {example}.")
+        result[name] = value
+    return result
+
+
+def check_output(out: Path | None, *inputs: Path) -> None:
+    """Fail before the work starts if the result could not be written, or would replace an input."""
+    if out is not None and check_writable(out) in [path.expanduser().resolve() for path in inputs]:
+        raise ValueError(f"Writing {out} would replace an input file. Choose another name.")

@@ -1,0 +1,68 @@
+"""`jaxsir price`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxsir._files import write_whole
+from jaxsir.cli import options
+from jaxsir.cli.output import warn
+
+_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+
+
+def price(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved model or fit.")],
+    book: Annotated[
+        Path, typer.Argument(metavar="BOOK.csv", help="Columns strike, expiry, type and perhaps quantity.")
+    ],
+    greeks: Annotated[bool, typer.Option("--greeks", help="Add delta, gamma, vega, theta and rho.")] = False,
+    out: Annotated[Path | None, typer.Option(help="Write the table here instead of printing it.")] = None,
+    date: Annotated[
+        str | None,
+        typer.Option(metavar="YYYY-MM-DD", help="Today, if expiries are dates. Default: that of the fit."),
+    ] = None,
+    column: options.Columns = None,
+    dayfirst: options.DayFirst = None,
+) -> None:
+    """Price a book of European options, as CSV.
+
+    Prices and Greeks are per option; `value` is price times quantity. The book's totals go to standard error.
+    """
+    import numpy as np
+    import polars as pl
+
+    import jaxsir as js
+    from jaxsir.market.book import read_book
+    from jaxsir.market.dates import as_date
+    from jaxsir.models.storage import read_document
+
+    options.check_output(out, model, book)
+    document = read_document(model)
+    if document["model"].shape:
+        raise ValueError(f"{model} holds a batch of shape {document['model'].shape}. Save a single model.")
+    today = date or document.get("fit", {}).get("date")
+    columns = options.pairs(column, "--column", "years=expiry")
+    table, log = read_book(book, as_date(today, "--date") if today else None, columns, dayfirst)
+    for text in log.notes:
+        print(text, file=sys.stderr)
+    for text in log.warnings:
+        warn(text)
+
+    contracts = js.European(**{name: table[name].to_numpy() for name in ("strike", "expiry", "call")})
+    if greeks:
+        result = js.greeks(document["model"], contracts)
+        numbers = {name: np.asarray(getattr(result, name)) for name in ("price", *_GREEKS)}
+    else:
+        numbers = {"price": np.asarray(js.price(document["model"], contracts))}
+    kind = pl.when("call").then(pl.lit("call")).otherwise(pl.lit("put"))
+    table = table.select("strike", "expiry", kind.alias("type"), "quantity", **numbers)
+    text = table.with_columns(value=pl.col("price") * pl.col("quantity")).write_csv()
+    if out is None:
+        print(text, end="")
+    else:
+        write_whole(out, text)
+    totals = (f"{name.replace('price', 'value')} {x @ table['quantity'].to_numpy():.8g}" for name, x in numbers.items())
+    print(f"Book: {', '.join(totals)}", file=sys.stderr)

@@ -1,0 +1,137 @@
+import jax
+import numpy as np
+import optax
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
+
+import jaxsir as js
+from tests import support as s
+
+TRUTH = s.heston(dividend=0.01)
+NAMES = ["v0", "kappa", "theta", "xi", "rho"]
+slow = pytest.mark.slow
+
+
+def quotes_of(model, **options):
+    return js.read_quotes(s.chain(model, **options)).select(side="otm")
+
+
+def values(model):
+    return [float(getattr(model, name)) for name in NAMES]
+
+
+def statuses(fit):
+    return dict(fit.parameters.select("name", "status").rows())
+
+
+@pytest.fixture(scope="module")
+def quotes():
+    return quotes_of(TRUTH)
+
+
+@pytest.mark.parametrize(
+    "start", ["heston", s.heston(v0=0.3, kappa=0.1, theta=0.3, xi=2.0, rho=0.5)], ids=["name", "far"]
+)
+def test_exact_quotes_give_back_hestons_parameters(quotes, start):
+    fit = js.calibrate(start, quotes)
+    assert fit.converged
+    assert_allclose(values(fit.model), values(TRUTH), rtol=0, atol=1e-6)
+    assert set(statuses(fit).values()) == {"fitted"}
+    assert_allclose(js.price(fit.model, quotes.contracts), fit.residuals["model_price"], rtol=1e-14)
+    assert_allclose(fit.residuals["model_vol"], quotes.table["implied_vol"], atol=1e-8)
+
+
+def test_fixed_and_bounds(quotes):
+    fit = js.calibrate("heston", quotes, bounds={"xi": (0.1, 0.4), "kappa": (None, np.inf)})
+    assert fit.converged
+    assert_allclose(fit.model.xi, 0.4, rtol=1e-8)
+    assert statuses(fit)["xi"] == "at bound"
+    fit = js.calibrate(s.black_scholes(sigma=0.3), quotes, fixed=["sigma"])
+    assert (fit.model.sigma, statuses(fit)) == (0.3, {"sigma": "fixed"})
+
+
+def test_an_anchored_fit_reprices_the_curve_and_the_forwards(quotes):
+    fit = js.calibrate("bs+vasicek", quotes, fixed={"rates.kappa": 0.2})
+    assert isinstance(fit.model.rates, js.Shifted)
+    assert fit.model.rates.rates.kappa == 0.2
+    assert_allclose(js.discount(fit.model, quotes.contracts.expiry), quotes.table["discount"], rtol=1e-14)
+    assert_allclose(js.forward(fit.model, quotes.contracts.expiry), quotes.table["forward"], rtol=1e-14)
+    assert fit.mse <= js.calibrate("bs", quotes).mse
+
+
+def test_without_the_anchor_the_rate_models_own_curve_is_fitted():
+    rates = js.Vasicek(r0=0.01, kappa=0.6, theta=0.06, eta=0.04)
+    fit = js.calibrate("bs+vasicek", quotes_of(s.black_scholes(rates=rates)), anchor=False)
+    assert_allclose(jax.tree.leaves(fit.model.rates), jax.tree.leaves(rates), rtol=1e-5)
+
+
+def test_rates_that_imitate_the_stock_are_called_out():
+    fit = js.calibrate("bs+vasicek", quotes_of(s.black_scholes(rates=s.VASICEK.replace(kappa=8.0, eta=1.0))))
+    assert "more volatile than any rate market" in fit.warnings[0]
+
+
+def test_one_expiry_does_not_identify_the_term_structure():
+    quotes = quotes_of(s.heston(spot=4000.0), expiries=[0.25], strikes=45, width=1.3)
+    assert quotes.table["price"].min() < 1e-5
+    fit = js.calibrate("heston", quotes)
+    assert fit.model.is_valid()
+    assert statuses(fit)["kappa"] == statuses(fit)["theta"] == "not identified"
+
+
+def test_a_wild_quote_does_not_move_the_fit():
+    frame = s.chain(TRUTH).with_row_index()
+    spoilt = frame.with_columns(price=pl.when(pl.col("index") == 58).then(41.0).otherwise("price"))
+    fit = js.calibrate("heston", js.read_quotes(spoilt).select(side="otm"))
+    assert_allclose(values(fit.model), values(TRUTH), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize("name", ["bs", pytest.param("heston", marks=slow)])
+def test_optax_optimisers(name, optimizer):
+    truth = TRUTH if name == "heston" else s.black_scholes(sigma=0.27)
+    start = s.heston(v0=0.09, kappa=3.0, theta=0.02, xi=0.3, rho=-0.2) if name == "heston" else s.black_scholes()
+    fit = js.calibrate(start, quotes_of(truth), optimizer=optimizer)
+    assert fit.converged
+    for parameter, value in fit.parameters.select("name", "value").rows():
+        assert_allclose(value, getattr(truth, parameter), rtol=1e-4)
+
+
+def test_a_fit_cut_short_says_so(quotes):
+    with pytest.warns(UserWarning, match="not converged"):
+        fit = js.calibrate("heston", quotes, max_steps=2, starts=1)
+    assert not fit.converged
+    assert "NOT CONVERGED" in repr(fit)
+
+
+def test_a_saved_fit_opens_whole(quotes, tmp_path):
+    fit = js.calibrate("bs+vasicek", quotes, fixed={"rates.kappa": 0.2})
+    fit.save(tmp_path / "fit.json")
+    loaded = js.load_fit(tmp_path / "fit.json")
+    assert_frame_equal(loaded.parameters, fit.parameters, check_exact=True)
+    assert_frame_equal(loaded.residuals, fit.residuals, check_exact=True)
+    assert (loaded.mse, loaded.dropped, loaded.notes) == (fit.mse, fit.dropped, fit.notes)
+    assert jax.tree.all(jax.tree.map(np.array_equal, js.load_model(tmp_path / "fit.json"), fit.model))
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        ("sabr", {}, "no model 'sabr'.*heston"),
+        ("bs+variance-linked", {}, "heston\\+variance-linked"),
+        ("heston+vasicek", {"fixed": {"eta": 0.01}}, "Did you mean 'rates.eta'"),
+        ("heston", {"bounds": {"kapa": (0, 1)}}, "Did you mean 'kappa'"),
+        ("heston", {"fixed": {"xi": -1}}, "Heston.xi is -1"),
+        ("heston", {"bounds": {"rho": (-2, 0)}}, "between -1 and 1"),
+        ("heston", {"bounds": {"xi": (2, 1)}}, "low must be below high"),
+        ("heston", {"fixed": {"xi": 3}, "bounds": {"xi": (0, 1)}}, "fixed at 3, outside"),
+        ("heston+vasicek", {"bounds": {"rates.r0": (0, 1)}}, "anchor=False"),
+        ("heston", {"loss": "cubic"}, "'price'"),
+        ("heston", {"starts": 0}, "1 or more"),
+        (s.heston(xi=[0.1, 0.2]), {}, "single model"),
+    ],
+)
+def test_errors(quotes, model, options, message):
+    with pytest.raises(ValueError, match=message):
+        js.calibrate(model, quotes, **options)

@@ -1,0 +1,102 @@
+import io
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsir as js
+from jaxsir.cli import main
+from jaxsir.market import sample
+from tests.support import ROOT, black, black_scholes
+
+CHAIN = ROOT / "data" / "simulated_chain.csv"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(map(str, arguments)))
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_default_fit_finds_the_simulating_model(run):
+    status, out, err = run("calibrate", CHAIN, "--json")
+    assert (status, err) == (0, "")
+    (fit,) = json.loads(out)["fits"]
+    truth = sample.MODEL
+    expected = [
+        truth.v0,
+        truth.kappa,
+        truth.theta,
+        truth.xi,
+        truth.rho,
+        truth.rates.rates.kappa,
+        truth.rates.rates.eta,
+    ]
+    for row, value in zip(fit["parameters"], expected, strict=True):
+        assert abs(row["value"] - value) < 3 * row["stderr"]
+
+
+def test_a_saved_fit_reprices_a_book(run, tmp_path):
+    status, out, _ = run("calibrate", CHAIN, "--model", "bs", "--model", "bs+vasicek", "--out", "fit.json")
+    assert status == 0
+    for expected in (
+        "872 options",
+        "no bid",
+        "put-call parity",
+        "0.6 sqrt(T)",
+        "sigma",
+        "vol points RMSE",
+        "Saved",
+    ):
+        assert expected in out
+    quote = js.load_fit("fit.json").residuals.row(200, named=True)
+    row = f"{quote['strike']},{quote['expiry_date']},{'C' if quote['call'] else 'P'},-3"
+    (tmp_path / "book.csv").write_text(f"strike,expiry,type,quantity\n{row}\n")
+    status, out, _ = run("price", "fit.json", "book.csv", "--greeks")
+    book = pl.read_csv(io.StringIO(out))
+    assert_allclose(book.select("price", "value").row(0), np.array([1, -3]) * quote["model_price"], rtol=1e-12)
+    assert book["gamma"][0] > 0
+
+
+def test_a_book_in_years_written_to_a_file(run, tmp_path):
+    js.save_model(black_scholes(rates=0.0), "model.json")
+    (tmp_path / "book.csv").write_text("strike,expiry,type\n90,0.5,put\n110,18m,call\n")
+    assert run("price", "model.json", "book.csv", "--out", "out.csv")[:2] == (0, "")
+    expected = black(100, np.array([90, 110]), np.array([0.02, 0.06]), [False, True])
+    assert_allclose(pl.read_csv("out.csv")["price"], expected, rtol=1e-13)
+
+
+def test_the_chain_in_data_is_what_sample_writes(run):
+    status, out, _ = run("sample")
+    assert (status, out) == (0, CHAIN.read_text())
+    assert out.startswith("# Simulated")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["calibrate", "nowhere.csv"], "no file nowhere.csv"),
+        (["calibrate", CHAIN, "--model", "sabr"], "no model 'sabr'"),
+        (["calibrate", CHAIN, "--out", "no/folder/fit.json"], "no folder"),
+        (["calibrate", "book.csv", "--out", "book.csv"], "replace an input"),
+        (["calibrate", CHAIN, "--min-days", "9999"], "--min-days"),
+        (["calibrate", CHAIN, "--column", "strike"], "needs a name and a value"),
+        (["calibrate", CHAIN, "--curve", "five"], "0.053 or 5.3%"),
+        (["price", "book.csv", "book.csv"], "not valid JSON"),
+        (["price", "model.json", "book.csv"], "line 3 the type is 'swap'"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, tmp_path, arguments, message):
+    js.save_model(black_scholes(), "model.json")
+    (tmp_path / "book.csv").write_text("strike,expiry,type\n90,0.5,put\n90,0.5,swap\n")
+    status, out, err = run(*arguments)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert message in err

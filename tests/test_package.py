@@ -1,0 +1,35 @@
+import doctest
+import importlib
+import os
+import pkgutil
+import subprocess
+import sys
+
+import pytest
+
+import jaxsir as js
+
+
+def python(code, **environment):
+    result = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+def test_importing_switches_to_float64_and_loads_nothing_heavy():
+    code = "import sys, jaxsir, jax.numpy as jnp; print(jnp.zeros(1).dtype, "
+    code += "[m for m in ('polars', 'matplotlib', 'optax', 'scipy.optimize') if m in sys.modules])"
+    assert python(code) == "float64 []"
+    assert python(code, JAX_ENABLE_X64="0") == "float32 []"
+
+
+def test_every_exported_name_exists():
+    assert all(getattr(js, name) for name in js.__all__)
+
+
+@pytest.mark.slow
+def test_docstring_examples():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(js.__path__, "jaxsir.")]
+    results = [doctest.testmod(module, extraglobs={"js": js}) for module in modules]
+    assert sum(result.attempted for result in results) > 10
+    assert sum(result.failed for result in results) == 0
