@@ -14,10 +14,14 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.contracts.stock import Convertible, European
+from jaxsir.contracts.stock import Convertible, European, ForwardStart, MertonDebt
 from jaxsir.methods.analytic import Analytic
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
+from jaxsir.methods.kim_kunitomo import KimKunitomo
+from jaxsir.methods.moment_matching import MomentMatching
+from jaxsir.methods.spectral import Spectral
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.rates.cir import CIR
@@ -29,6 +33,7 @@ from jaxsir.models.rates.stochastic_mean import StochasticMean
 from jaxsir.models.rates.variance_linked import VarianceLinked
 from jaxsir.models.rates.vasicek import Vasicek
 from jaxsir.models.storage import load_model, save_model
+from jaxsir.pricing.credit import credit_spread
 from jaxsir.pricing.curves import characteristic_function, discount, forward, zero_rate
 from jaxsir.pricing.greeks import Greeks, greeks
 from jaxsir.pricing.implied_vol import implied_vol
@@ -59,12 +64,18 @@ __all__ = [
     "European",
     "Fit",
     "FlatRate",
+    "ForwardStart",
     "Fourier",
     "Greeks",
+    "GrzelakOosterlee",
     "Heston",
     "HullWhite",
+    "KimKunitomo",
+    "MertonDebt",
+    "MomentMatching",
     "Quotes",
     "Shifted",
+    "Spectral",
     "StochasticMean",
     "VarianceLinked",
     "Vasicek",
@@ -72,6 +83,7 @@ __all__ = [
     "ZeroCurve",
     "calibrate",
     "characteristic_function",
+    "credit_spread",
     "discount",
     "estimate",
     "forward",

@@ -127,3 +127,36 @@ def chain(model, expiries=(0.1, 0.5, 1.0, 2.0, 5.0), strikes=11, width=0.35):
 def quietly(function, *args, **kwargs):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return function(*args, **kwargs)
+
+
+def table_rows(*tables):
+    """Rows of Antonelli, Ramponi and Scarlatti's tables, with a batch of their models and contracts."""
+    rows = [row for row in reference("correlated_cir") if row["table"] in tables]
+    p = {name: np.array([row["params"][name] for row in rows]) for name in rows[0]["params"]}
+    expiry = np.array([row["expiry"] for row in rows])
+    common = {"spot": 100.0, "rates": js.CIR(r0=p["r0"], kappa=p["kappa"], theta=p["theta"], eta=p["eta"])}
+    if "sigma" in p:
+        model = js.BlackScholes(**common, sigma=p["sigma"], rho_sr=p["rho"])
+    else:
+        variance = {"v0": p["v0"], "kappa": p["kappa_v"], "theta": p["theta_v"], "xi": p["xi"], "rho": p["nu"]}
+        model = js.Heston(**common, **variance, rho_sr=p["rho"])
+    if "start" in p:
+        return rows, model, js.ForwardStart(moneyness=p["alpha"], start=p["start"], expiry=expiry)
+    return rows, model, js.European(strike=[row["strike"] for row in rows], expiry=expiry)
+
+
+def hull_white_case(case):
+    rates = js.HullWhite(curve=case["r"], kappa=case["rate_kappa"], eta=case["eta"])
+    own = {name: case[name] for name in ("spot", "v0", "kappa", "theta", "xi", "rho", "rho_sr")}
+    return js.Heston(**own, rates=rates, dividend=case["q"]), js.European(strike=case["strikes"], expiry=case["expiry"])
+
+
+def random_cir_models(count, harsh, seed=0):
+    """The moderate and the harsh range of parameters, with strikes within two deviations of the forward."""
+    random = np.random.default_rng(seed)
+    moderate = [(0.25, 10), (0.2, 1.5), (0.01, 0.06), (0.02, 0.15), (0.001, 0.08), (0.15, 0.5), (-0.9, 0.9)]
+    hard = [(1, 30), (0.05, 2), (0.005, 0.08), (0.05, 0.4), (0.0001, 0.12), (0.05, 0.6), (-0.99, 0.99)]
+    t, kappa, theta, eta, r0, sigma, rho = (random.uniform(*ends, (count, 1)) for ends in (hard if harsh else moderate))
+    model = black_scholes(sigma=sigma, rates=js.CIR(r0=r0, kappa=kappa, theta=theta, eta=eta), rho_sr=rho)
+    strike = np.asarray(js.forward(model, t)) * np.exp(sigma * np.sqrt(t) * np.linspace(-2, 2, 9))
+    return model, js.European(strike=strike, expiry=t)

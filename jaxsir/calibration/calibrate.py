@@ -8,17 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.calibration.cautions import NOT_CONVERGED, cautions
+from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
 from jaxsir.calibration.diagnostics import has_converged, parameter_table
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.optimisers import Point, descend, levenberg_marquardt
+from jaxsir.calibration.optimisers import Point, descend, evaluate, levenberg_marquardt
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
-from jaxsir.calibration.search import best_of, spread_starts, through_nested_models
-from jaxsir.calibration.starts import guess, on_market
+from jaxsir.calibration.search import best_of, search, spread_starts
+from jaxsir.calibration.starts import guess, on_market, with_correlation
 from jaxsir.market.quotes import Quotes
+from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
+from jaxsir.methods.spectral import Spectral
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.prices import price
@@ -30,6 +33,8 @@ def calibrate(
     model: EquityModel | str,
     quotes: Quotes,
     *,
+    method: Method | None = None,
+    correlated: bool = False,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     loss: str = "price",
@@ -44,6 +49,8 @@ def calibrate(
     Args:
         model: a starting point, or a name such as "heston+vasicek", for which one is guessed from the chain.
             The spot and the dividends always come from the quotes.
+        method: prices the quotes. The default is that of `price`; `Spectral` searches with a fast approximation first.
+        correlated: give the model a rho_sr if it has none. A model's rho_sr is fitted like any other parameter.
         fixed: values to hold, by dotted name as in {"rates.eta": 0.01}, or names to hold at their start.
         bounds: (low, high) by dotted name. The defaults are wide, and do not impose the Feller condition.
         loss: "price", the mean squared error of the prices.
@@ -62,10 +69,14 @@ def calibrate(
     if loss != "price":
         raise ValueError(f"loss is {loss!r}: it must be 'price'.")
     start = guess(model, quotes) if isinstance(model, str) else model
+    if correlated:
+        start = with_correlation(start)
     space = Space(on_market(start, quotes, anchor), fixed, bounds)
-    method = choose(space.model, quotes.contracts, None)
-    trial = dataclasses.replace(method, max_nodes=_SEARCH_NODES) if isinstance(method, Fourier) else method
+    method = choose(space.model, quotes.contracts, method)
+    if "rho_sr" in space.names and not method.smooth_in_correlation:
+        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=2)
     prices = quotes.table["price"].to_numpy()
+    trial = dataclasses.replace(method, max_nodes=_SEARCH_NODES) if isinstance(method, Fourier) else method
     objective = Objective.build(space, quotes.contracts, prices, trial)
     x = _minimise(objective, space, optimizer, starts, key, max_steps).x
 
@@ -73,6 +84,7 @@ def calibrate(
     residuals, jacobian = objective.linearise(x)
     converged = has_converged(space, x, residuals, jacobian, scale)
     model_price = np.asarray(price(fitted, quotes.contracts, method), dtype=float)
+    mse = float(np.mean((model_price - prices) ** 2))
     terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
     model_vol = np.asarray(implied_vol(model_price, **terms), dtype=float)
     table = quotes.table.with_columns(model_price=model_price, model_vol=model_vol)
@@ -80,11 +92,11 @@ def calibrate(
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=2)
     return Fit(
         model=fitted,
-        mse=float(np.mean((model_price - prices) ** 2)),
+        mse=mse,
         converged=converged,
         parameters=parameter_table(space, x, residuals, jacobian, terms["expiry"], scale),
         residuals=table,
-        warnings=(*quotes.warnings, *cautions(fitted, table, converged)),
+        warnings=(*quotes.warnings, *cautions(fitted, table, converged, quotes.contracts, method)),
         source=quotes.source,
         date=quotes.date,
         dropped=quotes.dropped,
@@ -108,14 +120,19 @@ def _minimise(
     local = optimizer is None or not space.free
     starts, steps = starts or (3 if local else 1), max_steps or (300 if local else 5000)
 
-    def polish(x: np.ndarray) -> Point:
-        return (
-            levenberg_marquardt(objective, space, x, steps) if local else descend(optimizer, objective, space, x, steps)
-        )
-
-    first = through_nested_models(objective, space, steps) if local and starts > 1 else polish(space.start)
-    others = spread_starts(objective, space, starts - 1, jax.random.key(0) if key is None else key)
-    best = best_of(first, *map(polish, others))
+    key = jax.random.key(0) if key is None else key
+    if not local:
+        seeds = [space.start, *spread_starts(objective, space, starts - 1, key)]
+        best = best_of(*(descend(optimizer, objective, space, x, steps) for x in seeds))
+    elif starts == 1:
+        best = levenberg_marquardt(objective, space, space.start, steps)
+    elif isinstance(objective.method, Spectral):
+        # Search with the approximation, which is exact at rho_sr = 0, and polish the best of what it finds.
+        found = search(dataclasses.replace(objective, method=GrzelakOosterlee()), space, starts, key, steps)
+        seed = best_of(*(evaluate(objective, point.x) for point in found))
+        best = best_of(seed, levenberg_marquardt(objective, space, seed.x, steps))
+    else:
+        best = search(objective, space, starts, key, steps)[0]
     if not np.isfinite(best.loss):
         raise ValueError(
             f"{space.model.label} cannot price these quotes at the start, where "

@@ -44,7 +44,8 @@ def parameter_table(
     if inner.any():
         _, singular, directions = np.linalg.svd(jacobian[:, inner] * sizes[inner], full_matrices=False)
         singular = np.maximum(singular, max(1e-13 * singular[0], 1e-100))
-        per_noise[inner] = sizes[inner] * np.linalg.norm(directions / singular[:, None], axis=0)
+        root = space.slopes(x)[:, inner] @ (sizes[inner, None] * directions.T / singular)
+        per_noise[inner] = np.linalg.norm(root[inner], axis=1)
     freedom = count - inner.sum()
     noise = np.linalg.norm(residuals) / np.sqrt(freedom) if freedom > 0 else np.inf
     # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.

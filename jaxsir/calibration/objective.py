@@ -7,22 +7,20 @@ import numpy as np
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.calibration.parameters import Space, with_leaves
+from jaxsir.calibration.parameters import Chart, Space
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
-from jaxsir.models.base import Model
 from jaxsir.pricing.prices import guarded_price
 
 
 class Objective(eqx.Module):
     """Quotes are padded, with weight zero, to one of a few lengths, so that other chains reuse the program."""
 
-    model: Model
+    chart: Chart
     contracts: Contract
     method: Method
     target: Real
     weights: Real
-    places: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def build(cls, space: Space, contracts: Contract, prices: np.ndarray, method: Method) -> "Objective":
@@ -30,12 +28,11 @@ class Objective(eqx.Module):
         index = np.minimum(np.arange(_padded(count)), count - 1)
         padded = jax.tree.map(lambda x: np.broadcast_to(x, (count,))[index], contracts)
         weights = (np.arange(len(index)) < count) / np.sqrt(count)
-        return jax.device_put(cls(space.model, padded, method, prices[index], weights, space.places))
+        return jax.device_put(cls(space.chart, padded, method, prices[index], weights))
 
     def residuals(self, x: Array) -> Array:
         """Their sum of squares is the mean squared error."""
-        model = with_leaves(self.model, self.places, x)
-        return self.weights * (guarded_price(model, self.contracts, self.method) - self.target)
+        return self.weights * (guarded_price(self.chart(x), self.contracts, self.method) - self.target)
 
     def loss(self, x: Array) -> Array:
         return jnp.sum(self.residuals(x) ** 2)

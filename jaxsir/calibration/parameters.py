@@ -2,10 +2,13 @@
 
 import dataclasses
 import difflib
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsir._fields import Checked, Domain, as_real, require
@@ -14,6 +17,8 @@ from jaxsir.models.rates.base import DeterministicShift
 
 Fixed = Mapping[str, float] | Collection[str]
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_ROOM = 0.9999  # of the circle rho^2 + rho_sr^2 = 1 that a fit may use
 
 
 class Parameter(NamedTuple):
@@ -49,6 +54,34 @@ def with_leaves(model: Any, places: Collection[int], values: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
+class Chart(eqx.Module):
+    """The map from a point of the box to a model.
+
+    It sets the free parameters, and then squeezes the range of rho_sr into what rho leaves of it, so that every
+    point of the box is a valid model.
+    """
+
+    model: Any
+    places: tuple[int, ...] = eqx.field(static=True)
+    squeezed: tuple[float, float] | None = eqx.field(static=True)
+    """The bounds of rho_sr, if it is free and tied to rho."""
+
+    def __call__(self, x: Any) -> Any:
+        model = with_leaves(self.model, self.places, x)
+        if self.squeezed is None:
+            return model
+        pivot, share = self.squeeze(model)
+        return eqx.tree_at(lambda m: m.rho_sr, model, pivot + share * (model.rho_sr - pivot))
+
+    def squeeze(self, model: Any) -> tuple[float, Any]:
+        """The value of rho_sr that stays put, and the share that is kept of the distance from it."""
+        assert self.squeezed is not None
+        low, high = self.squeezed
+        pivot, room = min(max(0.0, low), high), _ROOM * jnp.sqrt(1 - model.rho**2)
+        end = high if pivot == low else low if pivot == high else jnp.where(model.rho_sr >= pivot, high, low)
+        return pivot, (jnp.clip(end, -room, room) - pivot) / (end - pivot)
+
+
 def rebuilt(node: Any) -> Any:
     """The same tree, passed through its constructors and so checked."""
     return node.replace(**{name: rebuilt(x) for name, x in node.items()}) if isinstance(node, Checked) else node
@@ -61,30 +94,64 @@ class Space:
         if model.shape:
             raise ValueError(f"The starting model is a batch of shape {model.shape}. Pass a single model.")
         found = sorted(_walk(model, "", 0, False), key=lambda p: ("." in p.name, p.name == "rho_sr"))
-        self.model, self.known = model, {p.name: p for p in found}
+        self.model: Any = model
+        self.known = {p.name: p for p in found}
         held = [fixed] if isinstance(fixed, str) else list(fixed or ())
         for name in (*held, *(bounds or ())):
             self._check_name(name)
         values = fixed if isinstance(fixed, Mapping) else {}
         numbers = [_number(value, f"fixed[{name!r}]") for name, value in values.items()]
-        self.model = rebuilt(with_leaves(model, [self.known[name].leaf for name in values], numbers))
+        for name, number in zip(values, numbers, strict=True):
+            require(self.known[name].domain, **{f"fixed[{name!r}]": number})
+        self.model = with_leaves(model, [self.known[name].leaf for name in values], numbers)
         leaves = jax.tree.leaves(self.model)
         self.known = {name: _around(p, float(leaves[p.leaf])) for name, p in self.known.items()}
         for name, ends in (bounds or {}).items():
             self.known[name] = self._bounded(self.known[name], ends, name in held)
 
+        tied = ("rho", "rho_sr") in model.joint_domains and "rho_sr" in self.known
+        if tied:
+            self._leave_room_for_rho_sr(held)
+
         self.free = [p for p in self.known.values() if not p.idle and p.name not in held]
         self.names = [p.name for p in self.free]
-        self.places = tuple(p.leaf for p in self.free)
         self.low, self.high = np.array([p.low for p in self.free]), np.array([p.high for p in self.free])
-        self.start = np.clip(self.vector(self.model), self.low, self.high)
+        rho_sr = self.known["rho_sr"] if tied and "rho_sr" not in held else None
+        self.chart = Chart(self.model, tuple(p.leaf for p in self.free), rho_sr and (rho_sr.low, rho_sr.high))
+        self.start = self.coordinates(self.model)
 
-    def vector(self, model: Model) -> np.ndarray:
+    def coordinates(self, model: Any) -> np.ndarray:
+        """The point of the box that is nearest to a model of this kind."""
+        x = self.values(model)
+        if self.chart.squeezed:
+            pivot, share = self.chart.squeeze(model)
+            x[self.names.index("rho_sr")] = pivot + (model.rho_sr - pivot) / max(float(share), 1e-12)
+        return np.clip(x, self.low, self.high)
+
+    def values(self, model: Model) -> np.ndarray:
         leaves = jax.tree.leaves(model)
-        return np.array([float(leaves[place]) for place in self.places])
+        return np.array([float(leaves[p.leaf]) for p in self.free])
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of the parameters in the coordinates."""
+        if not self.chart.squeezed:
+            return np.eye(len(x))
+        return np.asarray(
+            jax.jacfwd(lambda x: jnp.stack([jax.tree.leaves(self.chart(x))[p.leaf] for p in self.free]))(x)
+        )
 
     def build(self, x: np.ndarray) -> Any:
-        return rebuilt(with_leaves(self.model, self.places, x))
+        return rebuilt(self.chart(x))
+
+    def _leave_room_for_rho_sr(self, held: Collection[str]) -> None:
+        rho, rho_sr = self.known["rho"], self.known["rho_sr"]
+        leaves = jax.tree.leaves(self.model)
+        needed = float(leaves[rho_sr.leaf]) if "rho_sr" in held else min(max(0.0, rho_sr.low), rho_sr.high)
+        room = _ROOM * math.sqrt(max(1 - (needed / _ROOM) ** 2, 0.0))
+        low, high = max(rho.low, -room), min(rho.high, room)
+        if not (abs(leaves[rho.leaf]) ** 2 + needed**2 <= 1 if "rho" in held else low < high):
+            raise ValueError("No rho and rho_sr within these bounds have rho^2 + rho_sr^2 <= 1. Widen the bounds.")
+        self.known["rho"] = rho._replace(low=low, high=high)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """The magnitude against which a change in each parameter is large or small."""

@@ -70,3 +70,12 @@ def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:
     if anchor:
         rates = Shifted(rates=rates.dynamics, curve=quotes.curve) if rates.dynamics.is_random else quotes.curve
     return model.replace(spot=quotes.spot, dividend=quotes.dividend, rates=rates)
+
+
+def with_correlation(model: EquityModel) -> EquityModel:
+    rates = model.rates.dynamics
+    if not rates.is_random or rates.follows_variance:
+        raise ValueError(
+            f"{model.label} has no noise in its rate to correlate with. Use a rate model such as +vasicek."
+        )
+    return model if model.rho_sr is not None else model.replace(rho_sr=0.0)

@@ -25,6 +25,9 @@ def calibrate(
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    correlated: Annotated[
+        bool, typer.Option("--correlated", help="Also fit the correlation of stock and rate.")
+    ] = False,
     spot: options.Spot = None,
     date: options.Date = None,
     expiry: options.Expiry = None,
@@ -44,6 +47,7 @@ def calibrate(
     from jaxsir.cli import summary
 
     names = list(dict.fromkeys(model or [DEFAULT_MODEL]))
+    linked = _to_correlate({name: parse_name(name) for name in names}) if correlated else []
     for name in names:
         parse_name(name)
     options.check_output(out, file)
@@ -67,7 +71,9 @@ def calibrate(
         summary.print_quotes(read, quotes, f"side {side}, {min_days:g} days or more, |ln(K/F)| <= {band:g} sqrt(T)")
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # shown below, by model
-        fits = {name: js.calibrate(name, quotes, fixed=fixed, anchor=anchor) for name in names}
+        fits = {
+            name: js.calibrate(name, quotes, fixed=fixed, anchor=anchor, correlated=name in linked) for name in names
+        }
     for name, fit in fits.items():
         for text in fit.warnings[len(quotes.warnings) :]:
             warn(f"{name}: {text}")
@@ -82,6 +88,18 @@ def calibrate(
             print(f"\nSaved {best} to {out}.")
     if not all(fit.converged for fit in fits.values()):
         raise typer.Exit(NOT_CONVERGED)
+
+
+def _to_correlate(parts: dict[str, tuple[str, str]]) -> list[str]:
+    """Models whose rate has no noise of its own stay as they are, so that they can be compared with the others."""
+    if ("heston", "cir") in parts.values():
+        raise ValueError(
+            "No method converges for correlated heston+cir. Use heston+vasicek, or leave --correlated out."
+        )
+    names = [name for name, (_, rates) in parts.items() if rates not in ("", "variance-linked")]
+    if not names:
+        raise ValueError("--correlated needs a model with a random rate of its own, such as heston+vasicek.")
+    return names
 
 
 def _number(name: str, text: str) -> float:

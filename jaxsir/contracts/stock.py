@@ -3,20 +3,25 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, Real, as_flag, parameter
+from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, Domain, Real, as_flag, parameter
 from jaxsir.contracts.base import Contract
 
 
 class Replica(NamedTuple):
-    """`options` European options plus `bonds` zero-coupon bonds, all due at the contract's expiry."""
+    """`options` European options, `bonds` zero-coupon bonds and `shares` shares, all due at the contract's expiry."""
 
     strike: Real
     call: Any
     options: Real = 1.0
     bonds: Real = 0.0
+    shares: Real = 0.0
 
 
-class TerminalClaim(Contract):
+class StockContract(Contract):
+    """A contract that needs a model with a stock."""
+
+
+class TerminalClaim(StockContract):
     """A payoff that depends on the stock at expiry only. Any method that prices a call prices it."""
 
     expiry: Real = parameter(TIME)
@@ -45,3 +50,26 @@ class Convertible(TerminalClaim):
 
     def replica(self) -> Replica:
         return Replica(self.face / self.shares, True, options=self.shares, bonds=self.face)
+
+
+class MertonDebt(TerminalClaim):
+    """Pays min(S, face) at `expiry`: the debt of a firm whose value is the model's stock (Merton, 1974)."""
+
+    face: Real = parameter(POSITIVE)
+
+    def replica(self) -> Replica:
+        return Replica(self.face, True, options=-1.0, shares=1.0)
+
+
+class ForwardStart(StockContract):
+    """A European option whose strike is set at `start`, to `moneyness` times the stock's price then."""
+
+    moneyness: Real = parameter(NONNEGATIVE)
+    start: Real = parameter(TIME)
+    expiry: Real = parameter(TIME)
+    call: Any = parameter(None, default=True, convert=as_flag)
+
+    dates: ClassVar = ("start", "expiry")
+    joint_domains: ClassVar = {
+        ("start", "expiry"): Domain(lambda start, expiry: start <= expiry, "the start must not be after the expiry")
+    }

@@ -1,11 +1,6 @@
 """Closed forms."""
 
-from typing import Any
-
-import jax.numpy as jnp
-
-from jaxsir._fields import Real
-from jaxsir.methods.base import Estimate, VanillaMethod, exact
+from jaxsir.methods.base import Claims, Estimate, VanillaMethod, exact
 from jaxsir.methods.black import black
 from jaxsir.models.equity.base import EquityModel
 
@@ -21,9 +16,8 @@ class Analytic(VanillaMethod):
     (Merton, 1973). Such a model has no smile: its implied volatility is sqrt(w/T) at every strike.
     """
 
-    def model_obstacle(self, model: EquityModel) -> str | None:
+    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
         return None if model.is_lognormal else "the stock is not lognormal, so there is no closed form"
 
-    def european(self, model: EquityModel, strike: Real, expiry: Real, call: Any) -> Estimate:
-        discounted = strike * jnp.exp(model.log_discount(expiry))
-        return exact(black(model.prepaid_forward(expiry), discounted, model.total_variance(expiry), call))
+    def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        return exact(black(claims.asset, claims.strike, claims.cumulant(model).spread(), claims.call))

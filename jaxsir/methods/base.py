@@ -1,6 +1,7 @@
 """What every pricing method offers."""
 
 import abc
+import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,9 +11,12 @@ from jax import Array
 from jaxsir._fields import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.contracts.stock import TerminalClaim
+from jaxsir.contracts.stock import ForwardStart, TerminalClaim
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.cumulant import Cumulant
+
+PROXY_REMEDY = "The proxy for E sqrt(r) does not exist for all parameters; sqrt_mean='exact' does."
 
 
 class Estimate(NamedTuple):
@@ -25,6 +29,9 @@ class Estimate(NamedTuple):
 class Method(eqx.Module):
     converges: ClassVar[bool] = True
     """False for an approximation, which is never chosen by default."""
+
+    smooth_in_correlation: ClassVar[bool] = True
+    """False if the price jumps at rho_sr = 0."""
 
     remedy: ClassVar[str] = "Check the inputs for extreme values."
     """What to do when the method gives NaN for valid input."""
@@ -41,30 +48,76 @@ class Method(eqx.Module):
         return self.estimate(model, contract).value
 
 
+class Claims(NamedTuple):
+    """An option as the right to exchange two claims, with their values today."""
+
+    asset: Array
+    strike: Array
+    call: Any
+    life: Real
+    """The time from the setting of the strike to the expiry."""
+    start: Real | None = None
+    """When the strike is set, if not today."""
+
+    def cumulant(self, model: EquityModel) -> Cumulant:
+        """Of the logarithm of the ratio of the two claims at expiry, over their ratio today."""
+        return model.cumulant(self.life) if self.start is None else model.forward_law(self.start, self.life)[1]
+
+
 class VanillaMethod(Method):
-    """A method that prices European options, and so every claim that they and bonds replicate."""
+    """A method that prices an exchange of two claims, and so every contract that those and bonds replicate."""
 
     @abc.abstractmethod
-    def model_obstacle(self, model: EquityModel) -> str | None:
-        """Why the method cannot price a European option under this model, or None if it can."""
+    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+        """Why the method cannot price an option under this model, or None if it can."""
 
     @abc.abstractmethod
-    def european(self, model: Any, strike: Real, expiry: Real, call: Any) -> Estimate: ...
+    def option(self, model: Any, claims: Claims, check: bool) -> Estimate:
+        """Without `check` the error is not wanted, and need not be right."""
 
     def obstacle(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, ZeroBond):
             return None
-        if isinstance(contract, TerminalClaim) and isinstance(model, EquityModel):
-            return self.model_obstacle(model)
-        return f"it does not price a {type(contract).__name__}"
+        if not isinstance(contract, TerminalClaim | ForwardStart) or not isinstance(model, EquityModel):
+            return f"it does not price a {type(contract).__name__}"
+        if isinstance(contract, ForwardStart) and not model.has_forward_law:
+            return "the rate model has no formula for a later start"
+        return self.model_obstacle(model, isinstance(contract, ForwardStart))
+
+    def price(self, model: Any, contract: Any) -> Array:
+        return self._value(model, contract, check=False).value
 
     def estimate(self, model: Any, contract: Any) -> Estimate:
+        return self._value(model, contract, check=True)
+
+    def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
         if isinstance(contract, ZeroBond):
             return exact(jnp.exp(model.log_discount(contract.maturity)))
-        strike, call, options, bonds = contract.replica()
-        value, error = self.european(model, strike, contract.expiry, call)
-        return Estimate(options * value + bonds * jnp.exp(model.log_discount(contract.expiry)), abs(options) * error)
+        expiry = contract.expiry
+        asset, log_bond = model.prepaid_forward(expiry), model.log_discount(expiry)
+        if isinstance(contract, ForwardStart):
+            start = contract.start
+            log_bond += model.forward_law(start, expiry - start)[0] - model.log_discount(start)
+            strike = contract.moneyness * model.prepaid_forward(start) * jnp.exp(log_bond)
+            return self.option(model, Claims(asset, strike, contract.call, expiry - start, start), check)
+        strike, call, options, bonds, shares = contract.replica()
+        value, error = self.option(model, Claims(asset, strike * jnp.exp(log_bond), call, expiry), check)
+        return Estimate(options * value + bonds * jnp.exp(log_bond) + shares * asset, abs(options) * error)
 
 
 def exact(value: Array) -> Estimate:
     return Estimate(value, jnp.zeros_like(value))
+
+
+def check_counts(method: Method, **least: int) -> None:
+    for name, smallest in least.items():
+        value = getattr(method, name)
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < smallest:
+            raise ValueError(
+                f"{type(method).__name__}.{name} is {value!r}: it must be a whole number, {smallest} or more."
+            )
+
+
+def check_sqrt_mean(method: Any) -> None:
+    if method.sqrt_mean not in ("exact", "proxy"):
+        raise ValueError(f"{type(method).__name__}.sqrt_mean is {method.sqrt_mean!r}: it must be 'exact' or 'proxy'.")

@@ -3,14 +3,42 @@
 from typing import Any
 
 from jaxsir.contracts.base import Contract
-from jaxsir.contracts.stock import TerminalClaim
+from jaxsir.contracts.stock import StockContract
 from jaxsir.methods.analytic import Analytic
-from jaxsir.methods.base import Method
+from jaxsir.methods.base import Estimate, Method
 from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
+from jaxsir.methods.kim_kunitomo import KimKunitomo
+from jaxsir.methods.moment_matching import MomentMatching
+from jaxsir.methods.spectral import Spectral
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 
-_METHODS: tuple[Method, ...] = (Analytic(), Fourier())  # fastest first
+_METHODS: tuple[Method, ...] = (  # fastest first
+    Analytic(),
+    Fourier(),
+    Spectral(),
+    GrzelakOosterlee(),
+    MomentMatching(),
+    KimKunitomo(),
+)
+
+
+def default_method(model: Model, contract: Contract) -> Method | None:
+    return next((m for m in _METHODS if m.converges and m.obstacle(model, contract) is None), None)
+
+
+def estimate_with(method: Method, model: Any, contract: Contract) -> Estimate:
+    """`method.estimate`, but an approximation's error is its distance from the price that it approximates."""
+    own = method.estimate(model, contract)
+    if method.converges:
+        return own
+    if (exact := default_method(model, contract)) is not None:
+        value, error = exact.estimate(model, contract)
+    else:  # nothing converges, so the whole effect of the correlation stands in for what is not known
+        value = GrzelakOosterlee().price(model, contract)
+        error = abs(value - Fourier().price(model.replace(rho_sr=None), contract))
+    return Estimate(own.value, abs(own.value - value) + error)
 
 
 def choose(model: Model, contract: Any, method: Any) -> Method:
@@ -19,17 +47,21 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
         raise TypeError(f"contract is of type {type(contract).__name__}: pass one such as European(...).")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method is {method!r}: pass an instance such as Fourier(), or None for the default.")
-    if isinstance(contract, TerminalClaim) and not isinstance(model, EquityModel):
+    if isinstance(contract, StockContract) and not isinstance(model, EquityModel):
         raise ValueError(
             f"A {type(contract).__name__} needs a stock, and {model.label} is a rate model. "
             "Put it in an equity model: BlackScholes(spot=..., sigma=..., rates=...)."
         )
-    for candidate in [method] if method is not None else [m for m in _METHODS if m.converges]:
-        if candidate.obstacle(model, contract) is None:
-            return candidate
+    chosen = default_method(model, contract) if method is None else method
+    if chosen is not None and chosen.obstacle(model, contract) is None:
+        return chosen
 
     task = f"a {type(contract).__name__} under {model.label}"
-    usable = [f"{type(m).__name__}()" for m in _METHODS if m.obstacle(model, contract) is None]
+    usable = [
+        f"{type(m).__name__}(){'' if m.converges else ' (an approximation)'}"
+        for m in _METHODS
+        if m.obstacle(model, contract) is None
+    ]
     if usable:
         remedy = f"Methods that apply: {', '.join(usable)}."
     else:

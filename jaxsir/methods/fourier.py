@@ -1,19 +1,17 @@
 """Prices from the characteristic function."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxsir._fields import Real, nan_unless
-from jaxsir.methods.base import Estimate, VanillaMethod
+from jaxsir.methods.base import Claims, Estimate, VanillaMethod
 from jaxsir.methods.black import log_ratio
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.inversion import expected_minimum
-
-_UNUSABLE = 1e-6  # an error bound above this, in the units of the tolerance, is no price at all
 
 
 class Fourier(VanillaMethod):
@@ -49,26 +47,26 @@ class Fourier(VanillaMethod):
         if not 1 <= self.max_nodes < 2**31:
             raise ValueError(f"Fourier.max_nodes is {self.max_nodes}: it must be between 1 and 2**31.")
 
-    def model_obstacle(self, model: EquityModel) -> str | None:
+    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
         if model.has_transform:
             return None
         hint = " (rho_sr=None declares independence, and then it is)" if model.is_correlated else ""
         return f"the characteristic function is not known in closed form{hint}"
 
-    def european(self, model: EquityModel, strike: Real, expiry: Real, call: Any) -> Estimate:
-        asset, discounted = model.prepaid_forward(expiry), strike * jnp.exp(model.log_discount(expiry))
-        k = log_ratio(discounted, asset)
-        labels = (law_index(model), expiry)
-        m, error = expected_minimum(
-            model.cumulant(expiry), k, labels, tolerance=self.tolerance, max_nodes=self.max_nodes
-        )
+    def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        return self.invert(model, claims, claims.cumulant(model))
+
+    def invert(self, model: EquityModel, claims: Claims, cumulant: Cumulant) -> Estimate:
+        k = log_ratio(claims.strike, claims.asset)
+        labels = (_law_index(model), claims.life, *(() if claims.start is None else (claims.start,)))
+        m, error = expected_minimum(cumulant, k, labels, tolerance=self.tolerance, max_nodes=self.max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.
-        value = asset * (jnp.where(call, 1.0, jnp.exp(k)) - m)
-        usable = error <= max(_UNUSABLE, 4 * self.tolerance, 16 * jnp.finfo(k.dtype).eps) * jnp.exp(k / 2)
-        return Estimate(nan_unless(usable, value), asset * error)
+        return Estimate(claims.asset * (jnp.where(claims.call, 1.0, jnp.exp(k)) - m), claims.asset * error)
 
 
-def law_index(model: EquityModel) -> jax.Array:
+def _law_index(model: EquityModel) -> jax.Array:
     """A number for each member of a batch of models. Members that differ only in spot or curves share one."""
-    shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(jax.eval_shape(model.cumulant, 1.0))))
+    rates = model.rates.dynamics
+    own = [x for name, x in model.items() if name not in ("spot", "dividend", "rates") and x is not None]
+    shape = jnp.broadcast_shapes(*map(jnp.shape, own), rates.shape if rates.is_random else ())
     return jnp.arange(math.prod(shape)).reshape(shape)

@@ -1,11 +1,20 @@
 """The square-root process, which serves as CIR's short rate and as Heston's variance."""
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._fields import Real, nan_unless
 from jaxsir.numerics.cumulant import SquareRoot
-from jaxsir.numerics.riccati import riccati
+from jaxsir.numerics.quadrature import weighted_sum
+from jaxsir.numerics.riccati import carried_back, riccati
+from jaxsir.numerics.special import exp_remainders, log_remainder, safe_sqrt
+
+# The trapezoid rule in w, with s = exp(2 sinh w), for the integral of s^(-3/2)/(2 sqrt pi) times a function.
+_W, _STEP = np.linspace(np.arcsinh(-6.25), np.arcsinh(17.0), 28, retstep=True)
+_S = np.exp(2 * np.sinh(_W))
+_WEIGHTS = _STEP * np.cosh(_W) / np.sqrt(np.pi * _S)
 
 
 class SquareRootProcess(eqx.Module):
@@ -16,18 +25,73 @@ class SquareRootProcess(eqx.Module):
     theta: Real
     xi: Real
 
-    def log_laplace(self, weight: Real, t: Real) -> Array:
-        """ln E[exp(-weight times the integral of x over [0, t])], for weight >= 0."""
+    def memory(self, t: Real) -> Array:
+        """(1 - exp(-kappa t))/kappa."""
+        return t * exp_remainders(self.kappa * t)[0]
+
+    def mean(self, t: Real) -> Array:
+        return self.x0 * jnp.exp(-self.kappa * t) + self.kappa * self.theta * self.memory(t)
+
+    def variance(self, t: Real) -> Array:
+        return self.xi**2 * self.memory(t) * (self.mean(t) - self.kappa * self.theta * self.memory(t) / 2)
+
+    def integral_mean(self, t: Real) -> Array:
+        return self.theta * t + (self.x0 - self.theta) * self.memory(t)
+
+    def sqrt_mean(self, t: Real, proxy: bool = False) -> Array:
+        """E sqrt(x_t), to 2e-7 of the root of the mean.
+
+        It is the integral of (1 - E exp(-s x_t)) s^(-3/2)/(2 sqrt pi) over s. Taking the same for a constant x
+        out of it leaves a smaller integrand, which vanishes as xi does.
+        """
+        if proxy:
+            return self._sqrt_mean_proxy(t)
+        mean, memory = self.mean(t), self.memory(t)
+        scale = 1 / jnp.where(mean > 0, mean, 1.0)
+        fresh, noise = self.kappa * self.theta * memory * scale, self.xi**2 * memory * scale / 2
+
+        def excess(s: Array) -> Array:
+            y = noise * s
+            return jnp.exp(-s * (fresh * (1 - log_remainder(y)) + (1 - fresh) / (1 + y))) - jnp.exp(-s)
+
+        return safe_sqrt(mean) * (1 - weighted_sum(excess, _S, _WEIGHTS))
+
+    def _sqrt_mean_proxy(self, t: Real) -> Array:
+        """The fit a + b exp(-c t) of Grzelak and Oosterlee (2011), or NaN where it does not decay.
+
+        Their a and their value at one year are expansions. Where a has no root, the exact values at infinity and at
+        1/kappa take their places, as in QuantLib.
+        """
+        radicand = self.theta - self.xi**2 / (8 * self.kappa)
+        usual, year = radicand > 0, self.mean(1.0)
+        a = jnp.where(usual, safe_sqrt(radicand), self.sqrt_mean(50 / self.kappa))
+        expansion = safe_sqrt(year - self.variance(1.0) / (4 * year))
+        b = safe_sqrt(self.x0) - a
+        ratio = (jnp.where(usual, expansion, self.sqrt_mean(1 / self.kappa)) - a) / b
+        return nan_unless((ratio > 0) & (ratio < 1), a + b * ratio ** (t * jnp.where(usual, 1.0, self.kappa)))
+
+    def log_laplace(self, weight: Real, t: Real, start: Real | None = None, tilt: Real = 0.0) -> Array:
+        """ln E[exp(-weight times the integral of x over t years from `start`)], for weight >= 0.
+
+        Args:
+            tilt: lowers the speed until the start, as a change of measure does.
+        """
         d, j = riccati(-weight, self.kappa, self.xi, t)
+        if start is not None:
+            d, earlier = carried_back(d, self.kappa - tilt, self.xi, start)
+            j += earlier
         return self.kappa * self.theta * j + self.x0 * d
 
-    def cumulant(self, t: Real, *, rate: Real | None = None, rho: Real | None = None) -> SquareRoot:
-        """What x contributes to the cumulant of ln(S_t/F) under the t-forward measure.
+    def cumulant(
+        self, t: Real, *, rate: Real | None = None, rho: Real | None = None, start: Real | None = None
+    ) -> SquareRoot:
+        """What x contributes to the cumulant of the stock's return over t years from `start`.
 
         Args:
             rate: the short rate contains `rate` times x.
             rho: x is the variance of the stock, and has this correlation with it.
         """
+        tilt = 0.0 if rho is None else rho * self.xi
         return SquareRoot(
             x0=self.x0,
             pull=self.kappa * self.theta,
@@ -35,7 +99,13 @@ class SquareRootProcess(eqx.Module):
             xi=self.xi,
             t=t,
             square=0.0 if rho is None else 0.5,
-            tilt=0.0 if rho is None else rho * self.xi,
+            tilt=tilt,
             linear=0.0 if rate is None else rate,
-            offset=0.0 if rate is None else self.log_laplace(rate, t),
+            offset=0.0 if rate is None else self.log_laplace(rate, t, start, tilt),
+            start=start,
         )
+
+    def convexity(self, weight: Real, start: Real, t: Real, tilt: Real = 0.0) -> Array:
+        """For a rate of `weight` times x: ln of the expected bond of t years at `start`, over its forward."""
+        forward = self.log_laplace(weight, start + t) - self.log_laplace(weight, start)
+        return self.log_laplace(weight, t, start, tilt) - forward

@@ -1,17 +1,35 @@
 """Cumulant generating functions ln E[exp(z X)] as pytrees, and the few forms they take here."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.numerics.riccati import real_solution, riccati
+from jaxsir.numerics.elementary import exp
+from jaxsir.numerics.riccati import carried_back, real_solution, riccati
+from jaxsir.numerics.special import exp_remainders
 
 
 class Cumulant(eqx.Module):
     """ln E[exp(z X)] for a variable with E[exp(X)] = 1. Every leaf broadcasts against z."""
+
+    costly: ClassVar[bool] = False
+    """Whether `prepare` costs so much that as many points as possible should share it."""
+
+    def transform(self, z: Array) -> Array:
+        """E[exp(z X)]."""
+        return exp(self(z))
+
+    def prepare(self) -> "Cumulant":
+        """An equal cumulant with all the work done that does not depend on z. Leaves have shape (laws, 1)."""
+        return self
+
+    def uncertainty(self) -> Real:
+        """What the error of the cumulant itself may add to that of an inversion, in the units of its tolerance."""
+        return 0.0
 
     @abc.abstractmethod
     def __call__(self, z: Array) -> Array:
@@ -58,6 +76,7 @@ class SquareRoot(Cumulant):
 
     The cumulant is pull J + x0 D + (z - 1) offset, where D and J solve the Riccati equation with
     q = (z - 1)(square z + linear) and p = kappa - tilt z. `offset` is what makes the value at 0 vanish.
+    With a `start`, x0 is the state that long before the interval begins, and until then z is 1.
     """
 
     x0: Real
@@ -69,23 +88,39 @@ class SquareRoot(Cumulant):
     linear: Real = 0.0
     tilt: Real = 0.0
     offset: Real = 0.0
+    start: Real | None = None
 
     def __call__(self, z: Array) -> Array:
         q, p = self._coefficients(z)
         # At z = 1, q is 0 and so is the solution, whatever p is. A very negative p would only overflow.
         d, j = riccati(q, jnp.where((q == 0) & (p.real * self.t < -30), 1.0, p), self.xi, self.t)
+        if self.start is not None:
+            d, earlier = carried_back(d, self.kappa - self.tilt, self.xi, self.start)
+            j += earlier
         return self.pull * j + self.x0 * d + (z - 1) * self.offset
 
     def bound(self, p: Array) -> Array:
         # D is monotone, and convex where it is negative, which bounds its integral J.
         d = real_solution(*self._coefficients(p), self.xi, self.t)
-        value = (self.x0 + self.pull * self.t * jnp.where(d < 0, 0.5, 1.0)) * d + (p - 1) * self.offset
-        return jnp.where(d < jnp.inf, value, jnp.inf)
+        mean, memory = self._at_start()
+        room = 1 - self.xi**2 * memory * d / 2
+        value = (mean / room + self.pull * self.t * jnp.where(d < 0, 0.5, 1.0)) * d + (p - 1) * self.offset
+        return jnp.where(room > 0, jnp.where(d < jnp.inf, value, jnp.inf), jnp.inf)
 
     def spread(self) -> Array:
+        mean, earlier = self._at_start()
         memory = self.t / (1 + self.kappa * self.t)
-        integral = (self.x0 + self.pull * self.t) * memory
-        return integral * (2 * self.square + (self.linear * self.xi * memory) ** 2 / 3)
+        integral = (mean + self.pull * self.t) * memory
+        noise = (self.linear * self.xi * memory) ** 2
+        return 2 * self.square * integral + noise * (integral / 3 + mean * earlier)
+
+    def _at_start(self) -> tuple[Real, Real]:
+        """The mean of x at the start, and for how long noise has built up in it."""
+        if self.start is None:
+            return self.x0, 0.0
+        speed = self.kappa - self.tilt
+        memory = self.start * exp_remainders(speed * self.start)[0]
+        return self.x0 * jnp.exp(-speed * self.start) + self.pull * memory, memory
 
     def _coefficients(self, z: Array) -> tuple[Array, Array]:
         return (z - 1) * (self.square * z + self.linear), self.kappa - self.tilt * z

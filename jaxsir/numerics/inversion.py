@@ -31,6 +31,8 @@ from jaxsir.numerics.tiles import map_tiles
 
 _BLOCK = 32  # nodes per pass of the loop
 _TILE = 128  # points that share one evaluation of the transform, when labels come as a flat array
+_COSTLY_TILE = 1024
+_UNUSABLE = 1e-6  # if more than this is left out, in the units of the tolerance, the result is NaN
 _PROBES = 12  # moments tried on each side for Chernoff's bound
 
 
@@ -42,6 +44,7 @@ class _Task:
     structure: Any
     tolerance: float
     max_nodes: int
+    tile: int
     derivatives: tuple[tuple[int, ...], ...] = ()
 
 
@@ -54,7 +57,7 @@ def expected_minimum(
         cumulant: its leaves broadcast against k and to the common shape of the labels.
         labels: arrays such that points with equal labels have equal cumulants.
         tolerance: the error allowed, in units of exp(k/2).
-        max_nodes: where to give up. The error bound then says how much was left out.
+        max_nodes: where to give up. The error bound then says how much was left out, or the result is NaN.
     """
     leaves, structure = jax.tree.flatten(cumulant)
     law_shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in (*leaves, *labels)))
@@ -69,7 +72,8 @@ def expected_minimum(
     def by_row(x: Any) -> Array:
         return jnp.broadcast_to(x, law_shape).reshape(-1)
 
-    task = _Task(structure, max(tolerance, float(jnp.finfo(table.dtype).eps) / 8), max_nodes)
+    tolerance = max(tolerance, float(jnp.finfo(table.dtype).eps) / 8)
+    task = _Task(structure, tolerance, max_nodes, _COSTLY_TILE if cumulant.costly else _TILE)
     rows = [by_row(jnp.asarray(x, table.dtype)) for x in leaves]
     values, error = _integrals(task, [*rows, table], [by_row(lax.stop_gradient(x)) for x in labels])
 
@@ -84,7 +88,7 @@ def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[A
     """m and its partial derivatives, shape (rows, integrands, columns), and the error bound of m."""
     *leaves, k = inputs
     rows, columns = k.shape
-    size = min(rows, max(_TILE // columns, 1)) if columns < 8 else 1
+    size = min(rows, max(task.tile // columns, 1)) if columns < 8 else 1
 
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
     def some_tiles(entries: Array) -> tuple[Array, Array]:
@@ -94,7 +98,7 @@ def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[A
 
     # A CPU wants its tiles in cache; an accelerator wants as many at once as it can get.
     points = 2**9 if jax.default_backend() == "cpu" else 2**18
-    return map_tiles(some_tiles, labels, size, batch=max(points // max(size * columns, _TILE), 1))
+    return map_tiles(some_tiles, labels, size, batch=max(points // max(size * columns, task.tile), 1))
 
 
 @functools.partial(_integrals.defjvp, symbolic_zeros=True)
@@ -106,24 +110,34 @@ def _integrals_jvp(task: _Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (values, error), (sum(changes, jnp.zeros_like(values)), jnp.zeros_like(error))
 
 
-def _integrands(task: _Task, leaves: list[Array], z: Array, depth: int) -> Array:
-    """f(z) and its derivatives, stacked along a new first axis in the order of `task.derivatives`."""
+def _prepare(task: _Task, leaves: list[Array], depth: int) -> Any:
+    """The prepared cumulant, paired `depth` times over with its derivatives in the inputs of that round."""
     if depth == 0:
-        return exp(task.structure.unflatten(leaves)(z))[None]
+        return task.structure.unflatten(leaves).prepare()
     moved = [i for i in task.derivatives[depth - 1] if i < len(leaves)]
 
-    def shifted(shifts: list[Array]) -> Array:
+    def shifted(shifts: list[Array]) -> Any:
         by_index = dict(zip(moved, shifts, strict=True))
-        return _integrands(task, [x + by_index[i] if i in by_index else x for i, x in enumerate(leaves)], z, depth - 1)
+        return _prepare(task, [x + by_index[i] if i in by_index else x for i, x in enumerate(leaves)], depth - 1)
 
-    if moved:
-        basis = jnp.eye(len(moved))
-        direction = lambda e: jax.jvp(shifted, (list(0 * basis[0]),), (list(e),))  # noqa: E731
-        f, partials = jax.vmap(direction, out_axes=(None, 0))(basis)
-        parts = [f, partials.reshape(-1, *z.shape)]
+    if not moved:
+        return shifted([]), None
+    origin = list(jnp.zeros(len(moved)))
+    return jax.vmap(lambda e: jax.jvp(shifted, (origin,), (list(e),)), out_axes=(None, 0))(jnp.eye(len(moved)))
+
+
+def _integrands(task: _Task, prepared: Any, z: Array, depth: int) -> Array:
+    """f(z) and its derivatives, stacked along a new first axis in the order of `task.derivatives`."""
+    if depth == 0:
+        return prepared.transform(z)[None]
+    base, slopes = prepared
+    inner = functools.partial(_integrands, task, z=z, depth=depth - 1)
+    if slopes is None:
+        parts = [inner(base)]
     else:
-        parts = [shifted([])]
-    if len(leaves) in task.derivatives[depth - 1]:
+        f, partials = jax.vmap(lambda slope: jax.jvp(inner, (base,), (slope,)), out_axes=(None, 0))(slopes)
+        parts = [f, partials.reshape(-1, *z.shape)]
+    if task.structure.num_leaves in task.derivatives[depth - 1]:
         parts.append((1 - z)[None] * parts[0])
     return jnp.concatenate(parts)
 
@@ -155,7 +169,10 @@ def _support(cumulant: Cumulant, tiles: int, tolerance: float) -> tuple[Array, A
 def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[Array, Array]:
     """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
     tiles = len(k)
-    lower, upper, variance = _support(task.structure.unflatten(leaves), tiles, task.tolerance)
+    cumulant = prepared = _prepare(task, leaves, len(task.derivatives))
+    for _ in task.derivatives:
+        cumulant = cumulant[0]
+    lower, upper, variance = _support(cumulant, tiles, task.tolerance)
     inside = (k > lower) & (k < upper) & (variance > 1e-30)
     x = jnp.where(inside, k, 0.0)
     period = jnp.maximum(x.max(1, keepdims=True) - lower, upper - x.min(1, keepdims=True))
@@ -168,10 +185,12 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[Array, Array]
     def add_block(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         done, total, phase, _ = carry
         u = h * (done + 0.5 + np.arange(_BLOCK)[None])
-        f = _integrands(task, leaves, 0.5 - 1j * u, len(task.derivatives))
+        f = _integrands(task, prepared, 0.5 - 1j * u, len(task.derivatives))
         c = (f * (1 / (u**2 + 0.25))[None]).swapaxes(0, 1)
         total += (phase * jnp.matmul(c, table, precision="highest")).real
-        tail = jnp.sqrt(abs2(f[0, :, -1:])) / (jnp.pi * u[:, -1:])  # bounds the rest while |f| keeps falling
+        tail = jnp.sqrt(abs2(f[0, :, -4:]).max(1, keepdims=True)) / (
+            jnp.pi * u[:, -1:]
+        )  # bounds the rest while |f| keeps falling
         tail = jnp.where(inside.any(1, keepdims=True), tail, 0.0)
         return done + _BLOCK, total, phase * stride, tail
 
@@ -189,5 +208,6 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[Array, Array]
     m = jnp.where(inside[:, None], m, step * right + (1 - step) * left)
     # Rounding can push m itself just past its bounds. Its derivatives are left as they are.
     m = m.at[:, 0].set(jnp.clip(m[:, 0], 0.0, jnp.minimum(1.0, root[:, 0] ** 2)))
-    error = root[:, 0] * (tail + 2 * task.tolerance + 8 * jnp.finfo(k.dtype).eps)
-    return jnp.where(jnp.isnan(variance)[:, None], jnp.nan, m), jnp.where(variance > 1e-30, error, 0.0)
+    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * task.tolerance + 8 * jnp.finfo(k.dtype).eps)
+    failed = jnp.isnan(variance) | ~(tail <= max(_UNUSABLE, task.tolerance))
+    return m * jnp.where(failed, jnp.nan, 1.0)[:, None], jnp.where(variance > 1e-30, error, 0.0)

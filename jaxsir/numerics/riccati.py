@@ -57,3 +57,10 @@ def real_solution(q: Real, p: Real, xi: Real, t: Real) -> Array:
     below = jnp.where(discriminant >= 0, 1.0, turn.real) + p * odd
     finite = (below > 0) & ((discriminant >= 0) | (half < jnp.pi))
     return jnp.where(q == 0, 0.0, jnp.where(finite, 2 * q * odd / below, jnp.inf))
+
+
+def carried_back(d: Real, kappa: Real, xi: Real, t: Real) -> tuple[Array, Array]:
+    """D(t) and J for q = 0 and a real p = kappa, but from D(0) = d."""
+    memory = t * exp_remainders(kappa * t)[0]
+    y = -0.5 * xi**2 * memory * d
+    return d * jnp.exp(-kappa * t) * inverse(1 + y), d * memory * (1 - log_remainder(y))

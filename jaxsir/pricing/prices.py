@@ -12,7 +12,7 @@ from jax import Array
 from jaxsir._fields import Real, common_shape, nan_unless
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Estimate, Method
-from jaxsir.methods.choice import choose
+from jaxsir.methods.choice import choose, estimate_with
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 
@@ -70,5 +70,5 @@ _price = jax.jit(guarded_price)
 def _estimate(model: Model, contract: Contract, method: Method) -> Estimate:
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
-        value, error = method.estimate(model, contract)
+        value, error = estimate_with(method, model, contract)
         return Estimate(mask * value, mask * error)

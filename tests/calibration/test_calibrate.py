@@ -122,7 +122,7 @@ def test_a_saved_fit_opens_whole(quotes, tmp_path):
         ("bs+variance-linked", {}, "heston\\+variance-linked"),
         ("heston+vasicek", {"fixed": {"eta": 0.01}}, "Did you mean 'rates.eta'"),
         ("heston", {"bounds": {"kapa": (0, 1)}}, "Did you mean 'kappa'"),
-        ("heston", {"fixed": {"xi": -1}}, "Heston.xi is -1"),
+        ("heston", {"fixed": {"xi": -1}}, r"fixed\['xi'\] is -1"),
         ("heston", {"bounds": {"rho": (-2, 0)}}, "between -1 and 1"),
         ("heston", {"bounds": {"xi": (2, 1)}}, "low must be below high"),
         ("heston", {"fixed": {"xi": 3}, "bounds": {"xi": (0, 1)}}, "fixed at 3, outside"),

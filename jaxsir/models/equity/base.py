@@ -10,6 +10,7 @@ from jaxsir._fields import CORRELATION, FINITE, POSITIVE, Real, as_real, paramet
 from jaxsir.models.base import Model
 from jaxsir.models.rates.base import RateModel
 from jaxsir.models.rates.flat import as_curve, as_rates
+from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import Cumulant
 
 CORRELATION_BOUNDS = (-0.999, 0.999)
@@ -38,7 +39,7 @@ class EquityModel(Model):
 
     @property
     def is_lognormal(self) -> bool:
-        """Whether ln S_t is normal under the t-forward measure."""
+        """Whether ln S_t is normal under the t-forward measure, so that a cumulant's `spread` is its variance."""
         return False
 
     @property
@@ -50,9 +51,32 @@ class EquityModel(Model):
     def cumulant(self, t: Real) -> Cumulant:
         """The cumulant of ln(S_t/F) under the t-forward measure. Needs `has_transform`."""
 
-    def total_variance(self, t: Real) -> Array:
-        """The variance of ln S_t. Needs `is_lognormal`."""
-        raise NotImplementedError
+    @property
+    def has_forward_law(self) -> bool:
+        rates = self.rates.dynamics
+        return not rates.is_random or rates.follows_variance or rates.has_forward_law
+
+    @abc.abstractmethod
+    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+        """The t years from `start`, with the stock as numeraire until then. Needs `has_forward_law`.
+
+        Returns ln of the bond's expected price at the start over its forward price, and the cumulant of the stock's
+        return, centred as in `cumulant`. Without `has_transform`, both are those of an independent rate.
+        """
+
+    @property
+    def constant_volatility(self) -> Real:
+        """None if the volatility is random."""
+        return None
+
+    @property
+    def variance(self) -> SquareRootProcess | None:
+        """The variance of the stock, if it is a square-root process."""
+        return None
+
+    @property
+    def variance_correlation(self) -> Real | None:
+        return None
 
     @abc.abstractmethod
     def vega(self, sensitivities: Self) -> Array:

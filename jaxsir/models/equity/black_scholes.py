@@ -39,18 +39,26 @@ class BlackScholes(EquityModel):
     def has_transform(self) -> bool:
         return self.is_lognormal or (self.rates.dynamics.has_transform and not self.is_correlated)
 
-    def total_variance(self, t: Real) -> Array:
-        variance = self.sigma**2 * t
-        if (factors := self.rates.dynamics.gaussian) is not None:
-            variance += factors.integral_variance(t)
-            if self.rho_sr is not None:
-                variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)
-        return variance
+    @property
+    def constant_volatility(self) -> Real:
+        return self.sigma
 
     def cumulant(self, t: Real) -> Cumulant:
-        if self.is_lognormal:
-            return Normal(self.total_variance(t))
-        return IndependentSum(Normal(self.sigma**2 * t), self.rates.dynamics.cumulant(t))
+        rates = self.rates.dynamics
+        return self._with_stock(rates.cumulant(t) if rates.is_random else Normal(0.0), t)
+
+    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+        rates = self.rates.dynamics
+        convexity, cumulant = rates.forward_law(start, t) if rates.is_random else (0.0, Normal(0.0))
+        if self.rho_sr is not None and (factors := rates.gaussian) is not None:
+            convexity -= self.rho_sr * self.sigma * factors.eta * factors.rate_loading(start) * factors.rate_loading(t)
+        return convexity, self._with_stock(cumulant, t)
+
+    def _with_stock(self, rates: Cumulant, t: Real) -> Cumulant:
+        variance = self.sigma**2 * t
+        if self.rho_sr is not None and (factors := self.rates.dynamics.gaussian) is not None:
+            variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)
+        return Normal(variance + rates.spread()) if self.is_lognormal else IndependentSum(Normal(variance), rates)
 
     def vega(self, sensitivities: Self) -> Array:
         return sensitivities.sigma

@@ -52,6 +52,10 @@ class Heston(EquityModel):
         return SquareRootProcess(self.v0, self.kappa, self.theta, self.xi)
 
     @property
+    def variance_correlation(self) -> Real:
+        return self.rho
+
+    @property
     def short_rate(self) -> RateModel:
         return self.rates.driven_by(self.variance)
 
@@ -66,6 +70,17 @@ class Heston(EquityModel):
             return self.variance.cumulant(t, rho=self.rho, rate=rates.beta)
         own = self.variance.cumulant(t, rho=self.rho)
         return IndependentSum(own, rates.cumulant(t)) if rates.is_random else own
+
+    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+        rates = self.rates.dynamics
+        if isinstance(rates, VarianceLinked):
+            convexity = self.variance.convexity(rates.beta, start, t, self.rho * self.xi)
+            return convexity, self.variance.cumulant(t, rho=self.rho, rate=rates.beta, start=start)
+        own = self.variance.cumulant(t, rho=self.rho, start=start)
+        if not rates.is_random:
+            return 0.0, own
+        convexity, cumulant = rates.forward_law(start, t)
+        return convexity, IndependentSum(own, cumulant)
 
     def vega(self, sensitivities: Self) -> Array:
         return 2 * jnp.sqrt(self.v0) * sensitivities.v0

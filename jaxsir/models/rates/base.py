@@ -25,6 +25,7 @@ class RateModel(Model):
 
     is_random: ClassVar[bool] = True
     has_transform: ClassVar[bool] = False
+    has_forward_law: ClassVar[bool] = False
     follows_variance: ClassVar[bool] = False
 
     @property
@@ -41,8 +42,18 @@ class RateModel(Model):
         """The Gaussian form of the dynamics, if there is one."""
         return None
 
+    @property
+    def square_root(self) -> SquareRootProcess | None:
+        """The rate as a square-root process, if it is one."""
+        return None
+
     def cumulant(self, t: Real) -> Cumulant:
         """The cumulant of I(t) + ln P(t) under the t-forward measure. Needs `has_transform`."""
+        raise NotImplementedError
+
+    def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
+        """For the t years from `start`: ln of the bond's expected price over its forward price, and the cumulant
+        of the integral of the rate, centred as in `cumulant`. Needs `has_forward_law`."""
         raise NotImplementedError
 
     def driven_by(self, variance: SquareRootProcess) -> "RateModel":

@@ -19,6 +19,7 @@ class CIR(RateModel):
     eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
 
     has_transform: ClassVar[bool] = True
+    has_forward_law: ClassVar[bool] = True
 
     @property
     def square_root(self) -> SquareRootProcess:
@@ -29,3 +30,6 @@ class CIR(RateModel):
 
     def cumulant(self, t: Real) -> Cumulant:
         return self.square_root.cumulant(t, rate=1.0)
+
+    def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
+        return self.square_root.convexity(1.0, start, t), self.square_root.cumulant(t, rate=1.0, start=start)

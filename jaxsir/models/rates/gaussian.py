@@ -68,6 +68,27 @@ class GaussianFactors(eqx.Module):
         """Cov(I(t), W_r(t))."""
         return self.eta * self._loading_integral(t)
 
+    def loadings(self, t: Real) -> tuple[Array, Array]:
+        return self.rate_loading(t), self.mean_loading(t)
+
+    def state_variance(self, t: Real, x: Real, y: Real) -> Array:
+        """Var(x r_t + y b_t)."""
+        a = self.a
+        total = (x * self.eta) ** 2 * t * exp_remainders(2 * a * t)[0]
+        if self.mean is not None:
+            k = self.mean.k
+            mixed = 2 * (x * a) ** 2 * g0(t, 2 * a, a + k, 2 * k) + 2 * x * y * a * g0(t, a + k, 2 * k)
+            total += self.mean.lam**2 * (mixed + y**2 * t * exp_remainders(2 * k * t)[0])
+        return total
+
+    def state_covariance(self, t: Real, x: Real, y: Real) -> Array:
+        """Cov(x r_t + y b_t, I(t))."""
+        total = x * (self.eta * self.rate_loading(t)) ** 2 / 2
+        if self.mean is not None:
+            a, k = self.a, self.mean.k
+            total += self.mean.lam**2 * (x * self.mean_loading(t) ** 2 / 2 + y * a * g0(t, k, a + k, 2 * k))
+        return total
+
     def log_discount(self, t: Real) -> Array:
         return self.integral_variance(t) / 2 - self.integral_mean(t)
 
@@ -79,6 +100,7 @@ class GaussianRates(RateModel):
     """Base of the public Gaussian models, which only name the parameters."""
 
     has_transform: ClassVar[bool] = True
+    has_forward_law: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -89,3 +111,9 @@ class GaussianRates(RateModel):
 
     def cumulant(self, t: Real) -> Cumulant:
         return Normal(self.gaussian.integral_variance(t))
+
+    def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
+        factors = self.gaussian
+        loadings = factors.loadings(t)
+        variance = factors.integral_variance(t) + factors.state_variance(start, *loadings)
+        return -factors.state_covariance(start, *loadings), Normal(variance)

@@ -1,0 +1,72 @@
+"""Grzelak and Oosterlee (2011): square roots in the covariance are replaced by their expectations."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean
+from jaxsir.methods.coupling import Coupling, coupling_obstacle
+from jaxsir.methods.fourier import Fourier
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.corrected import Interpolated, Sampled, band_of
+from jaxsir.numerics.quadrature import time_integral
+from jaxsir.numerics.riccati import riccati
+from jaxsir.numerics.special import exp_remainders
+
+_NODES = 32
+
+
+class GrzelakOosterlee(VanillaMethod):
+    """An approximation for `BlackScholes` with CIR rates, and `Heston` with Gaussian (H1-HW) or CIR rates.
+
+    With E sqrt(v) and E sqrt(r) in the covariance of stock and rate the model is affine, and the independent
+    transform gains a factor
+
+        exp(z rho_sr eta integral of E[volatility](s) E[sqrt r](s) D(T - s) ds),
+
+    where D is the loading of the transform on the rate, and a Gaussian rate has 1 for E sqrt(r). It is exact at
+    rho_sr = 0. For rho_sr < 0 the factor can make the transform grow at high frequencies. The correction then
+    stops where the integrand is least, so the price is never NaN.
+
+    Args:
+        sqrt_mean: "exact", or "proxy" for the authors' fit of a + b exp(-c t), which does not always exist.
+    """
+
+    sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)
+
+    converges: ClassVar[bool] = False
+    remedy: ClassVar[str] = PROXY_REMEDY
+
+    def __check_init__(self) -> None:
+        check_sqrt_mean(self)
+
+    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+        return "it does not price a ForwardStart" if starts_later else coupling_obstacle(model)
+
+    def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        return Fourier().invert(model, claims, _Projected(Coupling.of(model, claims.life), self.sqrt_mean == "proxy"))
+
+
+class _Projected(Sampled):
+    coupling: Coupling
+    proxy: bool = eqx.field(static=True)
+
+    def sample(self) -> Interpolated:
+        exact = self.coupling.independent()
+        band = band_of(exact.spread(), lambda z: exact(z).real + jnp.maximum(self._correction(z).real, 0.0), 1e-10)
+        return Interpolated.through(exact, band, 0.0, self._correction(band.samples(_NODES)))
+
+    def _correction(self, z: Array) -> Array:
+        c = self.coupling
+
+        def integrand(s: Array) -> Array:
+            roots = [process.sqrt_mean(s, self.proxy) for process in (c.variance, c.rate) if process is not None]
+            if c.rate is None:
+                loading = (z - 1) * (c.t - s) * exp_remainders(c.speed * (c.t - s))[0]
+            else:
+                loading = riccati(z - 1, c.rate.kappa, c.rate.xi, c.t - s)[0]
+            return jnp.prod(jnp.stack(roots)) * loading
+
+        return z * c.strength * time_integral(integrand, c.t)

@@ -1,0 +1,44 @@
+"""Kim and Kunitomo (1999): an expansion to first order in the volatility of the rate."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxsir.methods.base import Claims, Estimate, VanillaMethod, exact
+from jaxsir.methods.black import black, log_ratio
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.quadrature import time_integral
+from jaxsir.numerics.special import normal_pdf, safe_sqrt
+
+
+class KimKunitomo(VanillaMethod):
+    """An approximation for `BlackScholes` with CIR rates. With M the expected integral of the rate,
+
+        call = Black(S, K exp(-M), sigma^2 T) + rho_sr eta S n(d1) I/sqrt(T),
+
+    where I is the integral of b(T - t) sqrt(E r_t) and b(t) = (1 - exp(-kappa t))/kappa. Its error is of order
+    eta^2, at rho_sr = 0 too. Its put-call parity has exp(-M) in place of the bond.
+    """
+
+    converges: ClassVar[bool] = False
+
+    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+        if model.constant_volatility is None or model.rates.dynamics.square_root is None:
+            return "it needs BlackScholes with CIR rates"
+        return "it does not price a ForwardStart" if starts_later else None
+
+    def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        rate, t = model.rates.dynamics.square_root, claims.life
+        assert rate is not None
+        strike = claims.strike * jnp.exp(-rate.integral_mean(t) - rate.log_laplace(1.0, t))
+        variance = model.constant_volatility**2 * t
+        value = black(claims.asset, strike, variance, claims.call)
+        if model.rho_sr is None:
+            return exact(value)
+        live = variance > 0
+        deviation = jnp.sqrt(jnp.where(live, variance, 1.0))
+        density = jnp.where(live, normal_pdf(log_ratio(claims.asset, strike) / deviation + deviation / 2), 0.0)
+        integral = time_integral(lambda s: rate.memory(t - s) * safe_sqrt(rate.mean(s)), t)
+        return exact(
+            value + model.rho_sr * rate.xi * claims.asset * density * integral / jnp.sqrt(jnp.where(live, t, 1))
+        )

@@ -1,0 +1,130 @@
+"""Exact prices for a stock that is correlated with its rate."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir._fields import Real
+from jaxsir.methods.base import Claims, Estimate, VanillaMethod, check_counts
+from jaxsir.methods.coupling import Coupling, coupling_obstacle
+from jaxsir.methods.fourier import Fourier
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.collocation import STAGES, Steps, log_solution
+from jaxsir.numerics.corrected import Interpolated, Sampled, band_of
+from jaxsir.numerics.riccati import carried_back, riccati
+from jaxsir.numerics.special import exp_remainders
+
+
+class Spectral(VanillaMethod):
+    """Converges to the price under `BlackScholes` with correlated CIR rates, and under `Heston` with correlated
+    Gaussian rates. Either may be `Shifted`.
+
+    The transform is the independent one times a factor h, which solves a one-dimensional equation in the square
+    root of the rate or the variance. That is solved by Chebyshev collocation at a few frequencies, once per expiry,
+    and interpolated; `Fourier` does the rest. At rho_sr = 0, h is 1, so prices are smooth through it and exact there.
+
+    `estimate` compares the transform with one at a resolution half as fine again. Check it for long expiries
+    with the Feller condition badly violated, and raise all three settings if it is too large.
+
+    Args:
+        points: collocation points.
+        steps: time steps, of order 5.
+        nodes: frequencies at which the equation is solved.
+
+    >>> rates = js.CIR(r0=0.001, kappa=0.6, theta=0.02, eta=0.1)
+    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
+    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=5.0)):.5f}")
+    19.81141
+    """
+
+    points: int = eqx.field(default=16, static=True, kw_only=True)
+    steps: int = eqx.field(default=8, static=True, kw_only=True)
+    nodes: int = eqx.field(default=24, static=True, kw_only=True)
+
+    remedy: ClassVar[str] = "The resolution is too low. Use Spectral(points=..., steps=..., nodes=...) with more."
+
+    def __check_init__(self) -> None:
+        check_counts(self, points=6, steps=2, nodes=3)
+
+    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+        if obstacle := coupling_obstacle(model):
+            return obstacle
+        if model.variance is not None and model.rates.dynamics.square_root is not None:
+            return "a stochastic variance with a CIR rate needs an equation in two dimensions"
+        return "it prices a ForwardStart under BlackScholes only" if starts_later and model.variance else None
+
+    def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        coupling, offset = Coupling.of(model, claims.life, claims.start), None
+        if claims.start is not None:
+            # The correlation also changes today's value of a strike that is set later: the transform at z = 0.
+            coupling = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), coupling)
+            leaves, structure = jax.tree.flatten(coupling)
+            at_zero = jnp.vectorize(lambda *one: self._log_factor(jax.tree.unflatten(structure, one), 0j).real)
+            offset = at_zero(*leaves)
+            claims = claims._replace(strike=claims.strike * jnp.exp(offset))
+        return Fourier().invert(model, claims, _Solved(coupling, offset, self, check))
+
+    def _finer(self) -> "Spectral":
+        return dataclasses.replace(
+            self, **{name: getattr(self, name) * 3 // 2 for name in ("points", "steps", "nodes")}
+        )
+
+    def _log_factor(self, c: Coupling, z: Any) -> Array:
+        """ln h at one point z, for one law."""
+        process = c.rate if c.variance is None else c.variance
+        assert process is not None
+        x0, kappa, xi, pull = process.x0, process.kappa, process.xi, process.kappa * process.theta
+        edges = np.linspace(0, 1, self.steps + 1) ** 1.5  # the coefficients change fastest at first
+        length, stages = np.diff(edges), edges[:-1, None] + np.diff(edges)[:, None] * STAGES[None]
+
+        if c.variance is None:
+            q, p, push = z - 1, kappa + 0j, z * c.strength / 2
+            d = riccati(q, p, xi, c.t * stages)[0]
+            steps = Steps(c.t * length, p - xi**2 * d, z * c.strength * d, push + 0 * length)
+        else:
+            q, p, push = z * (z - 1) / 2, kappa - c.rho * xi * z, 0j
+            d = riccati(q, p, xi, c.t * stages)[0]
+            loading = c.t * stages * exp_remainders(c.speed * c.t * stages)[0]
+            steps = Steps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
+        horizon, speed = c.t, steps.speed[-1, -1].real
+        if c.start is not None:
+            # Before the start the stock is the numeraire: z is 1, and the Riccati solution only decays.
+            d = carried_back(d[-1, -1], kappa, xi, c.start * stages)[0]
+            earlier = Steps(c.start * length, kappa - xi**2 * d, c.strength * d, c.strength / 2 + 0j * length)
+            steps = jax.tree.map(lambda *parts: jnp.concatenate(parts), steps, earlier)
+            horizon, speed = c.t + c.start, kappa
+
+        memory = horizon * exp_remainders(speed * horizon)[0]
+        level = jnp.sqrt(jnp.maximum(x0, jnp.minimum(pull / jnp.maximum(speed, 1e-8), x0 + pull * horizon)) + 1e-10)
+        drift = 2 * jnp.abs(steps.push.real).max() * memory
+        top = 1.2 * level + drift + (3 + self.points / 16) * xi / 2 * jnp.sqrt(memory)
+        # h is flat in y at 0. Staying a hair off it keeps the derivative in x0 right there.
+        return log_solution(jnp.sqrt(x0 + 1e-14), pull, xi, steps, lax.stop_gradient(top), self.points)
+
+    def _interpolant(self, c: Coupling, offset: Real | None) -> Interpolated:
+        # The noise that stock and rate do not share is the least that makes the transform decay. Only a negative
+        # correlation comes near that.
+        exact, unshared = c.independent(), jnp.maximum(1 - c.rho_sr**2, 0.01)
+        share = jnp.where(c.rho_sr < 0, jnp.sqrt(unshared), 1.0)
+        band = band_of(exact.spread(), lambda z: share * exact(z).real, 10.0 ** -min(3 + self.nodes / 4, 12))
+        z = band.samples(self.nodes)
+        log_ratio = jax.vmap(lambda one: self._log_factor(c, one))(z)
+        return Interpolated.through(
+            exact, band, 0.7 * unshared, log_ratio + (0 if offset is None else (z - 1) * offset)
+        )
+
+
+class _Solved(Sampled):
+    coupling: Coupling
+    offset: Real | None
+    method: Spectral = eqx.field(static=True)
+    check: bool = eqx.field(static=True)
+
+    def sample(self) -> Interpolated:
+        own = self.method._interpolant(self.coupling, self.offset)
+        return own.checked_against(self.method._finer()._interpolant(self.coupling, self.offset)) if self.check else own

@@ -1,0 +1,98 @@
+"""A complex Feynman-Kac equation for a square-root process, by Chebyshev collocation in y = sqrt(x).
+
+    h_t = (xi^2/8) h_yy + [(pull/2 - xi^2/8)/y - speed(t) y/2 + push] h_y + source(t) y h,      h_y = 0 at y = 0
+
+The solution is smooth in y, though not in x, and the condition at 0 holds with or without Feller's. At the top
+the diffusion is dropped, which leaves an outflow that needs no condition. Time steps are Radau IIA, of order 5.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from numpy.polynomial import chebyshev
+
+from jaxsir._fields import Real
+
+STAGES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
+"""Where in each time step the coefficients are needed."""
+
+_POWERS = np.arange(3)
+_RADAU = (STAGES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(STAGES[:, None] ** _POWERS)
+
+
+class Steps(NamedTuple):
+    """The lengths of the time steps, and the coefficients at their stages, of shape (steps, 3)."""
+
+    length: Real
+    speed: Array
+    source: Array
+    push: Real
+    """Constant within a step, so of shape (steps,)."""
+
+
+@functools.cache
+def _chebyshev(points: int) -> tuple[np.ndarray, ...]:
+    """For polynomials on [0, 1] with zero slope at 0: Chebyshev-Radau nodes, and the maps from the values there to
+    the two derivatives there and to the Chebyshev coefficients."""
+    x = np.sin(np.pi * np.arange(points) / (2 * points - 1)) ** 2
+
+    def basis(order: int) -> np.ndarray:
+        return chebyshev.chebval(2 * x - 1, chebyshev.chebder(np.eye(points + 1), order, scl=2)).T
+
+    to_series = np.linalg.inv(np.vstack([basis(0), basis(1)[:1]]))[:, :points]
+    return x, basis(1) @ to_series, basis(2) @ to_series, to_series
+
+
+def _chebyshev_row(x: Array, count: int) -> Array:
+    """T_0(x), T_1(x), ... by their recurrence, which unlike cos(j arccos x) is differentiable at the ends."""
+    start = jnp.ones_like(x), x
+    return lax.scan(lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]), start, length=count)[1]
+
+
+def log_solution(y0: Real, pull: Real, xi: Real, steps: Steps, top: Real, points: int) -> Array:
+    """ln h at y0 after the steps, from h = 1, on a continuous branch. The grid covers [0, top]."""
+    x, first, second, to_series = _chebyshev(points)
+    y, by_y, by_yy = top * x, first / top, second / top**2
+    # The equation also holds at y = 0, where h_y/y is h_yy. Imposing it there matters: far from Feller's condition
+    # a second solution, y^(2 - 4 pull/xi^2), is nearly a polynomial and has zero slope too.
+    diffusion = jnp.where(x == 0, pull / 2, xi**2 / 8 * (x < x[-1]))
+    over_y = np.r_[0.0, 1 / x[1:]] / top
+    steady = diffusion[:, None] * by_yy + ((pull / 2 - xi**2 / 8) * over_y)[:, None] * by_y
+    at_y0 = _chebyshev_row(2 * y0 / top - 1, points + 1) @ to_series
+
+    def step(carry: tuple[Array, Array], one: Steps) -> tuple[tuple[Array, Array], Array]:
+        # h may grow by many powers of e, which time steps follow badly. So they solve for h over the growth that it
+        # would have if y stood still at `typical`, which the step before has estimated.
+        h, typical = carry
+        drift = one.push - one.speed[:, None] * y[None] / 2
+        potential = one.source[:, None] * (y - typical)[None]
+
+        def residual(stages: Array) -> Array:
+            rates = stages @ steady.T + drift * (stages @ by_y.T) + potential * stages
+            return stages - one.length * (_RADAU @ rates)
+
+        blocks = steady[None] + drift[:, :, None] * by_y[None] + potential[:, None] * np.eye(points)[None]
+        coupled = one.length * _RADAU[:, None, :, None] * blocks.transpose(1, 0, 2)[None]
+        h = _solve(residual, np.eye(3 * points) - coupled.reshape(3 * points, -1), jnp.tile(h, (3, 1)))[-1]
+        total, value = one.length * (_RADAU[-1] @ one.source), at_y0 @ h
+        growth = total * typical + jnp.log(value)
+        estimate = (growth * total.conj() + 1e-4 * typical) / (jnp.abs(total) ** 2 + 1e-4)
+        return (h / value, lax.stop_gradient(estimate * jnp.minimum(1.0, top / (jnp.abs(estimate) + 1e-30)))), growth
+
+    start = jnp.ones(points, steps.source.dtype), lax.stop_gradient(y0 + 0j)
+    return lax.scan(step, start, steps)[1].sum()
+
+
+def _solve(apply: Callable[[Array], Array], matrix: Array, right: Array) -> Array:
+    """Derivatives reuse the factors of `matrix`, and go through `apply`, the same map in a cheaper form."""
+    factors = lu_factor(lax.stop_gradient(matrix))
+
+    def solve(_: object, b: Array, trans: int = 0) -> Array:
+        return lu_solve(factors, b.ravel(), trans=trans).reshape(b.shape)
+
+    return lax.custom_linear_solve(apply, right, solve, functools.partial(solve, trans=1))

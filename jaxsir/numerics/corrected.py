@@ -1,0 +1,136 @@
+"""A transform that is an exact one plus a costly correction, sampled at a few frequencies and interpolated.
+
+Without the exact transform's phase and part of its decay, the correction changes slowly with the frequency u. So
+Chebyshev interpolation in asinh(u/scale) needs few samples, however many nodes the inversion then takes for far
+strikes or a slowly decaying transform. Its logarithm would be smoother still in most cases, but at a strongly
+negative correlation the transform has zeros near the line of integration.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir._fields import Real
+from jaxsir.numerics.cumulant import Cumulant
+from jaxsir.numerics.elementary import exp
+
+_RUNGS = 2 ** (np.arange(40) / 2)  # frequencies, in units of the scale, at which the decay is looked at
+
+
+class Band(eqx.Module):
+    """The frequencies from 0 to `top`, spaced evenly up to about `scale` and geometrically beyond."""
+
+    scale: Array
+    top: Array
+
+    def at(self, x: Real) -> Array:
+        return self.scale * jnp.sinh(x * jnp.arcsinh(self.top / self.scale))
+
+    def position(self, u: Array) -> Array:
+        return jnp.arcsinh(u / self.scale) / jnp.arcsinh(self.top / self.scale)
+
+    def samples(self, count: int) -> Array:
+        """The points z at which `Interpolated.through` needs the correction."""
+        return 0.5 + 1j * self.at(np.cos(_angles(count)))
+
+
+def _angles(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) * np.pi / (2 * count)
+
+
+def band_of(spread: Array, log_size: Callable[[Array], Array], tolerance: float) -> Band:
+    """The band beyond which a transform no longer matters, or beyond which an approximate one grows again.
+
+    It moves continuously with the parameters, so prices do too, but it is not differentiated.
+
+    Args:
+        spread: roughly the variance.
+        log_size: ln |f| as a function of z.
+    """
+    scale = 1 / jnp.sqrt(jnp.maximum(lax.stop_gradient(spread), 1e-20))
+    level = lax.stop_gradient(log_size(0.5 + 1j * scale * _RUNGS)) - jnp.log(tolerance * scale * _RUNGS)
+    rung = jnp.minimum(_first_zero(level), _first_zero(-jnp.diff(level)) + 0.5)
+    return Band(0.7 * scale, scale * 2 ** (rung / 2))
+
+
+def _first_zero(values: Array) -> Array:
+    """Where a sequence first reaches zero, as a fractional index."""
+    crossed = ~(values > 0)
+    after = jnp.where(crossed.any(), jnp.argmax(crossed), len(values) - 1)
+    before = values[jnp.maximum(after - 1, 0)]
+    share = jnp.nan_to_num(before / (before - values[after]))
+    return jnp.maximum(after - 1 + jnp.clip(share, 0.0, 1.0), 0.0)
+
+
+class Interpolated(Cumulant):
+    """`exact` plus the interpolated correction, which is zero beyond the band."""
+
+    exact: Cumulant
+    band: Band
+    damping: Real
+    """The power of the exact transform's size that is taken out of the correction. It must decay at least so fast."""
+    coefficients: Array
+    error: Real = 0.0
+
+    @classmethod
+    def through(cls, exact: Cumulant, band: Band, damping: Real, log_ratio: Array) -> "Interpolated":
+        """From ln(f/exact) at `band.samples`. The value at -u is the conjugate, which doubles the degree."""
+        count, damping = len(log_ratio), lax.stop_gradient(damping)
+        z = band.samples(count)
+        size = (1 - damping) * exact(z).real
+        values = (jnp.exp(size + log_ratio) - jnp.exp(size)) / (z * (z - 1))  # f = exact at z = 0 and 1
+        degree = np.arange(2 * count)
+        basis = np.cos(np.outer(degree, _angles(count))) * np.where(degree, 2.0, 1.0)[:, None] / count
+        return cls(exact, band, damping, jnp.where(degree % 2, 1j * (basis @ values.imag), basis @ values.real))
+
+    def transform(self, z: Array) -> Array:
+        position = lax.stop_gradient(self.band).position(z.imag)
+        basis = jnp.cos(jnp.arccos(jnp.clip(position, -1.0, 1.0))[..., None] * np.arange(self.coefficients.shape[-1]))
+        correction = jnp.where(jnp.abs(position) > 1, 0.0, z * (z - 1) * (basis * self.coefficients).sum(-1))
+        log = self.exact(z)
+        return exp(log) + correction * exp(lax.complex(self.damping * log.real, log.imag))
+
+    def __call__(self, z: Array) -> Array:
+        return jnp.log(self.transform(z))
+
+    def bound(self, p: Array) -> Array:
+        # Whatever two variables' correlation is, Cauchy-Schwarz bounds a moment of their sum by ones twice as far out.
+        return jnp.maximum(self.exact.bound(2 * p - 0.5) / 2, 0.0)
+
+    def spread(self) -> Array:
+        return self.exact.spread()
+
+    def uncertainty(self) -> Real:
+        return self.error
+
+    def checked_against(self, finer: "Interpolated") -> "Interpolated":
+        """The same, with an error: the integral of its distance from `finer`, in which nothing can cancel."""
+        edges = Band(self.band.scale, 2 * jnp.maximum(self.band.top, finer.band.top)).at(np.linspace(0, 1, 129))
+        u = (edges[1:] + edges[:-1]) / 2
+        own, other = self.transform(0.5 + 1j * u), finer.transform(0.5 + 1j * u)
+        distance = jnp.sum(jnp.abs(own - other) / (u**2 + 0.25) * jnp.diff(edges)) / jnp.pi
+        # The finer one errs too. Doubling covers that as long as it is at least twice as good.
+        return Interpolated(self.exact, self.band, self.damping, self.coefficients, 2 * lax.stop_gradient(distance))
+
+
+class Sampled(Cumulant):
+    """Base of the cumulants that become an `Interpolated` one when prepared."""
+
+    costly: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def sample(self) -> Interpolated:
+        """The interpolant for one law: every leaf is a scalar here."""
+
+    def prepare(self) -> Cumulant:
+        each = jax.vmap(lambda one: one.sample())(jax.tree.map(lambda leaf: leaf[:, 0], self))
+        return jax.tree.map(lambda leaf: leaf[:, None], each)
+
+    def __call__(self, z: Array) -> Array:
+        return self.sample()(z)
