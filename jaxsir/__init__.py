@@ -13,7 +13,8 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from jaxsir.contracts.bonds import ZeroBond
+from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption, ZeroBond
+from jaxsir.contracts.rates import Cap, Floor, Swaption
 from jaxsir.contracts.stock import Convertible, European, ForwardStart, MertonDebt
 from jaxsir.methods.analytic import Analytic
 from jaxsir.methods.base import Estimate
@@ -38,32 +39,45 @@ from jaxsir.pricing.curves import characteristic_function, discount, forward, ze
 from jaxsir.pricing.greeks import Greeks, greeks
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.prices import estimate, price
+from jaxsir.pricing.rate_vols import black_vol, normal_vol
 
 if TYPE_CHECKING:
     from jaxsir.calibration.calibrate import calibrate
     from jaxsir.calibration.fit import Fit, load_fit
+    from jaxsir.market.curves import read_curve
     from jaxsir.market.quotes import Quotes
+    from jaxsir.market.rate_quotes import RateQuotes, read_rate_quotes
     from jaxsir.market.reader import read_quotes
 
 # These bring polars and the optimisers with them, so they load on first use.
 _LAZY = {
     "Fit": "calibration.fit",
     "Quotes": "market.quotes",
+    "RateQuotes": "market.rate_quotes",
     "calibrate": "calibration.calibrate",
     "load_fit": "calibration.fit",
+    "read_curve": "market.curves",
     "read_quotes": "market.reader",
+    "read_rate_quotes": "market.rate_quotes",
 }
 
 __all__ = [
     "CIR",
     "Analytic",
     "BlackScholes",
+    "BondForward",
+    "BondForwardOption",
+    "BondFutures",
+    "BondFuturesOption",
+    "BondOption",
+    "Cap",
     "Convertible",
     "DriftingMean",
     "Estimate",
     "European",
     "Fit",
     "FlatRate",
+    "Floor",
     "ForwardStart",
     "Fourier",
     "Greeks",
@@ -74,13 +88,16 @@ __all__ = [
     "MertonDebt",
     "MomentMatching",
     "Quotes",
+    "RateQuotes",
     "Shifted",
     "Spectral",
     "StochasticMean",
+    "Swaption",
     "VarianceLinked",
     "Vasicek",
     "ZeroBond",
     "ZeroCurve",
+    "black_vol",
     "calibrate",
     "characteristic_function",
     "credit_spread",
@@ -91,8 +108,11 @@ __all__ = [
     "implied_vol",
     "load_fit",
     "load_model",
+    "normal_vol",
     "price",
+    "read_curve",
     "read_quotes",
+    "read_rate_quotes",
     "save_model",
     "zero_rate",
 ]

@@ -147,7 +147,8 @@ class Checked(eqx.Module):
         return common_shape(**shapes)
 
     def items(self) -> Iterator[tuple[str, Any]]:
-        return ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        fields = (field for field in dataclasses.fields(self) if not field.metadata.get("static"))
+        return ((field.name, getattr(self, field.name)) for field in fields)
 
     def replace(self, **changes: Any) -> Any:
         """A checked copy with some fields changed."""

@@ -14,27 +14,27 @@ from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.optimisers import Point, descend, evaluate, levenberg_marquardt
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
+from jaxsir.calibration.problems import pose
 from jaxsir.calibration.search import best_of, search, spread_starts
-from jaxsir.calibration.starts import guess, on_market, with_correlation
-from jaxsir.market.quotes import Quotes
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.spectral import Spectral
-from jaxsir.models.equity.base import EquityModel
-from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.models.base import Model
+from jaxsir.models.rates.base import RateModel
 from jaxsir.pricing.prices import price
 
 _SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, instead of taking seconds
 
 
 def calibrate(
-    model: EquityModel | str,
-    quotes: Quotes,
+    model: Model | str,
+    quotes: Any,
     *,
     method: Method | None = None,
     correlated: bool = False,
+    rates: RateModel | None = None,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     loss: str = "price",
@@ -49,8 +49,11 @@ def calibrate(
     Args:
         model: a starting point, or a name such as "heston+vasicek", for which one is guessed from the chain.
             The spot and the dividends always come from the quotes.
+        quotes: `Quotes` for an equity model. For a rate model, a `ZeroCurve`, whose yields are fitted, or quotes on
+            caps and swaptions: `RateQuotes`, or with a shifted model a frame or file for `read_rate_quotes`.
         method: prices the quotes. The default is that of `price`; `Spectral` searches with a fast approximation first.
         correlated: give the model a rho_sr if it has none. A model's rho_sr is fitted like any other parameter.
+        rates: a rate model for an equity model to use, with its parameters held.
         fixed: values to hold, by dotted name as in {"rates.eta": 0.01}, or names to hold at their start.
         bounds: (low, high) by dotted name. The defaults are wide, and do not impose the Feller condition.
         loss: "price", the mean squared error of the prices.
@@ -62,45 +65,39 @@ def calibrate(
         key: a JAX key for the further starting points. The same key gives the same fit.
         max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax.
     """
-    if not isinstance(quotes, Quotes):
-        raise TypeError(f"quotes is of type {type(quotes).__name__}: pass the result of read_quotes(...).")
-    if not isinstance(model, EquityModel | str):
-        raise TypeError(f"model is of type {type(model).__name__}: pass BlackScholes, Heston or a model's name.")
     if loss != "price":
         raise ValueError(f"loss is {loss!r}: it must be 'price'.")
-    start = guess(model, quotes) if isinstance(model, str) else model
-    if correlated:
-        start = with_correlation(start)
-    space = Space(on_market(start, quotes, anchor), fixed, bounds)
-    method = choose(space.model, quotes.contracts, method)
+    if rates is not None and not isinstance(rates, RateModel):
+        raise TypeError(
+            f"rates is of type {type(rates).__name__}: pass a rate model, such as the .model of a rate fit."
+        )
+    problem = pose(model, quotes, anchor, correlated, rates)
+    space = Space(problem.start, fixed, bounds, hold_rates=rates is not None)
+    for contract in problem.contracts:
+        method = choose(space.model, contract, method)
+    assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=2)
-    prices = quotes.table["price"].to_numpy()
     trial = dataclasses.replace(method, max_nodes=_SEARCH_NODES) if isinstance(method, Fourier) else method
-    objective = Objective.build(space, quotes.contracts, prices, trial)
+    objective = Objective.build(space, problem, trial)
     x = _minimise(objective, space, optimizer, starts, key, max_steps).x
 
-    fitted, scale = space.build(x), float(np.sqrt(np.mean(prices**2)))
+    fitted, scale = space.build(x), float(np.linalg.norm(np.asarray(objective.weights) * np.asarray(objective.target)))
     residuals, jacobian = objective.linearise(x)
-    converged = has_converged(space, x, residuals, jacobian, scale)
-    model_price = np.asarray(price(fitted, quotes.contracts, method), dtype=float)
-    mse = float(np.mean((model_price - prices) ** 2))
-    terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
-    model_vol = np.asarray(implied_vol(model_price, **terms), dtype=float)
-    table = quotes.table.with_columns(model_price=model_price, model_vol=model_vol)
-    if not converged:
+    if not (converged := has_converged(space, x, residuals, jacobian, scale)):
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=2)
+    prices = np.concatenate([price(fitted, contract, method) for contract in problem.contracts], dtype=float)
+    table = problem.table.with_columns(model_price=prices, **problem.model_columns(prices))
+    found = cautions(fitted, table, converged, problem.contracts[0], method)
+    record = {**problem.record}
+    record["warnings"] += tuple(found)
     return Fit(
         model=fitted,
-        mse=mse,
+        mse=float(np.mean((prices - problem.prices) ** 2)),
         converged=converged,
-        parameters=parameter_table(space, x, residuals, jacobian, terms["expiry"], scale),
+        parameters=parameter_table(space, x, residuals, jacobian, problem.times, scale),
         residuals=table,
-        warnings=(*quotes.warnings, *cautions(fitted, table, converged, quotes.contracts, method)),
-        source=quotes.source,
-        date=quotes.date,
-        dropped=quotes.dropped,
-        notes=quotes.notes,
+        **record,
     )
 
 

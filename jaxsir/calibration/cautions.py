@@ -8,6 +8,7 @@ from jax import Array
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.spectral import Spectral
+from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.base import RateModel
 from jaxsir.pricing.prices import estimate
@@ -19,17 +20,17 @@ JUMP = "Prices by {} jump at rho_sr = 0, so a fit of rho_sr through it is unreli
 _WILD_RATES = 0.025  # of the average rate over a year; a normal volatility of 1% gives 0.006
 
 
-def cautions(
-    model: EquityModel, residuals: pl.DataFrame, converged: bool, contracts: Contract, method: Method
-) -> list[str]:
+def cautions(model: Model, residuals: pl.DataFrame, converged: bool, contracts: Contract, method: Method) -> list[str]:
     found = [] if converged else [NOT_CONVERGED]
+    if not isinstance(model, EquityModel):
+        return found
     rates = model.rates.dynamics
     if rates.has_transform and (spread := float(_yearly_spread(rates))) > _WILD_RATES:
         found.append(
             f"The fitted rates are far more volatile than any rate market: the average rate over the next year has "
             f"a standard deviation of {100 * spread:.1f} percentage points. They stand in for a second factor of "
-            "the stock's variance, so use this fit for equity options only. For real rate dynamics, fix rates.kappa "
-            "and rates.eta at values from the rate market."
+            "the stock's variance, so use this fit for equity options only. For real rate dynamics, fit them to caps "
+            "with `jaxsir calibrate-rates` and pass the result as --rates (rates=)."
         )
     if not method.converges:
         found.append(f"The fit is that of {type(method).__name__}, an approximation. Reprice with the same method.")

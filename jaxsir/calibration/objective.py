@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsir._fields import Real
 from jaxsir.calibration.parameters import Chart, Space
+from jaxsir.calibration.problems import Problem
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.pricing.prices import guarded_price
@@ -17,22 +18,26 @@ class Objective(eqx.Module):
     """Quotes are padded, with weight zero, to one of a few lengths, so that other chains reuse the program."""
 
     chart: Chart
-    contracts: Contract
+    contracts: tuple[Contract, ...]
     method: Method
     target: Real
     weights: Real
 
     @classmethod
-    def build(cls, space: Space, contracts: Contract, prices: np.ndarray, method: Method) -> "Objective":
-        count = len(prices)
-        index = np.minimum(np.arange(_padded(count)), count - 1)
-        padded = jax.tree.map(lambda x: np.broadcast_to(x, (count,))[index], contracts)
-        weights = (np.arange(len(index)) < count) / np.sqrt(count)
-        return jax.device_put(cls(space.chart, padded, method, prices[index], weights))
+    def build(cls, space: Space, problem: Problem, method: Method) -> "Objective":
+        count = len(problem.prices)
+        index, contracts = np.arange(count), problem.contracts
+        if len(contracts) == 1:
+            index = np.minimum(np.arange(_padded(count)), count - 1)
+            contracts = jax.tree.map(lambda x: np.broadcast_to(x, (count,))[index], contracts)
+        weights = problem.weights[index] * (np.arange(len(index)) < count) / np.sqrt(count)
+        return jax.device_put(cls(space.chart, contracts, method, problem.prices[index], weights))
 
     def residuals(self, x: Array) -> Array:
-        """Their sum of squares is the mean squared error."""
-        return self.weights * (guarded_price(self.chart(x), self.contracts, self.method) - self.target)
+        """Their sum of squares is the loss."""
+        model = self.chart(x)
+        prices = jnp.concatenate([guarded_price(model, contract, self.method) for contract in self.contracts])
+        return self.weights * (prices - self.target)
 
     def loss(self, x: Array) -> Array:
         return jnp.sum(self.residuals(x) ** 2)

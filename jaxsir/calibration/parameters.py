@@ -90,7 +90,7 @@ def rebuilt(node: Any) -> Any:
 class Space:
     """The free parameters of a model as a vector in a box."""
 
-    def __init__(self, model: Model, fixed: Fixed | None, bounds: Bounds | None) -> None:
+    def __init__(self, model: Model, fixed: Fixed | None, bounds: Bounds | None, hold_rates: bool = False) -> None:
         if model.shape:
             raise ValueError(f"The starting model is a batch of shape {model.shape}. Pass a single model.")
         found = sorted(_walk(model, "", 0, False), key=lambda p: ("." in p.name, p.name == "rho_sr"))
@@ -99,6 +99,7 @@ class Space:
         held = [fixed] if isinstance(fixed, str) else list(fixed or ())
         for name in (*held, *(bounds or ())):
             self._check_name(name)
+        held += [name for name in self.known if hold_rates and name.startswith("rates.")]
         values = fixed if isinstance(fixed, Mapping) else {}
         numbers = [_number(value, f"fixed[{name!r}]") for name, value in values.items()]
         for name, number in zip(values, numbers, strict=True):

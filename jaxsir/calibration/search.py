@@ -11,7 +11,7 @@ from jaxsir.calibration.optimisers import Point, evaluate, levenberg_marquardt
 from jaxsir.calibration.parameters import Space
 
 # Setting these to zero, last first, leaves ever simpler models inside the one being fitted.
-_SWITCHES = ("rates.eta", "rates.beta", "rates.mean_eta", "rho_sr")
+_SWITCHES = ("rates.eta", "rates.beta", "rates.mean_eta", "mean_eta", "rho_sr")
 _SCREENED = 8  # points tried for each one that is polished
 
 

@@ -17,6 +17,7 @@ from jaxsir.models.rates.shifted import Shifted
 from jaxsir.models.rates.stochastic_mean import StochasticMean
 from jaxsir.models.rates.variance_linked import VarianceLinked
 from jaxsir.models.rates.vasicek import Vasicek
+from jaxsir.pricing.curves import zero_rate
 
 DEFAULT_MODEL = "heston+vasicek"
 
@@ -47,8 +48,18 @@ def parse_name(name: str) -> tuple[str, str]:
     return equity, rates
 
 
-def guess(name: str, quotes: Quotes) -> EquityModel:
-    """A model of that name with roughly the chain's level, term structure and skew."""
+def guess_rates(name: str, curve: RateModel) -> RateModel:
+    """A rate model of that name near the level of `curve`. "hull-white" is Vasicek, which a fit then shifts."""
+    key = name.lower().replace("_", "-").replace("hull-white", "vasicek")
+    if key not in RATE_GUESSES or key == "variance-linked":
+        raise ValueError(
+            f"There is no rate model {name!r}. Use vasicek, hull-white, stochastic-mean, drifting-mean or cir."
+        )
+    return RATE_GUESSES[key](*np.asarray(zero_rate(curve, np.array([0.25, 10.0]))).tolist())
+
+
+def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityModel:
+    """A model of that name with roughly the chain's level, term structure and skew, and the `given` rates."""
     equity, rate_name = parse_name(name)
     table = quotes.table.with_columns(k=(pl.col("strike") / pl.col("forward")).log())
     central = table.sort(pl.col("k").abs()).unique("expiry", keep="first").sort("expiry")
@@ -56,6 +67,10 @@ def guess(name: str, quotes: Quotes) -> EquityModel:
     zero = (-central["discount"].log() / central["expiry"]).to_numpy()
     short, long = float(np.median(zero[:3])), float(zero[-1])
     rates = RATE_GUESSES[rate_name](short, long) if rate_name else FlatRate(rate=long)
+    if given is not None:
+        if rate_name and type(given.dynamics) is not type(rates):
+            raise ValueError(f"The model is {name}, but the given rates are {given.label}. Name it just {equity}.")
+        rates = given
     if equity == "bs":
         return BlackScholes(spot=quotes.spot, sigma=np.sqrt(np.median(variances)), rates=rates)
     skew = table.select(pl.cov("k", "implied_vol")).item() or 0.0

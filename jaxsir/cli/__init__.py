@@ -9,6 +9,7 @@ from typing import Any
 import typer
 
 from jaxsir.cli.calibrate import calibrate
+from jaxsir.cli.calibrate_rates import calibrate_rates
 from jaxsir.cli.output import warn
 from jaxsir.cli.price import price
 from jaxsir.cli.sample import sample
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (calibrate, price, sample):
+for command in (calibrate, calibrate_rates, price, sample):
     app.command()(command)
 
 

@@ -1,6 +1,5 @@
 """`jaxsir calibrate`."""
 
-import json
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -8,9 +7,6 @@ from typing import Annotated
 import typer
 
 from jaxsir.cli import options
-from jaxsir.cli.output import warn
-
-NOT_CONVERGED = 3
 
 
 def calibrate(
@@ -23,8 +19,11 @@ def calibrate(
             "+variance-linked. Repeat it to compare models.  [default: heston+vasicek]",
         ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    out: options.Out = None,
+    as_json: options.Json = False,
+    rates: Annotated[
+        Path | None, typer.Option(help="A saved rate model, as from calibrate-rates, to hold fixed.")
+    ] = None,
     correlated: Annotated[
         bool, typer.Option("--correlated", help="Also fit the correlation of stock and rate.")
     ] = False,
@@ -38,7 +37,7 @@ def calibrate(
     min_days: Annotated[float, typer.Option(help="Fit expiries at least this many days away.")] = 7,
     band: Annotated[float, typer.Option(help="Fit strikes with |ln(strike/forward)| <= BAND sqrt(years).")] = 0.6,
     side: Annotated[str, typer.Option(help="Fit these options: otm, calls, puts or all.")] = "otm",
-    fix: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None,
+    fix: options.Fix = None,
     anchor: Annotated[bool, typer.Option(help="Reprice the market's discount factors and forwards exactly.")] = True,
 ) -> None:
     """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
@@ -46,12 +45,12 @@ def calibrate(
     from jaxsir.calibration.starts import DEFAULT_MODEL, parse_name
     from jaxsir.cli import summary
 
-    names = list(dict.fromkeys(model or [DEFAULT_MODEL]))
-    linked = _to_correlate({name: parse_name(name) for name in names}) if correlated else []
-    for name in names:
-        parse_name(name)
-    options.check_output(out, file)
-    fixed = {name: _number(name, text) for name, text in options.pairs(fix, "--fix", "rates.eta=0.01").items()}
+    held = None if rates is None else js.load_model(rates).short_rate
+    names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
+    parts = {name: parse_name(name) for name in names}
+    linked = [] if not correlated else names if held is not None else _to_correlate(parts)
+    options.check_output(out, file, *(Path(path) for path in (rates, curve) if path))
+    fixed = options.fixed_values(fix)
     columns = options.pairs(column, "--column", "strike=Basispreis")
     read = js.read_quotes(
         file,
@@ -72,22 +71,10 @@ def calibrate(
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # shown below, by model
         fits = {
-            name: js.calibrate(name, quotes, fixed=fixed, anchor=anchor, correlated=name in linked) for name in names
+            name: js.calibrate(name, quotes, fixed=fixed, anchor=anchor, correlated=name in linked, rates=held)
+            for name in names
         }
-    for name, fit in fits.items():
-        for text in fit.warnings[len(quotes.warnings) :]:
-            warn(f"{name}: {text}")
-    best = min(fits, key=lambda name: (not fits[name].converged, fits[name].mse))
-    if out is not None:
-        fits[best].save(out)
-    if as_json:
-        print(json.dumps(summary.as_json(read, quotes, fits), indent=1))
-    else:
-        summary.print_fits(fits)
-        if out is not None:
-            print(f"\nSaved {best} to {out}.")
-    if not all(fit.converged for fit in fits.values()):
-        raise typer.Exit(NOT_CONVERGED)
+    summary.finish(fits, quotes.warnings, out, summary.about(read, quotes) if as_json else None)
 
 
 def _to_correlate(parts: dict[str, tuple[str, str]]) -> list[str]:
@@ -100,10 +87,3 @@ def _to_correlate(parts: dict[str, tuple[str, str]]) -> list[str]:
     if not names:
         raise ValueError("--correlated needs a model with a random rate of its own, such as heston+vasicek.")
     return names
-
-
-def _number(name: str, text: str) -> float:
-    try:
-        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
-        raise ValueError(f"--fix {name}={text} needs a number after the equals sign.") from None

@@ -8,10 +8,15 @@ import typer
 
 from jaxsir._files import check_writable
 
+Out = Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Fix = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter.")]
 Spot = Annotated[float | None, typer.Option(help="Price of the underlying.")]
 Date = Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Day of the quotes.")]
 Expiry = Annotated[str | None, typer.Option(help="For a file of one expiry: a date, or a tenor such as 30d.")]
-Curve = Annotated[str | None, typer.Option(help="Zero rate, as 0.05 or 5%. Default: from put-call parity.")]
+Curve = Annotated[
+    str | None, typer.Option(help="A curve file, or a zero rate as 0.05 or 5%. Default: from put-call parity.")
+]
 Dividend = Annotated[str | None, typer.Option(help="Dividend yield, as 0.015 or 1.5%. Default: from parity.")]
 Columns = Annotated[
     list[str] | None, typer.Option("--column", metavar="MEANING=NAME", help="The file's name for a column.")
@@ -31,6 +36,16 @@ def pairs(texts: Sequence[str] | None, flag: str, example: str) -> dict[str, str
             raise ValueError(f"{flag} {text} needs a name and a value, as in {flag} {example}.")
         result[name] = value
     return result
+
+
+def fixed_values(texts: Sequence[str] | None) -> dict[str, float]:
+    values = {}
+    for name, text in pairs(texts, "--fix", "kappa=0.1").items():
+        try:
+            values[name] = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+        except ValueError:
+            raise ValueError(f"--fix {name}={text} needs a number after the equals sign.") from None
+    return values
 
 
 def check_output(out: Path | None, *inputs: Path) -> None:

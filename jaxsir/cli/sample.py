@@ -1,5 +1,6 @@
 """`jaxsir sample`."""
 
+import enum
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,15 +11,25 @@ from jaxsir._files import write_whole
 from jaxsir.cli import options
 
 
+class Kind(enum.StrEnum):
+    chain = "chain"
+    curve = "curve"
+    caps = "caps"
+
+
 def sample(
-    out: Annotated[Path | None, typer.Option(help="Write the chain here instead of printing it.")] = None,
+    kind: Annotated[
+        Kind, typer.Option(help="An index option chain, its zero curve, or cap volatilities.")
+    ] = Kind.chain,
+    out: Annotated[Path | None, typer.Option(help="Write the file here instead of printing it.")] = None,
 ) -> None:
-    """Write a simulated index option chain, labelled as such."""
-    from jaxsir.market.sample import sample_chain
+    """Write simulated quotes, labelled as such."""
+    from jaxsir.market import sample as simulated
 
     options.check_output(out)
+    text = getattr(simulated, f"sample_{kind}")()
     if out is None:
-        print(sample_chain(), end="")
+        print(text, end="")
     else:
-        write_whole(out, sample_chain())
-        print(f"Wrote a simulated chain to {out}.", file=sys.stderr)
+        write_whole(out, text)
+        print(f"Wrote the simulated {kind} to {out}.", file=sys.stderr)

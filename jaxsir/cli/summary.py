@@ -1,15 +1,21 @@
-"""What `jaxsir calibrate` prints."""
+"""What the commands that fit print."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import typer
 
+from jaxsir.calibration.errors import errors, label_of
 from jaxsir.calibration.fit import Fit, to_json
-from jaxsir.cli.output import print_table
+from jaxsir.cli.output import print_table, warn
 from jaxsir.market.log import describe
 from jaxsir.market.quotes import Quotes
 from jaxsir.models.storage import encode
+
+NOT_CONVERGED = 3
 
 
 def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
@@ -22,45 +28,54 @@ def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
     shown = nodes[np.unique(np.linspace(0, len(nodes) - 1, 5).round().astype(int))]
     rates = (f"{-np.log(d) / t:.2%} at {t:.2g}y" for t, d in shown.select("expiry", "discount").rows())
     print(f"  Zero rates: {', '.join(rates)}.")
-    if read.dropped:
-        print(f"Dropped: {describe(read.dropped)}.")
-    if left := {reason: count for reason, count in chosen.dropped.items() if reason not in read.dropped}:
-        print(f"Not selected: {describe(left)}.")
+    left = {reason: count for reason, count in chosen.dropped.items() if reason not in read.dropped}
+    for line in dropped_lines("Dropped", read.dropped) + dropped_lines("Not selected", left):
+        print(line)
     print(
         f"Fitting {len(chosen):,} quotes at {chosen.table['expiry'].n_unique()} expiries ({selection}).\n",
         flush=True,
     )
 
 
-def errors(fit: Fit) -> dict[str, float]:
-    table = fit.residuals
-    price = (table["model_price"] - table["price"]).to_numpy()
-    vol = 100 * (table["model_vol"] - table["implied_vol"]).to_numpy()
-    vol = vol[np.isfinite(vol)] if np.isfinite(vol).any() else vol
-    return {
-        "mse": fit.mse,
-        "price_rmse": float(np.sqrt(fit.mse)),
-        "price_max": float(np.abs(price).max()),
-        "vol_points_rmse": float(np.sqrt(np.mean(vol**2))),
-        "vol_points_max": float(np.abs(vol).max()),
-    }
+def dropped_lines(label: str, dropped: dict[str, int]) -> list[str]:
+    return [f"{label}: {describe(dropped)}."] if dropped else []
 
 
-_LABELS = {
-    "mse": "price MSE",
-    "price_rmse": "price RMSE",
-    "price_max": "price, largest error",
-    "vol_points_rmse": "vol points RMSE",
-    "vol_points_max": "vol points, largest error",
-}
+def about(read: Quotes, chosen: Quotes) -> dict[str, Any]:
+    quotes = {name: getattr(chosen, name) for name in ("source", "date", "spot", "dropped", "notes", "warnings")}
+    return {"quotes": {**quotes, "usable": len(read), "fitted": len(chosen)}}
 
 
-def print_fits(fits: Mapping[str, Fit]) -> None:
+def finish(fits: Mapping[str, Fit], shown: Collection[str], out: Path | None, json_head: dict[str, Any] | None) -> None:
+    """Warn, save the best fit, print all of them, and set the exit status.
+
+    Args:
+        shown: the warnings that the user has seen already.
+        json_head: print JSON that starts with this, and not text.
+    """
+    for name, fit in fits.items():
+        for text in fit.warnings:
+            if text not in shown:
+                warn(f"{name}: {text}")
+    best = min(fits, key=lambda name: (not fits[name].converged, fits[name].mse))
+    if out is not None:
+        fits[best].save(out)
+    if json_head is not None:
+        print(json.dumps(to_json({**json_head, "fits": [_as_json(*item) for item in fits.items()]}), indent=1))
+    else:
+        _print_fits(fits)
+        if out is not None:
+            print(f"\nSaved {best} to {out}.")
+    if not all(fit.converged for fit in fits.values()):
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def _print_fits(fits: Mapping[str, Fit]) -> None:
     cells = [{row["name"]: _cell(row) for row in fit.parameters.iter_rows(named=True)} for fit in fits.values()]
     names = sorted(dict.fromkeys(name for column in cells for name in column), key=lambda name: "." in name)
     rows = [[name, *(column.get(name, "") for column in cells)] for name in names]
-    measured = [errors(fit) for fit in fits.values()]
-    rows += [[""], *([label, *(f"{each[key]:.5g}" for each in measured)] for key, label in _LABELS.items())]
+    measured = [errors(fit.residuals) for fit in fits.values()]
+    rows += [[""], *([label_of(key), *(f"{each[key]:.5g}" for each in measured)] for key in measured[0])]
     rows.append(["converged", *("yes" if fit.converged else "NO" for fit in fits.values())])
     print_table(["", *fits], rows)
 
@@ -69,17 +84,6 @@ def _cell(row: Mapping[str, Any]) -> str:
     return f"{row['value']:.5g} " + (f"+/- {row['stderr']:.2g}" if row["status"] == "fitted" else f"({row['status']})")
 
 
-def as_json(read: Quotes, chosen: Quotes, fits: Mapping[str, Fit]) -> Any:
-    quotes = {name: getattr(chosen, name) for name in ("source", "date", "spot", "dropped", "notes", "warnings")}
-    results = [
-        {
-            "name": name,
-            "converged": fit.converged,
-            **errors(fit),
-            "parameters": fit.parameters.to_dicts(),
-            "warnings": fit.warnings,
-            "model": encode(fit.model),
-        }
-        for name, fit in fits.items()
-    ]
-    return to_json({"quotes": {**quotes, "usable": len(read), "fitted": len(chosen)}, "fits": results})
+def _as_json(name: str, fit: Fit) -> dict[str, Any]:
+    details = {"parameters": fit.parameters.to_dicts(), "warnings": fit.warnings, "model": encode(fit.model)}
+    return {"name": name, "converged": fit.converged, **errors(fit.residuals), **details}

@@ -11,6 +11,7 @@ from jaxsir.market.layout import find_table
 from jaxsir.market.log import Log
 from jaxsir.market.reader import EXPIRY_COLUMNS, TYPE_COLUMNS
 from jaxsir.market.values import parse_values, with_expiry
+from jaxsir.market.vocabulary import OPTIONS
 
 
 def read_book(
@@ -21,7 +22,7 @@ def read_book(
     A book is a set of positions, so a row that cannot be read is an error and is never dropped.
     """
     log = Log(source_name(source))
-    table = find_table(read_grid(source), columns, _missing, log)
+    table = find_table(read_grid(source), OPTIONS, columns, _missing, log)
     rows = with_expiry(parse_values(table, dayfirst, log).rows, date, None, log)
     if rows.is_empty():
         raise log.error("it has a header but no positions. Add a row for each option.")

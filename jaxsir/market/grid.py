@@ -34,7 +34,8 @@ def source_name(source: Any) -> str:
 def read_grid(source: Any) -> pl.DataFrame:
     """Every non-empty row of the source as trimmed text, with null for an empty cell."""
     if isinstance(source, str | os.PathLike):
-        grid = _from_text(_decode(read_bytes(source), source_name(source)), source_name(source))
+        data, name = read_bytes(source), source_name(source)
+        grid = _from_workbook(data, name) if data.startswith(b"PK\x03\x04") else _from_text(_decode(data, name), name)
     else:
         grid = _from_frame(source)
     if grid.width > 1:
@@ -99,6 +100,19 @@ def _separator(lines: Sequence[str]) -> str:
 def from_rows(lines: Sequence[int], rows: Sequence[Sequence[str | None]]) -> pl.DataFrame:
     columns = {str(i): pl.Series(cells, dtype=pl.String) for i, cells in enumerate(itertools.zip_longest(*rows))}
     return pl.DataFrame({LINE: pl.Series(lines, dtype=pl.Int64), **columns})
+
+
+def _from_workbook(data: bytes, name: str) -> pl.DataFrame:
+    import fastexcel
+
+    try:
+        book = fastexcel.read_excel(data)
+        if len(book.sheet_names) > 1:
+            raise ValueError(f"{name} has {len(book.sheet_names)} sheets. Save the one with the table on its own.")
+        sheet = pl.DataFrame(book.load_sheet(0, header_row=None, dtypes="string"))
+    except fastexcel.FastExcelError as error:
+        raise ValueError(f"{name} is not a readable workbook ({error}). Save the table as CSV.") from None
+    return from_rows(range(1, len(sheet) + 1), sheet.rows())
 
 
 def _from_frame(frame: Any) -> pl.DataFrame:

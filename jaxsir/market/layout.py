@@ -10,7 +10,7 @@ import polars as pl
 from jaxsir.market.grid import LINE
 from jaxsir.market.log import Log
 from jaxsir.market.symbols import parse_symbols, parse_types
-from jaxsir.market.vocabulary import NAMES, meaning_of, normalise
+from jaxsir.market.vocabulary import Vocabulary, normalise
 
 _TITLE_ROWS = 60
 _PER_OPTION = ("bid", "ask", "price", "last", "implied_vol", "symbol")
@@ -36,6 +36,7 @@ class _Column(NamedTuple):
 
 def find_table(
     grid: pl.DataFrame,
+    vocabulary: Vocabulary,
     columns: Mapping[str, str],
     complete: Callable[[Collection[str]], str | None],
     log: Log,
@@ -47,11 +48,11 @@ def find_table(
         complete: given the meanings found, says what is missing, or returns None.
     """
     for meaning in columns:
-        if meaning not in NAMES:
-            raise ValueError(f"{meaning!r} is not a column that can be named. Choose from: {', '.join(NAMES)}.")
+        if meaning not in vocabulary.meanings:
+            raise ValueError(f"{meaning!r} is no meaning of a column. Choose from: {', '.join(vocabulary.meanings)}.")
     top = grid.head(_TITLE_ROWS).drop(LINE).rows()
     chosen = {normalise(str(name)): meaning for meaning, name in columns.items()}
-    candidates = [_name_columns(row, chosen, grid.slice(i + 1, 200)) for i, row in enumerate(top)]
+    candidates = [_name_columns(row, vocabulary, chosen, grid.slice(i + 1, 200)) for i, row in enumerate(top)]
     found = [{column.meaning for column in named} for named in candidates]
     at = next((i for i, meanings in enumerate(found) if complete(meanings) is None), None)
     best = max(range(len(top)), key=lambda i: len(found[i])) if at is None else at
@@ -74,17 +75,19 @@ def find_table(
     return Table(_one_per_row(body, named), {c.meaning: header[c.place] for c in named}, titles)
 
 
-def _name_columns(row: Sequence[str | None], chosen: Mapping[str, str], below: pl.DataFrame) -> list[_Column]:
+def _name_columns(
+    row: Sequence[str | None], vocabulary: Vocabulary, chosen: Mapping[str, str], below: pl.DataFrame
+) -> list[_Column]:
     named = []
     for index, cell in enumerate(row):
         name = normalise(cell or "")
         if name in chosen:
             named.append(_Column(index, chosen[name], -1))
-        elif name in ("call", "calls", "put", "puts"):
+        elif name in ("call", "calls", "put", "puts") and "bid" in vocabulary.meanings:
             named.append(_by_content(index, name.rstrip("s"), below[str(index)]))
-        elif known := meaning_of(name):
+        elif known := vocabulary.meaning_of(name):
             named.append(_Column(index, *known))
-        elif (match := _SIDED.fullmatch(name)) and (known := meaning_of(match["name"] or match["stem"])):
+        elif (match := _SIDED.fullmatch(name)) and (known := vocabulary.meaning_of(match["name"] or match["stem"])):
             side = "call" if (match["before"] or match["after"])[0] == "c" else "put"
             if known[0] in _PER_OPTION:
                 named.append(_Column(index, *known, side))

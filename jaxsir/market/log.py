@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import warnings
 
 import polars as pl
 
@@ -29,6 +30,11 @@ class Log:
         if len(kept) < len(table):
             self.dropped[reason] += len(table) - len(kept)
         return kept
+
+    def emit(self) -> None:
+        """Raise the warnings, as coming from the caller of the reader."""
+        for text in self.warnings:
+            warnings.warn(f"{self.source}: {text}", UserWarning, stacklevel=3)
 
     def error(self, text: str) -> ValueError:
         return ValueError(f"{self.source}: {text}")

@@ -103,3 +103,23 @@ def as_decimal_vols(vols: pl.Series, marked: bool, log: Log) -> pl.Series:
         )
     log.note("Volatilities are in percent.")
     return vols / 100
+
+
+def as_decimal_rates(rates: pl.Series, name: str, marked: bool, log: Log, likely_percent: bool = False) -> pl.Series:
+    """A column of rates as decimals.
+
+    Args:
+        marked: the header has a percent sign.
+        likely_percent: the layout is that of a vendor who uses percent.
+    """
+    largest = float(rates.filter(rates.is_finite()).abs().to_numpy().max(initial=0.0))
+    if marked or largest >= 1 or (likely_percent and largest >= 0.25):
+        log.note(f"The {name} are in percent.")
+        return rates / 100
+    if largest >= 0.25:
+        raise log.error(
+            f"{name} of up to {largest:g} may be decimals or percentages. If percent, put (%) in the header."
+        )
+    if likely_percent:
+        log.warn(f"The {name} are read as decimals. If they are percentages, put (%) in the header.")
+    return rates

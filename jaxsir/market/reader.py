@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -11,18 +10,16 @@ import polars as pl
 
 from jaxsir.market.carry import Given
 from jaxsir.market.cleaning import clean
+from jaxsir.market.curves import given_curve
 from jaxsir.market.dates import as_date
 from jaxsir.market.grid import LINE, read_grid, source_name
 from jaxsir.market.layout import Table, find_table
 from jaxsir.market.log import Log
-from jaxsir.market.numbers import parse_rate
 from jaxsir.market.quotes import Quotes
 from jaxsir.market.titles import title_spot
 from jaxsir.market.values import parse_values, unit_remedy, with_expiry
-from jaxsir.models.base import Model
-from jaxsir.models.rates.base import RateModel
+from jaxsir.market.vocabulary import OPTIONS
 from jaxsir.models.rates.curve import ZeroCurve
-from jaxsir.models.rates.flat import as_curve
 
 EXPIRY_COLUMNS = {"expiry", "years", "days", "time", "symbol"}
 TYPE_COLUMNS = {"type", "is_call", "is_put", "symbol"}
@@ -34,8 +31,8 @@ def read_quotes(
     spot: float | None = None,
     date: dt.date | str | None = None,
     expiry: dt.date | str | float | None = None,
-    curve: RateModel | float | str | None = None,
-    dividend: RateModel | float | str | None = None,
+    curve: Any = None,
+    dividend: Any = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
 ) -> Quotes:
@@ -45,7 +42,7 @@ def read_quotes(
         source: a path, or a pandas or polars frame. docs/files.md lists the layouts.
         date: the day of the quotes. In a file of many days it picks one.
         expiry: a date, a tenor such as "30d", or years, for a file that holds a single expiry.
-        curve: a `ZeroCurve` or a rate, for the discount factors. By default they come from put-call parity.
+        curve: a `ZeroCurve`, a rate or a curve file, for the discount factors. By default they come from parity.
         dividend: a `ZeroCurve` of yields or one yield, for the forwards. By default they come from parity.
         columns: the file's name for each meaning that is not recognised, as in {"strike": "Basispreis"}.
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
@@ -54,8 +51,7 @@ def read_quotes(
         `Quotes`, whose `.notes`, `.warnings` and `.dropped` say what was inferred, assumed and left out.
     """
     log = Log(source_name(source))
-    rates, yields = _as_curve(curve, "curve", log), _as_curve(dividend, "dividend", log)
-    table = find_table(read_grid(source), columns or {}, _missing, log)
+    table = find_table(read_grid(source), OPTIONS, columns or {}, _missing, log)
     found = set(table.cells.columns)
     if expiry is None and not found & EXPIRY_COLUMNS:
         raise log.error("it has no expiry column. Pass --expiry (expiry=), or name one with --column expiry=NAME.")
@@ -72,14 +68,14 @@ def read_quotes(
     if len(names := rows["underlying"].drop_nulls().str.replace(r"^\^|W$", "").unique().sort()) > 1:
         raise log.error(f"it mixes the underlyings {', '.join(names.head(5))}. Keep the rows of one.")
     rows = with_expiry(rows, day, expiry, log)
+    rates, yields = given_curve(curve, "curve", day, log), given_curve(dividend, "dividend", day, log)
     given = Given(_spot(spot, rows.filter(pl.col("expiry") > 0), table, log), rates, yields)
     clean_table, level = clean(rows, given, log)
     _check_scale(clean_table, level, values.guessed_unit, table, log)
 
     nodes = clean_table.unique("expiry").sort("expiry")
     times, discounts, forwards = (nodes[name].to_numpy() for name in ("expiry", "discount", "forward"))
-    for text in log.warnings:
-        warnings.warn(f"{log.source}: {text}", UserWarning, stacklevel=2)
+    log.emit()
     return Quotes(
         table=clean_table,
         spot=level,
@@ -99,16 +95,6 @@ def _missing(found: Collection[str]) -> str | None:
     if not {"price", "last", "implied_vol"}.intersection(found) and not {"bid", "ask"}.issubset(found):
         return "the price (or bid and ask, or implied_vol)"
     return None
-
-
-def _as_curve(value: Any, name: str, log: Log) -> RateModel | None:
-    if value is None:
-        return None
-    if not isinstance(value, Model) and np.ndim(value) == 0:
-        value = parse_rate(value, name, log)
-    if (curve := as_curve(value, name)).shape:
-        raise ValueError(f"{name} has shape {curve.shape}: it must be one number or one ZeroCurve.")
-    return curve
 
 
 def _one_day(rows: pl.DataFrame, date: dt.date | None, log: Log) -> tuple[pl.DataFrame, dt.date | None]:

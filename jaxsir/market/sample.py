@@ -1,15 +1,18 @@
-"""A simulated index option chain, with spreads and tick rounding."""
+"""A simulated market: an index option chain with spreads and tick rounding, its curve, and caps."""
 
 import datetime as dt
 
 import numpy as np
 
+from jaxsir.contracts.rates import Cap
 from jaxsir.contracts.stock import European
 from jaxsir.market.dates import DAYS_PER_YEAR
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import HullWhite
+from jaxsir.pricing.curves import zero_rate
 from jaxsir.pricing.prices import price
+from jaxsir.pricing.rate_vols import normal_vol
 
 DATE = dt.date(2025, 1, 15)
 DAYS = (2, 9, 30, 65, 93, 156, 247, 338, 520, 702, 1066, 1430, 1829)
@@ -51,3 +54,22 @@ def sample_chain(model: Heston = MODEL, date: dt.date = DATE, seed: int = 0) -> 
         expires, kind = date + dt.timedelta(days=int(days)), "call" if is_call else "put"
         lines.append(f"{date},{spot:g},{expires},{k:g},{kind},{low:.2f},{high:.2f}")
     return "\n".join(lines) + "\n"
+
+
+def sample_curve() -> str:
+    """The curve behind `sample_chain`, as CSV."""
+    years = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10])
+    rows = (f"{t:g},{rate:.6f}" for t, rate in zip(years, np.asarray(zero_rate(MODEL, years)), strict=True))
+    return "\n".join(["# Simulated zero rates; not market data.", "years,zero_rate", *rows]) + "\n"
+
+
+def sample_caps(seed: int = 0) -> str:
+    """Normal volatilities of caps under the rates behind `sample_chain`, with noise of 0.3 basis points."""
+    maturity, strike = np.repeat([1, 2, 3, 4, 5, 7, 10], 3), np.tile([0.03, 0.04, 0.05], 7)
+    caps = Cap(strike=strike, start=0.25, maturity=maturity, period=0.25)
+    vols = 1e4 * np.asarray(normal_vol(price(MODEL, caps), MODEL, caps)) + np.random.default_rng(seed).normal(
+        0, 0.3, 21
+    )
+    rows = (f"cap,{k:g},0.25,{t},0.25,{vol:.1f}" for k, t, vol in zip(strike, maturity, vols, strict=True))
+    head = ["# Simulated quotes; not market data. Hull-White (kappa=0.1 eta=0.015)."]
+    return "\n".join([*head, "type,strike,start,maturity,period,normal_vol (bp)", *rows]) + "\n"

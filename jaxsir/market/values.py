@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
@@ -38,9 +39,9 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
     symbols = parse_symbols(text("symbol"))
     spans = {name: cells[name] for name in _SPANS if name in cells.columns}
     expiries = text("expiry")
-    if "expiry" in cells.columns and not _mostly_dates(expiries):
+    if "expiry" in cells.columns and not mostly_dates(expiries):
         spans, expiries = {"expiry": cells["expiry"], **spans}, absent
-    tenors = {name: _lookup(column, parse_tenor, pl.Float64) for name, column in spans.items()}
+    tenors = {name: lookup(column, parse_tenor, pl.Float64) for name, column in spans.items()}
     numeric = {name: cells[name] for name in _NUMBERS if name in cells.columns}
     numeric |= {name: column.set(tenors[name].is_not_null(), None) for name, column in spans.items()}
     numbers = parse_numbers(numeric, log)
@@ -69,14 +70,30 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
         call=call.fill_null(symbols["call"]),
         root=text("root").str.to_uppercase().fill_null(symbols["root"]),
         underlying=text("underlying").str.to_uppercase(),
-        date=_lookup(text("date"), dates.get, pl.Date) if stamped is None else pl.lit(stamped),
-        expiry_date=_lookup(expiries, dates.get, pl.Date).fill_null(symbols["expiry_date"]),
+        date=lookup(text("date"), dates.get, pl.Date) if stamped is None else pl.lit(stamped),
+        expiry_date=lookup(expiries, dates.get, pl.Date).fill_null(symbols["expiry_date"]),
         span=span,
     )
     return Values(rows, guessed)
 
 
-def _lookup(cells: pl.Series, parse: Any, dtype: Any) -> pl.Series:
+def parse_spans(
+    cells: pl.DataFrame, spans: Mapping[str, bool], others: Sequence[str], log: Log
+) -> dict[str, pl.Series]:
+    """Some columns as years, and the `others` as plain numbers.
+
+    Args:
+        spans: for each column of tenors or numbers, whether bare numbers in it are days.
+    """
+    tenors = {name: lookup(cells[name], parse_tenor, pl.Float64) for name in spans}
+    bare = {name: cells[name].set(tenors[name].is_not_null(), None) for name in spans}
+    numbers = parse_numbers(bare | {name: cells[name] for name in others}, log)
+    return numbers | {
+        name: tenors[name].fill_null(numbers[name] / (DAYS_PER_YEAR if days else 1)) for name, days in spans.items()
+    }
+
+
+def lookup(cells: pl.Series, parse: Any, dtype: Any) -> pl.Series:
     """`parse` of each cell, called once per distinct text."""
     texts = cells.drop_nulls().unique()
     if texts.is_empty():
@@ -84,7 +101,7 @@ def _lookup(cells: pl.Series, parse: Any, dtype: Any) -> pl.Series:
     return cells.replace_strict(texts, pl.Series(map(parse, texts), dtype=dtype), default=None, return_dtype=dtype)
 
 
-def _mostly_dates(cells: pl.Series) -> bool:
+def mostly_dates(cells: pl.Series) -> bool:
     sample = cells.drop_nulls().head(200)
     return 2 * sum(any(readings(text)) for text in sample) >= len(sample)
 

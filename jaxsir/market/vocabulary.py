@@ -3,10 +3,30 @@
 import re
 import unicodedata
 
-# For each meaning, the names that stand for it, best first, in lower case and without spaces or punctuation.
-NAMES: dict[str, list[str]] = {
-    meaning: names.split()
-    for meaning, names in {
+_UNIT = re.compile(r"[(\[]\s*(?:in\s+)?(\$|%|usd|eur|gbp|pts|points|percent|bps?)\s*[)\]]")
+
+
+def normalise(header: str) -> str:
+    text = unicodedata.normalize("NFKC", header).lower()
+    return re.sub(r"[\W_]", "", _UNIT.sub("", text))
+
+
+class Vocabulary:
+    """For each meaning, the names that stand for it, best first, in lower case and without spaces or punctuation."""
+
+    def __init__(self, names: dict[str, str]) -> None:
+        self.meanings = list(names)
+        self._found = {
+            name: (meaning, rank) for meaning, text in names.items() for rank, name in enumerate(text.split())
+        }
+
+    def meaning_of(self, name: str) -> tuple[str, int] | None:
+        """What a normalised name stands for, and its rank among the names for that."""
+        return self._found.get(name)
+
+
+OPTIONS = Vocabulary(
+    {
         "strike": "strike strikeprice strikes k exerciseprice",
         "expiry": "expirydate expirationdate expiry expiration expiredate exdate expdate maturitydate maturity "
         "exp expires tenor term",
@@ -29,18 +49,33 @@ NAMES: dict[str, list[str]] = {
         "forward": "forward fwd forwardprice",
         "discount": "discount discountfactor df",
         "quantity": "quantity qty position units",
-    }.items()
-}
+    }
+)
 
-_MEANINGS = {name: (meaning, rank) for meaning, names in NAMES.items() for rank, name in enumerate(names)}
-_UNIT = re.compile(r"[(\[]\s*(?:in\s+)?(\$|%|usd|eur|gbp|pts|points|percent)\s*[)\]]")
+CURVES = Vocabulary(
+    {
+        "maturity": "maturity maturitydate tenor term expiry time pillar enddate",
+        "years": "years t ttm tau maturityyears yearfraction",
+        "days": "days daystomaturity maturitydays",
+        "rate": "zerorate zerorates zcrate zero spotrate spotrates zeroyield rate rates yield r",
+        "discount": "discount discounts discountfactor discountfactors df",
+        "date": "date curvedate asof asofdate observationdate quotedate",
+    }
+)
 
-
-def normalise(header: str) -> str:
-    text = unicodedata.normalize("NFKC", header).lower()
-    return re.sub(r"[\W_]", "", _UNIT.sub("", text))
-
-
-def meaning_of(name: str) -> tuple[str, int] | None:
-    """What a normalised name stands for, and its rank among the names for that."""
-    return _MEANINGS.get(name)
+RATE_OPTIONS = Vocabulary(
+    {
+        "type": "type kind instrument product",
+        "strike": "strike strikerate k caprate swaprate swaprates",
+        "start": "start",
+        "expiry": "expiry optionexpiry optiontenor expiration",
+        "maturity": "maturity end",
+        "tenor": "tenor swaptenor",
+        "period": "period accrual",
+        "price": "price premium",
+        "black_vol": "blackvol blackvols blackvolatility lognormalvol lognormalvolatility",
+        "normal_vol": "normalvol normalvols normalvolatility normalvolbp normalvolbps bacheliervol bpvol",
+        "vol": "flatvol flatvols vol vols volatility impliedvol",
+        "discount": "discount discounts discountfactor discountfactors df",
+    }
+)

@@ -1,8 +1,49 @@
 """Closed forms."""
 
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxsir.contracts.base import Contract
+from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption
+from jaxsir.contracts.rates import Cap, Floor, Swaption
+from jaxsir.methods import bond_options, rate_options
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod, exact
 from jaxsir.methods.black import black
+from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+
+
+def _any_rates(model: Model) -> str | None:
+    return None
+
+
+def _forward_law(model: Model) -> str | None:
+    rates = model.short_rate.dynamics
+    return None if rates.has_forward_law or not rates.is_random else "it needs Gaussian or CIR rates"
+
+
+def _gaussian(model: Model) -> str | None:
+    return "it needs Gaussian rates" if bond_options.gaussian_form(model) is None else None
+
+
+def _affine(model: Model) -> str | None:
+    known = model.short_rate.dynamics.square_root is not None or _gaussian(model) is None
+    return None if known else "it needs Gaussian or CIR rates"
+
+
+# For each contract on rates: what it needs of the model, and its formula.
+_ON_RATES: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
+    BondForward: (_any_rates, bond_options.forward_price),
+    BondFutures: (_forward_law, bond_options.futures_price),
+    BondOption: (_affine, bond_options.spot_option),
+    BondForwardOption: (_gaussian, bond_options.forward_option),
+    BondFuturesOption: (_gaussian, bond_options.futures_option),
+    Cap: (_affine, rate_options.cap_or_floor),
+    Floor: (_affine, rate_options.cap_or_floor),
+    Swaption: (_affine, rate_options.swaption),
+}
 
 
 class Analytic(VanillaMethod):
@@ -14,7 +55,18 @@ class Analytic(VanillaMethod):
         w = sigma^2 T + 2 sigma Cov(I, W) + Var I,      I the integral of the short rate
 
     (Merton, 1973). Such a model has no smile: its implied volatility is sqrt(w/T) at every strike.
+
+    It also prices the contracts on bonds and rates under Gaussian rates, and under CIR rates all but the options on
+    forwards and futures. Either may be `Shifted`.
     """
+
+    def obstacle(self, model: Model, contract: Contract) -> str | None:
+        return _ON_RATES[type(contract)][0](model) if type(contract) in _ON_RATES else super().obstacle(model, contract)
+
+    def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
+        if type(contract) in _ON_RATES:
+            return exact(_ON_RATES[type(contract)][1](model, contract))
+        return super()._value(model, contract, check)
 
     def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
         return None if model.is_lognormal else "the stock is not lognormal, so there is no closed form"

@@ -14,7 +14,7 @@ from jaxsir.methods.short_maturity import implied_variance
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.quadrature import time_integral
-from jaxsir.numerics.riccati import carried_back, riccati
+from jaxsir.numerics.riccati import carried_back
 from jaxsir.numerics.special import normal_cdf, safe_sqrt
 
 
@@ -68,7 +68,7 @@ class MomentMatching(VanillaMethod):
                 dataclasses.replace(today, x0=today.mean(claims.start)),
                 today.log_laplace(1.0, t, claims.start),
             )
-            loading = riccati(-1.0, today.kappa, today.xi, t)[0]
+            loading = -today.bond_loading(t)
             extra_pull = rho * sigma * today.xi * safe_sqrt(today.x0)
             strike = claims.strike * jnp.exp(extra_pull * carried_back(loading, today.kappa, today.xi, claims.start)[1])
 
@@ -91,7 +91,7 @@ class MomentMatching(VanillaMethod):
 
         def integrands(s: Array) -> Array:
             memory, root = rate.memory(t - s), rate.xi * rate.sqrt_mean(s, self.sqrt_mean == "proxy")
-            loading = riccati(-1.0, rate.kappa, rate.xi, t - s)[0]
+            loading = -rate.bond_loading(t - s)
             return jnp.stack(jnp.broadcast_arrays(2 * rate.variance(s) * memory, memory * root, loading * root))
 
         return time_integral(integrands, t)

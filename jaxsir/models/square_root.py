@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxsir._fields import Real, nan_unless
+from jaxsir.numerics.chi_square import ChiSquare
 from jaxsir.numerics.cumulant import SquareRoot
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.riccati import carried_back, riccati
@@ -69,6 +70,16 @@ class SquareRootProcess(eqx.Module):
         b = safe_sqrt(self.x0) - a
         ratio = (jnp.where(usual, expansion, self.sqrt_mean(1 / self.kappa)) - a) / b
         return nan_unless((ratio > 0) & (ratio < 1), a + b * ratio ** (t * jnp.where(usual, 1.0, self.kappa)))
+
+    def bond_loading(self, t: Real) -> Array:
+        """B(t), where a bond under the short rate x is proportional to exp(-B x0)."""
+        return -riccati(-1.0, self.kappa, self.xi, t)[0]
+
+    def forward_state(self, t: Real) -> ChiSquare:
+        """The law of x_t under the t-forward measure of the short rate x."""
+        b = self.bond_loading(t)
+        slope = 1 - self.kappa * b - (self.xi * b) ** 2 / 2
+        return ChiSquare(self.xi**2 * b / 2, self.kappa * self.theta * b, self.x0 * jnp.where(slope < 0, 0.0, slope))
 
     def log_laplace(self, weight: Real, t: Real, start: Real | None = None, tilt: Real = 0.0) -> Array:
         """ln E[exp(-weight times the integral of x over t years from `start`)], for weight >= 0.

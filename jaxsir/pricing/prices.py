@@ -44,7 +44,11 @@ def run(compiled: Callable[..., Any], model: Any, contract: Contract, method: Me
     if not isinstance(value, jax.core.Tracer) and not (finite := np.isfinite(np.asarray(value))).all():
         with jax.numpy_rank_promotion("allow"):
             valid = model.is_valid().all() and contract.is_valid().all()
-        cause = method.remedy if valid else "Some fields of the model or contract lie outside their domain."
+        cause = (
+            method.remedy
+            if valid
+            else "Some fields of the model or contract lie outside their domain or exceed max_periods."
+        )
         message = f"{finite.size - finite.sum()} of {finite.size} prices are not finite. {cause}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result

@@ -1,5 +1,7 @@
 import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import polars as pl
@@ -11,7 +13,8 @@ from jaxsir.cli import main
 from jaxsir.market import sample
 from tests.support import ROOT, black, black_scholes
 
-CHAIN = ROOT / "data" / "simulated_chain.csv"
+DATA = ROOT / "data"
+CHAIN = DATA / "simulated_chain.csv"
 
 
 @pytest.fixture
@@ -74,10 +77,30 @@ def test_a_book_in_years_written_to_a_file(run, tmp_path):
     assert_allclose(pl.read_csv("out.csv")["price"], expected, rtol=1e-13)
 
 
-def test_the_chain_in_data_is_what_sample_writes(run):
-    status, out, _ = run("sample")
-    assert (status, out) == (0, CHAIN.read_text())
+@pytest.mark.parametrize("kind", ["chain", "curve", "caps"])
+def test_the_files_in_data_are_what_sample_writes(run, kind):
+    status, out, _ = run("sample", "--kind", kind)
+    assert (status, out) == (0, (DATA / f"simulated_{kind}.csv").read_text())
     assert out.startswith("# Simulated")
+
+
+def test_rates_fitted_to_caps_are_held_in_an_equity_fit(run):
+    caps, curve = DATA / "simulated_caps.csv", DATA / "simulated_curve.csv"
+    status, out, _ = run("calibrate-rates", caps, "--curve", curve, "--out", "rates.json")
+    assert (status, "normal vol (bp) RMSE" in out) == (0, True)
+    rates = js.load_model("rates.json").rates
+    assert_allclose([rates.kappa, rates.eta], [0.1, 0.015], rtol=0.03)
+    assert run("calibrate", CHAIN, "--model", "bs", "--rates", "rates.json", "--out", "fit.json")[0] == 0
+    assert js.load_model("fit.json").rates.rates == rates
+    status, out, _ = run("calibrate-rates", curve, "--json")
+    assert json.loads(out)["fits"][0]["zero_rate_bp_max"] < 5
+
+
+@pytest.mark.slow
+def test_the_two_step_script(tmp_path):
+    subprocess.run([sys.executable, ROOT / "calibration" / "two_step.py", "--out", tmp_path / "fit.json"], check=True)
+    model = js.load_model(tmp_path / "fit.json")
+    assert_allclose([model.xi, model.kappa, model.rates.rates.eta], [0.7, 1.8, 0.015], rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,12 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
 from jaxsir.models.rates.base import RateModel
+from jaxsir.numerics.convolution import convolution
 from jaxsir.numerics.convolution import integrated_convolution as g0
 from jaxsir.numerics.cumulant import Cumulant, Normal
 from jaxsir.numerics.special import exp_remainders, squared_remainder
@@ -71,15 +73,26 @@ class GaussianFactors(eqx.Module):
     def loadings(self, t: Real) -> tuple[Array, Array]:
         return self.rate_loading(t), self.mean_loading(t)
 
+    def forward_loadings(self, wait: Real, life: Real) -> tuple[Array, Array]:
+        """B(wait + life) - B(wait) and the same for A, without the subtraction."""
+        x, y = self.loadings(life)
+        k = 0.0 if self.mean is None else self.mean.k
+        return jnp.exp(-self.a * wait) * x, self.a * convolution(wait, self.a, k) * x + jnp.exp(-k * wait) * y
+
+    def state_moments(self, t: Real) -> tuple[Array, Real, Real]:
+        """Var r_t, Cov(r_t, b_t) and Var b_t."""
+        a = self.a
+        own = self.eta**2 * t * exp_remainders(2 * a * t)[0]
+        if self.mean is None:
+            return own, 0.0, 0.0
+        k, noise = self.mean.k, self.mean.lam**2
+        passed_on = 2 * noise * a**2 * g0(t, 2 * a, a + k, 2 * k)
+        return own + passed_on, noise * a * g0(t, a + k, 2 * k), noise * t * exp_remainders(2 * k * t)[0]
+
     def state_variance(self, t: Real, x: Real, y: Real) -> Array:
         """Var(x r_t + y b_t)."""
-        a = self.a
-        total = (x * self.eta) ** 2 * t * exp_remainders(2 * a * t)[0]
-        if self.mean is not None:
-            k = self.mean.k
-            mixed = 2 * (x * a) ** 2 * g0(t, 2 * a, a + k, 2 * k) + 2 * x * y * a * g0(t, a + k, 2 * k)
-            total += self.mean.lam**2 * (mixed + y**2 * t * exp_remainders(2 * k * t)[0])
-        return total
+        rr, rb, bb = self.state_moments(t)
+        return x**2 * rr + 2 * x * y * rb + y**2 * bb
 
     def state_covariance(self, t: Real, x: Real, y: Real) -> Array:
         """Cov(x r_t + y b_t, I(t))."""

@@ -1,8 +1,10 @@
 """A rate that reverts to a mean-reverting mean: He and Lin (2024), Mellios (2001)."""
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
+from jaxsir._fields import FINITE, NONNEGATIVE, Domain, Real, as_real, parameter, require
 from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
+
+_ABSORBS = Domain(lambda speed, drift: (speed > 0) | (drift == 0), "a price of risk needs a speed above zero")
 
 
 class StochasticMean(GaussianRates):
@@ -21,6 +23,25 @@ class StochasticMean(GaussianRates):
     mean_kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
     mean_theta: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
     mean_eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+
+    @classmethod
+    def from_real_world(cls, *, rate_risk_price: Real, mean_risk_price: Real, **fields: Real) -> "StochasticMean":
+        """The risk-neutral model, from real-world `fields` and the two market prices of risk of Mellios (2001).
+
+        They lower the drifts of r and b by `rate_risk_price` eta and `mean_risk_price` mean_eta. That is the same as
+        moving `mean0` and `mean_theta`, so prices cannot tell them from those two.
+        """
+        model = cls(**fields)
+        prices = {"rate_risk_price": rate_risk_price, "mean_risk_price": mean_risk_price}
+        moves = []
+        for (name, price), speed, noise in zip(
+            prices.items(), ("kappa", "mean_kappa"), (model.eta, model.mean_eta), strict=True
+        ):
+            price, pull = as_real(price, name), getattr(model, speed)
+            require(FINITE, **{name: price})
+            require(_ABSORBS, **{speed: pull, f"{name} times its volatility": price * noise})
+            moves.append(price * noise / (pull + ((pull == 0) & (price * noise == 0))))
+        return model.replace(mean0=model.mean0 - moves[0], mean_theta=model.mean_theta - moves[0] - moves[1])
 
     @property
     def gaussian(self) -> GaussianFactors:

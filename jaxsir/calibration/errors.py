@@ -1,0 +1,29 @@
+"""The errors of a fit, in the units of its market."""
+
+import numpy as np
+import polars as pl
+
+# By the model's column that marks a kind of fit: the name, the two columns and the scale of each error shown.
+_MEASURES: dict[str, list[tuple[str, str, str, float]]] = {
+    "model_vol": [("price", "model_price", "price", 1), ("vol_points", "model_vol", "implied_vol", 100)],
+    "model_normal_vol": [
+        ("price_bp", "model_price", "price", 1e4),
+        ("normal_vol_bp", "model_normal_vol", "normal_vol", 1e4),
+    ],
+    "model_zero_rate": [("zero_rate_bp", "model_zero_rate", "zero_rate", 1e4)],
+}
+
+
+def errors(residuals: pl.DataFrame) -> dict[str, float]:
+    """The mean squared price error, and the root mean square and the largest of each error that applies."""
+    found = {"mse": float(np.mean((residuals["model_price"] - residuals["price"]).to_numpy() ** 2))}
+    for name, model, market, scale in next(each for mark, each in _MEASURES.items() if mark in residuals.columns):
+        error = scale * (residuals[model] - residuals[market]).to_numpy()
+        error = error[np.isfinite(error)] if np.isfinite(error).any() else error  # the fit warns of any that are not
+        found |= {f"{name}_rmse": float(np.sqrt(np.mean(error**2))), f"{name}_max": float(np.abs(error).max())}
+    return found
+
+
+def label_of(key: str) -> str:
+    label = key.replace("_rmse", " RMSE").replace("_max", ", largest error").replace("_bp", " (bp)").replace("_", " ")
+    return "price MSE" if key == "mse" else label

@@ -1,0 +1,117 @@
+"""What is to be fitted, whichever market it comes from."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxsir.calibration.starts import guess, guess_rates, on_market, with_correlation
+from jaxsir.contracts.base import Contract
+from jaxsir.contracts.bonds import ZeroBond
+from jaxsir.market.quotes import Quotes
+from jaxsir.market.rate_quotes import RateQuotes, by_kind, read_rate_quotes
+from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.rates.base import RateModel
+from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.shifted import Shifted
+from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.rate_vols import black_vol, normal_vol
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    start: Model
+    contracts: tuple[Contract, ...]
+    table: pl.DataFrame
+    """One row per contract, with at least a `price`."""
+    times: np.ndarray
+    weights: np.ndarray
+    """Of the price errors, before the loss weighs them."""
+    model_columns: Callable[[np.ndarray], dict[str, Any]]
+    """What the residuals show besides the model's prices, from those."""
+    record: dict[str, Any]
+    """The source, date, dropped, notes and warnings of the quotes."""
+
+    @property
+    def prices(self) -> np.ndarray:
+        return self.table["price"].to_numpy()
+
+
+def pose(model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None) -> Problem:
+    if isinstance(quotes, Quotes):
+        return _equity(model, quotes, anchor, correlated, rates)
+    if isinstance(model, EquityModel) or (isinstance(model, str) and model.startswith(("bs", "heston"))):
+        raise TypeError(f"quotes is of type {type(quotes).__name__}: an equity model needs the result of read_quotes.")
+    if not isinstance(model, RateModel | str):
+        raise TypeError(f"model is of type {type(model).__name__}: pass a model, or a model's name.")
+    if correlated or rates is not None:
+        raise ValueError("`correlated` and `rates` are for equity models. Leave them out to fit a rate model.")
+    if isinstance(quotes, ZeroCurve):
+        return _curve(model, quotes)
+    if isinstance(quotes, str | os.PathLike) or hasattr(quotes, "columns"):
+        quotes = read_rate_quotes(quotes, curve=model.curve if isinstance(model, Shifted) else None)
+    if not isinstance(quotes, RateQuotes):
+        raise TypeError(f"quotes is of type {type(quotes).__name__}: pass a ZeroCurve, or cap or swaption quotes.")
+    return _rate_options(model, quotes, anchor)
+
+
+def _record(quotes: Quotes | RateQuotes) -> dict[str, Any]:
+    return {name: getattr(quotes, name) for name in ("source", "date", "dropped", "notes", "warnings")}
+
+
+def _equity(model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None) -> Problem:
+    if not isinstance(model, EquityModel | str):
+        raise TypeError(
+            f"model is of type {type(model).__name__}: an option chain needs BlackScholes, Heston or a model's name. "
+            "To fit a rate model to the chain's curve, pass quotes.curve."
+        )
+    start = (
+        guess(model, quotes, rates)
+        if isinstance(model, str)
+        else model
+        if rates is None
+        else model.replace(rates=rates)
+    )
+    start = on_market(with_correlation(start) if correlated else start, quotes, anchor)
+    terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
+
+    def columns(prices: np.ndarray) -> dict[str, Any]:
+        return {"model_vol": np.asarray(implied_vol(prices, **terms), dtype=float)}
+
+    return Problem(
+        start, (quotes.contracts,), quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes)
+    )
+
+
+def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
+    start = guess_rates(model, curve) if isinstance(model, str) else model
+    if isinstance(start, Shifted) or model == "hull-white":
+        raise ValueError(
+            "A shifted model reprices its curve exactly, so there is nothing to fit. Use an unshifted one."
+        )
+    if curve.shape or not (curve.times > 0).any():
+        raise ValueError("The curve must be a single one, with a node after today.")
+    times, rates = (np.asarray(x, dtype=float)[np.asarray(curve.times) > 0] for x in (curve.times, curve.rates))
+    table = pl.DataFrame({"maturity": times, "zero_rate": rates, "price": np.exp(-rates * times)})
+    record: dict[str, Any] = {"source": "a curve", "date": None, "dropped": {}, "notes": (), "warnings": ()}
+    weights = np.exp(rates * times) / times  # these turn price errors into yield errors
+    bonds = (ZeroBond(maturity=times),)
+    return Problem(
+        start, bonds, table, times, weights, lambda prices: {"model_zero_rate": -np.log(prices) / times}, record
+    )
+
+
+def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> Problem:
+    start = guess_rates(model, quotes.curve) if isinstance(model, str) else model
+    start = Shifted(rates=start.dynamics, curve=quotes.curve) if anchor else start
+
+    def columns(prices: np.ndarray) -> dict[str, Any]:
+        verbs = {"model_black_vol": black_vol, "model_normal_vol": normal_vol}
+        return {name: by_kind(verb, prices, quotes.curve, quotes.table) for name, verb in verbs.items()}
+
+    times = quotes.table["maturity"].to_numpy()
+    return Problem(start, quotes.contracts, quotes.table, times, np.ones(len(quotes)), columns, _record(quotes))

@@ -1,0 +1,124 @@
+"""Caps, floors and swaptions of unit notional, on the simple rate of the model's own curve."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import FINITE, POSITIVE, TIME, Domain, Real, as_flag, is_traced, parameter
+from jaxsir.contracts.base import Contract
+
+_TRACED_PERIODS = 128
+
+
+def _whole(length: Any, period: Any) -> Any:
+    count = length / period
+    return (count > 0.5) & (abs((count + 0.5) % 1 - 0.5) < 1e-4)
+
+
+_GROWS = Domain(
+    lambda strike, period: 1 + strike * period > 0, "a rate cannot be below -1/period; give it as a decimal"
+)
+
+
+class Schedule(NamedTuple):
+    """Periods along a new first axis. The places after the last period repeat it, and are not `live`."""
+
+    start: Array
+    end: Array
+    live: Array
+    last: Array
+
+
+class Periodic(Contract):
+    """A contract on consecutive periods of equal length."""
+
+    strike: Real = parameter(FINITE)
+    period: Real = parameter(POSITIVE)
+    max_periods: int | None = eqx.field(default=None, static=True, kw_only=True)
+    """Arrays need a fixed length. It follows from concrete dates; for traced ones it is 128 unless given."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_traced(self._ends_and_period()):
+            self.max_periods = self.max_periods or _TRACED_PERIODS
+            return
+        _ = self.shape
+        start, end, period = map(np.asarray, self._ends_and_period())
+        with np.errstate(all="ignore"):
+            counts = np.round((end - start) / period)
+        needed = int(np.max(counts, where=np.isfinite(counts), initial=1))
+        self.max_periods = max(self.max_periods or 8, 1 << (needed - 1).bit_length())
+
+    @abc.abstractmethod
+    def _ends_and_period(self) -> tuple[Real, Real, Real]: ...
+
+    @property
+    def count(self) -> Array:
+        start, end, period = self._ends_and_period()
+        return jnp.round((end - start) / period)
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.count <= (self.max_periods or 0))
+
+    def schedule(self, ndim: int) -> Schedule:
+        """`ndim` is the number of axes that the periods must stand in front of."""
+        start, end, _ = self._ends_and_period()
+        index = jnp.arange(self.max_periods or 0).reshape(-1, *[1] * ndim)
+        length, place = (end - start) / self.count, jnp.minimum(index, self.count - 1)
+        return Schedule(
+            start + place * length, start + (place + 1) * length, index < self.count, index == self.count - 1
+        )
+
+
+class CapOrFloor(Periodic):
+    start: Real = parameter(TIME)
+    maturity: Real = parameter(TIME)
+
+    pays_above: ClassVar[bool]
+    dates: ClassVar = ("start", "maturity")
+    joint_domains: ClassVar = {
+        ("start", "maturity", "period"): Domain(
+            lambda start, maturity, period: _whole(maturity - start, period),
+            "the maturity must be a whole number of periods, one or more, after the start",
+        ),
+        ("strike", "period"): _GROWS,
+    }
+
+    def _ends_and_period(self) -> tuple[Real, Real, Real]:
+        return self.start, self.maturity, self.period
+
+
+class Cap(CapOrFloor):
+    """Pays period max(L - strike, 0) at the end of each period from `start` to `maturity`, with L set at its start.
+
+    With start = 0 the first rate is already known. The market leaves that caplet out: use start = period for that.
+    """
+
+    pays_above: ClassVar[bool] = True
+
+
+class Floor(CapOrFloor):
+    """As `Cap`, but it pays period max(strike - L, 0)."""
+
+    pays_above: ClassVar[bool] = False
+
+
+class Swaption(Periodic):
+    """The right, at `expiry`, to pay (or receive) the fixed rate `strike` each `period` for `tenor` years."""
+
+    expiry: Real = parameter(TIME)
+    tenor: Real = parameter(POSITIVE)
+    payer: Any = parameter(None, default=True, convert=as_flag)
+
+    dates: ClassVar = ("expiry",)
+    joint_domains: ClassVar = {
+        ("tenor", "period"): Domain(_whole, "the tenor must be a whole number of periods, one or more"),
+        ("strike", "period"): _GROWS,
+    }
+
+    def _ends_and_period(self) -> tuple[Real, Real, Real]:
+        return self.expiry, self.expiry + self.tenor, self.period

@@ -1,0 +1,115 @@
+"""Black and normal volatilities of caps, floors and swaptions. A cap's is the flat one, shared by all its caplets."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import Real, as_real, common_shape, nan_unless
+from jaxsir.contracts.rates import Periodic, Swaption
+from jaxsir.methods.black import black
+from jaxsir.methods.bond_options import bond
+from jaxsir.methods.rate_options import schedule_of
+from jaxsir.models import as_model
+from jaxsir.models.base import Model
+from jaxsir.numerics.roots import increasing_root
+from jaxsir.numerics.special import normal_cdf, normal_pdf
+from jaxsir.pricing.prices import guard
+
+
+def black_vol(price: Real, model: Model | Real, contract: Periodic) -> Array:
+    """The lognormal volatility at which Black's formula gives `price`. Only the curve of `model` is used.
+
+    It is NaN outside the no-arbitrage bounds, and where the strike or a forward rate is not positive.
+    """
+    return _checked(price, model, contract, normal=False)
+
+
+def normal_vol(price: Real, model: Model | Real, contract: Periodic) -> Array:
+    """The volatility at which Bachelier's formula gives `price`, as a decimal: 0.01 is 100 basis points a year.
+
+    >>> rates = js.HullWhite(curve=0.03, kappa=0.0, eta=0.01)
+    >>> swaption = js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)
+    >>> print(f"{1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption):.0f} bp")
+    103 bp
+    """
+    return _checked(price, model, contract, normal=True)
+
+
+def _checked(price: Real, model: Any, contract: Any, normal: bool) -> Array:
+    if not isinstance(contract, Periodic):
+        raise TypeError(f"contract is a {type(contract).__name__}: pass a Cap, Floor or Swaption, or use implied_vol.")
+    price, model = as_real(price, "price"), as_model(model)
+    common_shape(price=price.shape, model=model.shape, contract=contract.shape)
+    return _implied(price, model, contract, normal)
+
+
+class Strip(NamedTuple):
+    """Options on rates, along the first axis: a cap's caplets, or a swaption's one option on the swap rate."""
+
+    annuity: Array
+    forward: Array
+    expiry: Array
+    strike: Array
+    call: Any
+
+    @classmethod
+    def of(cls, model: Model, contract: Any, ndim: int = 0) -> "Strip":
+        start, end, live, _ = contract.schedule(max(ndim, schedule_of(model, contract).start.ndim - 1))
+        annuity, floating = contract.period * bond(model, end), bond(model, start) - bond(model, end)
+        if not isinstance(contract, Swaption):
+            return cls(live * annuity, floating / annuity, start, contract.strike, contract.pays_above)
+        annuity, floating = (live * annuity).sum(0, keepdims=True), (live * floating).sum(0, keepdims=True)
+        return cls(annuity, floating / annuity, start[:1], contract.strike, contract.payer)
+
+    def par_rate(self) -> Array:
+        """The strike that is at the money."""
+        return (self.annuity * self.forward).sum(0) / self.annuity.sum(0)
+
+    def intrinsic(self) -> Array:
+        gain = jnp.where(self.call == (self.forward >= self.strike), jnp.where(self.call, 1.0, -1.0), 0.0)
+        return (self.annuity * gain * (self.forward - self.strike)).sum(0)
+
+    def time_value(self, vol: Real, normal: bool) -> Array:
+        above, live = self.forward >= self.strike, self.expiry > 0
+        deviation = vol * jnp.sqrt(jnp.where(live, self.expiry, 1.0))
+        if normal:
+            d = jnp.where(above, -1.0, 1.0) * (self.forward - self.strike) / deviation
+            each = deviation * (d * normal_cdf(d) + normal_pdf(d))
+        else:
+            each = black(self.forward, self.strike, deviation**2, ~above)
+            each = nan_unless((self.forward > 0) & (self.strike > 0), each)
+        return (self.annuity * jnp.where(live, each, 0.0)).sum(0)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _implied(price: Array, model: Model, contract: Periodic, normal: bool) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        strip = Strip.of(model, contract, price.ndim)
+        target = guard(model, contract) * (price - strip.intrinsic())
+        low, high = jnp.full_like(target, -25.0), jnp.full_like(target, 4.0)  # of ln(vol)
+        most = strip.time_value(jnp.exp(high), normal)
+        solvable = (target > strip.time_value(jnp.exp(low), normal)) & (target < most)
+
+        def excess(log_vol: Array) -> Array:
+            value = jnp.maximum(strip.time_value(jnp.exp(log_vol), normal), jnp.finfo(target.dtype).tiny)
+            return jnp.where(solvable, jnp.log(value / jnp.where(solvable, target, 1.0)), log_vol)
+
+        vol = jnp.exp(increasing_root(excess, jnp.full_like(target, -4.0 if normal else -1.0), low, high))
+        valid = (target >= -8 * jnp.finfo(target.dtype).eps * price) & (target < most) & (most > 0)
+        return nan_unless(valid, jnp.where(solvable, vol, 0.0))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def price_at_vol(vol: Array, model: Model, contract: Periodic, normal: bool) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        strip = Strip.of(model, contract, vol.ndim)
+        return strip.intrinsic() + strip.time_value(vol, normal)
+
+
+@jax.jit
+def par_rate(model: Model, contract: Periodic) -> Array:
+    with jax.numpy_rank_promotion("allow"):
+        return Strip.of(model, contract).par_rate()
