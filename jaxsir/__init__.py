@@ -14,20 +14,25 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption, ZeroBond
+from jaxsir.contracts.paths import PathPayoff, Paths
 from jaxsir.contracts.rates import Cap, Floor, Swaption
-from jaxsir.contracts.stock import Convertible, European, ForwardStart, MertonDebt
+from jaxsir.contracts.stock import American, Convertible, European, ForwardStart, MertonDebt
 from jaxsir.methods.analytic import Analytic
 from jaxsir.methods.base import Estimate
+from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.kim_kunitomo import KimKunitomo
 from jaxsir.methods.moment_matching import MomentMatching
+from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.methods.spectral import Spectral
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.rates.cir import CIR
 from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.dothan import Dothan
 from jaxsir.models.rates.drifting_mean import DriftingMean
+from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.models.rates.shifted import HullWhite, Shifted
 from jaxsir.models.rates.stochastic_mean import StochasticMean
@@ -40,6 +45,8 @@ from jaxsir.pricing.greeks import Greeks, greeks
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.prices import estimate, price
 from jaxsir.pricing.rate_vols import black_vol, normal_vol
+from jaxsir.pricing.simulation import hedging_error, simulate
+from jaxsir.pricing.surfaces import averaged_price, value_surface
 
 if TYPE_CHECKING:
     from jaxsir.calibration.calibrate import calibrate
@@ -63,6 +70,7 @@ _LAZY = {
 
 __all__ = [
     "CIR",
+    "American",
     "Analytic",
     "BlackScholes",
     "BondForward",
@@ -72,9 +80,12 @@ __all__ = [
     "BondOption",
     "Cap",
     "Convertible",
+    "Dothan",
     "DriftingMean",
     "Estimate",
     "European",
+    "ExponentialVasicek",
+    "FiniteDifference",
     "Fit",
     "FlatRate",
     "Floor",
@@ -87,6 +98,9 @@ __all__ = [
     "KimKunitomo",
     "MertonDebt",
     "MomentMatching",
+    "MonteCarlo",
+    "PathPayoff",
+    "Paths",
     "Quotes",
     "RateQuotes",
     "Shifted",
@@ -97,6 +111,7 @@ __all__ = [
     "Vasicek",
     "ZeroBond",
     "ZeroCurve",
+    "averaged_price",
     "black_vol",
     "calibrate",
     "characteristic_function",
@@ -105,6 +120,7 @@ __all__ = [
     "estimate",
     "forward",
     "greeks",
+    "hedging_error",
     "implied_vol",
     "load_fit",
     "load_model",
@@ -114,6 +130,8 @@ __all__ = [
     "read_quotes",
     "read_rate_quotes",
     "save_model",
+    "simulate",
+    "value_surface",
     "zero_rate",
 ]
 

@@ -33,6 +33,14 @@ CORRELATION = Domain(lambda x: abs(x) <= 1, "a correlation must lie between -1 a
 TIME = Domain(NONNEGATIVE.holds, "it must be a time in years from today, zero or more")
 
 
+def _rising(times: Any) -> Any:
+    node = np.broadcast_to(np.arange(times.shape[-1]), times.shape)
+    return (node == 0) | (times > times[..., np.arange(times.shape[-1]) - 1])
+
+
+RISING = Domain(_rising, "times must increase, so sort them and drop repeats")
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -52,6 +60,13 @@ def as_real(value: Real, name: str) -> Real:
         except (TypeError, ValueError):
             pass
     raise ValueError(f"{name} is {_brief(value)}: it must be a real number or an array of real numbers.")
+
+
+def as_nodes(value: Any, name: str) -> Real:
+    nodes = as_real(value, name)
+    if nodes.ndim == 0 or nodes.shape[-1] == 0:
+        raise ValueError(f"{name} must list at least one node, as in [1.0].")
+    return nodes
 
 
 def as_flag(value: Any, name: str) -> Any:
@@ -175,6 +190,13 @@ class Checked(eqx.Module):
         return f"{type(self).__name__}({', '.join(f'{name}={_show(x)}' for name, x in self.items())})"
 
 
+def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 0) -> Any:
+    """The tree with `function(field, node_axes)` in place of each array."""
+    if isinstance(tree, Checked):
+        return jax.tree.map(lambda x: map_fields(function, x, tree.node_axes), tree, is_leaf=lambda x: x is not tree)
+    return None if tree is None else function(tree, node_axes)
+
+
 def _show(value: Any) -> str:
     if not eqx.is_array(value) or is_traced(value):
         return repr(value)
@@ -182,6 +204,6 @@ def _show(value: Any) -> str:
     return " ".join(text.split())
 
 
-def nan_unless(valid: Array, value: Real) -> Array:
+def nan_unless(valid: Array | bool, value: Real) -> Array:
     """`value` where valid and NaN elsewhere. It multiplies, so that the derivatives are NaN as well."""
     return value * jnp.where(valid, 1.0, jnp.nan)

@@ -73,3 +73,13 @@ class ForwardStart(StockContract):
     joint_domains: ClassVar = {
         ("start", "expiry"): Domain(lambda start, expiry: start <= expiry, "the start must not be after the expiry")
     }
+
+
+class American(StockContract):
+    """As `European`, but it may be exercised at any time up to `expiry`."""
+
+    strike: Real = parameter(NONNEGATIVE)
+    expiry: Real = parameter(TIME)
+    call: Any = parameter(None, default=True, convert=as_flag)
+
+    dates: ClassVar = ("expiry",)

@@ -77,7 +77,8 @@ class VanillaMethod(Method):
 
     def obstacle(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, ZeroBond):
-            return None
+            known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
+            return None if known else "the bond has no closed form"
         if not isinstance(contract, TerminalClaim | ForwardStart) or not isinstance(model, EquityModel):
             return f"it does not price a {type(contract).__name__}"
         if isinstance(contract, ForwardStart) and not model.has_forward_law:

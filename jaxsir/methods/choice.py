@@ -6,10 +6,12 @@ from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import StockContract
 from jaxsir.methods.analytic import Analytic
 from jaxsir.methods.base import Estimate, Method
+from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.kim_kunitomo import KimKunitomo
 from jaxsir.methods.moment_matching import MomentMatching
+from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.methods.spectral import Spectral
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
@@ -18,6 +20,7 @@ _METHODS: tuple[Method, ...] = (  # fastest first
     Analytic(),
     Fourier(),
     Spectral(),
+    FiniteDifference(),
     GrzelakOosterlee(),
     MomentMatching(),
     KimKunitomo(),
@@ -62,6 +65,8 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
         for m in _METHODS
         if m.obstacle(model, contract) is None
     ]
+    if MonteCarlo.obstacle(model, contract) is None:
+        usable.insert(0, "MonteCarlo(paths=..., key=...)")
     if usable:
         remedy = f"Methods that apply: {', '.join(usable)}."
     else:

@@ -1,10 +1,8 @@
 """Prices from the characteristic function."""
 
-import math
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod
@@ -58,15 +56,7 @@ class Fourier(VanillaMethod):
 
     def invert(self, model: EquityModel, claims: Claims, cumulant: Cumulant) -> Estimate:
         k = log_ratio(claims.strike, claims.asset)
-        labels = (_law_index(model), claims.life, *(() if claims.start is None else (claims.start,)))
+        labels = (model.law_index(), claims.life, *(() if claims.start is None else (claims.start,)))
         m, error = expected_minimum(cumulant, k, labels, tolerance=self.tolerance, max_nodes=self.max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.
         return Estimate(claims.asset * (jnp.where(claims.call, 1.0, jnp.exp(k)) - m), claims.asset * error)
-
-
-def _law_index(model: EquityModel) -> jax.Array:
-    """A number for each member of a batch of models. Members that differ only in spot or curves share one."""
-    rates = model.rates.dynamics
-    own = [x for name, x in model.items() if name not in ("spot", "dividend", "rates") and x is not None]
-    shape = jnp.broadcast_shapes(*map(jnp.shape, own), rates.shape if rates.is_random else ())
-    return jnp.arange(math.prod(shape)).reshape(shape)

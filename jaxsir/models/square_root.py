@@ -1,16 +1,16 @@
 """The square-root process, which serves as CIR's short rate and as Heston's variance."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsir._fields import Real, nan_unless
+from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare
 from jaxsir.numerics.cumulant import SquareRoot
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.riccati import carried_back, riccati
-from jaxsir.numerics.special import exp_remainders, log_remainder, safe_sqrt
+from jaxsir.numerics.special import exp_remainders, log_remainder, normal_cdf, safe_sqrt
 
 # The trapezoid rule in w, with s = exp(2 sinh w), for the integral of s^(-3/2)/(2 sqrt pi) times a function.
 _W, _STEP = np.linspace(np.arcsinh(-6.25), np.arcsinh(17.0), 28, retstep=True)
@@ -18,7 +18,7 @@ _S = np.exp(2 * np.sinh(_W))
 _WEIGHTS = _STEP * np.cosh(_W) / np.sqrt(np.pi * _S)
 
 
-class SquareRootProcess(eqx.Module):
+class SquareRootProcess(LineFactor):
     """dx = kappa (theta - x) dt + xi sqrt(x) dW from x0."""
 
     x0: Real
@@ -120,3 +120,69 @@ class SquareRootProcess(eqx.Module):
         """For a rate of `weight` times x: ln of the expected bond of t years at `start`, over its forward."""
         forward = self.log_laplace(weight, start + t) - self.log_laplace(weight, start)
         return self.log_laplace(weight, t, start, tilt) - forward
+
+    def initial(self) -> Array:
+        return jnp.asarray(self.x0)
+
+    def value(self, state: Array) -> Array:
+        return jnp.where(state < 0, 0.0, state)
+
+    def coefficients(self, state: Array) -> tuple[Array, Array]:
+        return self.kappa * (self.theta - state), self.xi * safe_sqrt(state)
+
+    def expected_integral(self, t: Real) -> Array:
+        return self.integral_mean(t)
+
+    def integral_deviation(self, t: Real) -> Array:
+        return self.xi * self.memory(t) * jnp.sqrt(self.integral_mean(t) / 2)
+
+    def log_bond(
+        self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0, weight: Real = 1.0
+    ) -> Array:
+        return SquareRootProcess(self.value(state), self.kappa, self.theta, self.xi).log_laplace(weight, life, wait)
+
+    def grid(self, points: int, t: Real) -> Array:
+        """Nearly even in the root, whose noise is constant, so that the first cell is of second order."""
+        level = jnp.sqrt(jnp.maximum(self.x0, self.mean(t)) + 1e-6)
+        top = 1.3 * level + 2.2 * self.xi * jnp.sqrt(self.memory(t))
+        return lax.stop_gradient((level * jnp.sinh(np.linspace(0, 1, points) * jnp.arcsinh(top / level))) ** 2)
+
+    def advance(self, state: Array, h: Array, z: Array, euler: bool) -> Move:
+        moved, integral, _, _ = self.advance_with_root(state, h, z[0], euler)
+        revealed = 1.0 if euler else 2 * self._bridge(h)
+        return Move(moved, integral, safe_sqrt(revealed * h) * z[0], revealed)
+
+    def _bridge(self, h: Array) -> Array:
+        """The weight of each end in the integral over a step, as a share of its length: tanh(kappa h/2)/(kappa h)."""
+        return exp_remainders(self.kappa * h)[0] / (1 + jnp.exp(-self.kappa * h))
+
+    def advance_with_root(self, x: Array, h: Array, z: Array, euler: bool) -> tuple[Array, Array, Array, Array]:
+        """The next state, the integral of x, the revealed part of the integral of sqrt(x) dW, and the variance of that.
+
+        The quadratic-exponential scheme of Andersen (2008), arranged so that nothing divides by xi.
+        """
+        if euler:
+            now = self.value(x)
+            # The root's slope is unbounded at 0, which would give derivatives an infinite variance. So it is taken one
+            # step's worth of noise away from there.
+            softened = safe_sqrt((now + lax.stop_gradient(self.xi**2 * h)) * h) * (now > 0)
+            noise = (softened + lax.stop_gradient(safe_sqrt(now * h) - softened)) * z
+            return x + self.kappa * (self.theta - now) * h + self.xi * noise, now * h, noise, now * h
+        memory, weight = self.memory(h), h * self._bridge(h)
+        fresh = self.kappa * self.theta * memory
+        mean = x * jnp.exp(-self.kappa * h) + fresh
+        spread = memory * (mean - fresh / 2)  # the variance over xi^2
+        relative = spread / jnp.where(mean > 1e-30, mean, 1.0) ** 2
+        psi = self.xi**2 * relative
+        wide = psi > 1.5
+        rest = 2 - jnp.where(wide, 1.0, psi)
+        c = safe_sqrt(relative / (rest + jnp.sqrt(2 * rest)))
+        quadratic = mean * c * (2 * z + self.xi * c * (z**2 - 1)) / (1 + (self.xi * c) ** 2)
+        size = (1 + jnp.where(wide, psi, 2.0)) / 2
+        excess = -jnp.log(size * normal_cdf(-z))
+        exponential = mean * (size * jnp.where(excess > 0, excess, 0.0) - 1) / jnp.where(wide, self.xi, 1.0)
+        surprise = jnp.where(wide, exponential, quadratic)  # the step less its mean, over xi
+        moved = self.value(mean + self.xi * surprise)
+        integral = weight * (x + moved) + self.theta * (h - 2 * weight)
+        gain = 1 + self.kappa * weight
+        return moved, integral, gain * surprise, gain**2 * spread + self.xi * weight * surprise

@@ -14,7 +14,9 @@ from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.rates.cir import CIR
 from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.dothan import Dothan
 from jaxsir.models.rates.drifting_mean import DriftingMean
+from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.models.rates.shifted import Shifted
 from jaxsir.models.rates.stochastic_mean import StochasticMean
@@ -23,7 +25,18 @@ from jaxsir.models.rates.vasicek import Vasicek
 
 FORMAT_VERSION = 1
 
-_RATES = (FlatRate, ZeroCurve, Vasicek, StochasticMean, DriftingMean, CIR, VarianceLinked, Shifted)
+_RATES = (
+    FlatRate,
+    ZeroCurve,
+    Vasicek,
+    StochasticMean,
+    DriftingMean,
+    CIR,
+    VarianceLinked,
+    Shifted,
+    ExponentialVasicek,
+    Dothan,
+)
 _TYPES: dict[str, Any] = {cls.__name__: cls for cls in (*_RATES, BlackScholes, Heston)}
 
 

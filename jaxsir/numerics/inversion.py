@@ -25,6 +25,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.elementary import abs2, exp
 from jaxsir.numerics.tiles import map_tiles
@@ -60,27 +61,14 @@ def expected_minimum(
         max_nodes: where to give up. The error bound then says how much was left out, or the result is NaN.
     """
     leaves, structure = jax.tree.flatten(cumulant)
-    law_shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in (*leaves, *labels)))
-    shape = jnp.broadcast_shapes(law_shape, k.shape)
-    if 0 in shape:
-        return jnp.zeros(shape), jnp.zeros(shape)
-    # Put the axes along which the law varies first: the points then form a table with one law per row.
-    law_shape = (1,) * (len(shape) - len(law_shape)) + law_shape
-    axes = sorted(range(len(shape)), key=lambda axis: law_shape[axis] == 1)
-    table = jnp.broadcast_to(k, shape).transpose(axes).reshape(math.prod(law_shape), -1)
-
-    def by_row(x: Any) -> Array:
-        return jnp.broadcast_to(x, law_shape).reshape(-1)
-
-    tolerance = max(tolerance, float(jnp.finfo(table.dtype).eps) / 8)
+    layout = Layout(jnp.broadcast_shapes(*(jnp.shape(x) for x in (*leaves, *labels))), k.shape)
+    if 0 in layout.shape:
+        return jnp.zeros(layout.shape), jnp.zeros(layout.shape)
+    tolerance = max(tolerance, float(jnp.finfo(k.dtype).eps) / 8)
     task = _Task(structure, tolerance, max_nodes, _COSTLY_TILE if cumulant.costly else _TILE)
-    rows = [by_row(jnp.asarray(x, table.dtype)) for x in leaves]
-    values, error = _integrals(task, [*rows, table], [by_row(lax.stop_gradient(x)) for x in labels])
-
-    def restore(x: Array) -> Array:
-        return x.reshape([shape[axis] for axis in axes]).transpose(np.argsort(axes).tolist())
-
-    return restore(values[:, 0]), restore(error)
+    inputs = [*(layout.rows(jnp.asarray(x, k.dtype)) for x in leaves), layout.table(k)]
+    values, error = _integrals(task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels])
+    return layout.restore(values[:, 0]), layout.restore(error)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

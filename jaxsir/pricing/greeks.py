@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Checked, Real
+from jaxsir._fields import Real, map_fields
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.pricing.prices import guard, run
+from jaxsir.pricing.prices import guard, masked, run
 
 
 class Greeks(NamedTuple):
@@ -48,15 +48,13 @@ def greeks(model: Model | Real, contract: Contract, method: Method | None = None
     return run(_greeks, model, contract, method)
 
 
-def _no_shifts(tree: Any, node_axes: int = 0) -> Any:
+def _no_shift(field: Array, node_axes: int) -> Array:
     """One zero per field, or per node of a curve.
 
     A price depends on one element of each field, so shifting the whole field at once gives every price its own
     derivative in a single forward pass, however large the batch is.
     """
-    if isinstance(tree, Checked):
-        return jax.tree.map(lambda x: _no_shifts(x, tree.node_axes), tree, is_leaf=lambda x: x is not tree)
-    return None if tree is None else jnp.zeros(jnp.shape(tree)[jnp.ndim(tree) - node_axes :])
+    return jnp.zeros(field.shape[field.ndim - node_axes :])
 
 
 @jax.jit
@@ -67,11 +65,11 @@ def _greeks(model: Model, contract: Contract, method: Method) -> Greeks:
         def first_order(model: Model) -> Any:
             def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Array]:
                 moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel)
-                value = mask * method.price(moved, contract.aged(elapsed))
+                value = masked(mask, method.price(moved, contract.aged(elapsed)), contract)
                 return value, value
 
             zero = jnp.zeros(())
-            return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(_no_shifts(model), zero, zero)
+            return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(map_fields(_no_shift, model), zero, zero)
 
         if not isinstance(model, EquityModel):
             (sensitivities, theta, rho), value = first_order(model)

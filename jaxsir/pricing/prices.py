@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsir._fields import Real, common_shape, nan_unless
 from jaxsir.contracts.base import Contract
+from jaxsir.contracts.paths import PathPayoff
 from jaxsir.methods.base import Estimate, Method
 from jaxsir.methods.choice import choose, estimate_with
 from jaxsir.models import as_model
@@ -61,10 +62,17 @@ def guard(model: Model, contract: Contract) -> Array:
     return nan_unless(model.is_valid() & contract.is_valid(), ones)
 
 
+def masked(mask: Array, value: Array, contract: Contract) -> Array:
+    """A `PathPayoff` may add axes of its own after those of the model."""
+    return value * (
+        mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim)) if isinstance(contract, PathPayoff) else mask
+    )
+
+
 def guarded_price(model: Model, contract: Contract, method: Method) -> Array:
     # Fields broadcast against each other by contract, whatever JAX is set to allow in the user's own code.
     with jax.numpy_rank_promotion("allow"):
-        return guard(model, contract) * method.price(model, contract)
+        return masked(guard(model, contract), method.price(model, contract), contract)
 
 
 _price = jax.jit(guarded_price)
@@ -75,4 +83,4 @@ def _estimate(model: Model, contract: Contract, method: Method) -> Estimate:
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
         value, error = estimate_with(method, model, contract)
-        return Estimate(mask * value, mask * error)
+        return Estimate(masked(mask, value, contract), masked(mask, error, contract))

@@ -96,6 +96,15 @@ class EquityModel(Model):
     def log_forward(self, t: Real) -> Array:
         return jnp.log(self.spot) + self.log_carry(t) - self.log_discount(t)
 
+    def restarted(self, rate: Any, variance: Any, shift: Real, dividend: Real) -> Self:
+        """The model from states of its factors, with a constant for the deterministic part of the rate."""
+        own = self.rates.dynamics
+        if own.follows_variance:
+            rates = own.replace(mu=shift)
+        else:
+            rates = own.restarted(rate).bumped(shift) if own.is_random else shift
+        return self.replace(rates=rates, dividend=dividend)
+
     def bumped(self, shift: Real) -> Self:
         return self.replace(rates=self.rates.bumped(shift))
 

@@ -1,6 +1,6 @@
 """Heston (1993), with any short rate."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -81,6 +81,9 @@ class Heston(EquityModel):
             return 0.0, own
         convexity, cumulant = rates.forward_law(start, t)
         return convexity, IndependentSum(own, cumulant)
+
+    def restarted(self, rate: Any, variance: Any, shift: Real, dividend: Real) -> Self:
+        return super().restarted(rate, variance, shift, dividend).replace(v0=self.variance.value(variance))
 
     def vega(self, sensitivities: Self) -> Array:
         return 2 * jnp.sqrt(self.v0) * sensitivities.v0

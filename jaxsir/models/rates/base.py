@@ -3,12 +3,14 @@
 I(t) is the integral of the short rate over [0, t], and P(t) = E[exp(-I(t))] is the zero-coupon bond.
 """
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 from jax import Array
 
 from jaxsir._fields import FINITE, Real, parameter
 from jaxsir.models.base import Model
+from jaxsir.models.factors import Factor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import Cumulant
 
@@ -24,6 +26,7 @@ class RateModel(Model):
     """Base of the rate models. The defaults describe a model that can do nothing but discount."""
 
     is_random: ClassVar[bool] = True
+    has_bond_formula: ClassVar[bool] = True
     has_transform: ClassVar[bool] = False
     has_forward_law: ClassVar[bool] = False
     follows_variance: ClassVar[bool] = False
@@ -46,6 +49,25 @@ class RateModel(Model):
     def square_root(self) -> SquareRootProcess | None:
         """The rate as a square-root process, if it is one."""
         return None
+
+    @property
+    def factor(self) -> Factor | None:
+        """The rate as something that can be simulated, and if it is a `LineFactor` also put on a grid."""
+        return None
+
+    @property
+    def variance_loading(self) -> Real:
+        """How much of the stock's variance the rate contains, or None."""
+        return None
+
+    def own_log_discount(self, t: Real) -> Array:
+        """ln P(t) under the random part of the rate alone."""
+        return self.log_discount(t)
+
+    def restarted(self, state: Any) -> "RateModel":
+        """The model with a state of its `factor` as today's."""
+        assert self.factor is not None
+        return eqx.tree_at(lambda rates: rates.r0, self, self.factor.value(state))
 
     def cumulant(self, t: Real) -> Cumulant:
         """The cumulant of I(t) + ln P(t) under the t-forward measure. Needs `has_transform`."""

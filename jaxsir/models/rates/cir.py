@@ -25,6 +25,10 @@ class CIR(RateModel):
     def square_root(self) -> SquareRootProcess:
         return SquareRootProcess(self.r0, self.kappa, self.theta, self.eta)
 
+    @property
+    def factor(self) -> SquareRootProcess:
+        return self.square_root
+
     def log_discount(self, t: Real) -> Array:
         return self.square_root.log_laplace(1.0, t)
 

@@ -1,25 +1,12 @@
 """Deterministic rates given by a zero curve."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsir._fields import FINITE, TIME, Domain, Real, as_real, parameter
+from jaxsir._fields import FINITE, RISING, TIME, Real, as_nodes, parameter
 from jaxsir.models.rates.base import RateModel
-
-
-def _rising(times: Any) -> Any:
-    node = np.broadcast_to(np.arange(times.shape[-1]), times.shape)
-    return (node == 0) | (times > times[..., np.arange(times.shape[-1]) - 1])
-
-
-def _as_nodes(value: Any, name: str) -> Real:
-    nodes = as_real(value, name)
-    if nodes.ndim == 0 or nodes.shape[-1] == 0:
-        raise ValueError(f"{name} must list at least one node. For a constant rate use a plain number.")
-    return nodes
 
 
 class ZeroCurve(RateModel):
@@ -32,12 +19,12 @@ class ZeroCurve(RateModel):
     0.030
     """
 
-    times: Real = parameter(TIME, convert=_as_nodes)
-    rates: Real = parameter(FINITE, convert=_as_nodes)
+    times: Real = parameter(TIME, convert=as_nodes)
+    rates: Real = parameter(FINITE, convert=as_nodes)
 
     is_random: ClassVar[bool] = False
     node_axes: ClassVar[int] = 1
-    joint_domains: ClassVar = {("times",): Domain(_rising, "times must increase, so sort them and drop repeats")}
+    joint_domains: ClassVar = {("times",): RISING}
 
     def __check_init__(self) -> None:
         if self.times.shape[-1] != self.rates.shape[-1]:

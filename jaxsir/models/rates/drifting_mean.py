@@ -1,7 +1,11 @@
 """A rate that reverts to a Brownian motion with drift: the BSVN benchmark of He and Lin (2024)."""
 
+from typing import Any
+
+import equinox as eqx
+
 from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
-from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS
+from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS, RateModel
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 
@@ -18,6 +22,9 @@ class DriftingMean(GaussianRates):
     mean0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
     mean_drift: Real = parameter(FINITE, bounds=(-2.0, 2.0), curve_only=True)
     mean_eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+
+    def restarted(self, state: Any) -> RateModel:
+        return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)
 
     @property
     def gaussian(self) -> GaussianFactors:

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsir._fields import Real
 from jaxsir.models.rates.base import RateModel
+from jaxsir.models.rates.gaussian_steps import GaussianFactor, OneGaussianFactor
 from jaxsir.numerics.convolution import convolution
 from jaxsir.numerics.convolution import integrated_convolution as g0
 from jaxsir.numerics.cumulant import Cumulant, Normal
@@ -121,6 +122,10 @@ class GaussianRates(RateModel):
 
     def log_discount(self, t: Real) -> Array:
         return self.gaussian.log_discount(t)
+
+    @property
+    def factor(self) -> GaussianFactor:
+        return (OneGaussianFactor if self.gaussian.mean is None else GaussianFactor)(self.gaussian)
 
     def cumulant(self, t: Real) -> Cumulant:
         return Normal(self.gaussian.integral_variance(t))

@@ -1,7 +1,11 @@
 """A rate that reverts to a mean-reverting mean: He and Lin (2024), Mellios (2001)."""
 
+from typing import Any
+
+import equinox as eqx
+
 from jaxsir._fields import FINITE, NONNEGATIVE, Domain, Real, as_real, parameter, require
-from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS
+from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS, RateModel
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 _ABSORBS = Domain(lambda speed, drift: (speed > 0) | (drift == 0), "a price of risk needs a speed above zero")
@@ -23,6 +27,9 @@ class StochasticMean(GaussianRates):
     mean_kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
     mean_theta: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
     mean_eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+
+    def restarted(self, state: Any) -> RateModel:
+        return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)
 
     @classmethod
     def from_real_world(cls, *, rate_risk_price: Real, mean_risk_price: Real, **fields: Real) -> "StochasticMean":

@@ -18,6 +18,10 @@ class VarianceLinked(RateModel):
 
     follows_variance: ClassVar[bool] = True
 
+    @property
+    def variance_loading(self) -> Real:
+        return self.beta
+
     def log_discount(self, t: Real) -> Array:
         raise ValueError(
             "VarianceLinked rates follow the variance of a stock, so alone they have no bond prices. "
@@ -32,7 +36,10 @@ class _Driven(VarianceLinked):
     variance: SquareRootProcess = eqx.field(kw_only=True)
 
     def log_discount(self, t: Real) -> Array:
-        return self.variance.log_laplace(self.beta, t) - self.mu * t
+        return self.own_log_discount(t) - self.mu * t
+
+    def own_log_discount(self, t: Real) -> Array:
+        return self.variance.log_laplace(self.beta, t)
 
     @property
     def label(self) -> str:

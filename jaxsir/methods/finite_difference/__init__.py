@@ -1,0 +1,1 @@
+"""Finite differences: the alternating-direction solver, and the method around it."""

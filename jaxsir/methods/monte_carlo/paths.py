@@ -1,0 +1,83 @@
+"""Whole paths at given dates, for one model with scalar fields."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._fields import Real
+from jaxsir.contracts.paths import Paths
+from jaxsir.methods.monte_carlo import steps as stepping
+from jaxsir.methods.monte_carlo.sampling import Sampler
+from jaxsir.methods.monte_carlo.steps import State
+from jaxsir.methods.system import System
+from jaxsir.numerics.special import safe_sqrt
+
+DEFAULT_STEPS = 256
+
+
+@dataclasses.dataclass
+class Simulation:
+    """`steps` is the total, shared out evenly among the intervals between the dates."""
+
+    model: Any
+    system: System
+    times: Array
+    sampler: Sampler
+    steps: int | None
+    euler: bool
+
+    def __post_init__(self) -> None:
+        total = self.steps or (1 if stepping.is_exact(self.system) else DEFAULT_STEPS)
+        self.each = -(-total // len(self.times))
+        self.log_shift, self.shift_rate = jax.jvp(self.log_shift_at, (self.times,), (jnp.ones_like(self.times),))
+
+    def log_shift_at(self, t: Real) -> Array:
+        """What the deterministic part of the rate adds to ln of a discount factor."""
+        rates = self.model.short_rate
+        if rates.factor is not None:  # no shift
+            return jnp.zeros_like(t)
+        return rates.log_discount(t) - self.system.own_log_discount(t)
+
+    def draw(self, key: Array) -> tuple[State, Array]:
+        """One chunk: the factors, and the discounted stock over its value today, with the dates as first axis."""
+        count, intervals = stepping.normals_per_step(self.system), len(self.times)
+        sums_key, own_key, steps_key = jax.random.split(key, 3)
+        sums = self.sampler.stretch_sums(sums_key, count + 1, intervals, self.each)
+        own = self.sampler.normals(own_key, intervals) if sums is None else sums[:, :, 0].sum(1) / sums.shape[1] ** 0.5
+
+        def interval(carry: tuple[State, Array], inputs: Any) -> tuple[Any, Any]:
+            (before, log_own), (length, key, z, sums) = carry, inputs
+            stream = self.sampler.stream(key, count, self.each, None if sums is None else sums[:, 1:])
+            after = stepping.run(self.system, before, length, self.each, *stream, self.euler)
+            variance = jnp.maximum(after.own_variance - before.own_variance, 0.0)
+            log_own = log_own + safe_sqrt(variance) * z - variance / 2
+            return (after, log_own), (after, jnp.exp(after.shared + log_own))
+
+        start = stepping.initial_state(self.system, self.sampler.chunk), jnp.zeros(self.sampler.chunk)
+        inputs = jnp.diff(self.times, prepend=0.0), jax.random.split(steps_key, intervals), own, sums
+        return lax.scan(interval, start, inputs)[1]
+
+    def observe(self, states: State, discounted_stock: Array) -> Paths:
+        """What a user sees of a chunk, with the paths as first axis."""
+        system, zero = self.system, jnp.zeros_like(states.shared.T)
+        discount = jnp.exp(self.log_shift - states.rate_integral.T)
+        rate = jnp.transpose(system.own_rate(states.rate, states.variance)) - self.shift_rate + zero
+        if not system.has_stock:
+            return Paths(self.times, None, rate, None, discount)
+        variance = system.sigma**2 + zero if system.variance is None else system.variance.value(states.variance).T
+        # A lognormal rate can discount a path to nothing. The floor keeps discount times stock right there.
+        discount = jnp.maximum(discount, jnp.finfo(discount.dtype).tiny ** 0.5)
+        return Paths(
+            self.times, self.model.prepaid_forward(self.times) * discounted_stock.T / discount, rate, variance, discount
+        )
+
+    def bond(self, states: State, date: Any, maturity: Real, delivery: Real | None = None) -> Array:
+        """On each path at the date with that index: the bond, or its futures price for `delivery`."""
+        now = self.times[date]
+        rate, variance = jax.tree.map(lambda x: x[date], (states.rate, states.variance))
+        start, wait = (now, None) if delivery is None else (delivery, delivery - now)
+        own = self.system.own_log_bond(rate, variance, maturity - start, wait, horizon=now)
+        return jnp.exp(own + self.log_shift_at(maturity) - self.log_shift_at(start)) + jnp.zeros(self.sampler.chunk)

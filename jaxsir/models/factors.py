@@ -1,0 +1,70 @@
+"""Random factors, as the general engines see them: something that takes a step, and perhaps a line for a grid."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from jaxsir._fields import Real
+
+
+class Move(NamedTuple):
+    """One time step of a factor, on many paths."""
+
+    state: Any
+    integral: Array
+    """Of the factor's value over the step."""
+    noise: Array
+    """The part of the increment of its Brownian motion that the step has revealed."""
+    revealed: Real
+    """The variance of `noise`, as a share of the step's length."""
+
+
+class Factor(eqx.Module):
+    """Here every leaf is a scalar, and states are arrays over paths."""
+
+    normals: ClassVar[int] = 1
+    """How many normal numbers one step takes."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether one step of any length has no bias."""
+        return False
+
+    @abc.abstractmethod
+    def initial(self) -> Any: ...
+
+    @abc.abstractmethod
+    def value(self, state: Any) -> Array:
+        """The rate, or the variance."""
+
+    @abc.abstractmethod
+    def advance(self, state: Any, h: Array, z: Array, euler: bool) -> Move:
+        """`z` has one row per normal number. `euler` asks a square-root factor for full truncation."""
+
+    @abc.abstractmethod
+    def integral_deviation(self, t: Real) -> Array:
+        """Roughly the standard deviation of the integral of the value."""
+
+    def expected_integral(self, t: Real) -> Array | None:
+        return None
+
+    @abc.abstractmethod
+    def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
+        """ln of a bond of `life` years under the short rate `value`, or of its futures for delivery in `wait` years.
+
+        The states are those that today's can reach in `horizon` years.
+        """
+
+
+class LineFactor(Factor):
+    """A factor whose state is one number."""
+
+    @abc.abstractmethod
+    def coefficients(self, state: Array) -> tuple[Array, Array]:
+        """The drift and the diffusion of the state."""
+
+    @abc.abstractmethod
+    def grid(self, points: int, t: Real) -> Array:
+        """Increasing states that cover all that matters up to t."""

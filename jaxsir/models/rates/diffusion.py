@@ -1,0 +1,116 @@
+"""One-factor rate models given by their drift and diffusion alone."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._fields import Real
+from jaxsir.models.factors import LineFactor, Move
+from jaxsir.models.rates.base import RateModel
+from jaxsir.numerics.grids import evolve, generator, interpolate, spread_grid
+from jaxsir.numerics.special import exp_remainders, safe_sqrt
+
+_REACH = 5.5  # standard deviations that a grid covers
+_POINTS, _STEPS = 100, 30  # of the coarser solve for a bond
+
+
+class DiffusionRates(RateModel):
+    """Base of the models dr = drift(r) dt + diffusion(r) dW from the field `r0`.
+
+    Those two methods buy `MonteCarlo` and `FiniteDifference`, and bond prices by a one-dimensional solve that is good
+    to about 1e-7. docs/architecture.md has an example.
+    """
+
+    lognormal: ClassVar[bool] = False
+    """Set it if the rate stays positive and its diffusion is about proportional to it. ln r is then the state."""
+
+    has_bond_formula: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def drift_at(self, r: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def diffusion_at(self, r: Array) -> Array: ...
+
+    @property
+    def factor(self) -> "DiffusionFactor":
+        return DiffusionFactor(self)
+
+    def log_discount(self, t: Real) -> Array:
+        leaves, structure = jax.tree.flatten(self)
+
+        def one(t: Array, *fields: Array) -> Array:
+            factor = DiffusionFactor(jax.tree.unflatten(structure, fields))
+            return factor.log_bond(factor.initial(), t)
+
+        return jnp.vectorize(one)(t, *leaves)
+
+
+class DiffusionFactor(LineFactor):
+    rates: Any
+
+    def initial(self) -> Array:
+        return jnp.log(self.rates.r0) if self.rates.lognormal else jnp.asarray(self.rates.r0)
+
+    def value(self, state: Array) -> Array:
+        return jnp.exp(state) if self.rates.lognormal else state
+
+    def coefficients(self, state: Array) -> tuple[Array, Array]:
+        r = self.value(state)
+        drift, diffusion = self.rates.drift_at(r) + 0 * r, self.rates.diffusion_at(r) + 0 * r
+        return (drift / r - (diffusion / r) ** 2 / 2, diffusion / r) if self.rates.lognormal else (drift, diffusion)
+
+    def _linearised(self, state: Array, h: Real) -> tuple[Array, Array, Array, Array]:
+        """The drift, the diffusion, and the averages of exp(slope s) and of its square over the step."""
+        (drift, diffusion), (slope, _) = jax.jvp(self.coefficients, (state,), (jnp.ones_like(state),))
+        once = exp_remainders(-slope * h)[0]
+        return drift, diffusion, once, once * (1 + slope * h * once / 2)
+
+    def advance(self, state: Array, h: Array, z: Array, euler: bool) -> Move:
+        """The drift is taken as linear over the step (Ozaki, 1992), which is exact for an Ornstein-Uhlenbeck state."""
+        drift, diffusion, once, twice = self._linearised(state, h)
+        moved = state + drift * h * once + diffusion * safe_sqrt(h) * jnp.sqrt(twice) * z[0]
+        if self.rates.lognormal:
+            moved = jnp.minimum(moved, 30.0)  # such a rate has long since discounted everything to zero
+        share = once / jnp.sqrt(twice)
+        return Move(moved, h * (self.value(state) + self.value(moved)) / 2, safe_sqrt(h) * share * z[0], share**2)
+
+    def grid(self, points: int, t: Real) -> Array:
+        def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            mean, variance = moments
+            drift, diffusion, once, twice = self._linearised(mean, t / 16)
+            decay = 2 * twice / once - 1
+            moments = mean + drift * once * t / 16, variance * decay**2 + diffusion**2 * twice * t / 16
+            return moments, jnp.stack(moments)
+
+        start = self.initial()
+        means, variances = lax.scan(step, (start, 0 * start), length=16)[1].T
+        margin = _REACH * jnp.sqrt(variances.max()) + jnp.abs(means - start).max() / 4
+        low, high = jnp.minimum(means.min(), start) - margin, jnp.maximum(means.max(), start) + margin
+        if self.rates.lognormal:  # nothing that reaches such a rate survives its discounting
+            high = jnp.minimum(high, jnp.maximum(start + 1, jnp.log(1e3 / jnp.maximum(t, 1.0))))
+        return spread_grid(low, high, 0.0, points)
+
+    def integral_deviation(self, t: Real) -> Array:
+        start = self.initial()
+        _, diffusion, once, _ = self._linearised(start, t)
+        return jnp.abs(self.value(start + diffusion * jnp.sqrt(t)) - self.value(start)) * t * jnp.minimum(once, 1.0)
+
+    def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
+        """By finite differences at two resolutions, extrapolated."""
+
+        def solve(scale: int) -> Array:
+            grid = self.grid(scale * _POINTS + 1, horizon + life + (0.0 if wait is None else wait))
+            drift, diffusion = (x[:, None] for x in self.coefficients(grid))
+            # Taking today's rate out first keeps a short bond's yield accurate.
+            killing = (self.value(grid) - self.value(self.initial()))[:, None]
+            u = evolve(generator(grid, drift, diffusion**2, killing), jnp.ones_like(drift), life, scale * _STEPS)
+            if wait is not None:
+                u = evolve(generator(grid, drift, diffusion**2, 0 * killing), u, wait, scale * _STEPS)
+            return interpolate(grid, u[:, 0], state)
+
+        bond = (4 * solve(2) - solve(1)) / 3
+        return jnp.log(jnp.maximum(bond, jnp.finfo(bond.dtype).tiny)) - self.value(self.initial()) * life

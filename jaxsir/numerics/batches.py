@@ -1,0 +1,67 @@
+"""Run costly work once per distinct law, for all the points that share it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.numerics.elementwise import elementwise
+from jaxsir.numerics.tiles import map_tiles
+
+_TILE = 64
+
+
+class Layout:
+    """Broadcast arrays as a table: a row for each element of `law_shape`, a column for each point that shares it."""
+
+    def __init__(self, law_shape: tuple[int, ...], point_shape: tuple[int, ...]) -> None:
+        self.shape = jnp.broadcast_shapes(law_shape, point_shape)
+        self.law_shape = (1,) * (len(self.shape) - len(law_shape)) + law_shape
+        self._axes = sorted(range(len(self.shape)), key=lambda axis: self.law_shape[axis] == 1)
+
+    def rows(self, x: Any, node_axes: int = 0) -> Array:
+        nodes = jnp.shape(x)[jnp.ndim(x) - node_axes :]
+        return jnp.broadcast_to(x, self.law_shape + nodes).reshape(math.prod(self.law_shape), *nodes)
+
+    def table(self, x: Any) -> Array:
+        return jnp.broadcast_to(x, self.shape).transpose(self._axes).reshape(math.prod(self.law_shape), -1)
+
+    def restore(self, table: Array) -> Array:
+        return table.reshape([self.shape[axis] for axis in self._axes]).transpose(np.argsort(self._axes).tolist())
+
+
+def by_law(
+    function: Callable[[Any, list[Array], Any], Array],
+    law: Any,
+    points: Sequence[Any],
+    labels: Sequence[Any],
+    constants: Any,
+) -> list[Array]:
+    """Apply `function(law, points, constants)` to one law, with scalar leaves, and vectors of points at a time.
+
+    It returns (results, points), and this a list of results in the broadcast shape. Laws with equal labels are equal,
+    and share a call. The function need only be differentiable forwards; `constants` are not differentiated.
+    """
+    leaves, structure = jax.tree.flatten(law)
+    layout = Layout(*(jnp.broadcast_shapes(*map(jnp.shape, arrays)) for arrays in ([*leaves, *labels], points)))
+
+    def everything(inputs: list[Array], fixed: Any) -> Array:
+        rows, columns = inputs[-1].shape
+        size = min(rows, max(_TILE // columns, 1)) if columns < 8 else 1
+
+        @jax.jit
+        def one_tile(entries: Array) -> Array:
+            one = jax.tree.unflatten(structure, [x[entries[0, 0], 0] for x in inputs[: len(leaves)]])
+            results = function(one, [x[entries[0]].ravel() for x in inputs[len(leaves) :]], fixed[1])
+            return results.reshape(-1, size, columns).swapaxes(0, 1)[None]
+
+        return map_tiles(one_tile, fixed[0], size, batch=1).swapaxes(0, 1)
+
+    inputs = [layout.rows(jnp.asarray(x, dtype=float))[:, None] for x in leaves]
+    inputs += [layout.table(jnp.asarray(x, dtype=float)) for x in points]
+    fixed = [layout.rows(lax.stop_gradient(x)) for x in labels], constants
+    return [layout.restore(result) for result in elementwise(everything)(inputs, fixed)]

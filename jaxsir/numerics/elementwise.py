@@ -1,0 +1,40 @@
+"""Reverse-mode derivatives of functions that can only be differentiated forwards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list[Array], Any], Array]:
+    """Wrap a function of (inputs, constants) in which each output depends on one element of each input.
+
+    The inputs broadcast against the last axes of the output. One forward pass per moving input then gives the whole
+    Jacobian. So the function may hold loops of unknown length, and its gradient needs no more memory than it does.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        moved = [i for i, dx in enumerate(tangents[0]) if not isinstance(dx, SymbolicZero)]
+
+        def with_partials(inputs: list[Array], constants: Any) -> Array:
+            def shifted(shifts: Array) -> tuple[Array, Array]:
+                value = function(
+                    [x + shifts[moved.index(i)] if i in moved else x for i, x in enumerate(inputs)], constants
+                )
+                return value, value
+
+            partials, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(moved)))
+            return jnp.concatenate([value[None], jnp.moveaxis(partials, -1, 0)])
+
+        value, *partials = elementwise(with_partials)(*primals)
+        changes = (
+            partial * jnp.broadcast_to(tangents[0][i], value.shape) for partial, i in zip(partials, moved, strict=True)
+        )
+        return value, sum(changes, jnp.zeros_like(value))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

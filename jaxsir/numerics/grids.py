@@ -1,0 +1,100 @@
+"""Second-order differences on uneven grids, tridiagonal solves across many lines, and smooth interpolation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir._fields import Real
+
+_STENCIL = 6
+
+
+class Tridiagonal(NamedTuple):
+    """A matrix that acts along the first axis. Further axes are independent lines."""
+
+    below: Array
+    centre: Array
+    above: Array
+
+    def __call__(self, u: Array) -> Array:
+        padded = jnp.pad(u, [(1, 1)] + [(0, 0)] * (u.ndim - 1))
+        return self.below * padded[:-2] + self.centre * u + self.above * padded[2:]
+
+    def solve(self, step: Array, right: Array) -> Array:
+        """The u with u - step A u = right, by Thomas's algorithm on all lines at once."""
+
+        def down(
+            previous: tuple[Array, Array], row: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            below, centre, above, value = row
+            scale = 1 / (1 - step * (centre + below * previous[0]))
+            current = step * above * scale, (value + step * below * previous[1]) * scale
+            return current, current
+
+        def up(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = row[1] + row[0] * following
+            return value, value
+
+        start = jnp.zeros_like(self.centre[0]), jnp.zeros_like(right[0])
+        return lax.scan(up, start[1], lax.scan(down, start, (*self, right))[1], reverse=True)[1]
+
+
+def spread_grid(low: Real, high: Real, margin: Real, points: int) -> Array:
+    """A grid that reaches a margin beyond [low, high], and is densest in the middle."""
+    stretch = np.sinh(np.linspace(-1.5, 1.5, points)) / np.sinh(1.5)
+    return lax.stop_gradient((low + high) / 2 + ((high - low) / 2 + margin + 1e-3) * stretch)
+
+
+def generator(grid: Array, drift: Real, variance: Real, killing: Real) -> Tridiagonal:
+    """drift u' + variance u''/2 - killing u, with coefficients of shape (nodes, lines) or broadcastable to it.
+
+    At the ends the second derivative is dropped and the first is one-sided. That is exact for a linear function,
+    and it is the equation itself where the variance vanishes.
+    """
+    gaps = jnp.diff(grid)[:, None]
+    left, right = gaps[:-1], gaps[1:]
+    zero = jnp.zeros((1, 1))
+
+    def rows(first: Array, inner: Array, last: Array) -> Array:
+        return jnp.concatenate([first, inner, last])
+
+    below = drift * rows(zero, -right / (left * (left + right)), -1 / gaps[-1:])
+    below += variance * rows(zero, 1 / (left * (left + right)), zero)
+    above = drift * rows(1 / gaps[:1], left / (right * (left + right)), zero)
+    above += variance * rows(zero, 1 / (right * (left + right)), zero)
+    return Tridiagonal(*jnp.broadcast_arrays(below, -below - above - killing, above))
+
+
+def interpolation(grid: Array, x: Array) -> tuple[Array, Array]:
+    """Indices and weights, along a new last axis, of the polynomial through the six nodes around each x."""
+    first = jnp.clip(jnp.searchsorted(grid, x, method="compare_all") - _STENCIL // 2, 0, len(grid) - _STENCIL)
+    index = first[..., None] + np.arange(_STENCIL)
+    nodes, weights = grid[index], jnp.ones(index.shape)
+    for shift in range(1, _STENCIL):
+        other = jnp.roll(nodes, shift, axis=-1)
+        weights *= (x[..., None] - other) / (nodes - other)
+    return index, weights
+
+
+def interpolate(grid: Array, values: Array, x: Array) -> Array:
+    """`values` along their first axis at x, which is held to the range of the grid."""
+    index, weights = interpolation(grid, jnp.where(x < grid[0], grid[0], jnp.where(x > grid[-1], grid[-1], x)))
+    return (values[index] * weights.reshape(weights.shape + (1,) * (values.ndim - 1))).sum(x.ndim)
+
+
+def graded_steps(count: int, power: float) -> np.ndarray:
+    """Lengths of time steps that add up to 1 and start short, where a payoff's kink is still sharp."""
+    return np.diff(np.linspace(0, 1, count + 1) ** power)
+
+
+def evolve(operator: Tridiagonal, u: Array, t: Array, steps: int) -> Array:
+    """u after a time t of u' = A u, by TR-BDF2: second order, and stiff components die out."""
+    share = 1 - 0.5**0.5
+
+    def step(u: Array, length: Array) -> tuple[Array, None]:
+        middle = operator.solve(share * length, u + share * length * operator(u))
+        return operator.solve(share * length, (0.5 + 0.5**0.5) * middle + (0.5 - 0.5**0.5) * u), None
+
+    return lax.scan(step, u, t * graded_steps(steps, 1.5))[0]

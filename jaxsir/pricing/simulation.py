@@ -1,0 +1,123 @@
+"""Simulated paths, and the error of a delta hedge along them."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._fields import RISING, TIME, Real, as_nodes, nan_unless, require
+from jaxsir.contracts.paths import Paths
+from jaxsir.contracts.stock import TerminalClaim
+from jaxsir.methods.base import Method
+from jaxsir.methods.choice import choose
+from jaxsir.methods.monte_carlo.method import MonteCarlo
+from jaxsir.methods.monte_carlo.paths import Simulation
+from jaxsir.methods.system import dynamics_obstacle
+from jaxsir.models import as_model
+from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
+
+
+def simulate(
+    model: Model | Real,
+    times: Real,
+    *,
+    paths: int,
+    key: Array,
+    steps: int | None = None,
+    scheme: str = "quadratic-exponential",
+) -> Paths:
+    """Risk-neutral paths of the stock, the short rate, the variance and the discount factor, of shape (paths, times).
+
+    Args:
+        times: increasing; the first may be 0.
+        steps: time steps in all, shared evenly among the intervals. The default is 256, or exact steps where there are.
+        scheme: as for `MonteCarlo`.
+    """
+    model, times = as_model(model), as_nodes(jnp.atleast_1d(times) if jnp.ndim(times) == 0 else times, "times")
+    for domain in (TIME, RISING):
+        require(domain, times=times)
+    return _simulate(_single(model), times, _engine(paths, key, steps, scheme), int(paths))
+
+
+def hedging_error(
+    model: EquityModel,
+    contract: TerminalClaim,
+    method: Method | None = None,
+    *,
+    rebalances: int,
+    paths: int,
+    key: Array,
+) -> Array:
+    """On each path, what is left at expiry from selling `contract` and hedging it with the stock and the bank account.
+
+    The premium and the deltas are those of `method`, from the state of each path. The hedge is set `rebalances` times,
+    evenly spaced from today. Nothing hedges the rate or the variance.
+    """
+    if not isinstance(contract, TerminalClaim) or contract.shape:
+        raise ValueError("contract must be a single European, Convertible or MertonDebt. Use jax.vmap for a batch.")
+    if not isinstance(rebalances, int) or rebalances < 1:
+        raise ValueError(f"rebalances is {rebalances!r}: it must be a whole number, 1 or more.")
+    method = choose(_single(as_model(model)), contract, method)
+    return _hedging_error(model, contract, method, _engine(paths, key, None), rebalances, int(paths))
+
+
+def _single(model: Model) -> Model:
+    if model.shape:
+        raise ValueError(f"The model is a batch of shape {model.shape}. Pass a single one, or use jax.vmap.")
+    if obstacle := dynamics_obstacle(model):
+        raise ValueError(f"Cannot simulate {model.label}: {obstacle}.")
+    return model
+
+
+def _engine(paths: Any, key: Array, steps: int | None, scheme: str = "quadratic-exponential") -> MonteCarlo:
+    few = isinstance(paths, int) and 1 <= paths < 32  # too few for a standard error, but none is wanted here
+    return MonteCarlo(paths=32 if few else paths, key=key, steps=steps, scheme=scheme)
+
+
+def _over_chunks(run: Simulation, key: Array, paths: int, function: Any) -> Any:
+    chunks = jnp.arange(math.ceil(paths / run.sampler.chunk))
+    results = lax.map(lambda i: function(*run.draw(jax.random.fold_in(key, i))), chunks)
+    return jax.tree.map(lambda x: nan_unless(run.model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _simulate(model: Model, times: Array, engine: MonteCarlo, paths: int) -> Paths:
+    with jax.numpy_rank_promotion("allow"):
+        run = engine.simulation(model, times)
+        return Paths(times, *_over_chunks(run, engine.key, paths, lambda *chunk: run.observe(*chunk)[1:]))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _hedging_error(model: Any, contract: Any, method: Method, engine: MonteCarlo, rebalances: int, paths: int) -> Array:
+    expiry = contract.expiry
+    with jax.numpy_rank_promotion("allow"):
+        run = engine.simulation(model, expiry * jnp.arange(rebalances + 1) / rebalances)
+        carry = model.log_carry(run.times)
+
+        def delta(inputs: Any) -> Array:
+            # The model as it is then, with flat rates in place of what is left of its curves.
+            i, stock, rate, variance = inputs
+            now = run.times[i]
+            shift, dividend = ((x[i] - x[-1]) / (expiry - now) for x in (run.log_shift, carry))
+            later = model.restarted(rate, variance, shift, dividend)
+            at_spot = lambda spot: method.price(eqx.tree_at(lambda m: m.spot, later, spot), contract.aged(now))  # noqa: E731
+            return jax.jvp(at_spot, (stock,), (jnp.ones_like(stock),))[1]
+
+        def errors(states: Any, discounted_stock: Array) -> Array:
+            seen = run.observe(states, discounted_stock)
+            inputs = jnp.arange(rebalances + 1), seen.stock.T, states.rate, states.variance
+            deltas = lax.map(delta, jax.tree.map(lambda x: x[:-1], inputs))
+            # Dividends buy more shares until the next rebalancing.
+            value = (seen.stock * seen.discount).T
+            gains = (deltas * (value[1:] * jnp.exp(-jnp.diff(carry))[:, None] - value[:-1])).sum(0)
+            strike, call, options, bonds, shares = contract.replica()
+            last = seen.stock[:, -1]
+            payoff = options * jnp.maximum(jnp.where(call, last - strike, strike - last), 0.0) + bonds + shares * last
+            return (method.price(model, contract) + gains) / seen.discount[:, -1] - payoff
+
+        return _over_chunks(run, engine.key, paths, errors)

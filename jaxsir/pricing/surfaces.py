@@ -1,0 +1,99 @@
+"""Prices as functions of today's rate: the whole surface, and the average of Li, Clemons, Young and Zhu (2007)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import FINITE, Real, as_real, is_traced, nan_unless, require
+from jaxsir.contracts.stock import American, TerminalClaim
+from jaxsir.methods.base import Claims
+from jaxsir.methods.choice import choose
+from jaxsir.methods.finite_difference.method import FiniteDifference, Surface
+from jaxsir.methods.fourier import Fourier
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.black_scholes import BlackScholes
+from jaxsir.models.rates.cir import CIR
+from jaxsir.models.rates.vasicek import Vasicek
+from jaxsir.numerics.quadrature import gauss_legendre, weighted_sum
+from jaxsir.numerics.special import normal_pdf, safe_sqrt
+from jaxsir.pricing.prices import guard, guarded_price
+
+_REACH = 9.0  # standard deviations
+
+
+def value_surface(
+    model: EquityModel, contract: TerminalClaim | American, method: FiniteDifference | None = None
+) -> Surface:
+    """Today's value on the whole finite-difference grid: `.value[i, j]` at `.spot[i]` and `.factor[j]`.
+
+    The factor is the short rate, or Heston's variance. The grid reaches far beyond what a plot needs.
+    """
+    method = FiniteDifference() if method is None else method
+    if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
+        raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
+    choose(model, contract, method)
+    if model.shape or contract.shape:
+        raise ValueError("value_surface needs a single model and a single contract. Use jax.vmap for a batch.")
+    return _surface(model, contract, method)
+
+
+@jax.jit
+def _surface(model: EquityModel, contract: Any, method: FiniteDifference) -> Surface:
+    with jax.numpy_rank_promotion("allow"):
+        return jax.tree.map(lambda x: guard(model, contract) * x, method.surface(model, contract))
+
+
+def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: Real | None = None) -> Array:
+    """The price averaged over today's rate, under `BlackScholes` with `Vasicek` or independent `CIR` rates.
+
+    The weight is the law of the rate at expiry when it starts from `theta`, so `r0` plays no part. It is a descriptive
+    average, and no arbitrage price: today's rate can be observed.
+
+    Args:
+        floor: leave out the rates below it, without renormalising. With 0 this is what Li, Clemons, Young and Zhu
+            (2007) do, and the lost weight is the mispricing under Vasicek that they report.
+    """
+    if not isinstance(model, BlackScholes) or not isinstance(model.rates, Vasicek | CIR):
+        raise ValueError("averaged_price needs BlackScholes with Vasicek or CIR rates, without a shift.")
+    if not isinstance(contract, TerminalClaim):
+        raise ValueError(
+            f"averaged_price needs a European, Convertible or MertonDebt, not a {type(contract).__name__}."
+        )
+    if floor is not None:
+        require(FINITE, floor=(floor := as_real(floor, "floor")))
+    if isinstance(model.rates, CIR):
+        if model.is_correlated:
+            raise ValueError("averaged_price needs CIR rates that are independent of the stock. Leave rho_sr out.")
+        if floor is not None and not is_traced(floor) and (floor > 0).any():
+            raise ValueError("Under CIR the floor must be 0 or less, where it has no effect.")
+    return _averaged(model, contract, floor)
+
+
+@jax.jit
+def _averaged(model: Any, contract: Any, floor: Real | None) -> Array:
+    rates, t = model.rates, contract.expiry
+    with jax.numpy_rank_promotion("allow"):
+        if isinstance(rates, CIR):
+            # The rate has run from theta for as long as the contract lives: the law of a forward start.
+            centred = eqx.tree_at(lambda m: m.rates.r0, model, rates.theta)
+            bond, asset = jnp.exp(centred.rates.square_root.log_laplace(1.0, t, start=t)), model.prepaid_forward(t)
+            strike, call, options, bonds, shares = contract.replica()
+            option = Fourier().option(centred, Claims(asset, strike * bond, call, t, t), check=False).value
+            return nan_unless(
+                floor is None or floor <= 0, guard(model, contract) * (options * option + bonds * bond + shares * asset)
+            )
+
+        deviation = safe_sqrt(rates.gaussian.state_moments(t)[0])
+        low: Real = -_REACH
+        if floor is not None:
+            low = jnp.clip((floor - rates.theta) / jnp.maximum(deviation, 1e-30), -_REACH, _REACH)
+
+        def weighted(share: Array) -> Array:
+            z = low + share * (_REACH - low)
+            moved = eqx.tree_at(lambda m: m.rates.r0, model, rates.theta + deviation * z)
+            return (_REACH - low) * normal_pdf(z) * guarded_price(moved, contract, choose(model, contract, None))
+
+        return weighted_sum(weighted, *gauss_legendre(128))

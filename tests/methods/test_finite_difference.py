@@ -1,0 +1,148 @@
+import jax
+import numpy as np
+import pytest
+import QuantLib as ql
+from numpy.testing import assert_allclose
+
+import jaxsir as js
+from benchmarks import peer
+from jaxsir._fields import FINITE, parameter
+from jaxsir.models.rates.diffusion import DiffusionRates
+from tests import support as s
+from tests.methods.test_reference import CASES, contract_of
+
+slow = pytest.mark.slow
+DEFAULT = js.FiniteDifference()
+OPTIONS = js.European(strike=[80.0, 100.0, 130.0], expiry=2.0)
+
+
+@pytest.mark.parametrize(
+    "model", [s.black_scholes(rates=s.VASICEK, rho_sr=-0.6), pytest.param(s.heston(), marks=slow)], ids=["bs", "heston"]
+)
+def test_the_order_is_two(model):
+    grids = [js.FiniteDifference(stock_points=5 * n, factor_points=n, steps=n) for n in (16, 32, 64)]
+    errors = [np.abs(js.price(model, OPTIONS, grid) - js.price(model, OPTIONS)).max() for grid in grids]
+    assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.25)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [c for c in CASES if c["model"] in ("vasicek", "cir") and c["contract"].get("S", 0) <= 100],
+    ids=lambda c: c["model"],
+)
+def test_exact_prices(case):
+    tolerance = 1e-6 if case["product"] == "bond" else 1e-3
+    assert_allclose(
+        js.price(s.reference_model(case), contract_of(case), DEFAULT), case["value"], rtol=0, atol=tolerance
+    )
+
+
+def test_correlated_cir_in_tables_1_to_8():
+    rows, model, contract = s.table_rows(*range(1, 9))
+    assert_allclose(js.price(model, contract, DEFAULT), [row["true"] for row in rows], rtol=0, atol=1e-3)
+
+
+def test_american_puts_of_ikonen_and_toivanen():
+    points = s.published("ikonen_toivanen_american")["points"]
+    model = s.heston(spot=[p["spot"] for p in points], v0=0.0625, kappa=5, theta=0.16, xi=0.9, rho=0.1, rates=0.1)
+    value = js.price(model, js.American(strike=10.0, expiry=0.25, call=False))
+    assert_allclose(value, [p["value"] for p in points], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "dividend", "sigma", "days"), [(0.06, 0, 0.2, 365), (0.02, 0.06, 0.4, 730), (0.08, 0.01, 0.1, 1825)]
+)
+def test_american_options_against_quantlib(rate, dividend, sigma, days):
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(peer.TODAY, ql.NullCalendar(), sigma, peer.DAY_COUNT))
+    process = ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100.0)), peer.flat(dividend), peer.flat(rate), surface
+    )
+    engine = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme())
+    strikes, exercise = [80.0, 100.0, 125.0], ql.AmericanExercise(peer.TODAY, peer.TODAY + days)
+    expected = [
+        peer.pricer([ql.VanillaOption(ql.PlainVanillaPayoff(side, k), exercise) for k in strikes], engine)()
+        for side in (1, -1)
+    ]
+    options = js.American(strike=strikes, expiry=days / 365, call=np.array([[True], [False]]))
+    assert_allclose(
+        js.price(s.black_scholes(sigma=sigma, rates=rate, dividend=dividend), options), expected, rtol=0, atol=1e-3
+    )
+
+
+def test_an_american_call_without_dividends_is_european_under_positive_rates():
+    model = s.black_scholes(rates=js.Shifted(rates=s.CIR, curve=0.06), rho_sr=0.5)
+    assert_allclose(
+        js.price(model, js.American(strike=OPTIONS.strike, expiry=2.0)), js.price(model, OPTIONS), atol=1e-3
+    )
+
+
+@slow
+def test_greeks():
+    model = s.black_scholes(rates=s.VASICEK, rho_sr=-0.6, dividend=0.01)
+    for ours, exact in zip(*(jax.tree.leaves(js.greeks(model, OPTIONS, m)) for m in (DEFAULT, None)), strict=True):
+        assert_allclose(ours, exact, atol=1e-3 * np.abs(exact).max())
+    put = js.American(strike=100.0, expiry=1.0, call=False)
+    gradient = jax.grad(js.price)(s.black_scholes(), put)
+    assert_allclose(gradient.sigma, s.slope(lambda h: js.price(s.black_scholes(sigma=0.2 + h), put), 5e-3), rtol=2e-3)
+    assert_allclose(
+        gradient.rates.rate, s.slope(lambda h: js.price(s.black_scholes(rates=0.03 + h), put), 2e-3), rtol=2e-3
+    )
+
+
+def test_the_surface_is_the_price_at_each_spot_and_rate():
+    model, contract = (
+        s.black_scholes(rates=s.VASICEK, rho_sr=0.3, dividend=0.01),
+        js.Convertible(face=90.0, shares=0.8, expiry=2.0),
+    )
+    spot, rate, value = js.value_surface(model, contract)
+    spot, rate, value = spot[60:-60:20], rate[16:-16:8], value[60:-60:20, 16:-16:8]
+    assert_allclose(
+        value, js.price(model.replace(spot=spot[:, None], rates=s.VASICEK.replace(r0=rate)), contract), atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "case", [c for c in s.reference("gaussian_and_affine") if c["product"] == "averaged_call"], ids=lambda c: c["model"]
+)
+def test_averaged_calls(case):
+    terms = case["contract"]
+    value = js.averaged_price(
+        s.reference_model(case), js.European(strike=terms["K"], expiry=terms["T"]), terms.get("floor")
+    )
+    assert_allclose(value, case["value"], rtol=1e-11)
+
+
+class Generic(DiffusionRates):
+    """Vasicek, known to the engines by its drift and diffusion alone."""
+
+    r0: float = parameter(FINITE)
+
+    def drift_at(self, r):
+        return 0.5 * (0.04 - r)
+
+    def diffusion_at(self, r):
+        return 0.02
+
+
+def test_a_model_given_by_its_drift_and_diffusion():
+    times = np.array([0.0, 0.01, 1.0, 30.0])
+    assert_allclose(js.zero_rate(Generic(r0=0.03), times), js.zero_rate(s.VASICEK, times), rtol=0, atol=1e-7)
+    model, exact = (
+        s.black_scholes(rates=Generic(r0=0.03), rho_sr=0.5),
+        js.price(s.black_scholes(rates=s.VASICEK, rho_sr=0.5), OPTIONS),
+    )
+    assert_allclose(js.price(model, OPTIONS), exact, rtol=0, atol=1e-3)
+    value, error = js.estimate(model, OPTIONS, js.MonteCarlo(paths=20_000, key=jax.random.key(0)))
+    assert (np.abs(value - exact) < 4 * error).all()
+
+
+def test_lognormal_rates_without_noise():
+    assert_allclose(js.discount(js.Dothan(r0=0.03, drift=0.1, eta=0.0), 10.0), np.exp(-0.3 * np.expm1(1)), rtol=1e-6)
+    still = js.ExponentialVasicek(r0=0.03, kappa=0.5, theta=0.5 * np.log(0.03), eta=0.0)
+    assert_allclose(js.discount(still, 10.0), np.exp(-0.3), rtol=1e-7)
+
+
+def test_expiry_today():
+    for kind in (js.European, js.American):
+        value = js.price(s.black_scholes(), kind(strike=[90.0, 100.0, 110.0], expiry=0.0), DEFAULT)
+        assert_allclose(value, [10, 0, 0], atol=1e-12)
