@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from jaxsir.calibration.calibrate import calibrate
     from jaxsir.calibration.fit import Fit, load_fit
     from jaxsir.market.curves import read_curve
+    from jaxsir.market.panel import read_panel
     from jaxsir.market.quotes import Quotes
     from jaxsir.market.rate_quotes import RateQuotes, read_rate_quotes
     from jaxsir.market.reader import read_quotes
@@ -64,6 +65,7 @@ _LAZY = {
     "calibrate": "calibration.calibrate",
     "load_fit": "calibration.fit",
     "read_curve": "market.curves",
+    "read_panel": "market.panel",
     "read_quotes": "market.reader",
     "read_rate_quotes": "market.rate_quotes",
 }
@@ -127,6 +129,7 @@ __all__ = [
     "normal_vol",
     "price",
     "read_curve",
+    "read_panel",
     "read_quotes",
     "read_rate_quotes",
     "save_model",

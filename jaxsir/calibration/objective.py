@@ -11,6 +11,7 @@ from jaxsir.calibration.parameters import Chart, Space
 from jaxsir.calibration.problems import Problem
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
+from jaxsir.numerics.batches import padding
 from jaxsir.pricing.prices import guarded_price
 
 
@@ -28,7 +29,7 @@ class Objective(eqx.Module):
         count = len(problem.prices)
         index, contracts = np.arange(count), problem.contracts
         if len(contracts) == 1:
-            index = np.minimum(np.arange(_padded(count)), count - 1)
+            index = padding(count)
             contracts = jax.tree.map(lambda x: np.broadcast_to(x, (count,))[index], contracts)
         weights = problem.weights[index] * (np.arange(len(index)) < count) / np.sqrt(count)
         return jax.device_put(cls(space.chart, contracts, method, problem.prices[index], weights))
@@ -46,12 +47,6 @@ class Objective(eqx.Module):
         """The residuals and their Jacobian. The residuals are NaN wherever either cannot be computed."""
         jacobian, residuals = (np.asarray(part, dtype=float) for part in _linearise(self, x))
         return (residuals if np.isfinite(jacobian).all() else np.full_like(residuals, np.nan)), jacobian
-
-
-def _padded(count: int) -> int:
-    """The next of 64, 96, 128, 192, 256, ..."""
-    power = max(1 << (count - 1).bit_length(), 64)
-    return power * 3 // 4 if 64 < count <= power * 3 // 4 else power
 
 
 @jax.jit

@@ -11,6 +11,7 @@ import polars as pl
 from jaxsir.calibration.starts import guess, guess_rates, on_market, with_correlation
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
+from jaxsir.market.log import EMPTY_WARNING
 from jaxsir.market.quotes import Quotes
 from jaxsir.market.rate_quotes import RateQuotes, by_kind, read_rate_quotes
 from jaxsir.models.base import Model
@@ -18,6 +19,7 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.base import RateModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import Shifted
+from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.rate_vols import black_vol, normal_vol
 
@@ -76,11 +78,16 @@ def _equity(model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: R
         if rates is None
         else model.replace(rates=rates)
     )
+    if any(EMPTY_WARNING in text for text in quotes.warnings):
+        raise ValueError(
+            f"Most options in {quotes.source} have neither a bid nor an ask, so a fit to the rest would mean nothing. "
+            "Download it again during trading hours, or save the rest with `jaxsir quotes --out` to fit them anyway."
+        )
     start = on_market(with_correlation(start) if correlated else start, quotes, anchor)
     terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
-        return {"model_vol": np.asarray(implied_vol(prices, **terms), dtype=float)}
+        return {"model_vol": padded_call(implied_vol, price=prices, **terms)}
 
     return Problem(
         start, (quotes.contracts,), quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes)

@@ -12,6 +12,7 @@ from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.calibrate_rates import calibrate_rates
 from jaxsir.cli.output import warn
 from jaxsir.cli.price import price
+from jaxsir.cli.quotes import quotes
 from jaxsir.cli.sample import sample
 
 app = typer.Typer(
@@ -21,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (calibrate, calibrate_rates, price, sample):
+for command in (calibrate, calibrate_rates, price, quotes, sample):
     app.command()(command)
 
 

@@ -18,7 +18,7 @@ from jaxsir.models.storage import encode
 NOT_CONVERGED = 3
 
 
-def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
+def print_read(read: Quotes) -> None:
     total = len(read) + sum(read.dropped.values())
     day = f", date {read.date}" if read.date else ""
     print(f"Read {total:,} options from {read.source}: {len(read):,} usable. Spot {read.spot:.8g}{day}.")
@@ -28,8 +28,14 @@ def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
     shown = nodes[np.unique(np.linspace(0, len(nodes) - 1, 5).round().astype(int))]
     rates = (f"{-np.log(d) / t:.2%} at {t:.2g}y" for t, d in shown.select("expiry", "discount").rows())
     print(f"  Zero rates: {', '.join(rates)}.")
+    for line in dropped_lines("Dropped", read.dropped):
+        print(line)
+
+
+def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
+    print_read(read)
     left = {reason: count for reason, count in chosen.dropped.items() if reason not in read.dropped}
-    for line in dropped_lines("Dropped", read.dropped) + dropped_lines("Not selected", left):
+    for line in dropped_lines("Not selected", left):
         print(line)
     print(
         f"Fitting {len(chosen):,} quotes at {chosen.table['expiry'].n_unique()} expiries ({selection}).\n",

@@ -6,11 +6,12 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir.market.grid import LINE, read_grid, source_name
+from jaxsir.market.expiries import with_expiry
+from jaxsir.market.grid import LINE
 from jaxsir.market.layout import find_table
 from jaxsir.market.log import Log
-from jaxsir.market.reader import EXPIRY_COLUMNS, TYPE_COLUMNS
-from jaxsir.market.values import parse_values, with_expiry
+from jaxsir.market.sources import read_grids, source_name
+from jaxsir.market.values import parse_values
 from jaxsir.market.vocabulary import OPTIONS
 
 
@@ -22,7 +23,7 @@ def read_book(
     A book is a set of positions, so a row that cannot be read is an error and is never dropped.
     """
     log = Log(source_name(source))
-    table = find_table(read_grid(source), OPTIONS, columns, _missing, log)
+    table = find_table(read_grids(source), OPTIONS, columns, _missing, log)
     rows = with_expiry(parse_values(table, dayfirst, log).rows, date, None, log)
     if rows.is_empty():
         raise log.error("it has a header but no positions. Add a row for each option.")
@@ -46,5 +47,9 @@ def read_book(
 
 
 def _missing(found: Collection[str]) -> str | None:
-    needs = {"the strike": {"strike", "symbol"}, "the expiry": EXPIRY_COLUMNS, "the type": TYPE_COLUMNS}
+    needs = {
+        "the strike": {"strike", "symbol"},
+        "the expiry": {"expiry", "expiry_date", "years", "days", "time", "symbol"},
+        "the type": {"type", "is_call", "is_put", "symbol"},
+    }
     return next((name for name, meanings in needs.items() if not meanings.intersection(found)), None)

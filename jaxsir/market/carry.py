@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxsir.market.conventions import AMERICAN
 from jaxsir.market.log import Log, describe
 from jaxsir.market.parity import Pairs, fit_discount, fit_forward
 from jaxsir.models.rates.base import RateModel
@@ -24,7 +25,10 @@ def with_carry(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame
     stated = rows.group_by("expiry").agg(pl.col("discount", "forward").fill_nan(None).median()).sort("expiry")
     times = stated["expiry"].to_numpy()
     pairs = _pairs(rows, times)
-    discounts = _discounts(times, pairs, stated["discount"].to_numpy(), given, log)
+    has_forwards = any(len(p.strike) for p in pairs) or bool((stated["forward"] > 0).any())
+    if _shows_early_exercise(times, pairs):
+        log.warn(AMERICAN)
+    discounts = _discounts(times, pairs, stated["discount"].to_numpy(), has_forwards, given, log)
     forwards = _forwards(times, pairs, stated["forward"].to_numpy(), discounts, given, log)
     carry = pl.DataFrame({"expiry": times, "discount": discounts, "forward": forwards}).fill_nan(None)
     spot = given.spot
@@ -51,7 +55,19 @@ def _pairs(rows: pl.DataFrame, times: np.ndarray) -> list[Pairs]:
     return [Pairs(strike[a:b], gap[a:b], width[a:b]) for a, b in edges]
 
 
-def _discounts(times: np.ndarray, pairs: list[Pairs], stated: np.ndarray, given: Given, log: Log) -> np.ndarray:
+def _shows_early_exercise(times: np.ndarray, pairs: list[Pairs]) -> bool:
+    """Call less put is a straight line for European options. An American put bends it down at high strikes."""
+    bends = []
+    for t, (strike, gap, _) in zip(times, pairs, strict=True):
+        if t > 0.3 and min((gap > 0).sum(), (gap < 0).sum()) >= 5:
+            low, high = (np.polyfit(strike[side], gap[side], 1)[0] for side in (gap > 0, gap < 0))
+            bends.append((low - high) / t)
+    return len(bends) >= 2 and bool(np.median(bends) > 0.01)
+
+
+def _discounts(
+    times: np.ndarray, pairs: list[Pairs], stated: np.ndarray, has_forwards: bool, given: Given, log: Log
+) -> np.ndarray:
     if given.curve is not None:
         log.note("Discount factors come from the given curve.")
         return np.asarray(discount(given.curve, times), dtype=float)
@@ -66,20 +82,25 @@ def _discounts(times: np.ndarray, pairs: list[Pairs], stated: np.ndarray, given:
             if np.isfinite(values).any()
             else "needs calls and puts at the same strikes"
         )
-        spot = "" if given.spot or np.isfinite(values).any() else ", --spot (spot=)"
         lost = f" (dropped: {describe(log.dropped)})" if log.dropped else ""
-        raise log.error(
-            f"put-call parity {cause}, so the rates are unknown{lost}. "
-            f"Pass --curve (curve=){spot} and, if there are no forwards, --dividend (dividend=)."
-        )
-    sure = plausible & (errors < _SURE_RATE * values * times)
-    if not sure.any():
-        sure = plausible
+        flags = ["--curve (curve=)"]
+        if not has_forwards:
+            flags += ["--spot (spot=)"] * (given.spot is None) + ["--dividend (dividend=)"] * (given.dividend is None)
+        raise log.error(f"put-call parity {cause}{lost}, so the rates are unknown. Pass {', '.join(flags)}.")
+    with np.errstate(invalid="ignore"):
+        rates, errors = -np.log(values) / times, errors / (values * times)
+    # A few pairs can line up by luck, unless they do so exactly.
+    sure = plausible & (errors < np.where([len(p.strike) >= 6 for p in pairs], _SURE_RATE, 1e-6))
+    if not sure.any() or times[-1] > 3 * times[sure][-1]:
         log.warn("Put-call parity fixes the rates only loosely. Pass --curve (curve=) if you have a curve.")
+    sure = sure if sure.any() else plausible
     log.note("Discount factors come from put-call parity.")
     if not sure.all():
-        log.note(f"At {_count(~sure)} parity is too noisy for a rate, which is read off the other expiries.")
-    return np.exp(-times * np.interp(times, times[sure], -np.log(values[sure]) / times[sure]))
+        log.note(f"At {_count(~sure)} parity is noisy, and the rate leans on the other expiries.")
+    # Each noisy rate is pooled with that of the sure expiries, which says less the further beyond them it lies.
+    prior, doubt = np.interp(times, times[sure], rates[sure]), 0.02 * np.log(np.maximum(times / times[sure][-1], 1.0))
+    share = np.where(plausible & ~sure, doubt**2 / (doubt**2 + np.fmax(errors, _SURE_RATE) ** 2), 0.0)
+    return np.exp(-times * (prior + share * np.nan_to_num(rates - prior)))
 
 
 def _forwards(

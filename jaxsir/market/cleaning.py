@@ -2,24 +2,34 @@
 
 import copy
 
+import jax
 import numpy as np
 import polars as pl
 
 from jaxsir.market.carry import Given, with_carry
 from jaxsir.market.grid import LINE
-from jaxsir.market.log import Log
+from jaxsir.market.log import EMPTY_WARNING, Log
 from jaxsir.market.outliers import find_wild
 from jaxsir.methods.black import black
+from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.implied_vol import implied_vol
 
 COLUMNS = ["expiry", "strike", "call", "bid", "ask", "price", "forward", "discount", "implied_vol"]
 COLUMNS += ["expiry_date", "root", LINE]
 
+_MOSTLY = 0.8
+_black = jax.jit(black)
 _bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
 
 
 def clean(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame, float]:
     """The table of `Quotes`, and the spot."""
+    empty = rows.select(((_bid == 0) & (_ask == 0)).fill_null(False).mean()).item()
+    if empty > _MOSTLY:
+        log.warn(
+            f"{empty:.0%} {EMPTY_WARNING}, as when a file is saved overnight. The rest are probably stale. "
+            "Download it again during trading hours."
+        )
     rows = _unreadable(rows, pl.col("expiry").is_null() | pl.col("expiry").is_nan(), "no readable expiry", log)
     rows = log.drop(rows, pl.col("expiry") <= 0, "expired")
     rows = log.drop(rows, pl.col("strike") <= 0, "strike not positive")
@@ -45,7 +55,7 @@ def clean(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame, flo
 
     if not from_vols:
         terms = {name: rows[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
-        rows = rows.with_columns(implied_vol=np.asarray(implied_vol(rows["price"].to_numpy(), **terms), dtype=float))
+        rows = rows.with_columns(implied_vol=padded_call(implied_vol, price=rows["price"].to_numpy(), **terms))
         rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
     return (_priced(rows) if from_vols else rows).select(COLUMNS), spot
@@ -82,6 +92,9 @@ def _live_vols(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     log.note("Prices are computed from the implied volatilities by Black's formula.")
     if rows["call"].is_null().any():
         log.note("A volatility with no option type stands for the out-of-the-money option.")
+    rows = log.drop(rows, pl.col("ask_vol").is_not_null() & (pl.col("bid_vol").fill_null(0.0) == 0), "no bid")
+    rows = log.drop(rows, pl.col("bid_vol").is_not_null() & pl.col("ask_vol").is_null(), "no ask")
+    rows = log.drop(rows, pl.col("bid_vol") > pl.col("ask_vol"), "crossed: bid above ask")
     rows = _unreadable(rows, vol.is_nan(), "no readable volatility", log)
     rows = log.drop(rows, vol.is_null() | (vol == 0), "no price")
     rows = log.drop(rows, vol < 0, "negative volatility")
@@ -102,6 +115,10 @@ def _distinct(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
 
 def _priced(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.with_columns(pl.col("call").fill_null(pl.col("strike") >= pl.col("forward")).fill_null(True))
-    forward, strike, vol, expiry = (rows[name].to_numpy() for name in ("forward", "strike", "implied_vol", "expiry"))
-    undiscounted = np.asarray(black(forward, strike, vol**2 * expiry, rows["call"].to_numpy()), dtype=float)
-    return rows.with_columns(price=pl.col("discount") * pl.Series(undiscounted))
+    terms = {"asset": rows["forward"].to_numpy(), "strike": rows["strike"].to_numpy(), "call": rows["call"].to_numpy()}
+    for name, vol in {"price": "implied_vol", "bid": "bid_vol", "ask": "ask_vol"}.items():
+        variance = (rows[vol] ** 2 * rows["expiry"]).to_numpy()
+        rows = rows.with_columns(
+            (pl.col("discount") * pl.Series(padded_call(_black, variance=variance, **terms))).fill_nan(None).alias(name)
+        )
+    return rows

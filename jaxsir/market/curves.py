@@ -9,12 +9,14 @@ import numpy as np
 import polars as pl
 
 from jaxsir.market.dates import DAYS_PER_YEAR, as_date, parse_dates
-from jaxsir.market.grid import LINE, read_grid, source_name
+from jaxsir.market.grid import LINE
 from jaxsir.market.layout import Table, find_table
 from jaxsir.market.log import Log
-from jaxsir.market.numbers import as_decimal_rates, blank_missing, parse_number, parse_rate
+from jaxsir.market.numbers import as_decimal_rates, blank_missing, parse_number, parse_numbers, parse_rate
+from jaxsir.market.sources import read_grids, source_name
 from jaxsir.market.values import lookup, mostly_dates, parse_spans
 from jaxsir.market.vocabulary import CURVES
+from jaxsir.market.yields import curve_of, series_of
 from jaxsir.models.base import Model
 from jaxsir.models.rates.base import RateModel
 from jaxsir.models.rates.curve import ZeroCurve
@@ -69,7 +71,54 @@ def _is_source(value: Any) -> bool:
 def curve_from(
     source: Any, date: dt.date | None, columns: Mapping[str, str], dayfirst: bool | None, log: Log
 ) -> ZeroCurve:
-    return _from_table(find_table(read_grid(source), CURVES, columns, _missing, log), date, dayfirst, log)
+    grids = read_grids(source)
+    for at, row in enumerate(grids[0].head(20).drop(LINE).rows() if not columns else ()):
+        # A header has a series in every column but the first. A row of a plain table has a tenor only in its first.
+        if any(series_of(cell) for cell in row[1:] if cell) and not any(
+            parse_number(cell) is not None for cell in row if cell
+        ):
+            return _from_days(grids[0].slice(at + 1), row, date, dayfirst, log)
+    return _from_table(find_table(grids, CURVES, columns, _missing, log), date, dayfirst, log)
+
+
+def _from_days(
+    body: pl.DataFrame, header: tuple[Any, ...], date: dt.date | None, dayfirst: bool | None, log: Log
+) -> ZeroCurve:
+    series = {str(i): found for i, cell in enumerate(header) if cell and (found := series_of(cell))}
+    numbers = pl.DataFrame(parse_numbers({name: body[name] for name in series}, log)).with_columns(body[LINE])
+    has_rates = numbers.select(pl.any_horizontal(pl.col(*series).is_not_null())).to_series()
+    column = next(
+        (name for name in body.columns[1:] if name not in series and mostly_dates(body[name]) and body[name].count()),
+        None,
+    )
+    if column is not None:
+        days = lookup(
+            body[column], parse_dates(body[column].drop_nulls().unique(maintain_order=True), dayfirst, log).get, pl.Date
+        )
+        date = on_day(days.filter(has_rates), date, log)
+        has_rates &= (days == date).fill_null(False)
+    rows = numbers.filter(has_rates).unique(list(series))
+    if len(rows) != 1:
+        raise log.error(
+            f"it has {len(rows)} different rows of rates for one day. It needs exactly one, or a date column."
+        )
+    rates = {name: rate for name in series if (rate := rows[name][0]) is not None}
+    if bad := [header[int(name)] for name, rate in rates.items() if not np.isfinite(rate)]:
+        raise log.error(f"on line {rows[LINE][0]} the rate for {bad[0]!r} is not a number. Mend or empty that cell.")
+    # The Treasury and FRED give percent, even when rates are tiny. Cells with a percent sign are decimals by now.
+    signed = any(body[name].str.contains("%", literal=True).any() for name in series)
+    official = any(found.basis != "zero" for found in series.values())
+    values = pl.Series(rates.values())
+    if official and not signed and values.abs().max() < 0.25 and not _in_hundredths(values):  # type: ignore[operator]
+        raise log.error(
+            "its rates are too small and too precise to be the percentages of such a table. Multiply them by 100."
+        )
+    marked = not signed and (official or any("%" in header[int(name)] for name in series))
+    return curve_of([series[name] for name in rates], as_decimal_rates(values, "rates", marked, log), date, log)
+
+
+def _in_hundredths(values: pl.Series) -> bool:
+    return bool(((values * 100 - (values * 100).round()).abs() < 1e-9).all())
 
 
 def _missing(found: Collection[str]) -> str | None:

@@ -6,6 +6,9 @@ import warnings
 
 import polars as pl
 
+EMPTY_WARNING = "of the options have neither a bid nor an ask"
+"""Marks the warning about a chain that is too empty to be fitted."""
+
 
 @dataclasses.dataclass
 class Log:

@@ -11,10 +11,11 @@ import polars as pl
 from jaxsir.contracts.rates import Cap, Floor, Periodic, Swaption
 from jaxsir.market.curves import curve_from, given_curve
 from jaxsir.market.dates import as_date
-from jaxsir.market.grid import LINE, read_grid, source_name
+from jaxsir.market.grid import LINE
 from jaxsir.market.layout import Table, find_table
 from jaxsir.market.log import Log
 from jaxsir.market.numbers import as_decimal_rates, as_decimal_vols
+from jaxsir.market.sources import read_grids, source_name
 from jaxsir.market.values import parse_spans
 from jaxsir.market.vocabulary import RATE_OPTIONS, normalise
 from jaxsir.models.rates.base import RateModel
@@ -90,7 +91,7 @@ def read_rate_quotes(
         columns: the file's name for each meaning that is not recognised, as in {"black_vol": "Vol"}.
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
-    table = find_table(read_grid(source), RATE_OPTIONS, columns or {}, _missing, log)
+    table = find_table(read_grids(source), RATE_OPTIONS, columns or {}, _missing, log)
     rates = given_curve(curve, "curve", day, log)
     if rates is None:
         if "discount" not in table.headers:
@@ -129,7 +130,7 @@ def read_rate_quotes(
 
 def holds_rate_options(source: Any, columns: Mapping[str, str]) -> bool:
     """Whether a file has quotes on caps or swaptions, as opposed to only a curve."""
-    names = (normalise(cell) for row in read_grid(source).head(20).drop(LINE).rows() for cell in row if cell)
+    names = (normalise(cell) for row in read_grids(source)[0].head(20).drop(LINE).rows() for cell in row if cell)
     meanings = {*columns, *(found[0] for name in names if (found := RATE_OPTIONS.meaning_of(name)))}
     return bool(meanings & set(_QUOTES))
 

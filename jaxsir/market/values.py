@@ -7,17 +7,30 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir.market.dates import DAYS_PER_YEAR, as_date, parse_dates, parse_tenor, readings
+from jaxsir.market.dates import DAYS_PER_YEAR, parse_dates, parse_tenor, readings
+from jaxsir.market.expiries import unit_remedy
 from jaxsir.market.grid import LINE
 from jaxsir.market.layout import Table
 from jaxsir.market.log import Log
-from jaxsir.market.numbers import as_decimal_vols, blank_missing, parse_number, parse_numbers
-from jaxsir.market.symbols import AM_SETTLED, parse_symbols, parse_types
-from jaxsir.market.titles import title_stamp, trading_date
+from jaxsir.market.numbers import as_decimal_vols, blank_missing, parse_numbers
+from jaxsir.market.symbols import parse_symbols, parse_types
+from jaxsir.market.titles import section_date, title_stamp, trading_date
 
-_NUMBERS = ("strike", "bid", "ask", "price", "last", "implied_vol", "spot", "forward", "discount", "quantity")
+_NUMBERS = [
+    "strike",
+    "moneyness",
+    "bid",
+    "ask",
+    "price",
+    "last",
+    "settle",
+    "implied_vol",
+    "bid_vol",
+    "ask_vol",
+    "volume",
+]
+_NUMBERS += ["spot", "spot_bid", "spot_ask", "index", "forward", "discount", "quantity"]
 _SPANS = ("years", "days", "time")
-_SESSION_DAYS = 6.5 / 24  # from the opening bell, at which AM-settled options expire, to the close
 
 
 @dataclasses.dataclass
@@ -27,6 +40,7 @@ class Values:
     span: the years to expiry where the file gives those."""
     guessed_unit: str | None
     """The unit that bare numbers in the expiry column were taken to have."""
+    last_trade: dt.date | None
 
 
 def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
@@ -37,6 +51,14 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
         return blank_missing(cells[meaning]) if meaning in cells.columns else absent
 
     symbols = parse_symbols(text("symbol"))
+    if "expiry_date" in cells.columns and (text("expiry_date").is_not_null().any() or "expiry" not in cells.columns):
+        renamed = (
+            {"expiry": "time"}
+            if "expiry" in cells.columns and "time" not in cells.columns and not mostly_dates(cells["expiry"])
+            else {}
+        )
+        table.headers |= {"time": table.headers["expiry"]} if renamed else {"expiry": table.headers["expiry_date"]}
+        cells = cells.rename(renamed).with_columns(expiry="expiry_date")
     spans = {name: cells[name] for name in _SPANS if name in cells.columns}
     expiries = text("expiry")
     if "expiry" in cells.columns and not mostly_dates(expiries):
@@ -45,36 +67,50 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
     numeric = {name: cells[name] for name in _NUMBERS if name in cells.columns}
     numeric |= {name: column.set(tenors[name].is_not_null(), None) for name, column in spans.items()}
     numbers = parse_numbers(numeric, log)
-    if "implied_vol" in numbers and not numbers.keys() & {"bid", "price", "last"}:
+    if "implied_vol" in numbers and not numbers.keys() & {"bid", "price", "last", "settle"}:
         numbers["implied_vol"] = as_decimal_vols(numbers["implied_vol"], "%" in table.headers["implied_vol"], log)
 
-    span, guessed = absent.cast(pl.Float64), None
+    span, guessed, unit = absent.cast(pl.Float64), None, None
     if name := next((name for name in ("years", "days", "expiry", "time") if name in spans), None):
         unit = name if name in ("years", "days") else (guessed := _unit(numbers[name], table.headers[name], log))
         span = tenors[name].fill_null(numbers[name] / (DAYS_PER_YEAR if unit == "days" else 1.0))
 
     stamp = None if "date" in cells.columns else title_stamp(table.titles)
     known = pl.DataFrame({"text": expiries, "date": symbols["expiry_date"]}).drop_nulls().unique().iter_rows()
-    texts = [
-        *pl.concat([expiries, text("date")]).drop_nulls().unique(maintain_order=True),
-        *filter(None, [stamp]),
-    ]
-    dates = parse_dates(texts, dayfirst, log, known)
-    stamped = trading_date(day, stamp, log) if stamp and (day := dates[stamp]) else None
+    trades = text("last_trade").str.replace(r"[ T]\d\d?:\d\d.*", "") if "date" not in cells.columns else absent
+    texts = pl.concat([expiries, text("date"), trades, pl.Series([stamp], dtype=pl.String)]).drop_nulls()
+    dates = parse_dates(texts.unique(maintain_order=True), dayfirst, log, known)
+    stamped = trading_date(day, stamp, log) if stamp and (day := dates[stamp]) else section_date(table.titles, log)
 
     call = parse_types(text("type")).fill_null(parse_types(text("is_call"), True))
     call = call.fill_null(parse_types(text("is_put"), False))
+    # Which half of a table holds the calls is a guess, and a symbol knows better.
+    call = symbols["call"].fill_null(call) if "side" in cells.columns else call.fill_null(symbols["call"])
+    moment = text("date").cast(pl.Float64, strict=False)
     rows = pl.DataFrame({name: numbers.get(name, absent.cast(pl.Float64)) for name in _NUMBERS}).with_columns(
         cells[LINE],
         strike=pl.col("strike").fill_null(symbols["strike"]),
-        call=call.fill_null(symbols["call"]),
+        call=call,
         root=text("root").str.to_uppercase().fill_null(symbols["root"]),
-        underlying=text("underlying").str.to_uppercase(),
-        date=lookup(text("date"), dates.get, pl.Date) if stamped is None else pl.lit(stamped),
+        underlying=text("underlying").str.to_uppercase().fill_null(_tickers(text("symbol"))),
+        date=lookup(text("date"), dates.get, pl.Date).fill_null(pl.Series([stamped], dtype=pl.Date)),
+        moment=moment / (1 + 999 * (moment > 1e11).cast(pl.Float64)),
         expiry_date=lookup(expiries, dates.get, pl.Date).fill_null(symbols["expiry_date"]),
         span=span,
+        style=text("style"),
+        inverse=symbols["inverse"],
+        morning=parse_types(text("am_settled"), True),
     )
-    return Values(rows, guessed)
+    # A span in years that agrees with the dates also knows the time of day.
+    by_dates = (pl.col("expiry_date") - pl.col("date")).dt.total_days()
+    agrees = ((pl.col("span") * DAYS_PER_YEAR - by_dates).abs() < 1.5).all() & (unit == "years")
+    rows = rows.with_columns(exact_span=agrees & (pl.col("span").round(5) != pl.col("span")).any() | pl.col("inverse"))
+    return Values(rows, guessed, max(filter(None, map(dates.get, trades.drop_nulls().unique())), default=None))
+
+
+def _tickers(symbols: pl.Series) -> pl.Series:
+    """A symbol of letters alone names the underlying."""
+    return symbols.str.to_uppercase().str.extract(r"^(\^?[A-Z.&]{1,12})$")
 
 
 def parse_spans(
@@ -116,34 +152,3 @@ def _unit(spans: pl.Series, header: str, log: Log) -> str | None:
     unit = "days" if longest > 50 else "years"
     log.note(f"The numbers in {header!r} are read as {unit} to expiry.")
     return unit
-
-
-def unit_remedy(header: str) -> str:
-    return f"Pass --column days={header} or --column years={header} (columns={{'days': {header!r}}})."
-
-
-def with_expiry(rows: pl.DataFrame, date: dt.date | None, expiry: Any, log: Log) -> pl.DataFrame:
-    """Add `expiry`: the years from the close on `date`, counting 365 days to the year.
-
-    Args:
-        expiry: the user's date, tenor or number of years. It overrides the file.
-    """
-    if expiry is not None:
-        years = None
-        if not isinstance(expiry, dt.date) and not any(readings(str(expiry))):
-            years = parse_tenor(str(expiry)) or parse_number(str(expiry))
-            if years is None or not 0 < years <= 10 + 90 * (parse_tenor(str(expiry)) is not None):
-                raise ValueError(f"expiry is {expiry!r}: give a date (YYYY-MM-DD), or a tenor such as 30d or 2y.")
-        if max(rows["expiry_date"].drop_nulls().n_unique(), rows["span"].drop_nulls().n_unique()) > 1:
-            raise log.error("it has several expiries, so --expiry (expiry=) would merge them. Leave it out.")
-        day = as_date(expiry, "expiry") if years is None else None
-        rows = rows.with_columns(expiry_date=pl.lit(day, pl.Date), span=pl.lit(years, pl.Float64))
-    if rows["span"].is_not_null().any() and (date is None or rows["expiry_date"].is_null().all()):
-        return rows.with_columns(expiry="span")
-    if date is None and rows["expiry_date"].is_not_null().any():
-        raise log.error("it gives expiry dates but not the date of the quotes. Pass --date YYYY-MM-DD (date=).")
-    morning = pl.col("root").is_in(AM_SETTLED).fill_null(False)
-    if roots := sorted(rows.filter(morning)["root"].unique()):
-        log.note(f"Options with root {', '.join(roots)} settle at the open, 6.5 hours before the close.")
-    days = (pl.col("expiry_date") - pl.lit(date, pl.Date)).dt.total_days() - _SESSION_DAYS * morning
-    return rows.with_columns(expiry=days / DAYS_PER_YEAR)

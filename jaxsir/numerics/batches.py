@@ -65,3 +65,22 @@ def by_law(
     inputs += [layout.table(jnp.asarray(x, dtype=float)) for x in points]
     fixed = [layout.rows(lax.stop_gradient(x)) for x in labels], constants
     return [layout.restore(result) for result in elementwise(everything)(inputs, fixed)]
+
+
+def padding(count: int) -> np.ndarray:
+    """Indices that stretch `count` items, by repeating the last, to the next of 64, 96, 128, 192, 256, ...
+
+    Arrays of many lengths then share a few compiled programs.
+    """
+    power = max(1 << (count - 1).bit_length(), 64)
+    return np.minimum(np.arange(power * 3 // 4 if 64 < count <= power * 3 // 4 else power), count - 1)
+
+
+def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> np.ndarray:
+    """A compiled function of equally long columns, applied at a padded length."""
+    count = len(next(iter(columns.values())))
+    if count == 0:
+        return np.zeros(0)
+    return np.asarray(function(**{name: column[padding(count)] for name, column in columns.items()}), dtype=float)[
+        :count
+    ]

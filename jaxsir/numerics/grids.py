@@ -97,4 +97,4 @@ def evolve(operator: Tridiagonal, u: Array, t: Array, steps: int) -> Array:
         middle = operator.solve(share * length, u + share * length * operator(u))
         return operator.solve(share * length, (0.5 + 0.5**0.5) * middle + (0.5 - 0.5**0.5) * u), None
 
-    return lax.scan(step, u, t * graded_steps(steps, 1.5))[0]
+    return lax.scan(step, u, jnp.full(steps, t / steps))[0]

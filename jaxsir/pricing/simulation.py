@@ -38,7 +38,7 @@ def simulate(
         steps: time steps in all, shared evenly among the intervals. The default is 256, or exact steps where there are.
         scheme: as for `MonteCarlo`.
     """
-    model, times = as_model(model), as_nodes(jnp.atleast_1d(times) if jnp.ndim(times) == 0 else times, "times")
+    model, times = as_model(model), as_nodes([times] if isinstance(times, int | float) else times, "times")
     for domain in (TIME, RISING):
         require(domain, times=times)
     return _simulate(_single(model), times, _engine(paths, key, steps, scheme), int(paths))

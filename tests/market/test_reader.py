@@ -61,16 +61,6 @@ def historical():
     return "\n".join([head + "volume,impliedvol,optionalias", *lines])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        path = tmp_path / "chain.csv"
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        return js.read_quotes(path, **options)
-
-    return read
-
-
 def core(quotes):
     return quotes.table.drop("line", "root", "expiry_date")
 

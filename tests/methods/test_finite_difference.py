@@ -95,7 +95,7 @@ def test_the_surface_is_the_price_at_each_spot_and_rate():
         js.Convertible(face=90.0, shares=0.8, expiry=2.0),
     )
     spot, rate, value = js.value_surface(model, contract)
-    spot, rate, value = spot[60:-60:20], rate[16:-16:8], value[60:-60:20, 16:-16:8]
+    spot, rate, value = spot[80:-80:20], rate[20:-20:8], value[80:-80:20, 20:-20:8]
     assert_allclose(
         value, js.price(model.replace(spot=spot[:, None], rates=s.VASICEK.replace(r0=rate)), contract), atol=2e-3
     )

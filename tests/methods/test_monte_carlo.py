@@ -80,9 +80,11 @@ def test_gamma_is_not_zero(conditional):
 )
 def test_every_sensitivity(model):
     options = js.European(strike=[90.0, 110.0], expiry=2.0)
-    ours, exact = js.greeks(model, options, monte_carlo(50_000)), js.greeks(model, options)
-    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(exact), strict=True):
-        assert_allclose(a, b, rtol=0.03, atol=0.03 * np.abs(b).max() + 0.02 * (np.abs(b).max() > 0.1))
+    runs = [js.greeks(model, options, js.MonteCarlo(paths=4096, key=key)) for key in jax.random.split(KEY, 16)]
+    for exact, *samples in zip(*map(jax.tree.leaves, [js.greeks(model, options), *runs]), strict=True):
+        error = np.std(samples, axis=0, ddof=1) / 4
+        assert (np.abs(np.mean(samples, axis=0) - exact) <= 4.5 * error + 2e-3 * np.abs(exact)).all()
+        assert (error <= 0.02 * np.abs(exact).max() + 0.25).all()
 
 
 def test_strikes_and_parameters_share_their_random_numbers():

@@ -43,8 +43,8 @@ class FiniteDifference(Method):
     """
 
     stock_points: int = eqx.field(default=400, static=True, kw_only=True)
-    factor_points: int = eqx.field(default=64, static=True, kw_only=True)
-    steps: int = eqx.field(default=64, static=True, kw_only=True)
+    factor_points: int = eqx.field(default=80, static=True, kw_only=True)
+    steps: int = eqx.field(default=80, static=True, kw_only=True)
 
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
 

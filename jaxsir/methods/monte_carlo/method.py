@@ -193,7 +193,7 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
     lengths = [expiry] if start is None else [start, expiry - start]
     # The count depends on the dates alone, so that all parameters see the same random numbers.
     fixed = -(-method.steps // len(lengths)) if method.steps else 1 if exact else None
-    counts = [fixed or jnp.clip(jnp.round(64 * lax.stop_gradient(t) ** 0.6), 32, 2048).astype(int) for t in lengths]
+    counts = [fixed or jnp.clip(jnp.round(80 * lax.stop_gradient(t) ** 0.8), 32, 2048).astype(int) for t in lengths]
     log_bond = system.own_log_discount(expiry) if method.controls and start is None else None
 
     def sample(key: Array) -> tuple[Array, list[Array]]:

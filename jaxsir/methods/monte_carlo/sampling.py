@@ -77,7 +77,7 @@ class Sampler:
         return bridged, jnp.zeros_like(sums[0])
 
     def stretch_sums(self, key: Array, count: int, intervals: int, steps: int | None) -> Any:
-        """For each interval, the `sums` of `stream`, or None. The coarsest shapes of the path get the first Sobol dimensions."""
+        """For each interval, the `sums` of `stream`, or None. The coarsest shapes get the first Sobol dimensions."""
         if self.kind != "sobol":
             return None
         each = max(min(_SEGMENTS // intervals, steps or _SEGMENTS), 1)
