@@ -61,8 +61,12 @@ def first_to_stay_within(runs: dict[str, Any], exact: float) -> tuple[str, Timin
 
 
 def finite_difference() -> Row:
-    exact, model, sizes = float(js.price(MODEL, CALL)), ql.HestonModel(process()), (16, 24, 32, 48, 64, 96, 128, 192)
-    grids = [js.FiniteDifference(stock_points=5 * n, factor_points=n, steps=n) for n in sizes]
+    exact, model, sizes = (
+        float(js.price(MODEL, CALL)),
+        ql.HestonModel(process()),
+        (16, 24, 32, 40, 48, 64, 96, 128, 192),
+    )
+    grids = [js.FiniteDifference(stock_points=2 * n, factor_points=n, steps=n) for n in sizes]
     name, ours = first_to_stay_within({str(g): functools.partial(js.price, MODEL, CALL, g) for g in grids}, exact)
     theirs = []
     for stock, steps in ((2, 1), (4, 0.5), (4, 1), (8, 0.5)):

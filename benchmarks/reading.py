@@ -54,7 +54,7 @@ def rows() -> Iterator[Row | str]:
         yield Row(
             "`read_quotes`, 20,000 quotes", ours, "polars.read_csv, as text only", parsing.seconds, f"{error:.0e}"
         )
-        for count in (200_000, 2_000_000, 4_000_000):
+        for count in (400_000, 4_000_000):
             write_chain(large := Path(folder, "large.csv"), count)
             output = subprocess.run([sys.executable, "-c", ONCE, small, large], capture_output=True, check=True).stdout
             seconds, memory = map(float, output.split())

@@ -49,29 +49,44 @@ from jaxsir.pricing.simulation import hedging_error, simulate
 from jaxsir.pricing.surfaces import averaged_price, value_surface
 
 if TYPE_CHECKING:
+    from jaxsir.calibration.annealing import AdaptiveAnnealing
     from jaxsir.calibration.calibrate import calibrate
     from jaxsir.calibration.fit import Fit, load_fit
+    from jaxsir.calibration.study import study
+    from jaxsir.calibration.study_tables import Study, load_study
     from jaxsir.market.curves import read_curve
     from jaxsir.market.panel import read_panel
     from jaxsir.market.quotes import Quotes
     from jaxsir.market.rate_quotes import RateQuotes, read_rate_quotes
     from jaxsir.market.reader import read_quotes
+    from jaxsir.report.page import write_report
+    from jaxsir.report.plots import plot_curve, plot_quotes, plot_residuals, plot_smiles
 
 # These bring polars and the optimisers with them, so they load on first use.
 _LAZY = {
+    "AdaptiveAnnealing": "calibration.annealing",
     "Fit": "calibration.fit",
     "Quotes": "market.quotes",
     "RateQuotes": "market.rate_quotes",
+    "Study": "calibration.study_tables",
     "calibrate": "calibration.calibrate",
     "load_fit": "calibration.fit",
+    "load_study": "calibration.study_tables",
+    "plot_curve": "report.plots",
+    "plot_quotes": "report.plots",
+    "plot_residuals": "report.plots",
+    "plot_smiles": "report.plots",
     "read_curve": "market.curves",
     "read_panel": "market.panel",
     "read_quotes": "market.reader",
     "read_rate_quotes": "market.rate_quotes",
+    "study": "calibration.study",
+    "write_report": "report.page",
 }
 
 __all__ = [
     "CIR",
+    "AdaptiveAnnealing",
     "American",
     "Analytic",
     "BlackScholes",
@@ -108,6 +123,7 @@ __all__ = [
     "Shifted",
     "Spectral",
     "StochasticMean",
+    "Study",
     "Swaption",
     "VarianceLinked",
     "Vasicek",
@@ -126,7 +142,12 @@ __all__ = [
     "implied_vol",
     "load_fit",
     "load_model",
+    "load_study",
     "normal_vol",
+    "plot_curve",
+    "plot_quotes",
+    "plot_residuals",
+    "plot_smiles",
     "price",
     "read_curve",
     "read_panel",
@@ -134,7 +155,9 @@ __all__ = [
     "read_rate_quotes",
     "save_model",
     "simulate",
+    "study",
     "value_surface",
+    "write_report",
     "zero_rate",
 ]
 

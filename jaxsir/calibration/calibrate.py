@@ -8,23 +8,24 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsir._progress import progress
 from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
-from jaxsir.calibration.diagnostics import has_converged, parameter_table
+from jaxsir.calibration.diagnostics import has_converged, parameter_tables
 from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.optimisers import Point, descend, evaluate, levenberg_marquardt
+from jaxsir.calibration.losses import Loss
+from jaxsir.calibration.objective import Objective, padded_prices
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
-from jaxsir.calibration.problems import pose
-from jaxsir.calibration.search import best_of, search, spread_starts
+from jaxsir.calibration.problems import Problem, pose
+from jaxsir.calibration.search import Search
+from jaxsir.calibration.sensitivity import Solution
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.fourier import Fourier
-from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
-from jaxsir.methods.spectral import Spectral
+from jaxsir.methods.monte_carlo.method import as_key
 from jaxsir.models.base import Model
 from jaxsir.models.rates.base import RateModel
-from jaxsir.pricing.prices import price
 
+_ROBUST_ROUNDS = 4
 _SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, instead of taking seconds
 
 
@@ -38,11 +39,16 @@ def calibrate(
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     loss: str = "price",
+    weights: Any = None,
+    robust: bool = False,
+    previous: Fit | Model | None = None,
+    pull: float | None = None,
     optimizer: Any = None,
     starts: int | None = None,
     anchor: bool = True,
     key: Array | None = None,
     max_steps: int | None = None,
+    warn: bool = True,
 ) -> Fit:
     """Fit a model to exactly the quotes given, by least squares with autodiff gradients.
 
@@ -56,17 +62,22 @@ def calibrate(
         rates: a rate model for an equity model to use, with its parameters held.
         fixed: values to hold, by dotted name as in {"rates.eta": 0.01}, or names to hold at their start.
         bounds: (low, high) by dotted name. The defaults are wide, and do not impose the Feller condition.
-        loss: "price", the mean squared error of the prices.
-        optimizer: an optax optimiser, in place of Levenberg-Marquardt.
-        starts: how many starting points to polish; 1 is a purely local fit. The default is 3 for
-            Levenberg-Marquardt, which then also fits the simpler models inside this one, and 1 for optax.
+        loss: the unit of the errors. "price"; "vol" for implied volatilities (normal ones for caps and swaptions);
+            "relative" for shares of the price; or "spread" for multiples of the bid-ask spread.
+        weights: of the squared errors: one for each quote, or the name of a column of the quotes.
+        robust: let errors beyond 1.345 standard deviations count linearly, and not as squares.
+        previous, pull: a fit or model to stay near. `pull` times the sum of the parameters' squared relative changes is
+            added to the loss.
+        optimizer: `AdaptiveAnnealing()` or an optax optimiser, in place of Levenberg-Marquardt from several starts.
+        starts: how many points to polish; 1 is a purely local fit. The default is 3, and 1 for optax. The default
+            search also fits the simpler models inside this one.
         anchor: shift the rates so that the model reprices the discount factors and forwards of the quotes,
             and fit only the dynamics. If false, the rate model's own curve is fitted to the option prices.
         key: a JAX key for the further starting points. The same key gives the same fit.
         max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax.
+        warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
     """
-    if loss != "price":
-        raise ValueError(f"loss is {loss!r}: it must be 'price'.")
+    measure = Loss(loss, weights, robust, previous, pull)
     if rates is not None and not isinstance(rates, RateModel):
         raise TypeError(
             f"rates is of type {type(rates).__name__}: pass a rate model, such as the .model of a rate fit."
@@ -79,61 +90,52 @@ def calibrate(
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=2)
     trial = dataclasses.replace(method, max_nodes=_SEARCH_NODES) if isinstance(method, Fourier) else method
-    objective = Objective.build(space, problem, trial)
-    x = _minimise(objective, space, optimizer, starts, key, max_steps).x
-
-    fitted, scale = space.build(x), float(np.linalg.norm(np.asarray(objective.weights) * np.asarray(objective.target)))
-    residuals, jacobian = objective.linearise(x)
-    if not (converged := has_converged(space, x, residuals, jacobian, scale)):
+    objective = Objective.build(space, problem, trial, measure)
+    search = Search(
+        space, optimizer, starts, as_key(jax.random.key(0) if key is None else key), max_steps, problem.hints
+    )
+    with progress(f"Fitting {space.model.label}"):
+        best = search.run(objective)
+        if not np.isfinite(best.loss):
+            values = ", ".join(f"{name} is {x:.3g}" for name, x in zip(space.names, space.start, strict=True))
+            raise ValueError(
+                f"{space.model.label} cannot price these quotes at the start: {values}. Start from milder values."
+            )
+        for _ in range(_ROBUST_ROUNDS * robust):
+            objective = _softened(objective, best.x)
+            best = search.polish(objective, best.x)
+        fit = _report(Solution(objective, space, best.x, len(problem.prices)), problem, method, loss)
+    if warn and not fit.converged:
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=2)
-    prices = np.concatenate([price(fitted, contract, method) for contract in problem.contracts], dtype=float)
+    return fit
+
+
+def _softened(objective: Objective, x: np.ndarray) -> Objective:
+    """The objective with its knee at 1.345 standard deviations of the residuals at x, as their median shows them."""
+    squares = dataclasses.replace(objective, knee=jax.device_put(np.array(np.inf)))
+    errors = squares.linearise(x)[0][: len(objective.weights)][np.asarray(objective.weights) > 0]
+    knee = max(1.345 * 1.4826 * float(np.median(np.abs(errors))), 1e-12 * float(objective.scale()))
+    return dataclasses.replace(objective, knee=jax.device_put(np.array(knee)))
+
+
+def _report(solution: Solution, problem: Problem, method: Method, loss: str) -> Fit:
+    objective, space, x = solution.objective, solution.space, solution.x
+    model, scale, (residuals, jacobian) = space.build(x), float(objective.scale()), objective.linearise(x)
+    converged = has_converged(space, x, residuals, jacobian, scale)
+    counted = problem.times[np.asarray(objective.weights)[: solution.count] > 0]
+    parameters, correlations = parameter_tables(space, x, residuals, jacobian, counted, scale)
+    prices = padded_prices(model, problem.contracts, method)
     table = problem.table.with_columns(model_price=prices, **problem.model_columns(prices))
-    found = cautions(fitted, table, converged, problem.contracts[0], method)
     record = {**problem.record}
-    record["warnings"] += tuple(found)
+    record["warnings"] += tuple(cautions(model, table, converged, problem.contracts[0], method))
     return Fit(
-        model=fitted,
+        model=model,
         mse=float(np.mean((prices - problem.prices) ** 2)),
+        loss=loss,
         converged=converged,
-        parameters=parameter_table(space, x, residuals, jacobian, problem.times, scale),
+        parameters=parameters,
+        correlations=correlations,
         residuals=table,
+        _solution=solution,
         **record,
     )
-
-
-def _minimise(
-    objective: Objective,
-    space: Space,
-    optimizer: Any,
-    starts: int | None,
-    key: Array | None,
-    max_steps: int | None,
-) -> Point:
-    for name, count in (("starts", starts), ("max_steps", max_steps)):
-        if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
-            raise ValueError(f"{name} is {count!r}: it must be a whole number, 1 or more.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer is {optimizer!r}: pass one such as optax.adam(0.05), or None for the default.")
-    local = optimizer is None or not space.free
-    starts, steps = starts or (3 if local else 1), max_steps or (300 if local else 5000)
-
-    key = jax.random.key(0) if key is None else key
-    if not local:
-        seeds = [space.start, *spread_starts(objective, space, starts - 1, key)]
-        best = best_of(*(descend(optimizer, objective, space, x, steps) for x in seeds))
-    elif starts == 1:
-        best = levenberg_marquardt(objective, space, space.start, steps)
-    elif isinstance(objective.method, Spectral):
-        # Search with the approximation, which is exact at rho_sr = 0, and polish the best of what it finds.
-        found = search(dataclasses.replace(objective, method=GrzelakOosterlee()), space, starts, key, steps)
-        seed = best_of(*(evaluate(objective, point.x) for point in found))
-        best = best_of(seed, levenberg_marquardt(objective, space, seed.x, steps))
-    else:
-        best = search(objective, space, starts, key, steps)[0]
-    if not np.isfinite(best.loss):
-        raise ValueError(
-            f"{space.model.label} cannot price these quotes at the start, where "
-            f"{', '.join(f'{name} is {x:.3g}' for name, x in zip(space.names, space.start, strict=True))}. "
-            "Start from less extreme values."
-        )
-    return best

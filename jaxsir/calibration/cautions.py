@@ -2,21 +2,28 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import polars as pl
 from jax import Array
 
+from jaxsir.calibration.objective import padded_curves
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.spectral import Spectral
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.base import RateModel
+from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.shifted import Shifted
+from jaxsir.numerics.batches import padded_call
+from jaxsir.pricing.curves import zero_rate
 from jaxsir.pricing.prices import estimate
 
 NOT_CONVERGED = "The fit has not converged. Raise max_steps or starts, or fix some parameters."
 
 JUMP = "Prices by {} jump at rho_sr = 0, so a fit of rho_sr through it is unreliable. Use the default method."
 
+_FAR_RATES = 0.01
 _WILD_RATES = 0.025  # of the average rate over a year; a normal volatility of 1% gives 0.006
 
 
@@ -32,15 +39,38 @@ def cautions(model: Model, residuals: pl.DataFrame, converged: bool, contracts: 
             "the stock's variance, so use this fit for equity options only. For real rate dynamics, fit them to caps "
             "with `jaxsir calibrate-rates` and pass the result as --rates (rates=)."
         )
+    smiles = residuals.group_by("expiry").agg(pl.col("implied_vol").max() - pl.col("implied_vol").min())
+    if model.is_lognormal and (skew := float(np.median(smiles["implied_vol"].to_numpy()))) > 0.005:
+        found.append(
+            f"This model cannot make a smile: its volatility is the same at every strike, while the market's typically "
+            f"varies by {100 * skew:.1f} points within an expiry. Use Heston."
+        )
+    times, discounts = residuals["expiry"].to_numpy(), residuals["discount"].to_numpy()
+    gaps = (
+        padded_call(lambda t: zero_rate(padded_curves(model), t), t=times) + np.log(discounts) / times
+        if _own_curve(model)
+        else np.zeros(1)
+    )
+    if abs(gap := float(np.median(gaps))) > _FAR_RATES or abs(gap := float(gaps[-1])) > _FAR_RATES:
+        found.append(
+            f"The model's zero rates are {100 * abs(gap):.1f} percentage points {'above' if gap > 0 else 'below'} "
+            "the market's: the fit bends the curve to imitate something else. Use the anchor."
+        )
     if not method.converges:
         found.append(f"The fit is that of {type(method).__name__}, an approximation. Reprice with the same method.")
     elif isinstance(method, Spectral):
         error = float(estimate(model, contracts, method).error.max())
         if not error < 1e-5 * float(model.spot):
             found.append(f"The model's prices may be off by {error:.2g} at these parameters. {method.remedy}")
+    if tiny := (residuals["model_vol"] == 0).sum():
+        found.append(f"{tiny} model prices have too little time value to resolve, so their model_vol is 0.")
     if missing := residuals["model_vol"].is_nan().sum():
         found.append(f"{missing} model prices lie outside the market's no-arbitrage bounds: their model_vol is NaN.")
     return found
+
+
+def _own_curve(model: EquityModel) -> bool:
+    return not isinstance(model.rates, Shifted | ZeroCurve)
 
 
 @jax.jit

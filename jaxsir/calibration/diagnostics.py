@@ -29,32 +29,48 @@ def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: 
     return bool(exact or remaining_gain(space, x, residuals, jacobian) < _STATIONARY)
 
 
-def parameter_table(
+def parameter_tables(
     space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
-) -> pl.DataFrame:
-    """Columns name, value, stderr and status.
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A table of name, value, stderr and status, and one of the correlations.
 
-    The standard errors are those of linearised least squares: they assume that the model is right and that the
-    errors of the quotes are independent and equally large. A parameter at a bound is held there.
+    The errors are those of linearised least squares, in the form of MacKinnon and White (1985) that lets each quote
+    have noise of its own size. They assume a right model and independent noise. A parameter at a bound is held there.
+
+    Args:
+        expiries: of the quotes that have any weight.
     """
-    sizes, count = space.sizes(x), len(expiries)
-    at_bound = np.minimum(x - space.low, space.high - x) < 1e-5 * np.minimum(sizes, space.high - space.low)
+    sizes, count, at_bound = space.sizes(x), len(expiries), space.at_bound(x)
     inner = ~at_bound
-    per_noise = np.full(len(x), np.nan)
+    influence = np.zeros((len(x), len(residuals)))  # d parameter / d residual
+    leverage = np.zeros(len(residuals))
     if inner.any():
-        _, singular, directions = np.linalg.svd(jacobian[:, inner] * sizes[inner], full_matrices=False)
+        left, singular, directions = np.linalg.svd(jacobian[:, inner] * sizes[inner], full_matrices=False)
         singular = np.maximum(singular, max(1e-13 * singular[0], 1e-100))
-        root = space.slopes(x)[:, inner] @ (sizes[inner, None] * directions.T / singular)
-        per_noise[inner] = np.linalg.norm(root[inner], axis=1)
+        influence = space.slopes(x)[:, inner] @ (sizes[inner, None] * directions.T / singular) @ left.T
+        leverage = (left**2).sum(1)
     freedom = count - inner.sum()
     noise = np.linalg.norm(residuals) / np.sqrt(freedom) if freedom > 0 else np.inf
     # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.
-    realistic = per_noise * max(noise, _RESOLUTION * scale / np.sqrt(count))
-    vague = realistic > 0.5 * sizes
+    realistic = np.linalg.norm(influence, axis=1) * min(max(noise, _RESOLUTION * scale / np.sqrt(count)), 1e100)
+    root = influence * (residuals / np.maximum(1 - leverage, 1e-3))[None]
+    stderr = np.linalg.norm(root, axis=1)
+    vague = np.maximum(realistic, stderr) > 0.5 * sizes
+    if (vague & inner).any() and (kept := inner & ~vague).any():
+        # Along a long valley the linearisation fails. A parameter that owes most of its error to the valley is
+        # therefore trusted only if that error is small.
+        alone = np.linalg.norm(np.linalg.pinv(jacobian[:, kept] * sizes[kept]), axis=1) * sizes[kept]
+        vague[kept] = (np.linalg.norm(influence, axis=1)[kept] > 2 * alone) & (realistic > 0.05 * sizes)[kept]
     # One expiry shows no term structure. The shape of its smile can pin one down only if the model is exactly right.
     if expiries.max() < 1.05 * expiries.min() and len({"v0", "kappa", "theta"}.intersection(space.names)) > 1:
         vague |= np.isin(space.names, ["kappa", "theta"])
-    stderr = np.where(vague, np.where(realistic > 1e6 * sizes, np.inf, realistic), per_noise * noise)
+    stderr = np.where(vague, np.where(realistic > 1e6 * sizes, np.inf, np.maximum(realistic, stderr)), stderr)
+    root = (root if np.linalg.norm(residuals) > _EXACT * scale else influence)[inner]
+    root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    names = np.array(space.names, dtype=str)[inner].tolist()
+    correlations = pl.DataFrame(
+        {"name": pl.Series(names, dtype=pl.String), **dict(zip(names, root @ root.T, strict=True))}
+    )
 
     leaves = jax.tree.leaves(space.build(x))
     rows = []
@@ -67,4 +83,4 @@ def parameter_table(
         elif not parameter.idle:
             rows.append((name, value, None, "fixed"))
     schema = {"name": pl.String, "value": pl.Float64, "stderr": pl.Float64, "status": pl.String}
-    return pl.DataFrame(rows, schema=schema, orient="row")
+    return pl.DataFrame(rows, schema=schema, orient="row"), correlations

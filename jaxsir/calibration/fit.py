@@ -2,21 +2,23 @@
 
 import dataclasses
 import datetime as dt
-import math
+import html
+import itertools
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from jaxsir._fields import as_real
 from jaxsir._files import PathLike
-from jaxsir.models.storage import read_document, write_document
+from jaxsir.calibration.sensitivity import Solution
+from jaxsir.calibration.tables import from_json, to_json
+from jaxsir.contracts.base import Contract
+from jaxsir.market.html import html_list, html_table
+from jaxsir.methods.base import Method
+from jaxsir.models.storage import encode, read_document, write_document
 
-_TYPES: dict[str, Any] = {
-    "float": pl.Float64,
-    "integer": pl.Int64,
-    "flag": pl.Boolean,
-    "text": pl.String,
-    "date": pl.Date,
-}
+_MONEYNESS = [0.9, 0.97, 1.03, 1.1]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -25,10 +27,11 @@ class Fit:
 
     Attributes:
         model: the fitted model, ready for `price` and `greeks`.
-        mse: the mean squared error of the prices.
+        mse: the mean squared error of the prices, whatever the `loss` was.
         converged: whether the result is a minimum, by the same test for every optimiser.
         parameters: columns name, value, stderr and status ("fitted", "fixed", "at bound" or "not identified").
-            The standard errors assume a right model and independent errors of equal size.
+            The standard errors are linearised, and assume a right model and independent quote errors.
+        correlations: of the estimates of the free parameters that are not at a bound.
         residuals: the table of the quotes, with `model_price` and `model_vol`.
         warnings: what to know before relying on the fit.
         source, date, dropped, notes: those of the quotes.
@@ -36,19 +39,84 @@ class Fit:
 
     model: Any
     mse: float
+    loss: str
     converged: bool
     parameters: pl.DataFrame
+    correlations: pl.DataFrame
     residuals: pl.DataFrame
     warnings: tuple[str, ...]
     source: str
     date: dt.date | None
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    _solution: Solution | None = None
+
+    @property
+    def inside_spread(self) -> float | None:
+        """The share of the model's prices between bid and ask, or None if the quotes have none."""
+        if "bid" not in self.residuals.columns:
+            return None
+        return self.residuals.select(pl.col("model_price").is_between("bid", "ask").mean()).item()
+
+    def errors_by(self, group: str) -> pl.DataFrame:
+        """The errors of a fit to an option chain by "expiry", or by "moneyness", which is spot/strike."""
+        if group not in ("expiry", "moneyness") or "model_vol" not in self.residuals.columns:
+            raise ValueError("errors_by takes 'expiry' or 'moneyness', and needs a fit to an option chain.")
+        key = pl.col("expiry")
+        if group == "moneyness":
+            labels = [
+                f"below {_MONEYNESS[0]}",
+                *(f"{a} to {b}" for a, b in itertools.pairwise(_MONEYNESS)),
+                f"above {_MONEYNESS[-1]}",
+            ]
+            place = np.searchsorted(_MONEYNESS, float(self.model.spot) / self.residuals["strike"].to_numpy())
+            key = pl.lit(pl.Series(labels, dtype=pl.Enum(labels))[place])
+        price, vol = (
+            pl.col("model_price") - pl.col("price"),
+            100 * (pl.col("model_vol") - pl.col("implied_vol")).fill_nan(None),
+        )
+        figures = {
+            "quotes": pl.len(),
+            "price_bias": price.mean(),
+            "price_rmse": price.pow(2).mean().sqrt(),
+            "vol_points_bias": vol.mean(),
+            "vol_points_rmse": vol.pow(2).mean().sqrt(),
+            "inside_spread": pl.col("model_price").is_between("bid", "ask").mean(),
+        }
+        return self.residuals.with_columns(key.alias(group)).group_by(group).agg(**figures).sort(group)
+
+    def quote_sensitivities(self) -> pl.DataFrame:
+        """d parameter / d price, with a row for each row of `residuals` and a column for each free parameter.
+
+        The spot, the curves and any parameter at a bound are held as they are.
+        """
+        solution = self._solved()
+        return pl.DataFrame(
+            dict(zip(solution.space.names, solution.space.slopes(solution.x) @ solution.slopes, strict=True))
+        )
+
+    def quote_risk(self, contracts: Contract, quantity: Any = 1.0, method: Method | None = None) -> np.ndarray:
+        """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
+        return self._solved().risk(contracts, as_real(quantity, "quantity"), method)
+
+    def _solved(self) -> Solution:
+        if self._solution is None or not self.converged:
+            raise ValueError(
+                "Sensitivities to quotes need a converged fit from `calibrate`, not one loaded from a file."
+            )
+        return self._solution
 
     def save(self, path: PathLike) -> None:
         """Write everything as JSON, whole or not at all. `load_fit` opens it, and `load_model` its model."""
-        fields = (field.name for field in dataclasses.fields(self) if field.name != "model")
-        write_document(self.model, path, {"fit": {name: to_json(getattr(self, name)) for name in fields}})
+        fields = (field.name for field in dataclasses.fields(self) if field.name not in ("model", "_solution"))
+        write_document(
+            path, {"model": encode(self.model), "fit": {name: to_json(getattr(self, name)) for name in fields}}
+        )
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<p>{html.escape(repr(self).splitlines()[0])}</p>{html_table(self.parameters)}{html_list(self.warnings)}"
+        )
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -60,44 +128,22 @@ class Fit:
 
 def load_fit(path: PathLike) -> Fit:
     """The `Fit` in a file written by `Fit.save`."""
-    document = read_document(path)
-    if "fit" not in document:
-        raise ValueError(f"{path} holds a model but no fit. Open it with load_model.")
+    document = read_document(path, "model", "fit")
     try:
         saved = document["fit"]
         return Fit(
             model=document["model"],
             mse=float(saved["mse"]),
+            loss=saved["loss"],
+            correlations=from_json(saved["correlations"]),
             converged=saved["converged"],
-            parameters=_table(saved["parameters"]),
-            residuals=_table(saved["residuals"]),
+            parameters=from_json(saved["parameters"]),
+            residuals=from_json(saved["residuals"]),
             warnings=tuple(saved["warnings"]),
             source=saved["source"],
             date=saved["date"] and dt.date.fromisoformat(saved["date"]),
             dropped=dict(saved["dropped"]),
             notes=tuple(saved["notes"]),
         )
-    except (AttributeError, KeyError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"The fit in {path} is damaged ({error!r}). load_model still opens its model.") from None
-
-
-def to_json(value: Any) -> Any:
-    """Strict JSON has no dates, NaN or infinity, so those become text."""
-    if isinstance(value, pl.DataFrame):
-        kinds = {dtype: kind for kind, dtype in _TYPES.items()}
-        return {c.name: {"type": kinds[c.dtype.base_type()], "values": to_json(c.to_list())} for c in value}
-    if isinstance(value, dict):
-        return {key: to_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_json(item) for item in value]
-    if isinstance(value, dt.date) or (isinstance(value, float) and not math.isfinite(value)):
-        return str(value)
-    return value
-
-
-def _table(columns: dict[str, Any]) -> pl.DataFrame:
-    def column(name: str, kind: str, values: list[Any]) -> pl.Series:
-        parse: Any = {"float": float, "date": dt.date.fromisoformat}.get(kind)
-        return pl.Series(name, [parse(x) if parse and x is not None else x for x in values], dtype=_TYPES[kind])
-
-    return pl.DataFrame([column(name, saved["type"], saved["values"]) for name, saved in columns.items()])

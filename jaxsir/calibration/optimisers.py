@@ -83,7 +83,7 @@ def _descend(optimizer: Any, objective: Objective, y: Array, low: Array, high: A
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
-    scale = jnp.sum((objective.weights * objective.target) ** 2)
+    scale = objective.scale() ** 2
 
     def bounded(y: Array) -> Array:
         return low + (high - low) * jax.nn.sigmoid(y)

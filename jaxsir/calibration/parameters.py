@@ -133,6 +133,19 @@ class Space:
         leaves = jax.tree.leaves(model)
         return np.array([float(leaves[p.leaf]) for p in self.free])
 
+    def named_values(self) -> dict[str, float]:
+        leaves = jax.tree.leaves(self.model)
+        return {name: float(leaves[parameter.leaf]) for name, parameter in self.known.items()}
+
+    def with_values(self, x: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
+        """The point with those of its parameters changed that `values` names."""
+        named = [p for p in self.free if p.name in values]
+        numbers = [np.clip(values[p.name], p.low, p.high) for p in named]
+        return self.coordinates(with_leaves(self.chart(x), [p.leaf for p in named], numbers))
+
+    def at_bound(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(x - self.low, self.high - x) < 1e-5 * np.minimum(self.sizes(x), self.high - self.low)
+
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """The derivatives of the parameters in the coordinates."""
         if not self.chart.squeezed:

@@ -37,6 +37,10 @@ class Problem:
     """What the residuals show besides the model's prices, from those."""
     record: dict[str, Any]
     """The source, date, dropped, notes and warnings of the quotes."""
+    market: Any = None
+    """What turns prices into volatilities."""
+    hints: dict[str, float] = dataclasses.field(default_factory=dict)
+    """Values of some parameters, guessed from the quotes."""
 
     @property
     def prices(self) -> np.ndarray:
@@ -89,9 +93,10 @@ def _equity(model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: R
     def columns(prices: np.ndarray) -> dict[str, Any]:
         return {"model_vol": padded_call(implied_vol, price=prices, **terms)}
 
-    return Problem(
-        start, (quotes.contracts,), quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes)
-    )
+    guessed = guess("bs" if start.variance is None else "heston", quotes)
+    hints = {name: float(x) for name, x in guessed.items() if name in ("sigma", "v0", "kappa", "theta", "xi", "rho")}
+    data = quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes), terms, hints
+    return Problem(start, (quotes.contracts,), *data)
 
 
 def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
@@ -121,4 +126,6 @@ def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> P
         return {name: by_kind(verb, prices, quotes.curve, quotes.table) for name, verb in verbs.items()}
 
     times = quotes.table["maturity"].to_numpy()
-    return Problem(start, quotes.contracts, quotes.table, times, np.ones(len(quotes)), columns, _record(quotes))
+    return Problem(
+        start, quotes.contracts, quotes.table, times, np.ones(len(quotes)), columns, _record(quotes), quotes.curve
+    )

@@ -25,13 +25,13 @@ DEFAULT_MODEL = "heston+vasicek"
 RATE_GUESSES: dict[str, Callable[[float, float], RateModel]] = {
     "vasicek": lambda short, long: Vasicek(r0=short, kappa=0.3, theta=long, eta=0.02),
     "stochastic-mean": lambda short, long: StochasticMean(
-        r0=short, kappa=0.8, eta=0.02, mean0=long, mean_kappa=0.1, mean_theta=long, mean_eta=0.02
+        r0=short, kappa=0.3, eta=0.02, mean0=long, mean_kappa=0.1, mean_theta=long, mean_eta=0.02
     ),
     "drifting-mean": lambda short, long: DriftingMean(
-        r0=short, kappa=0.8, eta=0.02, mean0=long, mean_drift=0.0, mean_eta=0.02
+        r0=short, kappa=0.3, eta=0.02, mean0=long, mean_drift=0.0, mean_eta=0.02
     ),
     "cir": lambda short, long: CIR(r0=max(short, 0.005), kappa=0.3, theta=max(long, 0.005), eta=0.1),
-    "variance-linked": lambda short, long: VarianceLinked(mu=long, beta=0.1),
+    "variance-linked": lambda short, long: VarianceLinked(mu=short, beta=0.1),
 }
 
 
@@ -66,7 +66,7 @@ def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityMo
     variances = np.clip(central["implied_vol"].to_numpy() ** 2, 1e-3, 4.0)
     zero = (-central["discount"].log() / central["expiry"]).to_numpy()
     short, long = float(np.median(zero[:3])), float(zero[-1])
-    rates = RATE_GUESSES[rate_name](short, long) if rate_name else FlatRate(rate=long)
+    rates = RATE_GUESSES[rate_name](short, long) if rate_name else FlatRate(rate=short)
     if given is not None:
         if rate_name and type(given.dynamics) is not type(rates):
             raise ValueError(f"The model is {name}, but the given rates are {given.label}. Name it just {equity}.")

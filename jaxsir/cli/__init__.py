@@ -14,6 +14,7 @@ from jaxsir.cli.output import warn
 from jaxsir.cli.price import price
 from jaxsir.cli.quotes import quotes
 from jaxsir.cli.sample import sample
+from jaxsir.cli.study import study
 
 app = typer.Typer(
     help="Price options under stochastic interest rates, and calibrate the models to option quotes.",
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (calibrate, calibrate_rates, price, quotes, sample):
+for command in (calibrate, calibrate_rates, price, quotes, study, sample):
     app.command()(command)
 
 

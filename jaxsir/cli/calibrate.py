@@ -1,8 +1,7 @@
 """`jaxsir calibrate`."""
 
-import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,6 +19,7 @@ def calibrate(
         ),
     ] = None,
     out: options.Out = None,
+    report: options.Report = None,
     as_json: options.Json = False,
     rates: Annotated[
         Path | None, typer.Option(help="A saved rate model, as from calibrate-rates, to hold fixed.")
@@ -38,6 +38,10 @@ def calibrate(
     band: Annotated[float, typer.Option(help="Fit strikes with |ln(strike/forward)| <= BAND sqrt(years).")] = 0.6,
     side: Annotated[str, typer.Option(help="Fit these options: otm, calls, puts or all.")] = "otm",
     fix: options.Fix = None,
+    loss: options.Loss = "price",
+    robust: Annotated[bool, typer.Option("--robust", help="Let large errors count linearly.")] = False,
+    starts: Annotated[int | None, typer.Option(help="How many starting points to polish.  [default: 3]")] = None,
+    anneal: Annotated[bool, typer.Option("--anneal", help="Search by adaptive simulated annealing.")] = False,
     anchor: Annotated[bool, typer.Option(help="Reprice the market's discount factors and forwards exactly.")] = True,
 ) -> None:
     """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
@@ -49,7 +53,9 @@ def calibrate(
     names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
     parts = {name: parse_name(name) for name in names}
     linked = [] if not correlated else names if held is not None else _to_correlate(parts)
-    options.check_output(out, file, *(Path(path) for path in (rates, curve) if path))
+    inputs = [file, *(Path(path) for path in (rates, curve) if path)]
+    options.check_output(out, *inputs)
+    options.check_output(report, *inputs, *filter(None, [out]))
     fixed = options.fixed_values(fix)
     columns = options.pairs(column, "--column", "strike=Basispreis")
     read = js.read_quotes(
@@ -69,12 +75,17 @@ def calibrate(
     if not as_json:
         summary.print_quotes(read, quotes, f"side {side}, {min_days:g} days or more, |ln(K/F)| <= {band:g} sqrt(T)")
 
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # shown below, by model
-        fits = {
-            name: js.calibrate(name, quotes, fixed=fixed, anchor=anchor, correlated=name in linked, rates=held)
-            for name in names
-        }
-    summary.finish(fits, quotes.warnings, out, summary.about(read, quotes) if as_json else None)
+    settings: dict[str, Any] = {
+        "fixed": fixed,
+        "anchor": anchor,
+        "rates": held,
+        "loss": loss,
+        "robust": robust,
+        "warn": False,
+    }
+    settings |= {"starts": starts, "optimizer": js.AdaptiveAnnealing() if anneal else None}
+    fits = {name: js.calibrate(name, quotes, correlated=name in linked, **settings) for name in names}
+    summary.finish(fits, quotes.warnings, out, report, summary.about(read, quotes) if as_json else None)
 
 
 def _to_correlate(parts: dict[str, tuple[str, str]]) -> list[str]:

@@ -1,6 +1,5 @@
 """`jaxsir calibrate-rates`."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -23,10 +22,12 @@ def calibrate_rates(
         str | None, typer.Option(help="Today's curve for the quotes: a file, or a rate such as 4%.")
     ] = None,
     out: options.Out = None,
+    report: options.Report = None,
     as_json: options.Json = False,
     date: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The day to take from a curve file.")] = None,
     column: options.Columns = None,
     fix: options.Fix = None,
+    loss: options.Loss = "price",
 ) -> None:
     """Fit rate models to caps and swaptions, shifted to reprice the curve, or to a curve itself.
 
@@ -36,7 +37,9 @@ def calibrate_rates(
     from jaxsir.cli import summary
     from jaxsir.market.rate_quotes import holds_rate_options
 
-    options.check_output(out, file, *([Path(curve)] if curve else []))
+    inputs = [file, *([Path(curve)] if curve else [])]
+    options.check_output(out, *inputs)
+    options.check_output(report, *inputs, *filter(None, [out]))
     columns, fixed = options.pairs(column, "--column", "black_vol=Vol"), options.fixed_values(fix)
     quotes: object
     if curve is not None or holds_rate_options(file, columns):
@@ -46,8 +49,10 @@ def calibrate_rates(
     else:
         quotes = nodes = js.read_curve(file, date=date, columns=columns)
         head = [f"Read a curve of {len(nodes.times)} nodes from {file.name}, out to {nodes.times[-1]:.3g} years."]
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # shown below, by model
-        fits = {name: js.calibrate(name, quotes, fixed=fixed) for name in dict.fromkeys(model or ["vasicek"])}
+    fits = {
+        name: js.calibrate(name, quotes, fixed=fixed, loss=loss, warn=False)
+        for name in dict.fromkeys(model or ["vasicek"])
+    }
     if not as_json:
         print(*head, "", sep="\n")
-    summary.finish(fits, getattr(quotes, "warnings", ()), out, {} if as_json else None)
+    summary.finish(fits, getattr(quotes, "warnings", ()), out, report, {} if as_json else None)

@@ -9,6 +9,8 @@ import typer
 from jaxsir._files import check_writable
 
 Out = Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")]
+Report = Annotated[Path | None, typer.Option(help="Write an HTML page about the fit; of several, about the best.")]
+Loss = Annotated[str, typer.Option(help="The unit of the errors: price, vol, relative or spread.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Fix = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter.")]
 Spot = Annotated[float | None, typer.Option(help="Price of the underlying.")]

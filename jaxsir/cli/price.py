@@ -40,7 +40,7 @@ def price(
     from jaxsir.models.storage import read_document
 
     options.check_output(out, model, book)
-    document = read_document(model)
+    document = read_document(model, "model")
     if document["model"].shape:
         raise ValueError(f"{model} holds a batch of shape {document['model'].shape}. Save a single model.")
     today = date or document.get("fit", {}).get("date")

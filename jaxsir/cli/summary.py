@@ -9,7 +9,8 @@ import numpy as np
 import typer
 
 from jaxsir.calibration.errors import errors, label_of
-from jaxsir.calibration.fit import Fit, to_json
+from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.tables import to_json
 from jaxsir.cli.output import print_table, warn
 from jaxsir.market.log import describe
 from jaxsir.market.quotes import Quotes
@@ -52,7 +53,13 @@ def about(read: Quotes, chosen: Quotes) -> dict[str, Any]:
     return {"quotes": {**quotes, "usable": len(read), "fitted": len(chosen)}}
 
 
-def finish(fits: Mapping[str, Fit], shown: Collection[str], out: Path | None, json_head: dict[str, Any] | None) -> None:
+def finish(
+    fits: Mapping[str, Fit],
+    shown: Collection[str],
+    out: Path | None,
+    report: Path | None,
+    json_head: dict[str, Any] | None,
+) -> None:
     """Warn, save the best fit, print all of them, and set the exit status.
 
     Args:
@@ -66,12 +73,16 @@ def finish(fits: Mapping[str, Fit], shown: Collection[str], out: Path | None, js
     best = min(fits, key=lambda name: (not fits[name].converged, fits[name].mse))
     if out is not None:
         fits[best].save(out)
+    if report is not None:
+        from jaxsir.report.page import write_report
+
+        write_report(fits[best], report)
     if json_head is not None:
         print(json.dumps(to_json({**json_head, "fits": [_as_json(*item) for item in fits.items()]}), indent=1))
     else:
         _print_fits(fits)
-        if out is not None:
-            print(f"\nSaved {best} to {out}.")
+        if files := [str(path) for path in (out, report) if path is not None]:
+            print(f"\nSaved {best} to {' and '.join(files)}.")
     if not all(fit.converged for fit in fits.values()):
         raise typer.Exit(NOT_CONVERGED)
 
@@ -82,6 +93,8 @@ def _print_fits(fits: Mapping[str, Fit]) -> None:
     rows = [[name, *(column.get(name, "") for column in cells)] for name in names]
     measured = [errors(fit.residuals) for fit in fits.values()]
     rows += [[""], *([label_of(key), *(f"{each[key]:.5g}" for each in measured)] for key in measured[0])]
+    if all(fit.inside_spread is not None for fit in fits.values()):
+        rows.append(["inside bid and ask", *(f"{fit.inside_spread:.1%}" for fit in fits.values())])
     rows.append(["converged", *("yes" if fit.converged else "NO" for fit in fits.values())])
     print_table(["", *fits], rows)
 
@@ -92,4 +105,10 @@ def _cell(row: Mapping[str, Any]) -> str:
 
 def _as_json(name: str, fit: Fit) -> dict[str, Any]:
     details = {"parameters": fit.parameters.to_dicts(), "warnings": fit.warnings, "model": encode(fit.model)}
-    return {"name": name, "converged": fit.converged, **errors(fit.residuals), **details}
+    return {
+        "name": name,
+        "converged": fit.converged,
+        "inside_spread": fit.inside_spread,
+        **errors(fit.residuals),
+        **details,
+    }

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import datetime as dt
 import functools
+import html
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import polars as pl
 
 from jaxsir.contracts.stock import European
 from jaxsir.market.dates import DAYS_PER_YEAR
+from jaxsir.market.html import html_list, html_table
 from jaxsir.market.log import Log, describe
 from jaxsir.models.rates.curve import ZeroCurve
 
@@ -100,6 +102,11 @@ class Quotes:
         except ImportError:
             raise ImportError("to_pandas needs pandas: pip install pandas. `.table` is a polars frame.") from None
         return pd.DataFrame({column.name: column.to_numpy() for column in self.table}, copy=True)
+
+    def _repr_html_(self) -> str:
+        dropped = [f"Dropped: {describe(self.dropped)}."] if self.dropped else []
+        notes = html_list([*self.warnings, *self.notes, *dropped])
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{notes}{html_table(self.table.head(10))}"
 
     def __len__(self) -> int:
         return len(self.table)

@@ -110,7 +110,7 @@ def exact(value: Array) -> Estimate:
     return Estimate(value, jnp.zeros_like(value))
 
 
-def check_counts(method: Method, **least: int) -> None:
+def check_counts(method: Any, **least: int) -> None:
     for name, smallest in least.items():
         value = getattr(method, name)
         if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < smallest:

@@ -42,28 +42,28 @@ _TYPES: dict[str, Any] = {cls.__name__: cls for cls in (*_RATES, BlackScholes, H
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write `model` as JSON, to full precision. The file is written whole or not at all."""
-    write_document(as_model(model), path, {})
+    write_document(path, {"model": encode(as_model(model))})
 
 
 def load_model(path: PathLike) -> Model:
     """The model in a file written by `save_model` or `Fit.save`."""
-    return read_document(path)["model"]
+    return read_document(path, "model")["model"]
 
 
-def write_document(model: Model, path: PathLike, sections: Mapping[str, Any]) -> None:
-    document = {"format": "jaxsir", "version": FORMAT_VERSION, "model": encode(model), **sections}
+def write_document(path: PathLike, sections: Mapping[str, Any]) -> None:
+    document = {"format": "jaxsir", "version": FORMAT_VERSION, **sections}
     write_whole(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
-def read_document(path: PathLike) -> dict[str, Any]:
+def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
     """The sections of a saved file, with its model built."""
-    remedy = "Use a file written by save_model, Fit.save or `jaxsir calibrate --out`."
+    remedy = "Use a file written by save_model, a .save method or --out."
     try:
         document = json.loads(read_bytes(path))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON ({error}). {remedy}") from None
-    if not isinstance(document, dict) or document.get("format") != "jaxsir" or "model" not in document:
-        raise ValueError(f"{path} is not a saved jaxsir model. {remedy}")
+    if not isinstance(document, dict) or document.get("format") != "jaxsir":
+        raise ValueError(f"{path} was not saved by jaxsir. {remedy}")
     if not isinstance(document.get("version"), int):
         raise ValueError(f"{path} has no format version, which is a whole number. {remedy}")
     if document["version"] != FORMAT_VERSION:
@@ -71,6 +71,12 @@ def read_document(path: PathLike) -> dict[str, Any]:
             f"{path} has format version {document['version']}, and this release reads version "
             f"{FORMAT_VERSION}. Upgrade jaxsir."
         )
+    if missing := [name for name in needed if name not in document]:
+        raise ValueError(
+            f"{path} holds no {missing[0]}. Use the one of load_model, load_fit and load_study that suits it."
+        )
+    if "model" not in document:
+        return document
     try:
         return {**document, "model": as_model(_decode(document["model"]))}
     except (TypeError, ValueError) as error:

@@ -1,5 +1,8 @@
 """Second-order differences on uneven grids, tridiagonal solves across many lines, and smooth interpolation."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,22 +26,11 @@ class Tridiagonal(NamedTuple):
         return self.below * padded[:-2] + self.centre * u + self.above * padded[2:]
 
     def solve(self, step: Array, right: Array) -> Array:
-        """The u with u - step A u = right, by Thomas's algorithm on all lines at once."""
-
-        def down(
-            previous: tuple[Array, Array], row: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            below, centre, above, value = row
-            scale = 1 / (1 - step * (centre + below * previous[0]))
-            current = step * above * scale, (value + step * below * previous[1]) * scale
-            return current, current
-
-        def up(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = row[1] + row[0] * following
-            return value, value
-
-        start = jnp.zeros_like(self.centre[0]), jnp.zeros_like(right[0])
-        return lax.scan(up, start[1], lax.scan(down, start, (*self, right))[1], reverse=True)[1]
+        """The u with u - step A u = right. Both have the shape (nodes, lines)."""
+        below, centre, above = (x.T for x in (-step * self.below, 1 - step * self.centre, -step * self.above))
+        if self.centre.shape[1] == 1:  # one matrix for all lines
+            return lax.linalg.tridiagonal_solve(below[0], centre[0], above[0], right)
+        return lax.linalg.tridiagonal_solve(below, centre, above, right.T[..., None])[..., 0].T
 
 
 def spread_grid(low: Real, high: Real, margin: Real, points: int) -> Array:
@@ -65,6 +57,36 @@ def generator(grid: Array, drift: Real, variance: Real, killing: Real) -> Tridia
     above = drift * rows(1 / gaps[:1], left / (right * (left + right)), zero)
     above += variance * rows(zero, 1 / (right * (left + right)), zero)
     return Tridiagonal(*jnp.broadcast_arrays(below, -below - above - killing, above))
+
+
+def five_point(grid: Array, drift: Real, variance: Real) -> Callable[[Array], Array]:
+    """What raises `generator` to fourth order when it is added to it.
+
+    It fades out where neighbouring gaps differ much, since a polynomial through five such nodes is erratic.
+    """
+    centre = grid[2:-2]
+    gaps = [grid[j : len(grid) - 4 + j] - centre for j in (0, 1, 3, 4)]
+    first, second = [], []
+    for j, own in enumerate(gaps):
+        others = gaps[:j] + gaps[j + 1 :]
+        first.append(math.prod(other / (other - own) for other in others) / own)
+        second.append(-2 * first[-1] * sum(1 / other for other in others))
+    left, right = -gaps[1], gaps[2]
+    first[1], first[2] = first[1] + right / (left * (left + right)), first[2] - left / (right * (left + right))
+    second[1], second[2] = second[1] - 2 / (left * (left + right)), second[2] - 2 / (right * (left + right))
+    fade = jnp.clip(2 - 4 * jnp.abs(jnp.log(right / left)), 0.0, 1.0)
+    weights = [
+        drift * jnp.pad(fade * a, 2)[:, None] + variance * jnp.pad(fade * b, 2)[:, None] / 2
+        for a, b in zip(first, second, strict=True)
+    ]
+
+    def apply(u: Array) -> Array:
+        padded = jnp.pad(u, [(2, 2), (0, 0)])
+        return functools.reduce(
+            jnp.add, (w * (padded[j : len(u) + j] - u) for w, j in zip(weights, (0, 1, 3, 4), strict=True))
+        )
+
+    return apply
 
 
 def interpolation(grid: Array, x: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ OPTIONS = js.European(strike=[80.0, 100.0, 130.0], expiry=2.0)
     "model", [s.black_scholes(rates=s.VASICEK, rho_sr=-0.6), pytest.param(s.heston(), marks=slow)], ids=["bs", "heston"]
 )
 def test_the_order_is_two(model):
-    grids = [js.FiniteDifference(stock_points=5 * n, factor_points=n, steps=n) for n in (16, 32, 64)]
+    grids = [js.FiniteDifference(stock_points=2 * n, factor_points=n, steps=n) for n in (40, 80, 160)]
     errors = [np.abs(js.price(model, OPTIONS, grid) - js.price(model, OPTIONS)).max() for grid in grids]
     assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.25)
 
@@ -95,7 +95,7 @@ def test_the_surface_is_the_price_at_each_spot_and_rate():
         js.Convertible(face=90.0, shares=0.8, expiry=2.0),
     )
     spot, rate, value = js.value_surface(model, contract)
-    spot, rate, value = spot[80:-80:20], rate[20:-20:8], value[80:-80:20, 20:-20:8]
+    spot, rate, value = spot[32:-32:8], rate[20:-20:8], value[32:-32:8, 20:-20:8]
     assert_allclose(
         value, js.price(model.replace(spot=spot[:, None], rates=s.VASICEK.replace(r0=rate)), contract), atol=2e-3
     )

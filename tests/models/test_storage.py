@@ -28,7 +28,7 @@ def test_round_trip_is_exact(model, tmp_path):
     ("edit", "message"),
     [
         (lambda text: text[:40], "not valid JSON"),
-        (lambda text: "[1]", "not a saved jaxsir model"),
+        (lambda text: "[1]", "not saved by jaxsir"),
         (lambda text: json.dumps(json.loads(text) | {"version": 99}), "version 99.*Upgrade"),
         (lambda text: text.replace("Vasicek", "Other"), "'Other'"),
         (lambda text: text.replace('"eta"', '"sigma"'), "sigma"),

@@ -39,10 +39,10 @@ class FiniteDifference(Method):
 
     Args:
         stock_points, factor_points: intervals of the grid.
-        steps: time steps. `American` takes twice as many, and without a factor 8 times on a grid 3 times as fine.
+        steps: time steps. `American` takes twice as many steps and stock points, and 8 times without a factor.
     """
 
-    stock_points: int = eqx.field(default=400, static=True, kw_only=True)
+    stock_points: int = eqx.field(default=160, static=True, kw_only=True)
     factor_points: int = eqx.field(default=80, static=True, kw_only=True)
     steps: int = eqx.field(default=80, static=True, kw_only=True)
 
@@ -138,7 +138,7 @@ def _solve_model(
     """The solution, and ln of the factors from spot over strike to its stock, and from its values to prices."""
     system, sign = System.of(model), jnp.where(call, 1.0, -1.0)
     if american:  # the boundary of exercise costs accuracy, which is cheap to buy back in one dimension
-        stock, steps = (1, 2) if line_factor(system) else (3, 8)
+        stock, steps = (2, 2) if line_factor(system) else (8, 8)
         resolution = resolution._replace(stock=stock * resolution.stock, steps=steps * resolution.steps)
     level, dates = _yield(system, t), jnp.append(t, t - remaining_times(t, resolution) if american else jnp.zeros(0))
     own = 0.0 if model.short_rate.factor is not None else model.log_discount(dates) - system.own_log_discount(dates)

@@ -4,7 +4,8 @@
 
 by the modified Craig-Sneyd scheme (in 't Hout and Welfert, 2009). Dividends and the deterministic part of the rate are
 taken out by a change of variables, so the coefficients do not depend on time, and r is the factor's own rate less
-a constant.
+a constant. Without early exercise, the explicit stages use five points in s, which more than halves the grid that an
+accuracy needs; the implicit ones stay tridiagonal, and the order stays two.
 """
 
 import functools
@@ -19,10 +20,10 @@ from jax import Array, lax
 from jaxsir._fields import Real
 from jaxsir.methods.system import System
 from jaxsir.models.factors import LineFactor
-from jaxsir.numerics.grids import Tridiagonal, generator, graded_steps, interpolate
+from jaxsir.numerics.grids import Tridiagonal, five_point, generator, graded_steps, interpolate
 from jaxsir.numerics.special import safe_sqrt
 
-_THETA = 0.4  # above 1/3, the least that is stable, so that the error from a kink is damped
+_THETA = 0.48  # 1/3 is the least that is stable, and the five-point differences are up to 4/3 as stiff
 
 
 class Resolution(NamedTuple):
@@ -95,27 +96,30 @@ def solve(
             s, s[:, None] * (rate + extra_rate), s[:, None] ** 2 * variance, rate[None] / (1 if y is None else 2)
         )
 
-    # Averaging over the cell that holds the kink keeps the second order.
-    kink = (s[len(s) // 2 + 1] - s[len(s) // 2 - 1]) / 16 * (np.arange(len(s)) == len(s) // 2)
+    # This weight at the kink cancels the leading error of sampling the payoff on a grid.
+    kink = (s[len(s) // 2 + 1] - s[len(s) // 2 - 1]) / 24 * (np.arange(len(s)) == len(s) // 2)
     u = (jnp.maximum(sign * (s - 1), 0.0) + kink)[:, None] + 0 * rate
 
     if factor is None or y is None:
-        step: Any = _one_dimensional
+        step = functools.partial(_craig_sneyd, None, None)
     else:
         mu, c = factor.coefficients(y)
         rho = system.rho if system.variance is not None else system.rho_sr
         mixed = None if rho is None else rho * c * (system.sigma if system.variance is None else safe_sqrt(y))
         step = functools.partial(
-            _craig_sneyd, generator(y, mu[:, None], c[:, None] ** 2, rate[:, None] / 2), _mixed(s, y, mixed)
+            _craig_sneyd,
+            generator(y, mu[:, None], c[:, None] ** 2, rate[:, None] / 2),
+            _mixed(s, y, mixed, early is None),
         )
 
     steady, payoff = by_stock(0.0), sign * (s - 1)
+    finer = five_point(s, s[:, None] * rate, s[:, None] ** 2 * variance)
 
     @jax.checkpoint
     def advance(carry: tuple[Array, Any], inputs: tuple[Array, Early | None]) -> tuple[tuple[Array, Any], None]:
         (u, push), (length, now) = carry, inputs
         if now is None:
-            return (step(steady, u, length, push), push), None
+            return (step(steady, u, length, finer), push), None
         # The splitting of Ikonen and Toivanen (2004): `push` is what keeps the value above that of exercise.
         per_time = 1 / jnp.where(length > 0, length, 1.0)
         free, floor = (
@@ -144,28 +148,28 @@ def _stock_grid(system: System, t: Real, drift: Real, intervals: int) -> Array:
     return lax.stop_gradient(jnp.exp(knee * jnp.sinh(stretch)))
 
 
-def _mixed(s: Array, y: Array, coefficient: Array | None) -> Callable[[Array], Array] | None:
+def _mixed(s: Array, y: Array, coefficient: Array | None, smooth: bool) -> Callable[[Array], Array] | None:
     if coefficient is None:
         return None
     inner = (np.arange(len(y)) % (len(y) - 1) > 0)[:, None]
     along_s, along_y = generator(s, s[:, None], 0.0, 0.0), generator(y, inner * coefficient[:, None], 0.0, 0.0)
-    return lambda u: along_y(along_s(u).T).T
-
-
-def _one_dimensional(by_stock: Tridiagonal, u: Array, length: Array, push: Any) -> Array:
-    change = by_stock.solve(_THETA * length, length * (by_stock(u) + push))
-    return u + by_stock.solve(_THETA * length, length * (by_stock(u + (0.5 - _THETA) * change) + push))
+    finer = five_point(s, s[:, None], 0.0)
+    return lambda u: along_y((along_s(u) + finer(u) if smooth else along_s(u)).T).T
 
 
 def _craig_sneyd(
-    by_factor: Tridiagonal, mixed: Any, by_stock: Tridiagonal, u: Array, length: Array, push: Any
+    by_factor: Tridiagonal | None, mixed: Any, by_stock: Tridiagonal, u: Array, length: Array, extra: Any
 ) -> Array:
+    """One step. `extra` is the five-point correction, or a source that is constant over the step."""
+
     def implicit(change: Array) -> Array:
-        return by_factor.solve(_THETA * length, by_stock.solve(_THETA * length, change).T).T
+        change = by_stock.solve(_THETA * length, change)
+        return change if by_factor is None else by_factor.solve(_THETA * length, change.T).T
 
-    def explicit(u: Array, own_share: float, mixed_share: float) -> Array:
-        total = own_share * (by_stock(u) + by_factor(u.T).T)
-        return length * (total if mixed is None else total + mixed_share * mixed(u))
+    def explicit(u: Array, own_share: float, other_share: float) -> Array:
+        own = by_stock(u) + (0.0 if by_factor is None else by_factor(u.T).T)
+        other = sum(term(u) for term in (mixed, extra) if callable(term))
+        return length * (own_share * own + other_share * other)
 
-    first = explicit(u, 1.0, 1.0) + length * push
+    first = explicit(u, 1.0, 1.0) + (0.0 if callable(extra) else length * extra)
     return u + implicit(first + explicit(implicit(first), 0.5 - _THETA, 0.5))

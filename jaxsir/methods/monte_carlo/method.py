@@ -220,7 +220,10 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
             held = lax.stop_gradient(strike)
             ratio = jnp.where(held > 0, strike, 1.0) / jnp.where(held > 0, held, 1.0)
             amounts = _smooth_in_scale(lambda scale: payoff(held * scale), ratio, last.variance_integral.mean())
-        controls = method._rate_controls(system, last, expiry) + [stock - 1] * method.controls
+        # The shared noise is a martingale, so its square less its variance has mean zero too. That follows convexity.
+        known = last.variance_integral - last.own_variance
+        curved = (last.shared + known / 2) ** 2 - known
+        controls = method._rate_controls(system, last, expiry) + [stock - 1, curved] * method.controls
         return amounts, controls + ([] if log_bond is None or system.rate is None else [cash - jnp.exp(log_bond)])
 
     value, error = sampler.average(sample, key)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsir._fields import Real
@@ -105,11 +106,14 @@ class DiffusionFactor(LineFactor):
         def solve(scale: int) -> Array:
             grid = self.grid(scale * _POINTS + 1, horizon + life + (0.0 if wait is None else wait))
             drift, diffusion = (x[:, None] for x in self.coefficients(grid))
+            # Without noise, the outflow at an edge would send a ripple across the grid. Upwinding there absorbs it.
+            edge = np.maximum(10 * np.abs(np.linspace(-1, 1, len(grid))) - 8, 0.0) ** 2 / 4
+            variance = diffusion**2 + lax.stop_gradient(jnp.abs(drift)) * (edge * jnp.gradient(grid))[:, None]
             # Taking today's rate out first keeps a short bond's yield accurate.
             killing = (self.value(grid) - self.value(self.initial()))[:, None]
-            u = evolve(generator(grid, drift, diffusion**2, killing), jnp.ones_like(drift), life, scale * _STEPS)
+            u = evolve(generator(grid, drift, variance, killing), jnp.ones_like(drift), life, scale * _STEPS)
             if wait is not None:
-                u = evolve(generator(grid, drift, diffusion**2, 0 * killing), u, wait, scale * _STEPS)
+                u = evolve(generator(grid, drift, variance, 0 * killing), u, wait, scale * _STEPS)
             return interpolate(grid, u[:, 0], state)
 
         bond = (4 * solve(2) - solve(1)) / 3

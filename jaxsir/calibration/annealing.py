@@ -1,0 +1,113 @@
+"""Adaptive simulated annealing (Ingber, 1989), as chains that run side by side."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.calibration.objective import Objective
+from jaxsir.calibration.parameters import Space
+from jaxsir.methods.base import check_counts
+from jaxsir.methods.fourier import Fourier
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AdaptiveAnnealing:
+    """A global search, to pass to `calibrate` as its `optimizer`. It is the one that He and Lin (2024) use.
+
+    Each parameter has its own temperature, T = exp(-c k^(1/D)) after k steps in D dimensions, which sets how far its
+    proposals jump. Reannealing reheats the parameters to which the loss is least sensitive, by autodiff. The best
+    points of the best chains are then polished by Levenberg-Marquardt.
+
+    Args:
+        chains: the first starts from the given point, and the others anywhere within the bounds.
+        steps: per chain.
+        reanneal_every: steps between reannealings.
+        final_temperature: where a parameter that is never reheated ends, from 1.
+    """
+
+    chains: int = 6
+    steps: int = 600
+    reanneal_every: int = 100
+    final_temperature: float = 1e-5
+
+    def __post_init__(self) -> None:
+        check_counts(self, chains=1, steps=2, reanneal_every=1)
+        if not 0 < self.final_temperature < 1:
+            raise ValueError(
+                f"AdaptiveAnnealing.final_temperature is {self.final_temperature}: it must be between 0 and 1."
+            )
+
+    def search(self, objective: Objective, space: Space, key: Array) -> list[np.ndarray]:
+        """The best point of each chain, the best first."""
+        if isinstance(objective.method, Fourier):  # a rough price ranks points well enough, and a slow one is refused
+            objective = dataclasses.replace(objective, method=Fourier(tolerance=1e-7, max_nodes=512))
+        # Coordinates run over [0, 1]: evenly for values near zero, and geometrically for large ones.
+        sizes = space.sizes(space.start)
+        ends = np.clip([space.low, space.high], -1e3 * sizes, 1e3 * sizes)
+        knee = np.where(space.low >= 0, 0.1, 1.0) * sizes
+        low, high = np.arcsinh(ends / knee)
+        start = (np.arcsinh(space.start / knee) - low) / (high - low)
+        best, costs = map(np.asarray, _anneal(self, objective, (knee, low, high), start, key))
+        return [np.clip(knee * np.sinh(low + best[i] * (high - low)), space.low, space.high) for i in np.argsort(costs)]
+
+
+class _Chain(NamedTuple):
+    point: Array
+    cost: Array
+    best: Array
+    best_cost: Array
+    ages: Array
+    """k for each parameter."""
+    accepted: Array
+    """k for the temperature of acceptance."""
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _anneal(
+    settings: AdaptiveAnnealing, objective: Objective, box: tuple[Array, Array, Array], start: Array, key: Array
+) -> tuple[Array, Array]:
+    (knee, low, high), size = box, len(start)
+    c = -math.log(settings.final_temperature) / settings.steps ** (1 / size)
+
+    def temperature(age: Array) -> Array:
+        return jnp.exp(-c * age ** (1 / size))
+
+    def cost_of(point: Array) -> Array:
+        """The logarithm, so that one temperature suits a loss of any size."""
+        cost = jnp.log(objective.loss(knee * jnp.sinh(low + point * (high - low))) + 1e-30)
+        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+    def step(chain: _Chain, key: Array) -> tuple[_Chain, None]:
+        draws, heat = jax.random.uniform(key, (size + 1,)), temperature(chain.ages)
+        u = 2 * draws[:-1] - 1
+        jump = jnp.sign(u) * heat * ((1 + 1 / heat) ** jnp.abs(u) - 1)
+        trial = 1 - jnp.abs(1 - jnp.abs(chain.point + jump * (chain.accepted > 0)))  # reflected at both ends
+        cost = cost_of(trial)
+        take = (cost - chain.cost < -temperature(chain.accepted) * jnp.log(draws[-1])) | jnp.isinf(chain.cost)
+        best = jnp.where(cost < chain.best_cost, trial, chain.best)
+        point, current = jnp.where(take, trial, chain.point), jnp.where(take, cost, chain.cost)
+        return _Chain(
+            point, current, best, jnp.minimum(cost, chain.best_cost), chain.ages + 1, chain.accepted + take
+        ), None
+
+    def epoch(chain: _Chain, keys: Array) -> tuple[_Chain, None]:
+        chain = lax.scan(step, chain, keys)[0]
+        sensitivity = jnp.nan_to_num(jnp.abs(jax.grad(cost_of)(chain.best)), posinf=0.0) + 1e-12
+        heat = jnp.minimum(temperature(chain.ages) * sensitivity.max() / sensitivity, 1.0)
+        return chain._replace(ages=(-jnp.log(heat) / c) ** size), None
+
+    def run(point: Array, key: Array) -> tuple[Array, Array]:
+        each = min(settings.reanneal_every, settings.steps)
+        first = _Chain(point, jnp.array(jnp.inf), point, jnp.array(jnp.inf), jnp.zeros(size), jnp.zeros(()))
+        last = lax.scan(epoch, first, jax.random.split(key, (math.ceil(settings.steps / each), each)))[0]
+        return last.best, last.best_cost
+
+    points_key, chains_key = jax.random.split(key)
+    points = jax.random.uniform(points_key, (settings.chains, size)).at[0].set(start)
+    return jax.vmap(run)(points, jax.random.split(chains_key, settings.chains))

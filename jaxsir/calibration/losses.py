@@ -1,0 +1,84 @@
+"""What a fit makes small: the unit of the errors, their weights, and a pull toward earlier values."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, as_real, require
+from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.problems import Problem
+from jaxsir.models.base import Model
+from jaxsir.pricing.implied_vol import implied_vol
+
+LOSSES = ("price", "vol", "relative", "spread")
+_FLOOR = 1e-11  # of the forward: a smaller time value is rounding error
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    name: str = "price"
+    weights: Any = None
+    robust: bool = False
+    previous: Any = None
+    pull: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in LOSSES:
+            raise ValueError(f"loss is {self.name!r}: it must be one of {', '.join(map(repr, LOSSES))}.")
+        if (self.previous is None) != (self.pull is None):
+            raise ValueError("`previous` and `pull` go together: the fit to stay near, and how strongly.")
+        if self.pull is not None:
+            require(NONNEGATIVE, pull=as_real(self.pull, "pull"))
+
+    def scales(self, problem: Problem) -> np.ndarray:
+        """What each error is multiplied by, such that the sum of squares is a weighted mean."""
+        table, count = problem.table, len(problem.table)
+        weights = self.weights
+        if isinstance(weights, str):
+            if weights not in table.columns:
+                raise ValueError(
+                    f"weights is {weights!r}, which is no column of the quotes: {', '.join(table.columns)}."
+                )
+            weights = table[weights]
+        weights = np.ones(count) if weights is None else np.asarray(as_real(weights, "weights"), dtype=float)
+        require(NONNEGATIVE, weights=weights)
+        if weights.shape != (count,) or not weights.any():
+            raise ValueError(
+                f"weights has shape {weights.shape}: it needs one for each of the {count} quotes, not all zero."
+            )
+        scales = problem.weights * np.sqrt(weights / weights.sum())
+        if self.name == "vol" and "implied_vol" not in table.columns and "normal_vol" not in table.columns:
+            raise ValueError("A curve has no volatilities. Leave `loss` out.")
+        if self.name != "spread":
+            return scales
+        spread = (table["ask"] - table["bid"]).to_numpy() if "bid" in table.columns else np.full(count, np.nan)
+        if missing := int((~(spread > 0)).sum()):
+            raise ValueError(
+                f"loss='spread' needs an ask above the bid, and {missing} quotes have none. Use another loss."
+            )
+        return scales / spread
+
+    def anchor(self, space: Space) -> tuple[np.ndarray, np.ndarray]:
+        """The point to pull toward, and the weight of each coordinate's distance from it."""
+        if self.previous is None or self.pull is None:
+            return space.start, np.zeros(len(space.start))
+        model = getattr(self.previous, "model", self.previous)
+        earlier = Space(model, None, None) if isinstance(model, Model) else None
+        if earlier is None or not set(space.names) <= set(earlier.known) or type(model) is not type(space.model):
+            raise ValueError(
+                f"previous must be a fit or a model of this kind, with the parameters {', '.join(space.names)}."
+            )
+        x = space.with_values(space.start, earlier.named_values())
+        return x, np.sqrt(self.pull) / space.sizes(x)
+
+
+def option_vols(prices: Array, terms: dict[str, Array]) -> Array:
+    """Implied volatilities that stay finite for a trial model, whose prices may underflow or cross a bound."""
+    forward, strike, discount = terms["forward"], terms["strike"], terms["discount"]
+    above = strike >= forward
+    time_value = prices / discount - jnp.where(terms["call"] != above, jnp.abs(forward - strike), 0.0)
+    time_value = jnp.clip(time_value, _FLOOR * forward, 0.9999 * jnp.minimum(forward, strike))
+    return implied_vol(time_value * discount, **terms | {"call": above})

@@ -1,0 +1,180 @@
+"""`study`: fit on one day and test on the next, over a panel."""
+
+import concurrent.futures
+import functools
+import hashlib
+import itertools
+import json
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+from jax import Array
+
+from jaxsir._files import PathLike, write_whole
+from jaxsir._progress import progress
+from jaxsir.calibration import protocols
+from jaxsir.calibration.calibrate import calibrate
+from jaxsir.calibration.objective import padded_prices
+from jaxsir.calibration.protocols import PROTOCOLS, Day
+from jaxsir.calibration.starts import parse_name
+from jaxsir.calibration.study_tables import Study
+from jaxsir.market.panel import read_days
+from jaxsir.market.quotes import Quotes
+from jaxsir.methods.monte_carlo.method import as_key
+
+Task = tuple[str, Day, Day, list[int]]
+
+
+def study(
+    sources: Any,
+    models: Sequence[str] = ("bs", "heston", "heston+vasicek"),
+    *,
+    protocol: str = "standard",
+    curve: Any = None,
+    dividend: Any = None,
+    columns: Mapping[str, str] | None = None,
+    dayfirst: bool | None = None,
+    folder: PathLike | None = None,
+    executor: concurrent.futures.Executor | None = None,
+    key: Array | None = None,
+) -> Study:
+    """Fit each model on each day, and price the next trading day's quotes with that day's spot and rates.
+
+    Args:
+        sources: as for `read_panel`, or its result.
+        models: names, as for `calibrate`.
+        protocol: "standard" fits out-of-the-money quotes, anchored, as `jaxsir calibrate` does. "he-lin" follows He
+            and Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days within 10% of the spot and worth 1/8 or
+            more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's short rate.
+        folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
+        executor: runs the fits. With processes, use the "spawn" start method.
+    """
+    names = list(dict.fromkeys([models] if isinstance(models, str) else models))
+    for name in names:
+        parse_name(name)
+    if protocol not in PROTOCOLS or not names:
+        raise ValueError(f"A study needs at least one model, and a protocol out of {', '.join(PROTOCOLS)}.")
+    if protocol == "he-lin" and curve is None:
+        raise ValueError(
+            "The he-lin protocol needs the three-month bill rate. Pass --curve (curve=) with a file or a rate."
+        )
+    panel, failures = _panel(sources, *((None, None) if protocol == "he-lin" else (curve, dividend)), columns, dayfirst)
+    seed = np.asarray(jax.random.key_data(as_key(jax.random.key(0) if key is None else key))).tolist()
+
+    tasks: list[Task] = []
+    for first, second in itertools.pairwise(panel):
+        if first.date and second.date and protocols.are_a_pair(protocol, first.date, second.date):
+            try:
+                one, two = (protocols.prepare(protocol, quotes, curve, dividend) for quotes in (first, second))
+                tasks += [(name, one, two, seed) for name in names]
+            except ValueError as error:
+                failures.append(f"{first.date}: {error}")
+    if not tasks:
+        wanted = "a Wednesday and its Thursday" if protocol == "he-lin" else "two trading days in a row"
+        raise ValueError(" ".join([f"The panel has no usable pair of days: it needs {wanted}.", *failures[:1]]))
+
+    records = []
+    with progress("Fitting", len(tasks)) as advance:
+        for task, result in _run(tasks, folder, executor):
+            if isinstance(result, Exception):
+                failures.append(f"{task[1].quotes.date}, {task[0]}: {result}")
+            else:
+                records.append(result)
+            advance()
+    if not records:
+        raise ValueError(f"No fit succeeded. {failures[-1]}")
+    for text in sorted(failures):
+        warnings.warn(f"Left out of the study. {text}", UserWarning, stacklevel=2)
+    return Study.of(records, names, protocol, sorted(failures))
+
+
+def _panel(sources: Any, *options: Any) -> tuple[list[Quotes], list[str]]:
+    if isinstance(sources, Sequence) and len(sources) and all(isinstance(quotes, Quotes) for quotes in sources):
+        return sorted(sources, key=lambda quotes: str(quotes.date)), []
+    return read_days(sources, *options)
+
+
+def _run(tasks: list[Task], folder: PathLike | None, executor: Any) -> Iterator[tuple[Task, Any]]:
+    """Each task with its record, or with the exception that it raised."""
+    if folder is not None:
+        Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
+    waiting = []
+    for task in tasks:
+        path = None if folder is None else Path(folder).expanduser() / f"{_digest(task)}.json"
+        if record := _saved(path):
+            yield task, record
+        else:
+            waiting.append((task, path))
+    futures = {executor.submit(fit_and_test, *task): (task, path) for task, path in waiting} if executor else {}
+    done = ((futures[future], future.result) for future in concurrent.futures.as_completed(futures))
+    try:
+        for (task, path), result in (
+            done if executor else ((job, functools.partial(fit_and_test, *job[0])) for job in waiting)
+        ):
+            try:
+                record = result()
+            except Exception as error:  # one bad date must not stop the rest
+                yield task, error
+                continue
+            if path is not None:
+                write_whole(path, json.dumps(record))
+            yield task, record
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _saved(path: Path | None) -> dict[str, Any] | None:
+    try:
+        record = None if path is None else json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    return record if isinstance(record, dict) and "mse_out" in record else None
+
+
+@functools.cache
+def _code_digest() -> bytes:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+def _digest(task: Task) -> str:
+    """Of everything that the result depends on, the code included."""
+    name, *days, seed = task
+    digest = hashlib.sha256(_code_digest() + repr((name, seed, jax.config.read("jax_enable_x64"))).encode())
+    for quotes, short_rate in days:
+        digest.update(repr((quotes.date, quotes.spot, short_rate)).encode())
+        numbers = quotes.table.select(
+            pl.col("expiry", "strike", "call", "price", "forward", "discount").cast(pl.Float64)
+        )
+        for array in (numbers.to_numpy(), *jax.tree.leaves((quotes.curve, quotes.dividend))):
+            digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def fit_and_test(name: str, first: Day, second: Day, seed: list[int]) -> dict[str, Any]:
+    """One model on one pair of days. It runs in a worker, so all that goes in and out is plain data."""
+    key = jax.random.wrap_key_data(jax.numpy.array(seed, np.uint32))
+    fit = calibrate(name, first.quotes, key=key, **protocols.settings(name, first), warn=False)
+    later = second.quotes
+    prices = padded_prices(protocols.carried_to(fit.model, second), (later.contracts,), None)
+    if not np.isfinite(prices).all():
+        raise ValueError("The fitted model cannot price the next day's quotes.")
+    errors = later.table.select(protocols.bucket(later.spot).alias("bucket"), error=(pl.col("price") - prices) ** 2)
+    buckets = {name: errors.filter(bucket=name)["error"].mean() for name in ("otm", "atm", "itm")}
+    return {
+        "date": str(fit.date),
+        "model": name,
+        "quotes_in": len(first.quotes),
+        "quotes_out": len(later),
+        "converged": fit.converged,
+        "mse_in": fit.mse,
+        "mse_out": errors["error"].mean(),
+        **{f"mse_out_{name}": value for name, value in buckets.items()},
+        "parameters": dict(fit.parameters.select("name", "value").rows()),
+    }

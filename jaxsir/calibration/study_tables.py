@@ -1,0 +1,121 @@
+"""The result of a study: the four tables of He and Lin (2024), for any models."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import stdtr
+
+from jaxsir._files import PathLike
+from jaxsir.calibration.tables import from_json, to_json
+from jaxsir.models.storage import read_document, write_document
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Study:
+    """What `study` found. The four tables are means over the dates on which every model was fitted.
+
+    Attributes:
+        daily: one row per date and model, with its errors and its parameters.
+        failures: the dates or fits that were left out, and why.
+    """
+
+    protocol: str
+    models: tuple[str, ...]
+    daily: pl.DataFrame
+    failures: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, records: list[dict[str, Any]], models: Sequence[str], protocol: str, failures: Sequence[str]
+    ) -> "Study":
+        records = sorted(records, key=lambda record: (record["date"], models.index(record["model"])))
+        rows = [
+            {name: x for name, x in record.items() if name != "parameters"} | record["parameters"] for record in records
+        ]
+        daily = pl.DataFrame(rows, infer_schema_length=None)
+        daily = daily.with_columns(pl.col("date").str.to_date(), pl.col("^mse_.*$").cast(pl.Float64))
+        return cls(protocol=protocol, models=tuple(models), daily=daily, failures=tuple(failures))
+
+    @property
+    def parameters(self) -> pl.DataFrame:
+        """Their mean values."""
+        return self._means(pl.exclude("date", "converged", "^quotes_.*$", "^mse_.*$").mean())
+
+    @property
+    def errors(self) -> pl.DataFrame:
+        """The mean of the daily mean squared errors, in and out of sample."""
+        return self._means(
+            pl.len().cast(pl.Int64).alias("days"),
+            pl.col("converged").sum().cast(pl.Int64),
+            pl.col("mse_in", "mse_out").mean(),
+        )
+
+    @property
+    def by_moneyness(self) -> pl.DataFrame:
+        """Out-of-sample errors where spot/strike is below 0.97 (otm), up to 1.03 (atm) and above (itm)."""
+        return self._means(pl.col("^mse_out_.*$").mean())
+
+    @property
+    def t_tests(self) -> pl.DataFrame:
+        """Paired two-sided tests on the daily errors. A negative difference favours `model` over `against`."""
+        common, rows = self._common(), []
+        for one, other in itertools.combinations(self.models, 2):
+            row: list[Any] = [other, one]
+            for column in ("mse_in", "mse_out"):
+                gaps = (common.filter(model=other)[column] - common.filter(model=one)[column]).to_numpy()
+                row += [float(gaps.mean()) if len(gaps) else None, _p_value(gaps)]
+            rows.append(row)
+        schema = {"model": pl.String, "against": pl.String} | dict.fromkeys(
+            ["difference_in", "p_in", "difference_out", "p_out"], pl.Float64
+        )
+        return pl.DataFrame(rows, schema=schema, orient="row")
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {name: getattr(self, name) for name in ("parameters", "errors", "t_tests", "by_moneyness")}
+
+    def save(self, path: PathLike) -> None:
+        """Write everything as JSON, whole or not at all. `load_study` opens it."""
+        write_document(
+            path, {"study": {field.name: to_json(getattr(self, field.name)) for field in dataclasses.fields(self)}}
+        )
+
+    def _common(self) -> pl.DataFrame:
+        return self.daily.filter(pl.len().over("date") == len(self.models))
+
+    def _means(self, *columns: pl.Expr) -> pl.DataFrame:
+        return self._common().group_by("model", maintain_order=True).agg(*columns)
+
+    def __repr__(self) -> str:
+        with pl.Config(
+            tbl_rows=-1,
+            tbl_cols=-1,
+            tbl_width_chars=200,
+            tbl_hide_dataframe_shape=True,
+            tbl_hide_column_data_types=True,
+        ):
+            return "\n".join([*(f"{name}\n{table}" for name, table in self.tables().items()), *self.failures])
+
+
+def _p_value(gaps: np.ndarray) -> float | None:
+    """None where the test has no meaning: with one day, or with models that gave the same fit."""
+    if len(gaps) < 2 or (spread := gaps.std(ddof=1)) < 1e-9:
+        return None
+    return float(2 * stdtr(len(gaps) - 1, -abs(gaps.mean()) / spread * np.sqrt(len(gaps))))
+
+
+def load_study(path: PathLike) -> Study:
+    """The `Study` in a file written by `Study.save`."""
+    saved = read_document(path, "study")["study"]
+    try:
+        return Study(
+            protocol=saved["protocol"],
+            models=tuple(saved["models"]),
+            daily=from_json(saved["daily"]),
+            failures=tuple(saved["failures"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"The study in {path} is damaged ({error!r}). Run it again.") from None

@@ -1,0 +1,40 @@
+"""Tables as strict JSON."""
+
+import datetime as dt
+import math
+from typing import Any
+
+import polars as pl
+
+_TYPES: dict[str, Any] = {
+    "float": pl.Float64,
+    "integer": pl.Int64,
+    "flag": pl.Boolean,
+    "text": pl.String,
+    "date": pl.Date,
+}
+
+
+def to_json(value: Any) -> Any:
+    """Strict JSON has no dates, NaN or infinity, so those become text."""
+    if isinstance(value, pl.DataFrame):
+        kinds = {dtype: kind for kind, dtype in _TYPES.items()}
+        return {c.name: {"type": kinds[c.dtype.base_type()], "values": to_json(c.to_list())} for c in value}
+    if isinstance(value, dict):
+        return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    if isinstance(value, dt.date) or (isinstance(value, float) and not math.isfinite(value)):
+        return str(value)
+    return value
+
+
+def from_json(columns: dict[str, Any]) -> pl.DataFrame:
+    def column(name: str, kind: str, values: list[Any]) -> pl.Series:
+        parse: Any = {"float": float, "date": dt.date.fromisoformat}.get(kind)
+        return pl.Series(name, [parse(x) if parse and x is not None else x for x in values], dtype=_TYPES[kind])
+
+    try:
+        return pl.DataFrame([column(name, saved["type"], saved["values"]) for name, saved in columns.items()])
+    except (AttributeError, pl.exceptions.PolarsError) as error:
+        raise ValueError(str(error)) from None

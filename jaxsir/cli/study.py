@@ -1,0 +1,88 @@
+"""`jaxsir study`."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxsir.cli import options
+from jaxsir.cli.output import print_table, warn
+
+_TITLES = {
+    "parameters": "Mean parameters",
+    "errors": "Mean squared errors, in and out of sample",
+    "t_tests": "Paired t-tests on the daily errors; a negative difference favours the first model",
+    "by_moneyness": "Out-of-sample errors by spot/strike: below 0.97, up to 1.03, and above",
+}
+
+
+def study(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Chains of many days: files or folders.")],
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Repeat it to compare models.  [default: bs, heston, heston+vasicek]"),
+    ] = None,
+    protocol: Annotated[str, typer.Option(help="standard, or he-lin, which needs --curve.")] = "standard",
+    curve: options.Curve = None,
+    dividend: options.Dividend = None,
+    column: options.Columns = None,
+    dayfirst: options.DayFirst = None,
+    out: Annotated[Path | None, typer.Option(help="Save the study, with every day's results.")] = None,
+    as_json: options.Json = False,
+    folder: Annotated[
+        Path | None,
+        typer.Option(help="Where finished fits are kept, so that a study resumes.  [default: in your cache folder]"),
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the fits on this Dask cluster.")] = None,
+) -> None:
+    """Fit on one day and test on the next, over a panel."""
+    import jaxsir as js
+    from jaxsir.calibration.tables import to_json
+    from jaxsir.market.html import cell_text
+
+    options.check_output(out, *files, *([Path(curve)] if curve else []))
+    settings: dict[str, Any] = {"protocol": protocol, "curve": curve, "dividend": dividend, "dayfirst": dayfirst}
+    settings |= {
+        "columns": options.pairs(column, "--column", "strike=Basispreis"),
+        **({"models": model} if model else {}),
+    }
+    with _executor(scheduler) as executor:
+        result = js.study(files, **settings, folder=folder or _default_folder(), executor=executor)
+    if out is not None:
+        result.save(out)
+    if as_json:
+        tables = {name: table.to_dicts() for name, table in result.tables().items()}
+        print(json.dumps(to_json({**tables, "failures": result.failures}), indent=1))
+        return
+    for name, table in result.tables().items():
+        if len(table):
+            print(f"{_TITLES[name]}\n")
+            print_table(table.columns, ([cell_text(cell) for cell in row] for row in table.iter_rows()))
+            print()
+
+
+def _default_folder() -> Path | None:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxsir" / "studies"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        warn(f"{folder} cannot be written, so this study will not resume if it is stopped. Pass --folder.")
+        return None
+    return folder
+
+
+@contextlib.contextmanager
+def _executor(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Install jaxsir with its dask extra: pip install '.[dask]'.") from None
+    with Client(address, timeout=20) as client:
+        yield client.get_executor(pure=False)

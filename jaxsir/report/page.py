@@ -1,0 +1,71 @@
+"""`write_report`: one self-contained HTML page about a fit."""
+
+import base64
+import io
+from collections.abc import Callable
+from html import escape
+
+import polars as pl
+from matplotlib.figure import Figure
+
+from jaxsir._files import PathLike, check_writable, write_whole
+from jaxsir.calibration.errors import errors, label_of
+from jaxsir.calibration.fit import Fit
+from jaxsir.market.html import html_list, html_table
+from jaxsir.report.plots import plot_curve, plot_quotes, plot_residuals, plot_smiles
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
+body { max-width: 1100px; margin: 2em auto; padding: 0 1em }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
+table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { padding: 2px 12px; border-bottom: 1px solid #eee; text-align: right; white-space: nowrap }
+th:first-child, td:first-child { text-align: left }
+img { max-width: 100% }
+.warnings { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.6em 1em 0.6em 2em }
+"""
+
+
+def write_report(fit: Fit, path: PathLike) -> None:
+    """Write the page, whole or not at all. It needs no network and runs no script."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit is of type {type(fit).__name__}: pass the result of calibrate or load_fit.")
+    check_writable(path)
+    title = escape(f"{fit.model.label}, fitted to {fit.source}")
+    figures = {label_of(name): f"{value:.5g}" for name, value in errors(fit.residuals).items()}
+    if fit.inside_spread is not None:
+        figures["prices inside bid and ask"] = f"{fit.inside_spread:.1%}"
+    day = f" of {fit.date}" if fit.date else ""
+    parts = [
+        f"<h1>{title}</h1>",
+        f"<p>{len(fit.residuals):,} quotes{day}, with the loss “{escape(fit.loss)}”. "
+        f"The fit has {'converged' if fit.converged else '<strong>not converged</strong>'}.</p>",
+        html_list(fit.warnings, "warnings"),
+        html_table(pl.DataFrame({"error": list(figures), "value": list(figures.values())})),
+        "<h2>Parameters</h2>",
+        html_table(fit.parameters),
+        "<p>The standard errors are linearised, and assume a right model and independent quote errors. Where the "
+        "errors below form a pattern, the model is not right, and they are too small. Their correlations:</p>",
+        html_table(fit.correlations.with_columns(pl.col(pl.Float64).round(2))),
+    ]
+    if "model_vol" in fit.residuals.columns:
+        parts += ["<h2>Smiles</h2>", _image(plot_smiles, fit), "<h2>Errors</h2>", _image(plot_residuals, fit)]
+        parts += [html_table(fit.errors_by("expiry")), html_table(fit.errors_by("moneyness"))]
+        parts += ["<h2>Curve</h2>", _image(plot_curve, fit)]
+    else:
+        parts += ["<h2>Quotes</h2>", _image(plot_quotes, fit), html_table(fit.residuals)]
+    dropped = pl.DataFrame({"left out": list(fit.dropped), "quotes": list(fit.dropped.values())})
+    parts += [
+        "<h2>What was read</h2>",
+        html_list(fit.notes),
+        html_table(dropped) if fit.dropped else "<p>No quote was left out.</p>",
+    ]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    page = ["<!DOCTYPE html>", f'<html lang="en"><head>{head}<style>{_STYLE}</style></head>', "<body>", *parts]
+    write_whole(path, "\n".join([*page, "</body></html>", ""]))
+
+
+def _image(plot: Callable[[Fit, Figure], Figure], fit: Fit) -> str:
+    plot(fit, Figure()).savefig(picture := io.BytesIO(), format="png", dpi=100)
+    about = escape(" ".join((plot.__doc__ or "").split()))
+    return f'<img alt="{about}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'

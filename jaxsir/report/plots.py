@@ -1,0 +1,115 @@
+"""Plots of a fit. Each draws on the matplotlib figure that it is given, or on a new one of pyplot's, and returns it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+from jaxsir.calibration.fit import Fit
+from jaxsir.numerics.batches import padded_call
+from jaxsir.pricing.curves import zero_rate
+from jaxsir.pricing.implied_vol import implied_vol
+
+MARKET, MODEL = "#1f77b4", "#d62728"
+
+
+def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def _chain(fit: Fit) -> pl.DataFrame:
+    if "model_vol" not in fit.residuals.columns:
+        raise ValueError("This plot needs a fit to an option chain. For a fit to rates use plot_quotes.")
+    return fit.residuals
+
+
+def _label(rows: pl.DataFrame) -> str:
+    years, day = rows["expiry"][0], rows["expiry_date"][0]
+    span = f"{365 * years:.0f} days" if years < 1 else f"{years:.1f} years"
+    return span if day is None else f"{day} ({span})"
+
+
+def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
+    """The model's implied volatilities against the market's bid and ask, with one panel per expiry."""
+    table = _chain(fit)
+    terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
+    table = table.with_columns(
+        **{f"{side}_vol": padded_call(implied_vol, price=table[side].to_numpy(), **terms) for side in ("bid", "ask")}
+    )
+    expiries = table.partition_by("expiry", maintain_order=True)
+    across = min(len(expiries), 4)
+    down = math.ceil(len(expiries) / across)
+    figure = _canvas(figure, max(3.0 * across, 6), 2.3 * down + 0.9)
+    for i, rows in enumerate(expiries):
+        axes = figure.add_subplot(down, across, i + 1)
+        strike, vols = rows["strike"], rows.select(pl.col("bid_vol", "ask_vol", "implied_vol", "model_vol") * 100)
+        # A bid below the intrinsic value has no volatility; its bar starts from the midpoint.
+        axes.vlines(
+            strike,
+            vols["bid_vol"].fill_nan(None).fill_null(vols["implied_vol"]),
+            vols["ask_vol"],
+            MARKET,
+            alpha=0.5,
+            label="Bid to ask",
+        )
+        axes.plot(strike, vols["implied_vol"], ".", color=MARKET, markersize=3, label="Market")
+        axes.plot(strike, vols["model_vol"].replace(0.0, np.nan), color=MODEL, linewidth=1.2, label="Model")
+        axes.set_title(_label(rows), fontsize=10)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.supxlabel("Strike", fontsize=11)
+    figure.supylabel("Implied volatility (%)", fontsize=11)
+    return figure
+
+
+def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
+    """A map of the model's volatility less the market's, over strike and expiry."""
+    table, figure = _chain(fit), _canvas(figure, 8, 4.5)
+    axes, error = figure.add_subplot(), 100 * (table["model_vol"] - table["implied_vol"]).to_numpy()
+    reach = max(float(np.nanquantile(np.abs(error), 0.95)), 1e-6)
+    colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}
+    points = axes.scatter(
+        100 * table["strike"] / table["forward"], table["expiry"], c=error, s=16, marker="s", **colours
+    )
+    axes.set(xlabel="Strike (% of the forward)", ylabel="Expiry (years)", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    figure.colorbar(points, label="Model less market (volatility points)", extend="both")
+    return figure
+
+
+def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
+    """The model's zero rates against those of the quotes."""
+    nodes, figure = _chain(fit).unique("expiry").sort("expiry"), _canvas(figure, 8, 3.5)
+    axes, times = figure.add_subplot(), nodes["expiry"].to_numpy()
+    fine = np.union1d(np.linspace(0, times[-1], 200), times)
+    axes.plot(times, -100 * np.log(nodes["discount"].to_numpy()) / times, "o", color=MARKET, label="Market")
+    axes.plot(fine, 100 * zero_rate(fit.model, fine), color=MODEL, label="Model")
+    axes.set(xlabel="Maturity (years)", ylabel="Zero rate (%)")
+    axes.legend()
+    return figure
+
+
+def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
+    """A fit to a curve, or to caps and swaptions, against what it was fitted to."""
+    table = fit.residuals
+    if "model_vol" in table.columns:
+        raise ValueError("This plot needs a fit to rates. For a fit to an option chain use plot_smiles.")
+    name, scale, label = (
+        ("normal_vol", 1e4, "Normal volatility (bp)")
+        if "normal_vol" in table.columns
+        else ("zero_rate", 100, "Zero rate (%)")
+    )
+    figure = _canvas(figure, 8, 4)
+    axes = figure.add_subplot()
+    axes.plot(table["maturity"], scale * table[name], "o", color=MARKET, fillstyle="none", label="Market")
+    axes.plot(table["maturity"], scale * table[f"model_{name}"], "x", color=MODEL, label="Model")
+    axes.set(xlabel="Maturity (years)", ylabel=label)
+    axes.legend()
+    return figure
