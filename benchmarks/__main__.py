@@ -10,7 +10,7 @@ import QuantLib as ql
 
 from benchmarks.timing import HEADER
 
-NAMES = ("heston_prices", "correlated", "engines", "reading")
+NAMES = ("heston_prices", "heston_fit", "closed_forms", "correlated", "engines", "reading", "batches")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     raise SystemExit(f"There is no benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")

@@ -62,3 +62,8 @@ def rows() -> Iterator[Row]:
         error = np.abs(ours.result.ravel() - exact).max()
         check(error, ACCURACY, "Heston prices")
         yield Row(f"2,000 Heston prices as {form}", ours, fastest, timed[fastest], f"{error:.0e}")
+    greeks = measure(functools.partial(js.greeks, MODEL, CHAIN))
+    up, down = (js.price(MODEL.replace(spot=100 + h), CHAIN) for h in (1e-3, -1e-3))
+    error = np.abs(greeks.result.delta - (up - down) / 2e-3).max()
+    check(error, 1e-6, "Deltas")
+    yield Row("`greeks` on that chain, with all sensitivities", greeks, "Our own prices", ours.seconds, f"{error:.0e}")

@@ -5,48 +5,11 @@ switches JAX to float64, unless the environment variable JAX_ENABLE_X64 is set.
 """
 
 import importlib
-import os
 from typing import TYPE_CHECKING, Any
 
-import jax
+from jaxsir._precision import use_float64
 
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
-
-from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption, ZeroBond
-from jaxsir.contracts.paths import PathPayoff, Paths
-from jaxsir.contracts.rates import Cap, Floor, Swaption
-from jaxsir.contracts.stock import American, Convertible, European, ForwardStart, MertonDebt
-from jaxsir.methods.analytic import Analytic
-from jaxsir.methods.base import Estimate
-from jaxsir.methods.finite_difference.method import FiniteDifference
-from jaxsir.methods.fourier import Fourier
-from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
-from jaxsir.methods.kim_kunitomo import KimKunitomo
-from jaxsir.methods.moment_matching import MomentMatching
-from jaxsir.methods.monte_carlo.method import MonteCarlo
-from jaxsir.methods.spectral import Spectral
-from jaxsir.models.equity.black_scholes import BlackScholes
-from jaxsir.models.equity.heston import Heston
-from jaxsir.models.rates.cir import CIR
-from jaxsir.models.rates.curve import ZeroCurve
-from jaxsir.models.rates.dothan import Dothan
-from jaxsir.models.rates.drifting_mean import DriftingMean
-from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
-from jaxsir.models.rates.flat import FlatRate
-from jaxsir.models.rates.shifted import HullWhite, Shifted
-from jaxsir.models.rates.stochastic_mean import StochasticMean
-from jaxsir.models.rates.variance_linked import VarianceLinked
-from jaxsir.models.rates.vasicek import Vasicek
-from jaxsir.models.storage import load_model, save_model
-from jaxsir.pricing.credit import credit_spread
-from jaxsir.pricing.curves import characteristic_function, discount, forward, zero_rate
-from jaxsir.pricing.greeks import Greeks, greeks
-from jaxsir.pricing.implied_vol import implied_vol
-from jaxsir.pricing.prices import estimate, price
-from jaxsir.pricing.rate_vols import black_vol, normal_vol
-from jaxsir.pricing.simulation import hedging_error, simulate
-from jaxsir.pricing.surfaces import averaged_price, value_surface
+use_float64()
 
 if TYPE_CHECKING:
     from jaxsir.calibration.annealing import AdaptiveAnnealing
@@ -54,35 +17,107 @@ if TYPE_CHECKING:
     from jaxsir.calibration.fit import Fit, load_fit
     from jaxsir.calibration.study import study
     from jaxsir.calibration.study_tables import Study, load_study
+    from jaxsir.contracts.bonds import (
+        BondForward,
+        BondForwardOption,
+        BondFutures,
+        BondFuturesOption,
+        BondOption,
+        ZeroBond,
+    )
+    from jaxsir.contracts.paths import PathPayoff, Paths
+    from jaxsir.contracts.rates import Cap, Floor, Swaption
+    from jaxsir.contracts.stock import American, Convertible, European, ForwardStart, MertonDebt
     from jaxsir.market.curves import read_curve
     from jaxsir.market.panel import read_panel
     from jaxsir.market.quotes import Quotes
     from jaxsir.market.rate_quotes import RateQuotes, read_rate_quotes
     from jaxsir.market.reader import read_quotes
+    from jaxsir.methods.analytic import Analytic
+    from jaxsir.methods.base import Estimate
+    from jaxsir.methods.finite_difference.method import FiniteDifference
+    from jaxsir.methods.fourier import Fourier
+    from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
+    from jaxsir.methods.kim_kunitomo import KimKunitomo
+    from jaxsir.methods.moment_matching import MomentMatching
+    from jaxsir.methods.monte_carlo.method import MonteCarlo
+    from jaxsir.methods.spectral import Spectral
+    from jaxsir.models.equity.black_scholes import BlackScholes
+    from jaxsir.models.equity.heston import Heston
+    from jaxsir.models.rates.cir import CIR
+    from jaxsir.models.rates.curve import ZeroCurve
+    from jaxsir.models.rates.dothan import Dothan
+    from jaxsir.models.rates.drifting_mean import DriftingMean
+    from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
+    from jaxsir.models.rates.flat import FlatRate
+    from jaxsir.models.rates.shifted import HullWhite, Shifted
+    from jaxsir.models.rates.stochastic_mean import StochasticMean
+    from jaxsir.models.rates.variance_linked import VarianceLinked
+    from jaxsir.models.rates.vasicek import Vasicek
+    from jaxsir.models.storage import load_model, save_model
+    from jaxsir.pricing.batch import price_batch
+    from jaxsir.pricing.credit import credit_spread
+    from jaxsir.pricing.curves import characteristic_function, discount, forward, zero_rate
+    from jaxsir.pricing.greeks import Greeks, greeks
+    from jaxsir.pricing.implied_vol import implied_vol
+    from jaxsir.pricing.prices import estimate, price
+    from jaxsir.pricing.rate_vols import black_vol, normal_vol
+    from jaxsir.pricing.simulation import hedging_error, simulate
+    from jaxsir.pricing.surfaces import averaged_price, value_surface
     from jaxsir.report.page import write_report
     from jaxsir.report.plots import plot_curve, plot_quotes, plot_residuals, plot_smiles
 
-# These bring polars and the optimisers with them, so they load on first use.
-_LAZY = {
-    "AdaptiveAnnealing": "calibration.annealing",
-    "Fit": "calibration.fit",
-    "Quotes": "market.quotes",
-    "RateQuotes": "market.rate_quotes",
-    "Study": "calibration.study_tables",
-    "calibrate": "calibration.calibrate",
-    "load_fit": "calibration.fit",
-    "load_study": "calibration.study_tables",
-    "plot_curve": "report.plots",
-    "plot_quotes": "report.plots",
-    "plot_residuals": "report.plots",
-    "plot_smiles": "report.plots",
-    "read_curve": "market.curves",
-    "read_panel": "market.panel",
-    "read_quotes": "market.reader",
-    "read_rate_quotes": "market.rate_quotes",
-    "study": "calibration.study",
-    "write_report": "report.page",
+# Each name loads on first use, so that nothing imports JAX, polars, matplotlib or the optimisers before it needs them.
+_MODULES = {
+    "calibration.annealing": "AdaptiveAnnealing",
+    "calibration.calibrate": "calibrate",
+    "calibration.fit": "Fit load_fit",
+    "calibration.study": "study",
+    "calibration.study_tables": "Study load_study",
+    "contracts.bonds": "BondForward BondForwardOption BondFutures BondFuturesOption BondOption ZeroBond",
+    "contracts.paths": "PathPayoff Paths",
+    "contracts.rates": "Cap Floor Swaption",
+    "contracts.stock": "American Convertible European ForwardStart MertonDebt",
+    "market.curves": "read_curve",
+    "market.panel": "read_panel",
+    "market.quotes": "Quotes",
+    "market.rate_quotes": "RateQuotes read_rate_quotes",
+    "market.reader": "read_quotes",
+    "methods.analytic": "Analytic",
+    "methods.base": "Estimate",
+    "methods.finite_difference.method": "FiniteDifference",
+    "methods.fourier": "Fourier",
+    "methods.grzelak_oosterlee": "GrzelakOosterlee",
+    "methods.kim_kunitomo": "KimKunitomo",
+    "methods.moment_matching": "MomentMatching",
+    "methods.monte_carlo.method": "MonteCarlo",
+    "methods.spectral": "Spectral",
+    "models.equity.black_scholes": "BlackScholes",
+    "models.equity.heston": "Heston",
+    "models.rates.cir": "CIR",
+    "models.rates.curve": "ZeroCurve",
+    "models.rates.dothan": "Dothan",
+    "models.rates.drifting_mean": "DriftingMean",
+    "models.rates.exponential_vasicek": "ExponentialVasicek",
+    "models.rates.flat": "FlatRate",
+    "models.rates.shifted": "HullWhite Shifted",
+    "models.rates.stochastic_mean": "StochasticMean",
+    "models.rates.variance_linked": "VarianceLinked",
+    "models.rates.vasicek": "Vasicek",
+    "models.storage": "load_model save_model",
+    "pricing.batch": "price_batch",
+    "pricing.credit": "credit_spread",
+    "pricing.curves": "characteristic_function discount forward zero_rate",
+    "pricing.greeks": "Greeks greeks",
+    "pricing.implied_vol": "implied_vol",
+    "pricing.prices": "estimate price",
+    "pricing.rate_vols": "black_vol normal_vol",
+    "pricing.simulation": "hedging_error simulate",
+    "pricing.surfaces": "averaged_price value_surface",
+    "report.page": "write_report",
+    "report.plots": "plot_curve plot_quotes plot_residuals plot_smiles",
 }
+_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
     "CIR",
@@ -149,6 +184,7 @@ __all__ = [
     "plot_residuals",
     "plot_smiles",
     "price",
+    "price_batch",
     "read_curve",
     "read_panel",
     "read_quotes",
@@ -163,9 +199,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in _HOME:
         raise AttributeError(f"module 'jaxsir' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxsir.{_LAZY[name]}"), name)
+    globals()[name] = value = getattr(importlib.import_module(f"jaxsir.{_HOME[name]}"), name)
+    return value
 
 
 def __dir__() -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import typer
 
+from jaxsir.cli import cache
 from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.calibrate_rates import calibrate_rates
 from jaxsir.cli.output import warn
@@ -42,4 +43,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    warn(str(message))
+    if not cache.handles(str(message)):
+        warn(str(message))

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir.cli import options
+from jaxsir.cli import cache, options
 
 
 def calibrate(
@@ -49,6 +49,7 @@ def calibrate(
     from jaxsir.calibration.starts import DEFAULT_MODEL, parse_name
     from jaxsir.cli import summary
 
+    cache.keep_compiled_programs()
     held = None if rates is None else js.load_model(rates).short_rate
     names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
     parts = {name: parse_name(name) for name in names}

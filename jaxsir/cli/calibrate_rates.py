@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxsir.cli import options
+from jaxsir.cli import cache, options
 
 
 def calibrate_rates(
@@ -37,6 +37,7 @@ def calibrate_rates(
     from jaxsir.cli import summary
     from jaxsir.market.rate_quotes import holds_rate_options
 
+    cache.keep_compiled_programs()
     inputs = [file, *([Path(curve)] if curve else [])]
     options.check_output(out, *inputs)
     options.check_output(report, *inputs, *filter(None, [out]))

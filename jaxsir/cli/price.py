@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxsir._files import write_whole
-from jaxsir.cli import options
+from jaxsir.cli import cache, options
 from jaxsir.cli.output import warn
 
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
@@ -39,6 +39,7 @@ def price(
     from jaxsir.market.dates import as_date
     from jaxsir.models.storage import read_document
 
+    cache.keep_compiled_programs()
     options.check_output(out, model, book)
     document = read_document(model, "model")
     if document["model"].shape:

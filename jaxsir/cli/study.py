@@ -2,14 +2,13 @@
 
 import contextlib
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxsir.cli import options
+from jaxsir.cli import cache, options
 from jaxsir.cli.output import print_table, warn
 
 _TITLES = {
@@ -44,14 +43,17 @@ def study(
     from jaxsir.calibration.tables import to_json
     from jaxsir.market.html import cell_text
 
+    cache.keep_compiled_programs()
     options.check_output(out, *files, *([Path(curve)] if curve else []))
     settings: dict[str, Any] = {"protocol": protocol, "curve": curve, "dividend": dividend, "dayfirst": dayfirst}
     settings |= {
         "columns": options.pairs(column, "--column", "strike=Basispreis"),
         **({"models": model} if model else {}),
     }
+    if (folder := folder or cache.cache_folder("studies")) is None:
+        warn("There is no cache folder, so this study will not resume if it is stopped. Pass --folder.")
     with _executor(scheduler) as executor:
-        result = js.study(files, **settings, folder=folder or _default_folder(), executor=executor)
+        result = js.study(files, **settings, folder=folder, executor=executor)
     if out is not None:
         result.save(out)
     if as_json:
@@ -63,16 +65,6 @@ def study(
             print(f"{_TITLES[name]}\n")
             print_table(table.columns, ([cell_text(cell) for cell in row] for row in table.iter_rows()))
             print()
-
-
-def _default_folder() -> Path | None:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxsir" / "studies"
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        warn(f"{folder} cannot be written, so this study will not resume if it is stopped. Pass --folder.")
-        return None
-    return folder
 
 
 @contextlib.contextmanager

@@ -39,8 +39,8 @@ def read_book(
         "quantity": (pl.col("quantity").is_finite(), "a number"),
     }
     for name, (good, wanted) in checks.items():
-        if len(bad := rows.with_row_index().filter(~good.fill_null(False))):
-            cell = table.cells.row(bad["index"][0], named=True).get(name)
+        if len(bad := rows.with_row_index("row").filter(~good.fill_null(False))):
+            cell = table.cells.row(bad["row"][0], named=True).get(name)
             shown = "not usable" if name not in table.cells.columns else "missing" if cell is None else repr(cell)
             raise log.error(f"on line {bad[LINE][0]} the {name} is {shown}. It must be {wanted}.")
     return rows.select("strike", "expiry", "call", "quantity"), log

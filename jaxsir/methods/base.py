@@ -33,6 +33,8 @@ class Method(eqx.Module):
     smooth_in_correlation: ClassVar[bool] = True
     """False if the price jumps at rho_sr = 0."""
 
+    needs_float64: ClassVar[bool] = False
+
     remedy: ClassVar[str] = "Check the inputs for extreme values."
     """What to do when the method gives NaN for valid input."""
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import StockContract
 from jaxsir.methods.analytic import Analytic
@@ -57,6 +59,8 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
         )
     chosen = default_method(model, contract) if method is None else method
     if chosen is not None and chosen.obstacle(model, contract) is None:
+        if chosen.needs_float64 and not jax.config.read("jax_enable_x64"):
+            raise ValueError(f"{type(chosen).__name__} needs float64. Unset JAX_ENABLE_X64, or use MonteCarlo.")
         return chosen
 
     task = f"a {type(contract).__name__} under {model.label}"

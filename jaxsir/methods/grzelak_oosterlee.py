@@ -37,6 +37,7 @@ class GrzelakOosterlee(VanillaMethod):
     sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)
 
     converges: ClassVar[bool] = False
+    needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = PROXY_REMEDY
 
     def __check_init__(self) -> None:

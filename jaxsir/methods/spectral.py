@@ -46,6 +46,7 @@ class Spectral(VanillaMethod):
     steps: int = eqx.field(default=8, static=True, kw_only=True)
     nodes: int = eqx.field(default=24, static=True, kw_only=True)
 
+    needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The resolution is too low. Use Spectral(points=..., steps=..., nodes=...) with more."
 
     def __check_init__(self) -> None:

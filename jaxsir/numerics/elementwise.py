@@ -17,6 +17,7 @@ def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list
     """
     wrapped = jax.custom_jvp(function)
 
+    @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         moved = [i for i, dx in enumerate(tangents[0]) if not isinstance(dx, SymbolicZero)]
 

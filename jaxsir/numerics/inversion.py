@@ -90,6 +90,7 @@ def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[A
 
 
 @functools.partial(_integrals.defjvp, symbolic_zeros=True)
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _integrals_jvp(task: _Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     moved = {i: dx for i, dx in enumerate(tangents[0]) if not isinstance(dx, SymbolicZero)}
     stacked, error = _integrals(dataclasses.replace(task, derivatives=(*task.derivatives, tuple(moved))), *primals)

@@ -19,7 +19,7 @@ def gauss_legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_sum(function: Callable[[Array], Array], nodes: np.ndarray, weights: np.ndarray) -> Array:
-    values = jax.vmap(function)(jnp.asarray(nodes))
+    values = jax.vmap(function)(jnp.asarray(nodes, dtype=float))
     return (values * weights.reshape(-1, *[1] * (values.ndim - 1))).sum(0)
 
 

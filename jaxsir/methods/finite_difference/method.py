@@ -46,6 +46,7 @@ class FiniteDifference(Method):
     factor_points: int = eqx.field(default=80, static=True, kw_only=True)
     steps: int = eqx.field(default=80, static=True, kw_only=True)
 
+    needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
 
     def __check_init__(self) -> None:

@@ -1,0 +1,58 @@
+"""Heston fitted to the S&P 500 chain of 2024-04-23, in one process and as a whole command. It needs that file."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+import jaxsir as js
+from benchmarks import peer
+from benchmarks.peer_script import START
+from benchmarks.timing import Row, Timing, check, measure
+
+CHAIN = Path(__file__).parents[2] / "shared" / "market" / "historicaloptiondata" / "L3_SPX_20240423.csv"
+
+
+def whole_process(*arguments: object, **environment: str) -> Timing:
+    start = time.perf_counter()
+    output = subprocess.run(
+        [sys.executable, *map(str, arguments)], env=os.environ | environment, capture_output=True, check=True
+    )
+    seconds = time.perf_counter() - start
+    return Timing(seconds, seconds, json.loads(output.stdout))
+
+
+def rows() -> Iterator[Row | str]:
+    if not CHAIN.exists():
+        yield f"| The Heston fit needs {CHAIN.name} in ../shared/market/historicaloptiondata | | | | | | |"
+        return
+    # Without the symbols every expiry is a whole number of days, as QuantLib needs.
+    frame = pl.read_csv(CHAIN, infer_schema=False).drop("optionroot")
+    quotes = js.read_quotes(frame).select(days=(7, None), side="otm", band=0.6)
+    start = js.Heston(
+        spot=quotes.spot, rates=0.0, **dict(zip(("v0", "kappa", "theta", "xi", "rho"), START, strict=True))
+    )
+    ours = measure(functools.partial(js.calibrate, start, quotes, starts=1))
+    run, began = peer.heston_fitter(quotes.spot, quotes.table, START), time.perf_counter()
+    mse, seconds = run()[0], time.perf_counter() - began
+    check(ours.result.mse - mse, 1e-6, "The fit")
+    accuracy = f"MSE {ours.result.mse:.3f}; peer {mse:.3f}"
+    yield Row(f"Heston fit to {len(quotes):,} real quotes, one start", ours, "LevenbergMarquardt", seconds, accuracy)
+
+    script = whole_process("-m", "benchmarks.peer_script", CHAIN)
+    with tempfile.TemporaryDirectory() as cache:
+        for run_name in ("first run", "second run"):
+            command = whole_process(
+                "-m", "jaxsir", "calibrate", CHAIN, "--model", "heston", "--json", JAXSIR_CACHE=cache
+            )
+            accuracy = f"MSE {command.result['fits'][0]['mse']:.1f}; peer {script.result:.1f}"
+            yield Row(
+                f"`jaxsir calibrate --model heston`, {run_name}", command, "A whole script", script.seconds, accuracy
+            )

@@ -1,0 +1,117 @@
+"""`price_batch`: many models by many contracts, in chunks, on all devices."""
+
+import functools
+import itertools
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsir._fields import Real, map_fields
+from jaxsir._progress import progress
+from jaxsir.contracts.base import Contract
+from jaxsir.methods.base import Method
+from jaxsir.methods.choice import choose
+from jaxsir.models import as_model
+from jaxsir.models.base import Model
+from jaxsir.pricing.prices import guarded_price
+
+_BYTES_PER_PRICE = 256  # of working memory; the loops inside the methods keep their own share fixed
+
+
+def price_batch(
+    models: Model | Real, contracts: Contract, method: Method | None = None, *, memory: float = 2**28
+) -> np.ndarray:
+    """The price of every contract under every model, as a NumPy array of shape models.shape + contracts.shape.
+
+    The work is done in chunks of one shape, each shared out among all of JAX's devices. After
+    `jax.distributed.initialize` those are the devices of every host: each process then makes the same call, and gets
+    the whole result.
+
+    Args:
+        memory: roughly the most bytes to use at once, beyond the result.
+
+    >>> models = js.BlackScholes(spot=100.0, sigma=[0.1, 0.2, 0.3], rates=0.03)
+    >>> js.price_batch(models, js.European(strike=[90.0, 110.0], expiry=1.0)).shape
+    (3, 2)
+    """
+    models = as_model(models)
+    method = choose(models, contracts, method)
+    if hasattr(contracts, "payoff"):
+        raise ValueError("A PathPayoff is a single contract. Price it with `price`, which takes a batch of models.")
+    if not memory >= 2**16:
+        raise ValueError(f"memory is {memory!r}: it is in bytes, and must be at least 65,536.")
+    rows, columns, devices = math.prod(models.shape), math.prod(contracts.shape), jax.device_count()
+    prices = np.empty((rows, columns), jax.numpy.result_type(float))
+
+    # Devices share out the models if there are enough, so that each model's expiries are still worked out once.
+    by_model = rows >= devices
+    budget = max(int(memory) // (_BYTES_PER_PRICE * (getattr(contracts, "max_periods", None) or 1)), devices)
+    width = _even_part(columns, budget // devices if by_model else budget // max(rows, 1), 1 if by_model else devices)
+    height = _even_part(rows, budget // width, devices if by_model else 1)
+    mesh = Mesh(np.array(jax.devices()), ("devices",))
+    corners = list(itertools.product(range(0, rows, height), range(0, columns, width)))
+    with progress("Pricing", len(corners)) as advance:
+        for top, left in corners:
+            chunk = (
+                _chunk(models, top, (height, 1), mesh, by_model),
+                _chunk(contracts, left, (1, width), mesh, not by_model),
+            )
+            block = _price_chunk(*chunk, _placed(method, mesh), mesh, by_model).addressable_data(0)
+            prices[top : top + height, left : left + width] = np.asarray(block)[: rows - top, : columns - left]
+            advance()
+    if bad := sum(int((~np.isfinite(prices[top : top + height])).sum()) for top in range(0, rows, height)):
+        warnings.warn(f"{bad} of {prices.size} prices are not finite. {method.remedy}", RuntimeWarning, stacklevel=2)
+    return prices.reshape(models.shape + contracts.shape)
+
+
+def _even_part(count: int, most: int, multiple: int) -> int:
+    """The length of equal parts of about `most` that cover `count` with little to spare."""
+    parts = max(math.ceil(count / max(most, 1)), 1)
+    return multiple * max(math.ceil(count / parts / multiple), 1)
+
+
+def _chunk(tree: Any, first: int, shape: tuple[int, int], mesh: Mesh, shared_out: bool) -> Any:
+    """Some members of a batch; the last is repeated to fill the shape. A field that all share stays single."""
+    whole = tree.shape
+    index = np.unravel_index(np.minimum(first + np.arange(max(shape)), math.prod(whole) - 1), whole) if whole else ()
+
+    def cut(field: Any, node_axes: int) -> Any:
+        field = np.asarray(field)
+        nodes = field.shape[field.ndim - node_axes :]
+        if field.size == math.prod(nodes):
+            return _placed(field.reshape(nodes), mesh)
+        part = np.broadcast_to(field, whole + nodes)[index].reshape(shape + nodes)
+        return _placed(part, mesh, _spec(shape[0] > 1) if shared_out and max(shape) > 1 else PartitionSpec())
+
+    return map_fields(cut, tree)
+
+
+def _spec(by_model: bool) -> PartitionSpec:
+    return PartitionSpec("devices") if by_model else PartitionSpec(None, "devices")
+
+
+def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
+    sharding = NamedSharding(mesh, spec or PartitionSpec())
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree)
+
+
+def _price_chunk(models: Any, contracts: Any, method: Method, mesh: Mesh, by_model: bool) -> jax.Array:
+    specs, structure = jax.tree.flatten(jax.tree.map(lambda x: x.sharding.spec, (models, contracts, method)))
+    return _compiled(structure, tuple(specs), mesh, by_model)(models, contracts, method)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(structure: Any, specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool) -> Any:
+    """Each device prices its own share with no exchange, and the shares are then gathered."""
+
+    def share(*arguments: Any) -> jax.Array:
+        return jax.numpy.atleast_2d(guarded_price(*arguments))
+
+    layout = {"in_specs": jax.tree.unflatten(structure, specs), "out_specs": _spec(by_model)}
+    return jax.jit(
+        jax.shard_map(share, mesh=mesh, check_vma=False, **layout), out_shardings=NamedSharding(mesh, PartitionSpec())
+    )

@@ -1,0 +1,63 @@
+"""What can be shown of accelerators without one: that everything lowers to CUDA, and what float32 costs."""
+
+import re
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsir as js
+from tests import support as s
+
+pytestmark = pytest.mark.slow
+OPTIONS = js.European(strike=[60.0, 95.0, 100.0, 160.0], expiry=[3.0, 0.02, 1.0, 20.0])
+CORRELATED = s.black_scholes(rates=s.CIR.replace(eta=0.1), rho_sr=-0.4)
+MONTE_CARLO = js.MonteCarlo(paths=8192, key=jax.random.key(0))
+SINGLE = {
+    "two Gaussian factors": (s.black_scholes(rates=s.STOCHASTIC_MEAN, rho_sr=0.3), OPTIONS, js.Analytic()),
+    "swaption": (s.STOCHASTIC_MEAN, js.Swaption(strike=0.04, expiry=2.0, tenor=5.0, period=1.0), js.Analytic()),
+    "cir cap": (s.CIR, js.Cap(strike=0.04, start=0.5, maturity=3.0, period=0.5), js.Analytic()),
+    "fourier": (s.heston(rates=s.CIR), OPTIONS, js.Fourier()),
+    "moment matching": (CORRELATED, OPTIONS, js.MomentMatching()),
+    "kim-kunitomo": (CORRELATED, OPTIONS, js.KimKunitomo()),
+    "monte carlo": (s.heston(rates=s.VASICEK), OPTIONS, MONTE_CARLO),
+}
+DOUBLE = {
+    "spectral": (CORRELATED, OPTIONS, js.Spectral()),
+    "grzelak-oosterlee": (CORRELATED, OPTIONS, js.GrzelakOosterlee()),
+    "finite differences": (CORRELATED, OPTIONS, js.FiniteDifference()),
+}
+
+
+@pytest.mark.parametrize("name", SINGLE | DOUBLE)
+def test_prices_and_gradients_lower_to_cuda_without_a_callback(name):
+    model, contract, method = (SINGLE | DOUBLE)[name]
+    leaves, structure = jax.tree.flatten(model)
+    both = jax.jit(jax.value_and_grad(lambda x: js.price(structure.unflatten(x), contract, method).sum()))
+    text = jax.export.export(both, platforms=["cuda"])(leaves).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert "stablehlo" in text
+    assert not [call for call in calls if "callback" in call or "lapack" in call]
+
+
+@pytest.mark.parametrize("name", SINGLE)
+def test_float32(name):
+    model, contract, method = SINGLE[name]
+    double, error = map(
+        np.asarray,
+        js.estimate(model, contract, method) if method is MONTE_CARLO else (js.price(model, contract, method), 0),
+    )
+    with jax.enable_x64(False):
+        single = js.price(
+            *jax.tree.map(lambda x: x.astype(np.float32) if eqx.is_inexact_array(x) else x, (model, contract)), method
+        )
+    assert single.dtype == np.float32
+    assert_allclose(single, double, rtol=0, atol=1e-5 * getattr(model, "spot", 1.0) + error.max())
+
+
+@pytest.mark.parametrize("name", DOUBLE)
+def test_methods_that_need_float64_say_so(name):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="JAX_ENABLE_X64"):
+        js.price(*DOUBLE[name])
