@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxsir._precision import use_float64
 
+__version__ = "0.1.0"
+
 use_float64()
 
 if TYPE_CHECKING:
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from jaxsir.models.equity.heston import Heston
     from jaxsir.models.rates.cir import CIR
     from jaxsir.models.rates.curve import ZeroCurve
+    from jaxsir.models.rates.diffusion import DiffusionRates
     from jaxsir.models.rates.dothan import Dothan
     from jaxsir.models.rates.drifting_mean import DriftingMean
     from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
@@ -96,6 +99,7 @@ _MODULES = {
     "models.equity.heston": "Heston",
     "models.rates.cir": "CIR",
     "models.rates.curve": "ZeroCurve",
+    "models.rates.diffusion": "DiffusionRates",
     "models.rates.dothan": "Dothan",
     "models.rates.drifting_mean": "DriftingMean",
     "models.rates.exponential_vasicek": "ExponentialVasicek",
@@ -132,6 +136,7 @@ __all__ = [
     "BondOption",
     "Cap",
     "Convertible",
+    "DiffusionRates",
     "Dothan",
     "DriftingMean",
     "Estimate",

@@ -4,10 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from jaxsir import __version__
 from jaxsir.cli import cache
 from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.calibrate_rates import calibrate_rates
@@ -26,6 +27,18 @@ app = typer.Typer(
 )
 for command in (calibrate, calibrate_rates, price, quotes, study, sample):
     app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxsir {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None: ...
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

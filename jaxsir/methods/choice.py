@@ -18,7 +18,7 @@ from jaxsir.methods.spectral import Spectral
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 
-_METHODS: tuple[Method, ...] = (  # fastest first
+METHODS: tuple[Method, ...] = (  # fastest first
     Analytic(),
     Fourier(),
     Spectral(),
@@ -30,7 +30,7 @@ _METHODS: tuple[Method, ...] = (  # fastest first
 
 
 def default_method(model: Model, contract: Contract) -> Method | None:
-    return next((m for m in _METHODS if m.converges and m.obstacle(model, contract) is None), None)
+    return next((m for m in METHODS if m.converges and m.obstacle(model, contract) is None), None)
 
 
 def estimate_with(method: Method, model: Any, contract: Contract) -> Estimate:
@@ -66,7 +66,7 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
     task = f"a {type(contract).__name__} under {model.label}"
     usable = [
         f"{type(m).__name__}(){'' if m.converges else ' (an approximation)'}"
-        for m in _METHODS
+        for m in METHODS
         if m.obstacle(model, contract) is None
     ]
     if MonteCarlo.obstacle(model, contract) is None:
@@ -74,7 +74,7 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
     if usable:
         remedy = f"Methods that apply: {', '.join(usable)}."
     else:
-        reasons = (f"{type(m).__name__}: {m.obstacle(model, contract)}" for m in _METHODS if m.converges)
+        reasons = (f"{type(m).__name__}: {m.obstacle(model, contract)}" for m in METHODS if m.converges)
         remedy = f"No method applies. {'. '.join(reasons)}."
     if method is None:
         raise ValueError(f"There is no default method for {task}. {remedy}")

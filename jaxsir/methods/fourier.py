@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod
 from jaxsir.methods.black import log_ratio
@@ -59,4 +60,6 @@ class Fourier(VanillaMethod):
         labels = (model.law_index(), claims.life, *(() if claims.start is None else (claims.start,)))
         m, error = expected_minimum(cumulant, k, labels, tolerance=self.tolerance, max_nodes=self.max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.
-        return Estimate(claims.asset * (jnp.where(claims.call, 1.0, jnp.exp(k)) - m), claims.asset * error)
+        share = jnp.where(claims.call, 1.0, jnp.exp(k)) - m
+        share -= lax.stop_gradient(jnp.minimum(share, 0.0))  # rounding may leave it a hair below zero
+        return Estimate(claims.asset * share, claims.asset * error)

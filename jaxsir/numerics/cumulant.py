@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.numerics.elementary import exp
+from jaxsir.numerics.elementary import exp, once
 from jaxsir.numerics.riccati import carried_back, real_solution, riccati
 from jaxsir.numerics.special import exp_remainders
 
@@ -21,7 +21,7 @@ class Cumulant(eqx.Module):
 
     def transform(self, z: Array) -> Array:
         """E[exp(z X)]."""
-        return exp(self(z))
+        return exp(once(self(z)))
 
     def prepare(self) -> "Cumulant":
         """An equal cumulant with all the work done that does not depend on z. Leaves have shape (laws, 1)."""

@@ -29,7 +29,15 @@ def abs2(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
 
 
-def _sinpi(x: Array) -> Array:
+def once(z: Array) -> Array:
+    """z, as a value that is worked out once.
+
+    XLA repeats a chain of cheap operations inside each of its users, however long it is, but never a division.
+    """
+    return z / (z == z).astype(z.dtype)
+
+
+def sinpi(x: Array) -> Array:
     """sin(pi x) for real x."""
     x = x - 2 * jnp.round(x / 2)
     x = jnp.where(jnp.abs(x) > 0.5, jnp.where(x > 0, 1.0, -1.0) - x, x)
@@ -41,7 +49,7 @@ def exp(z: Array) -> Array:
     if not jnp.iscomplexobj(z):
         return jnp.exp(z)
     size, angle = jnp.exp(z.real), z.imag / math.pi
-    return lax.complex(size * _sinpi(angle + 0.5), size * _sinpi(angle))
+    return lax.complex(size * sinpi(angle + 0.5), size * sinpi(angle))
 
 
 @jax.custom_jvp

@@ -10,14 +10,15 @@ interval; the copies then form a geometric series, which is added back exactly. 
 until f has decayed, so a slowly decaying transform gets the range it needs and the others do not pay.
 
 A loop of unknown length cannot be differentiated in reverse, but the derivative of the integral is the same
-integral of another integrand. The derivative rule appends those integrands, and all share one set of phases.
+integral of another integrand. The derivative rule appends groups of those integrands, and all share one set of
+phases. The groups stay separate arrays, so that the compiler drops any that no result needs.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.cumulant import Cumulant
-from jaxsir.numerics.elementary import abs2, exp
+from jaxsir.numerics.elementary import abs2, once, sinpi
 from jaxsir.numerics.tiles import map_tiles
 
 _BLOCK = 32  # nodes per pass of the loop
@@ -49,6 +50,13 @@ class _Task:
     derivatives: tuple[tuple[int, ...], ...] = ()
 
 
+class _Progress(NamedTuple):
+    nodes: Array
+    sums: list[Array]
+    phase: Array
+    tail: Array
+
+
 def expected_minimum(
     cumulant: Cumulant, k: Array, labels: Sequence[Array], *, tolerance: float, max_nodes: int
 ) -> tuple[Array, Array]:
@@ -68,21 +76,21 @@ def expected_minimum(
     task = _Task(structure, tolerance, max_nodes, _COSTLY_TILE if cumulant.costly else _TILE)
     inputs = [*(layout.rows(jnp.asarray(x, k.dtype)) for x in leaves), layout.table(k)]
     values, error = _integrals(task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels])
-    return layout.restore(values[:, 0]), layout.restore(error)
+    return layout.restore(values[0][:, 0]), layout.restore(error)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[Array, Array]:
-    """m and its partial derivatives, shape (rows, integrands, columns), and the error bound of m."""
+def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[list[Array], Array]:
+    """m and groups of its partial derivatives, each of shape (rows, integrands, columns), and the error bound of m."""
     *leaves, k = inputs
     rows, columns = k.shape
     size = min(rows, max(task.tile // columns, 1)) if columns < 8 else 1
 
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
-    def some_tiles(entries: Array) -> tuple[Array, Array]:
+    def some_tiles(entries: Array) -> tuple[list[Array], Array]:
         tiles = len(entries)
         values, error = _midpoint(task, [x[entries[:, :1]] for x in leaves], k[entries].reshape(tiles, -1))
-        return values.reshape(tiles, -1, size, columns).swapaxes(1, 2), error.reshape(tiles, size, columns)
+        return [x.reshape(tiles, -1, size, columns).swapaxes(1, 2) for x in values], error.reshape(tiles, size, columns)
 
     # A CPU wants its tiles in cache; an accelerator wants as many at once as it can get.
     points = 2**9 if jax.default_backend() == "cpu" else 2**18
@@ -93,10 +101,15 @@ def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[A
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _integrals_jvp(task: _Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     moved = {i: dx for i, dx in enumerate(tangents[0]) if not isinstance(dx, SymbolicZero)}
-    stacked, error = _integrals(dataclasses.replace(task, derivatives=(*task.derivatives, tuple(moved))), *primals)
-    values, *partials = jnp.split(stacked, len(moved) + 1, axis=1)
-    changes = (x * dx.reshape(len(dx), 1, -1) for x, dx in zip(partials, moved.values(), strict=True))
-    return (values, error), (sum(changes, jnp.zeros_like(values)), jnp.zeros_like(error))
+    groups, error = _integrals(dataclasses.replace(task, derivatives=(*task.derivatives, tuple(moved))), *primals)
+    by_k = moved.pop(task.structure.num_leaves, None)
+    count = len(groups) // (1 + bool(moved) + (by_k is not None))
+    changes = []
+    for own, *others in (groups[i::count] for i in range(count)):
+        partials = jnp.split(others[0], len(moved), axis=1) if moved else []
+        terms = [x * dx[:, None, None] for x, dx in zip(partials, moved.values(), strict=True)]
+        changes.append(sum(terms, jnp.zeros_like(own) if by_k is None else others[-1] * by_k[:, None]))
+    return (groups[:count], error), (changes, jnp.zeros_like(error))
 
 
 def _prepare(task: _Task, leaves: list[Array], depth: int) -> Any:
@@ -115,29 +128,31 @@ def _prepare(task: _Task, leaves: list[Array], depth: int) -> Any:
     return jax.vmap(lambda e: jax.jvp(shifted, (origin,), (list(e),)), out_axes=(None, 0))(jnp.eye(len(moved)))
 
 
-def _integrands(task: _Task, prepared: Any, z: Array, depth: int) -> Array:
-    """f(z) and its derivatives, stacked along a new first axis in the order of `task.derivatives`."""
+def _integrands(task: _Task, prepared: Any, z: Array, depth: int) -> list[Array]:
+    """f(z) and its derivatives, in groups that each have a new first axis.
+
+    Each round adds the derivatives of all groups so far in the leaves, and then those in k.
+    """
     if depth == 0:
-        return prepared.transform(z)[None]
+        return [prepared.transform(z)[None]]
     base, slopes = prepared
     inner = functools.partial(_integrands, task, z=z, depth=depth - 1)
     if slopes is None:
-        parts = [inner(base)]
+        groups, partials = inner(base), []
     else:
-        f, partials = jax.vmap(lambda slope: jax.jvp(inner, (base,), (slope,)), out_axes=(None, 0))(slopes)
-        parts = [f, partials.reshape(-1, *z.shape)]
-    if task.structure.num_leaves in task.derivatives[depth - 1]:
-        parts.append((1 - z)[None] * parts[0])
-    return jnp.concatenate(parts)
+        groups, partials = jax.vmap(lambda slope: jax.jvp(inner, (base,), (slope,)), out_axes=(None, 0))(slopes)
+    by_k = [(1 - z)[None] * f for f in groups] if task.structure.num_leaves in task.derivatives[depth - 1] else []
+    return [*groups, *(f.reshape(-1, *z.shape) for f in partials), *by_k]
 
 
-def _residues(task: _Task, k_index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each integrand at z = 0 and z = 1, where f is 1 whatever its parameters are."""
-    at_0 = at_1 = np.ones(1)
+def _residues(task: _Task) -> list[tuple[int, float, float]]:
+    """The size of each group, and its value at z = 0 and z = 1, where f is 1 whatever its parameters are."""
+    groups = [(1, 1.0, 1.0)]
     for moved in task.derivatives:
-        at_0 = np.concatenate([at_0, *(at_0 * (i == k_index) for i in moved)])
-        at_1 = np.concatenate([at_1, *(0 * at_1 for _ in moved)])
-    return at_0[None, :, None], at_1[None, :, None]
+        leaves = sum(i < task.structure.num_leaves for i in moved)
+        by_leaves = [(size * leaves, 0.0, 0.0) for size, _, _ in groups if leaves]
+        groups += by_leaves + [(size, at_0, 0.0) for size, at_0, _ in groups if leaves < len(moved)]
+    return groups
 
 
 def _support(cumulant: Cumulant, tiles: int, tolerance: float) -> tuple[Array, Array, Array]:
@@ -155,7 +170,12 @@ def _support(cumulant: Cumulant, tiles: int, tolerance: float) -> tuple[Array, A
     return -edge[:, :1], edge[:, 1:], variance
 
 
-def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[Array, Array]:
+def _turned(phases: Array, by: Array) -> Array:
+    """The addition theorem. Real matrix products take half the work of complex ones, of which one part is wanted."""
+    return phases * by[:, :1] + phases[:, ::-1] * (np.array([-1.0, 1.0])[None, :, None, None] * by[:, 1:])
+
+
+def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], Array]:
     """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
     tiles = len(k)
     cumulant = prepared = _prepare(task, leaves, len(task.derivatives))
@@ -166,37 +186,39 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[Array, Array]
     x = jnp.where(inside, k, 0.0)
     period = jnp.maximum(x.max(1, keepdims=True) - lower, upper - x.min(1, keepdims=True))
     h = 2 * jnp.pi / period
-    # exp(i j h k) over one block. Every block uses this table, turned by `phase`.
-    table = exp(1j * (np.arange(_BLOCK)[None, :, None] * (h * x)[:, None]))
-    stride = exp(1j * (_BLOCK * h * x))[:, None]
-    at_0, at_1 = _residues(task, len(leaves))
+    # Phases have the axes (tiles, cosine or sine, nodes, points). Every block uses one table, turned by its own phase.
+    quarter, turns = np.array([0.5, 0.0])[None, :, None, None], (h / math.pi * x)[:, None, None]
+    table = sinpi(np.arange(_BLOCK)[None, None, :, None] * turns + quarter)
+    first, stride = (sinpi(multiple * turns + quarter) for multiple in (0.5, _BLOCK))
+    residues = _residues(task)
 
-    def add_block(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        done, total, phase, _ = carry
-        u = h * (done + 0.5 + np.arange(_BLOCK)[None])
-        f = _integrands(task, prepared, 0.5 - 1j * u, len(task.derivatives))
-        c = (f * (1 / (u**2 + 0.25))[None]).swapaxes(0, 1)
-        total += (phase * jnp.matmul(c, table, precision="highest")).real
-        tail = jnp.sqrt(abs2(f[0, :, -4:]).max(1, keepdims=True)) / (
-            jnp.pi * u[:, -1:]
-        )  # bounds the rest while |f| keeps falling
+    def add_block(carry: _Progress) -> _Progress:
+        u = h * (carry.nodes + 0.5 + np.arange(_BLOCK)[None])
+        groups = [once(f) for f in _integrands(task, prepared, 0.5 - 1j * u, len(task.derivatives))]
+        phases, weight = _turned(table, carry.phase).reshape(tiles, 2 * _BLOCK, -1), (1 / (u**2 + 0.25))[None]
+        terms = (jnp.concatenate([weight * f.real, -weight * f.imag], -1).swapaxes(0, 1) for f in groups)
+        sums = [jnp.matmul(c, phases, precision="highest") for c in terms]
+        # This bounds the rest while |f| keeps falling.
+        tail = jnp.sqrt(abs2(groups[0][0, :, -4:]).max(1, keepdims=True)) / (jnp.pi * u[:, -1:])
         tail = jnp.where(inside.any(1, keepdims=True), tail, 0.0)
-        return done + _BLOCK, total, phase * stride, tail
+        return _Progress(carry.nodes + _BLOCK, jax.tree.map(jnp.add, carry.sums, sums), _turned(stride, carry.phase), tail)
 
-    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
-        return (carry[0] < task.max_nodes) & (carry[3] > task.tolerance).any()
+    def unfinished(carry: _Progress) -> Array:
+        return (carry.nodes < task.max_nodes) & (carry.tail > task.tolerance).any()
 
-    start = jnp.zeros((tiles, at_0.size, k.shape[1])), exp(0.5j * (h * x))[:, None], jnp.ones((tiles, 1))
-    _, total, _, tail = lax.while_loop(unfinished, add_block, (jnp.array(0), *start))
+    zeros = [jnp.zeros((tiles, size, k.shape[1])) for size, _, _ in residues]
+    start = _Progress(jnp.array(0), zeros, first, jnp.ones((tiles, 1)))
+    _, sums, _, tail = lax.while_loop(unfinished, add_block, start)
 
-    root = jnp.exp(k / 2)[:, None]
-    left, right = at_0 * root**2, at_1
-    copies = (left + right) / (jnp.exp(period / 2) + 1)[:, None]
-    m = root * total * (h / jnp.pi)[:, None] + copies
-    step = jnp.heaviside(k, 0.5)[:, None]
-    m = jnp.where(inside[:, None], m, step * right + (1 - step) * left)
-    # Rounding can push m itself just past its bounds. Its derivatives are left as they are.
-    m = m.at[:, 0].set(jnp.clip(m[:, 0], 0.0, jnp.minimum(1.0, root[:, 0] ** 2)))
-    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * task.tolerance + 8 * jnp.finfo(k.dtype).eps)
+    root, step = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
     failed = jnp.isnan(variance) | ~(tail <= max(_UNUSABLE, task.tolerance))
-    return m * jnp.where(failed, jnp.nan, 1.0)[:, None], jnp.where(variance > 1e-30, error, 0.0)
+    values = []
+    for total, (_, at_0, right) in zip(sums, residues, strict=True):
+        left = at_0 * root**2
+        copies = (left + right) / (jnp.exp(period / 2) + 1)[:, None]
+        m = jnp.where(inside[:, None], root * total * (h / jnp.pi)[:, None] + copies, step * right + (1 - step) * left)
+        values.append(jnp.where(failed[:, None], jnp.nan, m))
+    # Rounding can push m itself just past its bounds. Its derivatives are left as they are.
+    values[0] = jnp.clip(values[0], 0.0, jnp.minimum(1.0, root**2))
+    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * task.tolerance + 8 * jnp.finfo(k.dtype).eps)
+    return values, jnp.where(variance > 1e-30, error, 0.0)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from benchmarks import peer
 from jaxsir._fields import FINITE, parameter
-from jaxsir.models.rates.diffusion import DiffusionRates
 from tests import support as s
 from tests.methods.test_reference import CASES, contract_of
 
@@ -112,10 +111,10 @@ def test_averaged_calls(case):
     assert_allclose(value, case["value"], rtol=1e-11)
 
 
-class Generic(DiffusionRates):
+class Generic(js.DiffusionRates):
     """Vasicek, known to the engines by its drift and diffusion alone."""
 
-    r0: float = parameter(FINITE)
+    r0: float
 
     def drift_at(self, r):
         return 0.5 * (0.04 - r)
@@ -134,6 +133,11 @@ def test_a_model_given_by_its_drift_and_diffusion():
     assert_allclose(js.price(model, OPTIONS), exact, rtol=0, atol=1e-3)
     value, error = js.estimate(model, OPTIONS, js.MonteCarlo(paths=20_000, key=jax.random.key(0)))
     assert (np.abs(value - exact) < 4 * error).all()
+
+
+def test_the_fields_of_such_a_model_are_checked():
+    with pytest.raises(ValueError, match=r"Generic\.r0 is nan"):
+        Generic(r0=np.nan)
 
 
 def test_lognormal_rates_without_noise():

@@ -1,6 +1,7 @@
 """One-factor rate models given by their drift and diffusion alone."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._fields import FINITE, POSITIVE, Real, as_real, require
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.models.rates.base import RateModel
 from jaxsir.numerics.grids import evolve, generator, interpolate, spread_grid
@@ -19,7 +20,7 @@ _POINTS, _STEPS = 100, 30  # of the coarser solve for a bond
 
 
 class DiffusionRates(RateModel):
-    """Base of the models dr = drift(r) dt + diffusion(r) dW from the field `r0`.
+    """Base of the models dr = drift_at(r) dt + diffusion_at(r) dW from the field `r0`.
 
     Those two methods buy `MonteCarlo` and `FiniteDifference`, and bond prices by a one-dimensional solve that is good
     to about 1e-7. docs/architecture.md has an example.
@@ -29,6 +30,14 @@ class DiffusionRates(RateModel):
     """Set it if the rate stays positive and its diffusion is about proportional to it. ln r is then the state."""
 
     has_bond_formula: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not hasattr(self, "r0"):
+            raise TypeError(f"{type(self).__name__} needs today's rate as a field. Add `r0: float` to the class.")
+        for name in (field.name for field in dataclasses.fields(self) if not field.metadata):
+            setattr(self, name, as_real(getattr(self, name), self._label(name)))
+            require(POSITIVE if self.lognormal and name == "r0" else FINITE, **{self._label(name): getattr(self, name)})
 
     @abc.abstractmethod
     def drift_at(self, r: Array) -> Array: ...
