@@ -1,23 +1,25 @@
 """Run the benchmarks named on the command line, or all of them, and print a Markdown table."""
 
-import importlib
 import os
 import platform
+import subprocess
 import sys
+from importlib.metadata import version
 
-import jax
-import QuantLib as ql
-
-from benchmarks.timing import HEADER
+from benchmarks.timing import COLUMNS, line
 
 NAMES = ("heston_prices", "heston_fit", "closed_forms", "correlated", "engines", "reading", "batches")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     raise SystemExit(f"There is no benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")
 print(
-    f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.default_backend()}, "
-    f"QuantLib {ql.__version__}, {os.cpu_count()} cores\n\n{HEADER}"
+    f"Python {platform.python_version()}, QuantLib {version('QuantLib')}, {os.cpu_count()} cores, JAX",
+    version("jax"),
+    flush=True,
 )
+# Each part has its own process, so that its memory is its own and an accelerator is free for it.
+subprocess.run([sys.executable, "-c", "import jax; print(jax.devices())"], check=True)
+print("", line(*COLUMNS), line(*["---"] * len(COLUMNS)), sep="\n", flush=True)
 for name in sys.argv[1:] or NAMES:
-    for row in importlib.import_module(f"benchmarks.{name}").rows():
-        print(row, flush=True)
+    code = f"from benchmarks.{name} import rows\nfor row in rows(): print(row, flush=True)"
+    subprocess.run([sys.executable, "-c", code], check=True)

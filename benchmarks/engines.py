@@ -12,14 +12,16 @@ import QuantLib as ql
 import jaxsir as js
 from benchmarks import peer
 from benchmarks.heston_prices import MODEL, PARAMETERS
-from benchmarks.timing import Row, Timing, check, measure
+from benchmarks.timing import Row, Timing, check, duration, line, measure
 
 CALL, STEPS = js.European(strike=100.0, expiry=1.0), 50
 PEAK = """
-import resource, jax, jaxsir as js
+import time, jax, jaxsir as js
 from benchmarks.engines import CALL, MODEL
+from benchmarks.timing import peak_memory
+start = time.perf_counter()
 js.price(MODEL, CALL, js.MonteCarlo(paths=10**7, key=jax.random.key(0), steps=100))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(time.perf_counter() - start, peak_memory())
 """
 
 
@@ -89,5 +91,6 @@ def finite_difference() -> Row:
 def rows() -> Iterator[Row | str]:
     yield monte_carlo()
     yield finite_difference()
-    peak = float(subprocess.run([sys.executable, "-c", PEAK], capture_output=True, check=True).stdout)
-    yield f"| `MonteCarlo`, ten million paths of 100 steps | peak memory {peak:.2f} GB | | | | | |"
+    output = subprocess.run([sys.executable, "-c", PEAK], capture_output=True, check=True).stdout
+    seconds, peak = map(float, output.split())
+    yield line("`MonteCarlo`, ten million paths of 100 steps, with compiling", duration(seconds), "", f"{peak:.2f} GB")

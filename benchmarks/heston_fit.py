@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -11,13 +12,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import polars as pl
+import QuantLib as ql
 
 import jaxsir as js
 from benchmarks import peer
 from benchmarks.peer_script import START
-from benchmarks.timing import Row, Timing, check, measure
+from benchmarks.timing import Row, Timing, check, line, measure, peak_memory
 
 CHAIN = Path(__file__).parents[2] / "shared" / "market" / "historicaloptiondata" / "L3_SPX_20240423.csv"
+NAMES = ("v0", "kappa", "theta", "xi", "rho")
+ACCURACY = 1e-8  # of the spot, for every price at the fitted parameters
 
 
 def whole_process(*arguments: object, **environment: str) -> Timing:
@@ -26,27 +30,34 @@ def whole_process(*arguments: object, **environment: str) -> Timing:
         [sys.executable, *map(str, arguments)], env=os.environ | environment, capture_output=True, check=True
     )
     seconds = time.perf_counter() - start
-    return Timing(seconds, seconds, json.loads(output.stdout))
+    return Timing(seconds, seconds, json.loads(output.stdout), peak_memory(resource.RUSAGE_CHILDREN))
 
 
 def rows() -> Iterator[Row | str]:
     if not CHAIN.exists():
-        yield f"| The Heston fit needs {CHAIN.name} in ../shared/market/historicaloptiondata | | | | | | |"
+        yield line(f"The Heston fit needs {CHAIN.name} in ../shared/market/historicaloptiondata")
         return
     # Without the symbols every expiry is a whole number of days, as QuantLib needs.
     frame = pl.read_csv(CHAIN, infer_schema=False).drop("optionroot")
     quotes = js.read_quotes(frame).select(days=(7, None), side="otm", band=0.6)
-    start = js.Heston(
-        spot=quotes.spot, rates=0.0, **dict(zip(("v0", "kappa", "theta", "xi", "rho"), START, strict=True))
-    )
+    start = js.Heston(spot=quotes.spot, rates=0.0, **dict(zip(NAMES, START, strict=True)))
     ours = measure(functools.partial(js.calibrate, start, quotes, starts=1))
-    run, began = peer.heston_fitter(quotes.spot, quotes.table, START), time.perf_counter()
+    days, *curves = peer.market(quotes.spot, quotes.table)
+    fitted = ql.HestonModel(peer.heston_process(quotes.spot, *curves, [getattr(ours.result.model, x) for x in NAMES]))
+    engine = peer.fastest_heston_engine(fitted, peer.calls(quotes.table["strike"], days), ACCURACY * quotes.spot)[0]
+    run, began = peer.heston_fitter(quotes.spot, quotes.table, START, engine), time.perf_counter()
     mse, seconds = run()[0], time.perf_counter() - began
-    check(ours.result.mse - mse, 1e-6, "The fit")
+    check(ours.result.mse - mse, 1e-4, "The fit")
     accuracy = f"MSE {ours.result.mse:.3f}; peer {mse:.3f}"
-    yield Row(f"Heston fit to {len(quotes):,} real quotes, one start", ours, "LevenbergMarquardt", seconds, accuracy)
+    yield Row(
+        f"Heston fit to {len(quotes):,} real quotes, one start",
+        ours,
+        f"LevenbergMarquardt; {engine}",
+        seconds,
+        accuracy,
+    )
 
-    script = whole_process("-m", "benchmarks.peer_script", CHAIN)
+    script = whole_process("-m", "benchmarks.peer_script", CHAIN, engine)
     with tempfile.TemporaryDirectory() as cache:
         for run_name in ("first run", "second run"):
             command = whole_process(

@@ -1,6 +1,8 @@
 """QuantLib, set up for the same work as ours. Nothing here imports jaxsir."""
 
-from collections.abc import Callable, Sequence
+import itertools
+import timeit
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,17 +49,60 @@ def pricer(options: Sequence[Any], engine: Any) -> Callable[[], np.ndarray]:
     return run
 
 
-def heston_fitter(spot: float, table: Any, start: Sequence[float]) -> Callable[[], tuple[float, list[float]]]:
-    """A function that fits Heston to out-of-the-money quotes by price, and returns the MSE and the parameters.
+def _heston_engines() -> Iterator[tuple[str, Callable[[Any], Any]]]:
+    """The name of an engine ends in its size, and each family is listed from the cheapest up."""
+    analytic, orders = ql.AnalyticHestonEngine, (16, 24, 32, 48, 64, 96, 128, 144, 160, 192)
+    for n in orders:
+        yield f"AnalyticHestonEngine, {n}", lambda model, n=n: analytic(model, n)
+    for formula in ("AndersenPiterbarg", "AndersenPiterbargOptCV", "AngledContour", "AngledContourNoCV", "OptimalCV"):
+        for rule, n in itertools.product(("gaussLaguerre", "gaussLegendre"), orders):
+            yield (
+                f"AnalyticHestonEngine, {formula}, {rule}, {n}",
+                lambda model, formula=formula, rule=rule, n=n: analytic(
+                    model, getattr(analytic, formula), getattr(ql.FourierIntegration, rule)(n), 1e-9
+                ),
+            )
+    yield "ExponentialFittingHestonEngine, 64", ql.ExponentialFittingHestonEngine
+    for width, n in itertools.product((16, 20, 25), (128, 256, 512, 1024)):
+        yield f"COSHestonEngine, {width}, {n}", lambda model, width=width, n=n: ql.COSHestonEngine(model, width, n)
+
+
+HESTON_ENGINES = dict(_heston_engines())
+
+
+def fastest_heston_engine(model: Any, options: Sequence[Any], accuracy: float) -> tuple[str, np.ndarray]:
+    """The name of the fastest engine that prices every option to `accuracy`, and the exact prices."""
+    exact, seconds = pricer(options, ql.AnalyticHestonEngine(model, 1e-13, 1_000_000))(), {}
+    for _, family in itertools.groupby(HESTON_ENGINES, lambda name: name.rpartition(",")[0]):
+        for name in family:
+            build = HESTON_ENGINES[name]
+            if np.abs(pricer(options[::20], build(model))() - exact[::20]).max() > accuracy:
+                continue
+            run = pricer(options, build(model))
+            if np.abs(run() - exact).max() <= accuracy:
+                seconds[name] = min(timeit.repeat(run, number=1, repeat=3))
+                break
+    return min(seconds, key=seconds.__getitem__), exact
+
+
+def market(spot: float, table: Any) -> tuple[np.ndarray, Any, Any]:
+    """The days to each expiry, and the curves of rates and dividends.
 
     `table` maps expiry (whole days, in years), strike, forward, discount and implied_vol to arrays.
     """
     days = np.round(365 * np.asarray(table["expiry"])).astype(int)
     nodes, first = np.unique(days, return_index=True)
     discounts, forwards = np.asarray(table["discount"])[first], np.asarray(table["forward"])[first]
-    rates, dividends = curve(nodes, discounts), curve(nodes, discounts * forwards / spot)
+    return days, curve(nodes, discounts), curve(nodes, discounts * forwards / spot)
+
+
+def heston_fitter(
+    spot: float, table: Any, start: Sequence[float], engine: str
+) -> Callable[[], tuple[float, list[float]]]:
+    """A function that fits Heston to out-of-the-money quotes by price, and returns the MSE and the parameters."""
+    days, rates, dividends = market(spot, table)
     model = ql.HestonModel(heston_process(spot, rates, dividends, start))
-    engine, initial, helpers = ql.AnalyticHestonEngine(model), model.params(), []
+    pricing, initial, helpers = HESTON_ENGINES[engine](model), model.params(), []
     for day, strike, vol in zip(days, table["strike"], table["implied_vol"], strict=True):
         terms = (
             ql.Period(int(day), ql.Days),
@@ -67,7 +112,7 @@ def heston_fitter(spot: float, table: Any, start: Sequence[float]) -> Callable[[
             ql.QuoteHandle(ql.SimpleQuote(vol)),
         )
         helpers.append(ql.HestonModelHelper(*terms, rates, dividends, ql.BlackCalibrationHelper.PriceError))
-        helpers[-1].setPricingEngine(engine)
+        helpers[-1].setPricingEngine(pricing)
 
     def run() -> tuple[float, list[float]]:
         model.setParams(initial)

@@ -1,4 +1,7 @@
-"""A whole QuantLib script that fits Heston to a historicaloptiondata file: `python -m benchmarks.peer_script FILE`."""
+"""A QuantLib script that fits Heston to a historicaloptiondata file.
+
+`python -m benchmarks.peer_script FILE ENGINE`
+"""
 
 import csv
 import datetime as dt
@@ -42,4 +45,4 @@ if __name__ == "__main__":
                     "implied_vol": vol,
                 }.items():
                     table[name].append(value)
-    print(peer.heston_fitter(spot, table, START)()[0])
+    print(peer.heston_fitter(spot, table, START, sys.argv[2])()[0])

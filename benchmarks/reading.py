@@ -12,15 +12,16 @@ import numpy as np
 import polars as pl
 
 import jaxsir as js
-from benchmarks.timing import Row, check, duration, measure
+from benchmarks.timing import Row, check, duration, line, measure
 from jaxsir.market.sample import DATE, MODEL
 
 ONCE = """
-import resource, sys, time, jaxsir as js
+import sys, time, jaxsir as js
+from benchmarks.timing import peak_memory
 js.read_quotes(sys.argv[1])
-before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+start = time.perf_counter()
 js.read_quotes(sys.argv[2])
-print(time.perf_counter() - start, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**20)
+print(time.perf_counter() - start, peak_memory())
 """
 
 
@@ -58,4 +59,6 @@ def rows() -> Iterator[Row | str]:
             write_chain(large := Path(folder, "large.csv"), count)
             output = subprocess.run([sys.executable, "-c", ONCE, small, large], capture_output=True, check=True).stdout
             seconds, memory = map(float, output.split())
-            yield f"| `read_quotes`, {count:,} quotes | {duration(seconds)}; {memory:.2f} GB more | | | | | |"
+            yield line(
+                f"`read_quotes`, {count:,} quotes in {count // 2:,} rows", duration(seconds), "", f"{memory:.2f} GB"
+            )

@@ -1,6 +1,8 @@
 """How everything is timed and reported."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +16,12 @@ class Timing(NamedTuple):
     first: float
     """The first run, with any compilation."""
     result: Any
+    memory: float
+    """The most that the process has held so far, in GB."""
+
+
+def peak_memory(who: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(who).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 def measure(work: Callable[[], Any], budget: float = 1.0) -> Timing:
@@ -23,7 +31,7 @@ def measure(work: Callable[[], Any], budget: float = 1.0) -> Timing:
         start = time.perf_counter()
         result = jax.block_until_ready(work())
         times.append(time.perf_counter() - start)
-    return Timing(statistics.median(times[1:]), times[0], result)
+    return Timing(statistics.median(times[1:]), times[0], result, peak_memory())
 
 
 class Row(NamedTuple):
@@ -35,11 +43,15 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         ours, compiling = self.ours.seconds, max(self.ours.first - self.ours.seconds, 0.0)
-        cells = [self.work, duration(ours), f"{compiling:.1f} s", self.peer_name, duration(self.peer_seconds)]
-        return f"| {' | '.join(cells)} | {self.peer_seconds / ours:.3g} | {self.accuracy} |"
+        own = [self.work, duration(ours), f"{compiling:.1f} s" if compiling else "", f"{self.ours.memory:.2f} GB"]
+        return line(*own, self.peer_name, duration(self.peer_seconds), f"{self.peer_seconds / ours:.3g}", self.accuracy)
 
 
-HEADER = "| Work | jaxsir | Compiling | Peer | Peer's time | Peer/jaxsir | Accuracy |\n|---|---|---|---|---|---|---|"
+COLUMNS = ("Work", "jaxsir", "Compiling", "Peak memory", "Peer", "Peer's time", "Peer/jaxsir", "Error")
+
+
+def line(*cells: str) -> str:
+    return f"| {' | '.join([*cells, *[''] * (len(COLUMNS) - len(cells))])} |"
 
 
 def duration(seconds: float) -> str:

@@ -183,8 +183,9 @@ class Checked(eqx.Module):
             if domain and not any(v is None or isinstance(v, Checked) for v in values.values()):
                 yield domain, values
 
-    def _label(self, name: str) -> str:
-        return f"{type(self).__name__}.{name}"
+    @classmethod
+    def _label(cls, name: str) -> str:
+        return f"{cls.__name__}.{name}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={_show(x)}' for name, x in self.items())})"

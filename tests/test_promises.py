@@ -60,11 +60,15 @@ def test_the_version():
 def holds(new, old):
     """Whether a later file has all that an earlier one had."""
     if isinstance(old, dict):
-        return isinstance(new, dict) and all(key in new and holds(new[key], old[key]) for key in old.keys() - {"version"})
+        return isinstance(new, dict) and all(
+            key in new and holds(new[key], old[key]) for key in old.keys() - {"version"}
+        )
     return new == old
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("format-*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("format-*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
 def test_saved_files_open_whole(path, tmp_path):
     old = json.loads(path.read_text())
     if "model" in old:

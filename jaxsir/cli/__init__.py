@@ -1,5 +1,6 @@
 """The `jaxsir` command. Results go to standard output; warnings and errors go to standard error."""
 
+import gc
 import os
 import sys
 import warnings
@@ -43,6 +44,7 @@ def _before_any_command(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake gets one line and exit status 1, or 2 for a misspelt command line."""
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = _show_warning

@@ -46,12 +46,16 @@ def estimate_with(method: Method, model: Any, contract: Contract) -> Estimate:
     return Estimate(own.value, abs(own.value - value) + error)
 
 
-def choose(model: Model, contract: Any, method: Any) -> Method:
-    """`method` if it applies, or for None the fastest one that converges. Otherwise say what would work."""
+def check_types(contract: Any, method: Any) -> None:
     if not isinstance(contract, Contract):
         raise TypeError(f"contract is of type {type(contract).__name__}: pass one such as European(...).")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method is {method!r}: pass an instance such as Fourier(), or None for the default.")
+
+
+def choose(model: Model, contract: Any, method: Any) -> Method:
+    """`method` if it applies, or for None the fastest one that converges. Otherwise say what would work."""
+    check_types(contract, method)
     if isinstance(contract, StockContract) and not isinstance(model, EquityModel):
         raise ValueError(
             f"A {type(contract).__name__} needs a stock, and {model.label} is a rate model. "

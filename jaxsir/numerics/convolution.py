@@ -1,10 +1,8 @@
 """Convolutions of decaying exponentials: the building block of every Gaussian moment."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsir._fields import Real
 
@@ -30,11 +28,21 @@ def integrated_convolution(t: Real, *rates: Real) -> Array:
     differences; this inverts the Laplace transform 1/(s (s + z1) ... (s + zn)) instead, which has no branch
     and so is differentiable to any order. The relative error is about 1e-14.
     """
-    scaled = [jnp.asarray(z * t, dtype=float)[..., None] for z in rates]
-    s, weight = _DOUBLE if scaled[0].dtype == jnp.float64 else _SINGLE
-    lift = (np.newaxis,) * (max(x.ndim for x in scaled) - 1)
-    with_nodes = [x[(np.newaxis,) * (len(lift) + 1 - x.ndim)] + s[lift] for x in scaled]
-    return t ** len(rates) * ((weight / s)[lift] / functools.reduce(jnp.multiply, with_nodes)).real.sum(-1)
+    scaled = [jnp.asarray(z * t, dtype=float) for z in rates if not (isinstance(z, float) and z == 0)]
+    total = jnp.zeros(jnp.broadcast_shapes(jnp.shape(t), *(x.shape for x in scaled)))
+    s, weight = _DOUBLE if total.dtype == jnp.float64 else _SINGLE
+    weight = weight / s ** (1 + len(rates) - len(scaled))
+
+    def add(total: Array, node: Array) -> tuple[Array, None]:
+        x, y, a, b = node
+        real, imaginary = jnp.ones(()), jnp.zeros(())
+        for shift in scaled:
+            real, imaginary = real * (x + shift) - imaginary * y, real * y + imaginary * (x + shift)
+        return total + (a * real + b * imaginary) / (real**2 + imaginary**2), None
+
+    # A loop in real arithmetic vectorises over t. A sum over an axis of nodes is ten times slower on a CPU.
+    nodes = jnp.asarray(np.stack([s.real, s.imag, weight.real, weight.imag], 1), total.dtype)
+    return t ** len(rates) * lax.scan(add, total, nodes, unroll=4)[0]
 
 
 def convolution(t: Real, a: Real, b: Real) -> Array:

@@ -1,8 +1,8 @@
-"""exp, sqrt, 1/x and ln(1 + x) for real or complex arrays, in real arithmetic that vectorises.
+"""exp, sqrt, 1/x and logarithms for real or complex arrays, in real arithmetic that vectorises.
 
-On a CPU, XLA calls the C library once per element for sines and angles, and guards complex division and roots
-against overflow. Together these cost several times the rest of a transform. The versions here are accurate to
-a few units in the last place, for magnitudes between 1e-150 and 1e150 (1e-18 and 1e18 in float32).
+On a CPU, XLA calls the C library once per element for sines, angles and logarithms, and guards complex division
+and roots against overflow. Together these cost several times the rest of a transform. The versions here are
+accurate to a few units in the last place, for magnitudes between 1e-150 and 1e150 (1e-18 and 1e18 in float32).
 """
 
 import math
@@ -15,10 +15,17 @@ from jax import Array, lax
 
 _SINE = [(-1) ** j * math.pi ** (2 * j + 1) / math.factorial(2 * j + 1) for j in range(11)]
 _ARCTANGENT = [(-1) ** j / (2 * j + 1) for j in range(11)]
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """sum of coefficients[j] x^j, unrolled so that it fuses with the code around it."""
+    """sum of coefficients[j] x^j, unrolled so that it fuses with the code around it.
+
+    A long one is split into its even and odd parts, on which a processor works at the same time.
+    """
+    if len(coefficients) > 8:
+        square = x * x
+        return polynomial(coefficients[::2], square) + x * polynomial(coefficients[1::2], square)
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -72,6 +79,19 @@ def sqrt(z: Array) -> Array:
 
 
 @jax.custom_jvp
+def log(x: Array) -> Array:
+    """ln(x) for real x of any size, from its binary exponent and the series of 2 artanh((m - 1)/(m + 1))."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    value = exponent.astype(jnp.int32) * math.log(2) + 2 * ratio * polynomial(_ARCTANGENT, -(ratio**2))
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+@jax.custom_jvp
 def log1p(z: Array) -> Array:
     """ln(1 + z) on the principal branch, to full relative accuracy near 0."""
     if not jnp.iscomplexobj(z):
@@ -79,7 +99,7 @@ def log1p(z: Array) -> Array:
     a, b = z.real, z.imag
     square, excess = (1 + a) ** 2 + b**2, a * (2 + a) + b**2
     rounding = jnp.where(jnp.abs(excess) < 0.5, excess - (square - 1), 0.0) / square
-    return lax.complex((jnp.log(square) + rounding) / 2, _angle(1 + a, b, jnp.sqrt(square)))
+    return lax.complex((log(square) + rounding) / 2, _angle(1 + a, b, jnp.sqrt(square)))
 
 
 def _angle(x: Array, y: Array, radius: Array) -> Array:
@@ -95,4 +115,5 @@ def _angle(x: Array, y: Array, radius: Array) -> Array:
 exp.defjvps(lambda dz, value, z: dz * value)
 inverse.defjvps(lambda dz, value, z: -dz * value**2)
 sqrt.defjvps(lambda dz, value, z: dz * (inverse(value) / 2))
+log.defjvps(lambda dx, value, x: dx / x)
 log1p.defjvps(lambda dz, value, z: dz * inverse(1 + z))

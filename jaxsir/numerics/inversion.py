@@ -11,7 +11,7 @@ until f has decayed, so a slowly decaying transform gets the range it needs and 
 
 A loop of unknown length cannot be differentiated in reverse, but the derivative of the integral is the same
 integral of another integrand. The derivative rule appends groups of those integrands, and all share one set of
-phases. The groups stay separate arrays, so that the compiler drops any that no result needs.
+phases. The groups stay separate arrays, because XLA repeats work for each part of a concatenation.
 """
 
 import dataclasses
@@ -201,7 +201,9 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
         # This bounds the rest while |f| keeps falling.
         tail = jnp.sqrt(abs2(groups[0][0, :, -4:]).max(1, keepdims=True)) / (jnp.pi * u[:, -1:])
         tail = jnp.where(inside.any(1, keepdims=True), tail, 0.0)
-        return _Progress(carry.nodes + _BLOCK, jax.tree.map(jnp.add, carry.sums, sums), _turned(stride, carry.phase), tail)
+        return _Progress(
+            carry.nodes + _BLOCK, jax.tree.map(jnp.add, carry.sums, sums), _turned(stride, carry.phase), tail
+        )
 
     def unfinished(carry: _Progress) -> Array:
         return (carry.nodes < task.max_nodes) & (carry.tail > task.tolerance).any()

@@ -6,16 +6,31 @@ reach the gradient.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc
 
 from jaxsir.numerics.elementary import abs2, exp, inverse, log1p, polynomial
 
+# (x + 5) N(-x)/n(x) in powers of (x - 5)/(x + 5): its Chebyshev interpolant on [-1, 1], which errs by 5e-17.
+_MILLS = (
+    1.9280810471531575, -1.66786659518896, 1.2415470615738775, -0.7859110755465564,
+    0.4136447157321585, -0.17325473408686237, 0.05212550242204108, -0.007503282824110726,
+    -0.001999962068763271, 0.0013658591836822514, -0.00014883252059344195, -0.00012473575030704642,
+    4.1812674011026156e-05, 9.975019887056722e-06, -6.940506858753588e-06, -8.364769829555506e-07,
+    1.0865133209531299e-06, 9.714014063729512e-08, -1.6895078588786814e-07, -1.7716963082651302e-08,
+    2.3233082810126316e-08, 3.314020668482012e-09, -1.9658975117262993e-09, -3.5573872689803867e-10,
+)  # fmt: skip
 
+
+@jax.custom_jvp
 def normal_cdf(x: Array) -> Array:
-    """Ten times faster than `ndtr` on a CPU, with the same relative accuracy in the lower tail."""
-    return 0.5 * erfc(-math.sqrt(0.5) * x)
+    """Several times faster than `ndtr` on a CPU, with the same relative accuracy in the lower tail."""
+    tail = normal_pdf(x) * mills_ratio(jnp.abs(x))
+    return jnp.where(x > 0, 1.0, 0.0) + jnp.where(x > 0, -1.0, 1.0) * tail
+
+
+normal_cdf.defjvps(lambda dx, value, x: dx * normal_pdf(x))
 
 
 def normal_pdf(x: Array) -> Array:
@@ -23,11 +38,9 @@ def normal_pdf(x: Array) -> Array:
 
 
 def mills_ratio(x: Array) -> Array:
-    """N(-x)/n(x), for x above about -35."""
-    large = x > (30.0 if x.dtype == jnp.float64 else 10.0)
-    near, far = jnp.where(large, 0.0, x), jnp.where(large, x, 1.0)
-    series = polynomial([math.prod(range(1, 2 * j, 2)) for j in range(8)], -1 / far**2) / far
-    return jnp.where(large, series, normal_cdf(-near) / normal_pdf(near))
+    """N(-x)/n(x) for x >= 0, with one division and no exponential."""
+    scale = 1 / (x + 5)
+    return scale * polynomial(_MILLS, 1 - 10 * scale)
 
 
 def safe_sqrt(x: Array) -> Array:
@@ -50,8 +63,8 @@ def squared_remainder(x: Array) -> Array:
     small = jnp.abs(x) < 0.5
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
     series = polynomial([(2 ** (j + 2) - 2) / math.factorial(j + 3) for j in range(17)], -near)
-    f1 = (1 - jnp.exp(-far)) / far
-    return jnp.where(small, series, ((1 - f1) / far - f1**2 / 2) / far)
+    f1, f2 = exp_remainders(x)
+    return jnp.where(small, series, (f2 - f1**2 / 2) / far)
 
 
 def log_remainder(y: Array) -> Array:

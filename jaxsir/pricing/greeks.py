@@ -10,6 +10,7 @@ from jax import Array
 from jaxsir._fields import Real, map_fields
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
+from jaxsir.methods.choice import choose
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.pricing.prices import guard, masked, run
@@ -58,14 +59,15 @@ def _no_shift(field: Array, node_axes: int) -> Array:
 
 
 @jax.jit
-def _greeks(model: Model, contract: Contract, method: Method) -> Greeks:
+def _greeks(model: Model, contract: Contract, method: Method | None) -> Greeks:
+    chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
 
         def first_order(model: Model) -> Any:
             def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Array]:
                 moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel)
-                value = masked(mask, method.price(moved, contract.aged(elapsed)), contract)
+                value = masked(mask, chosen.price(moved, contract.aged(elapsed)), contract)
                 return value, value
 
             zero = jnp.zeros(())

@@ -18,6 +18,7 @@ from jaxsir._fields import (
     nan_unless,
     require,
 )
+from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
@@ -60,7 +61,7 @@ def _implied_vol(*arrays: Array) -> Array:
     valid &= time_value < jnp.minimum(forward, strike)
     solvable = valid & (time_value > 0)
     forward, strike = jnp.where(solvable, forward, 1.0), jnp.where(solvable, strike, 1.0)
-    x = jnp.where(above, -1.0, 1.0) * jnp.log(forward / strike)
+    x = jnp.where(above, -1.0, 1.0) * log(forward / strike)
     beta = jnp.where(solvable, time_value, 0.1) / jnp.sqrt(forward * strike)
     deviation = _deviation(x, jnp.maximum(beta, jnp.finfo(beta.dtype).tiny))
     volatility = jnp.where(solvable, deviation / jnp.sqrt(jnp.where(solvable, expiry, 1.0)), 0.0)
@@ -71,32 +72,52 @@ def _vega(x: Array, s: Array) -> Array:
     return jnp.exp(-((x / s) ** 2) / 2 - s**2 / 8) / _ROOT_2PI
 
 
+def _guess(x: Array, beta: Array, depth: Array) -> Array:
+    """The s of Bachelier's model, which is the limit for small s, with its first correction. depth is -ln(beta).
+
+    There (x/s)^2 depends on ln(1 + |x|/beta) alone. The rational function is a least-squares fit, good to 0.1%.
+    """
+    size = once(jnp.maximum(log(beta - x) + depth, 0.0))
+    spread = polynomial([2 * math.pi, 0.927144, 0.143094, 0.00750858], size) / polynomial(
+        [1, 0.148152, 0.0149308], size
+    )
+    s = jnp.sqrt(spread) * jnp.where(size > 1e-3, -x, beta) / jnp.where(size > 1e-3, size, 1.0)
+    return s + s**3 * spread / (8 * size**2 + 24 * spread)
+
+
 @jax.custom_jvp
 def _deviation(x: Array, beta: Array) -> Array:
     """The s with b(s) = beta, where b = exp(x/2) N(x/s + s/2) - exp(-x/2) N(x/s - s/2) and x <= 0.
 
     This is the normalised price of Jaeckel (2015). Its slope is log-concave in s, so both b and its distance to
-    the upper bound are log-concave. Halley's method works on the logarithm of whichever is smaller, from a
-    bound on the side where even Newton's method would converge monotonically.
+    the upper bound are log-concave. Householder's third-order method works on the logarithm of b, or of that
+    distance when it is small. Two steps are enough for usual prices.
     """
     bound = jnp.exp(x / 2)
-    low = beta < bound / 2
-    side = jnp.where(low, 1.0, -1.0)
+    low = beta < 0.8 * bound
     target = jnp.where(low, beta, jnp.maximum(bound - beta, bound * jnp.finfo(x.dtype).eps))
     # Both quantities are below exp(-(x/s)^2/2 - s^2/8), which equals the target at two values of s.
-    depth = -jnp.log(target)
+    depth = once(-log(target))
     large = 2 * jnp.sqrt(depth + jnp.sqrt(jnp.maximum(depth**2 - x**2 / 4, 0.0)))
-    start = jnp.where(low, jnp.maximum(-2 * x / large, _ROOT_2PI * beta), large)
-    precision = jnp.finfo(x.dtype).eps ** (1 / 3) / 4  # Halley's method cubes the error
+    start = jnp.where(low, jnp.maximum(-2 * x / large, _guess(x, beta, depth)), large)
+    precision = 4 * jnp.finfo(x.dtype).eps ** (1 / 4)  # each step raises the error to the fourth power
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, s, _ = carry
+        inverse = 1 / s
+        h, side = x * inverse, jnp.where(low, 1.0, -1.0)
+        near = -side * (h + s / 2)
         # The quantity over the slope of b, a form that cannot underflow however small the price is.
-        ratio = mills_ratio(-side * (x / s + s / 2)) - side * mills_ratio(s / 2 - x / s)
-        excess = depth + jnp.log(ratio / _ROOT_2PI) - (x / s) ** 2 / 2 - s**2 / 8
+        mirrored = _ROOT_2PI * jnp.exp(jnp.minimum(near, 0.0) ** 2 / 2)
+        first = jnp.where(near < 0, mirrored, 0.0) + jnp.where(near < 0, -1.0, 1.0) * mills_ratio(jnp.abs(near))
+        ratio = once(first - side * mills_ratio(s / 2 - h))
+        excess = once(depth + log(ratio / _ROOT_2PI) - h**2 / 2 - s**2 / 8)
         newton = -side * ratio * excess
-        change = newton / jnp.maximum(1 + (newton * (x**2 / s**3 - s / 4) + excess) / 2, 0.5)
-        change = jnp.where(ratio > 0, change, 0.0)  # s is below the rounding error, and the bound is as good
+        # The second and third derivatives over the first, times powers of Newton's step.
+        second = newton * (h**2 * inverse - s / 4) + excess
+        third = second * (second + excess) - newton**2 * (3 * (h * inverse) ** 2 + 0.25)
+        factor = (1 + second / 2) / jnp.maximum(1 + second + third / 6, 0.1)
+        change = jnp.where(ratio > 0, newton * jnp.clip(factor, 0.5, 2.0), 0.0)  # else s is below the rounding error
         return count + 1, s + change, (jnp.abs(change) > precision * s + jnp.finfo(x.dtype).eps).any()
 
     return lax.while_loop(lambda carry: carry[2] & (carry[0] < 40), step, (jnp.array(0), start, jnp.array(True)))[1]

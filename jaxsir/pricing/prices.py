@@ -13,7 +13,7 @@ from jaxsir._fields import Real, common_shape, nan_unless
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
 from jaxsir.methods.base import Estimate, Method
-from jaxsir.methods.choice import choose, estimate_with
+from jaxsir.methods.choice import check_types, choose, estimate_with
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 
@@ -37,16 +37,19 @@ def estimate(model: Model | Real, contract: Contract, method: Method | None = No
 
 
 def run(compiled: Callable[..., Any], model: Any, contract: Contract, method: Method | None) -> Any:
-    """Call a compiled verb, whose first output is a price, and explain that price if it is not a number."""
+    """Call a compiled verb, whose first output is a price, and explain that price if it is not a number.
+
+    The verb chooses the method while it is traced, so that later calls do not pay for the choice.
+    """
     model = as_model(model)
-    method = choose(model, contract, method)
+    check_types(contract, method)
     result = compiled(model, contract, method)
     value = result[0] if isinstance(result, tuple) else result
     if not isinstance(value, jax.core.Tracer) and not (finite := np.isfinite(np.asarray(value))).all():
         with jax.numpy_rank_promotion("allow"):
             valid = model.is_valid().all() and contract.is_valid().all()
         cause = (
-            method.remedy
+            choose(model, contract, method).remedy
             if valid
             else "Some fields of the model or contract lie outside their domain or exceed max_periods."
         )
@@ -69,7 +72,8 @@ def masked(mask: Array, value: Array, contract: Contract) -> Array:
     )
 
 
-def guarded_price(model: Model, contract: Contract, method: Method) -> Array:
+def guarded_price(model: Model, contract: Contract, method: Method | None) -> Array:
+    method = choose(model, contract, method)
     # Fields broadcast against each other by contract, whatever JAX is set to allow in the user's own code.
     with jax.numpy_rank_promotion("allow"):
         return masked(guard(model, contract), method.price(model, contract), contract)
@@ -79,7 +83,8 @@ _price = jax.jit(guarded_price)
 
 
 @jax.jit
-def _estimate(model: Model, contract: Contract, method: Method) -> Estimate:
+def _estimate(model: Model, contract: Contract, method: Method | None) -> Estimate:
+    method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
         value, error = estimate_with(method, model, contract)

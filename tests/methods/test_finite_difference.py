@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import jaxsir as js
 from benchmarks import peer
-from jaxsir._fields import FINITE, parameter
 from tests import support as s
 from tests.methods.test_reference import CASES, contract_of
 

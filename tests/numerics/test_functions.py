@@ -43,8 +43,15 @@ def test_values_and_two_derivatives(ours, exact, points):
 
 
 def test_mills_ratio():
-    x = np.array([-5.0, 0.0, 2.0, 29.9, 30.1, 1e4])
-    assert_allclose(special.mills_ratio(jnp.array(x)), [float(mp.ncdf(-v) / mp.npdf(v)) for v in x], rtol=5e-13)
+    x = np.r_[0.0, np.geomspace(1e-3, 1e4, 200)]
+    assert_allclose(special.mills_ratio(jnp.array(x)), [float(mp.ncdf(-v) / mp.npdf(v)) for v in x], rtol=2e-15)
+
+
+def test_logarithm():
+    x = np.r_[np.geomspace(1e-307, 1e308, 5000), 1 + np.linspace(-0.6, 1, 5000), 1 + 1e-15, 0.0, np.inf, -1.0, np.nan]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=7e-16)
+    assert_allclose(derivative(elementary.log, 2)(jnp.array(4.0)), -1 / 16)
 
 
 def test_safe_sqrt_has_a_finite_gradient_where_it_truncates():
