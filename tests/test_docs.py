@@ -76,7 +76,7 @@ def test_examples(page, tmp_path, monkeypatch):
     shutil.copytree(s.ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     for line in commands(page):
-        with pytest.raises(SystemExit, match="^0$"):
+        with pytest.raises(SystemExit, match=r"^0$"):
             main(shlex.split(line)[1:])
     names = {"__name__": "example"}
     for block in blocks(page, "python"):

@@ -164,7 +164,8 @@ def test_greeks(rates, contract):
         (lambda: js.BondFuturesOption(strike=1, expiry=3, delivery=2, maturity=5), "expiry is after the delivery"),
         (lambda: js.BondForward(delivery=6, maturity=5), "delivery is after the maturity"),
         (lambda: js.BondOption(strike=1, expiry=6, maturity=5), "expiry is after the maturity"),
-        (lambda: js.price(s.CIR, js.BondForwardOption(**DATES, delivery=2.5)), "needs Gaussian rates"),
+        (lambda: js.price(s.CIR, js.BondForwardOption(**DATES, delivery=2.5), js.Analytic()), "needs Gaussian rates"),
+        (lambda: js.price(s.CIR, js.BondForwardOption(**DATES, delivery=2.5)), "no default method.*MonteCarlo"),
     ],
 )
 def test_errors(build, message):

@@ -40,7 +40,7 @@ CALL = js.European(strike=100.0, expiry=1.0)
         (lambda: js.discount(LINKED, 1.0), "Use Heston"),
         (lambda: js.forward(VASICEK, 1.0), "needs a stock"),
         (lambda: js.price(VASICEK, CALL), "needs a stock"),
-        (lambda: js.price(heston(), CALL, js.Analytic()), r"Analytic cannot price.*apply: Fourier\(\)"),
+        (lambda: js.price(heston(), CALL, js.Analytic()), r"Analytic cannot price.*apply: MonteCarlo.*, Fourier\(\)"),
         (
             lambda: js.price(heston(v0=[0.1, 0.2]), js.European(strike=[1, 2, 3], expiry=1)),
             "do not broadcast",
