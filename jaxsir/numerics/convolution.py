@@ -21,28 +21,34 @@ def _contour(points: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
 _DOUBLE, _SINGLE = _contour(24, 24.0), _contour(16, 12.0)
 
 
-def integrated_convolution(t: Real, *rates: Real) -> Array:
+def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None = None) -> Array:
     """g(t; 0, z1, ..., zn): the convolution of 1, exp(-z1 s), ..., exp(-zn s) at time t, for rates >= 0.
 
     The rates may be equal, nearly equal, zero or huge. The textbook sum of exponentials divides by their
     differences; this inverts the Laplace transform 1/(s (s + z1) ... (s + zn)) instead, which has no branch
     and so is differentiable to any order. The relative error is about 1e-14.
+
+    Args:
+        mix: (p, q) gives p g + q dg/dt for the cost of one inversion, as the transform's numerator is then p + q s.
     """
-    scaled = [jnp.asarray(z * t, dtype=float) for z in rates if not (isinstance(z, float) and z == 0)]
-    total = jnp.zeros(jnp.broadcast_shapes(jnp.shape(t), *(x.shape for x in scaled)))
+    poles = [z for z in rates if not (isinstance(z, float) and z == 0)]
+    total = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (t, *poles, *(mix or ())))))
     s, weight = _DOUBLE if total.dtype == jnp.float64 else _SINGLE
-    weight = weight / s ** (1 + len(rates) - len(scaled))
+    weight = weight / s ** (1 + len(rates) - len(poles))
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
         x, y, a, b = node
-        real, imaginary = jnp.ones(()), jnp.zeros(())
-        for shift in scaled:
-            real, imaginary = real * (x + shift) - imaginary * y, real * y + imaginary * (x + shift)
+        time = t * jnp.sign(y)  # t itself, but XLA cannot move its products out of the loop and into memory
+        real, imaginary = (x + poles[0] * time, y) if poles else (1.0, 0.0)
+        for z in poles[1:]:
+            real, imaginary = real * (x + z * time) - imaginary * y, real * y + imaginary * (x + z * time)
+        if mix is not None:
+            a, b = mix[0] * a * time + mix[1] * (a * x - b * y), mix[0] * b * time + mix[1] * (a * y + b * x)
         return total + (a * real + b * imaginary) / (real**2 + imaginary**2), None
 
     # A loop in real arithmetic vectorises over t. A sum over an axis of nodes is ten times slower on a CPU.
     nodes = jnp.asarray(np.stack([s.real, s.imag, weight.real, weight.imag], 1), total.dtype)
-    return t ** len(rates) * lax.scan(add, total, nodes, unroll=4)[0]
+    return t ** (len(rates) - (mix is not None)) * lax.scan(add, total, nodes, unroll=4)[0]
 
 
 def convolution(t: Real, a: Real, b: Real) -> Array:

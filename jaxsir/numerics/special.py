@@ -61,10 +61,10 @@ def exp_remainders(x: Array) -> tuple[Array, Array]:
 def squared_remainder(x: Array) -> Array:
     """The integral over s in [0, 1] of ((1 - exp(-x s))/x)^2, for real x."""
     small = jnp.abs(x) < 0.5
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    near, far = jnp.where(small, x, 0.0), jnp.where(abs2(x) < 0.25**2, 1.0, x)  # one division serves both functions
     series = polynomial([(2 ** (j + 2) - 2) / math.factorial(j + 3) for j in range(17)], -near)
     f1, f2 = exp_remainders(x)
-    return jnp.where(small, series, (f2 - f1**2 / 2) / far)
+    return jnp.where(small, series, (f2 - f1**2 / 2) * inverse(far))
 
 
 def log_remainder(y: Array) -> Array:

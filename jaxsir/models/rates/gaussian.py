@@ -51,11 +51,11 @@ class GaussianFactors(eqx.Module):
 
     def integral_mean(self, t: Real) -> Array:
         """E I(t)."""
-        total = self.r0 * self.rate_loading(t) + self.b0 * self.mean_loading(t)
-        total += self.c_r * self._loading_integral(t)
-        if self.mean is not None:
-            total += self.mean.c_b * self.a * g0(t, 0.0, self.a, self.mean.k)
-        return total
+        total = self.r0 * self.rate_loading(t) + self.c_r * self._loading_integral(t)
+        if self.mean is None:
+            return total + self.b0 * self.mean_loading(t)
+        # b0 A(t) plus c_b times the integral of A
+        return total + self.a * g0(t, 0.0, self.a, self.mean.k, mix=(self.mean.c_b, self.b0))
 
     def integral_variance(self, t: Real) -> Array:
         """Var I(t), the integral of eta^2 B^2 + lam^2 A^2."""
@@ -63,7 +63,8 @@ class GaussianFactors(eqx.Module):
         total = self.eta**2 * t**3 * squared_remainder(a * t)
         if self.mean is not None:
             k = self.mean.k
-            both = 2 * g0(t, 0.0, a, k, a + k, 2 * k) + 4 * g0(t, 0.0, a, 2 * a, a + k, 2 * k)
+            # 2 g(0, 0, a, k, a + k, 2 k) + 4 g(0, 0, a, 2 a, a + k, 2 k), with the transforms over one denominator
+            both = g0(t, 0.0, a, k, 2 * a, a + k, 2 * k, mix=(4 * (a + k), 6.0))
             total += (self.mean.lam * a) ** 2 * both
         return total
 
