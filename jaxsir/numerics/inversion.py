@@ -31,7 +31,7 @@ from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.elementary import abs2, once, sinpi
 from jaxsir.numerics.tiles import map_tiles
 
-_BLOCK = 32  # nodes per pass of the loop
+_BLOCK = 64  # nodes per pass of the loop
 _TILE = 128  # points that share one evaluation of the transform, when labels come as a flat array
 _COSTLY_TILE = 1024
 _UNUSABLE = 1e-6  # if more than this is left out, in the units of the tolerance, the result is NaN
@@ -171,8 +171,22 @@ def _support(cumulant: Cumulant, tiles: int, tolerance: float) -> tuple[Array, A
 
 
 def _turned(phases: Array, by: Array) -> Array:
-    """The addition theorem. Real matrix products take half the work of complex ones, of which one part is wanted."""
+    """The addition theorem."""
     return phases * by[:, :1] + phases[:, ::-1] * (np.array([-1.0, 1.0])[None, :, None, None] * by[:, 1:])
+
+
+def _block_sum(c: Array, table: Array, phase: Array) -> Array:
+    """Re of the sum of c exp(i u k) over a block, whose second half mirrors its first about the centre.
+
+    Mirrored nodes have the same cosine and opposite sines, so they share a row of the `table`. `phase` is the centre's.
+    """
+    above, below = jnp.split(c.swapaxes(0, 1), 2, axis=-1)
+    even, odd = above + below, above - below
+    real, imaginary = (  # as one product, XLA would work c out several times over
+        jnp.matmul(jnp.concatenate(parts, -1), table, precision="highest")
+        for parts in ([even.real, -odd.imag], [even.imag, odd.real])
+    )
+    return real * phase[:, 0] - imaginary * phase[:, 1]
 
 
 def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], Array]:
@@ -186,20 +200,20 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
     x = jnp.where(inside, k, 0.0)
     period = jnp.maximum(x.max(1, keepdims=True) - lower, upper - x.min(1, keepdims=True))
     h = 2 * jnp.pi / period
-    # Phases have the axes (tiles, cosine or sine, nodes, points). Every block uses one table, turned by its own phase.
+    # Phases have the axes (tiles, cosine or sine, nodes, points). Every block uses one table.
     quarter, turns = np.array([0.5, 0.0])[None, :, None, None], (h / math.pi * x)[:, None, None]
-    table = sinpi(np.arange(_BLOCK)[None, None, :, None] * turns + quarter)
-    first, stride = (sinpi(multiple * turns + quarter) for multiple in (0.5, _BLOCK))
-    residues = _residues(task)
+    offsets = np.arange(_BLOCK // 2) + 0.5
+    table = sinpi(offsets[None, None, :, None] * turns + quarter).reshape(tiles, _BLOCK, -1)
+    first, stride = (sinpi(multiple * turns + quarter) for multiple in (_BLOCK / 2, _BLOCK))
+    residues, last = _residues(task), slice(_BLOCK // 2 - 4, _BLOCK // 2)
 
     def add_block(carry: _Progress) -> _Progress:
-        u = h * (carry.nodes + 0.5 + np.arange(_BLOCK)[None])
+        u = h * (carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None])
         groups = [once(f) for f in _integrands(task, prepared, 0.5 - 1j * u, len(task.derivatives))]
-        phases, weight = _turned(table, carry.phase).reshape(tiles, 2 * _BLOCK, -1), (1 / (u**2 + 0.25))[None]
-        terms = (jnp.concatenate([weight * f.real, -weight * f.imag], -1).swapaxes(0, 1) for f in groups)
-        sums = [jnp.matmul(c, phases, precision="highest") for c in terms]
+        weight = (1 / (u**2 + 0.25))[None]
+        sums = [_block_sum(weight * f, table, carry.phase) for f in groups]
         # This bounds the rest while |f| keeps falling.
-        tail = jnp.sqrt(abs2(groups[0][0, :, -4:]).max(1, keepdims=True)) / (jnp.pi * u[:, -1:])
+        tail = jnp.sqrt(abs2(groups[0][0, :, last]).max(1, keepdims=True)) / (jnp.pi * u[:, last][:, -1:])
         tail = jnp.where(inside.any(1, keepdims=True), tail, 0.0)
         return _Progress(
             carry.nodes + _BLOCK, jax.tree.map(jnp.add, carry.sums, sums), _turned(stride, carry.phase), tail

@@ -33,6 +33,7 @@ def test_a_fit_to_caps_in_any_unit(unit):
     assert_allclose(fit.residuals["model_normal_vol"], normal, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_fit_to_caps_and_swaptions_together(tmp_path):
     swaptions = js.Swaption(strike=0.035, expiry=[1.0, 5.0], tenor=5.0, period=1.0, payer=np.array([True, False]))
     (payer, receiver), cap = js.price(TRUTH, swaptions), js.price(TRUTH, CAPS)[3]

@@ -96,6 +96,7 @@ def test_a_bad_date_is_reported_and_the_rest_go_on(panel, serial):
     assert result.daily.equals(serial.daily.filter(pl.col("date") != DAYS[3]))
 
 
+@pytest.mark.slow
 def test_chains_of_many_sizes_share_their_programs():
     before = objective._linearise._cache_size()
     days = [dt.date(2024, 1, 1) + dt.timedelta(days=i) for i in range(40)]

@@ -84,6 +84,7 @@ def test_the_files_in_data_are_what_sample_writes(run, kind):
     assert out.startswith("# Simulated")
 
 
+@pytest.mark.slow
 def test_rates_fitted_to_caps_are_held_in_an_equity_fit(run):
     caps, curve = DATA / "simulated_caps.csv", DATA / "simulated_curve.csv"
     status, out, _ = run("calibrate-rates", caps, "--curve", curve, "--out", "rates.json")

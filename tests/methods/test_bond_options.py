@@ -127,6 +127,7 @@ def test_cir_options_with_and_without_the_feller_condition():
     assert_allclose(call - put, far - strike * near, rtol=0, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_cir_options_as_the_noise_vanishes():
     """The rate is then normal, with the variance that Vasicek's has at eta sqrt(r)."""
     eta = np.array([0.0, 1e-12, 1e-8, 1e-5])
@@ -150,6 +151,7 @@ DATES = {"expiry": np.array([0.7, 1.3]), "maturity": 6.0, "strike": 0.85, "call"
     ],
     ids=lambda x: getattr(x, "label", type(x).__name__),
 )
+@pytest.mark.slow
 def test_greeks(rates, contract):
     result = js.greeks(rates, contract)
     assert_sensitivities(rates, contract, result, step=1e-5, tolerance=1e-7)

@@ -122,6 +122,7 @@ def forward_start_by_matrix_exponentials(p, nodes_factor):
     return 100 * (s.black(1.0, bond, variance) - step / np.pi * np.sum(gap.real / (u**2 + 0.25)))
 
 
+@pytest.mark.slow
 def test_forward_starts_in_table_9():
     rows, model, contract = s.table_rows(9)
     rows, values = rows[::3], js.price(model, contract)[::3]
@@ -228,6 +229,7 @@ def test_spectral_greeks_agree_with_differences(model):
 
 
 @pytest.mark.parametrize(("method", "expected"), [(None, [22.863, 36.775]), (PROXY, [22.842, 37.043])])
+@pytest.mark.slow
 def test_credit_spreads(method, expected):
     """The expected spreads, in basis points, are from a solve independent of this package."""
     firm = s.black_scholes(sigma=0.1, rates=js.CIR(r0=0.03, kappa=0.58, theta=0.05, eta=0.06), rho_sr=[-0.5, 0.5])
@@ -235,6 +237,7 @@ def test_credit_spreads(method, expected):
     assert_allclose(1e4 * spreads, expected, rtol=0, atol=6e-4)
 
 
+@pytest.mark.slow
 def test_an_approximations_error_is_its_distance_from_the_true_price():
     rows, model, contract = s.table_rows(2)
     value, error = js.estimate(model, contract, js.KimKunitomo())

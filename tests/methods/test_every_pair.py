@@ -67,6 +67,7 @@ def test_forward_starts(name):
 @pytest.mark.parametrize(
     "contract", [js.Convertible(face=90.0, shares=0.8, expiry=3.0), js.MertonDebt(face=80.0, expiry=3.0)]
 )
+@pytest.mark.slow
 def test_replicated_contracts(contract):
     assert_agreement(MODELS["bs+vasicek"], contract, DETERMINISTIC[::3])
 

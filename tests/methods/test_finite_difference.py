@@ -17,6 +17,7 @@ OPTIONS = js.European(strike=[80.0, 100.0, 130.0], expiry=2.0)
 @pytest.mark.parametrize(
     "model", [s.black_scholes(rates=s.VASICEK, rho_sr=-0.6), pytest.param(s.heston(), marks=slow)], ids=["bs", "heston"]
 )
+@pytest.mark.slow
 def test_the_order_is_two(model):
     grids = [js.FiniteDifference(stock_points=2 * n, factor_points=n, steps=n) for n in (40, 80, 160)]
     errors = [np.abs(js.price(model, OPTIONS, grid) - js.price(model, OPTIONS)).max() for grid in grids]
@@ -67,6 +68,7 @@ def test_american_options_against_quantlib(rate, dividend, sigma, days):
     )
 
 
+@pytest.mark.slow
 def test_an_american_call_without_dividends_is_european_under_positive_rates():
     model = s.black_scholes(rates=js.Shifted(rates=s.CIR, curve=0.06), rho_sr=0.5)
     assert_allclose(
@@ -122,6 +124,7 @@ class Generic(js.DiffusionRates):
         return 0.02
 
 
+@pytest.mark.slow
 def test_a_model_given_by_its_drift_and_diffusion():
     times = np.array([0.0, 0.01, 1.0, 30.0])
     assert_allclose(js.zero_rate(Generic(r0=0.03), times), js.zero_rate(s.VASICEK, times), rtol=0, atol=1e-7)

@@ -130,6 +130,7 @@ def test_simulated_paths_have_the_right_moments():
         assert (np.abs(sample.mean(0) - mean) <= 4 * sample.std(0) / np.sqrt(20_001) + 1e-10).all()
 
 
+@pytest.mark.slow
 def test_the_hedging_error_is_near_that_of_black_scholes():
     """Antonelli, Ramponi and Scarlatti (2021) report 0.36 to 0.39. Kamal and Derman's rule gives 0.37 for 90 hedges."""
     model = s.black_scholes(rates=js.CIR(r0=0.01, kappa=0.58, theta=0.0345, eta=0.06), rho_sr=0.3)

@@ -149,6 +149,7 @@ def test_black_and_normal_volatilities():
     ],
     ids=["floor", "swaption"],
 )
+@pytest.mark.slow
 def test_greeks_with_every_node_of_the_curve(rates, contract):
     model = js.Shifted(rates=rates, curve=s.CURVE)
     result = js.greeks(model, contract)

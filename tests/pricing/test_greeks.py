@@ -112,6 +112,7 @@ SINGULAR = {
 
 
 @pytest.mark.parametrize("family", [f if f not in ("cir", "linked") else pytest.param(f, marks=slow) for f in SINGULAR])
+@pytest.mark.slow
 def test_first_and_second_derivatives_at_removable_singularities(family):
     option = js.European(strike=105.0, expiry=2.0)
     structure = jax.tree.structure(SINGULAR[family][0])
