@@ -44,7 +44,12 @@ def settings(name: str, day: Day) -> dict[str, Any]:
     """The arguments of `calibrate`."""
     if day.short_rate is None:
         return {}
-    return {"anchor": False, "fixed": {f"rates.{_short_rate_field(guess(name, day.quotes))}": day.short_rate}}
+    model = guess(name, day.quotes)
+    return {
+        "anchor": False,
+        "fixed": {f"rates.{_short_rate_field(model)}": day.short_rate},
+        "correlated": model.is_lognormal and model.rates.is_random,  # as in all three models of He and Lin
+    }
 
 
 def carried_to(model: EquityModel, day: Day) -> EquityModel:

@@ -22,7 +22,7 @@ from jaxsir.calibration.calibrate import calibrate
 from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.protocols import PROTOCOLS, Day
 from jaxsir.calibration.starts import parse_name
-from jaxsir.calibration.study_tables import Study
+from jaxsir.calibration.study_tables import Study, collect
 from jaxsir.market.panel import read_days
 from jaxsir.market.quotes import Quotes
 from jaxsir.methods.monte_carlo.method import as_key
@@ -51,6 +51,7 @@ def study(
         protocol: "standard" fits out-of-the-money quotes, anchored, as `jaxsir calibrate` does. "he-lin" follows He
             and Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days within 10% of the spot and worth 1/8 or
             more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's short rate.
+            `BlackScholes` is correlated with a Gaussian rate.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
         executor: runs the fits. With processes, use the "spawn" start method.
     """
@@ -90,7 +91,7 @@ def study(
         raise ValueError(f"No fit succeeded. {failures[-1]}")
     for text in sorted(failures):
         warnings.warn(f"Left out of the study. {text}", UserWarning, stacklevel=2)
-    return Study.of(records, names, protocol, sorted(failures))
+    return collect(records, names, protocol, sorted(failures))
 
 
 def _panel(sources: Any, *options: Any) -> tuple[list[Quotes], list[str]]:

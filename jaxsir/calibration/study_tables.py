@@ -28,18 +28,6 @@ class Study:
     daily: pl.DataFrame
     failures: tuple[str, ...]
 
-    @classmethod
-    def of(
-        cls, records: list[dict[str, Any]], models: Sequence[str], protocol: str, failures: Sequence[str]
-    ) -> "Study":
-        records = sorted(records, key=lambda record: (record["date"], models.index(record["model"])))
-        rows = [
-            {name: x for name, x in record.items() if name != "parameters"} | record["parameters"] for record in records
-        ]
-        daily = pl.DataFrame(rows, infer_schema_length=None)
-        daily = daily.with_columns(pl.col("date").str.to_date(), pl.col("^mse_.*$").cast(pl.Float64))
-        return cls(protocol=protocol, models=tuple(models), daily=daily, failures=tuple(failures))
-
     @property
     def parameters(self) -> pl.DataFrame:
         """Their mean values."""
@@ -98,6 +86,17 @@ class Study:
             tbl_hide_column_data_types=True,
         ):
             return "\n".join([*(f"{name}\n{table}" for name, table in self.tables().items()), *self.failures])
+
+
+def collect(records: list[dict[str, Any]], models: Sequence[str], protocol: str, failures: Sequence[str]) -> Study:
+    """The study of some finished fits, which may come in any order."""
+    records = sorted(records, key=lambda record: (record["date"], models.index(record["model"])))
+    rows = [
+        {name: x for name, x in record.items() if name != "parameters"} | record["parameters"] for record in records
+    ]
+    daily = pl.DataFrame(rows, infer_schema_length=None)
+    daily = daily.with_columns(pl.col("date").str.to_date(), pl.col("^mse_.*$").cast(pl.Float64))
+    return Study(protocol=protocol, models=tuple(models), daily=daily, failures=tuple(failures))
 
 
 def _p_value(gaps: np.ndarray) -> float | None:

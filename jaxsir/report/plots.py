@@ -63,6 +63,7 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
         axes.plot(strike, vols["implied_vol"], ".", color=MARKET, markersize=3, label="Market")
         axes.plot(strike, vols["model_vol"].replace(0.0, np.nan), color=MODEL, linewidth=1.2, label="Model")
         axes.set_title(_label(rows), fontsize=10)
+        axes.locator_params(axis="x", nbins=4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.supxlabel("Strike", fontsize=11)
     figure.supylabel("Implied volatility (%)", fontsize=11)

@@ -77,6 +77,16 @@ def test_the_protocol_of_he_and_lin(panel, tmp_path, capsys):
         js.study(panel, protocol="he-lin")
 
 
+@slow
+def test_he_and_lin_fit_the_correlation():
+    rates = js.Vasicek(r0=0.03, kappa=7.8, theta=0.14, eta=1.4)
+    model = js.BlackScholes(spot=100.0, sigma=0.19, rates=rates, rho_sr=-0.5)
+    table = s.chain(model, expiries=(0.03, 0.06, 0.1, 0.14, 0.19, 0.24), strikes=9, width=0.2)
+    days = pl.concat(table.with_columns(date=day) for day in DAYS[1:3])
+    result = js.study(days, "bs+vasicek", protocol="he-lin", curve=0.03).daily
+    assert_allclose(result.select("sigma", "rho_sr", "rates.eta").row(0), [0.19, -0.5, 1.4], rtol=1e-3)
+
+
 def test_saved_fits_are_reused_only_for_the_same_inputs(panel, serial, tmp_path, monkeypatch):
     module, calls = importlib.import_module("jaxsir.calibration.study"), []
     original = module.fit_and_test
