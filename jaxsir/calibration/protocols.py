@@ -34,7 +34,7 @@ def prepare(protocol: str, quotes: Quotes, curve: Any, dividend: Any) -> Day:
     if protocol == "standard":
         return Day(quotes.select(days=(7, None), side="otm", band=0.6), None)
     log = Log(quotes.source)
-    chosen = quotes.select(days=(7, 90), moneyness=(1 / 1.1, 1 / 0.9), min_price=0.125, side="calls")
+    chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
     paid = 0.0 if dividend is None else zero_rate(given_curve(dividend, "dividend", quotes.date, log), 0.25)
     bill = zero_rate(given_curve(curve, "curve", quotes.date, log), 0.25)
     return Day(dataclasses.replace(chosen, dividend=ZeroCurve(times=[1.0], rates=[float(paid)])), float(bill))

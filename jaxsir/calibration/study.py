@@ -49,9 +49,9 @@ def study(
         sources: as for `read_panel`, or its result.
         models: names, as for `calibrate`.
         protocol: "standard" fits out-of-the-money quotes, anchored, as `jaxsir calibrate` does. "he-lin" follows He
-            and Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days within 10% of the spot and worth 1/8 or
-            more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's short rate.
-            `BlackScholes` is correlated with a Gaussian rate.
+            and Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days with spot/strike from 0.9 to 1.1 and
+            worth 1/8 or more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's
+            short rate. `BlackScholes` is correlated with a Gaussian rate.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
         executor: runs the fits. With processes, use the "spawn" start method.
     """

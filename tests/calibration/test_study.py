@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import ttest_rel
 
 import jaxsir as js
-from jaxsir.calibration import objective
+from jaxsir.calibration import objective, protocols
 from jaxsir.cli import main
 from tests import support as s
 
@@ -75,6 +75,15 @@ def test_the_protocol_of_he_and_lin(panel, tmp_path, capsys):
     assert daily["quotes_in"][0] == len(kept)
     with pytest.raises(ValueError, match="--curve"):
         js.study(panel, protocol="he-lin")
+
+
+def test_he_and_lin_keep_calls_with_the_spot_within_a_tenth_of_the_strike():
+    strikes = np.array([89.0, 90.5, 91.0, 100.0, 110.5, 111.0, 112.0])
+    prices = np.asarray(js.price(s.black_scholes(rates=0.03), js.European(strike=strikes, expiry=0.2)))
+    table = pl.DataFrame({"strike": strikes, "price": prices}).with_columns(years=0.2, type=pl.lit("call"))
+    quotes = js.read_quotes(table, spot=100.0, curve=0.03, dividend=0.0)
+    kept = protocols.prepare("he-lin", quotes, 0.03, None).quotes.table["strike"]
+    assert kept.to_list() == [91.0, 100.0, 110.5, 111.0]
 
 
 @slow
