@@ -20,7 +20,8 @@ def gauss_legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 def weighted_sum(function: Callable[[Array], Array], nodes: np.ndarray, weights: np.ndarray) -> Array:
     values = jax.vmap(function)(jnp.asarray(nodes, dtype=float))
-    return (values * weights.reshape(-1, *[1] * (values.ndim - 1))).sum(0)
+    # XLA would fuse a plain sum with the integrand, into a CPU kernel that is several times slower.
+    return jnp.tensordot(weights.astype(values.dtype), values, 1, precision="highest")
 
 
 def time_integral(function: Callable[[Array], Array], t: Real, nodes: int = 20) -> Array:
