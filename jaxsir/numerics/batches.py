@@ -1,4 +1,4 @@
-"""Run costly work once per distinct law, for all the points that share it."""
+"""Cut a batch into the pieces that run fastest: by law, in blocks, or at a padded length."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsir.numerics.elementwise import elementwise
 from jaxsir.numerics.tiles import map_tiles
 
-_TILE = 64
+_TILE, _BLOCK = 64, 2**16
 
 
 class Layout:
@@ -65,6 +65,23 @@ def by_law(
     inputs += [layout.table(jnp.asarray(x, dtype=float)) for x in points]
     fixed = [layout.rows(lax.stop_gradient(x)) for x in labels], constants
     return [layout.restore(result) for result in elementwise(everything)(inputs, fixed)]
+
+
+def in_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
+    """An elementwise function of broadcast arrays, a block at a time, so that its temporaries stay in a CPU's cache."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    count = math.prod(shape)
+    blocks = math.ceil(count / _BLOCK)
+    if blocks < 2:
+        return function(*arrays)
+
+    def cut(x: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(x, shape).ravel(), (0, -count % blocks), mode="edge").reshape(blocks, -1)
+
+    def one(parts: dict[int, Array]) -> Array:
+        return function(*(parts[i] if i in parts else x.reshape(()) for i, x in enumerate(arrays)))
+
+    return lax.map(one, {i: cut(x) for i, x in enumerate(arrays) if x.size > 1}).ravel()[:count].reshape(shape)
 
 
 def padding(count: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxsir._fields import (
     nan_unless,
     require,
 )
+from jaxsir.numerics.batches import in_blocks
 from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 
@@ -50,6 +51,10 @@ def implied_vol(price: Real, *, forward: Real, discount: Real, strike: Real, exp
 
 @jax.jit
 def _implied_vol(*arrays: Array) -> Array:
+    return in_blocks(_invert, *arrays)
+
+
+def _invert(*arrays: Array) -> Array:
     price, forward, discount, strike, expiry, call = jnp.broadcast_arrays(*arrays)
     # At the money two kinks cancel, so both must take the same side for the derivatives to be right.
     above = forward >= strike

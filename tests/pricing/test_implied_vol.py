@@ -53,3 +53,17 @@ def test_implicit_derivatives(strike):
     vega = 100 * norm.pdf(d)
     assert_allclose(jax.grad(vol, (0, 1))(price, 100.0), [1 / vega, -norm.cdf(d) / vega], rtol=1e-10)
     assert_allclose(jax.hessian(vol)(price, 100.0), -d * (d - 0.3) / 0.3 / vega**2, rtol=1e-9)
+
+
+def test_a_batch_that_does_not_divide_into_equal_blocks():
+    strike, expiry = np.linspace(80, 125, 401), np.linspace(0.5, 5, 331)[:, None]
+    vol = np.random.default_rng(0).uniform(0.2, 0.6, (331, 401))
+    d = np.log(100 / strike) / (vol * np.sqrt(expiry)) + vol * np.sqrt(expiry) / 2
+    price = 100 * norm.cdf(d) - strike * norm.cdf(d - vol * np.sqrt(expiry))
+    terms = {"discount": np.ones((1, 1)), "strike": strike, "expiry": expiry}
+    found, pull_back = jax.vjp(lambda price, forward: js.implied_vol(price, forward=forward, **terms), price, 100.0)
+    assert_allclose(found, vol, rtol=0, atol=1e-10)
+    in_price, in_forward = pull_back(np.ones_like(vol))
+    vega = 100 * norm.pdf(d) * np.sqrt(expiry)
+    assert_allclose(in_price, 1 / vega, rtol=1e-9)
+    assert_allclose(in_forward, -(norm.cdf(d) / vega).sum(), rtol=1e-9)
