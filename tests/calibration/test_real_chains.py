@@ -25,7 +25,8 @@ def test_heston_is_no_worse_than_quantlibs_on_identical_quotes():
     # Without the symbols every expiry is a whole number of days, as QuantLib needs.
     frame = pl.read_csv(market_file(L3), infer_schema=False).drop("optionroot")
     quotes = selected(js.read_quotes(frame))
-    theirs, parameters = peer.heston_fitter(quotes.spot, quotes.table, [0.02, 2.0, 0.04, 0.6, -0.6])()
+    start, engine = [0.02, 2.0, 0.04, 0.6, -0.6], "AnalyticHestonEngine, 144"
+    theirs, parameters = peer.heston_fitter(quotes.spot, quotes.table, start, engine)()
     fit = js.calibrate("heston", quotes)
     assert fit.mse <= theirs * (1 + 1e-9)
     assert_allclose(fit.parameters["value"], parameters, rtol=1e-2)

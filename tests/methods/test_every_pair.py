@@ -54,8 +54,16 @@ def assert_agreement(model, contract, methods, slack=1e-9):
 )
 def test_options(name):
     # An approximation's error is measured against the default, so once for each is enough.
-    extra = APPROXIMATE if name in ("bs+shifted-cir", "heston+cir, correlated") else []
+    extra = {"bs+shifted-cir": APPROXIMATE, "heston+cir, correlated": [js.GrzelakOosterlee()]}.get(name, [])
     assert_agreement(MODELS[name], OPTIONS, DETERMINISTIC + extra)
+
+
+@pytest.mark.slow
+def test_moment_matching_under_heston_is_for_short_expiries():
+    model, method = MODELS["heston+cir, correlated"], js.MomentMatching()
+    assert_agreement(model, js.European(strike=[95.0, 100.0, 105.0], expiry=0.1), [method])
+    with pytest.warns(RuntimeWarning, match="short maturities only"):
+        assert np.isnan(js.price(model, OPTIONS, method)).all()
 
 
 @pytest.mark.slow

@@ -36,6 +36,16 @@ def test_exact_prices(case):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [s.black_scholes(rates=s.CIR.replace(eta=0.25)), s.heston()], ids=["bs", "heston"])
+def test_the_estimate_covers_the_error_at_every_strike(model):
+    options = js.European(strike=np.linspace(50, 200, 601), expiry=np.array([[0.1], [1.0], [3.0], [10.0]]))
+    value, error = js.estimate(model, options, DEFAULT)
+    actual = np.abs(value - js.price(model, options, js.Fourier()))
+    assert (actual - error).max() < 1e-6
+    assert np.median(error[actual > 1e-7] / actual[actual > 1e-7]) < 7
+
+
 def test_correlated_cir_in_tables_1_to_8():
     rows, model, contract = s.table_rows(*range(1, 9))
     assert_allclose(js.price(model, contract, DEFAULT), [row["true"] for row in rows], rtol=0, atol=1e-3)

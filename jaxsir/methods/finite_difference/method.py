@@ -19,6 +19,8 @@ from jaxsir.models.factors import LineFactor
 from jaxsir.numerics.batches import by_law
 from jaxsir.numerics.grids import evolve, generator, interpolate
 
+_COARSEST = Resolution(6, 5, 2)
+
 
 class Surface(NamedTuple):
     """Today's `value`, of shape (spot, factor), where `factor` is today's short rate or Heston's variance."""
@@ -34,8 +36,8 @@ class FiniteDifference(Method):
     The factor is any one-factor rate under `BlackScholes`, or the variance of `Heston` with deterministic or
     `VarianceLinked` rates. It prices `American` options, zero-coupon bonds, and whatever a European option replicates.
     The grid is sized from the model, and one solve serves all strikes. Where a square-root factor is zero, the boundary
-    condition is the equation itself. `estimate` reports the change from a grid half as fine, which is about three
-    times the error.
+    condition is the equation itself. `estimate` compares three grids, each half as fine as the last, and reports
+    typically three to six times the error.
 
     Args:
         stock_points, factor_points: intervals of the grid.
@@ -69,9 +71,13 @@ class FiniteDifference(Method):
         return _value(model, contract, Resolution(self.stock_points, self.factor_points, self.steps))
 
     def estimate(self, model: Any, contract: Any) -> Estimate:
-        value = self.price(model, contract)
-        coarse = _value(model, contract, Resolution(self.stock_points // 2, self.factor_points // 2, self.steps // 2))
-        return Estimate(value, jnp.abs(value - coarse))
+        sizes = self.stock_points, self.factor_points, self.steps
+        value, half, quarter = (
+            _value(model, contract, Resolution(*(max(n // k, m) for n, m in zip(sizes, _COARSEST, strict=True))))
+            for k in (1, 2, 4)
+        )
+        # The error changes sign with the strike, so any two grids agree by chance at some strikes.
+        return Estimate(value, jnp.maximum(jnp.abs(value - half), jnp.abs(half - quarter) / 4))
 
     def surface(self, model: Any, contract: Any) -> Surface:
         """For one model and one contract on the stock."""
