@@ -21,6 +21,7 @@ def test_a_fit_to_a_curve(name):
 
 
 @pytest.mark.parametrize("unit", ["price", "black_vol", "Black vol (%)", "normal_vol", "normal vol (bp)"])
+@pytest.mark.slow
 def test_a_fit_to_caps_in_any_unit(unit):
     prices = js.price(TRUTH, CAPS)
     black, normal = js.black_vol(prices, s.CURVE, CAPS), js.normal_vol(prices, s.CURVE, CAPS)

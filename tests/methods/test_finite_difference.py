@@ -46,6 +46,7 @@ def test_the_estimate_covers_the_error_at_every_strike(model):
     assert np.median(error[actual > 1e-7] / actual[actual > 1e-7]) < 7
 
 
+@pytest.mark.slow
 def test_correlated_cir_in_tables_1_to_8():
     rows, model, contract = s.table_rows(*range(1, 9))
     assert_allclose(js.price(model, contract, DEFAULT), [row["true"] for row in rows], rtol=0, atol=1e-3)

@@ -63,6 +63,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_no_static_arbitrage(name, seed):
     model = MODELS[name](Draws(seed))
     expiry = np.geomspace(1 / 365, 50, DRAWS)[:, None, None]

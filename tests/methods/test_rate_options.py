@@ -101,6 +101,7 @@ def test_published_cap():
 
 
 @pytest.mark.parametrize("name", ["hull_white", "two_factor", "cir", "curve"])
+@pytest.mark.slow
 def test_parity_is_the_swap(market, name):
     model = js.Shifted(rates=s.CIR, curve=market.curve) if name == "cir" else getattr(market, name)
     payer, receiver = js.price(model, SWAPTIONS)

@@ -66,6 +66,7 @@ def divided_difference(t, nodes):
 
 @pytest.mark.parametrize("t", [1e-4, 1.0, 50.0, 1e4])
 @pytest.mark.parametrize(("a", "k"), [(0, 0), (0.5, 0.5), (0.5, 0.5 + 1e-9), (1e-8, 1e-7), (200, 1e-3), (0, 3)])
+@pytest.mark.slow
 def test_convolutions(t, a, k):
     for rates in [(a,), (a, k), (0.0, a, k, a + k, 2 * k)]:
         assert_allclose(integrated_convolution(t, *rates), divided_difference(t, (0, *rates)), rtol=1e-13)

@@ -47,6 +47,7 @@ def assert_sensitivities(model, contract, result, method=None, step=1e-4, tolera
     ],
     ids=lambda model: model.label,
 )
+@pytest.mark.slow
 def test_greeks_agree_with_differences(model):
     result = js.greeks(model, OPTIONS)
     assert_allclose(result.price, js.price(model, OPTIONS), rtol=1e-12)
