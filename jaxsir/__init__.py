@@ -45,7 +45,13 @@ if TYPE_CHECKING:
     from jaxsir.methods.monte_carlo.method import MonteCarlo
     from jaxsir.methods.spectral import Spectral
     from jaxsir.models.equity.black_scholes import BlackScholes
+    from jaxsir.models.equity.clock import Clock
+    from jaxsir.models.equity.double_heston import DoubleHeston
+    from jaxsir.models.equity.exponential_jumps import ExponentialJumps
     from jaxsir.models.equity.heston import Heston
+    from jaxsir.models.equity.normal_jumps import NormalJumps
+    from jaxsir.models.equity.transform import TransformModel
+    from jaxsir.models.equity.variance import Variance
     from jaxsir.models.rates.cir import CIR
     from jaxsir.models.rates.curve import ZeroCurve
     from jaxsir.models.rates.diffusion import DiffusionRates
@@ -58,6 +64,7 @@ if TYPE_CHECKING:
     from jaxsir.models.rates.variance_linked import VarianceLinked
     from jaxsir.models.rates.vasicek import Vasicek
     from jaxsir.models.storage import load_model, save_model
+    from jaxsir.models.user_fields import parameter
     from jaxsir.pricing.batch import price_batch
     from jaxsir.pricing.credit import credit_spread
     from jaxsir.pricing.curves import characteristic_function, discount, forward, zero_rate
@@ -96,7 +103,13 @@ _MODULES = {
     "methods.monte_carlo.method": "MonteCarlo",
     "methods.spectral": "Spectral",
     "models.equity.black_scholes": "BlackScholes",
+    "models.equity.clock": "Clock",
+    "models.equity.double_heston": "DoubleHeston",
+    "models.equity.exponential_jumps": "ExponentialJumps",
     "models.equity.heston": "Heston",
+    "models.equity.normal_jumps": "NormalJumps",
+    "models.equity.transform": "TransformModel",
+    "models.equity.variance": "Variance",
     "models.rates.cir": "CIR",
     "models.rates.curve": "ZeroCurve",
     "models.rates.diffusion": "DiffusionRates",
@@ -109,6 +122,7 @@ _MODULES = {
     "models.rates.variance_linked": "VarianceLinked",
     "models.rates.vasicek": "Vasicek",
     "models.storage": "load_model save_model",
+    "models.user_fields": "parameter",
     "pricing.batch": "price_batch",
     "pricing.credit": "credit_spread",
     "pricing.curves": "characteristic_function discount forward zero_rate",
@@ -135,12 +149,15 @@ __all__ = [
     "BondFuturesOption",
     "BondOption",
     "Cap",
+    "Clock",
     "Convertible",
     "DiffusionRates",
     "Dothan",
+    "DoubleHeston",
     "DriftingMean",
     "Estimate",
     "European",
+    "ExponentialJumps",
     "ExponentialVasicek",
     "FiniteDifference",
     "Fit",
@@ -156,6 +173,7 @@ __all__ = [
     "MertonDebt",
     "MomentMatching",
     "MonteCarlo",
+    "NormalJumps",
     "PathPayoff",
     "Paths",
     "Quotes",
@@ -165,6 +183,8 @@ __all__ = [
     "StochasticMean",
     "Study",
     "Swaption",
+    "TransformModel",
+    "Variance",
     "VarianceLinked",
     "Vasicek",
     "ZeroBond",
@@ -184,6 +204,7 @@ __all__ = [
     "load_model",
     "load_study",
     "normal_vol",
+    "parameter",
     "plot_curve",
     "plot_quotes",
     "plot_residuals",

@@ -6,7 +6,7 @@ the result into NaN, and calibration learns which fields it may move and how far
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -110,24 +110,70 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
+class Layer(NamedTuple):
+    """Names the simpler model inside a model: the one in which the fields of this layer are switched off."""
+
+    name: str
+    off: float | Mapping[str, float]
+    """The field's value there. For a nested part, the values of those of its fields that switch it off."""
+    switch: bool = True
+    """False for a field that is switched off with the others, but makes no simpler model by itself."""
+    needs: str | None = None
+    """A layer of the same model without which this one has no effect."""
+    nested: bool = False
+    """It counts only where the model is a part of another."""
+    thorough: bool = False
+    """It counts only in the thorough search, which models with jumps, a clock or two factors get."""
+    tries: tuple[float, ...] = ()
+    """If given, the layer is added after all others, from each of these values."""
+
+
+class Declaration(NamedTuple):
+    """All that generic code knows about a field."""
+
+    domain: Domain | None = None
+    convert: Callable[[Any, str], Any] | None = None
+    """Turns the argument into what is stored. It gets the field's name for its errors."""
+    node_axes: int = 0
+    """How many trailing axes describe one object, and so do not broadcast."""
+    in_law: bool = True
+    """False if the stock over its forward does not depend on it, so that a batch may share work across it."""
+    is_part: bool = False
+    """It holds a nested part, or None. An absent part is neither shown nor saved."""
+    bounds: tuple[float, float] | None = None
+    """The default range of a calibration. A field without bounds is never fitted."""
+    scale: float = 0.01
+    """The least magnitude against which a change in it is judged large or small."""
+    guess: Any = None
+    """A start for a fit: a number, or a function of an `Outline`. For a part, it gives a mapping of its fields."""
+    layer: Layer | None = None
+    role: str | None = None
+    """The field that does its job in a simpler model. A search tries the same values for both."""
+    curve_only: bool = False
+    """It moves today's curve and nothing else, so a fit to a given curve skips it."""
+    term_structure: bool = False
+    """It shows in how prices change with the expiry, and so needs one more expiry to be identified."""
+    sets_level: bool = False
+    """With one expiry, it cannot be told from the fields of the term structure."""
+    circle: str | None = None
+    """Another field whose square and its own add up to 1 at most."""
+    rests_at: float | None = None
+    """A fit pulls its logarithm weakly toward that of this value."""
+
+
 def parameter(
     domain: Domain | None,
     *,
     default: Any = dataclasses.MISSING,
     convert: Callable[[Any, str], Any] = as_real,
-    bounds: tuple[float, float] | None = None,
-    curve_only: bool = False,
+    **declared: Any,
 ) -> Any:
-    """Declare a keyword-only field of a `Checked` class.
+    """Declare a keyword-only field of a `Checked` class. The arguments are those of `Declaration`."""
+    return eqx.field(default=default, kw_only=True, metadata={"declared": Declaration(domain, convert, **declared)})
 
-    Args:
-        domain: the values it may take.
-        convert: turns the argument into what is stored; it gets the field's name for its errors.
-        bounds: the default range of a calibration. A field without bounds is never fitted.
-        curve_only: the field moves today's curve and nothing else, so a fit to a given curve skips it.
-    """
-    metadata = {"domain": domain, "convert": convert, "bounds": bounds, "curve_only": curve_only}
-    return eqx.field(default=default, kw_only=True, metadata=metadata)
+
+def declaration(field: dataclasses.Field[Any]) -> Declaration:
+    return field.metadata.get("declared", Declaration())
 
 
 class Checked(eqx.Module):
@@ -136,14 +182,13 @@ class Checked(eqx.Module):
     joint_domains: ClassVar[dict[tuple[str, ...], Domain]] = {}
     """Conditions that tie several fields together, by the names of those fields."""
 
-    node_axes: ClassVar[int] = 0
-    """How many trailing axes of each field describe one object and so do not broadcast."""
-
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if "convert" in field.metadata and not (value is None and field.default is None):
-                setattr(self, field.name, field.metadata["convert"](value, self._label(field.name)))
+            value, declared, label = getattr(self, field.name), declaration(field), self._label(field.name)
+            if declared.convert and not (value is None and field.default is None):
+                setattr(self, field.name, value := declared.convert(value, label))
+                if declared.node_axes and (value.ndim < declared.node_axes or value.shape[-1] == 0):
+                    raise ValueError(f"{label} must list at least one node, as in [1.0].")
 
     def __check_init__(self) -> None:
         _ = self.shape
@@ -153,17 +198,27 @@ class Checked(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape to which all fields broadcast."""
-        shapes = {}
-        for name, value in self.items():
-            if isinstance(value, Checked):
-                shapes[self._label(name)] = value.shape
-            elif eqx.is_array_like(value):
-                shapes[self._label(name)] = np.shape(value)[: max(np.ndim(value) - self.node_axes, 0)]
-        return common_shape(**shapes)
+        return common_shape(**{self._label(name): self.shape_of(name) for name, _ in self.items()})
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """The shape of the batch in one field."""
+        value = getattr(self, name)
+        if isinstance(value, Checked):
+            return value.shape
+        if not eqx.is_array_like(value):
+            return ()
+        return np.shape(value)[: max(np.ndim(value) - self.declared(name).node_axes, 0)]
+
+    @classmethod
+    def declared(cls, name: str) -> Declaration:
+        return declaration(cls.__dataclass_fields__[name])
 
     def items(self) -> Iterator[tuple[str, Any]]:
-        fields = (field for field in dataclasses.fields(self) if not field.metadata.get("static"))
-        return ((field.name, getattr(self, field.name)) for field in fields)
+        """The fields that are neither static nor an absent part."""
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not field.metadata.get("static") and not (value is None and declaration(field).is_part):
+                yield field.name, value
 
     def replace(self, **changes: Any) -> Any:
         """A checked copy with some fields changed."""
@@ -171,13 +226,14 @@ class Checked(eqx.Module):
 
     def is_valid(self) -> Array:
         """Where every field, nested ones included, lies in its domain."""
-        nodes = tuple(range(-self.node_axes, 0))
-        flags = [jnp.all(domain.holds(*values.values()), axis=nodes) for domain, values in self._conditions()]
-        flags += [value.is_valid() for _, value in self.items() if isinstance(value, Checked)]
+        flags = [value.is_valid() for _, value in self.items() if isinstance(value, Checked)]
+        for domain, values in self._conditions():
+            nodes = max(self.declared(name).node_axes for name in values)
+            flags.append(jnp.all(domain.holds(*values.values()), axis=tuple(range(-nodes, 0))))
         return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
     def _conditions(self) -> Iterator[tuple[Domain, dict[str, Any]]]:
-        single = {(field.name,): field.metadata.get("domain") for field in dataclasses.fields(self)}
+        single = {(field.name,): declaration(field).domain for field in dataclasses.fields(self)}
         for names, domain in [*single.items(), *self.joint_domains.items()]:
             values = {name: getattr(self, name) for name in names}
             if domain and not any(v is None or isinstance(v, Checked) for v in values.values()):
@@ -192,10 +248,14 @@ class Checked(eqx.Module):
 
 
 def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 0) -> Any:
-    """The tree with `function(field, node_axes)` in place of each array."""
-    if isinstance(tree, Checked):
-        return jax.tree.map(lambda x: map_fields(function, x, tree.node_axes), tree, is_leaf=lambda x: x is not tree)
-    return None if tree is None else function(tree, node_axes)
+    """Any pytree with `function(array, node_axes)` in place of each array."""
+
+    def child(path: Any, value: Any) -> Any:
+        if not path:
+            return function(value, node_axes)
+        return map_fields(function, value, tree.declared(path[0].name).node_axes if isinstance(tree, Checked) else 0)
+
+    return jax.tree.map_with_path(child, tree, is_leaf=lambda x: x is not tree)
 
 
 def _show(value: Any) -> str:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsir._progress import progress
 from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
 from jaxsir.calibration.diagnostics import has_converged, parameter_tables
+from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import Loss
 from jaxsir.calibration.objective import Objective, padded_prices
@@ -22,8 +23,8 @@ from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.monte_carlo.method import as_key
-from jaxsir.models.base import Model
-from jaxsir.models.rates.base import RateModel
+from jaxsir.models.base import Model, RateModel
+from jaxsir.models.equity.base import EquityModel
 
 _ROBUST_ROUNDS = 4
 _SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, instead of taking seconds
@@ -35,10 +36,11 @@ def calibrate(
     *,
     method: Method | None = None,
     correlated: bool = False,
+    clock: bool = False,
     rates: RateModel | None = None,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
-    loss: str = "price",
+    loss: str | None = None,
     weights: Any = None,
     robust: bool = False,
     previous: Fit | Model | None = None,
@@ -59,11 +61,13 @@ def calibrate(
             caps and swaptions: `RateQuotes`, or with a shifted model a frame or file for `read_rate_quotes`.
         method: prices the quotes. The default is that of `price`; `Spectral` searches with a fast approximation first.
         correlated: give the model a rho_sr if it has none. A model's rho_sr is fitted like any other parameter.
+        clock: also fit a `Clock` with one speed for each expiry. A model's own clock is fitted without it.
         rates: a rate model for an equity model to use, with its parameters held.
-        fixed: values to hold, by dotted name as in {"rates.eta": 0.01}, or names to hold at their start.
+        fixed: values to hold, by dotted name as in {"fast.jumps.intensity": 5.0}, or names to hold at their start.
         bounds: (low, high) by dotted name. The defaults are wide, and do not impose the Feller condition.
         loss: the unit of the errors. "price"; "vol" for implied volatilities (normal ones for caps and swaptions);
-            "relative" for shares of the price; or "spread" for multiples of the bid-ask spread.
+            "relative" for shares of the price; or "spread" for multiples of the bid-ask spread. The default is "vol"
+            for a model with jumps, two factors or a transform of its own, and otherwise "price".
         weights: of the squared errors: one for each quote, or the name of a column of the quotes.
         robust: let errors beyond 1.345 standard deviations count linearly, and not as squares.
         previous, pull: a fit or model to stay near. `pull` times the sum of the parameters' squared relative changes is
@@ -77,12 +81,13 @@ def calibrate(
         max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax.
         warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
     """
-    measure = Loss(loss, weights, robust, previous, pull)
     if rates is not None and not isinstance(rates, RateModel):
         raise TypeError(
             f"rates is of type {type(rates).__name__}: pass a rate model, such as the .model of a rate fit."
         )
-    problem = pose(model, quotes, anchor, correlated, rates)
+    problem = pose(model, quotes, anchor, correlated, rates, clock)
+    loss = problem.start.default_loss if loss is None else loss
+    measure = Loss(loss, weights, robust, previous, pull)
     space = Space(problem.start, fixed, bounds, hold_rates=rates is not None)
     for contract in problem.contracts:
         method = choose(space.model, contract, method)
@@ -90,7 +95,8 @@ def calibrate(
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=2)
     trial = dataclasses.replace(method, max_nodes=_SEARCH_NODES) if isinstance(method, Fourier) else method
-    objective = Objective.build(space, problem, trial, measure)
+    thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
+    objective = Evaluator(Objective.build(space, problem, trial, measure), in_blocks=thorough)
     search = Search(
         space, optimizer, starts, as_key(jax.random.key(0) if key is None else key), max_steps, problem.hints
     )
@@ -104,30 +110,31 @@ def calibrate(
         for _ in range(_ROBUST_ROUNDS * robust):
             objective = _softened(objective, best.x)
             best = search.polish(objective, best.x)
-        fit = _report(Solution(objective, space, best.x, len(problem.prices)), problem, method, loss)
+        fit = _report(objective, space, best.x, problem, method, loss)
     if warn and not fit.converged:
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=2)
     return fit
 
 
-def _softened(objective: Objective, x: np.ndarray) -> Objective:
+def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:
     """The objective with its knee at 1.345 standard deviations of the residuals at x, as their median shows them."""
-    squares = dataclasses.replace(objective, knee=jax.device_put(np.array(np.inf)))
-    errors = squares.linearise(x)[0][: len(objective.weights)][np.asarray(objective.weights) > 0]
+    objective, squares = evaluator.objective, evaluator.changed(knee=jax.device_put(np.array(np.inf)))
+    errors = squares.linearise(x)[0][np.flatnonzero(np.asarray(objective.weights))]
     knee = max(1.345 * 1.4826 * float(np.median(np.abs(errors))), 1e-12 * float(objective.scale()))
-    return dataclasses.replace(objective, knee=jax.device_put(np.array(knee)))
+    return evaluator.changed(knee=jax.device_put(np.array(knee)))
 
 
-def _report(solution: Solution, problem: Problem, method: Method, loss: str) -> Fit:
-    objective, space, x = solution.objective, solution.space, solution.x
-    model, scale, (residuals, jacobian) = space.build(x), float(objective.scale()), objective.linearise(x)
+def _report(evaluator: Evaluator, space: Space, x: np.ndarray, problem: Problem, method: Method, loss: str) -> Fit:
+    objective = evaluator.objective
+    solution = Solution(objective, space, x, len(problem.prices))
+    model, scale, (residuals, jacobian) = space.build(x), float(objective.scale()), evaluator.linearise(x)
     converged = has_converged(space, x, residuals, jacobian, scale)
     counted = problem.times[np.asarray(objective.weights)[: solution.count] > 0]
     parameters, correlations = parameter_tables(space, x, residuals, jacobian, counted, scale)
     prices = padded_prices(model, problem.contracts, method)
     table = problem.table.with_columns(model_price=prices, **problem.model_columns(prices))
     record = {**problem.record}
-    record["warnings"] += tuple(cautions(model, table, converged, problem.contracts[0], method))
+    record["warnings"] += tuple(cautions(space, model, table, counted, converged, problem.contracts[0], method))
     return Fit(
         model=model,
         mse=float(np.mean((prices - problem.prices) ** 2)),

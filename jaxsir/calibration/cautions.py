@@ -6,13 +6,14 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir.calibration.objective import padded_curves
+from jaxsir.calibration.advice import too_thin
+from jaxsir.calibration.chart import padded_nodes
+from jaxsir.calibration.parameters import Space
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.spectral import Spectral
-from jaxsir.models.base import Model
+from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.models.rates.base import RateModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import Shifted
 from jaxsir.numerics.batches import padded_call
@@ -27,10 +28,20 @@ _FAR_RATES = 0.01
 _WILD_RATES = 0.025  # of the average rate over a year; a normal volatility of 1% gives 0.006
 
 
-def cautions(model: Model, residuals: pl.DataFrame, converged: bool, contracts: Contract, method: Method) -> list[str]:
+def cautions(
+    space: Space,
+    model: Model,
+    residuals: pl.DataFrame,
+    expiries: np.ndarray,
+    converged: bool,
+    contracts: Contract,
+    method: Method,
+) -> list[str]:
+    """`expiries` are those of the quotes that have any weight."""
     found = [] if converged else [NOT_CONVERGED]
     if not isinstance(model, EquityModel):
         return found
+    found += too_thin(space, expiries)
     rates = model.rates.dynamics
     if rates.has_transform and (spread := float(_yearly_spread(rates))) > _WILD_RATES:
         found.append(
@@ -47,7 +58,7 @@ def cautions(model: Model, residuals: pl.DataFrame, converged: bool, contracts: 
         )
     times, discounts = residuals["expiry"].to_numpy(), residuals["discount"].to_numpy()
     gaps = (
-        padded_call(lambda t: zero_rate(padded_curves(model), t), t=times) + np.log(discounts) / times
+        padded_call(lambda t: zero_rate(padded_nodes(model), t), t=times) + np.log(discounts) / times
         if _own_curve(model)
         else np.zeros(1)
     )

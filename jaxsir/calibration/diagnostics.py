@@ -29,6 +29,15 @@ def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: 
     return bool(exact or remaining_gain(space, x, residuals, jacobian) < _STATIONARY)
 
 
+def distinct_expiries(expiries: np.ndarray) -> int:
+    """How many there are, if those within 5% of each other count as one."""
+    count, last = 0, 0.0
+    for expiry in np.unique(expiries):
+        if expiry >= 1.05 * last:
+            count, last = count + 1, expiry
+    return count
+
+
 def parameter_tables(
     space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -49,6 +58,7 @@ def parameter_tables(
         singular = np.maximum(singular, max(1e-13 * singular[0], 1e-100))
         influence = space.slopes(x)[:, inner] @ (sizes[inner, None] * directions.T / singular) @ left.T
         leverage = (left**2).sum(1)
+    influence[:, len(residuals) - len(x) :] = 0.0  # the pull toward a rest only settles a scale, and has no noise
     freedom = count - inner.sum()
     noise = np.linalg.norm(residuals) / np.sqrt(freedom) if freedom > 0 else np.inf
     # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.
@@ -62,8 +72,9 @@ def parameter_tables(
         alone = np.linalg.norm(np.linalg.pinv(jacobian[:, kept] * sizes[kept]), axis=1) * sizes[kept]
         vague[kept] = (np.linalg.norm(influence, axis=1)[kept] > 2 * alone) & (realistic > 0.05 * sizes)[kept]
     # One expiry shows no term structure. The shape of its smile can pin one down only if the model is exactly right.
-    if expiries.max() < 1.05 * expiries.min() and len({"v0", "kappa", "theta"}.intersection(space.names)) > 1:
-        vague |= np.isin(space.names, ["kappa", "theta"])
+    in_time = np.array([p.declared.term_structure for p in space.free], bool)
+    if distinct_expiries(expiries) == 1 and in_time.sum() + sum(p.declared.sets_level for p in space.free) > 1:
+        vague |= in_time
     stderr = np.where(vague, np.where(realistic > 1e6 * sizes, np.inf, np.maximum(realistic, stderr)), stderr)
     root = (root if np.linalg.norm(residuals) > _EXACT * scale else influence)[inner]
     root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
@@ -75,7 +86,7 @@ def parameter_tables(
     leaves = jax.tree.leaves(space.build(x))
     rows = []
     for name, parameter in space.known.items():
-        value = float(leaves[parameter.leaf])
+        value = parameter.value(leaves)
         if name in space.names:
             i = space.names.index(name)
             status = "at bound" if at_bound[i] else "not identified" if vague[i] else "fitted"

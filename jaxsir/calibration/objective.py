@@ -1,6 +1,7 @@
 """The residuals that a fit makes small, as a compiled function of the free parameters."""
 
 import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,15 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxsir._fields import Real
+from jaxsir.calibration.chart import Chart, padded_nodes
 from jaxsir.calibration.losses import Loss, option_vols
-from jaxsir.calibration.parameters import Chart, Space
+from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.problems import Problem
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
-from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.numerics.batches import padding
 from jaxsir.pricing.prices import guarded_price, price
 from jaxsir.pricing.rate_vols import normal_vol
+
+# A clock that is off by a factor of e throughout costs as much as errors of this share of every quote.
+_STIFFNESS = 1e-3
 
 
 class Objective(eqx.Module):
@@ -33,6 +37,9 @@ class Objective(eqx.Module):
     weights: Real
     previous: Real
     pull: Real
+    rest: Real
+    stiffness: Real
+    """How strongly the logarithm of each parameter is pulled toward that of `rest`."""
     knee: Real
     """The residual beyond which the loss grows linearly and not as a square. Infinite unless the loss is robust."""
     unit: str = eqx.field(static=True)
@@ -44,15 +51,30 @@ class Objective(eqx.Module):
         market = (
             jax.tree.map(lambda x: x[index], problem.market) if isinstance(problem.market, dict) else problem.market
         )
-        chart = dataclasses.replace(space.chart, model=padded_curves(space.chart.model))
-        data = (
-            market if loss.name == "vol" else None,
-            problem.prices[index],
-            weights,
-            *loss.anchor(space),
-            np.array(np.inf),
+        chart = space.chart.padded()
+        resting = np.array([p.declared.rests_at or 0.0 for p in space.free])
+        stiffness = _STIFFNESS * (resting > 0) / math.sqrt(max(np.count_nonzero(resting), 1))
+        previous, pull, rest, stiffness = (
+            np.pad(x, (0, chart.width - len(x))) for x in (*loss.anchor(space), resting, stiffness)
         )
-        return jax.device_put(cls(chart, contracts, method, *data, "price" if loss.name == "spread" else loss.name))
+        target = problem.prices[index]
+        volatilities = problem.table["implied_vol"].to_numpy()[index] if stiffness.any() else 0.0
+        sizes = {"vol": volatilities, "relative": 1.0}.get(loss.name, target)
+        objective = cls(
+            chart=chart,
+            contracts=contracts,
+            method=method,
+            market=market if loss.name == "vol" else None,
+            target=target,
+            weights=weights,
+            previous=previous,
+            pull=pull,
+            rest=rest,
+            stiffness=stiffness * np.linalg.norm(weights * sizes),
+            knee=np.array(np.inf),
+            unit="price" if loss.name == "spread" else loss.name,
+        )
+        return jax.device_put(objective)
 
     def measure(self, prices: Array) -> Array:
         """Prices in the unit of the loss."""
@@ -64,12 +86,14 @@ class Objective(eqx.Module):
         return jnp.concatenate([normal_vol(x, self.market, c) for x, c in zip(parts, self.contracts, strict=True)])
 
     def residuals(self, x: Array) -> Array:
-        """One for each quote, then one for each parameter. Their sum of squares is the loss."""
+        """One for each quote, one for each parameter's `pull`, and one for its `rest`. The loss is their squares."""
         model = self.chart(x)
         prices = jnp.concatenate([guarded_price(model, contract, self.method) for contract in self.contracts])
         errors = self.weights * (self.measure(prices) - self.measure(self.target))
         softened = errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / self.knee) ** 2)))
-        return jnp.concatenate([softened, self.pull * (x - self.previous)])
+        previous, pull, rest, stiffness = (y[: len(x)] for y in (self.previous, self.pull, self.rest, self.stiffness))
+        ratio = jnp.where(stiffness > 0, x, 1.0) / jnp.where(stiffness > 0, rest, 1.0)
+        return jnp.concatenate([softened, pull * (x - previous), stiffness * jnp.log(ratio)])
 
     def loss(self, x: Array) -> Array:
         return jnp.sum(self.residuals(x) ** 2)
@@ -80,9 +104,21 @@ class Objective(eqx.Module):
         return jnp.linalg.norm(self.weights * self.measure(self.target))
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals and their Jacobian. The residuals are NaN wherever either cannot be computed."""
-        jacobian, residuals = (np.asarray(part, dtype=float) for part in _linearise(self, x))
-        return (residuals if np.isfinite(jacobian).all() else np.full_like(residuals, np.nan)), jacobian
+        """The residuals and their Jacobian. The point is padded too, so that clocks of many lengths share a program."""
+        count, size, width = len(self.weights), len(x), len(self.pull)
+        jacobian, residuals = map(np.asarray, _linearise(self, np.pad(x, (0, width - size))))
+        rows = np.r_[: count + size, count + width : count + width + size]
+        return residuals[rows].astype(float), jacobian[rows, :size].astype(float)
+
+    def part(self, rows: np.ndarray, size: int, factor: float) -> "Objective":
+        """That of some options, with their weights times a factor. It is filled up with expired ones, which are free."""
+        index, real = np.pad(rows, (0, size - len(rows)), mode="edge"), np.arange(size) < len(rows)
+        (contract,), market, target, weights = jax.tree.map(
+            lambda x: np.asarray(x)[index], (self.contracts, self.market, self.target, self.weights)
+        )
+        contracts = (contract.aged(np.where(real, 0.0, contract.expiry)),)
+        changes = {"contracts": contracts, "market": market, "target": target, "weights": factor * real * weights}
+        return jax.device_put(dataclasses.replace(self, **changes))
 
 
 @jax.jit
@@ -97,21 +133,7 @@ def padded_contracts(contracts: tuple[Contract, ...]) -> tuple[tuple[Contract, .
     return jax.tree.map(lambda x: np.broadcast_to(x, (count,))[padding(count)], contracts), padding(count)
 
 
-def padded_curves(model: Any) -> Any:
-    """An equal model: a curve is constant after its last node, so more nodes there change nothing."""
-
-    def pad(curve: Any) -> Any:
-        if not isinstance(curve, ZeroCurve):
-            return curve
-        index = padding(len(curve.times))
-        return ZeroCurve(
-            times=np.asarray(curve.times)[index] + np.arange(len(index)) - index, rates=np.asarray(curve.rates)[index]
-        )
-
-    return jax.tree.map(pad, model, is_leaf=lambda node: isinstance(node, ZeroCurve))
-
-
 def padded_prices(model: Any, contracts: tuple[Contract, ...], method: Method | None) -> np.ndarray:
     """`price`, at shapes that other chains share."""
-    prices = [price(padded_curves(model), contract, method) for contract in padded_contracts(contracts)[0]]
+    prices = [price(padded_nodes(model), contract, method) for contract in padded_contracts(contracts)[0]]
     return np.concatenate(prices, dtype=float)[: sum(contract.shape[0] for contract in contracts)]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.optimize import least_squares
 
+from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space
 
@@ -19,18 +20,24 @@ class Point(NamedTuple):
     x: np.ndarray
 
 
-def evaluate(objective: Objective, x: np.ndarray) -> Point:
+def evaluate(objective: Evaluator, x: np.ndarray) -> Point:
     loss = float(np.sum(objective.linearise(x)[0] ** 2))
     return Point(loss if np.isfinite(loss) else np.inf, x)
 
 
 def levenberg_marquardt(
-    objective: Objective, space: Space, start: np.ndarray, max_steps: int, moving: np.ndarray | None = None
+    objective: Evaluator,
+    space: Space,
+    start: np.ndarray,
+    max_steps: int,
+    moving: np.ndarray | None = None,
+    precision: float = 1e-10,
 ) -> Point:
     """The trust-region form of the method (More, 1978), reflected at the bounds (Branch, Coleman and Li, 1999).
 
     Args:
         moving: which parameters move; the others keep their start. This reuses the compiled objective.
+        precision: it stops when a step removes less than this share of the loss.
     """
     moving = np.ones(len(start), bool) if moving is None else moving
 
@@ -41,7 +48,8 @@ def levenberg_marquardt(
 
     @functools.lru_cache(maxsize=1)
     def linearise(part: bytes) -> tuple[np.ndarray, np.ndarray]:
-        return objective.linearise(full(np.frombuffer(part)))
+        residuals, jacobian = objective.linearise(full(np.frombuffer(part)))
+        return _compressed(residuals, jacobian[:, moving]) if objective.in_blocks else (residuals, jacobian[:, moving])
 
     low, high = space.low[moving], space.high[moving]
     margin = 1e-9 * np.minimum(high - low, 1.0)
@@ -52,10 +60,10 @@ def levenberg_marquardt(
         result = least_squares(
             lambda part: linearise(part.tobytes())[0],
             inside,
-            lambda part: linearise(part.tobytes())[1][:, moving],
+            lambda part: linearise(part.tobytes())[1],
             bounds=(low, high),
             x_scale=space.sizes(start)[moving],
-            ftol=1e-10,
+            ftol=precision,
             xtol=1e-11,
             gtol=None,
             max_nfev=max_steps,
@@ -65,7 +73,19 @@ def levenberg_marquardt(
     return Point(2 * float(result.cost), full(x))
 
 
-def descend(optimizer: Any, objective: Objective, space: Space, start: np.ndarray, max_steps: int) -> Point:
+def _compressed(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A square system with the same loss, gradient and curvature, so that a step does not decompose every row."""
+    both = np.column_stack([jacobian, residuals])
+    if not np.isfinite(residuals).all():
+        return np.full(both.shape[1], np.nan), np.zeros((both.shape[1], jacobian.shape[1]))
+    gram = both.T @ both
+    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
+    root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * sizes
+    return root[:, -1], root[:, :-1]
+
+
+def descend(optimizer: Any, objective: Evaluator, space: Space, start: np.ndarray, max_steps: int) -> Point:
     """Run an optax optimiser on unbounded coordinates, and return the best point that it visited."""
     # An open end is replaced by one far away, next to which the logistic map below is an exponential.
     reach = 1e3 * space.sizes(start)
@@ -73,7 +93,7 @@ def descend(optimizer: Any, objective: Objective, space: Space, start: np.ndarra
     high = np.where(np.isfinite(space.high), space.high, start + reach)
     margin = 1e-3 * np.minimum(space.sizes(start), high - low)
     inside = np.clip(start, low + margin, high - margin)
-    x = _descend(optimizer, objective, np.log((inside - low) / (high - inside)), low, high, max_steps)
+    x = _descend(optimizer, objective.objective, np.log((inside - low) / (high - inside)), low, high, max_steps)
     found = evaluate(objective, np.clip(np.asarray(x, dtype=float), space.low, space.high))
     return min(found, evaluate(objective, start), key=lambda point: point.loss)
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.starts import guess, guess_rates, on_market, with_correlation
+from jaxsir.calibration.starts import guess, guess_rates, hints, on_market, outline, with_clock, with_correlation
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.market.log import EMPTY_WARNING
 from jaxsir.market.quotes import Quotes
 from jaxsir.market.rate_quotes import RateQuotes, by_kind, read_rate_quotes
-from jaxsir.models.base import Model
+from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.models.rates.base import RateModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import Shifted
+from jaxsir.models.registry import is_equity_name
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.rate_vols import black_vol, normal_vol
@@ -47,15 +47,15 @@ class Problem:
         return self.table["price"].to_numpy()
 
 
-def pose(model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None) -> Problem:
+def pose(model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool) -> Problem:
     if isinstance(quotes, Quotes):
-        return _equity(model, quotes, anchor, correlated, rates)
-    if isinstance(model, EquityModel) or (isinstance(model, str) and model.startswith(("bs", "heston"))):
+        return _equity(model, quotes, anchor, correlated, rates, clock)
+    if isinstance(model, EquityModel) or (isinstance(model, str) and is_equity_name(model)):
         raise TypeError(f"quotes is of type {type(quotes).__name__}: an equity model needs the result of read_quotes.")
     if not isinstance(model, RateModel | str):
         raise TypeError(f"model is of type {type(model).__name__}: pass a model, or a model's name.")
-    if correlated or rates is not None:
-        raise ValueError("`correlated` and `rates` are for equity models. Leave them out to fit a rate model.")
+    if correlated or clock or rates is not None:
+        raise ValueError("`correlated`, `clock` and `rates` are for equity models. Leave them out to fit a rate model.")
     if isinstance(quotes, ZeroCurve):
         return _curve(model, quotes)
     if isinstance(quotes, str | os.PathLike) or hasattr(quotes, "columns"):
@@ -69,10 +69,12 @@ def _record(quotes: Quotes | RateQuotes) -> dict[str, Any]:
     return {name: getattr(quotes, name) for name in ("source", "date", "dropped", "notes", "warnings")}
 
 
-def _equity(model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None) -> Problem:
+def _equity(
+    model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
+) -> Problem:
     if not isinstance(model, EquityModel | str):
         raise TypeError(
-            f"model is of type {type(model).__name__}: an option chain needs BlackScholes, Heston or a model's name. "
+            f"model is of type {type(model).__name__}: an option chain needs an equity model or a model's name. "
             "To fit a rate model to the chain's curve, pass quotes.curve."
         )
     start = (
@@ -87,15 +89,15 @@ def _equity(model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: R
             f"Most options in {quotes.source} have neither a bid nor an ask, so a fit to the rest would mean nothing. "
             "Download it again during trading hours, or save the rest with `jaxsir quotes --out` to fit them anyway."
         )
+    start = with_clock(start, quotes) if clock else start
     start = on_market(with_correlation(start) if correlated else start, quotes, anchor)
     terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
         return {"model_vol": padded_call(implied_vol, price=prices, **terms)}
 
-    guessed = guess("bs" if start.variance is None else "heston", quotes)
-    hints = {name: float(x) for name, x in guessed.items() if name in ("sigma", "v0", "kappa", "theta", "xi", "rho")}
-    data = quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes), terms, hints
+    guessed = dict(hints(start, outline(quotes)))
+    data = quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes), terms, guessed
     return Problem(start, (quotes.contracts,), *data)
 
 

@@ -47,7 +47,7 @@ def settings(name: str, day: Day) -> dict[str, Any]:
     model = guess(name, day.quotes)
     return {
         "anchor": False,
-        "fixed": {f"rates.{_short_rate_field(model)}": day.short_rate},
+        "fixed": {f"rates.{model.rates.short_rate_field}": day.short_rate},
         "correlated": model.is_lognormal and model.rates.is_random,  # as in all three models of He and Lin
     }
 
@@ -55,12 +55,8 @@ def settings(name: str, day: Day) -> dict[str, Any]:
 def carried_to(model: EquityModel, day: Day) -> EquityModel:
     """The fitted parameters, with the next day's spot and rate."""
     if day.short_rate is not None:
-        model = model.replace(rates=model.rates.replace(**{_short_rate_field(model): day.short_rate}))
+        model = model.replace(rates=model.rates.replace(**{model.rates.short_rate_field: day.short_rate}))
     return on_market(model, day.quotes, anchor=day.short_rate is None)
-
-
-def _short_rate_field(model: EquityModel) -> str:
-    return next(name for name in ("r0", "rate", "mu") if hasattr(model.rates, name))
 
 
 def bucket(spot: float) -> pl.Expr:

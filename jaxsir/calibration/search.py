@@ -9,19 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxsir.calibration.annealing import AdaptiveAnnealing
-from jaxsir.calibration.objective import Objective
+from jaxsir.calibration.evaluator import Evaluator
+from jaxsir.calibration.layers import Layers
 from jaxsir.calibration.optimisers import Point, descend, evaluate, levenberg_marquardt
 from jaxsir.calibration.parameters import Space
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.spectral import Spectral
 
-# Setting these groups to zero, last first, leaves ever simpler models inside the one being fitted.
-_LAYERS = (
-    ("rates.eta", "rates.kappa", "rates.beta"),
-    ("rates.mean_eta", "rates.mean_kappa", "rates.mean_drift", "mean_eta", "mean_kappa", "mean_drift"),
-)
-_SAME_ROLE = {"rates.rate": "rates.r0", "rates.mu": "rates.r0", "rates.mean0": "rates.theta", "mean0": "theta"}
 _SCREENED = 8  # points tried for each one that is polished
+_ROUGH_STEPS, _ROUGH_PRECISION = 30, 1e-3  # enough to tell one valley from another
+_RIVAL = 1.5  # a simpler model whose loss is within this factor of the best is polished as well
 
 
 def best_of(*points: Point) -> Point:
@@ -50,75 +47,90 @@ class Search:
         self.count = self.starts or (1 if self.uses_optax else 3)
         self.centre = self.space.with_values(self.space.start, self.hints)
 
-    def run(self, objective: Objective) -> Point:
+    def run(self, objective: Evaluator) -> Point:
         space = self.space
         if not space.free or (self.count == 1 and not isinstance(self.optimizer, AdaptiveAnnealing)):
             return self.polish(objective, space.start)
         if self.uses_optax:
-            return best_of(*(self.polish(objective, x) for x in [space.start, *self._spread(objective, True)]))
+            spread = self._spread(objective, np.ones(len(space.free), bool), space.start)
+            return best_of(*(self.polish(objective, x) for x in [space.start, *spread]))
         # The approximation is exact at rho_sr = 0, and near enough elsewhere to find the right valley.
-        rough = (
-            dataclasses.replace(objective, method=GrzelakOosterlee())
-            if isinstance(objective.method, Spectral)
-            else objective
-        )
+        exact = objective.objective.method
+        rough = objective.changed(method=GrzelakOosterlee()) if isinstance(exact, Spectral) else objective
         if self.optimizer is None:
             found = self._by_layers(rough)
         else:
-            found = [self.polish(rough, x) for x in self.optimizer.search(rough, space, self.key)[: self.count]]
+            chains = self.optimizer.search(rough.objective, space, self.key)
+            found = [self.polish(rough, x) for x in chains[: self.count]]
         if rough is objective:
             return best_of(*found)
         seed = best_of(*(evaluate(objective, point.x) for point in found))
         return best_of(seed, self.polish(objective, seed.x))
 
-    def polish(self, objective: Objective, x: np.ndarray, moving: np.ndarray | None = None) -> Point:
+    def polish(self, objective: Evaluator, x: np.ndarray, moving: np.ndarray | None = None) -> Point:
         if self.uses_optax and self.space.free:
             return descend(self.optimizer, objective, self.space, x, self.max_steps or 5000)
-        return levenberg_marquardt(objective, self.space, x, self.max_steps or 300, moving)
+        precision = 1e-7 if objective.in_blocks else 1e-10
+        return levenberg_marquardt(objective, self.space, x, self.max_steps or 300, moving, precision)
 
-    def _by_layers(self, objective: Objective) -> list[Point]:
-        """The best point without a correlation with the rate, and then the best with one, if the model has one.
-
-        The simplest model inside this one is fitted first, just as it would be alone, and one layer is added at a
-        time. Each stage keeps the one before unless it does better, so the result is no worse than any of them.
-        """
-        space, names = self.space, np.array(self.space.names)
-        can_vanish = (space.low <= 0) & (space.high >= 0)
-        layers = [np.isin(names, layer) & can_vanish for layer in _LAYERS]
-        layers = [layer for layer in layers if any(name.endswith("eta") for name in names[layer])]
-        correlation = (names == "rho_sr") & can_vanish
-        moving = ~np.any([correlation, *layers], axis=0)
-
-        def stage(seed: np.ndarray) -> list[Point]:
-            return [
-                self.polish(objective, x, moving)
-                for x in [np.where(moving, seed, 0.0), *self._spread(objective, moving)]
-            ]
-
-        best = best_of(*stage(space.start))
-        for layer in layers:
-            moving = moving | layer
-            best = best_of(best, *stage(np.where(layer, space.start, best.x)))
-        if not correlation.any():
+    def _by_layers(self, objective: Evaluator) -> list[Point]:
+        """The best point without the layers that come last, and then the best with them, if the model has any."""
+        space, layers = self.space, Layers(self.space, thorough=objective.in_blocks)
+        sample = objective.sample()
+        found = self._every_model(sample, layers)
+        best = [*found.values()][-1] if sample is objective else self._on_all_quotes(objective, layers, found)
+        if not layers.tries:
             return [best]
-        # The rate's noise may have been switched off, and the correlation has no effect without it.
-        noisy = np.where(np.any([correlation, *layers], axis=0) & (best.x == 0), space.start, best.x)
-        seeds = [
-            space.start,
-            *(np.where(correlation, np.clip(rho, space.low, space.high), noisy) for rho in (-0.3, 0.3)),
-        ]
+        # The rate's noise may have been switched off, and a correlation has no effect without it.
+        switched = ~layers.moving(frozenset()) & (best.x == layers.reduced(space.start, frozenset()))
+        noisy, last = np.where(switched, space.start, best.x), ~layers.moving(frozenset(layers.inner))
+        tries = [value for values in layers.tries.values() for value in values]
+        seeds = [space.start, *(np.where(last, np.clip(value, space.low, space.high), noisy) for value in tries)]
         return [best, best_of(*(self.polish(objective, x) for x in seeds))]
 
-    def _spread(self, objective: Objective, moving: Any) -> list[np.ndarray]:
-        """The best of some points within a factor of 5 or so of the centre. What does not move is zero."""
+    def _every_model(self, objective: Evaluator, layers: Layers) -> dict[frozenset[str], Point]:
+        """The best point of each model inside this one, the richest last.
+
+        The simplest is fitted just as it would be alone. Each other starts from those with one layer less, and keeps
+        them unless it does better, so it is no worse than any model that it contains.
+        """
+        start, found = self.space.start, {}
+        for on in layers.models():
+            moving, base = layers.moving(on), layers.reduced(start, on)
+            inner = [less for less in found if less < on and len(less) == len(on) - 1]
+            seeds = [np.where(layers.moving(less), found[less].x, base) for less in inner] or [base]
+            seeds += self._spread(objective, moving, base)
+            if objective.in_blocks:
+                steps = min(self.max_steps or _ROUGH_STEPS, _ROUGH_STEPS)
+                points = [levenberg_marquardt(objective, self.space, x, steps, moving, _ROUGH_PRECISION) for x in seeds]
+                if objective.rows is None:
+                    points.append(self.polish(objective, best_of(*points).x, moving))
+            else:
+                points = [self.polish(objective, x, moving) for x in seeds]
+            found[on] = best_of(*(found[less] for less in inner), *points)
+        return found
+
+    def _on_all_quotes(self, objective: Evaluator, layers: Layers, found: dict[frozenset[str], Point]) -> Point:
+        """From the best points on a sample. A simpler model that came near the richest there may beat it here."""
+        *simpler, richest = found
+        moving = layers.moving(richest)
+        best = self.polish(objective, found[richest].x, moving)
+        for on in reversed(simpler):
+            if found[on].loss < _RIVAL * found[richest].loss:
+                rival = self.polish(objective, found[on].x, layers.moving(on))
+                if rival.loss < best.loss:
+                    best = best_of(rival, self.polish(objective, rival.x, moving))
+        return best
+
+    def _spread(self, objective: Evaluator, moving: np.ndarray, base: np.ndarray) -> list[np.ndarray]:
+        """The best of some points within a factor of 5 or so of the centre. What does not move is as in `base`."""
         space, size = self.space, _SCREENED * (self.count - 1)
         seed = np.asarray(jax.random.key_data(self.key)).tolist()
         # A Latin hypercube on [-1, 1]. Each parameter has its own stream, so that adding one leaves the others' alone.
-        ranks = [
-            np.random.default_rng([*seed, *_SAME_ROLE.get(name, name).encode()]).permutation(size)
-            for name in space.names
-        ]
+        streams = [p.prefix + p.declared.role if p.declared.role else p.name for p in space.free]
+        ranks = [np.random.default_rng([*seed, *stream.encode()]).permutation(size) for stream in streams]
         cube, sizes = (np.transpose(ranks) + 0.5) / size * 2 - 1, space.sizes(self.centre)
         points = np.where(space.low >= 0, sizes * 5**cube, self.centre + sizes * cube / 2)
-        scored = [evaluate(objective, x) for x in np.where(moving, np.clip(points, space.low, space.high), 0.0)]
+        varied = moving & [p.declared.rests_at is None for p in space.free]
+        scored = [evaluate(objective, x) for x in np.where(varied, np.clip(points, space.low, space.high), base)]
         return [point.x for point in sorted(scored, key=lambda point: point.loss)[: self.count - 1]]

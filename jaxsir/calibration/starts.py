@@ -1,82 +1,107 @@
-"""Model names, starting points guessed from a chain, and models tied to a chain's spot and curves."""
+"""Starting points guessed from a market, and models tied to a chain's spot and curves."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxsir._fields import Declaration, declaration
 from jaxsir.market.quotes import Quotes
+from jaxsir.models.base import RateModel
+from jaxsir.models.component import Component
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.models.equity.black_scholes import BlackScholes
-from jaxsir.models.equity.heston import Heston
-from jaxsir.models.rates.base import RateModel
-from jaxsir.models.rates.cir import CIR
-from jaxsir.models.rates.drifting_mean import DriftingMean
+from jaxsir.models.equity.clock import Clock
+from jaxsir.models.outline import Outline
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.models.rates.shifted import Shifted
-from jaxsir.models.rates.stochastic_mean import StochasticMean
-from jaxsir.models.rates.variance_linked import VarianceLinked
-from jaxsir.models.rates.vasicek import Vasicek
+from jaxsir.models.registry import Recipe, parse_name, parse_rate_name
 from jaxsir.pricing.curves import zero_rate
 
-DEFAULT_MODEL = "heston+vasicek"
 
-# Each takes the market's short and long zero rate.
-RATE_GUESSES: dict[str, Callable[[float, float], RateModel]] = {
-    "vasicek": lambda short, long: Vasicek(r0=short, kappa=0.3, theta=long, eta=0.02),
-    "stochastic-mean": lambda short, long: StochasticMean(
-        r0=short, kappa=0.3, eta=0.02, mean0=long, mean_kappa=0.1, mean_theta=long, mean_eta=0.02
-    ),
-    "drifting-mean": lambda short, long: DriftingMean(
-        r0=short, kappa=0.3, eta=0.02, mean0=long, mean_drift=0.0, mean_eta=0.02
-    ),
-    "cir": lambda short, long: CIR(r0=max(short, 0.005), kappa=0.3, theta=max(long, 0.005), eta=0.1),
-    "variance-linked": lambda short, long: VarianceLinked(mu=short, beta=0.1),
-}
-
-
-def parse_name(name: str) -> tuple[str, str]:
-    """The equity part and the rate part, which is empty for deterministic rates."""
-    equity, plus, rates = (part.strip() for part in name.lower().replace("_", "-").partition("+"))
-    if equity not in ("bs", "heston") or (plus and rates not in RATE_GUESSES):
-        raise ValueError(
-            f"There is no model {name!r}. Use bs or heston, alone or with one of "
-            f"{', '.join('+' + key for key in RATE_GUESSES)}."
-        )
-    if (equity, rates) == ("bs", "variance-linked"):
-        raise ValueError("Variance-linked rates need a stochastic variance. Use heston+variance-linked.")
-    return equity, rates
-
-
-def guess_rates(name: str, curve: RateModel) -> RateModel:
-    """A rate model of that name near the level of `curve`. "hull-white" is Vasicek, which a fit then shifts."""
-    key = name.lower().replace("_", "-").replace("hull-white", "vasicek")
-    if key not in RATE_GUESSES or key == "variance-linked":
-        raise ValueError(
-            f"There is no rate model {name!r}. Use vasicek, hull-white, stochastic-mean, drifting-mean or cir."
-        )
-    return RATE_GUESSES[key](*np.asarray(zero_rate(curve, np.array([0.25, 10.0]))).tolist())
-
-
-def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityModel:
-    """A model of that name with roughly the chain's level, term structure and skew, and the `given` rates."""
-    equity, rate_name = parse_name(name)
+def outline(quotes: Quotes) -> Outline:
     table = quotes.table.with_columns(k=(pl.col("strike") / pl.col("forward")).log())
     central = table.sort(pl.col("k").abs()).unique("expiry", keep="first").sort("expiry")
     variances = np.clip(central["implied_vol"].to_numpy() ** 2, 1e-3, 4.0)
     zero = (-central["discount"].log() / central["expiry"]).to_numpy()
-    short, long = float(np.median(zero[:3])), float(zero[-1])
-    rates = RATE_GUESSES[rate_name](short, long) if rate_name else FlatRate(rate=short)
-    if given is not None:
-        if rate_name and type(given.dynamics) is not type(rates):
-            raise ValueError(f"The model is {name}, but the given rates are {given.label}. Name it just {equity}.")
-        rates = given
-    if equity == "bs":
-        return BlackScholes(spot=quotes.spot, sigma=np.sqrt(np.median(variances)), rates=rates)
     skew = table.select(pl.cov("k", "implied_vol")).item() or 0.0
-    v0, theta = variances[0], variances[-1]
-    rho = 0.3 if skew > 0 else -0.6
-    return Heston(spot=quotes.spot, v0=v0, kappa=2.0, theta=theta, xi=4 * np.sqrt(theta), rho=rho, rates=rates)
+    numbers = np.median(zero[:3]), zero[-1], variances[0], variances[-1], np.median(variances)
+    return Outline(*map(float, numbers), skew > 0)
+
+
+def _declared_guess(declared: Declaration, market: Outline) -> Any:
+    return declared.guess(market) if callable(declared.guess) else declared.guess
+
+
+def _built(recipe: Recipe, market: Outline, given: Mapping[str, Any]) -> Any:
+    """The model or part with the `given` fields, and a guess for each of the others."""
+    kind, values = recipe.kind, dict(given)
+    for field in (field for field in dataclasses.fields(kind) if field.name not in given):
+        declared = declaration(field)
+        guess = _declared_guess(declared, market)
+        if field.name in recipe.parts:
+            values[field.name] = _built(recipe.parts[field.name], market, guess or {})
+        elif guess is not None and not declared.is_part and not declared.node_axes:
+            values[field.name] = guess
+        elif field.default is not dataclasses.MISSING:
+            continue
+        elif field.name == getattr(kind, "short_rate_field", None):
+            values[field.name] = market.short_rate
+        elif declared.bounds and not declared.node_axes:
+            values[field.name] = _within(*declared.bounds)
+        else:
+            raise ValueError(
+                f"There is no guess for {kind.__name__}.{field.name}. Pass a {kind.__name__}(...) to start from in "
+                "place of its name, or give the field a default."
+            )
+    return kind(**values)
+
+
+def _within(low: float, high: float) -> float:
+    """Zero if that is inside, and otherwise the geometric middle of the top two decades."""
+    if low < 0 < high:
+        return 0.0
+    near, far = sorted([abs(low), abs(high)])
+    middle = np.sqrt(max(near, far / 100) * far) if np.isfinite(far) else max(2 * near, 0.1)
+    return float(middle if high > 0 else -middle)
+
+
+def guess_rates(name: str, curve: RateModel) -> RateModel:
+    """A rate model of that name near the level of `curve`."""
+    short, long = np.asarray(zero_rate(curve, np.array([0.25, 10.0]))).tolist()
+    return _built(parse_rate_name(name), Outline(short, long), {})
+
+
+def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityModel:
+    """A model of that name with roughly the chain's level, term structure and skew, and the `given` rates."""
+    (equity, named), market = parse_name(name), outline(quotes)
+    if given is not None and named is not None and type(given.dynamics) is not named.kind:
+        raise ValueError(
+            f"The model is {name}, but the given rates are {given.label}. Name it just {name.partition('+')[0]}."
+        )
+    rates = _built(named or Recipe(FlatRate, {}), market, {}) if given is None else given
+    return _built(equity, market, {"spot": quotes.spot, "rates": rates})
+
+
+def hints(node: Component, market: Outline, prefix: str = "", given: Any = None) -> Iterator[tuple[str, float]]:
+    """The guesses that the fields of the stock declare, by dotted name."""
+    for name, value in node.items():
+        guess = (given or {}).get(name, _declared_guess(node.declared(name), market))
+        if node.declared(name).is_part:
+            yield from hints(value, market, f"{prefix}{name}.", guess)
+        elif guess is not None:
+            yield prefix + name, guess
+
+
+def with_clock(model: EquityModel, quotes: Quotes) -> EquityModel:
+    """`model` with a clock that has one speed for each expiry. One that it has already gives the starting speeds."""
+    if "clock" not in model.__dataclass_fields__ or not model.declared("clock").is_part:
+        raise ValueError(f"{type(model).__name__} has no clock to fit. Leave `clock` out.")
+    times = np.unique(quotes.table["expiry"].to_numpy())
+    elapsed = np.asarray(model.motion.business_time(times), dtype=float)
+    speeds = np.diff(elapsed, prepend=0.0) / np.diff(times, prepend=0.0)
+    return model.replace(clock=Clock(times=times, speeds=speeds))
 
 
 def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:
@@ -89,6 +114,10 @@ def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:
 
 def with_correlation(model: EquityModel) -> EquityModel:
     rates = model.rates.dynamics
+    if not model.can_correlate():
+        raise ValueError(
+            f"{type(model).__name__} is independent of its rate: it has no rho_sr. Leave `correlated` out."
+        )
     if not rates.is_random or rates.follows_variance:
         raise ValueError(
             f"{model.label} has no noise in its rate to correlate with. Use a rate model such as +vasicek."

@@ -21,11 +21,11 @@ from jaxsir.calibration import protocols
 from jaxsir.calibration.calibrate import calibrate
 from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.protocols import PROTOCOLS, Day
-from jaxsir.calibration.starts import parse_name
 from jaxsir.calibration.study_tables import Study, collect
 from jaxsir.market.panel import read_days
 from jaxsir.market.quotes import Quotes
 from jaxsir.methods.monte_carlo.method import as_key
+from jaxsir.models.registry import parse_name
 
 Task = tuple[str, Day, Day, list[int]]
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 from jax import Array
 
-from jaxsir._fields import RISING, TIME, Real, as_nodes, parameter
+from jaxsir._fields import RISING, TIME, Real, parameter
 from jaxsir.contracts.base import Contract
 
 
@@ -33,10 +33,9 @@ class PathPayoff(Contract):
     """
 
     payoff: Any = parameter(None, convert=_as_function)
-    times: Real = parameter(TIME, convert=as_nodes)
+    times: Real = parameter(TIME, node_axes=1)
 
     dates: ClassVar = ("times",)
-    node_axes: ClassVar[int] = 1
     joint_domains: ClassVar = {("times",): RISING}
 
     def __check_init__(self) -> None:

@@ -8,7 +8,7 @@ import polars as pl
 from jaxsir.market.conventions import AMERICAN
 from jaxsir.market.log import Log, describe
 from jaxsir.market.parity import Pairs, fit_discount, fit_forward
-from jaxsir.models.rates.base import RateModel
+from jaxsir.models.base import RateModel
 from jaxsir.pricing.curves import discount
 
 _SURE_RATE = 0.005  # parity's rate is used where its standard error is below this

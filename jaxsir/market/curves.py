@@ -17,8 +17,7 @@ from jaxsir.market.sources import read_grids, source_name
 from jaxsir.market.values import lookup, mostly_dates, parse_spans
 from jaxsir.market.vocabulary import CURVES
 from jaxsir.market.yields import curve_of, series_of
-from jaxsir.models.base import Model
-from jaxsir.models.rates.base import RateModel
+from jaxsir.models.base import Model, RateModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.flat import as_curve
 

@@ -18,7 +18,7 @@ from jaxsir.market.numbers import as_decimal_rates, as_decimal_vols
 from jaxsir.market.sources import read_grids, source_name
 from jaxsir.market.values import parse_spans
 from jaxsir.market.vocabulary import RATE_OPTIONS, normalise
-from jaxsir.models.rates.base import RateModel
+from jaxsir.models.base import RateModel
 from jaxsir.pricing.rate_vols import black_vol, normal_vol, par_rate, price_at_vol
 
 _KINDS = {"cap": "cap", "floor": "floor", "swaption": "payer", "payer": "payer", "receiver": "receiver"}

@@ -1,7 +1,7 @@
 """Closed forms."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -12,6 +12,7 @@ from jaxsir.methods import bond_options, rate_options
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod, exact
 from jaxsir.methods.black import black
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 
 
@@ -60,8 +61,12 @@ class Analytic(VanillaMethod):
     forwards and futures. Either may be `Shifted`.
     """
 
-    def obstacle(self, model: Model, contract: Contract) -> str | None:
-        return _ON_RATES[type(contract)][0](model) if type(contract) in _ON_RATES else super().obstacle(model, contract)
+    represents: ClassVar = frozenset({Part.CLOCK})
+
+    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+        if type(contract) in _ON_RATES:
+            return _ON_RATES[type(contract)][0](model)
+        return super().own_obstacle(model, contract)
 
     def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
         if type(contract) in _ON_RATES:

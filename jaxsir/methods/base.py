@@ -11,8 +11,10 @@ from jax import Array
 from jaxsir._fields import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.contracts.stock import ForwardStart, TerminalClaim
+from jaxsir.contracts.paths import PathPayoff
+from jaxsir.contracts.stock import ForwardStart, StockContract, TerminalClaim
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant
 
@@ -38,9 +40,17 @@ class Method(eqx.Module):
     remedy: ClassVar[str] = "Check the inputs for extreme values."
     """What to do when the method gives NaN for valid input."""
 
-    @abc.abstractmethod
+    represents: ClassVar[frozenset[Part]] = frozenset()
+    """The parts of a model that it prices rightly. It refuses a model with any other."""
+
     def obstacle(self, model: Model, contract: Contract) -> str | None:
         """Why the method cannot price this, or None if it can."""
+        on_stock = isinstance(contract, StockContract | PathPayoff)
+        return unrepresented(model, self.represents, on_stock) or self.own_obstacle(model, contract)
+
+    @abc.abstractmethod
+    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+        """The same, for a model all of whose parts it represents."""
 
     @abc.abstractmethod
     def estimate(self, model: Any, contract: Any) -> Estimate:
@@ -77,14 +87,14 @@ class VanillaMethod(Method):
     def option(self, model: Any, claims: Claims, check: bool) -> Estimate:
         """Without `check` the error is not wanted, and need not be right."""
 
-    def obstacle(self, model: Model, contract: Contract) -> str | None:
+    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, ZeroBond):
             known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
             return None if known else "the bond has no closed form"
         if not isinstance(contract, TerminalClaim | ForwardStart) or not isinstance(model, EquityModel):
             return f"it does not price a {type(contract).__name__}"
         if isinstance(contract, ForwardStart) and not model.has_forward_law:
-            return "the rate model has no formula for a later start"
+            return f"the {'stock' if model.has_own_law else 'rate model'} has no formula for a later start"
         return self.model_obstacle(model, isinstance(contract, ForwardStart))
 
     def price(self, model: Any, contract: Any) -> Array:
@@ -106,6 +116,15 @@ class VanillaMethod(Method):
         strike, call, options, bonds, shares = contract.replica()
         value, error = self.option(model, Claims(asset, strike * jnp.exp(log_bond), call, expiry), check)
         return Estimate(options * value + bonds * jnp.exp(log_bond) + shares * asset, abs(options) * error)
+
+
+def unrepresented(model: Model, represents: frozenset[Part], on_stock: bool = True) -> str | None:
+    """The parts of a model that are not among these, as an obstacle. Contracts on rates see nothing of the stock."""
+    missing = [part for part in Part if part in model.parts - represents and (on_stock or part is Part.CHANGED)]
+    if not missing:
+        return None
+    changes = [f"{type(x).__name__}.{name}" for x in (model, *model.nested()) for name in sorted(x.changes())]
+    return f"it cannot represent {' or '.join(missing)}" + (f" ({', '.join(changes)})" if changes else "")
 
 
 def exact(value: Array) -> Estimate:

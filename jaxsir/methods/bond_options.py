@@ -9,7 +9,7 @@ from jaxsir._fields import Real
 from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption
 from jaxsir.methods.black import black, log_ratio
 from jaxsir.models.base import Model
-from jaxsir.models.rates.gaussian import GaussianFactors
+from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess
 
 

@@ -73,7 +73,7 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
         for m in METHODS
         if m.obstacle(model, contract) is None
     ]
-    if MonteCarlo.obstacle(model, contract) is None:
+    if MonteCarlo(paths=32, key=jax.random.key(0)).obstacle(model, contract) is None:
         usable.insert(0, "MonteCarlo(paths=..., key=...)")
     if usable:
         remedy = f"Methods that apply: {', '.join(usable)}."

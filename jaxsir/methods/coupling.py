@@ -33,12 +33,12 @@ class Coupling(eqx.Module):
         """Needs `coupling_obstacle(model)` to be None. With a `start`, `t` is the time from then on."""
         rate, gaussian = model.rates.dynamics.square_root, model.rates.dynamics.gaussian
         rho_sr = 0.0 if model.rho_sr is None else model.rho_sr
-        variance, rho = model.variance, model.variance_correlation
+        variance, rho = model.motion.variance, model.motion.rho
         if gaussian is not None:
             normal = gaussian.integral_variance(t)
             return cls(t, start, rho_sr * gaussian.eta, normal, variance, rho, None, gaussian.a, rho_sr)
         assert rate is not None
-        if (sigma := model.constant_volatility) is not None:
+        if (sigma := model.motion.sigma) is not None:
             return cls(t, start, rho_sr * rate.xi * sigma, sigma**2 * t, None, None, rate, None, rho_sr)
         return cls(t, start, rho_sr * rate.xi, None, variance, rho, rate, None, rho_sr)
 
@@ -56,6 +56,8 @@ def coupling_obstacle(model: EquityModel) -> str | None:
     rates = model.rates.dynamics
     if model.is_lognormal:
         return "the stock is lognormal, so there is a closed form"
+    if model.motion.sigma is not None and rates.gaussian is not None:
+        return "the characteristic function is known in closed form"
     if rates.square_root is None and rates.gaussian is None:
         return "it needs a Gaussian or CIR rate"
     return None

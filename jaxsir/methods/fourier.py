@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod
 from jaxsir.methods.black import log_ratio
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.inversion import expected_minimum
@@ -35,9 +36,10 @@ class Fourier(VanillaMethod):
     tolerance: float = eqx.field(default=1e-12, static=True, kw_only=True)
     max_nodes: int = eqx.field(default=2**21, static=True, kw_only=True)
 
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.OWN_LAW})
     remedy: ClassVar[str] = (
-        "The transform decays too slowly (a variance near zero with a large xi). "
-        "Use Fourier(max_nodes=...) with more nodes."
+        "The transform decays too slowly (a variance near zero with a large xi, or jumps without diffusion). "
+        "Use Fourier(max_nodes=...) with more nodes. A log_moment of your own must be finite, and 0 at z = 0 and 1."
     )
 
     def __check_init__(self) -> None:
@@ -50,6 +52,8 @@ class Fourier(VanillaMethod):
         if model.has_transform:
             return None
         hint = " (rho_sr=None declares independence, and then it is)" if model.is_correlated else ""
+        if (changes := model.changes()) and "log_moment" not in changes:
+            hint = f" (give the subclass a log_moment that allows for {', '.join(sorted(changes))})"
         return f"the characteristic function is not known in closed form{hint}"
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean
 from jaxsir.methods.coupling import Coupling, coupling_obstacle
 from jaxsir.methods.fourier import Fourier
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.corrected import Interpolated, Sampled, band_of
 from jaxsir.numerics.quadrature import time_integral
@@ -36,6 +37,7 @@ class GrzelakOosterlee(VanillaMethod):
 
     sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)
 
+    represents: ClassVar = frozenset({Part.JUMPS})
     converges: ClassVar[bool] = False
     needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = PROXY_REMEDY
@@ -47,7 +49,8 @@ class GrzelakOosterlee(VanillaMethod):
         return "it does not price a ForwardStart" if starts_later else coupling_obstacle(model)
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
-        return Fourier().invert(model, claims, _Projected(Coupling.of(model, claims.life), self.sqrt_mean == "proxy"))
+        diffusion = _Projected(Coupling.of(model, claims.life), self.sqrt_mean == "proxy")
+        return Fourier().invert(model, claims, model.motion.with_jumps(diffusion, claims.life))
 
 
 class _Projected(Sampled):

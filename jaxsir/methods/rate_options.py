@@ -8,7 +8,7 @@ from jax import Array
 from jaxsir.contracts.rates import CapOrFloor, Periodic, Schedule, Swaption
 from jaxsir.methods.bond_options import bond, bond_option, gaussian_form, square_root_option
 from jaxsir.models.base import Model
-from jaxsir.models.rates.gaussian import GaussianFactors
+from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.roots import increasing_root

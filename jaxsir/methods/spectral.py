@@ -13,6 +13,7 @@ from jaxsir._fields import Real
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod, check_counts
 from jaxsir.methods.coupling import Coupling, coupling_obstacle
 from jaxsir.methods.fourier import Fourier
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.collocation import STAGES, Steps, log_solution
 from jaxsir.numerics.corrected import Interpolated, Sampled, band_of
@@ -22,7 +23,7 @@ from jaxsir.numerics.special import exp_remainders
 
 class Spectral(VanillaMethod):
     """Converges to the price under `BlackScholes` with correlated CIR rates, and under `Heston` with correlated
-    Gaussian rates. Either may be `Shifted`.
+    Gaussian rates. Either may be `Shifted`, and the stock may have jumps.
 
     The transform is the independent one times a factor h, which solves a one-dimensional equation in the square
     root of the rate or the variance. That is solved by Chebyshev collocation at a few frequencies, once per expiry,
@@ -46,6 +47,7 @@ class Spectral(VanillaMethod):
     steps: int = eqx.field(default=8, static=True, kw_only=True)
     nodes: int = eqx.field(default=24, static=True, kw_only=True)
 
+    represents: ClassVar = frozenset({Part.JUMPS})
     needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The resolution is too low. Use Spectral(points=..., steps=..., nodes=...) with more."
 
@@ -55,9 +57,9 @@ class Spectral(VanillaMethod):
     def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
         if obstacle := coupling_obstacle(model):
             return obstacle
-        if model.variance is not None and model.rates.dynamics.square_root is not None:
+        if model.motion.variance is not None and model.rates.dynamics.square_root is not None:
             return "a stochastic variance with a CIR rate needs an equation in two dimensions"
-        return "it prices a ForwardStart under BlackScholes only" if starts_later and model.variance else None
+        return "it prices a ForwardStart under BlackScholes only" if starts_later and model.motion.variance else None
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         coupling, offset = Coupling.of(model, claims.life, claims.start), None
@@ -68,7 +70,8 @@ class Spectral(VanillaMethod):
             at_zero = jnp.vectorize(lambda *one: self._log_factor(jax.tree.unflatten(structure, one), 0j).real)
             offset = at_zero(*leaves)
             claims = claims._replace(strike=claims.strike * jnp.exp(offset))
-        return Fourier().invert(model, claims, _Solved(coupling, offset, self, check))
+        diffusion = _Solved(coupling, offset, self, check)
+        return Fourier().invert(model, claims, model.motion.with_jumps(diffusion, claims.life))
 
     def _finer(self) -> "Spectral":
         return dataclasses.replace(

@@ -9,17 +9,17 @@ from jax import Array
 from jaxsir._fields import Real
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.motion import Motion, VarianceFactor
 from jaxsir.models.factors import Factor
-from jaxsir.models.square_root import SquareRootProcess
 
 
 class System(eqx.Module):
     """The fields that do not apply to a model are None. The short rate is `own_rate` plus a function of time."""
 
     rate: Factor | None
-    variance: SquareRootProcess | None = None
-    sigma: Real = None
-    rho: Real = None
+    motion: Motion = eqx.field(default_factory=Motion)
+    """Without a stock, it has only the variance factors that the rate follows."""
+    has_stock: bool = eqx.field(default=False, static=True)
     rho_sr: Real = None
     beta: Real = None
     """The rate contains beta times the variance."""
@@ -28,34 +28,44 @@ class System(eqx.Module):
     def of(cls, model: Model, with_stock: bool = True) -> "System":
         if not isinstance(model, EquityModel):
             return cls(model.short_rate.dynamics.factor)
-        rates = model.rates.dynamics
+        rates, motion = model.rates.dynamics, model.motion
         beta = rates.variance_loading
         if not with_stock:
-            return cls(rates.factor, None if beta is None else model.variance, beta=beta)
-        rho_sr = model.rho_sr if model.is_correlated else None
-        return cls(rates.factor, model.variance, model.constant_volatility, model.variance_correlation, rho_sr, beta)
+            followed = () if beta is None else tuple(VarianceFactor(process, None) for process in motion.variances)
+            return cls(rates.factor, Motion(factors=followed), beta=beta)
+        return cls(rates.factor, motion, True, model.rho_sr if model.is_correlated else None, beta)
 
     @property
-    def has_stock(self) -> bool:
-        return self.sigma is not None or self.rho is not None
+    def factors(self) -> tuple[Factor, ...]:
+        return (*(() if self.rate is None else (self.rate,)), *self.motion.variances)
 
-    def own_rate(self, rate: Any, variance: Any) -> Real:
-        """From the states of the two factors."""
+    def initial(self) -> tuple[Any, tuple[Array, ...]]:
+        """Today's states of the rate and of the variance factors."""
+        return None if self.rate is None else self.rate.initial(), tuple(v.initial() for v in self.motion.variances)
+
+    def total_variance(self, variances: tuple[Array, ...]) -> Real:
+        """From the states of the variance factors."""
+        if self.motion.sigma is not None:
+            return self.motion.sigma**2
+        return sum(v.value(state) for v, state in zip(self.motion.variances, variances, strict=True))
+
+    def own_rate(self, rate: Any, variances: tuple[Array, ...]) -> Real:
+        """From the states of the factors."""
         if self.beta is not None:
-            return self.beta * self.variance.value(variance)  # type: ignore[union-attr]
+            return self.beta * self.total_variance(variances)
         return 0.0 if self.rate is None else self.rate.value(rate)
 
     def own_log_bond(
-        self, rate: Any, variance: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0
-    ) -> Array:
+        self, rate: Any, variances: tuple[Array, ...], life: Real, wait: Real | None = None, horizon: Real = 0.0
+    ) -> Real:
         """As `Factor.log_bond`, for `own_rate`."""
-        if self.beta is not None and self.variance is not None:
-            return self.variance.log_bond(variance, life, wait, horizon, self.beta)
+        if self.beta is not None:
+            pairs = zip(self.motion.variances, variances, strict=True)
+            return sum(v.log_bond(state, life, wait, horizon, self.beta) for v, state in pairs)
         return jnp.zeros_like(life) if self.rate is None else self.rate.log_bond(rate, life, wait, horizon)
 
     def own_log_discount(self, t: Real) -> Array:
-        rate, variance = (None if factor is None else factor.initial() for factor in (self.rate, self.variance))
-        return jnp.vectorize(lambda t: self.own_log_bond(rate, variance, t))(t)
+        return jnp.vectorize(lambda t: self.own_log_bond(*self.initial(), t))(t)
 
 
 def dynamics_obstacle(model: Model) -> str | None:

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxsir._fields import Real, nan_unless
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare
-from jaxsir.numerics.cumulant import SquareRoot
+from jaxsir.numerics.cumulant import JumpLaw, SquareRoot
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.riccati import carried_back, riccati
 from jaxsir.numerics.special import exp_remainders, log_remainder, normal_cdf, safe_sqrt
@@ -94,13 +94,20 @@ class SquareRootProcess(LineFactor):
         return self.kappa * self.theta * j + self.x0 * d
 
     def cumulant(
-        self, t: Real, *, rate: Real | None = None, rho: Real | None = None, start: Real | None = None
+        self,
+        t: Real,
+        *,
+        rate: Real | None = None,
+        rho: Real | None = None,
+        start: Real | None = None,
+        jumps: JumpLaw | None = None,
     ) -> SquareRoot:
         """What x contributes to the cumulant of the stock's return over t years from `start`.
 
         Args:
             rate: the short rate contains `rate` times x.
             rho: x is the variance of the stock, and has this correlation with it.
+            jumps: of the stock, at their intensity times x.
         """
         tilt = 0.0 if rho is None else rho * self.xi
         return SquareRoot(
@@ -114,6 +121,7 @@ class SquareRootProcess(LineFactor):
             linear=0.0 if rate is None else rate,
             offset=0.0 if rate is None else self.log_laplace(rate, t, start, tilt),
             start=start,
+            jumps=jumps,
         )
 
     def convexity(self, weight: Real, start: Real, t: Real, tilt: Real = 0.0) -> Array:

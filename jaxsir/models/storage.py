@@ -1,43 +1,23 @@
 """Models as JSON files. docs/files.md describes the format."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxsir._fields import Checked, is_traced
+from jaxsir._fields import is_traced
 from jaxsir._files import PathLike, read_bytes, write_whole
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
-from jaxsir.models.equity.black_scholes import BlackScholes
-from jaxsir.models.equity.heston import Heston
-from jaxsir.models.rates.cir import CIR
-from jaxsir.models.rates.curve import ZeroCurve
-from jaxsir.models.rates.dothan import Dothan
-from jaxsir.models.rates.drifting_mean import DriftingMean
-from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
-from jaxsir.models.rates.flat import FlatRate
-from jaxsir.models.rates.shifted import Shifted
-from jaxsir.models.rates.stochastic_mean import StochasticMean
-from jaxsir.models.rates.variance_linked import VarianceLinked
-from jaxsir.models.rates.vasicek import Vasicek
+from jaxsir.models.component import Component
+from jaxsir.models.registry import builtin_classes, user_class
 
 FORMAT_VERSION = 1
 
-_RATES = (
-    FlatRate,
-    ZeroCurve,
-    Vasicek,
-    StochasticMean,
-    DriftingMean,
-    CIR,
-    VarianceLinked,
-    Shifted,
-    ExponentialVasicek,
-    Dothan,
-)
-_TYPES: dict[str, Any] = {cls.__name__: cls for cls in (*_RATES, BlackScholes, Heston)}
+# The second marks a user's class, which a built-in one of the same name never replaces.
+_TYPE, _MODULE = "type", "defined in"
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -84,21 +64,34 @@ def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
 
 
 def encode(value: Any) -> Any:
-    if not isinstance(value, Checked):
+    if not isinstance(value, Component):
         if is_traced(value):
             raise ValueError("A traced model has no values to save. Save it outside jit, grad and vmap.")
         return None if value is None else np.asarray(value).tolist()
-    name = type(value).__name__
-    if _TYPES.get(name) is not type(value):
-        raise ValueError(f"Cannot save a {name}: the file format knows only {', '.join(_TYPES)}.")
-    return {"type": name, **{field: encode(x) for field, x in value.items()}}
+    kind = type(value)
+    if kind.is_builtin() and builtin_classes().get(kind.__name__) is not kind:
+        raise ValueError(f"Cannot save a {kind.__name__}, which is internal. Save the model that it came from.")
+    fields = {name: encode(x) for name, x in value.items()}
+    for name in (field.name for field in dataclasses.fields(value) if field.metadata.get("static")):
+        fields[name] = getattr(value, name)
+        if not isinstance(fields[name], str | int | float | None):
+            raise ValueError(f"Cannot save {kind.__name__}.{name}: a static field must be text, a number or None.")
+    if _TYPE in fields:
+        raise ValueError(f"Cannot save {kind.__name__}.{_TYPE}: files keep that name for the class. Rename the field.")
+    return {_TYPE: kind.__name__, **({} if kind.is_builtin() else {_MODULE: kind.__module__}), **fields}
 
 
 def _decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     fields = dict(value)
-    name = fields.pop("type", None)
-    if name not in _TYPES:
-        raise ValueError(f"Its type is {name!r}: it must be one of {', '.join(_TYPES)}.")
-    return _TYPES[name](**{field: _decode(x) for field, x in fields.items()})
+    name, module = str(fields.pop(_TYPE, None)), fields.pop(_MODULE, None)
+    if module is None and (kind := builtin_classes().get(name)) is None:
+        raise ValueError(f"Its type is {name!r}: it must be one of {', '.join(builtin_classes())}.")
+    if module is not None and (kind := user_class(name, str(module))) is None:
+        raise ValueError(
+            f"It needs the class {name}, which was defined in {module}. A file never imports anything, so define or "
+            "import that class before loading it."
+        )
+    assert kind is not None
+    return kind(**{field: _decode(x) for field, x in fields.items()})

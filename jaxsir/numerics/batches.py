@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.numerics.elementwise import elementwise
+from jaxsir.numerics.nodes import unstack
 from jaxsir.numerics.tiles import map_tiles
 
 _TILE, _BLOCK = 64, 2**16
@@ -41,12 +42,12 @@ def by_law(
     labels: Sequence[Any],
     constants: Any,
 ) -> list[Array]:
-    """Apply `function(law, points, constants)` to one law, with scalar leaves, and vectors of points at a time.
+    """Apply `function(law, points, constants)` to one law, without batch axes, and vectors of points at a time.
 
     It returns (results, points), and this a list of results in the broadcast shape. Laws with equal labels are equal,
     and share a call. The function need only be differentiable forwards; `constants` are not differentiated.
     """
-    leaves, structure = jax.tree.flatten(law)
+    leaves, restack = unstack(law)
     layout = Layout(*(jnp.broadcast_shapes(*map(jnp.shape, arrays)) for arrays in ([*leaves, *labels], points)))
 
     def everything(inputs: list[Array], fixed: Any) -> Array:
@@ -55,7 +56,7 @@ def by_law(
 
         @jax.jit
         def one_tile(entries: Array) -> Array:
-            one = jax.tree.unflatten(structure, [x[entries[0, 0], 0] for x in inputs[: len(leaves)]])
+            one = restack([x[entries[0, 0], 0] for x in inputs[: len(leaves)]])
             results = function(one, [x[entries[0]].ravel() for x in inputs[len(leaves) :]], fixed[1])
             return results.reshape(-1, size, columns).swapaxes(0, 1)[None]
 

@@ -8,7 +8,6 @@ negative correlation the transform has zeros near the line of integration.
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir._fields import Real
-from jaxsir.numerics.cumulant import Cumulant
+from jaxsir.numerics.cumulant import Cumulant, Decay
 from jaxsir.numerics.elementary import exp
 
 _RUNGS = 2 ** (np.arange(40) / 2)  # frequencies, in units of the scale, at which the decay is looked at
@@ -68,7 +67,17 @@ def _first_zero(values: Array) -> Array:
     return jnp.maximum(after - 1 + jnp.clip(share, 0.0, 1.0), 0.0)
 
 
-class Interpolated(Cumulant):
+class Corrected(Cumulant):
+    @property
+    def costly(self) -> bool:
+        return True
+
+    @property
+    def decay(self) -> Decay:
+        return Decay.STEADY
+
+
+class Interpolated(Corrected):
     """`exact` plus the interpolated correction, which is zero beyond the band."""
 
     exact: Cumulant
@@ -119,10 +128,8 @@ class Interpolated(Cumulant):
         return Interpolated(self.exact, self.band, self.damping, self.coefficients, 2 * lax.stop_gradient(distance))
 
 
-class Sampled(Cumulant):
+class Sampled(Corrected):
     """Base of the cumulants that become an `Interpolated` one when prepared."""
-
-    costly: ClassVar[bool] = True
 
     @abc.abstractmethod
     def sample(self) -> Interpolated:

@@ -1,23 +1,54 @@
 """Cumulant generating functions ln E[exp(z X)] as pytrees, and the few forms they take here."""
 
 import abc
-from typing import ClassVar
+import enum
+from typing import Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.numerics.elementary import exp, once
+from jaxsir.numerics.elementary import abs2, exp, once
 from jaxsir.numerics.riccati import carried_back, real_solution, riccati
 from jaxsir.numerics.special import exp_remainders
+
+
+class Decay(enum.IntEnum):
+    """What is known of the size of a transform as z = 1/2 + iu leaves the real axis, from the most to the least."""
+
+    STEADY = 0
+    """It falls steadily to zero."""
+    ENVELOPED = 1
+    """It stays under an `envelope`, which never rises but need not reach zero."""
+    UNKNOWN = 2
+
+
+class JumpLaw(Protocol):
+    """Jumps Y at some intensity. Their exponent is the intensity times E[exp(z Y)] - 1 - z (E[exp(Y)] - 1)."""
+
+    def exponent(self, z: Array, in_phase: bool = False) -> Array:
+        """With `in_phase`, its real part is raised to a bound that falls steadily as z leaves the real axis."""
+
+    def exponent_bound(self, p: Array) -> Array:
+        """An upper bound on the exponent at real p, infinite if there is no moment."""
 
 
 class Cumulant(eqx.Module):
     """ln E[exp(z X)] for a variable with E[exp(X)] = 1. Every leaf broadcasts against z."""
 
-    costly: ClassVar[bool] = False
-    """Whether `prepare` costs so much that as many points as possible should share it."""
+    @property
+    def costly(self) -> bool:
+        """Whether `prepare` costs so much that as many points as possible should share it."""
+        return False
+
+    @property
+    def decay(self) -> Decay:
+        return Decay.UNKNOWN
+
+    def envelope(self, z: Array) -> Array:
+        """At least the size of the transform, at z = 1/2 + iu and at all higher u. Needs a known `decay`."""
+        return jnp.sqrt(abs2(self.transform(z)))
 
     def transform(self, z: Array) -> Array:
         """E[exp(z X)]."""
@@ -47,6 +78,10 @@ class Cumulant(eqx.Module):
 class Normal(Cumulant):
     variance: Real
 
+    @property
+    def decay(self) -> Decay:
+        return Decay.STEADY
+
     def __call__(self, z: Array) -> Array:
         return 0.5 * self.variance * z * (z - 1)
 
@@ -61,6 +96,27 @@ class IndependentSum(Cumulant):
     first: Cumulant
     second: Cumulant
 
+    @property
+    def costly(self) -> bool:
+        return self.first.costly or self.second.costly
+
+    @property
+    def decay(self) -> Decay:
+        return max(self.first.decay, self.second.decay)
+
+    def envelope(self, z: Array) -> Array:
+        return self.first.envelope(z) * self.second.envelope(z)
+
+    def transform(self, z: Array) -> Array:
+        # A costly part is interpolated as a transform, and may have no logarithm.
+        return self.first.transform(z) * self.second.transform(z) if self.costly else super().transform(z)
+
+    def prepare(self) -> Cumulant:
+        return IndependentSum(self.first.prepare(), self.second.prepare())
+
+    def uncertainty(self) -> Real:
+        return self.first.uncertainty() + self.second.uncertainty()
+
     def __call__(self, z: Array) -> Array:
         return self.first(z) + self.second(z)
 
@@ -71,11 +127,39 @@ class IndependentSum(Cumulant):
         return self.first.spread() + self.second.spread()
 
 
+class CompoundPoisson(Cumulant):
+    """Jumps at a constant rate over [0, t]."""
+
+    jumps: JumpLaw
+    t: Real
+
+    @property
+    def decay(self) -> Decay:
+        return Decay.ENVELOPED
+
+    def envelope(self, z: Array) -> Array:
+        return jnp.exp(self.t * self.jumps.exponent(z, in_phase=True).real)
+
+    def __call__(self, z: Array) -> Array:
+        return self.t * self.jumps.exponent(z)
+
+    def bound(self, p: Array) -> Array:
+        return jnp.where(self.t > 0, self.t * self.jumps.exponent_bound(p), 0.0)
+
+    def spread(self) -> Array:
+        return self.t * _jump_spread(self.jumps)
+
+
+def _jump_spread(jumps: JumpLaw) -> Array:
+    return jnp.maximum(-8 * jumps.exponent(jnp.array(0.5)), 0.0)
+
+
 class SquareRoot(Cumulant):
     """A variable driven by dx = (pull - kappa x) dt + xi sqrt(x) dW from x0, over [0, t].
 
     The cumulant is pull J + x0 D + (z - 1) offset, where D and J solve the Riccati equation with
     q = (z - 1)(square z + linear) and p = kappa - tilt z. `offset` is what makes the value at 0 vanish.
+    `jumps` arrive at their intensity times x, which adds their exponent to q.
     With a `start`, x0 is the state that long before the interval begins, and until then z is 1.
     """
 
@@ -89,9 +173,19 @@ class SquareRoot(Cumulant):
     tilt: Real = 0.0
     offset: Real = 0.0
     start: Real | None = None
+    jumps: JumpLaw | None = None
 
-    def __call__(self, z: Array) -> Array:
+    @property
+    def decay(self) -> Decay:
+        return Decay.STEADY if self.jumps is None else Decay.ENVELOPED
+
+    def envelope(self, z: Array) -> Array:
+        return jnp.exp(self(z, in_phase=True).real)
+
+    def __call__(self, z: Array, in_phase: bool = False) -> Array:
         q, p = self._coefficients(z)
+        if self.jumps is not None:
+            q = once(q + self.jumps.exponent(z, in_phase))
         # At z = 1, q is 0 and so is the solution, whatever p is. A very negative p would only overflow.
         d, j = riccati(q, jnp.where((q == 0) & (p.real * self.t < -30), 1.0, p), self.xi, self.t)
         if self.start is not None:
@@ -101,7 +195,8 @@ class SquareRoot(Cumulant):
 
     def bound(self, p: Array) -> Array:
         # D is monotone, and convex where it is negative, which bounds its integral J.
-        d = real_solution(*self._coefficients(p), self.xi, self.t)
+        q, speed = self._coefficients(p)
+        d = real_solution(q if self.jumps is None else q + self.jumps.exponent_bound(p), speed, self.xi, self.t)
         mean, memory = self._at_start()
         room = 1 - self.xi**2 * memory * d / 2
         value = (mean / room + self.pull * self.t * jnp.where(d < 0, 0.5, 1.0)) * d + (p - 1) * self.offset
@@ -112,7 +207,8 @@ class SquareRoot(Cumulant):
         memory = self.t / (1 + self.kappa * self.t)
         integral = (mean + self.pull * self.t) * memory
         noise = (self.linear * self.xi * memory) ** 2
-        return 2 * self.square * integral + noise * (integral / 3 + mean * earlier)
+        per_unit = 2 * self.square + (0.0 if self.jumps is None else _jump_spread(self.jumps))
+        return per_unit * integral + noise * (integral / 3 + mean * earlier)
 
     def _at_start(self) -> tuple[Real, Real]:
         """The mean of x at the start, and for how long noise has built up in it."""

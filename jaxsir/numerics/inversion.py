@@ -8,6 +8,7 @@ The midpoint rule with step h errs only by copies of m at distances L = 2 pi/h (
 interval that Chernoff's bound gives, m is min(1, exp(k)) to within the tolerance. So L need only span that
 interval; the copies then form a geometric series, which is added back exactly. Nodes are taken in blocks
 until f has decayed, so a slowly decaying transform gets the range it needs and the others do not pay.
+`tails` says when that is.
 
 A loop of unknown length cannot be differentiated in reverse, but the derivative of the integral is the same
 integral of another integrand. The derivative rule appends groups of those integrands, and all share one set of
@@ -17,7 +18,7 @@ phases. The groups stay separate arrays, because XLA repeats work for each part 
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,14 +28,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsir.numerics.batches import Layout
-from jaxsir.numerics.cumulant import Cumulant
+from jaxsir.numerics.cumulant import Cumulant, Decay
 from jaxsir.numerics.elementary import abs2, once, sinpi
+from jaxsir.numerics.tails import Lookahead, taper
 from jaxsir.numerics.tiles import map_tiles
 
 _BLOCK = 64  # nodes per pass of the loop
 _TILE = 128  # points that share one evaluation of the transform, when labels come as a flat array
 _COSTLY_TILE = 1024
 _UNUSABLE = 1e-6  # if more than this is left out, in the units of the tolerance, the result is NaN
+_FIRST_SWEEP = 2048  # nodes, for a transform of unknown decay
 _PROBES = 12  # moments tried on each side for Chernoff's bound
 
 
@@ -55,6 +58,9 @@ class _Progress(NamedTuple):
     sums: list[Array]
     phase: Array
     tail: Array
+    """A bound on what lies beyond the nodes so far."""
+    faded: Array
+    """A bound on what the taper has taken from them."""
 
 
 def expected_minimum(
@@ -189,6 +195,30 @@ def _block_sum(c: Array, table: Array, phase: Array) -> Array:
     return real * phase[:, 0] - imaginary * phase[:, 1]
 
 
+def _until_settled(
+    task: _Task, sweep: Callable[[Any], tuple[list[Array], Array]], zeros: list[Array], unit: Array, revives: Array
+) -> tuple[list[Array], Array]:
+    """Sweeps of doubling length, and their errors. A transform that decays as a power needs far more nodes for its
+    bound to be small than for the tapered sums to agree. One that `revives` could agree early, and gets one sweep.
+
+    Args:
+        unit: turns a sum into the units of the tolerance.
+    """
+
+    def longer(carry: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
+        before, earlier, _ = carry
+        limit = jnp.where(before > 0, 2 * before, _FIRST_SWEEP)
+        limit = jnp.where(revives | (limit > task.max_nodes // 2), task.max_nodes, limit)
+        sums, bound = sweep(limit)
+        change = jnp.where(before > 0, 4 * unit * jnp.abs(sums[0][:, 0] - earlier[0][:, 0]), jnp.inf)
+        return limit, sums, jnp.minimum(bound, change)
+
+    def unsettled(carry: tuple[Array, list[Array], Array]) -> Array:
+        return (carry[0] < task.max_nodes) & (carry[2] > 2 * task.tolerance).any()
+
+    return lax.while_loop(unsettled, longer, (jnp.array(0), zeros, jnp.ones_like(unit)))[1:]
+
+
 def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], Array]:
     """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
     tiles = len(k)
@@ -207,24 +237,42 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
     first, stride = (sinpi(multiple * turns + quarter) for multiple in (_BLOCK / 2, _BLOCK))
     residues, last = _residues(task), slice(_BLOCK // 2 - 4, _BLOCK // 2)
 
-    def add_block(carry: _Progress) -> _Progress:
-        u = h * (carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None])
-        groups = [once(f) for f in _integrands(task, prepared, 0.5 - 1j * u, len(task.derivatives))]
-        weight = (1 / (u**2 + 0.25))[None]
-        sums = [_block_sum(weight * f, table, carry.phase) for f in groups]
-        # This bounds the rest while |f| keeps falling.
-        tail = jnp.sqrt(abs2(groups[0][0, :, last]).max(1, keepdims=True)) / (jnp.pi * u[:, last][:, -1:])
-        tail = jnp.where(inside.any(1, keepdims=True), tail, 0.0)
-        return _Progress(
-            carry.nodes + _BLOCK, jax.tree.map(jnp.add, carry.sums, sums), _turned(stride, carry.phase), tail
-        )
+    decay, active = cumulant.decay, inside.any(1, keepdims=True)
+    ahead = Lookahead.of(cumulant, variance, task.tolerance) if decay is Decay.UNKNOWN else None
 
-    def unfinished(carry: _Progress) -> Array:
-        return (carry.nodes < task.max_nodes) & (carry.tail > task.tolerance).any()
+    def add_block(limit: Any, carry: _Progress) -> _Progress:
+        nodes = carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None]
+        u = h * nodes
+        z, end = 0.5 - 1j * u, u[:, last][:, -1:]
+        groups = [once(f) for f in _integrands(task, prepared, z, len(task.derivatives))]
+        kept = jnp.ones((1, 1)) if decay is Decay.STEADY else taper(nodes / limit)
+        sums = [_block_sum((kept / (u**2 + 0.25))[None] * f, table, carry.phase) for f in groups]
+        if decay is Decay.STEADY:
+            tail = jnp.sqrt(abs2(groups[0][0, :, last]).max(1, keepdims=True)) / (jnp.pi * end)
+        elif ahead is None:
+            tail = cumulant.envelope(z)[:, last].max(1, keepdims=True) / (jnp.pi * end)
+        else:
+            tail = ahead.tail(end, jnp.sqrt(abs2(groups[0][0]).max(1, keepdims=True)), carry.tail, h * _BLOCK)
+        tail = jnp.where(active, tail, 0.0)
+        faded = carry.faded + (1 - kept.min()) * jnp.maximum(carry.tail - tail, 0.0)
+        sums = jax.tree.map(jnp.add, carry.sums, sums)
+        return _Progress(carry.nodes + _BLOCK, sums, _turned(stride, carry.phase), tail, faded)
 
     zeros = [jnp.zeros((tiles, size, k.shape[1])) for size, _, _ in residues]
-    start = _Progress(jnp.array(0), zeros, first, jnp.ones((tiles, 1)))
-    _, sums, _, tail = lax.while_loop(unfinished, add_block, start)
+
+    def sweep(limit: Any) -> tuple[list[Array], Array]:
+        """The sums over at most that many nodes, and a bound on what they leave out."""
+        done = lax.while_loop(
+            lambda carry: (carry.nodes < limit) & (carry.tail > task.tolerance).any(),
+            functools.partial(add_block, limit),
+            _Progress(jnp.array(0), zeros, first, jnp.where(active, 1.0, 0.0), jnp.zeros((tiles, 1))),
+        )
+        return done.sums, done.tail + done.faded
+
+    if ahead is None:
+        sums, tail = sweep(task.max_nodes)
+    else:
+        sums, tail = _until_settled(task, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any())
 
     root, step = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
     failed = jnp.isnan(variance) | ~(tail <= max(_UNUSABLE, task.tolerance))

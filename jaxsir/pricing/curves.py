@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import TIME, Real, as_real, common_shape, nan_unless, require
+from jaxsir.methods.base import unrepresented
+from jaxsir.methods.fourier import Fourier
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
@@ -37,6 +39,8 @@ def characteristic_function(model: EquityModel, u: Real, t: Real) -> Array:
     if not _with_stock(model, "characteristic_function").has_transform:
         hint = " With rho_sr=None, which declares independence, it has." if model.is_correlated else ""
         raise ValueError(f"{model.label} has no characteristic function in closed form.{hint}")
+    if obstacle := unrepresented(model, Fourier.represents):
+        raise ValueError(f"The characteristic function of {model.label} is not known: {obstacle}.")
     return _at_times(_characteristic_function, model, t, u=jnp.asarray(u))
 
 

@@ -21,8 +21,10 @@ class Greeks(NamedTuple):
 
     Attributes:
         delta, gamma: first and second derivative in the spot.
-        vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point.
-        theta: per year of passing time, with every field of the model unchanged.
+        vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point. With
+            two factors it is sqrt(slow.v0 + fast.v0), and both keep their shares. Jumps and the clock are held.
+        theta: per year of passing time, with every field of the model unchanged. Under a clock, it therefore runs at
+            the speed just before the expiry.
         rho: per unit parallel shift of the zero curve.
         sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes.
 
@@ -84,4 +86,5 @@ def _greeks(model: Model, contract: Contract, method: Method | None) -> Greeks:
 
         delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
         (sensitivities, theta, rho), value = result
-        return Greeks(value, delta, gamma, model.vega(sensitivities), theta, rho, sensitivities)
+        vega = model.vega(sensitivities, gamma, getattr(contract, "expiry", 0.0))
+        return Greeks(value, delta, gamma, vega, theta, rho, sensitivities)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsir._fields import RISING, TIME, Real, as_nodes, nan_unless, require
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import TerminalClaim
-from jaxsir.methods.base import Method
+from jaxsir.methods.base import Method, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.methods.monte_carlo.paths import Simulation
@@ -69,7 +69,7 @@ def hedging_error(
 def _single(model: Model) -> Model:
     if model.shape:
         raise ValueError(f"The model is a batch of shape {model.shape}. Pass a single one, or use jax.vmap.")
-    if obstacle := dynamics_obstacle(model):
+    if obstacle := unrepresented(model, MonteCarlo.represents) or dynamics_obstacle(model):
         raise ValueError(f"Cannot simulate {model.label}: {obstacle}.")
     return model
 
@@ -101,16 +101,16 @@ def _hedging_error(model: Any, contract: Any, method: Method, engine: MonteCarlo
 
         def delta(inputs: Any) -> Array:
             # The model as it is then, with flat rates in place of what is left of its curves.
-            i, stock, rate, variance = inputs
+            i, stock, rate, variances = inputs
             now = run.times[i]
             shift, dividend = ((x[i] - x[-1]) / (expiry - now) for x in (run.log_shift, carry))
-            later = model.restarted(rate, variance, shift, dividend)
+            later = model.restarted(now, rate, variances, shift, dividend)
             at_spot = lambda spot: method.price(eqx.tree_at(lambda m: m.spot, later, spot), contract.aged(now))  # noqa: E731
             return jax.jvp(at_spot, (stock,), (jnp.ones_like(stock),))[1]
 
         def errors(states: Any, discounted_stock: Array) -> Array:
             seen = run.observe(states, discounted_stock)
-            inputs = jnp.arange(rebalances + 1), seen.stock.T, states.rate, states.variance
+            inputs = jnp.arange(rebalances + 1), seen.stock.T, states.rate, states.variances
             deltas = lax.map(delta, jax.tree.map(lambda x: x[:-1], inputs))
             # Dividends buy more shares until the next rebalancing.
             value = (seen.stock * seen.discount).T

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsir._fields import FINITE, Real, as_real, is_traced, nan_unless, require
 from jaxsir.contracts.stock import American, TerminalClaim
-from jaxsir.methods.base import Claims
+from jaxsir.methods.base import Claims, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference, Surface
 from jaxsir.methods.fourier import Fourier
@@ -58,6 +58,8 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: Real | N
     """
     if not isinstance(model, BlackScholes) or not isinstance(model.rates, Vasicek | CIR):
         raise ValueError("averaged_price needs BlackScholes with Vasicek or CIR rates, without a shift.")
+    if obstacle := unrepresented(model, frozenset()):
+        raise ValueError(f"averaged_price needs a plain BlackScholes: {obstacle}.")
     if not isinstance(contract, TerminalClaim):
         raise ValueError(
             f"averaged_price needs a European, Convertible or MertonDebt, not a {type(contract).__name__}."

@@ -54,13 +54,13 @@ class FiniteDifference(Method):
     def __check_init__(self) -> None:
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
-    def obstacle(self, model: Model, contract: Contract) -> str | None:
+    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, ZeroBond | TerminalClaim | American):
             return f"it does not price a {type(contract).__name__}"
         if obstacle := dynamics_obstacle(model):
             return obstacle
         system = System.of(model, with_stock=not isinstance(contract, ZeroBond))
-        factors = [factor for factor in (system.rate, system.variance) if factor is not None]
+        factors = system.factors
         return (
             None
             if len(factors) < 2 and all(isinstance(f, LineFactor) for f in factors)
@@ -90,7 +90,7 @@ class FiniteDifference(Method):
         y = solution.factor
         spot = strike * solution.stock / jnp.exp(growth)
         log_bond = model.log_discount(contract.expiry) - system.own_log_discount(contract.expiry)
-        bond = jnp.exp(log_bond + system.own_log_bond(y, y, contract.expiry))
+        bond = jnp.exp(log_bond + system.own_log_bond(y, (y,), contract.expiry))
         value = (
             options * strike * jnp.exp(log_shift) * solution.values
             + bonds * bond
@@ -177,5 +177,5 @@ def _bond_ratio(resolution: Resolution, law: Any, _: list[Array], __: None) -> A
         return jnp.ones((1, 1))
     y = factor.grid(8 * resolution.factor + 1, t)  # one dimension is cheap
     drift, diffusion = (x[:, None] for x in factor.coefficients(y))
-    operator = generator(y, drift, diffusion**2, (system.own_rate(y, y) - _yield(system, t))[:, None])
+    operator = generator(y, drift, diffusion**2, (system.own_rate(y, (y,)) - _yield(system, t))[:, None])
     return interpolate(y, evolve(operator, jnp.ones_like(drift), t, 4 * resolution.steps), factor.initial())[None]

@@ -63,7 +63,7 @@ class Early(NamedTuple):
 
 
 def line_factor(system: System) -> LineFactor | None:
-    factor = system.rate or system.variance
+    factor = system.rate or system.motion.variance
     assert factor is None or isinstance(factor, LineFactor)
     return factor
 
@@ -87,8 +87,8 @@ def solve(
     """
     factor = line_factor(system)
     y = None if factor is None else factor.grid(resolution.factor + 1, t)
-    rate = (jnp.zeros(1) if y is None else system.own_rate(y, y) + 0 * y) - level
-    variance: Real = system.sigma**2 + 0 * rate if system.variance is None else y
+    rate = (jnp.zeros(1) if y is None else system.own_rate(y, (y,)) + 0 * y) - level
+    variance: Real = system.motion.sigma**2 + 0 * rate if system.motion.variance is None else y
     s = _stock_grid(system, t, 0.0 if early is None else early.growth.sum(), resolution.stock)
 
     def by_stock(extra_rate: Real) -> Tridiagonal:
@@ -104,8 +104,10 @@ def solve(
         step = functools.partial(_craig_sneyd, None, None)
     else:
         mu, c = factor.coefficients(y)
-        rho = system.rho if system.variance is not None else system.rho_sr
-        mixed = None if rho is None else rho * c * (system.sigma if system.variance is None else safe_sqrt(y))
+        rho = system.motion.rho if system.motion.variance is not None else system.rho_sr
+        mixed = (
+            None if rho is None else rho * c * (system.motion.sigma if system.motion.variance is None else safe_sqrt(y))
+        )
         step = functools.partial(
             _craig_sneyd,
             generator(y, mu[:, None], c[:, None] ** 2, rate[:, None] / 2),
@@ -135,11 +137,11 @@ def solve(
 
 def _stock_grid(system: System, t: Real, drift: Real, intervals: int) -> Array:
     """Densest at the strike, which is the middle node."""
-    if system.variance is None:
+    if system.motion.variance is None:
         from_rate = 0.0 if system.rate is None else system.rate.integral_deviation(t)
-        typical = extreme = system.sigma * jnp.sqrt(t) + from_rate
+        typical = extreme = system.motion.sigma * jnp.sqrt(t) + from_rate
     else:
-        v = system.variance
+        v = system.motion.variance
         typical = jnp.sqrt(v.integral_mean(t))
         extreme = jnp.sqrt(v.integral_mean(t) + 3 * v.integral_deviation(t))
     typical, extreme = (jnp.maximum(x, 1e-4) for x in (typical, extreme))

@@ -1,6 +1,7 @@
 """`MonteCarlo`."""
 
 import functools
+import itertools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,12 +15,14 @@ from jaxsir.contracts.stock import ForwardStart, TerminalClaim
 from jaxsir.methods.base import Estimate, Method, check_counts
 from jaxsir.methods.black import black
 from jaxsir.methods.monte_carlo import steps as stepping
+from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS, Leap, leap, sources
 from jaxsir.methods.monte_carlo.paths import Simulation
 from jaxsir.methods.monte_carlo.rate_payoffs import PAYOFFS
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System, dynamics_obstacle
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.batches import by_law
 from jaxsir.numerics.special import safe_sqrt
@@ -37,7 +40,7 @@ def as_key(value: Any) -> Array:
 
 
 class MonteCarlo(Method):
-    """Simulation, for every model and every contract without early exercise. `estimate` reports the standard error.
+    """Simulation, for every built-in model and every contract without early exercise. `estimate` reports the standard error.
 
     Gaussian factors take exact steps. Square-root factors use the quadratic-exponential scheme of Andersen (2008),
     whose bias stays small when the Feller condition fails. The standard error does not include that bias.
@@ -63,6 +66,7 @@ class MonteCarlo(Method):
     sampling: str = eqx.field(default="plain", static=True, kw_only=True)
     scheme: str = eqx.field(default=_SCHEMES[0], static=True, kw_only=True)
 
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK})
     remedy: ClassVar[str] = "Check that the payoff is finite on every path."
 
     def __check_init__(self) -> None:
@@ -71,8 +75,7 @@ class MonteCarlo(Method):
             if getattr(self, name) not in choices:
                 raise ValueError(f"MonteCarlo.{name} is {getattr(self, name)!r}: it must be one of {choices}.")
 
-    @staticmethod
-    def obstacle(model: Model, contract: Contract) -> str | None:
+    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
         if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff):
             return dynamics_obstacle(model)
         return f"it does not price a {type(contract).__name__}"
@@ -92,9 +95,14 @@ class MonteCarlo(Method):
         """The integrals of the factors less their means, where the scheme keeps those means."""
         if not self.controls or self.scheme == "euler":
             return []
-        pairs = [(system.rate, state.rate_integral), (system.variance, state.variance_integral)]
-        means = [(integral, factor.expected_integral(t)) for factor, integral in pairs if factor is not None]
+        means = [] if system.rate is None else [(state.rate_integral, system.rate.expected_integral(t))]
+        for process, integral in zip(system.motion.variances, state.factor_integrals, strict=True):
+            means.append((integral, process.expected_integral(system.motion.business_time(t))))
         return [integral - mean for integral, mean in means if mean is not None]
+
+    def _jump_controls(self, system: System, jumps: Leap) -> list[Array]:
+        """Not the jumps' factor on the stock, whose variance can be infinite."""
+        return [jumps.weight - 1, jumps.weight * jumps.surprise] if self.controls and sources(system.motion) else []
 
     def _option(self, model: EquityModel, contract: Any) -> Estimate:
         """Everything is in units of the prepaid forward, and the curves only scale the strike."""
@@ -152,14 +160,15 @@ class MonteCarlo(Method):
             )
 
             def sample(key: Array) -> tuple[Array, list[Array]]:
-                states, stock = run.draw(key)
+                states, stock, jumps, diffusion = run.draw_weighted(key, LEAST_JUMPS)
                 paths, last = run.observe(states, stock), jax.tree.map(lambda x: x[-1], states)
                 controls = self._rate_controls(run.system, last, run.times[-1])
                 if not has_stock:
                     return discounted(paths), controls
                 at_scale = lambda scale: discounted(paths._replace(stock=scale * paths.stock))  # noqa: E731
                 amounts = _smooth_in_scale(at_scale, model.spot / run.model.spot, last.variance_integral.mean())
-                return amounts, controls + [stock[-1] - 1] * self.controls
+                controls += [diffusion - 1] * self.controls + self._jump_controls(run.system, jumps)
+                return (amounts.T * jumps.weight).T, controls
 
             shape = jax.eval_shape(sample, self.key)[0].shape[1:]
             return [x.reshape(1, *shape) for x in run.sampler.average(sample, self.key)]
@@ -190,8 +199,9 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
         stepping.normals_per_step(system),
         stepping.is_exact(system),
     )
-    lengths = [expiry] if start is None else [start, expiry - start]
-    # The count depends on the dates alone, so that all parameters see the same random numbers.
+    spans, motion = list(itertools.pairwise([0 * expiry, *([] if start is None else [start]), expiry])), system.motion
+    lengths = [jnp.maximum(b - a, motion.business_time(b) - motion.business_time(a)) for a, b in spans]
+    # The count depends on the dates and the clock alone, so that all other parameters see the same random numbers.
     fixed = -(-method.steps // len(lengths)) if method.steps else 1 if exact else None
     counts = [fixed or jnp.clip(jnp.round(80 * lax.stop_gradient(t) ** 0.8), 32, 2048).astype(int) for t in lengths]
     log_bond = system.own_log_discount(expiry) if method.controls and start is None else None
@@ -200,14 +210,20 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
         sums_key, own_key, *keys = jax.random.split(key, 2 + len(lengths))
         states = [stepping.initial_state(system, sampler.chunk)]
         all_sums = sampler.stretch_sums(sums_key, count, len(lengths), fixed)
-        for i, (length, steps) in enumerate(zip(lengths, counts, strict=True)):
+        for i, (span, steps) in enumerate(zip(spans, counts, strict=True)):
             stream = sampler.stream(keys[i], count, steps, None if all_sums is None else all_sums[i])
-            states.append(stepping.run(system, states[-1], length, steps, *stream, method.scheme == "euler"))
+            states.append(stepping.run(system, states[-1], span, steps, *stream, method.scheme == "euler"))
         before, last = states[-2:]
-        stock, cash = jnp.exp(last.shared), jnp.exp(before.shared + before.rate_integral - last.rate_integral)
-        variance = jnp.maximum(last.own_variance - before.own_variance, 0.0)
+        # Jumps before a later start scale the stock and the strike alike, by a factor of mean 1.
+        jumps = leap(motion, jax.random.fold_in(own_key, 1), spans[-1], before, last, LEAST_JUMPS)
+        diffusion, stock = jnp.exp(last.shared), jnp.exp(last.shared + jumps.log_mean)
+        cash = jnp.exp(before.shared + before.rate_integral - last.rate_integral)
+        own_variance = jnp.maximum(last.own_variance - before.own_variance, 0.0)
+        variance = own_variance + jumps.variance
         if not method.conditional:
-            stock *= jnp.exp(safe_sqrt(variance) * sampler.normals(own_key, 1)[0] - variance / 2)
+            z = sampler.normals(own_key, 1)[0]
+            diffusion *= jnp.exp(safe_sqrt(own_variance) * z - own_variance / 2)
+            stock *= jnp.exp(safe_sqrt(variance) * z - variance / 2)
 
         def payoff(strike: Array) -> Array:
             # With a known bond the put, which is bounded, is simulated, and parity gives the call.
@@ -223,8 +239,11 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
         # The shared noise is a martingale, so its square less its variance has mean zero too. That follows convexity.
         known = last.variance_integral - last.own_variance
         curved = (last.shared + known / 2) ** 2 - known
-        controls = method._rate_controls(system, last, expiry) + [stock - 1, curved] * method.controls
-        return amounts, controls + ([] if log_bond is None or system.rate is None else [cash - jnp.exp(log_bond)])
+        controls = method._rate_controls(system, last, expiry) + [diffusion - 1, curved] * method.controls
+        controls += method._jump_controls(system, jumps)
+        return amounts * jnp.asarray(jumps.weight)[..., None], controls + (
+            [] if log_bond is None or system.rate is None else [cash - jnp.exp(log_bond)]
+        )
 
     value, error = sampler.average(sample, key)
     return jnp.stack([value if log_bond is None else value + call * (1 - strike * jnp.exp(log_bond)), error])

@@ -13,14 +13,17 @@ from jax import Array, lax
 
 from jaxsir._fields import Real
 from jaxsir.methods.system import System
+from jaxsir.models.equity.clock import Clock
 from jaxsir.numerics.special import safe_sqrt
 
 
 class State(NamedTuple):
-    """Arrays over paths."""
+    """Arrays over paths. The tuples have one for each variance factor."""
 
     rate: Any
-    variance: Any
+    variances: tuple[Array, ...]
+    factor_integrals: tuple[Array, ...]
+    """Over business time."""
     rate_integral: Array
     variance_integral: Array
     shared: Array
@@ -28,48 +31,83 @@ class State(NamedTuple):
     own_variance: Array
 
 
+class Step(NamedTuple):
+    length: Real
+    business: Real
+    """Its length on the stock's clock."""
+    overlap: Real = 1.0
+    """The correlation of a noise's increments on the two clocks. It is below 1 if the speed changes in the step."""
+
+
 def normals_per_step(system: System) -> int:
-    return sum(factor.normals for factor in (system.rate, system.variance) if factor is not None)
+    return sum(factor.normals for factor in system.factors)
 
 
 def is_exact(system: System) -> bool:
-    return system.variance is None and (system.rate is None or system.rate.is_exact)
+    uneven = system.motion.clock is not None and system.rho_sr is not None
+    return not uneven and all(factor.is_exact for factor in system.factors)
 
 
 def initial_state(system: System, paths: int) -> State:
     zero = jnp.zeros(paths)
-    start = (None if factor is None else factor.initial() for factor in (system.rate, system.variance))
-    rate, variance = (jax.tree.map(lambda x: x + zero, one) for one in start)
-    return State(rate, variance, zero, zero, zero, zero)
+    rate, variances = jax.tree.map(lambda x: x + zero, system.initial())
+    return State(rate, variances, (zero,) * len(variances), zero, zero, zero, zero)
 
 
-def advance(system: System, state: State, h: Array, z: Array, euler: bool) -> State:
-    rate, variance = state.rate, state.variance
+def advance(system: System, state: State, step: Step, z: Array, euler: bool) -> State:
+    motion, h, rate = system.motion, step.length, state.rate
     rate_integral = shared = known = jnp.zeros(())
-    total: Real = 0.0 if system.sigma is None else system.sigma**2 * h
-    if system.variance is not None:
-        variance, total, noise, explained = system.variance.advance_with_root(variance, h, z[0], euler)
-        z = z[1:]
-        if system.rho is not None:
-            shared, known = system.rho * noise, system.rho**2 * explained
-        if system.beta is not None:
-            rate_integral = system.beta * total
+    total: Real = 0.0 if motion.sigma is None else motion.sigma**2 * step.business
+    variances, integrals = [], []
+    for i, (factor, now) in enumerate(zip(motion.factors, state.variances, strict=True)):
+        moved, integral, noise, explained = factor.process.advance_with_root(now, step.business, z[i], euler)
+        variances.append(moved)
+        integrals.append(state.factor_integrals[i] + integral)
+        total += integral
+        if system.has_stock:
+            shared, known = shared + factor.rho * noise, known + factor.rho**2 * explained
+    if system.beta is not None:
+        rate_integral = system.beta * total
     if system.rate is not None:
-        rate, rate_integral, noise, revealed = system.rate.advance(rate, h, z, euler)
+        rate, rate_integral, noise, revealed = system.rate.advance(rate, h, z[len(variances) :], euler)
         if system.rho_sr is not None:
-            volatility = safe_sqrt(total / jnp.where(h > 0, h, 1.0)) if system.sigma is None else system.sigma
-            shared, known = shared + system.rho_sr * volatility * noise, known + system.rho_sr**2 * total * revealed
+            constant = motion.sigma is not None and motion.clock is None
+            volatility = motion.sigma if constant else safe_sqrt(total / jnp.where(h > 0, h, 1.0))
+            rho = system.rho_sr * step.overlap
+            shared, known = shared + rho * volatility * noise, known + rho**2 * total * revealed
     sums = (rate_integral, total, shared - known / 2, total - known)
-    return State(rate, variance, *(old + new for old, new in zip(state[2:], sums, strict=True)))
+    return State(rate, tuple(variances), tuple(integrals), *map(jnp.add, state[3:], sums))
+
+
+def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> Step:
+    """Steps are even in calendar time plus business time, so that none is long on either clock."""
+    nodes = jnp.concatenate([jnp.stack([start]), jnp.clip(clock.times, start, end), jnp.stack([end])])
+    progress = nodes + clock.elapsed(nodes)
+    shares = jnp.stack([j, j + 1]) / steps
+    inner = jnp.interp(progress[0] + shares * (progress[-1] - progress[0]), progress, nodes)
+    shares = lax.stop_gradient(jnp.where((shares % 1 == 0) | (end == start), shares, (inner - start) / (end - start)))
+    edges = start * (1 - shares) + end * shares
+    length, business, roots = (x[1] - x[0] for x in (edges, clock.elapsed(edges), clock.elapsed(edges, root=True)))
+    both = length * business
+    return Step(length, business, jnp.where(both > 0, roots / jnp.sqrt(jnp.where(both > 0, both, 1.0)), 1.0))
 
 
 def run(
-    system: System, state: State, length: Real, steps: Any, draw: Callable[[Any, Any], Any], noise: Any, euler: bool
+    system: System,
+    state: State,
+    span: tuple[Real, Real],
+    steps: Any,
+    draw: Callable[[Any, Any], Any],
+    noise: Any,
+    euler: bool,
 ) -> State:
-    """Take equal steps. `draw(noise, j)` returns the next `noise` and the normal numbers of step j."""
+    """Step from one time to another. `draw(noise, j)` returns the next `noise` and the normal numbers of step j."""
+    (start, end), clock = span, system.motion.clock
+    even = (end - start) / steps
 
-    def step(j: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+    def one(j: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
         noise, z = draw(carry[1], j)
-        return advance(system, carry[0], length / steps, z, euler), noise
+        step = Step(even, even) if clock is None else _on_clock(clock, start, end, steps, j)
+        return advance(system, carry[0], step, z, euler), noise
 
-    return lax.fori_loop(0, steps, step, (state, noise))[0]
+    return lax.fori_loop(0, steps, one, (state, noise))[0]

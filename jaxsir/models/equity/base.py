@@ -1,19 +1,18 @@
 """The questions that a pricing method may ask an equity model."""
 
 import abc
-from typing import Any, Self
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import CORRELATION, FINITE, POSITIVE, Real, as_real, parameter
-from jaxsir.models.base import Model
-from jaxsir.models.rates.base import RateModel
+from jaxsir._fields import FINITE, POSITIVE, Real, as_real, parameter
+from jaxsir.models.base import Model, RateModel
+from jaxsir.models.component import Part
+from jaxsir.models.equity.motion import Motion
 from jaxsir.models.rates.flat import as_curve, as_rates
-from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import Cumulant
-
-CORRELATION_BOUNDS = (-0.999, 0.999)
 
 
 def _as_dividend(value: Any, name: str) -> Any:
@@ -21,16 +20,41 @@ def _as_dividend(value: Any, name: str) -> Any:
 
 
 class EquityModel(Model):
-    """Base of the equity models. F is the forward of the stock for delivery at t."""
+    """Base of the equity models. F is the forward of the stock for delivery at t. The defaults grant nothing."""
 
-    spot: Real = parameter(POSITIVE)
+    spot: Real = parameter(POSITIVE, in_law=False)
     rates: RateModel = parameter(None, convert=as_rates)
-    rho_sr: Real | None = parameter(CORRELATION, default=None, bounds=CORRELATION_BOUNDS)
-    dividend: Real = parameter(FINITE, default=0.0, convert=_as_dividend)
+    rho_sr: ClassVar[Any] = None  # a field in the models that can be correlated with their rate
+    dividend: Real = parameter(FINITE, default=0.0, convert=_as_dividend, in_law=False)
+
+    has_variance: ClassVar[bool] = False
+    """Whether its variance is random, so that a rate can follow it."""
+
+    @property
+    def motion(self) -> Motion:
+        """The stock's own noise. It is the whole of it only if `parts` has no OWN_LAW."""
+        return Motion()
+
+    @property
+    def has_own_law(self) -> bool:
+        return True
+
+    @property
+    def parts(self) -> frozenset[Part]:
+        changed = [Part.CHANGED] if any(each.changes() for each in self.nested()) else []
+        return self.motion.parts.union(changed, [Part.OWN_LAW] if self.has_own_law else [])
+
+    @property
+    def default_loss(self) -> str:
+        return "vol"
 
     @property
     def short_rate(self) -> RateModel:
         return self.rates
+
+    @classmethod
+    def can_correlate(cls) -> bool:
+        return any(field.name == "rho_sr" for field in dataclasses.fields(cls))
 
     @property
     def is_correlated(self) -> bool:
@@ -43,44 +67,29 @@ class EquityModel(Model):
         return False
 
     @property
-    @abc.abstractmethod
     def has_transform(self) -> bool:
         """Whether `cumulant` is known exactly."""
+        return False
 
-    @abc.abstractmethod
     def cumulant(self, t: Real) -> Cumulant:
         """The cumulant of ln(S_t/F) under the t-forward measure. Needs `has_transform`."""
+        raise NotImplementedError
 
     @property
     def has_forward_law(self) -> bool:
-        rates = self.rates.dynamics
-        return not rates.is_random or rates.follows_variance or rates.has_forward_law
+        return False
 
-    @abc.abstractmethod
     def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         """The t years from `start`, with the stock as numeraire until then. Needs `has_forward_law`.
 
         Returns ln of the bond's expected price at the start over its forward price, and the cumulant of the stock's
         return, centred as in `cumulant`. Without `has_transform`, both are those of an independent rate.
         """
-
-    @property
-    def constant_volatility(self) -> Real:
-        """None if the volatility is random."""
-        return None
-
-    @property
-    def variance(self) -> SquareRootProcess | None:
-        """The variance of the stock, if it is a square-root process."""
-        return None
-
-    @property
-    def variance_correlation(self) -> Real | None:
-        return None
+        raise NotImplementedError
 
     @abc.abstractmethod
-    def vega(self, sensitivities: Self) -> Array:
-        """The derivative in today's volatility, from the derivatives in the fields."""
+    def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
+        """The derivative in today's volatility, from those in the fields or from the second in the spot."""
 
     def log_discount(self, t: Real) -> Array:
         return self.short_rate.log_discount(t)
@@ -96,19 +105,11 @@ class EquityModel(Model):
     def log_forward(self, t: Real) -> Array:
         return jnp.log(self.spot) + self.log_carry(t) - self.log_discount(t)
 
-    def restarted(self, rate: Any, variance: Any, shift: Real, dividend: Real) -> Self:
-        """The model from states of its factors, with a constant for the deterministic part of the rate."""
-        own = self.rates.dynamics
-        if own.follows_variance:
-            rates = own.replace(mu=shift)
-        else:
-            rates = own.restarted(rate).bumped(shift) if own.is_random else shift
-        return self.replace(rates=rates, dividend=dividend)
-
     def bumped(self, shift: Real) -> Self:
         return self.replace(rates=self.rates.bumped(shift))
 
     @property
     def label(self) -> str:
         kind = "correlated " if self.is_correlated else ""
-        return f"{type(self).__name__} with {kind}{self.rates.label} rates"
+        extras = ", ".join(part for part in (Part.JUMPS, Part.CLOCK) if part in self.motion.parts)
+        return f"{type(self).__name__} with {extras}{' and ' if extras else ''}{kind}{self.rates.label} rates"

@@ -5,15 +5,21 @@ from typing import Self
 from jax import Array
 
 from jaxsir._fields import NONNEGATIVE, Real, parameter
-from jaxsir.models.equity.base import EquityModel
-from jaxsir.numerics.cumulant import Cumulant, IndependentSum, Normal
+from jaxsir.models.equity.affine import AffineModel, rate_correlation
+from jaxsir.models.equity.clock import Clock, clock_field
+from jaxsir.models.equity.jumps import Jumps, jumps_field
+from jaxsir.models.equity.motion import Motion
+from jaxsir.models.gaussian_moments import GaussianFactors
+from jaxsir.numerics.cumulant import Cumulant, Normal
 
 
-class BlackScholes(EquityModel):
+class BlackScholes(AffineModel):
     """dS/S = (r - q) dt + sigma dW, with r from `rates` and q from `dividend` (a yield or a `ZeroCurve`).
 
     `rho_sr` is the correlation of W with the noise of the rate. `None` declares independence and selects
     the affine formulas; any number, 0.0 included, selects the correlated ones.
+
+    `jumps` gives the models of Merton (1976) and Kou (2002). With a `clock`, the noise and the jumps run on it.
 
     >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
     >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=0.3)
@@ -21,44 +27,57 @@ class BlackScholes(EquityModel):
     26.1100
     """
 
-    sigma: Real = parameter(NONNEGATIVE, bounds=(0.0, 5.0))
+    rho_sr: Real | None = rate_correlation()  # type: ignore[misc]
+    sigma: Real = parameter(NONNEGATIVE, bounds=(0.0, 5.0), guess=lambda market: market.typical_variance**0.5)
+    jumps: Jumps | None = jumps_field()
+    clock: Clock | None = clock_field()
 
-    def __check_init__(self) -> None:
-        if self.rates.dynamics.follows_variance:
-            raise ValueError(
-                "BlackScholes.rates is VarianceLinked, which needs a stochastic variance. "
-                "Use Heston, or another rate model."
-            )
+    @property
+    def motion(self) -> Motion:
+        return Motion(sigma=self.sigma, jumps=self.jumps, clock=self.clock)
+
+    @property
+    def default_loss(self) -> str:
+        return "price" if self.jumps is None else "vol"
 
     @property
     def is_lognormal(self) -> bool:
-        rates = self.rates.dynamics
-        return not rates.is_random or rates.gaussian is not None
+        return self._has_normal_diffusion and self.jumps is None
 
     @property
     def has_transform(self) -> bool:
-        return self.is_lognormal or (self.rates.dynamics.has_transform and not self.is_correlated)
+        return self._has_normal_diffusion or super().has_transform
 
     @property
-    def constant_volatility(self) -> Real:
-        return self.sigma
+    def _has_normal_diffusion(self) -> bool:
+        """Whether the stock's and the rate's noise add up to a normal variable whose variance is known here."""
+        rates = self.rates.dynamics
+        if self.has_own_law or (self.is_correlated and self.clock is not None):
+            return False
+        return not rates.is_random or rates.gaussian is not None
+
+    @property
+    def _correlated_factors(self) -> GaussianFactors | None:
+        return self.rates.dynamics.gaussian if self.is_correlated else None
 
     def cumulant(self, t: Real) -> Cumulant:
+        if not self._has_normal_diffusion:
+            return super().cumulant(t)
         rates = self.rates.dynamics
-        return self._with_stock(rates.cumulant(t) if rates.is_random else Normal(0.0), t)
+        return self._with_stock(rates.cumulant(t).spread() if rates.is_random else 0.0, t, self.motion.business_time(t))
 
     def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
-        rates = self.rates.dynamics
-        convexity, cumulant = rates.forward_law(start, t) if rates.is_random else (0.0, Normal(0.0))
-        if self.rho_sr is not None and (factors := rates.gaussian) is not None:
-            convexity -= self.rho_sr * self.sigma * factors.eta * factors.rate_loading(start) * factors.rate_loading(t)
-        return convexity, self._with_stock(cumulant, t)
+        if not self._has_normal_diffusion or (factors := self._correlated_factors) is None:
+            return super().forward_law(start, t)
+        convexity, cumulant = self.rates.dynamics.forward_law(start, t)
+        convexity -= self.rho_sr * self.sigma * factors.eta * factors.rate_loading(start) * factors.rate_loading(t)
+        return convexity, self._with_stock(cumulant.spread(), t, t)
 
-    def _with_stock(self, rates: Cumulant, t: Real) -> Cumulant:
-        variance = self.sigma**2 * t
-        if self.rho_sr is not None and (factors := self.rates.dynamics.gaussian) is not None:
+    def _with_stock(self, rate_variance: Real, t: Real, business_time: Real) -> Cumulant:
+        variance = self.sigma**2 * business_time
+        if (factors := self._correlated_factors) is not None:
             variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)
-        return Normal(variance + rates.spread()) if self.is_lognormal else IndependentSum(Normal(variance), rates)
+        return self.motion.with_jumps(Normal(variance + rate_variance), business_time)
 
-    def vega(self, sensitivities: Self) -> Array:
+    def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         return sensitivities.sigma

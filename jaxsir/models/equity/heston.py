@@ -5,20 +5,23 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import CORRELATION, NONNEGATIVE, Domain, Real, parameter
-from jaxsir.models.equity.base import CORRELATION_BOUNDS, EquityModel
-from jaxsir.models.rates.base import RateModel
-from jaxsir.models.rates.variance_linked import VarianceLinked
+from jaxsir._fields import CORRELATION, NONNEGATIVE, Domain, Layer, Real, parameter
+from jaxsir.models.equity.affine import CORRELATION_BOUNDS, AffineModel, rate_correlation
+from jaxsir.models.equity.clock import Clock, clock_field
+from jaxsir.models.equity.jumps import Jumps, jumps_field
+from jaxsir.models.equity.motion import Motion, VarianceFactor
+from jaxsir.models.equity.variance import HIGHEST_VARIANCE, NOISE_BOUNDS, SPEED_BOUNDS
 from jaxsir.models.square_root import SquareRootProcess
-from jaxsir.numerics.cumulant import Cumulant, IndependentSum
 
+_LEVEL_BOUNDS = (1e-5, HIGHEST_VARIANCE)
+_RANDOM = Layer("random variance", 0.0, thorough=True)
 _COEXIST = Domain(
     lambda rho, rho_sr: rho**2 + rho_sr**2 <= 1 + 1e-12,
     "the variance and the rate are independent, so rho^2 + rho_sr^2 must be at most 1; shrink one of them",
 )
 
 
-class Heston(EquityModel):
+class Heston(AffineModel):
     """A stock with stochastic variance v, a short rate r from `rates` and a yield q from `dividend`.
 
         dS/S = (r - q) dt + sqrt(v) dW
@@ -27,63 +30,47 @@ class Heston(EquityModel):
     `v0` and `theta` are variances. The Feller condition need not hold. `rho_sr` is the correlation of W with
     the noise of the rate, which is independent of W_v; `None` declares the rate independent of both.
 
+    `jumps` gives the model of Bates (1996). With a `clock`, the noise, the variance and the jumps run on it.
+
     >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
     >>> print(f"{js.price(model, js.European(strike=100.0, expiry=0.02)):.6f}")
     1.177516
     """
 
-    v0: Real = parameter(NONNEGATIVE, bounds=(1e-5, 9.0))
-    kappa: Real = parameter(NONNEGATIVE, bounds=(1e-4, 100.0))
-    theta: Real = parameter(NONNEGATIVE, bounds=(1e-5, 9.0))
-    xi: Real = parameter(NONNEGATIVE, bounds=(0.0, 20.0))
-    rho: Real = parameter(CORRELATION, bounds=CORRELATION_BOUNDS)
+    rho_sr: Real | None = rate_correlation()  # type: ignore[misc]
+    v0: Real = parameter(NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.short_variance, sets_level=True)
+    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, guess=2.0, term_structure=True)
+    theta: Real = parameter(
+        NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.long_variance, term_structure=True
+    )
+    xi: Real = parameter(
+        NONNEGATIVE, bounds=NOISE_BOUNDS, guess=lambda market: 4 * market.long_variance**0.5, layer=_RANDOM
+    )
+    rho: Real = parameter(
+        CORRELATION,
+        bounds=CORRELATION_BOUNDS,
+        scale=0.5,
+        guess=lambda market: 0.3 if market.rising_skew else -0.6,
+        layer=_RANDOM._replace(switch=False),
+        circle="rho_sr",
+    )
+    jumps: Jumps | None = jumps_field()
+    clock: Clock | None = clock_field()
 
+    has_variance: ClassVar[bool] = True
     joint_domains: ClassVar = {("rho", "rho_sr"): _COEXIST}
 
-    def __check_init__(self) -> None:
-        if self.rates.dynamics.follows_variance and self.rho_sr is not None:
-            raise ValueError(
-                "Heston.rho_sr is set, but VarianceLinked rates move with the variance, so rho already "
-                "is their correlation with the stock. Leave rho_sr out."
-            )
+    @property
+    def motion(self) -> Motion:
+        factor = VarianceFactor(SquareRootProcess(self.v0, self.kappa, self.theta, self.xi), self.rho)
+        return Motion(factors=(factor,), jumps=self.jumps, clock=self.clock)
 
     @property
-    def variance(self) -> SquareRootProcess:
-        return SquareRootProcess(self.v0, self.kappa, self.theta, self.xi)
+    def default_loss(self) -> str:
+        return "price" if self.jumps is None else "vol"
 
-    @property
-    def variance_correlation(self) -> Real:
-        return self.rho
+    def fields_at(self, *variances: Array) -> dict[str, Any]:
+        return {"v0": variances[0]}
 
-    @property
-    def short_rate(self) -> RateModel:
-        return self.rates.driven_by(self.variance)
-
-    @property
-    def has_transform(self) -> bool:
-        rates = self.rates.dynamics
-        return not rates.is_random or rates.follows_variance or (rates.has_transform and not self.is_correlated)
-
-    def cumulant(self, t: Real) -> Cumulant:
-        rates = self.rates.dynamics
-        if isinstance(rates, VarianceLinked):
-            return self.variance.cumulant(t, rho=self.rho, rate=rates.beta)
-        own = self.variance.cumulant(t, rho=self.rho)
-        return IndependentSum(own, rates.cumulant(t)) if rates.is_random else own
-
-    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
-        rates = self.rates.dynamics
-        if isinstance(rates, VarianceLinked):
-            convexity = self.variance.convexity(rates.beta, start, t, self.rho * self.xi)
-            return convexity, self.variance.cumulant(t, rho=self.rho, rate=rates.beta, start=start)
-        own = self.variance.cumulant(t, rho=self.rho, start=start)
-        if not rates.is_random:
-            return 0.0, own
-        convexity, cumulant = rates.forward_law(start, t)
-        return convexity, IndependentSum(own, cumulant)
-
-    def restarted(self, rate: Any, variance: Any, shift: Real, dividend: Real) -> Self:
-        return super().restarted(rate, variance, shift, dividend).replace(v0=self.variance.value(variance))
-
-    def vega(self, sensitivities: Self) -> Array:
+    def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         return 2 * jnp.sqrt(self.v0) * sensitivities.v0

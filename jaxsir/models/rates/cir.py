@@ -5,7 +5,12 @@ from typing import ClassVar
 from jax import Array
 
 from jaxsir._fields import NONNEGATIVE, Real, parameter
-from jaxsir.models.rates.base import SPEED_BOUNDS, VOLATILITY_BOUNDS, RateModel
+from jaxsir.models.base import RateModel
+from jaxsir.models.rates.fields import (
+    NOISE,
+    speed,
+    volatility,
+)
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import Cumulant
 
@@ -13,13 +18,14 @@ from jaxsir.numerics.cumulant import Cumulant
 class CIR(RateModel):
     """dr = kappa (theta - r) dt + eta sqrt(r) dW from r0. The Feller condition need not hold."""
 
-    r0: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0))
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
-    theta: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0))
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+    r0: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.short_rate, 0.005))
+    kappa: Real = speed(0.3, NOISE)
+    theta: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.long_rate, 0.005))
+    eta: Real = volatility(0.1, NOISE)
 
     has_transform: ClassVar[bool] = True
     has_forward_law: ClassVar[bool] = True
+    formulas: ClassVar = ("log_discount", "cumulant", "forward_law", "factor")
 
     @property
     def square_root(self) -> SquareRootProcess:

@@ -1,12 +1,13 @@
 """Deterministic rates given by a zero curve."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsir._fields import FINITE, RISING, TIME, Real, as_nodes, parameter
-from jaxsir.models.rates.base import RateModel
+from jaxsir._fields import FINITE, RISING, TIME, Real, parameter
+from jaxsir.models.base import RateModel
 
 
 class ZeroCurve(RateModel):
@@ -19,11 +20,10 @@ class ZeroCurve(RateModel):
     0.030
     """
 
-    times: Real = parameter(TIME, convert=as_nodes)
-    rates: Real = parameter(FINITE, convert=as_nodes)
+    times: Real = parameter(TIME, node_axes=1)
+    rates: Real = parameter(FINITE, node_axes=1)
 
     is_random: ClassVar[bool] = False
-    node_axes: ClassVar[int] = 1
     joint_domains: ClassVar = {("times",): RISING}
 
     def __check_init__(self) -> None:
@@ -32,6 +32,10 @@ class ZeroCurve(RateModel):
                 f"ZeroCurve has {self.times.shape[-1]} times and {self.rates.shape[-1]} rates: "
                 "give one rate for each time."
             )
+
+    def with_more_nodes(self, count: int) -> Self:
+        times = np.append(self.times, np.asarray(self.times)[-1] + 1 + np.arange(count))
+        return self.replace(times=times, rates=np.pad(self.rates, (0, count), mode="edge"))
 
     def log_discount(self, t: Real) -> Array:
         return -t * jnp.vectorize(_interpolate, signature="(),(n),(n)->()")(t, self.times, self.rates)

@@ -1,7 +1,6 @@
 """One-factor rate models given by their drift and diffusion alone."""
 
 import abc
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -9,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import FINITE, POSITIVE, Real, as_real, require
+from jaxsir._fields import POSITIVE, Real, require
+from jaxsir.models.base import RateModel
 from jaxsir.models.factors import LineFactor, Move
-from jaxsir.models.rates.base import RateModel
 from jaxsir.numerics.grids import evolve, generator, interpolate, spread_grid
+from jaxsir.numerics.nodes import unstack
 from jaxsir.numerics.special import exp_remainders, safe_sqrt
 
 _REACH = 5.5  # standard deviations that a grid covers
@@ -23,7 +23,7 @@ class DiffusionRates(RateModel):
     """Base of the models dr = drift_at(r) dt + diffusion_at(r) dW from the field `r0`.
 
     Those two methods buy `MonteCarlo` and `FiniteDifference`, and bond prices by a one-dimensional solve that is good
-    to about 1e-7. docs/architecture.md has an example.
+    to about 1e-7. Fields declared with `parameter(bounds=...)` can be fitted. docs/architecture.md has an example.
     """
 
     lognormal: ClassVar[bool] = False
@@ -35,9 +35,9 @@ class DiffusionRates(RateModel):
         super().__post_init__()
         if not hasattr(self, "r0"):
             raise TypeError(f"{type(self).__name__} needs today's rate as a field. Add `r0: float` to the class.")
-        for name in (field.name for field in dataclasses.fields(self) if not field.metadata):
-            setattr(self, name, as_real(getattr(self, name), self._label(name)))
-            require(POSITIVE if self.lognormal and name == "r0" else FINITE, **{self._label(name): getattr(self, name)})
+        self.convert_plain_fields()
+        if self.lognormal:
+            require(POSITIVE, **{self._label("r0"): self.r0})
 
     @abc.abstractmethod
     def drift_at(self, r: Array) -> Array: ...
@@ -50,10 +50,10 @@ class DiffusionRates(RateModel):
         return DiffusionFactor(self)
 
     def log_discount(self, t: Real) -> Array:
-        leaves, structure = jax.tree.flatten(self)
+        leaves, restack = unstack(self)
 
         def one(t: Array, *fields: Array) -> Array:
-            factor = DiffusionFactor(jax.tree.unflatten(structure, fields))
+            factor = DiffusionFactor(restack(fields))
             return factor.log_bond(factor.initial(), t)
 
         return jnp.vectorize(one)(t, *leaves)

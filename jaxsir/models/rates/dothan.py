@@ -5,8 +5,11 @@ from typing import ClassVar
 from jax import Array
 
 from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, Real, parameter
-from jaxsir.models.rates.base import VOLATILITY_BOUNDS
 from jaxsir.models.rates.diffusion import DiffusionRates
+from jaxsir.models.rates.fields import (
+    NOISE,
+    VOLATILITY_BOUNDS,
+)
 
 
 class Dothan(DiffusionRates):
@@ -14,7 +17,7 @@ class Dothan(DiffusionRates):
 
     r0: Real = parameter(POSITIVE, bounds=(1e-5, 1.0))
     drift: Real = parameter(FINITE, bounds=(-2.0, 2.0))
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, layer=NOISE)
 
     lognormal: ClassVar[bool] = True
 

@@ -4,8 +4,17 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
-from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS, RateModel
+from jaxsir._fields import FINITE, Real, parameter
+from jaxsir.models.base import RateModel
+from jaxsir.models.rates.fields import (
+    MOVING_MEAN,
+    NOISE,
+    level,
+    long_rate,
+    short_rate,
+    speed,
+    volatility,
+)
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 
@@ -16,12 +25,14 @@ class DriftingMean(GaussianRates):
     db = mean_drift dt + mean_eta dW_b          b(0) = mean0
     """
 
-    r0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
-    mean0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    mean_drift: Real = parameter(FINITE, bounds=(-2.0, 2.0), curve_only=True)
-    mean_eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+    r0: Real = level(short_rate)
+    kappa: Real = speed(0.3, NOISE)
+    eta: Real = volatility(0.02, NOISE)
+    mean0: Real = level(long_rate, role="theta")
+    mean_drift: Real = parameter(
+        FINITE, bounds=(-2.0, 2.0), curve_only=True, guess=0.0, layer=MOVING_MEAN._replace(switch=False)
+    )
+    mean_eta: Real = volatility(0.02, MOVING_MEAN)
 
     def restarted(self, state: Any) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)

@@ -4,16 +4,21 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxsir._fields import FINITE, Real, as_real, parameter, require
-from jaxsir.models.rates.base import RATE_BOUNDS, RateModel
+from jaxsir._fields import FINITE, Real, as_real, require
+from jaxsir.models.base import RateModel
+from jaxsir.models.rates.fields import (
+    level,
+    short_rate,
+)
 
 
 class FlatRate(RateModel):
     """A constant, continuously compounded rate. A plain number stands for it wherever rates are expected."""
 
-    rate: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
+    rate: Real = level(short_rate, role="r0")
 
     is_random: ClassVar[bool] = False
+    short_rate_field: ClassVar[str] = "rate"
 
     def log_discount(self, t: Real) -> Array:
         return -self.rate * t

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxsir._fields import Real, parameter
-from jaxsir.models.rates.base import DeterministicShift, RateModel
+from jaxsir.models.base import DeterministicShift, RateModel
 from jaxsir.models.rates.flat import as_curve, as_rates
 from jaxsir.models.rates.vasicek import Vasicek
 

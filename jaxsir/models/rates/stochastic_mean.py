@@ -4,8 +4,17 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Domain, Real, as_real, parameter, require
-from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS, RateModel
+from jaxsir._fields import FINITE, Domain, Real, as_real, require
+from jaxsir.models.base import RateModel
+from jaxsir.models.rates.fields import (
+    MOVING_MEAN,
+    NOISE,
+    level,
+    long_rate,
+    short_rate,
+    speed,
+    volatility,
+)
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 _ABSORBS = Domain(lambda speed, drift: (speed > 0) | (drift == 0), "a price of risk needs a speed above zero")
@@ -20,13 +29,13 @@ class StochasticMean(GaussianRates):
     The two speeds may be equal or zero.
     """
 
-    r0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
-    mean0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    mean_kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
-    mean_theta: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    mean_eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+    r0: Real = level(short_rate)
+    kappa: Real = speed(0.3, NOISE)
+    eta: Real = volatility(0.02, NOISE)
+    mean0: Real = level(long_rate, role="theta")
+    mean_kappa: Real = speed(0.1, MOVING_MEAN)
+    mean_theta: Real = level(long_rate)
+    mean_eta: Real = volatility(0.02, MOVING_MEAN)
 
     def restarted(self, state: Any) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)
@@ -41,12 +50,12 @@ class StochasticMean(GaussianRates):
         model = cls(**fields)
         prices = {"rate_risk_price": rate_risk_price, "mean_risk_price": mean_risk_price}
         moves = []
-        for (name, price), speed, noise in zip(
+        for (name, price), field, noise in zip(
             prices.items(), ("kappa", "mean_kappa"), (model.eta, model.mean_eta), strict=True
         ):
-            price, pull = as_real(price, name), getattr(model, speed)
+            price, pull = as_real(price, name), getattr(model, field)
             require(FINITE, **{name: price})
-            require(_ABSORBS, **{speed: pull, f"{name} times its volatility": price * noise})
+            require(_ABSORBS, **{field: pull, f"{name} times its volatility": price * noise})
             moves.append(price * noise / (pull + ((pull == 0) & (price * noise == 0))))
         return model.replace(mean0=model.mean0 - moves[0], mean_theta=model.mean_theta - moves[0] - moves[1])
 

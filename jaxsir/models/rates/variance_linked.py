@@ -3,20 +3,29 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
-from jaxsir.models.rates.base import RATE_BOUNDS, RateModel
+from jaxsir._fields import NONNEGATIVE, Real, parameter
+from jaxsir.models.base import RateModel
+from jaxsir.models.rates.fields import (
+    NOISE,
+    level,
+    short_rate,
+)
 from jaxsir.models.square_root import SquareRootProcess
 
 
 class VarianceLinked(RateModel):
-    """r = mu + beta v, where v is Heston's variance. It has a meaning only as the `rates` of `Heston`."""
+    """r = mu + beta v, where v is the stock's variance. It has a meaning only as the `rates` of `Heston`, or of
+    `DoubleHeston`, where v is the sum of the factors."""
 
-    mu: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    beta: Real = parameter(NONNEGATIVE, bounds=(0.0, 10.0))
+    mu: Real = level(short_rate, role="r0")
+    beta: Real = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, layer=NOISE)
 
     follows_variance: ClassVar[bool] = True
+    short_rate_field: ClassVar[str] = "mu"
+    formulas: ClassVar = ("log_discount",)
 
     @property
     def variance_loading(self) -> Real:
@@ -28,18 +37,18 @@ class VarianceLinked(RateModel):
             "Use Heston(..., rates=VarianceLinked(...)) as the model."
         )
 
-    def driven_by(self, variance: SquareRootProcess) -> RateModel:
-        return _Driven(mu=self.mu, beta=self.beta, variance=variance)
+    def driven_by(self, variances: tuple[SquareRootProcess, ...]) -> RateModel:
+        return _Driven(mu=self.mu, beta=self.beta, variances=variances)
 
 
 class _Driven(VarianceLinked):
-    variance: SquareRootProcess = eqx.field(kw_only=True)
+    variances: tuple[SquareRootProcess, ...] = eqx.field(kw_only=True)
 
     def log_discount(self, t: Real) -> Array:
         return self.own_log_discount(t) - self.mu * t
 
     def own_log_discount(self, t: Real) -> Array:
-        return self.variance.log_laplace(self.beta, t)
+        return jnp.asarray(sum(variance.log_laplace(self.beta, t) for variance in self.variances))
 
     @property
     def label(self) -> str:

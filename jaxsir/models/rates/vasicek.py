@@ -1,7 +1,14 @@
 """Vasicek (1977)."""
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
-from jaxsir.models.rates.base import RATE_BOUNDS, SPEED_BOUNDS, VOLATILITY_BOUNDS
+from jaxsir._fields import Real
+from jaxsir.models.rates.fields import (
+    NOISE,
+    level,
+    long_rate,
+    short_rate,
+    speed,
+    volatility,
+)
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates
 
 
@@ -13,10 +20,10 @@ class Vasicek(GaussianRates):
     0.834287
     """
 
-    r0: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS)
-    theta: Real = parameter(FINITE, bounds=RATE_BOUNDS, curve_only=True)
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS)
+    r0: Real = level(short_rate)
+    kappa: Real = speed(0.3, NOISE)
+    theta: Real = level(long_rate)
+    eta: Real = volatility(0.02, NOISE)
 
     @property
     def gaussian(self) -> GaussianFactors:

@@ -1,0 +1,34 @@
+"""The built-in models by name. It imports nothing, so that the command's help can list them at once."""
+
+from typing import NamedTuple
+
+
+class Named(NamedTuple):
+    """Classes go by their exported names."""
+
+    kind: str
+    parts: tuple[tuple[str, str], ...] = ()
+    """The dotted name and the class of each nested part."""
+
+
+_TWO_FACTORS = (("slow", "Variance"), ("fast", "Variance"))
+
+EQUITY = {  # from the smallest to the richest
+    "bs": Named("BlackScholes"),
+    "merton": Named("BlackScholes", (("jumps", "NormalJumps"),)),
+    "kou": Named("BlackScholes", (("jumps", "ExponentialJumps"),)),
+    "heston": Named("Heston"),
+    "bates": Named("Heston", (("jumps", "NormalJumps"),)),
+    "double-heston": Named("DoubleHeston", _TWO_FACTORS),
+    "double-heston-jumps": Named("DoubleHeston", (*_TWO_FACTORS, ("fast.jumps", "ExponentialJumps"))),
+}
+_OWN_NOISE = {
+    "vasicek": Named("Vasicek"),
+    "stochastic-mean": Named("StochasticMean"),
+    "drifting-mean": Named("DriftingMean"),
+    "cir": Named("CIR"),
+}
+STANDALONE_RATES = _OWN_NOISE | {"hull-white": Named("Vasicek")}  # a fit to options shifts it to the curve
+RATES = _OWN_NOISE | {"variance-linked": Named("VarianceLinked")}
+"""Those that an equity model can have."""
+DEFAULT_MODEL = "heston+vasicek"

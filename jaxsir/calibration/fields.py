@@ -1,0 +1,106 @@
+"""The parameters of a model by dotted name, found from what its fields declare."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsir._fields import Declaration, Layer
+from jaxsir.models.base import DeterministicShift, Model, RateModel
+from jaxsir.models.component import Component
+
+
+class Membership(NamedTuple):
+    """A parameter's place in a layer, which has no effect on prices while the layer is off."""
+
+    layer: Layer
+    """Its `name` and `needs` are dotted from the root of the model."""
+    off: float | None
+    """None for a parameter that is just left where it is."""
+
+
+class Parameter(NamedTuple):
+    """One number: a field, or one node of a vector field."""
+
+    prefix: str
+    field: str
+    node: int | None
+    leaf: int
+    """Its place among the leaves of the model."""
+    declared: Declaration
+    low: float
+    high: float
+    idle: bool
+    """It moves only a curve that a shift then replaces."""
+    of_rates: bool
+    """It belongs to the rate model inside an equity model."""
+    layers: tuple[Membership, ...]
+    """From the outermost inwards."""
+
+    @property
+    def path(self) -> str:
+        return self.prefix + self.field
+
+    @property
+    def name(self) -> str:
+        return self.path if self.node is None else f"{self.path}[{self.node}]"
+
+    def value(self, leaves: list[Any]) -> float:
+        return float(leaves[self.leaf] if self.node is None else np.asarray(leaves[self.leaf])[self.node])
+
+
+def parameters_of(model: Model) -> dict[str, Parameter]:
+    """Those of the stock, then those that are added last, then the rate's, and then all vectors."""
+    found = _walk(model, "", 0, shifted=False, of_rates=False, around=())
+    late = lambda p: any(member.layer.tries for member in p.layers)  # noqa: E731
+    return {p.name: p for p in sorted(found, key=lambda p: (p.node is not None, p.of_rates, late(p)))}
+
+
+def _walk(
+    node: Component, prefix: str, first: int, shifted: bool, of_rates: bool, around: tuple[Layer, ...]
+) -> Iterator[Parameter]:
+    """Names skip a `Shifted`, so that "rates.eta" is the same parameter with and without one.
+
+    Args:
+        around: the layers of the parts that contain this one. The keys of their `off` are dotted names.
+    """
+    for field, value in node.items():
+        declared = node.declared(field)
+        layers = (*around, *_rooted(declared.layer, prefix, field))
+        if isinstance(node, DeterministicShift):
+            if field == "rates":
+                yield from _walk(value, prefix, first, True, of_rates, around)
+        elif isinstance(value, Component):
+            if declared.in_law:
+                yield from _walk(value, f"{prefix}{field}.", first, shifted, isinstance(value, RateModel), layers)
+        elif value is not None and declared.bounds:
+            members = tuple(Membership(layer, _off(layer, prefix + field)) for layer in layers)
+            idle = shifted and declared.curve_only
+            for index in range(np.shape(value)[-1]) if declared.node_axes else [None]:
+                yield Parameter(prefix, field, index, first, declared, *declared.bounds, idle, of_rates, members)
+        first += len(jax.tree.leaves(value))
+
+
+def _rooted(layer: Layer | None, prefix: str, field: str) -> list[Layer]:
+    if layer is None or (layer.nested and not prefix):
+        return []
+    off = layer.off
+    if isinstance(off, Mapping):
+        off = {f"{prefix}{field}.{name}": value for name, value in off.items()}
+    return [layer._replace(name=prefix + (layer.name or field), off=off, needs=layer.needs and prefix + layer.needs)]
+
+
+def _off(layer: Layer, path: str) -> float | None:
+    return layer.off.get(path) if isinstance(layer.off, Mapping) else layer.off
+
+
+def with_values(model: Any, parameters: Collection[Parameter], values: Any) -> Any:
+    """The model with those parameters changed, unchecked."""
+    leaves, structure = jax.tree.flatten(model)
+    for p, value in zip(parameters, values, strict=True):
+        if p.node is None:
+            leaves[p.leaf] = value
+        else:
+            leaves[p.leaf] = np.where(np.arange(len(leaves[p.leaf])) == p.node, value, leaves[p.leaf])
+    return structure.unflatten(leaves)

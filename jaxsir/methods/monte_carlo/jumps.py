@@ -1,0 +1,73 @@
+"""The jumps of the stock between two dates. Given the variance factors their number is Poisson, so no step is needed.
+
+A count has no derivative along a path. So it is drawn at a rate that is held fixed, and the path is weighted by the
+likelihood ratio, which carries the derivatives in the intensity, the time and the variance.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._fields import Real
+from jaxsir.methods.monte_carlo.steps import State
+from jaxsir.models.equity.jumps import Jumps, Kind
+from jaxsir.models.equity.motion import Motion
+
+LEAST_JUMPS = 0.05
+"""A price draws at least so many jumps of each kind on a path. Rare ones then show in it, and in its error."""
+
+
+class Leap(NamedTuple):
+    """Arrays over paths. Each adds up over kinds of jumps and over time, but for `weight`, which multiplies."""
+
+    log_mean: Real = 0.0
+    """ln of the expected factor on the stock, given the counts and the sizes that are not normal."""
+    variance: Real = 0.0
+    """Of the sizes that are normal."""
+    surprise: Real = 0.0
+    """The sum of the sizes less its mean."""
+    weight: Real = 1.0
+
+    def then(self, other: "Leap") -> "Leap":
+        return Leap(*(a + b for a, b in zip(self[:3], other[:3], strict=True)), self.weight * other.weight)
+
+
+def sources(motion: Motion) -> list[Jumps]:
+    return [jumps for jumps in (motion.jumps, *(factor.jumps for factor in motion.factors)) if jumps is not None]
+
+
+def leap(motion: Motion, key: Array, span: tuple[Real, Real], before: State, after: State, least: Real) -> Leap:
+    """All jumps between two times. With `least` at zero, every weight is 1."""
+    if not sources(motion):
+        return Leap()
+    time = motion.business_time(span[1]) - motion.business_time(span[0]) + jnp.zeros_like(after.shared)
+    exposures = [(motion.jumps, time)] + [
+        (factor.jumps, jnp.maximum(end - start, 0.0))
+        for factor, start, end in zip(motion.factors, before.factor_integrals, after.factor_integrals, strict=True)
+    ]
+    kinds = [(kind, jumps.intensity * x) for jumps, x in exposures if jumps is not None for kind in jumps.kinds()]
+    # JAX draws Poisson numbers with this generator only.
+    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+    total = Leap()
+    for own_key, (kind, expected) in zip(jax.random.split(key, len(kinds)), kinds, strict=True):
+        total = total.then(_one_kind(own_key, kind, kind.share * expected, least))
+    return total
+
+
+def _one_kind(key: Array, kind: Kind, expected: Array, least: Real) -> Leap:
+    count_key, size_key = jax.random.split(key)
+    drawn_at = lax.stop_gradient(jnp.maximum(expected, least))
+    count = jax.random.poisson(count_key, drawn_at).astype(float)
+    ratio = jnp.where(count > 0, expected / jnp.where(count > 0, drawn_at, 1.0), 1.0)
+    # The power is written out where the ratio is 0, so that its slope there is right.
+    power = jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1.0) ** count, ratio * (count == 1))
+    if kind.exponential:
+        sizes = kind.mean * jnp.where(count > 0, jax.random.gamma(size_key, jnp.maximum(count, 1.0)), 0.0)
+        growth = kind.mean / (1 - kind.mean)
+    else:
+        sizes, growth = kind.mean * count, jnp.expm1(kind.mean + kind.variance / 2)
+    variance = count * kind.variance
+    log_mean = sizes + variance / 2 - expected * growth
+    return Leap(log_mean, variance, sizes - expected * kind.mean, power * jnp.exp(drawn_at - expected))

@@ -1,0 +1,99 @@
+"""The base of models and of their nested parts, and what a subclass may change in them."""
+
+import dataclasses
+import enum
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxsir._fields import FINITE, Checked, as_real, declaration, parameter, require
+
+
+class Part(enum.StrEnum):
+    """What a model can have beyond one plain diffusion for the stock and a known rate model.
+
+    A method lists the parts that it represents, and refuses all others. So a new part starts out refused everywhere.
+    """
+
+    JUMPS = "jumps"
+    SECOND_FACTOR = "a second variance factor"
+    CLOCK = "a clock"
+    OWN_LAW = "a law of its own for the stock"
+    CHANGED = "a subclass that changes one of its parts"
+
+
+class Component(Checked):
+    """Every subclass is registered as it is defined, which lets files and names refer to it."""
+
+    defined: ClassVar[dict[tuple[str, str], type["Component"]]] = {}
+    """By module and name. A class that is defined again, as in a notebook, replaces the old one."""
+
+    formulas: ClassVar[tuple[str, ...]] = ()
+    """Members that describe the same dynamics in different forms, so that replacing one leaves the others wrong."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        Component.defined[cls.__module__, cls.__name__] = cls
+
+    def convert_plain_fields(self) -> None:
+        """For the `__post_init__` of a base that users extend: a field with only an annotation is a number."""
+        for name in (field.name for field in dataclasses.fields(self) if not field.metadata):
+            setattr(self, name, as_real(getattr(self, name), self._label(name)))
+            require(FINITE, **{self._label(name): getattr(self, name)})
+
+    @classmethod
+    def is_builtin(cls) -> bool:
+        return cls.__module__.startswith("jaxsir.")
+
+    @classmethod
+    def builtin_base(cls) -> Any:
+        """The complete model or part of this package that the class is or derives from, or None."""
+        bases = (base for base in cls.__mro__ if issubclass(base, Component) and base.is_builtin())
+        return None if getattr(nearest := next(bases), "__abstractmethods__", None) else nearest
+
+    @classmethod
+    def changes(cls) -> set[str]:
+        """The formulas that a subclass replaces in a built-in class, and the parameters that it adds to them."""
+        if (base := cls.builtin_base()) is None or not cls.formulas:
+            return set()
+        added = {field.name for field in dataclasses.fields(cls) if declaration(field).convert}
+        replaced = {name for name in cls.formulas if getattr(cls, name) is not getattr(base, name)}
+        return replaced | added - {field.name for field in dataclasses.fields(base)}
+
+    def nested(self) -> Iterator["Component"]:
+        """Every part inside this one, at any depth."""
+        for _, value in self.items():
+            if isinstance(value, Component):
+                yield value
+                yield from value.nested()
+
+    @property
+    def law_shape(self) -> tuple[int, ...]:
+        """The shape of the batch, leaving out the fields that only set today's spot or curves."""
+        shapes = [
+            value.law_shape if isinstance(value, Component) else self.shape_of(name)
+            for name, value in self.items()
+            if self.declared(name).in_law
+        ]
+        return np.broadcast_shapes(*shapes)
+
+    @property
+    def node_count(self) -> int:
+        """Of its own vector fields, if it has any."""
+        return max((np.shape(x)[-1] for name, x in self.items() if self.declared(name).node_axes), default=0)
+
+    def with_more_nodes(self, count: int) -> Self:
+        """An equal part with that many more nodes, if it can have them. It lets many lengths share one program."""
+        return self
+
+
+def part(kind: type[Component], example: str, *, optional: bool = False, **declared: Any) -> Any:
+    """Declare a field that holds a nested part. `example` shows one, for the error message."""
+
+    def checked(value: Any, name: str) -> Any:
+        if not isinstance(value, kind):
+            raise ValueError(f"{name} is of type {type(value).__name__}: it must be {example}.")
+        return value
+
+    return parameter(None, default=None if optional else dataclasses.MISSING, convert=checked, is_part=True, **declared)

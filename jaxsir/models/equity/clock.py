@@ -1,0 +1,58 @@
+"""Business time."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, RISING, TIME, Layer, Real, parameter
+from jaxsir.models.component import Component, part
+from jaxsir.numerics.special import safe_sqrt
+
+
+class Clock(Component):
+    """Business time tau, which runs at `speeds[i]` on (`times[i-1]`, `times[i]`], and at 1 after the last.
+
+    The stock's noise, its variance and its jumps all run on it, while rates and dividends keep the calendar. So it
+    absorbs weekends and announcements without arbitrage. The last axis of both fields runs over the nodes.
+
+    >>> clock = js.Clock(times=[0.5, 1.0], speeds=[0.5, 1.5])
+    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, clock=clock)
+    >>> print(js.price(model, js.European(strike=100.0, expiry=[0.5, 1.0])).round(4))
+    [ 5.2938 10.4506]
+    """
+
+    times: Real = parameter(TIME, node_axes=1)
+    speeds: Real = parameter(NONNEGATIVE, node_axes=1, bounds=(0.01, 100.0), scale=0.5, rests_at=1.0)
+
+    joint_domains: ClassVar = {("times",): RISING}
+    formulas: ClassVar = ("elapsed",)
+
+    def __check_init__(self) -> None:
+        if self.times.shape[-1] != self.speeds.shape[-1]:
+            raise ValueError(
+                f"Clock has {self.times.shape[-1]} times and {self.speeds.shape[-1]} speeds: "
+                "give one speed for each time."
+            )
+
+    def elapsed(self, t: Real, root: bool = False) -> Array:
+        """tau(t), the integral of the speed up to t, or that of the speed's square root."""
+        ends, now = jnp.asarray(self.times), jnp.asarray(t)[..., None]
+        starts = jnp.concatenate([jnp.zeros_like(ends[..., :1]), ends[..., :-1]], -1)
+        # A node belongs to the stretch on its left, the one that an expiry enters as time passes.
+        spans = jnp.where(now > starts, jnp.where(now > ends, ends, now) - starts, 0.0)
+        speeds, last = safe_sqrt(self.speeds) if root else self.speeds, ends[..., -1]
+        return jnp.einsum("...i,...i->...", spans, speeds, precision="highest") + jnp.where(t > last, t - last, 0.0)
+
+    def after(self, now: Array) -> Self:
+        """The clock as it is seen at a later, traced time. The nodes that have passed gather at zero."""
+        return self.replace(times=jnp.maximum(self.times - now, 0.0))
+
+    def with_more_nodes(self, count: int) -> Self:
+        times = np.append(self.times, np.asarray(self.times)[-1] + 1 + np.arange(count))
+        return self.replace(times=times, speeds=np.append(self.speeds, np.ones(count)))
+
+
+def clock_field() -> Any:
+    return part(Clock, "Clock(times=..., speeds=...) or None", optional=True, layer=Layer("clock", {"speeds": 1.0}))

@@ -1,0 +1,63 @@
+"""Christoffersen, Heston and Jacobs (2009), with an independent short rate."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import Layer, Real
+from jaxsir.models.component import part
+from jaxsir.models.equity.affine import AffineModel
+from jaxsir.models.equity.clock import Clock, clock_field
+from jaxsir.models.equity.jumps import Jumps, jumps_field
+from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.variance import Variance
+from jaxsir.models.outline import Outline
+
+_EXAMPLE = "Variance(v0=..., kappa=..., theta=..., xi=..., rho=...)"
+
+
+def _slow(market: Outline) -> dict[str, float]:
+    now, later, rho = market.short_variance, market.long_variance, 0.3 if market.rising_skew else -0.7
+    return {"v0": 0.55 * now, "kappa": 0.6, "theta": later, "xi": 2 * later**0.5, "rho": rho}
+
+
+def _fast(market: Outline) -> dict[str, float]:
+    now, later = market.short_variance, market.long_variance
+    return _slow(market) | {"v0": 0.45 * now, "kappa": 8.0, "theta": 0.3 * later, "xi": 6 * later**0.5}
+
+
+class DoubleHeston(AffineModel):
+    """A stock whose variance is the sum of two independent `Variance` factors:
+
+        dS/S = (r - q) dt + sqrt(v_slow) dW_slow + sqrt(v_fast) dW_fast + jumps
+
+    The names are a convention: either factor may have the higher `kappa`. `jumps` arrive at a constant rate, and those
+    of a factor at a rate proportional to it. With a `clock`, all of this runs on it. The rate is independent.
+
+    >>> slow = js.Variance(v0=0.01, kappa=0.6, theta=0.04, xi=0.4, rho=-0.75)
+    >>> fast = js.Variance(v0=0.008, kappa=8.0, theta=0.012, xi=1.2, rho=-0.7)
+    >>> model = js.DoubleHeston(spot=100.0, slow=slow, fast=fast, rates=0.03)
+    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
+    0
+    """
+
+    slow: Variance = part(Variance, _EXAMPLE, guess=_slow)
+    fast: Variance = part(Variance, _EXAMPLE, guess=_fast, layer=Layer("second factor", {"v0": 0.0, "theta": 0.0}))
+    jumps: Jumps | None = jumps_field()
+    clock: Clock | None = clock_field()
+
+    has_variance: ClassVar[bool] = True
+
+    @property
+    def motion(self) -> Motion:
+        return Motion(factors=(self.slow.factor, self.fast.factor), jumps=self.jumps, clock=self.clock)
+
+    def fields_at(self, *variances: Array) -> dict[str, Any]:
+        return {"slow": self.slow.replace(v0=variances[0]), "fast": self.fast.replace(v0=variances[1])}
+
+    def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
+        """In sqrt(slow.v0 + fast.v0), with both factors keeping their shares."""
+        total = self.slow.v0 + self.fast.v0
+        scaled = self.slow.v0 * sensitivities.slow.v0 + self.fast.v0 * sensitivities.fast.v0
+        return 2 * scaled / jnp.sqrt(jnp.where(total > 0, total, 1.0))

@@ -1,0 +1,116 @@
+"""`TransformModel`: a model of the stock that is given by its transform alone."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsir._fields import Checked, Real, is_traced
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.cumulant import Cumulant, IndependentSum
+from jaxsir.numerics.given import Given
+from jaxsir.numerics.special import safe_sqrt
+
+_CHECKED_TIMES = (0.1, 1.0)
+
+
+class TransformModel(EquityModel):
+    """Base of a model of your own. Declare its fields with `parameter`, and give `log_moment`.
+
+    It has `spot`, `rates` and `dividend`, and the rate is independent of the stock. `Fourier` prices it. It can be
+    batched, differentiated, fitted, studied and saved like any other model.
+
+    >>> class Lognormal(js.TransformModel):
+    ...     sigma: float = js.parameter(bounds=(0.01, 2.0))
+    ...
+    ...     def log_moment(self, z, t):
+    ...         return self.sigma**2 * t * z * (z - 1) / 2
+    >>> model = Lognormal(spot=100.0, sigma=0.2, rates=0.05)
+    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
+    10.4506
+    """
+
+    formulas: ClassVar[tuple[str, ...]] = ("log_moment", "cumulant", "forward_law")
+
+    @abc.abstractmethod
+    def log_moment(self, z: Array, t: Array) -> Array:
+        """ln E[exp(z X)], where X = ln(S_t/F_t) under deterministic rates. It must be 0 at z = 0 and z = 1.
+
+        Write it in `jax.numpy` for one complex z, one t and one model: batches are mapped over it. It may read the
+        model's own fields, but not `spot`, `rates` or `dividend`.
+        """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._gives_log_moment():
+            self.convert_plain_fields()
+
+    def __check_init__(self) -> None:
+        if self.rates.dynamics.follows_variance and (self._gives_log_moment() or not self.has_variance):
+            raise ValueError(
+                f"{self._label('rates')} is VarianceLinked, which needs a stochastic variance. "
+                "Use Heston, or another rate model."
+            )
+        if self._gives_log_moment() and not is_traced(self):
+            Checked.__check_init__(self)  # a field outside its domain is the clearer error
+            self._check_log_moment()
+
+    @classmethod
+    def _gives_log_moment(cls) -> bool:
+        return cls.builtin_base() is None or "log_moment" in cls.changes()
+
+    def _check_log_moment(self) -> None:
+        label = self._label("log_moment")
+        try:
+            with jax.ensure_compile_time_eval():
+                at_zero, at_one, sound, values = map(np.asarray, _probe(self._without_market()))
+        except (TypeError, AttributeError) as error:
+            raise ValueError(
+                f"{label} cannot be traced ({str(error).splitlines()[0]}). Write it in jax.numpy for a complex z, "
+                "without Python conditions on numbers, and without reading spot, rates or dividend."
+            ) from error
+        for z, good, remedy in (
+            (0, at_zero, "Return the logarithm of E[exp(z X)], and not the moment itself."),
+            (1, at_one, "X is ln(S/F), whose exponential has mean 1. Subtract z times the value at z = 1."),
+        ):
+            if not good.all():
+                value = np.real_if_close(values[z][~good][0])
+                remedy = remedy if np.isfinite(value) else "Choose parameters at which the stock has a mean."
+                raise ValueError(f"{label} is {value:.3g} at z = {z}, where it must be 0. {remedy}")
+        if not sound.all():
+            raise ValueError(
+                f"{label} is {values[2][~sound][0]:.3g} at z = 1/2, where it must be real and not above 0. Check its "
+                "signs, and that it takes z as in E[exp(z X)], not u as in E[exp(i u X)]."
+            )
+
+    def _without_market(self) -> Self:
+        return eqx.tree_at(lambda m: (m.spot, m.rates, m.dividend), self, (None, None, None))
+
+    @property
+    def has_transform(self) -> bool:
+        rates = self.rates.dynamics
+        return not rates.is_random or (rates.has_transform and not self.is_correlated)
+
+    def cumulant(self, t: Real) -> Cumulant:
+        stock, rates = _given(self._without_market(), t), self.rates.dynamics
+        return IndependentSum(stock, rates.cumulant(t)) if rates.is_random else stock
+
+    def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
+        """As Brownian noise is added, per unit of the volatility s with s^2 t = -8 log_moment(1/2, t)."""
+        return safe_sqrt(_given(self._without_market(), expiry).spread() * expiry) * self.spot**2 * gamma
+
+
+def _given(model: Any, t: Real) -> Given:
+    return Given.of(type(model).log_moment, model, t)
+
+
+@jax.jit
+def _probe(model: TransformModel) -> tuple[Array, ...]:
+    with jax.numpy_rank_promotion("allow"):
+        given = _given(model, np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))))
+        values = jnp.stack([given(jnp.array(z)) for z in (0.0, 1.0, 0.5)])
+        return given.vanishes_at(0.0), given.vanishes_at(1.0), given.is_sound(), values

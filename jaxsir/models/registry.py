@@ -1,0 +1,100 @@
+"""Every model and part that is defined, found by the name of its class or by its name for a fit.
+
+Nothing here imports or runs anything on behalf of a name: a user's class is found only once it has been defined.
+"""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxsir._names import EQUITY, RATES, STANDALONE_RATES, Named
+from jaxsir.models.base import Bumped, RateModel
+from jaxsir.models.component import Component
+from jaxsir.models.equity import black_scholes, double_heston, exponential_jumps, heston, normal_jumps  # noqa: F401
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.rates import (  # noqa: F401
+    cir,
+    curve,
+    dothan,
+    drifting_mean,
+    exponential_vasicek,
+    shifted,
+    stochastic_mean,
+    variance_linked,
+)
+
+_INTERNAL = (Bumped,)
+
+
+class Recipe(NamedTuple):
+    """The classes of a model and of its nested parts, without any values."""
+
+    kind: Any
+    parts: Mapping[str, "Recipe"]
+
+
+def builtin_classes() -> dict[str, type[Component]]:
+    """Those that users can build."""
+    found = (kind for kind in Component.defined.values() if kind.is_builtin() and not inspect.isabstract(kind))
+    return {kind.__name__: kind for kind in found if kind not in _INTERNAL and not kind.__name__.startswith("_")}
+
+
+def user_class(name: str, module: str | None = None, base: type[Component] = Component) -> type[Component] | None:
+    """The user's class of that name, whatever its case and hyphens. Of several, the one in `module`."""
+    found = [
+        kind
+        for kind in Component.defined.values()
+        if not kind.is_builtin() and issubclass(kind, base) and _plain(kind.__name__) == _plain(name)
+    ]
+    if module is not None:  # a file names its class exactly
+        found = [kind for kind in found if kind.__name__ == name]
+        found = [kind for kind in found if kind.__module__ == module] or found
+    if len(found) > 1:
+        places = " and ".join(f"{kind.__module__}.{kind.__name__}" for kind in found)
+        raise ValueError(f"{name} could be {places}. Define only one of them, or rename the others.")
+    return found[0] if found else None
+
+
+def parse_name(name: str) -> tuple[Recipe, Recipe | None]:
+    """The equity model of a name such as "bates+vasicek", and its rate model, which is None for deterministic rates."""
+    first, plus, second = name.partition("+")
+    equity, rates = _recipe(first, EQUITY, EquityModel), _recipe(second, RATES, RateModel) if plus else None
+    if equity is None or (plus and rates is None):
+        raise ValueError(
+            f"There is no model {name!r}. Use one of {', '.join(EQUITY)}, alone or with one of "
+            f"{', '.join('+' + key for key in RATES)}."
+        )
+    if rates is not None and rates.kind.follows_variance and not equity.kind.has_variance:
+        raise ValueError("Variance-linked rates need a stochastic variance. Use heston+variance-linked.")
+    return equity, rates
+
+
+def parse_rate_name(name: str) -> Recipe:
+    if (recipe := _recipe(name, STANDALONE_RATES, RateModel)) is None:
+        raise ValueError(f"There is no rate model {name!r}. Use one of {', '.join(STANDALONE_RATES)}.")
+    return recipe
+
+
+def is_equity_name(name: str) -> bool:
+    return _recipe(name.partition("+")[0], EQUITY, EquityModel) is not None
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace("_", "").replace("-", "")
+
+
+def _recipe(name: str, names: Mapping[str, Named], base: type[Component]) -> Recipe | None:
+    """A built-in name keeps its meaning, whatever classes the user defines."""
+    named = next((entry for key, entry in names.items() if _plain(key) == _plain(name)), None)
+    if named is None:
+        kind = user_class(name, base=base)
+        return None if kind is None else Recipe(kind, {})
+    classes = builtin_classes()
+
+    def inside(prefix: str) -> dict[str, Recipe]:
+        own = {path.removeprefix(prefix): kind for path, kind in named.parts if path.startswith(prefix)}
+        return {
+            field: Recipe(classes[kind], inside(f"{prefix}{field}.")) for field, kind in own.items() if "." not in field
+        }
+
+    return Recipe(classes[named.kind], inside(""))

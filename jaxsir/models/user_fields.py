@@ -1,0 +1,60 @@
+"""`parameter`: how users declare the fields of their own models."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+from jaxsir import _fields
+from jaxsir._fields import FINITE, Domain, Layer
+
+
+def parameter(
+    *,
+    bounds: tuple[float, float] | None = None,
+    domain: tuple[float, float] | None = None,
+    default: Any = dataclasses.MISSING,
+    guess: float | None = None,
+    scale: float | None = None,
+    off: float | None = None,
+    node_axes: int = 0,
+) -> Any:
+    """Declare a keyword-only field of a `TransformModel` or of `DiffusionRates`.
+
+    Args:
+        bounds: the range in which `calibrate` fits it. A field without bounds is held.
+        domain: the values that it may take, ends included. Any other is an error, or NaN if it is traced.
+        guess: where a fit by name starts. Without one, that is the `default` or a value within the bounds.
+        scale: the least size against which a change in it is judged. Give one for a field that can be near zero.
+        off: the value at which the model becomes a simpler one. A fit tries that one first, and is never worse.
+        node_axes: 1 for a vector, whose last axis belongs to one model and is no batch. Each element is fitted.
+    """
+    low, high = _pair("domain", domain) or (-math.inf, math.inf)
+    bounds = _pair("bounds", bounds)
+    if bounds is not None and not (low <= bounds[0] and bounds[1] <= high):
+        raise ValueError(f"bounds is {bounds}, which reaches outside the domain {domain}. Narrow the bounds.")
+    if scale is not None and not 0 < scale < math.inf:
+        raise ValueError(f"scale is {scale!r}: it must be finite and above zero.")
+    if node_axes not in (0, 1):
+        raise ValueError(f"node_axes is {node_axes!r}: it must be 0 for a number, or 1 for a vector.")
+    if scale is None:  # a range around zero says what is large
+        scale = min(-bounds[0], bounds[1], 1.0) / 2 if bounds is not None and bounds[0] < 0 < bounds[1] else 0.01
+    within = Domain(lambda x: FINITE.holds(x) & (x >= low) & (x <= high), f"it must lie between {low:g} and {high:g}")
+    return _fields.parameter(
+        FINITE if domain is None else within,
+        default=default,
+        bounds=bounds,
+        guess=guess,
+        scale=scale,
+        layer=None if off is None else Layer("", off),
+        node_axes=node_axes,
+    )
+
+
+def _pair(name: str, ends: Any) -> tuple[float, float] | None:
+    if ends is None:
+        return None
+    numeric = isinstance(ends, tuple | list) and len(ends) == 2 and all(isinstance(x, numbers.Real) for x in ends)
+    if not numeric or not ends[0] < ends[1]:
+        raise ValueError(f"{name} is {ends!r}: it must be two numbers (low, high), the lower one first.")
+    return float(ends[0]), float(ends[1])

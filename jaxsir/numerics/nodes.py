@@ -1,0 +1,40 @@
+"""Pytrees with vector fields, as lists of arrays that all broadcast."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsir._fields import map_fields
+
+
+class Restack(NamedTuple):
+    """Builds the tree again from arrays like those of `unstack`. It is hashable, and so can be a static field."""
+
+    structure: Any
+    nodes: tuple[tuple[int, ...], ...]
+    """For each leaf, the shape of its node axes."""
+
+    def __call__(self, arrays: Sequence[Any]) -> Any:
+        rest, leaves = iter(arrays), []
+        for shape in self.nodes:
+            own = list(itertools.islice(rest, math.prod(shape)))
+            leaves.append(jnp.stack(own, -1).reshape(jnp.shape(own[0]) + shape) if shape else own[0])
+        return self.structure.unflatten(leaves)
+
+
+def unstack(tree: Any) -> tuple[list[Any], Restack]:
+    """The leaves of the tree, with each node of a vector field as an array of its own."""
+    arrays: list[Any] = []
+    nodes = []
+
+    def split(leaf: Any, node_axes: int) -> None:
+        batch = jnp.shape(leaf)[: jnp.ndim(leaf) - node_axes]
+        nodes.append(jnp.shape(leaf)[len(batch) :])
+        arrays.extend(jnp.unstack(jnp.reshape(leaf, (*batch, math.prod(nodes[-1]))), axis=-1) if node_axes else [leaf])
+
+    map_fields(split, tree)
+    return arrays, Restack(jax.tree.structure(tree), tuple(nodes))
