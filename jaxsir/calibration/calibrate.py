@@ -1,6 +1,5 @@
 """`calibrate`: fit a model to quotes."""
 
-import dataclasses
 import warnings
 from typing import Any
 
@@ -19,9 +18,10 @@ from jaxsir.calibration.parameters import Bounds, Fixed, Space
 from jaxsir.calibration.problems import Problem, pose
 from jaxsir.calibration.search import Search
 from jaxsir.calibration.sensitivity import Solution
+from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
-from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.methods.monte_carlo.method import as_key
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
@@ -66,8 +66,9 @@ def calibrate(
         fixed: values to hold, by dotted name as in {"fast.jumps.intensity": 5.0}, or names to hold at their start.
         bounds: (low, high) by dotted name. The defaults are wide, and do not impose the Feller condition.
         loss: the unit of the errors. "price"; "vol" for implied volatilities (normal ones for caps and swaptions);
-            "relative" for shares of the price; or "spread" for multiples of the bid-ask spread. The default is "vol"
-            for a model with jumps, two factors or a transform of its own, and otherwise "price".
+            "relative" for shares of the price; or "spread" for multiples of the bid-ask spread. "smile" is "vol", with
+            less weight on quotes whose spread is several volatility points wide. It is the default for a model with
+            jumps, two factors or a transform of its own, and "price" is for all others.
         weights: of the squared errors: one for each quote, or the name of a column of the quotes.
         robust: let errors beyond 1.345 standard deviations count linearly, and not as squares.
         previous, pull: a fit or model to stay near. `pull` times the sum of the parameters' squared relative changes is
@@ -94,10 +95,12 @@ def calibrate(
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=2)
-    trial = dataclasses.replace(method, max_nodes=_SEARCH_NODES) if isinstance(method, Fourier) else method
+    trial = method
+    if isinstance(method, Fourier):
+        trial = LooseFourier(tolerance=method.tolerance, max_nodes=_SEARCH_NODES, loosened_to=np.array(0.0))
     thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
     objective = Evaluator(Objective.build(space, problem, trial, measure), in_blocks=thorough)
-    search = Search(
+    search = (ThoroughSearch if thorough else Search)(
         space, optimizer, starts, as_key(jax.random.key(0) if key is None else key), max_steps, problem.hints
     )
     with progress(f"Fitting {space.model.label}"):

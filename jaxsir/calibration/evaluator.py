@@ -5,9 +5,12 @@ import functools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsir.calibration.objective import Objective
+from jaxsir.calibration.threads import side_by_side
+from jaxsir.methods.fourier import LooseFourier
 
 _BLOCK = 1024
 _SAMPLE_EXPIRIES, _SAMPLE_STRIKES = 8, 24
@@ -19,11 +22,16 @@ class Evaluator:
 
     objective: Objective
     in_blocks: bool = False
-    rows: np.ndarray | None = None
-    """The sample, if it is one."""
+    is_sample: bool = False
 
     def changed(self, **fields: Any) -> "Evaluator":
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **fields))
+
+    def loosened(self, tolerance: float) -> "Evaluator":
+        """With prices to that tolerance, if the method can use it."""
+        if not isinstance(method := self.objective.method, LooseFourier):
+            return self
+        return self.changed(method=dataclasses.replace(method, loosened_to=jax.device_put(np.array(tolerance))))
 
     def sample(self) -> "Evaluator":
         """A few strikes of a few expiries, spread over all of them. It is this evaluator if that would save little."""
@@ -34,11 +42,17 @@ class Evaluator:
         # Half by the count of quotes, as the loss is, and half by time, so that the long end is there too.
         shares = np.searchsorted(np.sort(expiries), expiries) / len(expiries)
         place = shares + np.log(expiries / expiries.min()) / max(math.log(expiries.max() / expiries.min()), 1e-9)
-        nearest = np.abs(place[:, None] - np.linspace(0, place.max(), _SAMPLE_EXPIRIES)).argmin(0)
-        chosen = np.unique(expiries[nearest])
-        each = _SAMPLE_STRIKES * _SAMPLE_EXPIRIES // len(chosen)
-        rows = [_spread_over(counted[expiries == expiry], each) for expiry in chosen]
-        return dataclasses.replace(self, rows=np.concatenate(rows))
+        picked = np.abs(place[:, None] - np.linspace(0, place.max(), _SAMPLE_EXPIRIES)).argmin(0)
+        picked = picked[np.unique(expiries[picked], return_index=True)[1]]
+        # Each expiry of the sample stands for those nearest to it, with all their weight.
+        weights, stands_for = np.asarray(self.objective.weights), np.abs(place[:, None] - place[picked]).argmin(1)
+        sampled = np.zeros(len(weights))
+        for i, expiry in enumerate(expiries[picked]):
+            rows = _spread_over(counted[expiries == expiry], _SAMPLE_STRIKES * _SAMPLE_EXPIRIES // len(picked))
+            sampled[rows] = (
+                weights[rows] * np.linalg.norm(weights[counted[stands_for == i]]) / np.linalg.norm(weights[rows])
+            )
+        return dataclasses.replace(self.changed(weights=sampled), is_sample=True)
 
     @functools.cached_property
     def _parts(self) -> list[Objective]:
@@ -46,17 +60,21 @@ class Evaluator:
         if not self.in_blocks:
             return [whole]
         size = min(len(weights), _BLOCK)
-        if self.rows is not None:
-            return [whole.part(self.rows, size, float(np.linalg.norm(weights) / np.linalg.norm(weights[self.rows])))]
+        if self.is_sample:
+            return [whole.part(np.flatnonzero(weights), size)]
         count = np.flatnonzero(weights)[-1] + 1
-        return [whole.part(np.arange(first, min(first + size, count)), size, 1.0) for first in range(0, count, size)]
+        return [whole.part(np.arange(first, min(first + size, count)), size) for first in range(0, count, size)]
+
+    def compile(self, x: np.ndarray) -> None:
+        """Call it once before any threads do."""
+        self._parts[0].linearise(x)
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals and their Jacobian. The residuals are NaN wherever either cannot be computed.
 
         They are those of the quotes, in order and with some zeros after them, and then two for each parameter.
         """
-        results = [part.linearise(x) for part in self._parts]
+        results = side_by_side(lambda part: part.linearise(x), self._parts)
         count = len(self._parts[0].weights)
         residuals, jacobian = (
             np.concatenate([*(block[:count] for block in blocks), blocks[0][count:]])
@@ -66,4 +84,4 @@ class Evaluator:
 
 
 def _spread_over(rows: np.ndarray, count: int) -> np.ndarray:
-    return rows[np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))]
+    return rows[np.unique(((np.arange(count) + 0.5) * len(rows) / count).astype(int))]

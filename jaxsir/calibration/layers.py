@@ -1,10 +1,11 @@
 """The simpler models inside the one that is fitted, as sets of layers that are switched on."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from jaxsir.calibration.optimisers import Point
 from jaxsir.calibration.parameters import Space
 
 
@@ -35,7 +36,7 @@ class Layers:
         self.tries = {name: values for name, values in self.tries.items() if name in names}
         self.all = frozenset(names)
         self.inner = [name for name in names if name not in self.tries]
-        self._size = len(space.names)
+        self._start = space.start
 
     def models(self) -> Iterator[frozenset[str]]:
         """Every model without the last layers, each after all that it contains."""
@@ -44,9 +45,16 @@ class Layers:
                 if all(self._needs[name] & self.all <= on for name in on):
                     yield on
 
+    def inside(self, on: frozenset[str], found: Mapping[frozenset[str], Point]) -> tuple[list[Point], list[np.ndarray]]:
+        """The points found for the models with one layer less, and starts for this one from each of them."""
+        base = self.reduced(self._start, on)
+        inner = [less for less in found if less < on and len(less) == len(on) - 1]
+        seeds = [np.where(self.moving(less), found[less].x, base) for less in inner]
+        return [found[less] for less in inner], seeds or [base]
+
     def moving(self, on: frozenset[str]) -> np.ndarray:
         """The parameters of that model."""
-        return ~np.isin(np.arange(self._size), [i for name in self.all - on for i in self._members[name]])
+        return ~np.isin(np.arange(len(self._start)), [i for name in self.all - on for i in self._members[name]])
 
     def reduced(self, x: np.ndarray, on: frozenset[str]) -> np.ndarray:
         """The point with all other layers switched off."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 from jax import Array
 
 from jaxsir._fields import NONNEGATIVE, as_real, require
@@ -13,7 +14,8 @@ from jaxsir.calibration.problems import Problem
 from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol
 
-LOSSES = ("price", "vol", "relative", "spread")
+LOSSES = ("price", "vol", "relative", "spread", "smile")
+_WIDE = 0.03  # in volatility: under "smile", a quote with a spread this wide has half the weight
 _FLOOR = 1e-11  # of the forward: a smaller time value is rounding error
 
 
@@ -33,6 +35,11 @@ class Loss:
         if self.pull is not None:
             require(NONNEGATIVE, pull=as_real(self.pull, "pull"))
 
+    @property
+    def unit(self) -> str:
+        """That of the errors before they are weighted."""
+        return {"spread": "price", "smile": "vol"}.get(self.name, self.name)
+
     def scales(self, problem: Problem) -> np.ndarray:
         """What each error is multiplied by, such that the sum of squares is a weighted mean."""
         table, count = problem.table, len(problem.table)
@@ -49,6 +56,8 @@ class Loss:
             raise ValueError(
                 f"weights has shape {weights.shape}: it needs one for each of the {count} quotes, not all zero."
             )
+        if self.name == "smile":
+            weights = weights / (1 + (_volatility_spreads(problem) / _WIDE) ** 2)
         scales = problem.weights * np.sqrt(weights / weights.sum())
         if self.name == "vol" and "implied_vol" not in table.columns and "normal_vol" not in table.columns:
             raise ValueError("A curve has no volatilities. Leave `loss` out.")
@@ -73,6 +82,21 @@ class Loss:
             )
         x = space.with_values(space.start, earlier.named_values())
         return x, np.sqrt(self.pull) / space.sizes(x)
+
+
+def _volatility_spreads(problem: Problem) -> np.ndarray:
+    """Each quote's spread over its vega, or zero where it has no spread."""
+    if "implied_vol" not in problem.table.columns:
+        raise ValueError("loss='smile' is for option chains. Use 'price', or 'vol' for caps and swaptions.")
+    spread, forward, discount, strike, expiry, vol = (
+        problem.table.select(pl.col("ask") - pl.col("bid"), "forward", "discount", "strike", "expiry", "implied_vol")
+        .to_numpy()
+        .T
+    )
+    deviation = np.maximum(vol * np.sqrt(expiry), 1e-10)
+    d = np.log(forward / strike) / deviation + deviation / 2
+    vega = discount * forward * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(d**2) / 2)
+    return np.where(spread > 0, spread, 0.0) / np.maximum(vega, _FLOOR * forward)
 
 
 def option_vols(prices: Array, terms: dict[str, Array]) -> Array:

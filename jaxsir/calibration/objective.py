@@ -59,12 +59,12 @@ class Objective(eqx.Module):
         )
         target = problem.prices[index]
         volatilities = problem.table["implied_vol"].to_numpy()[index] if stiffness.any() else 0.0
-        sizes = {"vol": volatilities, "relative": 1.0}.get(loss.name, target)
+        sizes = {"vol": volatilities, "relative": 1.0}.get(loss.unit, target)
         objective = cls(
             chart=chart,
             contracts=contracts,
             method=method,
-            market=market if loss.name == "vol" else None,
+            market=market if loss.unit == "vol" else None,
             target=target,
             weights=weights,
             previous=previous,
@@ -72,7 +72,7 @@ class Objective(eqx.Module):
             rest=rest,
             stiffness=stiffness * np.linalg.norm(weights * sizes),
             knee=np.array(np.inf),
-            unit="price" if loss.name == "spread" else loss.name,
+            unit=loss.unit,
         )
         return jax.device_put(objective)
 
@@ -110,14 +110,14 @@ class Objective(eqx.Module):
         rows = np.r_[: count + size, count + width : count + width + size]
         return residuals[rows].astype(float), jacobian[rows, :size].astype(float)
 
-    def part(self, rows: np.ndarray, size: int, factor: float) -> "Objective":
-        """That of some options, with their weights times a factor. It is filled up with expired ones, which are free."""
+    def part(self, rows: np.ndarray, size: int) -> "Objective":
+        """That of some options, filled up to that size with expired ones, which cost next to nothing."""
         index, real = np.pad(rows, (0, size - len(rows)), mode="edge"), np.arange(size) < len(rows)
         (contract,), market, target, weights = jax.tree.map(
             lambda x: np.asarray(x)[index], (self.contracts, self.market, self.target, self.weights)
         )
         contracts = (contract.aged(np.where(real, 0.0, contract.expiry)),)
-        changes = {"contracts": contracts, "market": market, "target": target, "weights": factor * real * weights}
+        changes = {"contracts": contracts, "market": market, "target": target, "weights": real * weights}
         return jax.device_put(dataclasses.replace(self, **changes))
 
 

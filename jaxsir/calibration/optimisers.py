@@ -20,6 +20,12 @@ class Point(NamedTuple):
     x: np.ndarray
 
 
+def best_of(*points: Point) -> Point:
+    """The lowest loss. An earlier point wins a tie to rounding, so that the simpler model is kept."""
+    lowest = min(point.loss for point in points)
+    return next(point for point in points if point.loss <= lowest * (1 + 1e-7))
+
+
 def evaluate(objective: Evaluator, x: np.ndarray) -> Point:
     loss = float(np.sum(objective.linearise(x)[0] ** 2))
     return Point(loss if np.isfinite(loss) else np.inf, x)
@@ -31,13 +37,11 @@ def levenberg_marquardt(
     start: np.ndarray,
     max_steps: int,
     moving: np.ndarray | None = None,
-    precision: float = 1e-10,
 ) -> Point:
     """The trust-region form of the method (More, 1978), reflected at the bounds (Branch, Coleman and Li, 1999).
 
     Args:
         moving: which parameters move; the others keep their start. This reuses the compiled objective.
-        precision: it stops when a step removes less than this share of the loss.
     """
     moving = np.ones(len(start), bool) if moving is None else moving
 
@@ -49,7 +53,7 @@ def levenberg_marquardt(
     @functools.lru_cache(maxsize=1)
     def linearise(part: bytes) -> tuple[np.ndarray, np.ndarray]:
         residuals, jacobian = objective.linearise(full(np.frombuffer(part)))
-        return _compressed(residuals, jacobian[:, moving]) if objective.in_blocks else (residuals, jacobian[:, moving])
+        return residuals, jacobian[:, moving]
 
     low, high = space.low[moving], space.high[moving]
     margin = 1e-9 * np.minimum(high - low, 1.0)
@@ -63,7 +67,7 @@ def levenberg_marquardt(
             lambda part: linearise(part.tobytes())[1],
             bounds=(low, high),
             x_scale=space.sizes(start)[moving],
-            ftol=precision,
+            ftol=1e-10,
             xtol=1e-11,
             gtol=None,
             max_nfev=max_steps,
@@ -73,16 +77,66 @@ def levenberg_marquardt(
     return Point(2 * float(result.cost), full(x))
 
 
-def _compressed(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A square system with the same loss, gradient and curvature, so that a step does not decompose every row."""
-    both = np.column_stack([jacobian, residuals])
-    if not np.isfinite(residuals).all():
-        return np.full(both.shape[1], np.nan), np.zeros((both.shape[1], jacobian.shape[1]))
-    gram = both.T @ both
-    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-    root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * sizes
-    return root[:, -1], root[:, :-1]
+def projected_marquardt(
+    objective: Evaluator, space: Space, start: np.ndarray, max_steps: int, moving: np.ndarray, precision: float
+) -> Point:
+    """Levenberg-Marquardt on the normal equations, for models with many parameters and long valleys.
+
+    Parameters that cannot be negative move on a logarithmic scale, on which those valleys are straight. One that reaches
+    a bound stays on it while the gradient holds it there, where the reflected form would creep up to it.
+
+    Args:
+        precision: it stops when two steps in a row remove less than this share of the loss.
+    """
+    knee = np.where(space.low >= 0, 0.1, 2.0) * space.scales
+    y, low, high = (np.arcsinh(x / knee) for x in (start, space.low, space.high))
+
+    def at(y: np.ndarray, x: np.ndarray) -> tuple[Point, np.ndarray, np.ndarray]:
+        residuals, jacobian = objective.linearise(x)
+        if not np.isfinite(loss := float(residuals @ residuals)):
+            return Point(np.inf, x), np.zeros(0), np.zeros(0)
+        jacobian = jacobian * (knee * np.cosh(y))
+        return Point(loss, x), jacobian.T @ residuals, jacobian.T @ jacobian
+
+    best, gradient, curvature = at(y, start)
+    damping, growth, idle = best.loss, 2.0, 0
+    for _ in range(max_steps - 1):
+        if not 0 < best.loss < np.inf or idle == 2:
+            break
+        step = _bounded_step(
+            gradient, curvature + damping * np.eye(len(y)), *np.where(moving, [low - y, high - y], 0.0)
+        )
+        promised = -step @ (2 * gradient + curvature @ step)
+        if promised < 1e-3 * precision * best.loss or np.abs(step).max() < 1e-10:
+            break
+        x = np.select(
+            [step == 0, step <= low - y, step >= high - y], [best.x, space.low, space.high], knee * np.sinh(y + step)
+        )
+        trial = at(y + step, x)
+        if (gain := best.loss - trial[0].loss) > 0:  # the rule of Nielsen (1999)
+            damping, growth = damping * max(1 / 5, 1 - (2 * gain / promised - 1) ** 3), 2.0
+            idle = idle + 1 if gain < precision * best.loss else 0
+            y, (best, gradient, curvature) = y + step, trial
+        else:
+            damping, growth = damping * growth, 2 * growth
+    return best
+
+
+def _bounded_step(gradient: np.ndarray, curvature: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Newton's step within a box around zero. It stops each coordinate at the first bound that it meets."""
+    free = (low < high) & ~((low >= 0) & (gradient > 0)) & ~((high <= 0) & (gradient < 0))
+    step = np.zeros(len(gradient))
+    while free.any():
+        change = np.zeros(len(step))
+        change[free] = -np.linalg.solve(curvature[np.ix_(free, free)], (gradient + curvature @ step)[free])
+        ends = np.where(change > 0, high, low)
+        room = np.divide(ends - step, change, out=np.full(len(step), np.inf), where=change != 0)
+        if room.min() >= 1:
+            return step + change
+        first = room.argmin()
+        step += room[first] * change
+        step[first], free[first] = ends[first], False
+    return step
 
 
 def descend(optimizer: Any, objective: Evaluator, space: Space, start: np.ndarray, max_steps: int) -> Point:

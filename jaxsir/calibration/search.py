@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -11,20 +11,12 @@ from jax import Array
 from jaxsir.calibration.annealing import AdaptiveAnnealing
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.layers import Layers
-from jaxsir.calibration.optimisers import Point, descend, evaluate, levenberg_marquardt
+from jaxsir.calibration.optimisers import Point, best_of, descend, evaluate, levenberg_marquardt
 from jaxsir.calibration.parameters import Space
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.spectral import Spectral
 
 _SCREENED = 8  # points tried for each one that is polished
-_ROUGH_STEPS, _ROUGH_PRECISION = 30, 1e-3  # enough to tell one valley from another
-_RIVAL = 1.5  # a simpler model whose loss is within this factor of the best is polished as well
-
-
-def best_of(*points: Point) -> Point:
-    """The lowest loss. An earlier point wins a tie to rounding, so that the simpler model is kept."""
-    lowest = min(point.loss for point in points)
-    return next(point for point in points if point.loss <= lowest * (1 + 1e-7))
 
 
 @dataclasses.dataclass
@@ -36,6 +28,8 @@ class Search:
     max_steps: int | None
     hints: Mapping[str, float]
     """Values guessed from the quotes. Further starting points are spread around them."""
+
+    thorough: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name in ("starts", "max_steps"):
@@ -49,6 +43,7 @@ class Search:
 
     def run(self, objective: Evaluator) -> Point:
         space = self.space
+        objective.compile(space.start)
         if not space.free or (self.count == 1 and not isinstance(self.optimizer, AdaptiveAnnealing)):
             return self.polish(objective, space.start)
         if self.uses_optax:
@@ -70,15 +65,15 @@ class Search:
     def polish(self, objective: Evaluator, x: np.ndarray, moving: np.ndarray | None = None) -> Point:
         if self.uses_optax and self.space.free:
             return descend(self.optimizer, objective, self.space, x, self.max_steps or 5000)
-        precision = 1e-7 if objective.in_blocks else 1e-10
-        return levenberg_marquardt(objective, self.space, x, self.max_steps or 300, moving, precision)
+        return self._minimise(objective, x, np.ones(len(x), bool) if moving is None else moving)
+
+    def _minimise(self, objective: Evaluator, x: np.ndarray, moving: np.ndarray) -> Point:
+        return levenberg_marquardt(objective, self.space, x, self.max_steps or 300, moving)
 
     def _by_layers(self, objective: Evaluator) -> list[Point]:
         """The best point without the layers that come last, and then the best with them, if the model has any."""
-        space, layers = self.space, Layers(self.space, thorough=objective.in_blocks)
-        sample = objective.sample()
-        found = self._every_model(sample, layers)
-        best = [*found.values()][-1] if sample is objective else self._on_all_quotes(objective, layers, found)
+        space, layers = self.space, Layers(self.space, self.thorough)
+        best = self._without_last(objective, layers)
         if not layers.tries:
             return [best]
         # The rate's noise may have been switched off, and a correlation has no effect without it.
@@ -88,49 +83,33 @@ class Search:
         seeds = [space.start, *(np.where(last, np.clip(value, space.low, space.high), noisy) for value in tries)]
         return [best, best_of(*(self.polish(objective, x) for x in seeds))]
 
-    def _every_model(self, objective: Evaluator, layers: Layers) -> dict[frozenset[str], Point]:
-        """The best point of each model inside this one, the richest last.
-
-        The simplest is fitted just as it would be alone. Each other starts from those with one layer less, and keeps
-        them unless it does better, so it is no worse than any model that it contains.
-        """
-        start, found = self.space.start, {}
+    def _without_last(self, objective: Evaluator, layers: Layers) -> Point:
+        """The simplest model is fitted just as it would be alone. Each other starts from those with one layer less,
+        and keeps them unless it does better, so it is no worse than any model that it contains."""
+        found: dict[frozenset[str], Point] = {}
         for on in layers.models():
-            moving, base = layers.moving(on), layers.reduced(start, on)
-            inner = [less for less in found if less < on and len(less) == len(on) - 1]
-            seeds = [np.where(layers.moving(less), found[less].x, base) for less in inner] or [base]
-            seeds += self._spread(objective, moving, base)
-            if objective.in_blocks:
-                steps = min(self.max_steps or _ROUGH_STEPS, _ROUGH_STEPS)
-                points = [levenberg_marquardt(objective, self.space, x, steps, moving, _ROUGH_PRECISION) for x in seeds]
-                if objective.rows is None:
-                    points.append(self.polish(objective, best_of(*points).x, moving))
-            else:
-                points = [self.polish(objective, x, moving) for x in seeds]
-            found[on] = best_of(*(found[less] for less in inner), *points)
-        return found
+            inner, seeds = layers.inside(on, found)
+            found[on] = best_of(*inner, self._fit(objective, layers, on, seeds))
+        return found[on]
 
-    def _on_all_quotes(self, objective: Evaluator, layers: Layers, found: dict[frozenset[str], Point]) -> Point:
-        """From the best points on a sample. A simpler model that came near the richest there may beat it here."""
-        *simpler, richest = found
-        moving = layers.moving(richest)
-        best = self.polish(objective, found[richest].x, moving)
-        for on in reversed(simpler):
-            if found[on].loss < _RIVAL * found[richest].loss:
-                rival = self.polish(objective, found[on].x, layers.moving(on))
-                if rival.loss < best.loss:
-                    best = best_of(rival, self.polish(objective, rival.x, moving))
-        return best
+    def _fit(self, objective: Evaluator, layers: Layers, on: frozenset[str], seeds: list[np.ndarray]) -> Point:
+        """The best point of one of the models, from those seeds and from others spread around the guess."""
+        moving = layers.moving(on)
+        spread = self._spread(objective, moving, layers.reduced(self.space.start, on))
+        return best_of(*(self.polish(objective, x, moving) for x in [*seeds, *spread]))
 
     def _spread(self, objective: Evaluator, moving: np.ndarray, base: np.ndarray) -> list[np.ndarray]:
-        """The best of some points within a factor of 5 or so of the centre. What does not move is as in `base`."""
-        space, size = self.space, _SCREENED * (self.count - 1)
-        seed = np.asarray(jax.random.key_data(self.key)).tolist()
+        """The best of some points within a factor of 5 or so of the centre."""
+        scored = [evaluate(objective, x) for x in self._scattered(_SCREENED * (self.count - 1), 5, moving, base)]
+        return [point.x for point in sorted(scored, key=lambda point: point.loss)[: self.count - 1]]
+
+    def _scattered(self, count: int, factor: float, moving: np.ndarray, base: np.ndarray) -> np.ndarray:
+        """Points within about that factor of the centre. What does not move, or has a rest, is as in `base`."""
+        space, seed = self.space, np.asarray(jax.random.key_data(self.key)).tolist()
         # A Latin hypercube on [-1, 1]. Each parameter has its own stream, so that adding one leaves the others' alone.
         streams = [p.prefix + p.declared.role if p.declared.role else p.name for p in space.free]
-        ranks = [np.random.default_rng([*seed, *stream.encode()]).permutation(size) for stream in streams]
-        cube, sizes = (np.transpose(ranks) + 0.5) / size * 2 - 1, space.sizes(self.centre)
-        points = np.where(space.low >= 0, sizes * 5**cube, self.centre + sizes * cube / 2)
+        ranks = [np.random.default_rng([*seed, *stream.encode()]).permutation(count) for stream in streams]
+        cube, sizes = (np.transpose(ranks) + 0.5) / count * 2 - 1, space.sizes(self.centre)
+        points = np.where(space.low >= 0, sizes * factor**cube, self.centre + sizes * cube * factor / 10)
         varied = moving & [p.declared.rests_at is None for p in space.free]
-        scored = [evaluate(objective, x) for x in np.where(varied, np.clip(points, space.low, space.high), base)]
-        return [point.x for point in sorted(scored, key=lambda point: point.loss)[: self.count - 1]]
+        return np.where(varied, np.clip(points, space.low, space.high), base)

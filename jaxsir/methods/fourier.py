@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsir._fields import Real
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod
 from jaxsir.methods.black import log_ratio
 from jaxsir.models.component import Part
@@ -59,11 +60,23 @@ class Fourier(VanillaMethod):
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         return self.invert(model, claims, claims.cumulant(model))
 
+    def _tolerance(self) -> Real:
+        return self.tolerance
+
     def invert(self, model: EquityModel, claims: Claims, cumulant: Cumulant) -> Estimate:
         k = log_ratio(claims.strike, claims.asset)
         labels = (model.law_index(), claims.life, *(() if claims.start is None else (claims.start,)))
-        m, error = expected_minimum(cumulant, k, labels, tolerance=self.tolerance, max_nodes=self.max_nodes)
+        m, error = expected_minimum(cumulant, k, labels, tolerance=self._tolerance(), max_nodes=self.max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.
         share = jnp.where(claims.call, 1.0, jnp.exp(k)) - m
         share -= lax.stop_gradient(jnp.minimum(share, 0.0))  # rounding may leave it a hair below zero
         return Estimate(claims.asset * share, claims.asset * error)
+
+
+class LooseFourier(Fourier):
+    """For a search, which needs few digits at first. Its tolerance can change without compiling again."""
+
+    loosened_to: Real = eqx.field(kw_only=True)
+
+    def _tolerance(self) -> Real:
+        return jnp.maximum(self.tolerance, self.loosened_to)

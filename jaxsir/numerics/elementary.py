@@ -40,7 +40,10 @@ def once(z: Array) -> Array:
     """z, as a value that is worked out once.
 
     XLA repeats a chain of cheap operations inside each of its users, however long it is, but never a division.
+    Loops over complex arrays do not vectorise, so the two parts are stored apart.
     """
+    if jnp.iscomplexobj(z):
+        return lax.complex(once(z.real), once(z.imag))
     return z / (z == z).astype(z.dtype)
 
 

@@ -27,9 +27,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsir._fields import Real
 from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.cumulant import Cumulant, Decay
-from jaxsir.numerics.elementary import abs2, once, sinpi
+from jaxsir.numerics.elementary import abs2, exp, once, sinpi
 from jaxsir.numerics.tails import Lookahead, taper
 from jaxsir.numerics.tiles import map_tiles
 
@@ -47,10 +48,13 @@ class _Task:
     leaves of the cumulant by index, and k as the index after the last leaf."""
 
     structure: Any
-    tolerance: float
     max_nodes: int
-    tile: int
+    costly: bool
     derivatives: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def tile(self) -> int:
+        return _COSTLY_TILE if self.costly else _TILE
 
 
 class _Progress(NamedTuple):
@@ -64,7 +68,7 @@ class _Progress(NamedTuple):
 
 
 def expected_minimum(
-    cumulant: Cumulant, k: Array, labels: Sequence[Array], *, tolerance: float, max_nodes: int
+    cumulant: Cumulant, k: Array, labels: Sequence[Array], *, tolerance: Real, max_nodes: int
 ) -> tuple[Array, Array]:
     """m(k), and a bound on its error.
 
@@ -78,15 +82,15 @@ def expected_minimum(
     layout = Layout(jnp.broadcast_shapes(*(jnp.shape(x) for x in (*leaves, *labels))), k.shape)
     if 0 in layout.shape:
         return jnp.zeros(layout.shape), jnp.zeros(layout.shape)
-    tolerance = max(tolerance, float(jnp.finfo(k.dtype).eps) / 8)
-    task = _Task(structure, tolerance, max_nodes, _COSTLY_TILE if cumulant.costly else _TILE)
+    tolerance = lax.stop_gradient(jnp.maximum(jnp.asarray(tolerance, k.dtype), jnp.finfo(k.dtype).eps / 8))
+    task = _Task(structure, max_nodes, cumulant.costly)
     inputs = [*(layout.rows(jnp.asarray(x, k.dtype)) for x in leaves), layout.table(k)]
-    values, error = _integrals(task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels])
+    values, error = _integrals(task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels], tolerance)
     return layout.restore(values[0][:, 0]), layout.restore(error)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[list[Array], Array]:
+def _integrals(task: _Task, inputs: list[Array], labels: list[Array], tolerance: Array) -> tuple[list[Array], Array]:
     """m and groups of its partial derivatives, each of shape (rows, integrands, columns), and the error bound of m."""
     *leaves, k = inputs
     rows, columns = k.shape
@@ -95,7 +99,7 @@ def _integrals(task: _Task, inputs: list[Array], labels: list[Array]) -> tuple[l
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
     def some_tiles(entries: Array) -> tuple[list[Array], Array]:
         tiles = len(entries)
-        values, error = _midpoint(task, [x[entries[:, :1]] for x in leaves], k[entries].reshape(tiles, -1))
+        values, error = _midpoint(task, [x[entries[:, :1]] for x in leaves], k[entries].reshape(tiles, -1), tolerance)
         return [x.reshape(tiles, -1, size, columns).swapaxes(1, 2) for x in values], error.reshape(tiles, size, columns)
 
     # A CPU wants its tiles in cache; an accelerator wants as many at once as it can get.
@@ -118,6 +122,11 @@ def _integrals_jvp(task: _Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (groups[:count], error), (changes, jnp.zeros_like(error))
 
 
+def _in_reverse(task: _Task, depth: int) -> bool:
+    """Whether that round takes its derivatives in one backward pass, which costs the same for any number of leaves."""
+    return depth == 1 and not task.costly and sum(i < task.structure.num_leaves for i in task.derivatives[0]) > 2
+
+
 def _prepare(task: _Task, leaves: list[Array], depth: int) -> Any:
     """The prepared cumulant, paired `depth` times over with its derivatives in the inputs of that round."""
     if depth == 0:
@@ -128,8 +137,8 @@ def _prepare(task: _Task, leaves: list[Array], depth: int) -> Any:
         by_index = dict(zip(moved, shifts, strict=True))
         return _prepare(task, [x + by_index[i] if i in by_index else x for i, x in enumerate(leaves)], depth - 1)
 
-    if not moved:
-        return shifted([]), None
+    if not moved or _in_reverse(task, depth):
+        return shifted([jnp.zeros(())] * len(moved)), None
     origin = list(jnp.zeros(len(moved)))
     return jax.vmap(lambda e: jax.jvp(shifted, (origin,), (list(e),)), out_axes=(None, 0))(jnp.eye(len(moved)))
 
@@ -143,12 +152,28 @@ def _integrands(task: _Task, prepared: Any, z: Array, depth: int) -> list[Array]
         return [prepared.transform(z)[None]]
     base, slopes = prepared
     inner = functools.partial(_integrands, task, z=z, depth=depth - 1)
-    if slopes is None:
+    if _in_reverse(task, depth):
+        groups, partials = _with_gradient(base, [i for i in task.derivatives[0] if i < task.structure.num_leaves], z)
+    elif slopes is None:
         groups, partials = inner(base), []
     else:
         groups, partials = jax.vmap(lambda slope: jax.jvp(inner, (base,), (slope,)), out_axes=(None, 0))(slopes)
     by_k = [(1 - z)[None] * f for f in groups] if task.structure.num_leaves in task.derivatives[depth - 1] else []
     return [*groups, *(f.reshape(-1, *z.shape) for f in partials), *by_k]
+
+
+def _with_gradient(cumulant: Cumulant, moved: list[int], z: Array) -> tuple[list[Array], list[Array]]:
+    """f(z) and its derivatives in some leaves. Each node gets its own copy of those, and so its own gradient."""
+    leaves, structure = jax.tree.flatten(cumulant)
+
+    def at(copies: dict[int, Array]) -> Array:
+        return structure.unflatten([copies.get(i, leaf) for i, leaf in enumerate(leaves)])(z)
+
+    log, backward = jax.vjp(at, {i: jnp.broadcast_to(leaves[i], z.shape) for i in moved})
+    f = once(exp(once(log)))
+    (parts,) = jax.vmap(backward)(jnp.stack([f, -1j * f]))  # the real and the imaginary part
+    both = jnp.stack([once(parts[i]) for i in moved], axis=1)
+    return [f[None]], [lax.complex(both[0], both[1])]
 
 
 def _residues(task: _Task) -> list[tuple[int, float, float]]:
@@ -161,12 +186,12 @@ def _residues(task: _Task) -> list[tuple[int, float, float]]:
     return groups
 
 
-def _support(cumulant: Cumulant, tiles: int, tolerance: float) -> tuple[Array, Array, Array]:
+def _support(cumulant: Cumulant, tiles: int, tolerance: Array) -> tuple[Array, Array, Array]:
     """Where m differs from min(1, exp(k)): lower and upper edges, and a variance that gives the scale of X.
 
     The difference is below f(p) exp((1 - p) k) for every p outside (0, 1) that has a moment.
     """
-    depth = -math.log(tolerance)
+    depth = -jnp.log(tolerance)
     variance = cumulant.spread()
     # A normal law's best distance from 1/2 is the top of this ladder. Fatter tails need a lower rung.
     top = jnp.sqrt(2 * depth / jnp.clip(variance, 1e-30, 2 * depth))
@@ -196,7 +221,12 @@ def _block_sum(c: Array, table: Array, phase: Array) -> Array:
 
 
 def _until_settled(
-    task: _Task, sweep: Callable[[Any], tuple[list[Array], Array]], zeros: list[Array], unit: Array, revives: Array
+    task: _Task,
+    tolerance: Array,
+    sweep: Callable[[Any], tuple[list[Array], Array]],
+    zeros: list[Array],
+    unit: Array,
+    revives: Array,
 ) -> tuple[list[Array], Array]:
     """Sweeps of doubling length, and their errors. A transform that decays as a power needs far more nodes for its
     bound to be small than for the tapered sums to agree. One that `revives` could agree early, and gets one sweep.
@@ -214,18 +244,18 @@ def _until_settled(
         return limit, sums, jnp.minimum(bound, change)
 
     def unsettled(carry: tuple[Array, list[Array], Array]) -> Array:
-        return (carry[0] < task.max_nodes) & (carry[2] > 2 * task.tolerance).any()
+        return (carry[0] < task.max_nodes) & (carry[2] > 2 * tolerance).any()
 
     return lax.while_loop(unsettled, longer, (jnp.array(0), zeros, jnp.ones_like(unit)))[1:]
 
 
-def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], Array]:
+def _midpoint(task: _Task, leaves: list[Array], k: Array, tolerance: Array) -> tuple[list[Array], Array]:
     """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
     tiles = len(k)
     cumulant = prepared = _prepare(task, leaves, len(task.derivatives))
     for _ in task.derivatives:
         cumulant = cumulant[0]
-    lower, upper, variance = _support(cumulant, tiles, task.tolerance)
+    lower, upper, variance = _support(cumulant, tiles, tolerance)
     inside = (k > lower) & (k < upper) & (variance > 1e-30)
     x = jnp.where(inside, k, 0.0)
     period = jnp.maximum(x.max(1, keepdims=True) - lower, upper - x.min(1, keepdims=True))
@@ -238,7 +268,7 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
     residues, last = _residues(task), slice(_BLOCK // 2 - 4, _BLOCK // 2)
 
     decay, active = cumulant.decay, inside.any(1, keepdims=True)
-    ahead = Lookahead.of(cumulant, variance, task.tolerance) if decay is Decay.UNKNOWN else None
+    ahead = Lookahead.of(cumulant, variance, tolerance) if decay is Decay.UNKNOWN else None
 
     def add_block(limit: Any, carry: _Progress) -> _Progress:
         nodes = carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None]
@@ -263,7 +293,7 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
     def sweep(limit: Any) -> tuple[list[Array], Array]:
         """The sums over at most that many nodes, and a bound on what they leave out."""
         done = lax.while_loop(
-            lambda carry: (carry.nodes < limit) & (carry.tail > task.tolerance).any(),
+            lambda carry: (carry.nodes < limit) & (carry.tail > tolerance).any(),
             functools.partial(add_block, limit),
             _Progress(jnp.array(0), zeros, first, jnp.where(active, 1.0, 0.0), jnp.zeros((tiles, 1))),
         )
@@ -272,10 +302,12 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
     if ahead is None:
         sums, tail = sweep(task.max_nodes)
     else:
-        sums, tail = _until_settled(task, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any())
+        sums, tail = _until_settled(
+            task, tolerance, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any()
+        )
 
     root, step = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
-    failed = jnp.isnan(variance) | ~(tail <= max(_UNUSABLE, task.tolerance))
+    failed = jnp.isnan(variance) | ~(tail <= jnp.maximum(_UNUSABLE, tolerance))
     values = []
     for total, (_, at_0, right) in zip(sums, residues, strict=True):
         left = at_0 * root**2
@@ -284,5 +316,5 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array) -> tuple[list[Array], 
         values.append(jnp.where(failed[:, None], jnp.nan, m))
     # Rounding can push m itself just past its bounds. Its derivatives are left as they are.
     values[0] = jnp.clip(values[0], 0.0, jnp.minimum(1.0, root**2))
-    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * task.tolerance + 8 * jnp.finfo(k.dtype).eps)
+    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * tolerance + 8 * jnp.finfo(k.dtype).eps)
     return values, jnp.where(variance > 1e-30, error, 0.0)

@@ -1,10 +1,13 @@
 """The Riccati equation behind every square-root process: D' = q - p D + xi^2 D^2/2 with D(0) = 0."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.numerics.elementary import abs2, exp, inverse, sqrt
+from jaxsir.numerics.elementary import abs2, exp, inverse, once, sqrt
 from jaxsir.numerics.special import exp_remainders, log_remainder
 
 
@@ -16,14 +19,32 @@ def riccati(q: Real, p: Real, xi: Real, t: Real) -> tuple[Array, Array]:
     """
     # In units of t, D/(q t) and J/(q t^2) depend on two numbers only.
     drift, square = jnp.broadcast_arrays(p * t, 0.5 * (xi * t) ** 2 * q)
-    small = (abs2(drift) < 2e-3**2) & (abs2(square) < 2e-3**4)
-    near = _series(jnp.where(small, drift, 0.0), jnp.where(small, square, 0.0))
-    far = _closed_form(jnp.where(small, 1.0, drift), jnp.where(small, 0.0, square))
-    return q * t * jnp.where(small, near[0], far[0]), q * t**2 * jnp.where(small, near[1], far[1])
+    x, integral = (_by_partials if jnp.iscomplexobj(square) else _unit)(drift, square)
+    return q * t * x, q * t**2 * integral
+
+
+def _unit(p: Array, c: Array) -> tuple[Array, Array]:
+    """x(1) and the integral of x, where x' = 1 - p x + c x^2 and x(0) = 0."""
+    small = (abs2(p) < 2e-3**2) & (abs2(c) < 2e-3**4)
+    near = _series(jnp.where(small, p, 0.0), jnp.where(small, c, 0.0))
+    far = _closed_form(jnp.where(small, 1.0, p), jnp.where(small, 0.0, c))
+    return jnp.where(small, near[0], far[0]), jnp.where(small, near[1], far[1])
+
+
+_by_partials = jax.custom_jvp(_unit)
+
+
+@_by_partials.defjvp
+def _by_partials_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    """Two derivatives pass through the solution, however many parameters are behind its two arguments."""
+    (p, c), (dp, dc) = primals, tangents
+    directions = jnp.eye(2).reshape(2, 2, *[1] * p.ndim)
+    along = lambda e: jax.jvp(_unit, (p, c), (e[0] + jnp.zeros_like(p), e[1] + jnp.zeros_like(c)))  # noqa: E731
+    values, partials = jax.vmap(along, out_axes=(None, 0))(directions)
+    return values, tuple(by_p * dp + by_c * dc for by_p, by_c in map(once, partials))
 
 
 def _closed_form(p: Array, c: Array) -> tuple[Array, Array]:
-    """x(1) and the integral of x, where x' = 1 - p x + c x^2 and x(0) = 0."""
     d = sqrt(p**2 - 4 * c)
     d = jnp.where((c == 0) & (p.real < 0), -d, d)  # the solution is even in d, and p + d must not vanish
     f1, f2 = exp_remainders(d)
@@ -34,7 +55,7 @@ def _closed_form(p: Array, c: Array) -> tuple[Array, Array]:
 
 
 def _series(p: Array, c: Array) -> tuple[Array, Array]:
-    """The same by Taylor's series, for p and c near 0, where the square root above is not differentiable."""
+    """Taylor's series, for p and c near 0, where the square root above is not differentiable."""
     terms: tuple[Real, ...] = (
         1.0,
         -0.5 * p,

@@ -33,7 +33,7 @@ class Lookahead(NamedTuple):
     """Whether it comes back, at a size that matters."""
 
     @classmethod
-    def of(cls, cumulant: Cumulant, variance: Array, tolerance: float) -> "Lookahead":
+    def of(cls, cumulant: Cumulant, variance: Array, tolerance: Array) -> "Lookahead":
         u = _RUNGS[None] / jnp.sqrt(jnp.maximum(variance, 1e-30))
         sizes = jnp.sqrt(abs2(cumulant.transform(0.5 - 1j * u)))
         sizes = jnp.where(sizes <= 1, sizes, 0.0)  # a formula may overflow far beyond where it matters

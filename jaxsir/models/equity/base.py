@@ -46,7 +46,7 @@ class EquityModel(Model):
 
     @property
     def default_loss(self) -> str:
-        return "vol"
+        return "smile"
 
     @property
     def short_rate(self) -> RateModel:

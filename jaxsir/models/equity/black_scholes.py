@@ -38,7 +38,7 @@ class BlackScholes(AffineModel):
 
     @property
     def default_loss(self) -> str:
-        return "price" if self.jumps is None else "vol"
+        return "price" if self.jumps is None else "smile"
 
     @property
     def is_lognormal(self) -> bool:

@@ -30,8 +30,8 @@ class ExponentialJumps(Jumps):
 
     intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=1.0)
     up_probability: Real = parameter(_PROBABILITY, bounds=(0.0, 1.0), scale=0.1, guess=0.3)
-    up_mean: Real = parameter(_UP, bounds=(1e-3, 0.9), guess=0.02)
-    down_mean: Real = parameter(_DOWN, bounds=(1e-3, 2.0), guess=0.08)
+    up_mean: Real = parameter(_UP, bounds=(1e-3, 0.5), guess=0.02)
+    down_mean: Real = parameter(_DOWN, bounds=(1e-3, 0.5), guess=0.08)
 
     def psi(self, z: Array, in_phase: bool = False) -> Array:
         # With its two zeros taken out, nothing cancels. The real part falls steadily as it is.

@@ -67,7 +67,7 @@ class Heston(AffineModel):
 
     @property
     def default_loss(self) -> str:
-        return "price" if self.jumps is None else "vol"
+        return "price" if self.jumps is None else "smile"
 
     def fields_at(self, *variances: Array) -> dict[str, Any]:
         return {"v0": variances[0]}

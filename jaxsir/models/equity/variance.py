@@ -26,7 +26,9 @@ class Variance(Component):
     theta: Real = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE), term_structure=True)
     xi: Real = parameter(NONNEGATIVE, bounds=NOISE_BOUNDS)
     rho: Real = parameter(CORRELATION, bounds=CORRELATION_BOUNDS, scale=0.5)
-    jumps: Jumps | None = jumps_field(guess={"intensity": 10.0})
+    jumps: Jumps | None = jumps_field(
+        guess={"intensity": 8.0, "up_probability": 0.4, "up_mean": 0.04, "down_mean": 0.17}
+    )
 
     formulas: ClassVar = ("factor",)
 
