@@ -20,7 +20,7 @@ from jaxsir.calibration.search import Search
 from jaxsir.calibration.sensitivity import Solution
 from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.methods.base import Method
-from jaxsir.methods.choice import choose
+from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.methods.monte_carlo.method import as_key
 from jaxsir.models.base import Model, RateModel
@@ -90,6 +90,15 @@ def calibrate(
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)
     space = Space(problem.start, fixed, bounds, hold_rates=rates is not None)
+    if (
+        method is None
+        and getattr(space.model, "is_correlated", False)
+        and not default_method(space.model, problem.contracts[0])
+    ):
+        raise ValueError(
+            f"No deterministic method converges for {space.model.label}. Leave the correlation out (--correlated), "
+            "use Gaussian rates and no clock, as in heston+vasicek, or pass a `method`."
+        )
     for contract in problem.contracts:
         method = choose(space.model, contract, method)
     assert method is not None
@@ -122,7 +131,7 @@ def calibrate(
 def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:
     """The objective with its knee at 1.345 standard deviations of the residuals at x, as their median shows them."""
     objective, squares = evaluator.objective, evaluator.changed(knee=jax.device_put(np.array(np.inf)))
-    errors = squares.linearise(x)[0][np.flatnonzero(np.asarray(objective.weights))]
+    errors = squares.errors(x)
     knee = max(1.345 * 1.4826 * float(np.median(np.abs(errors))), 1e-12 * float(objective.scale()))
     return evaluator.changed(knee=jax.device_put(np.array(knee)))
 

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 
 from jaxsir.calibration.parameters import Space
 
-_STATIONARY = 1e-4  # the share of the loss that one more step may still promise
+STATIONARY = 1e-4  # the share of the loss that one more step may still promise
 _EXACT = 1e-7  # errors below this share of the typical price count as none
 _RESOLUTION = 1e-3  # no market quotes prices more finely than this share of the typical one
 
@@ -26,7 +26,7 @@ def remaining_gain(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian:
 def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float) -> bool:
     """The same test for every optimiser. `scale` is the size of a typical price."""
     exact = np.linalg.norm(residuals) <= max(_EXACT, 100 * float(jax.numpy.finfo(float).eps)) * scale
-    return bool(exact or remaining_gain(space, x, residuals, jacobian) < _STATIONARY)
+    return bool(exact or remaining_gain(space, x, residuals, jacobian) < STATIONARY)
 
 
 def distinct_expiries(expiries: np.ndarray) -> int:

@@ -11,6 +11,7 @@ import polars as pl
 
 from jaxsir._fields import as_real
 from jaxsir._files import PathLike
+from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solution
 from jaxsir.calibration.tables import from_json, to_json
 from jaxsir.contracts.base import Contract
@@ -30,6 +31,7 @@ class Fit:
         mse: the mean squared error of the prices, whatever the `loss` was.
         converged: whether the result is a minimum, by the same test for every optimiser.
         parameters: columns name, value, stderr and status ("fitted", "fixed", "at bound" or "not identified").
+            A vector has a row for each node, as "clock.speeds[0]".
             The standard errors are linearised, and assume a right model and independent quote errors.
         correlations: of the estimates of the free parameters that are not at a bound.
         residuals: the table of the quotes, with `model_price` and `model_vol`.
@@ -114,15 +116,21 @@ class Fit:
         )
 
     def _repr_html_(self) -> str:
-        return (
-            f"<p>{html.escape(repr(self).splitlines()[0])}</p>{html_table(self.parameters)}{html_list(self.warnings)}"
-        )
+        listed, ranges = split(self.parameters)
+        lines = [*(f"{name}: {text}" for name, text in ranges.items()), *self.warnings]
+        return f"<p>{html.escape(repr(self).splitlines()[0])}</p>{html_table(listed)}{html_list(lines)}"
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
-        lines = [f"Fit of {self.model.label} to {len(self.residuals):,} quotes: MSE {self.mse:.6g}, {state}"]
-        for name, value, stderr, status in self.parameters.select("name", "value", "stderr", "status").rows():
-            lines.append(f"  {name:<18}{value:>12.6g}  {'' if stderr is None else f'+/- {stderr:.2g}':<13}{status}")
+        loss = "" if self.loss == "price" else f" by the loss {self.loss!r}"
+        lines = [f"Fit of {self.model.label} to {len(self.residuals):,} quotes{loss}: MSE {self.mse:.6g}, {state}"]
+        listed, ranges = split(self.parameters)
+        width = max([18, *(len(name) + 1 for name in listed["name"])])
+        for name, value, stderr, status in listed.select("name", "value", "stderr", "status").rows():
+            lines.append(
+                f"  {name:<{width}}{value:>12.6g}  {'' if stderr is None else f'+/- {stderr:.2g}':<13}{status}"
+            )
+        lines += [f"  {name:<{width}}{text}" for name, text in ranges.items()]
         return "\n".join([*lines, *self.warnings])
 
 

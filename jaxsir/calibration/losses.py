@@ -15,7 +15,7 @@ from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol
 
 LOSSES = ("price", "vol", "relative", "spread", "smile")
-_WIDE = 0.03  # in volatility: under "smile", a quote with a spread this wide has half the weight
+_WIDE = 0.05  # in volatility: under "smile", a quote with a spread this wide has half the weight
 _FLOOR = 1e-11  # of the forward: a smaller time value is rounding error
 
 

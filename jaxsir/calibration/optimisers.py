@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.optimize import least_squares
 
+from jaxsir.calibration.diagnostics import STATIONARY
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space
@@ -78,45 +79,61 @@ def levenberg_marquardt(
 
 
 def projected_marquardt(
-    objective: Evaluator, space: Space, start: np.ndarray, max_steps: int, moving: np.ndarray, precision: float
+    objective: Evaluator,
+    space: Space,
+    start: np.ndarray,
+    max_steps: int,
+    moving: np.ndarray,
+    precision: float,
+    finish: bool = False,
 ) -> Point:
     """Levenberg-Marquardt on the normal equations, for models with many parameters and long valleys.
 
-    Parameters that cannot be negative move on a logarithmic scale, on which those valleys are straight. One that reaches
-    a bound stays on it while the gradient holds it there, where the reflected form would creep up to it.
+    Parameters that cannot be negative move on a logarithmic scale, on which those valleys are straight. One that
+    reaches a bound stays on it while the gradient holds it there, where the reflected form would creep up to it.
 
     Args:
         precision: it stops when two steps in a row remove less than this share of the loss.
+        finish: it also goes on until the test of convergence is met with a margin, or no step helps.
     """
     knee = np.where(space.low >= 0, 0.1, 2.0) * space.scales
+    knee = np.where(space.low > 0, np.minimum(knee, space.low), knee)
     y, low, high = (np.arcsinh(x / knee) for x in (start, space.low, space.high))
 
-    def at(y: np.ndarray, x: np.ndarray) -> tuple[Point, np.ndarray, np.ndarray]:
+    def at(x: np.ndarray) -> tuple[Point, np.ndarray, np.ndarray]:
+        """With half the gradient and half the curvature of the loss."""
         residuals, jacobian = objective.linearise(x)
         if not np.isfinite(loss := float(residuals @ residuals)):
             return Point(np.inf, x), np.zeros(0), np.zeros(0)
-        jacobian = jacobian * (knee * np.cosh(y))
         return Point(loss, x), jacobian.T @ residuals, jacobian.T @ jacobian
 
-    best, gradient, curvature = at(y, start)
-    damping, growth, idle = best.loss, 2.0, 0
+    def step_within(unit: np.ndarray, ends: np.ndarray, damping: float) -> tuple[np.ndarray, float]:
+        """The damped step in those units, and the share of the loss that it promises to remove."""
+        slope, bend = gradient * unit / best.loss, curvature * np.outer(unit, unit) / best.loss
+        step = _bounded_step(slope, bend + np.diag(damping + 1e-13 * np.diag(bend)), *np.where(moving, ends, 0.0))
+        return step, float(-step @ (2 * slope + bend @ step))
+
+    def is_stationary() -> bool:
+        reach = 0.1 * space.sizes(best.x)
+        ends = np.clip((np.array([space.low, space.high]) - best.x) / reach, -1.0, 1.0)
+        return step_within(reach, ends, 1e-9)[1] < STATIONARY / 3
+
+    best, gradient, curvature = at(start)
+    damping, growth, gains = 0.01 if finish else 1.0, 2.0, [STATIONARY if finish else np.inf]
     for _ in range(max_steps - 1):
-        if not 0 < best.loss < np.inf or idle == 2:
+        if not 0 < best.loss < np.inf:
             break
-        step = _bounded_step(
-            gradient, curvature + damping * np.eye(len(y)), *np.where(moving, [low - y, high - y], 0.0)
-        )
-        promised = -step @ (2 * gradient + curvature @ step)
-        if promised < 1e-3 * precision * best.loss or np.abs(step).max() < 1e-10:
+        if max(gains[-2:]) < precision and (not finish or is_stationary()):
             break
-        x = np.select(
-            [step == 0, step <= low - y, step >= high - y], [best.x, space.low, space.high], knee * np.sinh(y + step)
-        )
-        trial = at(y + step, x)
-        if (gain := best.loss - trial[0].loss) > 0:  # the rule of Nielsen (1999)
-            damping, growth = damping * max(1 / 5, 1 - (2 * gain / promised - 1) ** 3), 2.0
-            idle = idle + 1 if gain < precision * best.loss else 0
+        step, promised = step_within(knee * np.cosh(y), np.array([low, high]) - y, damping)
+        if promised < 1e-10 or np.abs(step).max() < 1e-10:
+            break
+        cases = [step == 0, step <= low - y, step >= high - y]
+        trial = at(np.select(cases, [best.x, space.low, space.high], knee * np.sinh(y + step)))
+        if (gain := 1 - trial[0].loss / best.loss) > 0:  # the rule of Nielsen (1999)
+            damping, growth = damping * max(1 / 5, 1 - (2 * gain / promised - 1) ** 3) / (1 - gain + 1e-3), 2.0
             y, (best, gradient, curvature) = y + step, trial
+            gains.append(gain)
         else:
             damping, growth = damping * growth, 2 * growth
     return best

@@ -4,14 +4,20 @@ import dataclasses
 import datetime as dt
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
+from jaxsir.calibration.objective import padded_prices
+from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.starts import guess, on_market
 from jaxsir.market.curves import given_curve
+from jaxsir.market.dates import DAYS_PER_YEAR
 from jaxsir.market.log import Log
 from jaxsir.market.quotes import Quotes
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.registry import parse_name
+from jaxsir.models.storage import encode
 from jaxsir.pricing.curves import zero_rate
 
 PROTOCOLS = ("standard", "he-lin")
@@ -22,6 +28,42 @@ class Day(NamedTuple):
     quotes: Quotes
     short_rate: float | None
     """Set if the model is not anchored."""
+
+
+class Entrant(NamedTuple):
+    """One model of a study."""
+
+    name: str
+    model: str | EquityModel
+    clock: bool
+
+    def start(self, quotes: Quotes) -> EquityModel:
+        return guess(self.model, quotes) if isinstance(self.model, str) else self.model
+
+    def fingerprint(self, quotes: Quotes) -> bytes:
+        """What a fit depends on beyond its name and jaxsir's code. A user's formulas show in their prices."""
+        start = self.start(quotes)
+        if all(part.is_builtin() for part in (start, *start.nested())):
+            return b"" if isinstance(self.model, str) else repr(encode(start)).encode()
+        space = Space(start, None, None)
+        declared = [(p.name, p.low, p.high, p.declared.scale, p.layers) for p in space.free]
+        moved = space.build(np.clip(space.start + 0.1 * space.sizes(space.start), space.low, space.high))
+        prices = [padded_prices(on_market(model, quotes, True), (quotes.contracts,), None) for model in (start, moved)]
+        return repr((encode(start), declared)).encode() + np.array(prices).tobytes()
+
+
+def entrants(models: Any, clock: bool) -> list[Entrant]:
+    found: dict[str, Entrant] = {}
+    for model in [models] if isinstance(models, str | EquityModel) else models:
+        if isinstance(model, str):
+            parse_name(model)
+        elif not isinstance(model, EquityModel):
+            raise TypeError(f"models holds a {type(model).__name__}: pass names, or equity models to start from.")
+        name = model if isinstance(model, str) else type(model).__name__
+        if name in found and not isinstance(model, str):
+            name = f"{name} {len(found) + 1}"
+        found[name] = Entrant(name, model, clock)
+    return list(found.values())
 
 
 def are_a_pair(protocol: str, first: dt.date, second: dt.date) -> bool:
@@ -40,20 +82,24 @@ def prepare(protocol: str, quotes: Quotes, curve: Any, dividend: Any) -> Day:
     return Day(dataclasses.replace(chosen, dividend=ZeroCurve(times=[1.0], rates=[float(paid)])), float(bill))
 
 
-def settings(name: str, day: Day) -> dict[str, Any]:
+def settings(entrant: Entrant, day: Day) -> dict[str, Any]:
     """The arguments of `calibrate`."""
     if day.short_rate is None:
         return {}
-    model = guess(name, day.quotes)
+    model = entrant.start(day.quotes)
     return {
         "anchor": False,
         "fixed": {f"rates.{model.rates.short_rate_field}": day.short_rate},
-        "correlated": model.is_lognormal and model.rates.is_random,  # as in all three models of He and Lin
+        "correlated": model.is_lognormal and model.rates.is_random and not entrant.clock,  # as in He and Lin
     }
 
 
-def carried_to(model: EquityModel, day: Day) -> EquityModel:
-    """The fitted parameters, with the next day's spot and rate."""
+def carried_to(model: EquityModel, first: Day, day: Day) -> EquityModel:
+    """The fitted parameters, with the next day's spot and rate, and the clock as it stands then."""
+    if (clock := model.motion.clock) is not None and first.quotes.date and day.quotes.date:
+        times = np.asarray(clock.times) - (day.quotes.date - first.quotes.date).days / DAYS_PER_YEAR
+        left = times > 0
+        model = model.replace(clock=clock.replace(times=times[left], speeds=clock.speeds[left]) if left.any() else None)
     if day.short_rate is not None:
         model = model.replace(rates=model.rates.replace(**{model.rates.short_rate_field: day.short_rate}))
     return on_market(model, day.quotes, anchor=day.short_rate is None)

@@ -19,22 +19,27 @@ from jaxsir._files import PathLike, write_whole
 from jaxsir._progress import progress
 from jaxsir.calibration import protocols
 from jaxsir.calibration.calibrate import calibrate
+from jaxsir.calibration.errors import errors as error_figures
 from jaxsir.calibration.objective import padded_prices
-from jaxsir.calibration.protocols import PROTOCOLS, Day
+from jaxsir.calibration.overview import without_nodes
+from jaxsir.calibration.protocols import PROTOCOLS, Day, Entrant
 from jaxsir.calibration.study_tables import Study, collect
 from jaxsir.market.panel import read_days
 from jaxsir.market.quotes import Quotes
 from jaxsir.methods.monte_carlo.method import as_key
-from jaxsir.models.registry import parse_name
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.batches import padded_call
+from jaxsir.pricing.implied_vol import implied_vol
 
-Task = tuple[str, Day, Day, list[int]]
+Task = tuple[Entrant, Day, Day, list[int]]
 
 
 def study(
     sources: Any,
-    models: Sequence[str] = ("bs", "heston", "heston+vasicek"),
+    models: Sequence[str | EquityModel] = ("bs", "heston", "heston+vasicek"),
     *,
     protocol: str = "standard",
+    clock: bool = False,
     curve: Any = None,
     dividend: Any = None,
     columns: Mapping[str, str] | None = None,
@@ -47,17 +52,17 @@ def study(
 
     Args:
         sources: as for `read_panel`, or its result.
-        models: names, as for `calibrate`.
+        models: names or starting points, as for `calibrate`. A starting point is listed under the name of its class.
         protocol: "standard" fits out-of-the-money quotes, anchored, as `jaxsir calibrate` does. "he-lin" follows He
             and Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days with spot/strike from 0.9 to 1.1 and
             worth 1/8 or more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's
             short rate. `BlackScholes` is correlated with a Gaussian rate.
+        clock: fit a clock with every model. On the next day each speed keeps its place in the calendar.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
         executor: runs the fits. With processes, use the "spawn" start method.
     """
-    names = list(dict.fromkeys([models] if isinstance(models, str) else models))
-    for name in names:
-        parse_name(name)
+    entrants = protocols.entrants(models, clock)
+    names = [entrant.name for entrant in entrants]
     if protocol not in PROTOCOLS or not names:
         raise ValueError(f"A study needs at least one model, and a protocol out of {', '.join(PROTOCOLS)}.")
     if protocol == "he-lin" and curve is None:
@@ -72,7 +77,7 @@ def study(
         if first.date and second.date and protocols.are_a_pair(protocol, first.date, second.date):
             try:
                 one, two = (protocols.prepare(protocol, quotes, curve, dividend) for quotes in (first, second))
-                tasks += [(name, one, two, seed) for name in names]
+                tasks += [(entrant, one, two, seed) for entrant in entrants]
             except ValueError as error:
                 failures.append(f"{first.date}: {error}")
     if not tasks:
@@ -83,7 +88,7 @@ def study(
     with progress("Fitting", len(tasks)) as advance:
         for task, result in _run(tasks, folder, executor):
             if isinstance(result, Exception):
-                failures.append(f"{task[1].quotes.date}, {task[0]}: {result}")
+                failures.append(f"{task[1].quotes.date}, {task[0].name}: {result}")
             else:
                 records.append(result)
             advance()
@@ -146,36 +151,47 @@ def _code_digest() -> bytes:
 
 def _digest(task: Task) -> str:
     """Of everything that the result depends on, the code included."""
-    name, *days, seed = task
-    digest = hashlib.sha256(_code_digest() + repr((name, seed, jax.config.read("jax_enable_x64"))).encode())
+    entrant, *days, seed = task
+    settings = entrant.name, entrant.clock, seed, jax.config.read("jax_enable_x64")
+    digest = hashlib.sha256(_code_digest() + repr(settings).encode() + entrant.fingerprint(days[0].quotes))
     for quotes, short_rate in days:
         digest.update(repr((quotes.date, quotes.spot, short_rate)).encode())
         numbers = quotes.table.select(
-            pl.col("expiry", "strike", "call", "price", "forward", "discount").cast(pl.Float64)
+            pl.col("expiry", "strike", "call", "price", "bid", "ask", "forward", "discount").cast(pl.Float64)
         )
         for array in (numbers.to_numpy(), *jax.tree.leaves((quotes.curve, quotes.dividend))):
             digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()[:32]
 
 
-def fit_and_test(name: str, first: Day, second: Day, seed: list[int]) -> dict[str, Any]:
-    """One model on one pair of days. It runs in a worker, so all that goes in and out is plain data."""
+def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: list[int]) -> dict[str, Any]:
+    """One model on one pair of days. It runs in a worker, so all that goes in and out can be pickled."""
     key = jax.random.wrap_key_data(jax.numpy.array(seed, np.uint32))
-    fit = calibrate(name, first.quotes, key=key, **protocols.settings(name, first), warn=False)
+    fit = calibrate(
+        entrant.model, first.quotes, clock=entrant.clock, key=key, **protocols.settings(entrant, first), warn=False
+    )
     later = second.quotes
-    prices = padded_prices(protocols.carried_to(fit.model, second), (later.contracts,), None)
+    prices = padded_prices(protocols.carried_to(fit.model, first, second), (later.contracts,), None)
     if not np.isfinite(prices).all():
         raise ValueError("The fitted model cannot price the next day's quotes.")
     errors = later.table.select(protocols.bucket(later.spot).alias("bucket"), error=(pl.col("price") - prices) ** 2)
     buckets = {name: errors.filter(bucket=name)["error"].mean() for name in ("otm", "atm", "itm")}
     return {
         "date": str(fit.date),
-        "model": name,
+        "model": entrant.name,
         "quotes_in": len(first.quotes),
         "quotes_out": len(later),
         "converged": fit.converged,
         "mse_in": fit.mse,
         "mse_out": errors["error"].mean(),
         **{f"mse_out_{name}": value for name, value in buckets.items()},
-        "parameters": dict(fit.parameters.select("name", "value").rows()),
+        "vol_points_in": error_figures(fit.residuals)["vol_points_rmse"],
+        "vol_points_out": _vol_points(later, prices),
+        "parameters": dict(without_nodes(fit.parameters).select("name", "value").rows()),
     }
+
+
+def _vol_points(quotes: Quotes, prices: np.ndarray) -> float:
+    terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
+    table = quotes.table.with_columns(model_price=prices, model_vol=padded_call(implied_vol, price=prices, **terms))
+    return error_figures(table)["vol_points_rmse"]

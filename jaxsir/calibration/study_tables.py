@@ -31,15 +31,16 @@ class Study:
     @property
     def parameters(self) -> pl.DataFrame:
         """Their mean values."""
-        return self._means(pl.exclude("date", "converged", "^quotes_.*$", "^mse_.*$").mean())
+        return self._means(pl.exclude("date", "converged", "^quotes_.*$", "^mse_.*$", "^vol_points_.*$").mean())
 
     @property
     def errors(self) -> pl.DataFrame:
-        """The mean of the daily mean squared errors, in and out of sample."""
+        """The mean of the daily mean squared errors, in and out of sample, and of the RMSE in volatility points."""
         return self._means(
             pl.len().cast(pl.Int64).alias("days"),
             pl.col("converged").sum().cast(pl.Int64),
             pl.col("mse_in", "mse_out").mean(),
+            pl.col("^vol_points_.*$").mean(),
         )
 
     @property

@@ -14,7 +14,7 @@ from jaxsir.calibration.optimisers import Point, best_of, projected_marquardt
 from jaxsir.calibration.search import Search
 from jaxsir.calibration.threads import side_by_side
 
-_ROUGH, _NEAR = 1e-7, 1e-8  # tolerances of the prices: to tell valleys apart, and to reach the bottom of one
+_ROUGH, _NEAR = 3e-6, 1e-7  # tolerances of the prices: to tell valleys apart, and to get near the bottom of one
 _FINALISTS = 3
 _RIVAL = 1.5  # on a sample, a loss within this factor of the best may prove the better one on all quotes
 
@@ -23,9 +23,13 @@ class ThoroughSearch(Search):
     thorough: ClassVar[bool] = True
 
     def _minimise(self, objective: Evaluator, x: np.ndarray, moving: np.ndarray) -> Point:
-        steps = self.max_steps or 300
-        near = projected_marquardt(objective.loosened(_NEAR), self.space, x, steps, moving, 1e-5)
-        return projected_marquardt(objective, self.space, near.x, steps, moving, 1e-6)
+        """The long way is gone on few strikes with rough prices. A large chain then stops once it has converged."""
+        space, steps = self.space, self.max_steps or 300
+        small = objective.sample() is objective
+        stages = [(objective, 1e-8)] if small else [(objective.thinned(), 1e-5), (objective, 1e-3)]
+        for stage, precision in stages:
+            x = projected_marquardt(stage.loosened(_NEAR), space, x, steps, moving, precision, finish=True).x
+        return projected_marquardt(objective, space, x, steps, moving, precision, finish=True)
 
     def _race(self, objective: Evaluator, starts: Iterable[np.ndarray], moving: np.ndarray, steps: int) -> list[Point]:
         """Some steps from each start. The best comes first."""
@@ -50,7 +54,7 @@ class ThoroughSearch(Search):
 
     def _final(self, objective: Evaluator, valleys: list[Point], moving: np.ndarray) -> Point:
         if len(valleys) > 1:
-            valleys = self._race(objective, (point.x for point in valleys), moving, 10)
+            valleys = self._race(objective.thinned(), (point.x for point in valleys), moving, 10)
         return self.polish(objective, valleys[0].x, moving)
 
     def _fit(self, objective: Evaluator, layers: Layers, on: frozenset[str], seeds: list[np.ndarray]) -> Point:

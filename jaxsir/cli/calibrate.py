@@ -1,21 +1,23 @@
 """`jaxsir calibrate`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxsir._names import DEFAULT_MODEL
 from jaxsir.cli import cache, options
 
 
 def calibrate(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="An option chain.")],
     model: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="bs or heston, optionally with +vasicek, +stochastic-mean, +drifting-mean, +cir or "
-            "+variance-linked. Repeat it to compare models.  [default: heston+vasicek]",
+            help=f"{options.EQUITY_NAMES} Repeat it to compare models.  [default: {DEFAULT_MODEL}]",
         ),
     ] = None,
     out: options.Out = None,
@@ -27,6 +29,7 @@ def calibrate(
     correlated: Annotated[
         bool, typer.Option("--correlated", help="Also fit the correlation of stock and rate.")
     ] = False,
+    clock: options.Clock = False,
     spot: options.Spot = None,
     date: options.Date = None,
     expiry: options.Expiry = None,
@@ -38,7 +41,13 @@ def calibrate(
     band: Annotated[float, typer.Option(help="Fit strikes with |ln(strike/forward)| <= BAND sqrt(years).")] = 0.6,
     side: Annotated[str, typer.Option(help="Fit these options: otm, calls, puts or all.")] = "otm",
     fix: options.Fix = None,
-    loss: options.Loss = "price",
+    loss: Annotated[
+        str | None,
+        typer.Option(
+            help="The unit of the errors: price, vol, smile, relative or spread.  "
+            "[default: price for bs and heston, smile for the others]"
+        ),
+    ] = None,
     robust: Annotated[bool, typer.Option("--robust", help="Let large errors count linearly.")] = False,
     starts: Annotated[int | None, typer.Option(help="How many starting points to polish.  [default: 3]")] = None,
     anneal: Annotated[bool, typer.Option("--anneal", help="Search by adaptive simulated annealing.")] = False,
@@ -46,8 +55,8 @@ def calibrate(
 ) -> None:
     """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
     import jaxsir as js
-    from jaxsir.calibration.starts import DEFAULT_MODEL, parse_name
-    from jaxsir.cli import summary
+    from jaxsir.cli import advice, summary
+    from jaxsir.models.registry import parse_name
 
     cache.keep_compiled_programs()
     held = None if rates is None else js.load_model(rates).short_rate
@@ -80,22 +89,26 @@ def calibrate(
         "fixed": fixed,
         "anchor": anchor,
         "rates": held,
+        "clock": clock,
         "loss": loss,
         "robust": robust,
         "warn": False,
     }
     settings |= {"starts": starts, "optimizer": js.AdaptiveAnnealing() if anneal else None}
     fits = {name: js.calibrate(name, quotes, correlated=name in linked, **settings) for name in names}
-    summary.finish(fits, quotes.warnings, out, report, summary.about(read, quotes) if as_json else None)
+    head = summary.about(read, quotes) if as_json else None
+    summary.finish(fits, quotes.warnings, out, report, head, functools.partial(advice.next_command, context))
 
 
-def _to_correlate(parts: dict[str, tuple[str, str]]) -> list[str]:
-    """Models whose rate has no noise of its own stay as they are, so that they can be compared with the others."""
-    if ("heston", "cir") in parts.values():
-        raise ValueError(
-            "No method converges for correlated heston+cir. Use heston+vasicek, or leave --correlated out."
-        )
-    names = [name for name, (_, rates) in parts.items() if rates not in ("", "variance-linked")]
+def _to_correlate(recipes: dict[str, Any]) -> list[str]:
+    """Models that cannot be correlated with their rate stay as they are, so that they can be compared with the others."""
+    names = [
+        name
+        for name, (equity, rates) in recipes.items()
+        if equity.kind.can_correlate() and rates is not None and not rates.kind.follows_variance
+    ]
     if not names:
-        raise ValueError("--correlated needs a model with a random rate of its own, such as heston+vasicek.")
+        raise ValueError(
+            "--correlated needs a model that has rho_sr, with a random rate of its own, such as heston+vasicek."
+        )
     return names

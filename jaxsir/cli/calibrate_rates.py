@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from jaxsir._names import STANDALONE_RATES
 from jaxsir.cli import cache, options
 
 
@@ -14,8 +15,7 @@ def calibrate_rates(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="vasicek (or hull-white), stochastic-mean, drifting-mean or cir. Repeat it to compare models.  "
-            "[default: vasicek]",
+            help=f"One of {', '.join(STANDALONE_RATES)}. Repeat it to compare models.  [default: vasicek]",
         ),
     ] = None,
     curve: Annotated[

@@ -7,10 +7,14 @@ from typing import Annotated
 import typer
 
 from jaxsir._files import check_writable
+from jaxsir._names import EQUITY, RATES
+
+EQUITY_NAMES = f"One of {', '.join(EQUITY)}, optionally with one of {', '.join('+' + name for name in RATES)}."
 
 Out = Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")]
 Report = Annotated[Path | None, typer.Option(help="Write an HTML page about the fit; of several, about the best.")]
 Loss = Annotated[str, typer.Option(help="The unit of the errors: price, vol, relative or spread.")]
+Clock = Annotated[bool, typer.Option("--clock", help="Also fit a business clock, with one speed for each expiry.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Fix = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a parameter.")]
 Spot = Annotated[float | None, typer.Option(help="Price of the underlying.")]

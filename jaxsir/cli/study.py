@@ -13,7 +13,7 @@ from jaxsir.cli.output import print_table, warn
 
 _TITLES = {
     "parameters": "Mean parameters",
-    "errors": "Mean squared errors, in and out of sample",
+    "errors": "Mean squared price errors and RMSE in volatility points, in and out of sample",
     "t_tests": "Paired t-tests on the daily errors; a negative difference favours the first model",
     "by_moneyness": "Out-of-sample errors by spot/strike: below 0.97, up to 1.03, and above",
 }
@@ -23,9 +23,13 @@ def study(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Chains of many days: files or folders.")],
     model: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Repeat it to compare models.  [default: bs, heston, heston+vasicek]"),
+        typer.Option(
+            metavar="NAME",
+            help=f"{options.EQUITY_NAMES} Repeat it to compare models.  [default: bs, heston, heston+vasicek]",
+        ),
     ] = None,
     protocol: Annotated[str, typer.Option(help="standard, or he-lin, which needs --curve.")] = "standard",
+    clock: options.Clock = False,
     curve: options.Curve = None,
     dividend: options.Dividend = None,
     column: options.Columns = None,
@@ -53,7 +57,7 @@ def study(
     if (folder := folder or cache.cache_folder("studies")) is None:
         warn("There is no cache folder, so this study will not resume if it is stopped. Pass --folder.")
     with _executor(scheduler) as executor:
-        result = js.study(files, **settings, folder=folder, executor=executor)
+        result = js.study(files, **settings, clock=clock, folder=folder, executor=executor)
     if out is not None:
         result.save(out)
     if as_json:

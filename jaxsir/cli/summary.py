@@ -1,7 +1,7 @@
 """What the commands that fit print."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import typer
 
 from jaxsir.calibration.errors import errors, label_of
 from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.overview import split
 from jaxsir.calibration.tables import to_json
 from jaxsir.cli.output import print_table, warn
 from jaxsir.market.log import describe
@@ -59,18 +60,22 @@ def finish(
     out: Path | None,
     report: Path | None,
     json_head: dict[str, Any] | None,
+    advise: Callable[[str, Fit], str | None] = lambda name, fit: None,
 ) -> None:
     """Warn, save the best fit, print all of them, and set the exit status.
 
     Args:
         shown: the warnings that the user has seen already.
         json_head: print JSON that starts with this, and not text.
+        advise: gives the last line, from the best fit and its name.
     """
     for name, fit in fits.items():
         for text in fit.warnings:
             if text not in shown:
                 warn(f"{name}: {text}")
-    best = min(fits, key=lambda name: (not fits[name].converged, fits[name].mse))
+    # Price errors would favour the fits that aim at them over better smiles.
+    measure = "vol_points_rmse" if any(fit.loss == "smile" for fit in fits.values()) else "mse"
+    best = min(fits, key=lambda name: (not fits[name].converged, errors(fits[name].residuals)[measure]))
     if out is not None:
         fits[best].save(out)
     if report is not None:
@@ -83,16 +88,22 @@ def finish(
         _print_fits(fits)
         if files := [str(path) for path in (out, report) if path is not None]:
             print(f"\nSaved {best} to {' and '.join(files)}.")
+        if advice := advise(best, fits[best]):
+            print(f"\n{advice}")
     if not all(fit.converged for fit in fits.values()):
         raise typer.Exit(NOT_CONVERGED)
 
 
 def _print_fits(fits: Mapping[str, Fit]) -> None:
-    cells = [{row["name"]: _cell(row) for row in fit.parameters.iter_rows(named=True)} for fit in fits.values()]
-    names = sorted(dict.fromkeys(name for column in cells for name in column), key=lambda name: "." in name)
+    tables = [split(fit.parameters) for fit in fits.values()]
+    cells = [{row["name"]: _cell(row) for row in listed.iter_rows(named=True)} | ranges for listed, ranges in tables]
+    names = list(dict.fromkeys(name for column in cells for name in column))
+    parts = list(dict.fromkeys(["", *(name.rpartition(".")[0] for name in names)]))
+    names.sort(key=lambda name: parts.index(name.rpartition(".")[0]))
     rows = [[name, *(column.get(name, "") for column in cells)] for name in names]
     measured = [errors(fit.residuals) for fit in fits.values()]
-    rows += [[""], *([label_of(key), *(f"{each[key]:.5g}" for each in measured)] for key in measured[0])]
+    rows += [[""], ["loss", *(fit.loss for fit in fits.values())]]
+    rows += [[label_of(key), *(f"{each[key]:.5g}" for each in measured)] for key in measured[0]]
     if all(fit.inside_spread is not None for fit in fits.values()):
         rows.append(["inside bid and ask", *(f"{fit.inside_spread:.1%}" for fit in fits.values())])
     rows.append(["converged", *("yes" if fit.converged else "NO" for fit in fits.values())])
@@ -107,6 +118,7 @@ def _as_json(name: str, fit: Fit) -> dict[str, Any]:
     details = {"parameters": fit.parameters.to_dicts(), "warnings": fit.warnings, "model": encode(fit.model)}
     return {
         "name": name,
+        "loss": fit.loss,
         "converged": fit.converged,
         "inside_spread": fit.inside_spread,
         **errors(fit.residuals),

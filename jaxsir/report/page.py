@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from jaxsir._files import PathLike, check_writable, write_whole
 from jaxsir.calibration.errors import errors, label_of
 from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.overview import split, without_nodes
 from jaxsir.market.html import html_list, html_table
-from jaxsir.report.plots import plot_curve, plot_quotes, plot_residuals, plot_smiles
+from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
@@ -36,6 +37,8 @@ def write_report(fit: Fit, path: PathLike) -> None:
     if fit.inside_spread is not None:
         figures["prices inside bid and ask"] = f"{fit.inside_spread:.1%}"
     day = f" of {fit.date}" if fit.date else ""
+    listed, ranges = split(fit.parameters)
+    correlations = without_nodes(fit.correlations) if ranges else fit.correlations
     parts = [
         f"<h1>{title}</h1>",
         f"<p>{len(fit.residuals):,} quotes{day}, with the loss “{escape(fit.loss)}”. "
@@ -43,14 +46,17 @@ def write_report(fit: Fit, path: PathLike) -> None:
         html_list(fit.warnings, "warnings"),
         html_table(pl.DataFrame({"error": list(figures), "value": list(figures.values())})),
         "<h2>Parameters</h2>",
-        html_table(fit.parameters),
+        html_table(listed),
+        html_list([f"{name}: {text}" for name, text in ranges.items()]),
         "<p>The standard errors are linearised, and assume a right model and independent quote errors. Where the "
         "errors below form a pattern, the model is not right, and they are too small. Their correlations:</p>",
-        html_table(fit.correlations.with_columns(pl.col(pl.Float64).round(2))),
+        html_table(correlations.with_columns(pl.col(pl.Float64).round(2))),
     ]
     if "model_vol" in fit.residuals.columns:
         parts += ["<h2>Smiles</h2>", _image(plot_smiles, fit), "<h2>Errors</h2>", _image(plot_residuals, fit)]
         parts += [html_table(fit.errors_by("expiry")), html_table(fit.errors_by("moneyness"))]
+        if fit.model.motion.clock is not None:
+            parts += ["<h2>Clock</h2>", _image(plot_clock, fit)]
         parts += ["<h2>Curve</h2>", _image(plot_curve, fit)]
     else:
         parts += ["<h2>Quotes</h2>", _image(plot_quotes, fit), html_table(fit.residuals)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxsir.calibration.fit import Fit
 from jaxsir.numerics.batches import padded_call
@@ -94,6 +95,21 @@ def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
     axes.plot(fine, 100 * zero_rate(fit.model, fine), color=MODEL, label="Model")
     axes.set(xlabel="Maturity (years)", ylabel="Zero rate (%)")
     axes.legend()
+    return figure
+
+
+def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
+    """The speed of business time up to each node of the clock. At 1 it keeps pace with the calendar."""
+    clock, figure = fit.model.motion.clock, _canvas(figure, 8, 3.5)
+    axes, days = figure.add_subplot(), 365 * np.asarray(clock.times)
+    axes.stairs(clock.speeds, np.r_[0.0, days], baseline=None, color=MODEL, linewidth=1.5)
+    axes.axhline(1.0, color="grey", linewidth=0.8)
+    axes.set_xscale("symlog", linthresh=10)
+    axes.set(xlabel="Days from today", ylabel="Speed", yscale="log", xlim=(0, max(days[-1], 1.0)))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_minor_formatter(NullFormatter())
     return figure
 
 

@@ -1,0 +1,49 @@
+"""The command to try after a fit that leaves most quotes outside the spread."""
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+import typer
+
+from jaxsir._names import EQUITY
+from jaxsir.calibration.advice import carries_clock, richest_model
+from jaxsir.calibration.fit import Fit
+
+# These belong to one model, or would replace its files.
+_NOT_CARRIED = ("model", "clock", "loss", "fix", "correlated", "anchor", "anneal", "starts", "out", "report")
+
+
+def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
+    """One line that ends in a command, which reads and selects the quotes as the last one did."""
+    if fit.inside_spread is None or fit.inside_spread >= 0.5:
+        return None
+    given, expiries = context.params, fit.residuals["expiry"].to_numpy()
+    names = list(EQUITY)
+    current = name.partition("+")[0].strip().lower().replace("_", "-")
+    better = max(richest_model(expiries) or names[0], current if current in names else names[0], key=names.index)
+    held_to_calendar = given["rates"] is not None and fit.model.rates.dynamics.follows_variance
+    changes: dict[str, Any] = {"model": [better], "clock": carries_clock(better, expiries) and not held_to_calendar}
+    unhindered = not given["fix"] and given["loss"] in (None, "smile") and given["anchor"] and given["starts"] != 1
+    if better == current and given["clock"] >= changes["clock"] and unhindered:
+        changes["band"] = float(f"{given['band'] / 2:.2g}")  # no richer model is left, so ask less of this one
+    settings = {key: value for key, value in given.items() if key not in _NOT_CARRIED} | changes
+    command = shlex.join(["jaxsir", "calibrate", *_arguments(context, settings)])
+    return f"Only {fit.inside_spread:.0%} of the prices are inside bid and ask. Try next: {command}"
+
+
+def _arguments(context: typer.Context, settings: Mapping[str, Any]) -> list[str]:
+    """The words that give the command these settings."""
+    words = []
+    for option in context.command.params:
+        value = settings.get(option.name or "")
+        if value is None or value == option.default:
+            continue
+        if option.param_type_name == "argument":
+            words.append(str(value))
+        elif isinstance(value, bool):
+            words.append((option.opts if value else option.secondary_opts)[0])
+        else:
+            for one in value if isinstance(value, list | tuple) else [value]:
+                words += [option.opts[0], str(one)]
+    return words
