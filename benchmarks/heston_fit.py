@@ -33,13 +33,17 @@ def whole_process(*arguments: object, **environment: str) -> Timing:
     return Timing(seconds, seconds, json.loads(output.stdout), peak_memory(resource.RUSAGE_CHILDREN))
 
 
+def whole_days() -> js.Quotes:
+    """Without the symbols every expiry is a whole number of days, as QuantLib needs."""
+    frame = pl.read_csv(CHAIN, infer_schema=False).drop("optionroot")
+    return js.read_quotes(frame).select(days=(7, None), side="otm", band=0.6)
+
+
 def rows() -> Iterator[Row | str]:
     if not CHAIN.exists():
         yield line(f"The Heston fit needs {CHAIN.name} in ../shared/market/historicaloptiondata")
         return
-    # Without the symbols every expiry is a whole number of days, as QuantLib needs.
-    frame = pl.read_csv(CHAIN, infer_schema=False).drop("optionroot")
-    quotes = js.read_quotes(frame).select(days=(7, None), side="otm", band=0.6)
+    quotes = whole_days()
     start = js.Heston(spot=quotes.spot, rates=0.0, **dict(zip(NAMES, START, strict=True)))
     ours = measure(functools.partial(js.calibrate, start, quotes, starts=1))
     days, *curves = peer.market(quotes.spot, quotes.table)

@@ -1,5 +1,6 @@
 """QuantLib, set up for the same work as ours. Nothing here imports jaxsir."""
 
+import functools
 import itertools
 import timeit
 from collections.abc import Callable, Iterator, Sequence
@@ -102,22 +103,42 @@ def heston_fitter(
     """A function that fits Heston to out-of-the-money quotes by price, and returns the MSE and the parameters."""
     days, rates, dividends = market(spot, table)
     model = ql.HestonModel(heston_process(spot, rates, dividends, start))
-    pricing, initial, helpers = HESTON_ENGINES[engine](model), model.params(), []
-    for day, strike, vol in zip(days, table["strike"], table["implied_vol"], strict=True):
-        terms = (
-            ql.Period(int(day), ql.Days),
-            ql.NullCalendar(),
-            spot,
-            strike,
-            ql.QuoteHandle(ql.SimpleQuote(vol)),
-        )
-        helpers.append(ql.HestonModelHelper(*terms, rates, dividends, ql.BlackCalibrationHelper.PriceError))
-        helpers[-1].setPricingEngine(pricing)
+    pricing, initial = HESTON_ENGINES[engine](model), model.params()
+    helpers = _helpers(spot, table, days, rates, dividends, pricing, ql.BlackCalibrationHelper.PriceError)
 
     def run() -> tuple[float, list[float]]:
-        model.setParams(initial)
-        model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(500, 50, 1e-8, 1e-8, 1e-8))
-        mse = float(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
-        return mse, [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]
+        return _fitted(model, initial, helpers), [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]
 
     return run
+
+
+def bates_model(spot: float, rates: Any, dividends: Any, parameters: Sequence[float]) -> Any:
+    """`parameters` are those of `heston_process`, then the intensity, mean and deviation of the jumps."""
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    return ql.BatesModel(ql.BatesProcess(rates, dividends, quote, *map(float, parameters)))
+
+
+def bates_fitter(spot: float, table: Any, start: Sequence[float], order: int) -> Callable[[], float]:
+    """A function that fits Bates's model by implied volatility, and returns the mean squared error in that."""
+    days, rates, dividends = market(spot, table)
+    model = bates_model(spot, rates, dividends, start)
+    error = ql.BlackCalibrationHelper.ImpliedVolError
+    helpers = _helpers(spot, table, days, rates, dividends, ql.BatesEngine(model, order), error)
+    return functools.partial(_fitted, model, model.params(), helpers)
+
+
+def _helpers(
+    spot: float, table: Any, days: np.ndarray, rates: Any, dividends: Any, engine: Any, error: int
+) -> list[Any]:
+    helpers = []
+    for day, strike, vol in zip(days, table["strike"], table["implied_vol"], strict=True):
+        terms = ql.Period(int(day), ql.Days), ql.NullCalendar(), spot, strike, ql.QuoteHandle(ql.SimpleQuote(vol))
+        helpers.append(ql.HestonModelHelper(*terms, rates, dividends, error))
+        helpers[-1].setPricingEngine(engine)
+    return helpers
+
+
+def _fitted(model: Any, initial: Any, helpers: Sequence[Any]) -> float:
+    model.setParams(initial)
+    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(500, 50, 1e-8, 1e-8, 1e-8))
+    return float(np.mean([helper.calibrationError() ** 2 for helper in helpers]))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from tests import smiles
 from tests import support as s
 
 pytestmark = pytest.mark.slow
@@ -20,6 +21,7 @@ SINGLE = {
     "swaption": (s.STOCHASTIC_MEAN, js.Swaption(strike=0.04, expiry=2.0, tenor=5.0, period=1.0), js.Analytic()),
     "cir cap": (s.CIR, js.Cap(strike=0.04, start=0.5, maturity=3.0, period=0.5), js.Analytic()),
     "fourier": (s.heston(rates=s.CIR), OPTIONS, js.Fourier()),
+    "jumps, two factors and a clock": (smiles.richest(), OPTIONS, js.Fourier()),
     "moment matching": (CORRELATED, OPTIONS, js.MomentMatching()),
     "kim-kunitomo": (CORRELATED, OPTIONS, js.KimKunitomo()),
     "monte carlo": (s.heston(rates=s.VASICEK), OPTIONS, MONTE_CARLO),

@@ -1,9 +1,12 @@
+import ast
 import doctest
+import graphlib
 import importlib
 import os
 import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +28,21 @@ def test_importing_switches_to_float64_and_loads_nothing_heavy():
 
 def test_every_exported_name_exists():
     assert all(getattr(js, name) for name in js.__all__)
+
+
+def test_no_files_import_each_other_even_for_types():
+    root, imports = Path(js.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        name = ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__")
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        imports[name] = [(node.module, alias.name) for node in nodes for alias in node.names]
+    graph = {
+        name: {f"{module}.{member}" if f"{module}.{member}" in imports else module for module, member in found}
+        - {"jaxsir"}
+        for name, found in imports.items()
+    }
+    assert "jaxsir.models.base" in graph["jaxsir.models.rates.gaussian"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError
 
 
 @pytest.mark.slow

@@ -11,6 +11,8 @@ import typer
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from jaxsir._names import RATES
+from jaxsir.calibration.starts import guess
 from jaxsir.cli import app
 from jaxsir.models.storage import encode
 from tests import support as s
@@ -18,11 +20,18 @@ from tests import support as s
 SAVED = s.ROOT / "tests" / "saved"
 RESULTS = ("Estimate", "Fit", "Greeks", "Paths", "Quotes", "RateQuotes", "Study")  # read by users, never built
 
+# These defaults now depend on the model. For every model of the first release they are what they were.
+BY_MODEL = {"*loss='price'": "*loss=None", "--loss=price": "--loss=None"}
+
+
+def shown(default):
+    return "MISSING" if default is dataclasses.MISSING else repr(default)
+
 
 def arguments(function):
     """Each as "name" or "name=default", after a "*" if it is keyword-only."""
     return [
-        ("*" if p.kind is p.KEYWORD_ONLY else "") + p.name + ("" if p.default is p.empty else f"={p.default!r}")
+        ("*" if p.kind is p.KEYWORD_ONLY else "") + p.name + ("" if p.default is p.empty else f"={shown(p.default)}")
         for p in inspect.signature(function).parameters.values()
     ]
 
@@ -46,10 +55,17 @@ def test_the_released_interface_is_still_there():
     released, today = json.loads((SAVED / "interface.json").read_text()), interface()
     assert sorted(today) == sorted(released), "A new name must be added to the record, and none may go."
     for name, old in released.items():
-        assert [entry for entry in old if entry not in today[name]] == [], name
+        assert [entry for entry in old if entry not in today[name] and BY_MODEL.get(entry) not in today[name]] == [], (
+            name
+        )
         assert [entry for entry in today[name] if entry not in old and "=" not in entry and entry[0] != "."] == [], name
         before, now = ([entry for entry in each if entry[0] not in "*-."] for each in (old, today[name]))
         assert now[: len(before)] == before, name
+
+
+@pytest.mark.parametrize("name", ["bs", "heston", *(f"heston+{rates}" for rates in RATES)])
+def test_the_released_models_are_still_fitted_by_price(name):
+    assert guess(name, js.read_quotes(s.chain(s.black_scholes()))).default_loss == "price"
 
 
 def test_the_version():

@@ -61,7 +61,7 @@ class Chart(eqx.Module):
         if self.squeeze is not None:
             pivot, share = self.squeeze.about(leaves)
             leaves[self.squeeze.leaf] = pivot + share * (leaves[self.squeeze.leaf] - pivot)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def padded(self) -> "Chart":
         model = padded_nodes(self.model)

@@ -84,7 +84,7 @@ class Evaluator:
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals and their Jacobian. The residuals are NaN wherever either cannot be computed.
 
-        They are those of the quotes, with a zero or nothing for a quote without weight, and then two for each parameter.
+        First come those of the quotes, among zeros for padding, and then two for each parameter.
         """
         results = side_by_side(lambda part: part.linearise(x), self._parts)
         count = len(self._parts[0].weights)

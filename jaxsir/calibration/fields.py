@@ -103,4 +103,4 @@ def with_values(model: Any, parameters: Collection[Parameter], values: Any) -> A
             leaves[p.leaf] = value
         else:
             leaves[p.leaf] = np.where(np.arange(len(leaves[p.leaf])) == p.node, value, leaves[p.leaf])
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

@@ -53,7 +53,7 @@ class Objective(eqx.Module):
         )
         chart = space.chart.padded()
         resting = np.array([p.declared.rests_at or 0.0 for p in space.free])
-        stiffness = _STIFFNESS * (resting > 0) / math.sqrt(max(np.count_nonzero(resting), 1))
+        stiffness = _STIFFNESS * (resting > 0) / math.sqrt(np.count_nonzero(resting) or 1)
         previous, pull, rest, stiffness = (
             np.pad(x, (0, chart.width - len(x))) for x in (*loss.anchor(space), resting, stiffness)
         )

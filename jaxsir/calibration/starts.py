@@ -26,8 +26,14 @@ def outline(quotes: Quotes) -> Outline:
     variances = np.clip(central["implied_vol"].to_numpy() ** 2, 1e-3, 4.0)
     zero = (-central["discount"].log() / central["expiry"]).to_numpy()
     skew = table.select(pl.cov("k", "implied_vol")).item() or 0.0
-    numbers = np.median(zero[:3]), zero[-1], variances[0], variances[-1], np.median(variances)
-    return Outline(*map(float, numbers), skew > 0)
+    return Outline(
+        short_rate=float(np.median(zero[:3])),
+        long_rate=float(zero[-1]),
+        short_variance=float(variances[0]),
+        long_variance=float(variances[-1]),
+        typical_variance=float(np.median(variances)),
+        rising_skew=skew > 0,
+    )
 
 
 def _declared_guess(declared: Declaration, market: Outline) -> Any:

@@ -101,7 +101,7 @@ def calibrate(
 
 
 def _to_correlate(recipes: dict[str, Any]) -> list[str]:
-    """Models that cannot be correlated with their rate stay as they are, so that they can be compared with the others."""
+    """Models that cannot be correlated with their rate stay as they are, for comparison with the others."""
     names = [
         name
         for name, (equity, rates) in recipes.items()

@@ -56,7 +56,7 @@ class System(eqx.Module):
         return 0.0 if self.rate is None else self.rate.value(rate)
 
     def own_log_bond(
-        self, rate: Any, variances: tuple[Array, ...], life: Real, wait: Real | None = None, horizon: Real = 0.0
+        self, rate: Any, variances: tuple[Any, ...], life: Real, wait: Real | None = None, horizon: Real = 0.0
     ) -> Real:
         """As `Factor.log_bond`, for `own_rate`."""
         if self.beta is not None:

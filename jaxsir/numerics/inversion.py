@@ -167,7 +167,7 @@ def _with_gradient(cumulant: Cumulant, moved: list[int], z: Array) -> tuple[list
     leaves, structure = jax.tree.flatten(cumulant)
 
     def at(copies: dict[int, Array]) -> Array:
-        return structure.unflatten([copies.get(i, leaf) for i, leaf in enumerate(leaves)])(z)
+        return jax.tree.unflatten(structure, [copies.get(i, leaf) for i, leaf in enumerate(leaves)])(z)
 
     log, backward = jax.vjp(at, {i: jnp.broadcast_to(leaves[i], z.shape) for i in moved})
     f = once(exp(once(log)))

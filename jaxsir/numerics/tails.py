@@ -34,7 +34,7 @@ class Lookahead(NamedTuple):
 
     @classmethod
     def of(cls, cumulant: Cumulant, variance: Array, tolerance: Array) -> "Lookahead":
-        u = _RUNGS[None] / jnp.sqrt(jnp.maximum(variance, 1e-30))
+        u = jnp.asarray(_RUNGS, variance.dtype)[None] / jnp.sqrt(jnp.maximum(variance, 1e-30))
         sizes = jnp.sqrt(abs2(cumulant.transform(0.5 - 1j * u)))
         sizes = jnp.where(sizes <= 1, sizes, 0.0)  # a formula may overflow far beyond where it matters
         returns = (sizes > 2 * lax.cummin(sizes, axis=1)) & (sizes > jnp.pi * u * tolerance)

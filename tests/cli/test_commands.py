@@ -1,5 +1,6 @@
 import io
 import json
+import shlex
 import subprocess
 import sys
 
@@ -67,6 +68,24 @@ def test_a_saved_fit_reprices_a_book(run, tmp_path):
     book = pl.read_csv(io.StringIO(out))
     assert_allclose(book.select("price", "value").row(0), np.array([1, -3]) * quote["model_price"], rtol=1e-12)
     assert book["gamma"][0] > 0
+
+
+def test_a_poor_fit_ends_with_a_command_that_reads_the_same_quotes(run, tmp_path):
+    (tmp_path / "my chain.csv").write_bytes(CHAIN.read_bytes())
+    status, out, _ = run("calibrate", "my chain.csv", "--model", "bs", "--min-days", "20", "--out", "fit.json")
+    words = shlex.split(out.splitlines()[-1].partition("Try next: ")[2])
+    assert (status, words[0]) == (0, "jaxsir")
+    assert words[1:] == ["calibrate", "my chain.csv", "--model", "double-heston-jumps", "--clock", "--min-days", "20.0"]
+
+
+@pytest.mark.slow
+def test_a_clock_is_summed_up_and_the_loss_is_named(run):
+    status, out, _ = run("calibrate", CHAIN, "--model", "bs", "--model", "bates", "--clock", "--out", "fit.json")
+    rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line.strip()}
+    assert (status, rows["loss"], rows["Saved"][0]) == (0, ["price", "smile"], "bates")
+    assert "values)" in rows["clock.speeds"]
+    assert "speeds[" not in out
+    assert "Try next" not in out
 
 
 def test_a_book_in_years_written_to_a_file(run, tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsir as js
+from tests.smiles import CLOCK, EXPONENTIAL, FAST, NORMAL, double_heston
 from tests.support import CIR, LINKED, VASICEK, black_scholes, heston
 
 CALL = js.European(strike=100.0, expiry=1.0)
@@ -27,6 +28,18 @@ CALL = js.European(strike=100.0, expiry=1.0)
         (lambda: heston(rho=-1.1), "between -1 and 1"),
         (lambda: heston(rates=VASICEK, rho_sr=0.8), r"rho is -0.7 and Heston.rho_sr is 0.8.*at most 1"),
         (lambda: heston(rates=LINKED, rho_sr=0.1), "Leave rho_sr out"),
+        (lambda: EXPONENTIAL.replace(up_mean=1.0), "ExponentialJumps.up_mean is 1.0: .*below 1"),
+        (lambda: EXPONENTIAL.replace(down_mean=-0.1), "down_mean is -0.1: .*size of a fall"),
+        (lambda: EXPONENTIAL.replace(up_probability=1.2), "up_probability is 1.2: .*between 0 and 1"),
+        (lambda: NORMAL.replace(intensity=-1), "NormalJumps.intensity is -1.0: .*zero or more"),
+        (lambda: js.Clock(times=[2, 1], speeds=[1, 1]), r"Clock.times\[1\] is 1.0: times must increase"),
+        (lambda: js.Clock(times=[1, 2], speeds=[1]), "2 times and 1 speeds"),
+        (lambda: js.Clock(times=[1], speeds=[-1]), r"Clock.speeds\[0\] is -1.0"),
+        (lambda: js.Clock(times=1.0, speeds=1.0), "at least one node"),
+        (lambda: heston(jumps=0.5), "Heston.jumps is of type float: it must be NormalJumps"),
+        (lambda: heston(rates=LINKED, clock=CLOCK), "Leave the clock out"),
+        (lambda: double_heston(fast=None), "DoubleHeston.fast is of type NoneType: it must be Variance"),
+        (lambda: double_heston(spot=[1, 2], fast=FAST.replace(xi=[1, 2, 3])), r"spot \(2,\).*fast \(3,\)"),
         (lambda: CIR.replace(r0=-0.01), "CIR.r0"),
         (lambda: js.ZeroCurve(times=[2, 1], rates=[0, 0]), r"times\[1\] is 1.0: times must increase"),
         (lambda: js.ZeroCurve(times=[1, 2], rates=[0]), "2 times and 1 rates"),
@@ -72,6 +85,7 @@ def test_arguments_are_keyword_only_and_fields_immutable():
     "build",
     [
         lambda x: black_scholes(sigma=x),
+        lambda x: black_scholes(clock=js.Clock(times=[0.5, 0.5 + x], speeds=[1.0, 2.0])),
         lambda x: black_scholes(rates=VASICEK.replace(eta=x)),
         lambda x: black_scholes(rates=js.ZeroCurve(times=[0.1, 0.1 + x], rates=[0.01, 0.02])),
         lambda x: black_scholes(rates=VASICEK, rho_sr=x - 1),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsir as js
+from tests.smiles import NORMAL, richest
 from tests.support import CIR, CURVE, DRIFTING_MEAN, LINKED, STOCHASTIC_MEAN, VASICEK, black_scholes, heston
 
 
@@ -12,6 +13,7 @@ from tests.support import CIR, CURVE, DRIFTING_MEAN, LINKED, STOCHASTIC_MEAN, VA
     "model",
     [
         CIR,
+        richest(jumps=NORMAL),
         DRIFTING_MEAN,
         black_scholes(sigma=[0.1, 1 / 3], rates=STOCHASTIC_MEAN, rho_sr=0.0),
         heston(rates=js.Shifted(rates=LINKED, curve=CURVE), dividend=CURVE),

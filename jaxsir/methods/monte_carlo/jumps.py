@@ -31,7 +31,8 @@ class Leap(NamedTuple):
     weight: Real = 1.0
 
     def then(self, other: "Leap") -> "Leap":
-        return Leap(*(a + b for a, b in zip(self[:3], other[:3], strict=True)), self.weight * other.weight)
+        sums = (a + b for a, b in zip(self, other, strict=True))
+        return Leap(*sums)._replace(weight=self.weight * other.weight)
 
 
 def sources(motion: Motion) -> list[Jumps]:

@@ -40,10 +40,11 @@ def as_key(value: Any) -> Array:
 
 
 class MonteCarlo(Method):
-    """Simulation, for every built-in model and every contract without early exercise. `estimate` reports the standard error.
+    """Simulation, for every built-in model and every contract without early exercise.
 
     Gaussian factors take exact steps. Square-root factors use the quadratic-exponential scheme of Andersen (2008),
-    whose bias stays small when the Feller condition fails. The standard error does not include that bias.
+    whose bias stays small when the Feller condition fails. `estimate` reports the standard error, which does
+    not include that bias. Jumps are drawn exactly, given the variance.
 
     The same key gives the same random numbers whatever the parameters, and one set of paths serves all strikes. Paths
     run in chunks, so memory does not grow with their number, for gradients too.

@@ -27,7 +27,7 @@ class BlackScholes(AffineModel):
     26.1100
     """
 
-    rho_sr: Real | None = rate_correlation()  # type: ignore[misc]
+    rho_sr: Real = rate_correlation()  # type: ignore[misc]
     sigma: Real = parameter(NONNEGATIVE, bounds=(0.0, 5.0), guess=lambda market: market.typical_variance**0.5)
     jumps: Jumps | None = jumps_field()
     clock: Clock | None = clock_field()

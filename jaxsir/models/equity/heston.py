@@ -61,9 +61,12 @@ class Heston(AffineModel):
     joint_domains: ClassVar = {("rho", "rho_sr"): _COEXIST}
 
     @property
+    def variance(self) -> SquareRootProcess:
+        return SquareRootProcess(self.v0, self.kappa, self.theta, self.xi)
+
+    @property
     def motion(self) -> Motion:
-        factor = VarianceFactor(SquareRootProcess(self.v0, self.kappa, self.theta, self.xi), self.rho)
-        return Motion(factors=(factor,), jumps=self.jumps, clock=self.clock)
+        return Motion(factors=(VarianceFactor(self.variance, self.rho),), jumps=self.jumps, clock=self.clock)
 
     @property
     def default_loss(self) -> str:

@@ -22,7 +22,7 @@ class VarianceFactor(eqx.Module):
 class Motion(eqx.Module):
     """A constant volatility or some independent variance factors, plus jumps, all on one clock."""
 
-    sigma: Real | None = None
+    sigma: Real = None
     factors: tuple[VarianceFactor, ...] = ()
     jumps: Jumps | None = None
     clock: Clock | None = None
