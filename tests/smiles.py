@@ -68,7 +68,7 @@ def by_quadrature(log_moment, forward, strikes, top=6000.0):
     terms = np.exp(log_moment(0.5 + 1j * u)) / (u**2 + 0.25)
     assert np.abs(terms[-1000:]).max() * top < 1e-12, "the reference needs a longer range"
     phases = np.exp(-1j * np.outer(np.log(strikes / forward), u))
-    return forward - np.sqrt(forward * strikes) / np.pi * (phases * terms).real @ weights
+    return forward - np.sqrt(forward * strikes) / np.pi * ((phases * terms).real @ weights)
 
 
 def merton_series(forward, strikes, t, sigma, jumps):

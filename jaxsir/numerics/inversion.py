@@ -275,6 +275,10 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array, tolerance: Array) -> t
         u = h * nodes
         z, end = 0.5 - 1j * u, u[:, last][:, -1:]
         groups = [once(f) for f in _integrands(task, prepared, z, len(task.derivatives))]
+        if ahead is not None:
+            # Where it no longer matters, a formula of unknown make may overflow, or take the logarithm of zero.
+            spent = (carry.tail <= tolerance) | (abs2(groups[0][0]) < jnp.finfo(u.dtype).tiny ** 0.5)
+            groups = [jnp.where(spent[None], 0.0, f) for f in groups]
         kept = jnp.ones((1, 1)) if decay is Decay.STEADY else taper(nodes / limit)
         sums = [_block_sum((kept / (u**2 + 0.25))[None] * f, table, carry.phase) for f in groups]
         if decay is Decay.STEADY:

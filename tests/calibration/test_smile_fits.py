@@ -73,9 +73,9 @@ def test_the_smile_loss_discounts_a_quote_with_a_wide_spread():
 
 
 def test_a_thin_chain_names_a_smaller_model():
-    fit = js.calibrate("bs", quotes_of(s.black_scholes(), strikes=2), clock=True)
-    assert "7 free parameters need at least 22 quotes, and there are 12 at 6" in fit.warnings[0]
-    assert "such as bs, without a clock" in fit.warnings[0]
+    fit = js.calibrate("bs", s.quietly(quotes_of, s.black_scholes(), strikes=2), clock=True)
+    assert "7 free parameters need at least 22 quotes, and there are 12 at 6" in fit.warnings[-1]
+    assert "such as bs, without a clock" in fit.warnings[-1]
 
 
 @pytest.mark.parametrize(

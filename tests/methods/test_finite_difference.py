@@ -163,3 +163,12 @@ def test_expiry_today():
     for kind in (js.European, js.American):
         value = js.price(s.black_scholes(), kind(strike=[90.0, 100.0, 110.0], expiry=0.0), DEFAULT)
         assert_allclose(value, [10, 0, 0], atol=1e-12)
+
+
+def test_bonds_of_several_maturities():
+    times = np.array([0.5, 2.0, 10.0])
+    assert_allclose(
+        js.price(s.VASICEK, js.ZeroBond(maturity=times), js.FiniteDifference()),
+        js.discount(s.VASICEK, times),
+        rtol=1e-6,
+    )

@@ -170,12 +170,12 @@ def _at_least(value: Array, exercise: Array, t: Array) -> Array:
     return jnp.where((t == 0) | (value < payoff), payoff, value)
 
 
-def _bond_ratio(resolution: Resolution, law: Any, _: list[Array], __: None) -> Array:
-    """The grid's bond over the model's own."""
-    system, t = law
+def _bond_ratio(resolution: Resolution, law: Any, points: list[Array], _: None) -> Array:
+    """The grid's bond over the model's own, which is the same at all points."""
+    (system, t), ones = law, jnp.ones_like(points[0])[None]
     if (factor := line_factor(system)) is None:
-        return jnp.ones((1, 1))
+        return ones
     y = factor.grid(8 * resolution.factor + 1, t)  # one dimension is cheap
     drift, diffusion = (x[:, None] for x in factor.coefficients(y))
     operator = generator(y, drift, diffusion**2, (system.own_rate(y, (y,)) - _yield(system, t))[:, None])
-    return interpolate(y, evolve(operator, jnp.ones_like(drift), t, 4 * resolution.steps), factor.initial())[None]
+    return ones * interpolate(y, evolve(operator, jnp.ones_like(drift), t, 4 * resolution.steps), factor.initial())

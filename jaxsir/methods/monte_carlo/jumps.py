@@ -34,6 +34,19 @@ class Leap(NamedTuple):
         sums = (a + b for a, b in zip(self, other, strict=True))
         return Leap(*sums)._replace(weight=self.weight * other.weight)
 
+    def weigh(self, amounts: Array) -> Array:
+        """The payoffs of the paths, along the first axis, with their weights.
+
+        Only the distance from the mean of the other paths is weighted. That changes no expectation, and keeps the
+        level of the payoff out of the noise of the derivatives.
+        """
+        if jnp.ndim(self.weight) == 0:
+            return amounts
+        weight = self.weight.reshape(-1, *[1] * (amounts.ndim - 1))
+        total, count = (x.sum(0) - x for x in (weight * amounts, weight))
+        others = lax.stop_gradient(total / jnp.maximum(count, 1.0))
+        return others + weight * (amounts - others)
+
 
 def sources(motion: Motion) -> list[Jumps]:
     return [jumps for jumps in (motion.jumps, *(factor.jumps for factor in motion.factors)) if jumps is not None]

@@ -103,7 +103,7 @@ class MonteCarlo(Method):
 
     def _jump_controls(self, system: System, jumps: Leap) -> list[Array]:
         """Not the jumps' factor on the stock, whose variance can be infinite."""
-        return [jumps.weight - 1, jumps.weight * jumps.surprise] if self.controls and sources(system.motion) else []
+        return [jumps.weight * jumps.surprise] if self.controls and sources(system.motion) else []
 
     def _option(self, model: EquityModel, contract: Any) -> Estimate:
         """Everything is in units of the prepaid forward, and the curves only scale the strike."""
@@ -169,7 +169,7 @@ class MonteCarlo(Method):
                 at_scale = lambda scale: discounted(paths._replace(stock=scale * paths.stock))  # noqa: E731
                 amounts = _smooth_in_scale(at_scale, model.spot / run.model.spot, last.variance_integral.mean())
                 controls += [diffusion - 1] * self.controls + self._jump_controls(run.system, jumps)
-                return (amounts.T * jumps.weight).T, controls
+                return jumps.weigh(amounts), controls
 
             shape = jax.eval_shape(sample, self.key)[0].shape[1:]
             return [x.reshape(1, *shape) for x in run.sampler.average(sample, self.key)]
@@ -242,7 +242,7 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
         curved = (last.shared + known / 2) ** 2 - known
         controls = method._rate_controls(system, last, expiry) + [diffusion - 1, curved] * method.controls
         controls += method._jump_controls(system, jumps)
-        return amounts * jnp.asarray(jumps.weight)[..., None], controls + (
+        return jumps.weigh(amounts), controls + (
             [] if log_bond is None or system.rate is None else [cash - jnp.exp(log_bond)]
         )
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxsir._fields import Real
 from jaxsir.contracts.paths import Paths
 from jaxsir.methods.monte_carlo import steps as stepping
-from jaxsir.methods.monte_carlo.jumps import Leap, leap
+from jaxsir.methods.monte_carlo.jumps import Leap, leap, sources
 from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.methods.monte_carlo.steps import State
 from jaxsir.methods.system import System
@@ -66,7 +66,8 @@ class Simulation:
             return (after, log_own, log_diffusion, jumps.then(new)), (after, jnp.exp(after.shared + log_own))
 
         zero = jnp.zeros(self.sampler.chunk)
-        start = stepping.initial_state(self.system, self.sampler.chunk), zero, zero, Leap(zero, zero, zero, zero + 1)
+        none = Leap(zero, zero, zero, zero + 1) if sources(self.system.motion) else Leap()
+        start = stepping.initial_state(self.system, self.sampler.chunk), zero, zero, none
         spans = jnp.append(0.0, self.times[:-1]), self.times
         inputs = spans, jax.random.split(steps_key, intervals), own, sums
         (last, _, log_diffusion, jumps), (states, stock) = lax.scan(interval, start, inputs)

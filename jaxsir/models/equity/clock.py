@@ -20,7 +20,7 @@ class Clock(Component):
     >>> clock = js.Clock(times=[0.5, 1.0], speeds=[0.5, 1.5])
     >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, clock=clock)
     >>> print(js.price(model, js.European(strike=100.0, expiry=[0.5, 1.0])).round(4))
-    [ 5.2938 10.4506]
+    [ 5.2954 10.4506]
     """
 
     times: Real = parameter(TIME, node_axes=1)

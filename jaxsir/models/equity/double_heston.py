@@ -39,7 +39,7 @@ class DoubleHeston(AffineModel):
     >>> fast = js.Variance(v0=0.008, kappa=8.0, theta=0.012, xi=1.2, rho=-0.7)
     >>> model = js.DoubleHeston(spot=100.0, slow=slow, fast=fast, rates=0.03)
     >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
-    0
+    7.7808
     """
 
     slow: Variance = part(Variance, _EXAMPLE, guess=_slow)

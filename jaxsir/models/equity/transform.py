@@ -67,7 +67,9 @@ class TransformModel(EquityModel):
         label = self._label("log_moment")
         try:
             with jax.ensure_compile_time_eval():
-                at_zero, at_one, sound, values = map(np.asarray, _probe(self._without_market()))
+                at_zero, at_one, sound, values = map(
+                    np.asarray, _probe(self._without_market(), np.array([0.0, 1.0, 0.5]))
+                )
         except (TypeError, AttributeError) as error:
             raise ValueError(
                 f"{label} cannot be traced ({str(error).splitlines()[0]}). Write it in jax.numpy for a complex z, "
@@ -109,8 +111,8 @@ def _given(model: Any, t: Real) -> Given:
 
 
 @jax.jit
-def _probe(model: TransformModel) -> tuple[Array, ...]:
+def _probe(model: TransformModel, points: Array) -> tuple[Array, ...]:
     with jax.numpy_rank_promotion("allow"):
         given = _given(model, np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))))
-        values = jnp.stack([given(jnp.array(z)) for z in (0.0, 1.0, 0.5)])
+        values = jnp.stack([given(z) for z in points])
         return given.vanishes_at(0.0), given.vanishes_at(1.0), given.is_sound(), values
