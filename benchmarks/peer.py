@@ -104,7 +104,7 @@ def heston_fitter(
     days, rates, dividends = market(spot, table)
     model = ql.HestonModel(heston_process(spot, rates, dividends, start))
     pricing, initial = HESTON_ENGINES[engine](model), model.params()
-    helpers = _helpers(spot, table, days, rates, dividends, pricing, ql.BlackCalibrationHelper.PriceError)
+    helpers = _helpers(spot, table, days, rates, dividends, pricing)
 
     def run() -> tuple[float, list[float]]:
         return _fitted(model, initial, helpers), [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]
@@ -119,21 +119,18 @@ def bates_model(spot: float, rates: Any, dividends: Any, parameters: Sequence[fl
 
 
 def bates_fitter(spot: float, table: Any, start: Sequence[float], order: int) -> Callable[[], float]:
-    """A function that fits Bates's model by implied volatility, and returns the mean squared error in that."""
+    """A function that fits Bates's model by price, and returns the MSE."""
     days, rates, dividends = market(spot, table)
     model = bates_model(spot, rates, dividends, start)
-    error = ql.BlackCalibrationHelper.ImpliedVolError
-    helpers = _helpers(spot, table, days, rates, dividends, ql.BatesEngine(model, order), error)
+    helpers = _helpers(spot, table, days, rates, dividends, ql.BatesEngine(model, order))
     return functools.partial(_fitted, model, model.params(), helpers)
 
 
-def _helpers(
-    spot: float, table: Any, days: np.ndarray, rates: Any, dividends: Any, engine: Any, error: int
-) -> list[Any]:
+def _helpers(spot: float, table: Any, days: np.ndarray, rates: Any, dividends: Any, engine: Any) -> list[Any]:
     helpers = []
     for day, strike, vol in zip(days, table["strike"], table["implied_vol"], strict=True):
         terms = ql.Period(int(day), ql.Days), ql.NullCalendar(), spot, strike, ql.QuoteHandle(ql.SimpleQuote(vol))
-        helpers.append(ql.HestonModelHelper(*terms, rates, dividends, error))
+        helpers.append(ql.HestonModelHelper(*terms, rates, dividends, ql.BlackCalibrationHelper.PriceError))
         helpers[-1].setPricingEngine(engine)
     return helpers
 

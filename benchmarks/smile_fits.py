@@ -6,32 +6,21 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-import QuantLib as ql
 
 import jaxsir as js
 from benchmarks import peer
-from benchmarks.heston_fit import ACCURACY, CHAIN, NAMES, whole_days, whole_process
+from benchmarks.heston_fit import CHAIN, NAMES, whole_days, whole_process
 from benchmarks.peer_script import START
 from benchmarks.timing import Row, check, duration, line, measure
 
-JUMPS = {"intensity": 0.3, "mean": -0.1, "std": 0.12}
+JUMPS = {"intensity": 0.1, "mean": -0.3, "std": 0.25}
 MARKET = CHAIN.parents[1]
 CHAINS = (CHAIN, MARKET / "cboe_new" / "spx_quotedata_2023-02-07.csv", MARKET / "cboe_old" / "SPX_EOD_2018_10_17.csv")
-ORDERS = (32, 48, 64, 96, 128, 144, 160, 192)
+ORDER = 144  # the default of the peer's quadrature. Its prices are then far less accurate than ours
 
 
 def vol_points(fit: js.Fit) -> float:
     return 100 * float(np.sqrt(np.mean((fit.residuals["model_vol"] - fit.residuals["implied_vol"]).to_numpy() ** 2)))
-
-
-def least_order(fit: js.Fit, quotes: js.Quotes) -> int:
-    """Of QuantLib's quadrature, for prices to ACCURACY at the fitted parameters."""
-    days, *curves = peer.market(quotes.spot, quotes.table)
-    model = peer.bates_model(quotes.spot, *curves, fit.parameters["value"])
-    options = peer.calls(quotes.table["strike"], days)
-    exact = js.price(fit.model, quotes.contracts.replace(call=True))
-    errors = {order: np.abs(peer.pricer(options, ql.BatesEngine(model, order))() - exact).max() for order in ORDERS}
-    return next(order for order in ORDERS if errors[order] <= ACCURACY * quotes.spot)
 
 
 def bates_rows() -> Iterator[Row]:
@@ -39,16 +28,15 @@ def bates_rows() -> Iterator[Row]:
     own = dict(zip(NAMES, START, strict=True))
     start = js.Heston(spot=quotes.spot, rates=0.0, jumps=js.NormalJumps(**JUMPS), **own)
     fits = {
-        "one start": measure(functools.partial(js.calibrate, start, quotes, loss="vol", starts=1)),
-        "the whole search": measure(functools.partial(js.calibrate, "bates", quotes, loss="vol")),
+        "one start": measure(functools.partial(js.calibrate, start, quotes, loss="price", starts=1)),
+        "the whole search": measure(functools.partial(js.calibrate, "bates", quotes, loss="price")),
     }
-    order = least_order(fits["one start"].result, quotes)
-    run, began = peer.bates_fitter(quotes.spot, quotes.table, [*START, *JUMPS.values()], order), time.perf_counter()
-    theirs, seconds = 100 * run() ** 0.5, time.perf_counter() - began
+    run, began = peer.bates_fitter(quotes.spot, quotes.table, [*START, *JUMPS.values()], ORDER), time.perf_counter()
+    theirs, seconds = run(), time.perf_counter() - began
     for name, ours in fits.items():
-        check(vol_points(ours.result) - theirs, 1e-4, "The fit")
-        work, engine = f"Bates fit to {len(quotes):,} real quotes, {name}", f"LevenbergMarquardt; BatesEngine, {order}"
-        yield Row(work, ours, engine, seconds, f"{vol_points(ours.result):.4f} points; peer {theirs:.4f}")
+        check(ours.result.mse - theirs, 1e-4, "The fit")
+        work, engine = f"Bates fit to {len(quotes):,} real quotes, {name}", f"LevenbergMarquardt; BatesEngine, {ORDER}"
+        yield Row(work, ours, engine, seconds, f"MSE {ours.result.mse:.3f}; peer {theirs:.3f}")
 
 
 def rows() -> Iterator[Row | str]:

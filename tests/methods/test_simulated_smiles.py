@@ -88,7 +88,7 @@ def test_paths_and_their_payoffs():
 @pytest.mark.parametrize("intensity", [0.0, 2.0])
 def test_greeks_see_the_number_of_jumps(intensity):
     model = s.black_scholes(jumps=m.EXPONENTIAL.replace(intensity=intensity))
-    runs = [js.greeks(model, OPTIONS, js.MonteCarlo(paths=40_000, key=jax.random.key(seed))) for seed in range(30)]
+    runs = [js.greeks(model, OPTIONS, js.MonteCarlo(paths=100_000, key=jax.random.key(seed))) for seed in range(30)]
     for exact, *found in zip(*map(jax.tree.leaves, (js.greeks(model, OPTIONS), *runs)), strict=True):
         error = np.std(found, axis=0, ddof=1) / np.sqrt(30)
         assert (np.abs(np.mean(found, axis=0) - exact) < 4 * error + 1e-9).all()

@@ -15,7 +15,7 @@ from jaxsir.methods.monte_carlo.steps import State
 from jaxsir.models.equity.jumps import Jumps, Kind
 from jaxsir.models.equity.motion import Motion
 
-LEAST_JUMPS = 0.05
+LEAST_JUMPS = 0.1
 """A price draws at least so many jumps of each kind on a path. Rare ones then show in it, and in its error."""
 
 
@@ -46,6 +46,15 @@ class Leap(NamedTuple):
         total, count = (x.sum(0) - x for x in (weight * amounts, weight))
         others = lax.stop_gradient(total / jnp.maximum(count, 1.0))
         return others + weight * (amounts - others)
+
+    def with_controls(self, controls: list[Array]) -> list[Array]:
+        """Controls that do not depend on the jumps, weighted as the payoffs are, and with one for the jumps.
+
+        That one is not their factor on the stock, whose variance can be infinite.
+        """
+        if jnp.ndim(self.weight) == 0 or not controls:
+            return controls
+        return [self.weight * control for control in (*controls, self.surprise)]
 
 
 def sources(motion: Motion) -> list[Jumps]:

@@ -15,7 +15,7 @@ from jaxsir.contracts.stock import ForwardStart, TerminalClaim
 from jaxsir.methods.base import Estimate, Method, check_counts
 from jaxsir.methods.black import black
 from jaxsir.methods.monte_carlo import steps as stepping
-from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS, Leap, leap, sources
+from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS, leap
 from jaxsir.methods.monte_carlo.paths import Simulation
 from jaxsir.methods.monte_carlo.rate_payoffs import PAYOFFS
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
@@ -101,10 +101,6 @@ class MonteCarlo(Method):
             means.append((integral, process.expected_integral(system.motion.business_time(t))))
         return [integral - mean for integral, mean in means if mean is not None]
 
-    def _jump_controls(self, system: System, jumps: Leap) -> list[Array]:
-        """Not the jumps' factor on the stock, whose variance can be infinite."""
-        return [jumps.weight * jumps.surprise] if self.controls and sources(system.motion) else []
-
     def _option(self, model: EquityModel, contract: Any) -> Estimate:
         """Everything is in units of the prepaid forward, and the curves only scale the strike."""
         expiry, start = contract.expiry, getattr(contract, "start", None)
@@ -168,8 +164,7 @@ class MonteCarlo(Method):
                     return discounted(paths), controls
                 at_scale = lambda scale: discounted(paths._replace(stock=scale * paths.stock))  # noqa: E731
                 amounts = _smooth_in_scale(at_scale, model.spot / run.model.spot, last.variance_integral.mean())
-                controls += [diffusion - 1] * self.controls + self._jump_controls(run.system, jumps)
-                return jumps.weigh(amounts), controls
+                return jumps.weigh(amounts), jumps.with_controls(controls + [diffusion - 1] * self.controls)
 
             shape = jax.eval_shape(sample, self.key)[0].shape[1:]
             return [x.reshape(1, *shape) for x in run.sampler.average(sample, self.key)]
@@ -241,10 +236,8 @@ def _normalised(method: MonteCarlo, law: Any, points: list[Array], key: Array) -
         known = last.variance_integral - last.own_variance
         curved = (last.shared + known / 2) ** 2 - known
         controls = method._rate_controls(system, last, expiry) + [diffusion - 1, curved] * method.controls
-        controls += method._jump_controls(system, jumps)
-        return jumps.weigh(amounts), controls + (
-            [] if log_bond is None or system.rate is None else [cash - jnp.exp(log_bond)]
-        )
+        controls += [] if log_bond is None or system.rate is None else [cash - jnp.exp(log_bond)]
+        return jumps.weigh(amounts), jumps.with_controls(controls)
 
     value, error = sampler.average(sample, key)
     return jnp.stack([value if log_bond is None else value + call * (1 - strike * jnp.exp(log_bond)), error])

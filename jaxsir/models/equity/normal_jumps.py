@@ -21,11 +21,11 @@ class NormalJumps(Jumps):
     11.6617
     """
 
-    intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=0.3)
+    intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=0.15)
     mean: Real = parameter(
-        FINITE, bounds=(-3.0, 1.0), scale=0.1, guess=lambda market: 0.05 if market.rising_skew else -0.1
+        FINITE, bounds=(-3.0, 1.0), scale=0.1, guess=lambda market: 0.1 if market.rising_skew else -0.3
     )
-    std: Real = parameter(NONNEGATIVE, bounds=(0.0, 2.0), guess=0.12)
+    std: Real = parameter(NONNEGATIVE, bounds=(0.0, 2.0), guess=0.2)
 
     def psi(self, z: Array, in_phase: bool = False) -> Array:
         power = z * (self.mean + self.std**2 / 2 * z)
