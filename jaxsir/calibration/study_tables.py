@@ -50,16 +50,21 @@ class Study:
 
     @property
     def t_tests(self) -> pl.DataFrame:
-        """Paired two-sided tests on the daily errors. A negative difference favours `model` over `against`."""
+        """Paired two-sided tests on the daily errors. A negative difference favours `model` over `against`.
+
+        The last two columns test the errors in volatility out of sample, at which most of the smile models aim.
+        """
         common, rows = self._common(), []
+        suffixes = {"mse_in": "in", "mse_out": "out", "vol_points_out": "vol_out"}
+        tested = {column: suffix for column, suffix in suffixes.items() if column in common.columns}
         for one, other in itertools.combinations(self.models, 2):
             row: list[Any] = [other, one]
-            for column in ("mse_in", "mse_out"):
+            for column in tested:
                 gaps = (common.filter(model=other)[column] - common.filter(model=one)[column]).to_numpy()
                 row += [float(gaps.mean()) if len(gaps) else None, _p_value(gaps)]
             rows.append(row)
         schema = {"model": pl.String, "against": pl.String} | dict.fromkeys(
-            ["difference_in", "p_in", "difference_out", "p_out"], pl.Float64
+            [f"{figure}_{suffix}" for suffix in tested.values() for figure in ("difference", "p")], pl.Float64
         )
         return pl.DataFrame(rows, schema=schema, orient="row")
 

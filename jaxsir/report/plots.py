@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxsir.calibration.fit import Fit
 from jaxsir.numerics.batches import padded_call
@@ -104,12 +103,9 @@ def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
     axes, days = figure.add_subplot(), 365 * np.asarray(clock.times)
     axes.stairs(clock.speeds, np.r_[0.0, days], baseline=None, color=MODEL, linewidth=1.5)
     axes.axhline(1.0, color="grey", linewidth=0.8)
-    axes.set_xscale("symlog", linthresh=10)
-    axes.set(xlabel="Days from today", ylabel="Speed", yscale="log", xlim=(0, max(days[-1], 1.0)))
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter("{x:g}")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.set_xscale("symlog", linthresh=10, linscale=0.3)
+    axes.set(xlabel="Days from today", ylabel="Speed", xlim=(0, max(days[-1], 1.0)), ylim=(0, None))
+    axes.xaxis.set_major_formatter("{x:g}")
     return figure
 
 
