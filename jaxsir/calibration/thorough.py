@@ -43,8 +43,12 @@ class ThoroughSearch(Search):
         """The best points in a few different valleys. More parameters get more starts."""
         moving = layers.moving(on)
         numbers = sum(p.node is None for p, moves in zip(self.space.free, moving, strict=True) if moves)
-        scattered = self._scattered(self.count * max(numbers // 3, 1), 3, moving, layers.reduced(self.space.start, on))
-        first = self._race(objective, [*seeds, *scattered], moving, 16)
+        count, base = self.count * max(numbers // 3, 1), layers.reduced(self.space.start, on)
+        starts = [*seeds, *self._scattered(count, 3, moving, base)]
+        second = {p.name: p.declared.second_guess for p in self.space.free if p.declared.second_guess is not None}
+        others = (np.where(moving, self.space.with_values(x, second), x) for x in starts[: self.count])
+        starts += [x for x, before in zip(others, starts[: self.count], strict=True) if (x != before).any()]
+        first = self._race(objective, starts, moving, 16)
         points = self._race(objective, (point.x for point in first[: len(first) // 2 + 1]), moving, 24)
         kept = points[:1]
         for point in points[1:]:

@@ -40,7 +40,8 @@ class Fourier(VanillaMethod):
     represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.OWN_LAW})
     remedy: ClassVar[str] = (
         "The transform decays too slowly (a variance near zero with a large xi, or jumps without diffusion). "
-        "Use Fourier(max_nodes=...) with more nodes. A log_moment of your own must be finite, and 0 at z = 0 and 1."
+        "Use Fourier(max_nodes=...) with more nodes. A log_moment of your own must be finite, 0 at z = 0 and 1, "
+        "and continuous in z: check the branch of any complex logarithm."
     )
 
     def __check_init__(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsir._fields import Real, nan_unless
 from jaxsir.numerics.cumulant import Cumulant
@@ -42,21 +42,49 @@ class Given(Cumulant):
         at, near, middle = (jnp.abs(self(jnp.array(x))) for x in (z, z + (1 - 2 * z) * slack, 0.5))
         return jnp.where(jnp.isfinite(at), at <= slack * (1 + middle), near <= 100 * slack * (1 + middle))
 
-    def is_sound(self) -> Array:
-        """Whether it is real and not positive at 1/2, as Jensen's inequality demands."""
-        middle = self(jnp.array(0.5))
-        slack = jnp.finfo(float).eps ** 0.5
-        return (middle.real <= slack) & (jnp.abs(middle.imag) <= slack * (1 + jnp.abs(middle)))
+    def is_convex(self) -> Array:
+        """Whether it is real, convex and not positive between 0 and 1, as it is if those moments exist."""
+        values = self(self._leading(np.linspace(0.01, 0.99, 34)))
+        slack = jnp.finfo(float).eps ** 0.5 * (1 + jnp.abs(values).max(0))
+        flaw = jnp.maximum(jnp.maximum(values.real, jnp.abs(values.imag)).max(0), -jnp.diff(values.real, 2, 0).min(0))
+        return flaw <= slack
+
+    def _is_continuous(self, variance: Array) -> Array:
+        """Whether the transform has no step on the line of integration, as from a logarithm that changes its branch.
+
+        The roughest place on a grid is bisected until only a true step would be left.
+        """
+
+        def at(u: Array) -> Array:
+            return jnp.nan_to_num(jnp.exp(self(0.5 + 1j * u)))
+
+        u = self._leading(np.sinh(np.linspace(0, 4, 256))) / jnp.sqrt(jnp.maximum(variance, 1e-30))
+        roughest = jnp.abs(jnp.diff(at(u), 4, 0)).argmax(0)[None]
+
+        def halve(_: Array, ends: Array) -> Array:
+            three = jnp.stack([ends[0], ends.mean(0), ends[1]])
+            left, right = jnp.abs(jnp.diff(at(three), axis=0))
+            return jnp.where(left > right, three[:2], three[1:])
+
+        ends = jnp.take_along_axis(u, jnp.concatenate([roughest, roughest + 4]), axis=0)
+        low, high = at(lax.fori_loop(0, 40, halve, ends))
+        return jnp.abs(high - low) <= jnp.finfo(float).eps ** 0.5
 
     def spread(self) -> Array:
-        valid = self.vanishes_at(0.0) & self.vanishes_at(1.0) & self.is_sound()
-        return nan_unless(valid, jnp.maximum(super().spread(), 0.0))
+        """NaN if the formula is no cumulant at this time."""
+        variance = jnp.maximum(super().spread(), 0.0)
+        fixed = lax.stop_gradient(self)
+        valid = fixed.vanishes_at(0.0) & fixed.vanishes_at(1.0) & fixed.is_convex()
+        return nan_unless(valid & fixed._is_continuous(lax.stop_gradient(variance)), variance)
+
+    def _leading(self, points: np.ndarray, *others: Array) -> Array:
+        """The points along a new first axis, before those of the fields."""
+        return jnp.asarray(points).reshape(-1, *[1] * max(jnp.ndim(x) for x in (self.t, *self.fields, *others)))
 
     def bound(self, p: Array) -> Array:
         """A formula may give a plausible number beyond its poles. But a moment exists wherever the cumulant is
         analytic all the way from 1/2 (Lukacs, 1970), and then its integrals around that stretch vanish."""
-        axes = max(jnp.ndim(x) for x in (p, self.t, *self.fields))
-        turn = _CIRCLE.reshape(-1, *[1] * axes)
+        turn = self._leading(_CIRCLE, p)
         values = self((p + 0.5) / 2 + (p - 0.5) / 2 * turn)
         residue = sum(jnp.abs((values * turn**power).mean(0)) for power in (1, 2))
         analytic = residue <= 1e3 * jnp.finfo(float).eps * (1 + jnp.abs(values).max(0))

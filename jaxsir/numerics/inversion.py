@@ -10,9 +10,7 @@ interval; the copies then form a geometric series, which is added back exactly. 
 until f has decayed, so a slowly decaying transform gets the range it needs and the others do not pay.
 `tails` says when that is.
 
-A loop of unknown length cannot be differentiated in reverse, but the derivative of the integral is the same
-integral of another integrand. The derivative rule appends groups of those integrands, and all share one set of
-phases. The groups stay separate arrays, because XLA repeats work for each part of a concatenation.
+A loop of unknown length cannot be differentiated in reverse, so the derivative rule asks for more `integrands`.
 """
 
 import dataclasses
@@ -30,31 +28,15 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsir._fields import Real
 from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.cumulant import Cumulant, Decay
-from jaxsir.numerics.elementary import abs2, exp, once, sinpi
+from jaxsir.numerics.elementary import abs2, once, sinpi
+from jaxsir.numerics.integrands import Task, integrands, prepare, residues_of
 from jaxsir.numerics.tails import Lookahead, taper
 from jaxsir.numerics.tiles import map_tiles
 
 _BLOCK = 64  # nodes per pass of the loop
-_TILE = 128  # points that share one evaluation of the transform, when labels come as a flat array
-_COSTLY_TILE = 1024
 _UNUSABLE = 1e-6  # if more than this is left out, in the units of the tolerance, the result is NaN
 _FIRST_SWEEP = 2048  # nodes, for a transform of unknown decay
 _PROBES = 12  # moments tried on each side for Chernoff's bound
-
-
-@dataclasses.dataclass(frozen=True)
-class _Task:
-    """What to integrate. Each entry of `derivatives` lists the inputs of one more round of differentiation:
-    leaves of the cumulant by index, and k as the index after the last leaf."""
-
-    structure: Any
-    max_nodes: int
-    costly: bool
-    derivatives: tuple[tuple[int, ...], ...] = ()
-
-    @property
-    def tile(self) -> int:
-        return _COSTLY_TILE if self.costly else _TILE
 
 
 class _Progress(NamedTuple):
@@ -83,14 +65,14 @@ def expected_minimum(
     if 0 in layout.shape:
         return jnp.zeros(layout.shape), jnp.zeros(layout.shape)
     tolerance = lax.stop_gradient(jnp.maximum(jnp.asarray(tolerance, k.dtype), jnp.finfo(k.dtype).eps / 8))
-    task = _Task(structure, max_nodes, cumulant.costly)
+    task = Task(structure, max_nodes, cumulant.costly)
     inputs = [*(layout.rows(jnp.asarray(x, k.dtype)) for x in leaves), layout.table(k)]
     values, error = _integrals(task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels], tolerance)
     return layout.restore(values[0][:, 0]), layout.restore(error)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrals(task: _Task, inputs: list[Array], labels: list[Array], tolerance: Array) -> tuple[list[Array], Array]:
+def _integrals(task: Task, inputs: list[Array], labels: list[Array], tolerance: Array) -> tuple[list[Array], Array]:
     """m and groups of its partial derivatives, each of shape (rows, integrands, columns), and the error bound of m."""
     *leaves, k = inputs
     rows, columns = k.shape
@@ -109,7 +91,7 @@ def _integrals(task: _Task, inputs: list[Array], labels: list[Array], tolerance:
 
 @functools.partial(_integrals.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _integrals_jvp(task: _Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _integrals_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     moved = {i: dx for i, dx in enumerate(tangents[0]) if not isinstance(dx, SymbolicZero)}
     groups, error = _integrals(dataclasses.replace(task, derivatives=(*task.derivatives, tuple(moved))), *primals)
     by_k = moved.pop(task.structure.num_leaves, None)
@@ -120,70 +102,6 @@ def _integrals_jvp(task: _Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
         terms = [x * dx[:, None, None] for x, dx in zip(partials, moved.values(), strict=True)]
         changes.append(sum(terms, jnp.zeros_like(own) if by_k is None else others[-1] * by_k[:, None]))
     return (groups[:count], error), (changes, jnp.zeros_like(error))
-
-
-def _in_reverse(task: _Task, depth: int) -> bool:
-    """Whether that round takes its derivatives in one backward pass, which costs the same for any number of leaves."""
-    return depth == 1 and not task.costly and sum(i < task.structure.num_leaves for i in task.derivatives[0]) > 2
-
-
-def _prepare(task: _Task, leaves: list[Array], depth: int) -> Any:
-    """The prepared cumulant, paired `depth` times over with its derivatives in the inputs of that round."""
-    if depth == 0:
-        return task.structure.unflatten(leaves).prepare()
-    moved = [i for i in task.derivatives[depth - 1] if i < len(leaves)]
-
-    def shifted(shifts: list[Array]) -> Any:
-        by_index = dict(zip(moved, shifts, strict=True))
-        return _prepare(task, [x + by_index[i] if i in by_index else x for i, x in enumerate(leaves)], depth - 1)
-
-    if not moved or _in_reverse(task, depth):
-        return shifted([jnp.zeros(())] * len(moved)), None
-    origin = list(jnp.zeros(len(moved)))
-    return jax.vmap(lambda e: jax.jvp(shifted, (origin,), (list(e),)), out_axes=(None, 0))(jnp.eye(len(moved)))
-
-
-def _integrands(task: _Task, prepared: Any, z: Array, depth: int) -> list[Array]:
-    """f(z) and its derivatives, in groups that each have a new first axis.
-
-    Each round adds the derivatives of all groups so far in the leaves, and then those in k.
-    """
-    if depth == 0:
-        return [prepared.transform(z)[None]]
-    base, slopes = prepared
-    inner = functools.partial(_integrands, task, z=z, depth=depth - 1)
-    if _in_reverse(task, depth):
-        groups, partials = _with_gradient(base, [i for i in task.derivatives[0] if i < task.structure.num_leaves], z)
-    elif slopes is None:
-        groups, partials = inner(base), []
-    else:
-        groups, partials = jax.vmap(lambda slope: jax.jvp(inner, (base,), (slope,)), out_axes=(None, 0))(slopes)
-    by_k = [(1 - z)[None] * f for f in groups] if task.structure.num_leaves in task.derivatives[depth - 1] else []
-    return [*groups, *(f.reshape(-1, *z.shape) for f in partials), *by_k]
-
-
-def _with_gradient(cumulant: Cumulant, moved: list[int], z: Array) -> tuple[list[Array], list[Array]]:
-    """f(z) and its derivatives in some leaves. Each node gets its own copy of those, and so its own gradient."""
-    leaves, structure = jax.tree.flatten(cumulant)
-
-    def at(copies: dict[int, Array]) -> Array:
-        return jax.tree.unflatten(structure, [copies.get(i, leaf) for i, leaf in enumerate(leaves)])(z)
-
-    log, backward = jax.vjp(at, {i: jnp.broadcast_to(leaves[i], z.shape) for i in moved})
-    f = once(exp(once(log)))
-    (parts,) = jax.vmap(backward)(jnp.stack([f, -1j * f]))  # the real and the imaginary part
-    both = jnp.stack([once(parts[i]) for i in moved], axis=1)
-    return [f[None]], [lax.complex(both[0], both[1])]
-
-
-def _residues(task: _Task) -> list[tuple[int, float, float]]:
-    """The size of each group, and its value at z = 0 and z = 1, where f is 1 whatever its parameters are."""
-    groups = [(1, 1.0, 1.0)]
-    for moved in task.derivatives:
-        leaves = sum(i < task.structure.num_leaves for i in moved)
-        by_leaves = [(size * leaves, 0.0, 0.0) for size, _, _ in groups if leaves]
-        groups += by_leaves + [(size, at_0, 0.0) for size, at_0, _ in groups if leaves < len(moved)]
-    return groups
 
 
 def _support(cumulant: Cumulant, tiles: int, tolerance: Array) -> tuple[Array, Array, Array]:
@@ -197,7 +115,10 @@ def _support(cumulant: Cumulant, tiles: int, tolerance: Array) -> tuple[Array, A
     top = jnp.sqrt(2 * depth / jnp.clip(variance, 1e-30, 2 * depth))
     distance = 0.5 * (2 * top) ** np.tile(np.linspace(0, 1, _PROBES), 2)[None]
     p = 0.5 + distance * np.repeat([-1.0, 1.0], _PROBES)[None]
-    edge = jnp.fmin((cumulant.bound(p) + depth) / distance, 2 * depth).reshape(tiles, 2, _PROBES).min(-1)
+    edges = ((cumulant.bound(p) + depth) / distance).reshape(tiles, 2, _PROBES)
+    if cumulant.decay is Decay.UNKNOWN:  # a faint pole shows only on the rungs near it, and ends all moments beyond
+        edges = jnp.where(jnp.isinf(lax.cummax(edges, axis=2)), jnp.inf, edges)
+    edge = jnp.fmin(edges, 2 * depth).min(-1)
     return -edge[:, :1], edge[:, 1:], variance
 
 
@@ -221,7 +142,7 @@ def _block_sum(c: Array, table: Array, phase: Array) -> Array:
 
 
 def _until_settled(
-    task: _Task,
+    task: Task,
     tolerance: Array,
     sweep: Callable[[Any], tuple[list[Array], Array]],
     zeros: list[Array],
@@ -249,10 +170,10 @@ def _until_settled(
     return lax.while_loop(unsettled, longer, (jnp.array(0), zeros, jnp.ones_like(unit)))[1:]
 
 
-def _midpoint(task: _Task, leaves: list[Array], k: Array, tolerance: Array) -> tuple[list[Array], Array]:
+def _midpoint(task: Task, leaves: list[Array], k: Array, tolerance: Array) -> tuple[list[Array], Array]:
     """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
     tiles = len(k)
-    cumulant = prepared = _prepare(task, leaves, len(task.derivatives))
+    cumulant = prepared = prepare(task, leaves, len(task.derivatives))
     for _ in task.derivatives:
         cumulant = cumulant[0]
     lower, upper, variance = _support(cumulant, tiles, tolerance)
@@ -265,7 +186,7 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array, tolerance: Array) -> t
     offsets = np.arange(_BLOCK // 2) + 0.5
     table = sinpi(offsets[None, None, :, None] * turns + quarter).reshape(tiles, _BLOCK, -1)
     first, stride = (sinpi(multiple * turns + quarter) for multiple in (_BLOCK / 2, _BLOCK))
-    residues, last = _residues(task), slice(_BLOCK // 2 - 4, _BLOCK // 2)
+    residues, last = residues_of(task), slice(_BLOCK // 2 - 4, _BLOCK // 2)
 
     decay, active = cumulant.decay, inside.any(1, keepdims=True)
     ahead = Lookahead.of(cumulant, variance, tolerance) if decay is Decay.UNKNOWN else None
@@ -274,7 +195,7 @@ def _midpoint(task: _Task, leaves: list[Array], k: Array, tolerance: Array) -> t
         nodes = carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None]
         u = h * nodes
         z, end = 0.5 - 1j * u, u[:, last][:, -1:]
-        groups = [once(f) for f in _integrands(task, prepared, z, len(task.derivatives))]
+        groups = [once(f) for f in integrands(task, prepared, z, len(task.derivatives))]
         if ahead is not None:
             # Where it no longer matters, a formula of unknown make may overflow, or take the logarithm of zero.
             spent = (carry.tail <= tolerance) | (abs2(groups[0][0]) < jnp.finfo(u.dtype).tiny ** 0.5)

@@ -34,6 +34,15 @@ def test_spectral_recovers_what_the_approximation_cannot():
     assert_allclose([fit.model.rho_sr, fit.model.rho, fit.model.xi], [0.5, -0.7, 0.6], rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_correlation_of_bates_is_recovered():
+    truth = s.heston(rates=s.VASICEK, rho_sr=0.5, jumps=js.NormalJumps(intensity=0.2, mean=-0.2, std=0.2))
+    held = ["v0", "kappa", "theta", "jumps.mean", "jumps.std", "rates.kappa", "rates.eta"]
+    start = truth.replace(rho_sr=0.0, xi=0.4, rho=-0.3, jumps=truth.jumps.replace(intensity=0.5))
+    model = js.calibrate(start, quotes_of(truth), fixed=held).model
+    assert_allclose([model.rho_sr, model.rho, model.xi, model.jumps.intensity], [0.5, -0.7, 0.6, 0.2], rtol=1e-4)
+
+
 def test_fitting_the_correlation_through_moment_matching_warns():
     start, held = s.black_scholes(rates=s.CIR, rho_sr=0.2), ["rates.r0", "rates.kappa", "rates.theta", "rates.eta"]
     with pytest.warns(UserWarning, match="jump|converged") as caught:

@@ -45,6 +45,15 @@ def test_nested_parameters_are_fitted_held_and_bounded_by_dotted_name(quotes):
         js.calibrate("merton", quotes, fixed={"intensity": 1.0})
 
 
+@pytest.mark.parametrize("truth", [(0.15, 1.0, -0.1, 0.1), (0.173, 1.8, -0.045, 0.097), (0.15, 0.03, -0.8, 0.5)])
+def test_frequent_jumps_and_rare_crashes_are_both_found(truth):
+    jumps = js.NormalJumps(intensity=truth[1], mean=truth[2], std=truth[3])
+    fit = js.calibrate(
+        "merton", quotes_of(s.black_scholes(sigma=truth[0], jumps=jumps), expiries=(0.1, 0.5, 1.0), strikes=11)
+    )
+    assert_allclose(fit.parameters["value"], truth, rtol=1e-4)
+
+
 def test_a_clock_gets_one_speed_for_each_expiry(tmp_path):
     clock = js.Clock(times=EXPIRIES, speeds=[0.5, 2.0, 1.0, 0.8, 1.25, 1.0])  # their geometric mean is 1
     fit = js.calibrate("bs", quotes_of(s.black_scholes(clock=clock)), clock=True)

@@ -115,6 +115,40 @@ def test_there_is_no_moment_beyond_a_pole_although_the_formula_gives_a_number():
     assert np.isnan(beyond)
 
 
+class Kou(js.TransformModel):
+    intensity: float
+    up_rate: float
+
+    def log_moment(self, z, t):
+        def exponent(z):
+            return 0.02**2 * z**2 / 2 + self.intensity * z / (self.up_rate - z)
+
+        return t * (exponent(z) - z * exponent(1.0))
+
+
+def test_a_faint_pole_keeps_its_tail_and_one_before_the_mean_is_refused():
+    model = Kou(spot=100.0, rates=0.0, intensity=1e-5, up_rate=2.0)
+    one_jump = 1e-5 * 0.01 * 100**2 / 130
+    assert_allclose(js.price(model, js.European(strike=130.0, expiry=0.01)), one_jump, rtol=1e-3)
+    with pytest.raises(ValueError, match="stock has a mean"):
+        model.replace(intensity=0.01, up_rate=0.4)
+
+
+def test_a_logarithm_that_changes_its_branch_gives_no_price():
+    class Original(js.TransformModel):
+        def log_moment(self, z, t):
+            b = 1.5 + 0.42 * z
+            d = jnp.sqrt(b**2 - 0.36 * z * (z - 1))
+            rise, g = jnp.exp(d * t), (b - d) / (b + d)
+            level = 0.075 * ((b + d) * t - 2 * jnp.log((g - rise) / (g - 1)))
+            return (level + 0.04 * (b - d) * (1 - rise) / (g - rise)) / 0.36
+
+    calls = js.European(strike=100.0, expiry=[0.25, 2.0, 5.0, 15.0])
+    with pytest.warns(RuntimeWarning, match="branch"):
+        found = js.price(Original(spot=100.0, rates=0.03), calls)
+    assert_allclose(found, [js.price(s.heston(), calls)[0], np.nan, np.nan, np.nan], rtol=1e-9)
+
+
 def test_vector_fields_are_no_batch(tmp_path):
     model = Mixture(spot=100.0, rates=0.0, vols=[[[0.4, 0.1]], [[0.3, 0.2]]], note="two regimes")
     black = lambda vol: s.black(100.0, CALLS.strike, vol**2 * 0.75)  # noqa: E731
@@ -197,7 +231,7 @@ def test_a_users_class_never_stands_in_for_a_built_in_one(tmp_path):
     [
         (lambda self, z, t: 0.02 * t * z**2, r"Wrong.log_moment is 0.002 at z = 1.*Subtract z times"),
         (lambda self, z, t: jnp.exp(0.02 * t * z * (z - 1)), "at z = 0.*not the moment itself"),
-        (lambda self, z, t: -0.02 * t * z * (z - 1), "at z = 1/2.*signs"),
+        (lambda self, z, t: -0.02 * t * z * (z - 1), "convex.*signs"),
         (lambda self, z, t: np.log(1 + 0 * z), "jax.numpy"),
         (lambda self, z, t: self.spot * z * (z - 1), "without reading spot"),
     ],

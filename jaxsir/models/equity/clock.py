@@ -41,7 +41,9 @@ class Clock(Component):
         ends, now = jnp.asarray(self.times), jnp.asarray(t)[..., None]
         starts = jnp.concatenate([jnp.zeros_like(ends[..., :1]), ends[..., :-1]], -1)
         # A node belongs to the stretch on its left, the one that an expiry enters as time passes.
-        spans = jnp.where(now > starts, jnp.where(now > ends, ends, now) - starts, 0.0)
+        spans = jnp.where(
+            (now > starts) | (np.arange(ends.shape[-1]) == 0), jnp.where(now > ends, ends, now) - starts, 0.0
+        )
         speeds, last = safe_sqrt(self.speeds) if root else self.speeds, ends[..., -1]
         return jnp.einsum("...i,...i->...", spans, speeds, precision="highest") + jnp.where(t > last, t - last, 0.0)
 

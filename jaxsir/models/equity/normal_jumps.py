@@ -21,11 +21,16 @@ class NormalJumps(Jumps):
     11.6617
     """
 
-    intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=0.15)
+    # A fit tries rare crashes first, and then frequent small jumps.
+    intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=0.15, second_guess=4.0)
     mean: Real = parameter(
-        FINITE, bounds=(-3.0, 1.0), scale=0.1, guess=lambda market: 0.1 if market.rising_skew else -0.3
+        FINITE,
+        bounds=(-3.0, 1.0),
+        scale=0.1,
+        guess=lambda market: 0.1 if market.rising_skew else -0.3,
+        second_guess=-0.04,
     )
-    std: Real = parameter(NONNEGATIVE, bounds=(0.0, 2.0), guess=0.2)
+    std: Real = parameter(NONNEGATIVE, bounds=(0.0, 2.0), guess=0.2, second_guess=0.08)
 
     def psi(self, z: Array, in_phase: bool = False) -> Array:
         power = z * (self.mean + self.std**2 / 2 * z)

@@ -67,9 +67,7 @@ class TransformModel(EquityModel):
         label = self._label("log_moment")
         try:
             with jax.ensure_compile_time_eval():
-                at_zero, at_one, sound, values = map(
-                    np.asarray, _probe(self._without_market(), np.array([0.0, 1.0, 0.5]))
-                )
+                at_zero, at_one, convex, values = map(np.asarray, _probe(self._without_market(), np.array([0.0, 1.0])))
         except (TypeError, AttributeError) as error:
             raise ValueError(
                 f"{label} cannot be traced ({str(error).splitlines()[0]}). Write it in jax.numpy for a complex z, "
@@ -83,10 +81,10 @@ class TransformModel(EquityModel):
                 value = np.real_if_close(values[z][~good][0])
                 remedy = remedy if np.isfinite(value) else "Choose parameters at which the stock has a mean."
                 raise ValueError(f"{label} is {value:.3g} at z = {z}, where it must be 0. {remedy}")
-        if not sound.all():
+        if not convex.all():
             raise ValueError(
-                f"{label} is {values[2][~sound][0]:.3g} at z = 1/2, where it must be real and not above 0. Check its "
-                "signs, and that it takes z as in E[exp(z X)], not u as in E[exp(i u X)]."
+                f"{label} is not real, convex and below 0 for z between 0 and 1. Choose parameters at which the stock "
+                "has a mean. If it has, check the signs, and that z is that of E[exp(z X)], not the u of E[exp(i u X)]."
             )
 
     def _without_market(self) -> Self:
@@ -115,4 +113,4 @@ def _probe(model: TransformModel, points: Array) -> tuple[Array, ...]:
     with jax.numpy_rank_promotion("allow"):
         given = _given(model, np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))))
         values = jnp.stack([given(z) for z in points])
-        return given.vanishes_at(0.0), given.vanishes_at(1.0), given.is_sound(), values
+        return given.vanishes_at(0.0), given.vanishes_at(1.0), given.is_convex(), values
