@@ -1,7 +1,9 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
+import pytest
 from hypothesis import settings
 
 import jaxsir  # noqa: F401  (switches JAX to float64)
@@ -11,3 +13,14 @@ os.environ["JAXSIR_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+MAPS = Path("/proc/self/maps")
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_programs():
+    """Each holds hundreds of memory maps, and XLA crashes when a process reaches Linux's limit of 65,530."""
+    yield
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
