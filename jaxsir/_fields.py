@@ -47,6 +47,8 @@ def is_traced(tree: Any) -> bool:
 
 def as_real(value: Real, name: str) -> Real:
     """A strongly typed float array, so that 1, 1.0 and an array all reuse one compiled program."""
+    if isinstance(value, jax.Array) and value.dtype == jnp.result_type(float) and not jax.typeof(value).weak_type:
+        return value  # even an idle conversion takes a gradient off the caller's mesh
     if isinstance(value, jax.Array | list | tuple) and (isinstance(value, jax.Array) or is_traced(value)):
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value)

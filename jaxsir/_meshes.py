@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
@@ -34,8 +35,12 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
         def inward(x: Any) -> Any:
             if not isinstance(x, jax.Array):
                 return x
-            # An array that is on no mesh joins the caller's first, so that its gradient comes back on that one.
-            return _moved(_moved(x, mesh, jax.typeof(x).sharding.spec), automatic, PartitionSpec())
+            if jax.typeof(x).sharding.mesh.empty and jnp.issubdtype(x.dtype, jnp.inexact):
+                # A product brings it onto the caller's mesh, and leaves its gradient there. After `reshard` the
+                # gradient would be on none, and JAX would pick the automatic one for it.
+                with jax.sharding.use_abstract_mesh(mesh):
+                    x = x * _moved(jnp.ones_like(x), mesh, PartitionSpec())
+            return _moved(x, automatic, PartitionSpec())
 
         args, kwargs = jax.tree.map(inward, (args, kwargs))
         with jax.sharding.use_abstract_mesh(automatic):

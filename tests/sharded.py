@@ -60,6 +60,7 @@ VERBS = {
     "normal_vol": lambda t: js.normal_vol(t / 50, s.CURVE, caps(t)),
     "discount": lambda t: js.discount(js.ZeroCurve(times=[1.0, 2.0, 3.0, 4.0], rates=t / 50), 2.5),
     "zero_rate": lambda t: js.zero_rate(s.CURVE, t),
+    "two_verbs": lambda t: js.discount(0.03, t) * js.discount(0.05, t) / t,
     "forward": lambda t: js.forward(s.heston(rates=s.CURVE), t),
     "characteristic_function": lambda t: js.characteristic_function(s.heston(), t, 1.0).real,
     "credit_spread": lambda t: js.credit_spread(s.black_scholes(), js.MertonDebt(face=90.0, expiry=t)),

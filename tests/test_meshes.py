@@ -9,14 +9,10 @@ import pytest
 from tests.support import ROOT
 
 CASES = [
-    "zero_rate+ price_batch",
+    "zero_rate+ two_verbs+ price_batch",
     *(
         pytest.param(names, marks=pytest.mark.slow)
         for names in ("fourier credit_spread implied_vol normal_vol", "greeks simulate averaged_price calibrate")
-    ),
-    pytest.param(
-        "credit_spread+",
-        marks=[pytest.mark.slow, pytest.mark.xfail(reason="Under JAX 0.10 two verbs' gradients differ in mesh")],
     ),
 ]
 

@@ -31,7 +31,7 @@ def price(model: Model | Real, contract: Contract, method: Method | None = None)
     >>> print(js.price(model, js.European(strike=[90.0, 100.0], expiry=1.0)).round(4))
     [16.6994 10.4506]
     """
-    return run(_price, model, contract, method)
+    return run(price_and_doubts, model, contract, method)
 
 
 def estimate(model: Model | Real, contract: Contract, method: Method | None = None) -> Estimate:
@@ -117,12 +117,8 @@ def judged_price(model: Model, contract: Contract, method: Method | None) -> Ver
         return Verdict(value, flags_of(verdict, value))
 
 
-_price = jax.jit(on_any_mesh(judged_price))
-
-
-def price_and_doubts(model: Model, contract: Contract, method: Method | None) -> Verdict:
-    """For a caller that reports the doubts itself. It shares the compiled program of `price`."""
-    return _price(model, contract, method)
+price_and_doubts = jax.jit(on_any_mesh(judged_price))
+"""The compiled program of `price`, for a caller that reports the doubts itself."""
 
 
 @jax.jit
