@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     )
     from jaxsir.contracts.paths import PathPayoff, Paths
     from jaxsir.contracts.rates import Cap, Floor, Swaption
-    from jaxsir.contracts.stock import American, Convertible, European, ForwardStart, MertonDebt
+    from jaxsir.contracts.stock import American, Barrier, Convertible, European, ForwardStart, MertonDebt
     from jaxsir.market.curves import read_curve
     from jaxsir.market.panel import read_panel
     from jaxsir.market.quotes import Quotes
@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from jaxsir.models.equity.double_heston import DoubleHeston
     from jaxsir.models.equity.exponential_jumps import ExponentialJumps
     from jaxsir.models.equity.heston import Heston
+    from jaxsir.models.equity.local_vol import LocalVol
     from jaxsir.models.equity.normal_jumps import NormalJumps
     from jaxsir.models.equity.transform import TransformModel
     from jaxsir.models.equity.variance import Variance
@@ -67,7 +68,7 @@ if TYPE_CHECKING:
     from jaxsir.models.user_fields import parameter
     from jaxsir.pricing.batch import price_batch
     from jaxsir.pricing.credit import credit_spread
-    from jaxsir.pricing.curves import characteristic_function, discount, forward, zero_rate
+    from jaxsir.pricing.curves import characteristic_function, discount, forward, local_vol, zero_rate
     from jaxsir.pricing.greeks import Greeks, greeks
     from jaxsir.pricing.implied_vol import implied_vol
     from jaxsir.pricing.prices import estimate, price
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
     from jaxsir.pricing.surfaces import averaged_price, value_surface
     from jaxsir.report.page import write_report
     from jaxsir.report.plots import plot_curve, plot_quotes, plot_residuals, plot_smiles
+    from jaxsir.report.surface import plot_surface
 
 # Each name loads on first use, so that nothing imports JAX, polars, matplotlib or the optimisers before it needs them.
 _MODULES = {
@@ -87,7 +89,7 @@ _MODULES = {
     "contracts.bonds": "BondForward BondForwardOption BondFutures BondFuturesOption BondOption ZeroBond",
     "contracts.paths": "PathPayoff Paths",
     "contracts.rates": "Cap Floor Swaption",
-    "contracts.stock": "American Convertible European ForwardStart MertonDebt",
+    "contracts.stock": "American Barrier Convertible European ForwardStart MertonDebt",
     "market.curves": "read_curve",
     "market.panel": "read_panel",
     "market.quotes": "Quotes",
@@ -107,6 +109,7 @@ _MODULES = {
     "models.equity.double_heston": "DoubleHeston",
     "models.equity.exponential_jumps": "ExponentialJumps",
     "models.equity.heston": "Heston",
+    "models.equity.local_vol": "LocalVol",
     "models.equity.normal_jumps": "NormalJumps",
     "models.equity.transform": "TransformModel",
     "models.equity.variance": "Variance",
@@ -125,7 +128,7 @@ _MODULES = {
     "models.user_fields": "parameter",
     "pricing.batch": "price_batch",
     "pricing.credit": "credit_spread",
-    "pricing.curves": "characteristic_function discount forward zero_rate",
+    "pricing.curves": "characteristic_function discount forward local_vol zero_rate",
     "pricing.greeks": "Greeks greeks",
     "pricing.implied_vol": "implied_vol",
     "pricing.prices": "estimate price",
@@ -134,6 +137,7 @@ _MODULES = {
     "pricing.surfaces": "averaged_price value_surface",
     "report.page": "write_report",
     "report.plots": "plot_curve plot_quotes plot_residuals plot_smiles",
+    "report.surface": "plot_surface",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 
@@ -142,6 +146,7 @@ __all__ = [
     "AdaptiveAnnealing",
     "American",
     "Analytic",
+    "Barrier",
     "BlackScholes",
     "BondForward",
     "BondForwardOption",
@@ -170,6 +175,7 @@ __all__ = [
     "Heston",
     "HullWhite",
     "KimKunitomo",
+    "LocalVol",
     "MertonDebt",
     "MomentMatching",
     "MonteCarlo",
@@ -203,12 +209,14 @@ __all__ = [
     "load_fit",
     "load_model",
     "load_study",
+    "local_vol",
     "normal_vol",
     "parameter",
     "plot_curve",
     "plot_quotes",
     "plot_residuals",
     "plot_smiles",
+    "plot_surface",
     "price",
     "price_batch",
     "read_curve",

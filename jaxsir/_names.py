@@ -13,7 +13,7 @@ class Named(NamedTuple):
 
 _TWO_FACTORS = (("slow", "Variance"), ("fast", "Variance"))
 
-EQUITY = {  # from the smallest to the richest
+PARAMETRIC = {  # from the smallest to the richest
     "bs": Named("BlackScholes"),
     "merton": Named("BlackScholes", (("jumps", "NormalJumps"),)),
     "kou": Named("BlackScholes", (("jumps", "ExponentialJumps"),)),
@@ -22,6 +22,7 @@ EQUITY = {  # from the smallest to the richest
     "double-heston": Named("DoubleHeston", _TWO_FACTORS),
     "double-heston-jumps": Named("DoubleHeston", (*_TWO_FACTORS, ("fast.jumps", "ExponentialJumps"))),
 }
+EQUITY = PARAMETRIC | {"local-vol": Named("LocalVol")}
 _OWN_NOISE = {
     "vasicek": Named("Vasicek"),
     "stochastic-mean": Named("StochasticMean"),

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxsir._fields import Declaration, declaration
-from jaxsir._names import EQUITY
+from jaxsir._names import PARAMETRIC
 from jaxsir.calibration.diagnostics import distinct_expiries
 from jaxsir.calibration.parameters import Space
 from jaxsir.models.registry import Recipe, parse_name
@@ -37,7 +37,7 @@ def _carries(expiries: np.ndarray, fields: Sequence[Declaration]) -> bool:
 
 def richest_model(expiries: np.ndarray, fewer_than: float = np.inf) -> str | None:
     """The name of the richest model for which quotes with these expiries are enough, below a number of parameters."""
-    models = {name: list(_declared(parse_name(name)[0])) for name in reversed(EQUITY)}
+    models = {name: list(_declared(parse_name(name)[0])) for name in reversed(PARAMETRIC)}
     return next((name for name, own in models.items() if len(own) < fewer_than and _carries(expiries, own)), None)
 
 
@@ -52,7 +52,7 @@ def too_thin(space: Space, expiries: np.ndarray) -> list[str]:
     fields = [p.declared for p in space.free]
     if len(fields) < 2 or _carries(expiries, fields):
         return []
-    smaller = richest_model(expiries, fewer_than=len(fields)) or next(iter(EQUITY))
+    smaller = richest_model(expiries, fewer_than=len(fields)) or next(iter(PARAMETRIC))
     quotes, dates = _needs(fields)
     wanted = f"{quotes} quotes" + (f" and {dates} distinct expiries" if dates > 1 else "")
     without = ", without a clock" if space.model.motion.clock is not None else ""

@@ -20,11 +20,13 @@ from jaxsir.calibration.parameters import Bounds, Fixed, Space
 from jaxsir.calibration.problems import Problem, pose
 from jaxsir.calibration.search import Search
 from jaxsir.calibration.sensitivity import Solution
+from jaxsir.calibration.surface.fitting import fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.models.base import Model, RateModel
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 
 _ROBUST_ROUNDS = 4
@@ -56,6 +58,9 @@ def calibrate(
 ) -> Fit:
     """Fit a model to exactly the quotes given, by least squares with autodiff gradients.
 
+    "local-vol" fits a surface with a row for each expiry, as smooth as the spreads allow. Its rates and its rho_sr must
+    be given, it is always robust, and it takes no other `loss`, `bounds`, `previous`, `optimizer` or `starts`.
+
     Args:
         model: a starting point, or a name such as "heston+vasicek", for which one is guessed from the chain.
             The spot and the dividends always come from the quotes.
@@ -81,7 +86,8 @@ def calibrate(
         anchor: shift the rates so that the model reprices the discount factors and forwards of the quotes,
             and fit only the dynamics. If false, the rate model's own curve is fitted to the option prices.
         key: a JAX key for the further starting points. The same key gives the same fit.
-        max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax.
+        max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a local volatility
+            it counts rounds of the search, and is 30.
         warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
     """
     if rates is not None and not isinstance(rates, RateModel):
@@ -91,7 +97,23 @@ def calibrate(
     problem = pose(model, quotes, anchor, correlated, rates, clock)
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)
-    space = Space(problem.start, fixed, bounds, hold_rates=rates is not None)
+    if Part.SURFACE in problem.start.parts:
+        other_loss = None if loss == problem.start.default_loss else loss
+        refuse(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
+        fit = fit_surface(problem, fixed, rates is not None, method, weights, max_steps)
+    else:
+        space = Space(problem.start, fixed, bounds, hold_rates=rates is not None)
+        thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
+        search = (ThoroughSearch if thorough else Search)(
+            space, optimizer, starts, search_key(key), max_steps, problem.hints
+        )
+        fit = _fit_parameters(problem, space, search, measure, method)
+    if warn and not fit.converged:
+        warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=3)
+    return fit
+
+
+def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None) -> Fit:
     if (
         method is None
         and getattr(space.model, "is_correlated", False)
@@ -105,15 +127,11 @@ def calibrate(
         method = choose(space.model, contract, method)
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
-        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=3)
+        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=4)
     trial = method
     if isinstance(method, Fourier):
         trial = LooseFourier(tolerance=method.tolerance, max_nodes=_SEARCH_NODES, loosened_to=np.array(0.0))
-    thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
-    objective = Evaluator(Objective.build(space, problem, trial, measure), in_blocks=thorough)
-    search = (ThoroughSearch if thorough else Search)(
-        space, optimizer, starts, search_key(key), max_steps, problem.hints
-    )
+    objective = Evaluator(Objective.build(space, problem, trial, measure), in_blocks=isinstance(search, ThoroughSearch))
     with progress(f"Fitting {space.model.label}"):
         best = search.run(objective)
         if not np.isfinite(best.loss):
@@ -121,13 +139,10 @@ def calibrate(
             raise ValueError(
                 f"{space.model.label} cannot price these quotes at the start: {values}. Start from milder values."
             )
-        for _ in range(_ROBUST_ROUNDS * robust):
+        for _ in range(_ROBUST_ROUNDS * measure.robust):
             objective = _softened(objective, best.x)
             best = search.polish(objective, best.x)
-        fit = _report(objective, space, best.x, problem, method, loss)
-    if warn and not fit.converged:
-        warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=3)
-    return fit
+        return _report(objective, space, best.x, problem, method, measure.name)
 
 
 def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:

@@ -13,7 +13,7 @@ from jaxsir._fields import as_real
 from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
 from jaxsir.calibration.overview import split
-from jaxsir.calibration.sensitivity import Solution
+from jaxsir.calibration.sensitivity import Solved
 from jaxsir.calibration.tables import from_json, to_json
 from jaxsir.contracts.base import Contract
 from jaxsir.market.html import html_list, html_table
@@ -35,7 +35,8 @@ class Fit:
             A vector has a row for each node, as "clock.speeds[0]".
             The standard errors are linearised, and assume a right model and independent quote errors.
         correlations: of the estimates of the free parameters that are not at a bound.
-        residuals: the table of the quotes, with `model_price` and `model_vol`.
+        residuals: the table of the quotes, with `model_price` and `model_vol`. For a local volatility, `arbitrage`
+            marks the quotes that it left out.
         warnings: what to know before relying on the fit.
         source, date, dropped, notes: those of the quotes.
     """
@@ -52,7 +53,7 @@ class Fit:
     date: dt.date | None
     dropped: dict[str, int]
     notes: tuple[str, ...]
-    _solution: Solution | None = None
+    _solution: Solved | None = None
 
     @property
     def inside_spread(self) -> float | None:
@@ -94,17 +95,14 @@ class Fit:
 
         The spot, the curves and any parameter at a bound are held as they are.
         """
-        solution = self._solved()
-        return pl.DataFrame(
-            dict(zip(solution.space.names, solution.space.slopes(solution.x) @ solution.slopes, strict=True))
-        )
+        return pl.DataFrame(self._solved().sensitivities())
 
     @off_the_mesh
     def quote_risk(self, contracts: Contract, quantity: Any = 1.0, method: Method | None = None) -> np.ndarray:
         """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
         return self._solved().risk(contracts, as_real(quantity, "quantity"), method)
 
-    def _solved(self) -> Solution:
+    def _solved(self) -> Solved:
         if self._solution is None or not self.converged:
             raise ValueError(
                 "Sensitivities to quotes need a converged fit from `calibrate`, not one loaded from a file."

@@ -43,19 +43,7 @@ class Loss:
     def scales(self, problem: Problem) -> np.ndarray:
         """What each error is multiplied by, such that the sum of squares is a weighted mean."""
         table, count = problem.table, len(problem.table)
-        weights = self.weights
-        if isinstance(weights, str):
-            if weights not in table.columns:
-                raise ValueError(
-                    f"weights is {weights!r}, which is no column of the quotes: {', '.join(table.columns)}."
-                )
-            weights = table[weights]
-        weights = np.ones(count) if weights is None else np.asarray(as_real(weights, "weights"), dtype=float)
-        require(NONNEGATIVE, weights=weights)
-        if weights.shape != (count,) or not weights.any():
-            raise ValueError(
-                f"weights has shape {weights.shape}: it needs one for each of the {count} quotes, not all zero."
-            )
+        weights = quote_weights(self.weights, table)
         if self.name == "smile":
             weights = weights / (1 + (_volatility_spreads(problem) / _WIDE) ** 2)
         scales = problem.weights * np.sqrt(weights / weights.sum())
@@ -88,15 +76,35 @@ def _volatility_spreads(problem: Problem) -> np.ndarray:
     """Each quote's spread over its vega, or zero where it has no spread."""
     if "implied_vol" not in problem.table.columns:
         raise ValueError("loss='smile' is for option chains. Use 'price', or 'vol' for caps and swaptions.")
-    spread, forward, discount, strike, expiry, vol = (
-        problem.table.select(pl.col("ask") - pl.col("bid"), "forward", "discount", "strike", "expiry", "implied_vol")
-        .to_numpy()
-        .T
+    spread = (problem.table["ask"] - problem.table["bid"]).to_numpy()
+    return np.where(spread > 0, spread, 0.0) / np.maximum(
+        vegas(problem.table), _FLOOR * problem.table["forward"].to_numpy()
+    )
+
+
+def vegas(table: pl.DataFrame) -> np.ndarray:
+    """Black's, of the quotes of a chain."""
+    forward, discount, strike, expiry, vol = (
+        table.select("forward", "discount", "strike", "expiry", "implied_vol").to_numpy().T
     )
     deviation = np.maximum(vol * np.sqrt(expiry), 1e-10)
     d = np.log(forward / strike) / deviation + deviation / 2
-    vega = discount * forward * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(d**2) / 2)
-    return np.where(spread > 0, spread, 0.0) / np.maximum(vega, _FLOOR * forward)
+    return discount * forward * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(d**2) / 2)
+
+
+def quote_weights(weights: Any, table: pl.DataFrame) -> np.ndarray:
+    """The `weights` of `calibrate` as one number for each quote."""
+    if isinstance(weights, str):
+        if weights not in table.columns:
+            raise ValueError(f"weights is {weights!r}, which is no column of the quotes: {', '.join(table.columns)}.")
+        weights = table[weights]
+    weights = np.ones(len(table)) if weights is None else np.asarray(as_real(weights, "weights"), dtype=float)
+    require(NONNEGATIVE, weights=weights)
+    if weights.shape != (len(table),) or not weights.any():
+        raise ValueError(
+            f"weights has shape {weights.shape}: it needs one for each of the {len(table)} quotes, not all zero."
+        )
+    return weights
 
 
 def option_vols(prices: Array, terms: dict[str, Array]) -> Array:

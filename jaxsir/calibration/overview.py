@@ -2,7 +2,7 @@
 
 import polars as pl
 
-_NODE = r"\[\d+\]$"
+_NODE = r"\[[\d,]+\]$"
 _LONGEST = 4  # a vector with more nodes is shown as a range
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,16 @@ from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.pricing.prices import guarded_price
+
+
+class Solved(Protocol):
+    """What a fit keeps in order to answer for its quotes."""
+
+    def sensitivities(self) -> dict[str, np.ndarray]:
+        """d parameter / d price, by the name of the parameter."""
+
+    def risk(self, contracts: Contract, quantity: Any, method: Method | None) -> np.ndarray:
+        """d (value of the book) / d price."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +46,9 @@ class Solution:
             )
             slopes[inner] = -sizes[inner, None] * (inverse @ (sizes[:, None] * mixed[:, : self.count])[inner])
         return slopes
+
+    def sensitivities(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.space.names, self.space.slopes(self.x) @ self.slopes, strict=True))
 
     def risk(self, contracts: Contract, quantity: Any, method: Method | None) -> np.ndarray:
         method = choose(self.space.model, contracts, method)

@@ -48,7 +48,7 @@ def _built(recipe: Recipe, market: Outline, given: Mapping[str, Any]) -> Any:
         guess = _declared_guess(declared, market)
         if field.name in recipe.parts:
             values[field.name] = _built(recipe.parts[field.name], market, guess or {})
-        elif guess is not None and not declared.is_part and not declared.node_axes:
+        elif guess is not None and not declared.is_part and (not declared.node_axes or kind.has_many_nodes):
             values[field.name] = guess
         elif field.default is not dataclasses.MISSING:
             continue

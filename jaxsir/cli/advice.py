@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from jaxsir._names import EQUITY
+from jaxsir._names import PARAMETRIC
 from jaxsir.calibration.advice import carries_clock, richest_model
 from jaxsir.calibration.fit import Fit
 
@@ -19,7 +19,7 @@ def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
     if fit.inside_spread is None or fit.inside_spread >= 0.5:
         return None
     given, expiries = context.params, fit.residuals["expiry"].to_numpy()
-    names = list(EQUITY)
+    names = list(PARAMETRIC)
     current = name.partition("+")[0].strip().lower().replace("_", "-")
     better = max(richest_model(expiries) or names[0], current if current in names else names[0], key=names.index)
     held_to_calendar = given["rates"] is not None and fit.model.rates.dynamics.follows_variance

@@ -83,3 +83,24 @@ class American(StockContract):
     call: Any = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("expiry",)
+
+
+class Barrier(StockContract):
+    """A `European` that ends when the stock first touches `barrier`, or with `knock_in` only then begins.
+
+    `up` says that the barrier is touched from below. The stock is watched at all times, and there is no rebate. A spot
+    at the barrier or beyond it has touched it.
+
+    >>> model = js.BlackScholes(spot=100.0, sigma=0.25, rates=0.08, dividend=0.04)
+    >>> print(f"{js.price(model, js.Barrier(strike=100.0, expiry=0.5, barrier=95.0, up=False)):.4f}")
+    4.5126
+    """
+
+    strike: Real = parameter(NONNEGATIVE)
+    expiry: Real = parameter(TIME)
+    barrier: Real = parameter(POSITIVE)
+    up: Any = parameter(None, convert=as_flag)
+    knock_in: Any = parameter(None, default=False, convert=as_flag)
+    call: Any = parameter(None, default=True, convert=as_flag)
+
+    dates: ClassVar = ("expiry",)

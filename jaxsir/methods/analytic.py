@@ -8,7 +8,8 @@ from jax import Array
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption
 from jaxsir.contracts.rates import Cap, Floor, Swaption
-from jaxsir.methods import bond_options, rate_options
+from jaxsir.contracts.stock import Barrier
+from jaxsir.methods import barriers, bond_options, rate_options
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod, exact
 from jaxsir.methods.black import black
 from jaxsir.models.base import Model
@@ -34,8 +35,9 @@ def _affine(model: Model) -> str | None:
     return None if known else "it needs Gaussian or CIR rates"
 
 
-# For each contract on rates: what it needs of the model, and its formula.
-_ON_RATES: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
+# For each contract that is no plain exchange of two claims: what it needs of the model, and its formula.
+_FORMULAS: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
+    Barrier: (barriers.obstacle, barriers.barrier_option),
     BondForward: (_any_rates, bond_options.forward_price),
     BondFutures: (_forward_law, bond_options.futures_price),
     BondOption: (_affine, bond_options.spot_option),
@@ -58,19 +60,20 @@ class Analytic(VanillaMethod):
     (Merton, 1973). Such a model has no smile: its implied volatility is sqrt(w/T) at every strike.
 
     It also prices the contracts on bonds and rates under Gaussian rates, and under CIR rates all but the options on
-    forwards and futures. Either may be `Shifted`.
+    forwards and futures. Either may be `Shifted`. It prices a `Barrier` where volatility, rate and dividend yield are
+    constants.
     """
 
     represents: ClassVar = frozenset({Part.CLOCK})
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
-        if type(contract) in _ON_RATES:
-            return _ON_RATES[type(contract)][0](model)
+        if type(contract) in _FORMULAS:
+            return _FORMULAS[type(contract)][0](model)
         return super().own_obstacle(model, contract)
 
     def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
-        if type(contract) in _ON_RATES:
-            return exact(_ON_RATES[type(contract)][1](model, contract))
+        if type(contract) in _FORMULAS:
+            return exact(_FORMULAS[type(contract)][1](model, contract))
         return super()._value(model, contract, check)
 
     def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:

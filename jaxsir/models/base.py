@@ -78,6 +78,10 @@ class RateModel(Model):
         return self.dynamics.shape if self.dynamics.is_random else ()
 
     @property
+    def is_constant(self) -> bool:
+        return False
+
+    @property
     def gaussian(self) -> GaussianFactors | None:
         """The Gaussian form of the dynamics, if there is one."""
         return None
@@ -142,6 +146,10 @@ class DeterministicShift(RateModel):
 
 class Bumped(DeterministicShift):
     shift: Real = parameter(FINITE)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.rates.is_constant
 
     def log_discount(self, t: Real) -> Array:
         return self.rates.log_discount(t) - self.shift * t

@@ -19,6 +19,7 @@ class Part(enum.StrEnum):
     JUMPS = "jumps"
     SECOND_FACTOR = "a second variance factor"
     CLOCK = "a clock"
+    SURFACE = "a local volatility"
     OWN_LAW = "a law of its own for the stock"
     CHANGED = "a subclass that changes one of its parts"
 
@@ -31,6 +32,9 @@ class Component(Checked):
 
     formulas: ClassVar[tuple[str, ...]] = ()
     """Members that describe the same dynamics in different forms, so that replacing one leaves the others wrong."""
+
+    has_many_nodes: ClassVar[bool] = False
+    """Whether its fields hold so many numbers that derivatives in all of them must be taken in reverse mode."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

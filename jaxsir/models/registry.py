@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 from jaxsir._names import EQUITY, RATES, STANDALONE_RATES, Named
 from jaxsir.models.base import Bumped, RateModel
 from jaxsir.models.component import Component
-from jaxsir.models.equity import black_scholes, double_heston, exponential_jumps, heston, normal_jumps  # noqa: F401
+from jaxsir.models.equity import (  # noqa: F401
+    black_scholes,
+    double_heston,
+    exponential_jumps,
+    heston,
+    local_vol,
+    normal_jumps,
+)
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates import (  # noqa: F401
     cir,

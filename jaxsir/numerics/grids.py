@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,24 @@ def spread_grid(low: Real, high: Real, margin: Real, points: int) -> Array:
     """A grid that reaches a margin beyond [low, high], and is densest in the middle."""
     stretch = np.sinh(np.linspace(-1.5, 1.5, points)) / np.sinh(1.5)
     return lax.stop_gradient((low + high) / 2 + ((high - low) / 2 + margin + 1e-3) * stretch)
+
+
+def dense_at(low: Array, high: Array, centres: Array, knees: Array, intervals: int) -> Array:
+    """A smooth grid whose gaps are least at the centres, and grow in proportion to the distance beyond their knees."""
+
+    def count(x: Array) -> Array:
+        return jnp.arcsinh((x[:, None] - centres[None]) / knees[None]).sum(1)
+
+    # Each centre's own grid gives a first guess, which Newton's method makes smooth.
+    ends = jnp.arcsinh((jnp.stack([low, high])[:, None] - centres[None]) / knees[None])
+    rough = jnp.sort((centres[None] + knees[None] * jnp.sinh(jnp.linspace(*ends, 40))).ravel())
+    counts = count(rough)
+    wanted = jnp.linspace(counts[0], counts[-1], intervals + 1)
+
+    def closer(_: Any, x: Array) -> Array:
+        return x - (count(x) - wanted) / (1 / jnp.hypot(x[:, None] - centres[None], knees[None])).sum(1)
+
+    return lax.fori_loop(0, 3, closer, jnp.interp(wanted, counts, rough))
 
 
 def gaps(grid: Array) -> Array:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import TIME, Real, as_real, common_shape, nan_unless, require
+from jaxsir._fields import POSITIVE, TIME, Real, as_real, common_shape, nan_unless, require
 from jaxsir._meshes import on_any_mesh
 from jaxsir.methods.base import unrepresented
 from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.rows import for_each_model
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
@@ -43,6 +44,16 @@ def characteristic_function(model: EquityModel, u: Real, t: Real) -> Array:
     if obstacle := unrepresented(model, Fourier.represents):
         raise ValueError(f"The characteristic function of {model.label} is not known: {obstacle}.")
     return _at_times(_characteristic_function, model, t, u=jnp.asarray(u))
+
+
+def local_vol(model: EquityModel, t: Real, spot: Real) -> Array:
+    """The volatility of a `LocalVol` at the time `t`, if the stock is then at `spot`."""
+    if _with_stock(model, "local_vol").motion.surface is None:
+        raise ValueError(
+            f"{model.label} has no local volatility. Pass a LocalVol, as from calibrate('local-vol', ...)."
+        )
+    require(POSITIVE, spot=(spot := as_real(spot, "spot")))
+    return _at_times(_local_vol, model, t, spot=spot)
 
 
 def _with_stock(model: Any, verb: str) -> EquityModel:
@@ -79,6 +90,13 @@ def _zero_rate(model: Model, t: Array) -> Array:
 
 def _forward(model: EquityModel, t: Array) -> Array:
     return model.spot * jnp.exp(model.log_carry(t) - model.log_discount(t))
+
+
+def _local_vol(model: Any, t: Array, spot: Array) -> Array:
+    def one(model: Any, _: Any, points: tuple[Array, Array]) -> Array:
+        return model.motion.surface.at(points[0], jnp.log(points[1])[:, None])[:, 0]
+
+    return nan_unless(POSITIVE.holds(spot), for_each_model(one, model, (), (t, spot)))
 
 
 def _characteristic_function(model: EquityModel, t: Array, u: Array) -> Array:

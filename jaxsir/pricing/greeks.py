@@ -13,6 +13,7 @@ from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
 from jaxsir.methods.base import Method, Verdict
 from jaxsir.methods.choice import choose
+from jaxsir.methods.rows import for_each_model
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.pricing.prices import flags_of, guard, masked, run
@@ -22,9 +23,10 @@ class Greeks(NamedTuple):
     """Each field has the shape of the prices.
 
     Attributes:
-        delta, gamma: first and second derivative in the spot.
+        delta, gamma: first and second derivative in the spot. A local volatility stays fixed in the stock's price.
         vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point. With
             two factors it is sqrt(slow.v0 + fast.v0), and both keep their shares. Jumps and the clock are held.
+            Under `LocalVol` it is for a parallel shift of the local volatility.
         theta: per year of passing time, with every field of the model unchanged. Under a clock, it therefore runs at
             the speed just before the expiry.
         rho: per unit parallel shift of the zero curve.
@@ -68,12 +70,14 @@ def _greeks(model: Model, contract: Contract, method: Method | None) -> Verdict:
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
+        if model.has_many_nodes:
+            return _in_reverse(model, contract, chosen, mask)
 
         def first_order(model: Model) -> Any:
             def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Any]:
                 moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel)
                 verdict = chosen.judged_for_greeks(moved, contract.aged(elapsed))
-                value = masked(mask, verdict.result, contract)
+                value = masked(mask, verdict.result)
                 return value, (value, flags_of(verdict, value))
 
             zero = jnp.zeros(())
@@ -88,15 +92,40 @@ def _greeks(model: Model, contract: Contract, method: Method | None) -> Verdict:
             result = first_order(eqx.tree_at(lambda m: m.spot, model, spot))
             return result[0][0].spot, result
 
-        def delta_alone(spot: Array) -> Array:
-            at = lambda spot: chosen.price(eqx.tree_at(lambda m: m.spot, model, spot), contract)  # noqa: E731
-            return masked(mask, jax.jvp(at, (spot,), ones)[1], contract)
-
-        ones = (jnp.ones_like(model.spot),)
         if isinstance(contract, PathPayoff):  # its derivatives are differences, which share nothing
-            (delta, gamma), result = jax.jvp(delta_alone, (model.spot,), ones), first_order(model)
+            delta, gamma = (masked(mask, x) for x in _in_spot(model, contract, chosen))
+            result = first_order(model)
         else:
-            delta, gamma, result = jax.jvp(delta_at, (model.spot,), ones, has_aux=True)
+            delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
         (sensitivities, theta, rho), (value, doubtful) = result
         vega = model.vega(sensitivities, gamma, getattr(contract, "expiry", 0.0))
         return Verdict(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), doubtful)
+
+
+def _in_spot(model: Any, contract: Contract, method: Method) -> tuple[Array, Array]:
+    def at(spot: Array) -> Array:
+        return method.judged_for_greeks(eqx.tree_at(lambda m: m.spot, model, spot), contract).result
+
+    ones = (jnp.ones_like(model.spot),)
+    return jax.jvp(lambda spot: jax.jvp(at, (spot,), ones)[1], (model.spot,), ones)
+
+
+def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> Verdict:
+    """One reverse pass for each price, in place of one forward pass for each node of the model."""
+
+    def one(model: Any, terms: Any, _: Any) -> Verdict:
+        single = terms or contract
+
+        def shifted(model: Any, elapsed: Array, parallel: Array) -> tuple[Array, Verdict]:
+            verdict = method.judged_for_greeks(model.bumped(parallel), single.aged(elapsed))
+            return verdict.result, verdict
+
+        zero = jnp.zeros(())
+        (sensitivities, theta, rho), verdict = jax.jacrev(shifted, (0, 1, 2), has_aux=True)(model, zero, zero)
+        value, (delta, gamma) = verdict.result, _in_spot(model, single, method)
+        vega = model.vega(sensitivities, gamma, getattr(single, "expiry", 0.0))
+        found = Verdict(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(verdict, value))
+        return jax.tree.map(lambda x: x[None], found)
+
+    result, doubtful = for_each_model(one, model, () if isinstance(contract, PathPayoff) else contract, ())
+    return Verdict(jax.tree.map(lambda x: masked(mask, x), result), doubtful)

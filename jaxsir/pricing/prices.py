@@ -12,7 +12,6 @@ from jax import Array
 from jaxsir._fields import Real, common_shape, nan_unless
 from jaxsir._meshes import on_any_mesh
 from jaxsir.contracts.base import Contract
-from jaxsir.contracts.paths import PathPayoff
 from jaxsir.methods.base import Estimate, Method, Verdict
 from jaxsir.methods.choice import check_types, choose, estimate_with
 from jaxsir.models import as_model
@@ -94,11 +93,9 @@ def guard(model: Model, contract: Contract) -> Array:
     return nan_unless(model.is_valid() & contract.is_valid(), ones)
 
 
-def masked(mask: Array, value: Array, contract: Contract) -> Array:
-    """A `PathPayoff` may add axes of its own after those of the model."""
-    return value * (
-        mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim)) if isinstance(contract, PathPayoff) else mask
-    )
+def masked(mask: Array, value: Array) -> Array:
+    """A `PathPayoff` or a sensitivity may add axes of its own after those of the prices."""
+    return value * mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
 
 
 def guarded_price(model: Model, contract: Contract, method: Method | None) -> Array:
@@ -106,14 +103,14 @@ def guarded_price(model: Model, contract: Contract, method: Method | None) -> Ar
     method = choose(model, contract, method)
     # Fields broadcast against each other by contract, whatever JAX is set to allow in the user's own code.
     with jax.numpy_rank_promotion("allow"):
-        return masked(guard(model, contract), method.price(model, contract), contract)
+        return masked(guard(model, contract), method.price(model, contract))
 
 
 def judged_price(model: Model, contract: Contract, method: Method | None) -> Verdict:
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask, verdict = guard(model, contract), method.judged_price(model, contract)
-        value = masked(mask, verdict.result, contract)
+        value = masked(mask, verdict.result)
         return Verdict(value, flags_of(verdict, value))
 
 
@@ -127,5 +124,5 @@ def _estimate(model: Model, contract: Contract, method: Method | None) -> Verdic
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask, verdict = guard(model, contract), estimate_with(method, model, contract)
-        result = Estimate(*(masked(mask, x, contract) for x in verdict.result))
+        result = Estimate(*(masked(mask, x) for x in verdict.result))
         return Verdict(result, flags_of(verdict, result.value))

@@ -21,6 +21,7 @@ from jaxsir.methods.monte_carlo.paths import Simulation
 from jaxsir.methods.system import dynamics_obstacle
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 
 
@@ -70,6 +71,8 @@ def hedging_error(
     if not isinstance(rebalances, int) or rebalances < 1:
         raise ValueError(f"rebalances is {rebalances!r}: it must be a whole number, 1 or more.")
     method = choose(_single(as_model(model)), contract, method)
+    if Part.SURFACE in model.parts:
+        raise ValueError("hedging_error would need a grid for each path and date under LocalVol. Use another model.")
     return _hedging_error(model, contract, method, _engine(paths, key, None), rebalances, int(paths))
 
 

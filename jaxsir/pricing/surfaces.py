@@ -38,6 +38,8 @@ def value_surface(
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
         raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
     choose(model, contract, method)
+    if obstacle := unrepresented(model, frozenset()):
+        raise ValueError(f"There is no value_surface for {model.label}: {obstacle}. Use price with an array of spots.")
     if model.shape or contract.shape:
         raise ValueError("value_surface needs a single model and a single contract. Use jax.vmap for a batch.")
     surface, doubtful = _surface(model, contract, method)

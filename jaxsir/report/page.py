@@ -14,6 +14,7 @@ from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.overview import split, without_nodes
 from jaxsir.market.html import html_list, html_table
 from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles
+from jaxsir.report.surface import plot_surface
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
@@ -46,12 +47,20 @@ def write_report(fit: Fit, path: PathLike) -> None:
         html_list(fit.warnings, "warnings"),
         html_table(pl.DataFrame({"error": list(figures), "value": list(figures.values())})),
         "<h2>Parameters</h2>",
-        html_table(listed),
+        html_table(listed) if len(listed) else "",
         html_list([f"{name}: {text}" for name, text in ranges.items()]),
-        "<p>The standard errors are linearised, and assume a right model and independent quote errors. Where the "
-        "errors below form a pattern, the model is not right, and they are too small. Their correlations:</p>",
-        html_table(correlations.with_columns(pl.col(pl.Float64).round(2))),
     ]
+    if fit.parameters["stderr"].is_not_null().any():
+        parts += [
+            "<p>The standard errors are linearised, and assume a right model and independent quote errors. Where the "
+            "errors below form a pattern, the model is not right, and they are too small. Their correlations:</p>",
+            html_table(correlations.with_columns(pl.col(pl.Float64).round(2))),
+        ]
+    if "arbitrage" in fit.residuals.columns:
+        parts += ["<h2>Surfaces</h2>", _image(plot_surface, fit)]
+        if len(left_out := fit.residuals.filter("arbitrage")):
+            shown = "expiry_date", "expiry", "strike", "call", "bid", "ask", "model_price", "line"
+            parts += ["<h2>Quotes that hold an arbitrage</h2>", html_table(left_out.select(shown))]
     if "model_vol" in fit.residuals.columns:
         parts += ["<h2>Smiles</h2>", _image(plot_smiles, fit), "<h2>Errors</h2>", _image(plot_residuals, fit)]
         parts += [html_table(fit.errors_by("expiry")), html_table(fit.errors_by("moneyness"))]

@@ -15,7 +15,7 @@ from jaxsir.pricing.implied_vol import implied_vol
 MARKET, MODEL = "#1f77b4", "#d62728"
 
 
-def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
+def canvas(figure: Figure | None, width: float, height: float) -> Figure:
     if figure is None:
         from matplotlib import pyplot
 
@@ -25,7 +25,7 @@ def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
     return figure
 
 
-def _chain(fit: Fit) -> pl.DataFrame:
+def chain_of(fit: Fit) -> pl.DataFrame:
     if "model_vol" not in fit.residuals.columns:
         raise ValueError("This plot needs a fit to an option chain. For a fit to rates use plot_quotes.")
     return fit.residuals
@@ -39,7 +39,7 @@ def _label(rows: pl.DataFrame) -> str:
 
 def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
     """The model's implied volatilities against the market's bid and ask, with one panel per expiry."""
-    table = _chain(fit)
+    table = chain_of(fit)
     terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
     table = table.with_columns(
         **{f"{side}_vol": padded_call(implied_vol, price=table[side].to_numpy(), **terms) for side in ("bid", "ask")}
@@ -47,7 +47,7 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
     expiries = table.partition_by("expiry", maintain_order=True)
     across = min(len(expiries), 4)
     down = math.ceil(len(expiries) / across)
-    figure = _canvas(figure, max(3.0 * across, 6), 2.3 * down + 0.9)
+    figure = canvas(figure, max(3.0 * across, 6), 2.3 * down + 0.9)
     for i, rows in enumerate(expiries):
         axes = figure.add_subplot(down, across, i + 1)
         strike, vols = rows["strike"], rows.select(pl.col("bid_vol", "ask_vol", "implied_vol", "model_vol") * 100)
@@ -72,7 +72,7 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
 
 def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
     """A map of the model's volatility less the market's, over strike and expiry."""
-    table, figure = _chain(fit), _canvas(figure, 8, 4.5)
+    table, figure = chain_of(fit), canvas(figure, 8, 4.5)
     axes, error = figure.add_subplot(), 100 * (table["model_vol"] - table["implied_vol"]).to_numpy()
     reach = max(float(np.nanquantile(np.abs(error), 0.95)), 1e-6)
     colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}
@@ -87,7 +87,7 @@ def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
 
 def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
     """The model's zero rates against those of the quotes."""
-    nodes, figure = _chain(fit).unique("expiry").sort("expiry"), _canvas(figure, 8, 3.5)
+    nodes, figure = chain_of(fit).unique("expiry").sort("expiry"), canvas(figure, 8, 3.5)
     axes, times = figure.add_subplot(), nodes["expiry"].to_numpy()
     fine = np.union1d(np.linspace(0, times[-1], 200), times)
     axes.plot(times, -100 * np.log(nodes["discount"].to_numpy()) / times, "o", color=MARKET, label="Market")
@@ -99,7 +99,7 @@ def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
 
 def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
     """The speed of business time up to each node of the clock. At 1 it keeps pace with the calendar."""
-    clock, figure = fit.model.motion.clock, _canvas(figure, 8, 3.5)
+    clock, figure = fit.model.motion.clock, canvas(figure, 8, 3.5)
     axes, days = figure.add_subplot(), 365 * np.asarray(clock.times)
     axes.stairs(clock.speeds, np.r_[0.0, days], baseline=None, color=MODEL, linewidth=1.5)
     axes.axhline(1.0, color="grey", linewidth=0.8)
@@ -119,7 +119,7 @@ def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
         if "normal_vol" in table.columns
         else ("zero_rate", 100, "Zero rate (%)")
     )
-    figure = _canvas(figure, 8, 4)
+    figure = canvas(figure, 8, 4)
     axes = figure.add_subplot()
     axes.plot(table["maturity"], scale * table[name], "o", color=MARKET, fillstyle="none", label="Market")
     axes.plot(table["maturity"], scale * table[f"model_{name}"], "x", color=MODEL, label="Model")

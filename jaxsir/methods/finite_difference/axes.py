@@ -56,14 +56,14 @@ def stock_axis(system: System, t: Real, intervals: int, least: Real = 0.0) -> Ar
 
     Coarser grids reach less far, so that comparing grids also shows what is lost at their ends.
     """
-    typical, reach = _spread(system, t)
+    typical, reach = spread(system, t)
     knee = 0.75 * jnp.clip(typical, 1e-4, 2.0)
     reach = jnp.clip(reach * (intervals / 160) ** 0.15 + least, 1e-3, FARTHEST)
     return lax.stop_gradient(knee * jnp.sinh(np.linspace(-1, 1, 2 * (intervals // 2) + 1) * jnp.arcsinh(reach / knee)))
 
 
-def _spread(system: System, t: Real) -> tuple[Array, Array]:
-    """How far x moves on most paths, and on nearly all."""
+def spread(system: System, t: Real, spot: Real = None) -> tuple[Array, Array]:
+    """How far x moves on most paths, and on nearly all. Only a local volatility needs the spot."""
     factor = line_factor(system)
     if (v := system.motion.variance) is not None:
         mean, beta = v.integral_mean(t), 0.0 if system.beta is None else system.beta
@@ -72,12 +72,15 @@ def _spread(system: System, t: Real) -> tuple[Array, Array]:
         extreme = jnp.sqrt(mean + 3 * v.integral_deviation(t)) + beta * v.integral_deviation(t)
         tail = v.xi * v.memory(t) * (1 + beta * v.xi * v.memory(t))
     else:
-        own = system.motion.sigma * jnp.sqrt(t)
+        if (surface := system.motion.surface) is None:
+            own = most = system.motion.sigma * jnp.sqrt(t)
+        else:
+            own, most = jnp.sqrt(surface.variance_at(t, spot)), jnp.sqrt(surface.most_variance(t))
         usual = from_rate = 0.0 if factor is None else factor.integral_deviation(t)
         tail = 0.0
         if isinstance(factor, SquareRootProcess):
             usual, tail = jnp.minimum(from_rate, -system.own_log_discount(t)), (factor.xi * factor.memory(t)) ** 2 / 2
-        typical, extreme = jnp.hypot(own, usual), own + from_rate
+        typical, extreme = jnp.hypot(own, usual), most + from_rate
     return typical, jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)
 
 

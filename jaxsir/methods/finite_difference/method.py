@@ -8,13 +8,16 @@ from jax import Array
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.contracts.stock import American, TerminalClaim
+from jaxsir.contracts.stock import American, Barrier, TerminalClaim
 from jaxsir.methods.base import Estimate, Method, Verdict, check_counts
+from jaxsir.methods.finite_difference.backward import checked_backwards
+from jaxsir.methods.finite_difference.forward import checked_forwards
 from jaxsir.methods.finite_difference.puts import Resolution
 from jaxsir.methods.finite_difference.surface import Surface, checked_surface
 from jaxsir.methods.finite_difference.values import Checked, Plan, checked
 from jaxsir.methods.system import System, dynamics_obstacle
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 from jaxsir.models.factors import LineFactor
 
 _COARSEST = Resolution(6, 5, 2)
@@ -25,10 +28,13 @@ _SLOPES = 1000  # the relative tolerance of gamma, as a multiple of that
 class FiniteDifference(Method):
     """Second-order alternating directions in the stock and one factor, with the mixed term.
 
-    The factor is any one-factor rate under `BlackScholes`, or the variance of `Heston` with deterministic or
-    `VarianceLinked` rates. It prices `American` options, zero-coupon bonds, and whatever a European option replicates.
-    The grid is sized from the model and follows the drift of the stock, and one solve serves all strikes. Where a
-    square-root factor is zero, the boundary condition is the equation itself.
+    The factor is any one-factor rate under `BlackScholes` or `LocalVol`, or the variance of `Heston` with deterministic
+    or `VarianceLinked` rates. It prices `American` and `Barrier` options, zero-coupon bonds, and whatever a European
+    option replicates. The grid is sized from the model and follows the drift of the stock, and one solve serves all
+    strikes. Where a square-root factor is zero, the boundary condition is the equation itself.
+
+    Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its `American` and any `Barrier`
+    take a backward solve for each contract.
 
     At the default settings a price is within 2e-4 of the larger of spot and strike, and ordinarily within 1e-5. It is
     doubtful, and comes with a warning, if a grid half as fine moves it by more than the first figure or if it breaks
@@ -38,12 +44,14 @@ class FiniteDifference(Method):
     Args:
         stock_points, factor_points: intervals of the grid.
         steps: time steps. `American` takes twice as many steps and stock points, and 8 times without a factor.
+            `Barrier` and `LocalVol` take twice as many, and 4 times without a factor.
     """
 
     stock_points: int = eqx.field(default=160, static=True, kw_only=True)
     factor_points: int = eqx.field(default=80, static=True, kw_only=True)
     steps: int = eqx.field(default=80, static=True, kw_only=True)
 
+    represents: ClassVar = frozenset({Part.SURFACE})
     needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
     doubt: ClassVar[str] = (
@@ -55,7 +63,7 @@ class FiniteDifference(Method):
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, ZeroBond | TerminalClaim | American):
+        if not isinstance(contract, ZeroBond | TerminalClaim | American | Barrier):
             return f"it does not price a {type(contract).__name__}"
         if obstacle := dynamics_obstacle(model):
             return obstacle
@@ -68,21 +76,21 @@ class FiniteDifference(Method):
         )
 
     def price(self, model: Any, contract: Any) -> Array:
-        return checked(model, contract, self._plan(1)).value
+        return _checked(model, contract, self._plan(1)).value
 
     def estimate(self, model: Any, contract: Any) -> Estimate:
         return self.judged_estimate(model, contract).result
 
     def judged_price(self, model: Any, contract: Any) -> Verdict:
-        found = checked(model, contract, self._plan(2))
+        found = _checked(model, contract, self._plan(2))
         return Verdict(found.value, self._doubtful(found))
 
     def judged_estimate(self, model: Any, contract: Any) -> Verdict:
-        found = checked(model, contract, self._plan(3))
+        found = _checked(model, contract, self._plan(3))
         return Verdict(Estimate(found.value, found.error), self._doubtful(found))
 
     def judged_for_greeks(self, model: Any, contract: Any) -> Verdict:
-        found = checked(model, contract, self._plan(2)._replace(slopes=True))
+        found = _checked(model, contract, self._plan(2)._replace(slopes=True))
         return Verdict(found.value, self._doubtful(found) | (found.slopes > _SLOPES * self._tolerance))
 
     def surface(self, model: Any, contract: Any) -> Surface:
@@ -106,3 +114,13 @@ class FiniteDifference(Method):
 
     def _doubtful(self, found: Checked) -> Array:
         return ~(found.change <= self._tolerance * found.size) | (found.stray > 0)
+
+
+def _checked(model: Any, contract: Any, plan: Plan) -> Checked:
+    if isinstance(contract, Barrier):
+        return checked_backwards(model, contract, plan)
+    if isinstance(contract, ZeroBond) or Part.SURFACE not in model.parts:
+        return checked(model, contract, plan)
+    return (checked_backwards if plan.slopes or isinstance(contract, American) else checked_forwards)(
+        model, contract, plan
+    )

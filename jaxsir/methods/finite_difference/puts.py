@@ -67,7 +67,7 @@ def european(system: System, t: Array, resolution: Resolution) -> Puts:
     """In units of the strike's value today, against the stock's value in the same units."""
     ease = calm(system, t)
     x, times = stock_axis(system, t, resolution.stock), remaining_times(system, t, resolution.steps, ease)
-    y, e = _without_rates(system, t, resolution)
+    y, e = without_rates(system, t, resolution)
     if y is None or not _has_own_rate(system):
         return Puts(x, y, solve(x, y, jnp.diff(times), e, calm=ease))
     if isinstance(line_factor(system), SquareRootProcess | OneGaussianFactor):
@@ -100,38 +100,53 @@ def american(model: Any, t: Array, call: Array, resolution: Resolution) -> Puts:
     finer = 2 if line_factor(system) else 8
     # The best date of exercise is often a node of a curve, where the forward rate jumps.
     times = through(remaining_times(system, t, finer * resolution.steps), t - time_nodes(model))
-    lengths, dates, level = jnp.diff(times), t - times, own_yield(system, t)
-    own = 0.0 if model.short_rate.factor is not None else model.log_discount(dates) - system.own_log_discount(dates)
-    cash, stock = own - level * dates, model.log_carry(dates) + 0 * dates
-    received, given = jnp.where(call, stock, cash), jnp.where(call, cash, stock)
+    lengths = jnp.diff(times)
+    y, e, received, drift = in_units(model, t, t - times, call, resolution)
 
     # A drift towards exercise carries the payoff's kink along, and the grid follows it. Under one away from exercise
     # the kink is lost in the region of exercise, whose boundary stays put, and so does the grid.
-    drift = -jnp.diff(given - received)
     kept = jnp.where(drift > 0, drift, 0.0)
     moved = jnp.cumsum(kept - drift)
     x = stock_axis(system, t, finer * resolution.stock, moved[-1] + _LEAST_REACH)
-    y, e = _without_rates(system, t, resolution)
-    rate = system.own_rate(y, (y,)) - level if y is not None and _has_own_rate(system) else 0.0
-    growth = (kept / jnp.where(lengths > 0, lengths, 1.0))[:, None] + jnp.where(call, -rate, rate)
-    e = e._replace(growth=growth, killing=jnp.where(call, 0.0, rate))
-    if e.mixed is not None:
-        e = e._replace(factor_drift=e.factor_drift + call * e.mixed, mixed=jnp.where(call, -e.mixed, e.mixed))
+    e = e._replace(growth=(kept / jnp.where(lengths > 0, lengths, 1.0))[:, None] + e.growth)
     # In units of what is received at expiry.
     scale = jnp.exp(received[1:] - received[0])
     values = solve(x, y, lengths, e, Exercise(scale, scale * jnp.exp(moved)))
     return Puts(x + moved[-1], y, jnp.exp(received[0]) * values)
 
 
+def in_units(
+    model: Any, t: Array, dates: Array, inverse: Array, resolution: Resolution
+) -> tuple[Array | None, Equation, Array, Array]:
+    """The equation for the stock in units of cash, or for the `inverse`, on dates that fall from t to 0.
+
+    It leaves out the deterministic parts of the rate and the yield. It returns the factor's grid, the equation, and
+    then those parts: ln of today's value of a unit at each date, and what they add to x in each step.
+    """
+    system = System.of(model)
+    level = own_yield(system, t)
+    own = 0.0 if model.short_rate.factor is not None else model.log_discount(dates) - system.own_log_discount(dates)
+    cash, stock = own - level * dates, model.log_carry(dates) + 0 * dates
+    received, given = jnp.where(inverse, stock, cash), jnp.where(inverse, cash, stock)
+    y, e = without_rates(system, t, resolution)
+    rate = system.own_rate(y, (y,)) - level if y is not None and _has_own_rate(system) else 0.0
+    e = e._replace(growth=jnp.where(inverse, -rate, rate), killing=jnp.where(inverse, 0.0, rate))
+    if e.mixed is not None:
+        e = e._replace(mixed=jnp.where(inverse, -e.mixed, e.mixed), tilt=inverse * e.mixed)
+    return y, e, received, -jnp.diff(given - received)
+
+
 def _has_own_rate(system: System) -> bool:
     return system.rate is not None or system.beta is not None
 
 
-def _without_rates(system: System, t: Real, resolution: Resolution) -> tuple[Array | None, Equation]:
+def without_rates(system: System, t: Real, resolution: Resolution) -> tuple[Array | None, Equation]:
+    """A local volatility counts as 1 here, and is the caller's to give as `local`."""
     motion = system.motion
+    sigma = motion.sigma if motion.surface is None else 1.0
     if (factor := line_factor(system)) is None:
-        return None, Equation(motion.sigma**2)
+        return None, Equation(sigma**2)
     y = factor.grid(resolution.factor + 1, t)
     drift, c = factor.coefficients(y)
-    rho, volatility = (system.rho_sr, motion.sigma) if motion.variance is None else (motion.rho, safe_sqrt(y))
+    rho, volatility = (system.rho_sr, sigma) if motion.variance is None else (motion.rho, safe_sqrt(y))
     return y, Equation(volatility**2, None, 0.0, drift, c**2, None if rho is None else rho * c * volatility)

@@ -1,4 +1,4 @@
-"""The pricing equation of a put in the stock s and one factor y, for a strike of 1:
+"""The pricing equation in the stock s and one factor y:
 
     u_t = v s^2 u_ss/2 + g s u_s - k u + c^2 u_yy/2 + mu u_y + m s u_sy
 
@@ -24,7 +24,7 @@ _LEAST_THETA, _MOST_THETA = 0.36, 0.48
 
 
 class Equation(NamedTuple):
-    """The coefficients. Each broadcasts to (step, factor)."""
+    """The coefficients. Each but `local` broadcasts to (step, factor)."""
 
     variance: Real
     growth: Real = None
@@ -32,6 +32,18 @@ class Equation(NamedTuple):
     factor_drift: Real = 0.0
     factor_variance: Real = 0.0
     mixed: Real = None
+    tilt: Real = None
+    """More drift of the factor, which like `mixed` is in proportion to the stock's volatility."""
+    local: Real = None
+    """What that volatility is multiplied by, of shape (step, x)."""
+
+    def by_step(self, steps: int, lines: int) -> "Equation":
+        e = self
+        if e.local is None and e.tilt is not None:
+            e = e._replace(factor_drift=e.factor_drift + e.tilt, tilt=None)
+        return jax.tree.map(lambda c: jnp.broadcast_to(c, (steps, lines)), e._replace(local=None))._replace(
+            local=e.local
+        )
 
 
 class Exercise(NamedTuple):
@@ -42,18 +54,67 @@ class Exercise(NamedTuple):
 
 
 def solve(
-    x: Array, y: Array | None, lengths: Array, equation: Equation, exercise: Exercise | None = None, calm: Real = 0.0
+    x: Array,
+    y: Array | None,
+    lengths: Array,
+    equation: Equation,
+    exercise: Exercise | None = None,
+    calm: Real = 0.0,
+    payoff: Array | None = None,
 ) -> Array:
-    """The values, of shape (x, y), after steps of these lengths. `calm` is as in `axes.calm`."""
-    wide, s, lines = exercise is None, jnp.exp(x)[:, None], 1 if y is None else len(y)
+    """The values, of shape (x, y), after steps of these lengths. `calm` is as in `axes.calm`.
+
+    The default `payoff` is the put's. One that is zero at the top node stays so, which makes that node a barrier.
+    """
+    s, lines, step = jnp.exp(x)[:, None], 1 if y is None else len(y), _scheme(x, y, exercise is None, calm)
+    negligible = 1e-12 * lengths.sum()
+
+    @jax.checkpoint
+    def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[tuple[Array, Any], None]:
+        (u, push), (length, damped, now, pays) = carry, inputs
+        u = step(u, length, damped, now, push)
+        if pays is None:
+            return (u, push), None
+        # The splitting of Ikonen and Toivanen (2004): `push` is what keeps the value above that of exercise.
+        free, floor, counts = u - length * push, pays.cash - pays.shares * s, length > negligible
+        held = jnp.where(free < floor, floor, free)
+        return (held, counts * (held - free) / jnp.where(counts, length, 1.0)), None
+
+    if payoff is None:
+        # This weight at the kink cancels the leading error of sampling the payoff on a grid.
+        kink = x[len(x) // 2 + 1] / 12 * (np.arange(len(x)) == len(x) // 2)
+        payoff = jnp.maximum(-jnp.expm1(x), 0.0) + kink
+    u = jnp.broadcast_to(payoff[:, None], (len(x), lines))
+    first = np.arange(len(lengths)) == 0  # a fully implicit step damps the kink
+    inputs = lengths, first, equation.by_step(len(lengths), lines), exercise
+    return lax.scan(advance, (u, 0.0 if exercise is None else 0 * u), inputs)[0][0]
+
+
+def state_prices(x: Array, y: Array | None, lengths: Array, equation: Equation, start: Array) -> Array:
+    """By step and x: the weight that a payoff after that step has in the sum of `start` times today's values."""
+    step = _scheme(x, y, True, 0.0)
+
+    @jax.checkpoint
+    def advance(weights: Array, inputs: Any) -> tuple[Array, Array]:
+        (weights,) = jax.linear_transpose(lambda u: step(u, *inputs), weights)(weights)
+        return weights, weights.sum(1)
+
+    return lax.scan(
+        advance, start, (lengths, np.arange(len(lengths)) == 0, equation.by_step(len(lengths), start.shape[1]))
+    )[1]
+
+
+def _scheme(x: Array, y: Array | None, wide: bool, calm: Real) -> Callable[..., Array]:
+    """One step back in time. It is linear in the values if nothing pushes them."""
     narrow_x, in_x = stock_differences(x, False), stock_differences(x, wide)
     if y is not None:
         narrow_y, in_y = differences(y), differences(y, 1.0 if wide else None)
-        inner = np.arange(lines) % (lines - 1) > 0
+        inner = np.arange(len(y)) % (len(y) - 1) > 0
 
     def operators(e: Equation) -> tuple[Callable[[Array], Array], Tridiagonal, Tridiagonal | None]:
-        share = e.killing if y is None else e.killing / 2
-        by_stock = generator(narrow_x, 0.0 if e.growth is None else e.growth[None], e.variance[None], share[None])
+        share, local = e.killing if y is None else e.killing / 2, 1.0 if e.local is None else e.local[:, None]
+        variance = e.variance[None] * local**2
+        by_stock = generator(narrow_x, 0.0 if e.growth is None else e.growth[None], variance, share[None])
         if y is None:
             by_factor = None
         else:
@@ -64,20 +125,21 @@ def solve(
 
         def whole(u: Array) -> Array:
             slope = weighted(in_x[0], u)
-            total = e.variance[None] / 2 * weighted(in_x[1], u) - e.killing[None] * u
+            total = variance / 2 * weighted(in_x[1], u) - e.killing[None] * u
             if e.growth is not None:
                 total += e.growth[None] * slope
             if y is not None:
                 total += weighted(along_y, u.T).T
-                if e.mixed is not None:
-                    total += weighted((inner * e.mixed)[None] * in_y[0], slope.T).T
+                if e.tilt is not None:
+                    crossed = [weighted(inner[None] * in_y[0], v.T).T for v in (slope, u)]
+                    total += local * (e.mixed[None] * crossed[0] + e.tilt[None] * crossed[1])
+                elif e.mixed is not None:
+                    total += local * weighted((inner * e.mixed)[None] * in_y[0], slope.T).T
             return total
 
         return whole, by_stock, by_factor
 
-    @jax.checkpoint
-    def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[tuple[Array, Any], None]:
-        (u, push), (length, damped, now, pays) = carry, inputs
+    def step(u: Array, length: Array, damped: Array, now: Equation, push: Real = None) -> Array:
         whole, by_stock, by_factor = operators(now)
         theta = jnp.where(damped, 1.0, _theta(now, calm) if wide else _LEAST_THETA) * length
 
@@ -85,25 +147,13 @@ def solve(
             change = by_stock.solve(theta, change)
             return change if by_factor is None else by_factor.solve(theta, change.T).T
 
-        first = length * (whole(u) + push)
+        first = length * (whole(u) if push is None else whole(u) + push)
         guess = implicit(first)
-        own = by_stock(guess) + (0.0 if by_factor is None else by_factor(guess.T).T)
+        own = by_stock(guess) if by_factor is None else by_stock(guess) + by_factor(guess.T).T
         u += implicit(first + ~damped * (length / 2 * whole(guess) - theta * own))
-        if y is not None:
-            u = _smoothed(u, y, now, length)
-        if pays is None:
-            return (u, push), None
-        # The splitting of Ikonen and Toivanen (2004): `push` is what keeps the value above that of exercise.
-        free, floor = u - length * push, pays.cash - pays.shares * s
-        held = jnp.where(free < floor, floor, free)
-        return (held, (held - free) / jnp.where(length > 0, length, 1.0)), None
+        return u if y is None else _smoothed(u, y, now, length)
 
-    # This weight at the kink cancels the leading error of sampling the payoff on a grid.
-    kink = x[len(x) // 2 + 1] / 12 * (np.arange(len(x)) == len(x) // 2)
-    u = jnp.broadcast_to((jnp.maximum(-jnp.expm1(x), 0.0) + kink)[:, None], (len(x), lines))
-    by_step = jax.tree.map(lambda c: jnp.broadcast_to(c, (len(lengths), lines)), equation)
-    inputs = lengths, np.arange(len(lengths)) == 0, by_step, exercise  # a fully implicit first step damps the kink
-    return lax.scan(advance, (u, 0.0 if wide else 0 * u), inputs)[0][0]
+    return step
 
 
 def _theta(e: Equation, calm: Real) -> Real:

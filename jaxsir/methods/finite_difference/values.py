@@ -1,7 +1,7 @@
 """Contracts from the grid's puts and bonds, with what coarser grids and the no-arbitrage bounds say of them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -55,12 +55,19 @@ def checked(model: Any, contract: Any, plan: Plan) -> Checked:
         without_spot = eqx.tree_at(lambda m: m.spot, model, 1.0)
         terms, points = (t, contract.call), (model.spot, contract.strike)
         return for_each_model(functools.partial(_american, plan), without_spot, terms, points)
-    strike, call, options, bonds, shares = contract.replica()
+
+    def puts(s: Array) -> list[Array]:
+        return by_law(functools.partial(_european, plan), (System.of(model), t), [s], [model.law_index(), t], None)
+
+    return from_puts(model, contract, puts)
+
+
+def from_puts(model: Any, contract: Any, normalised: Callable[[Array], Sequence[Array]]) -> Checked:
+    """A claim at expiry, from puts of strike 1 as a function of the forward: value, change, error, stray and slopes."""
+    t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
     asset, bond = model.prepaid_forward(t), jnp.exp(model.log_discount(t))
     cash = jnp.maximum(jnp.where(strike > 0, strike, 1.0) * bond, 1e-100 * asset)
-    puts = by_law(
-        functools.partial(_european, plan), (System.of(model), t), [asset / cash], [model.law_index(), t], None
-    )
+    puts = normalised(asset / cash)
     put, *errors = (jnp.where(strike > 0, cash * x, 0.0) for x in puts[:4])
     option = put + jnp.where(call, asset - strike * bond, 0.0)
     change, error, stray = (abs(options) * x for x in errors)

@@ -1,5 +1,6 @@
 """`MonteCarlo`."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,16 +10,18 @@ from jax import Array
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
-from jaxsir.contracts.stock import ForwardStart, TerminalClaim
+from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
 from jaxsir.methods.base import Estimate, Method, Verdict, check_counts
-from jaxsir.methods.monte_carlo.limits import Limits
+from jaxsir.methods.monte_carlo import watched
+from jaxsir.methods.monte_carlo.local_options import local_option
+from jaxsir.methods.monte_carlo.local_paths import limits_of, simulation
 from jaxsir.methods.monte_carlo.options import option
 from jaxsir.methods.monte_carlo.path_payoffs import on_paths
 from jaxsir.methods.monte_carlo.paths import Simulation, even_grids, even_steps, planned_grids
 from jaxsir.methods.monte_carlo.rate_payoffs import PAYOFFS, on_rates
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
 from jaxsir.methods.monte_carlo.settings import Settings
-from jaxsir.methods.system import System, dynamics_obstacle
+from jaxsir.methods.system import dynamics_obstacle
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 
@@ -39,6 +42,7 @@ class MonteCarlo(Method):
     Gaussian factors take exact steps. Square-root factors use the quadratic-exponential scheme of Andersen (2008),
     whose bias stays small when the Feller condition fails. `estimate` reports the standard error, which does
     not include that bias. Jumps are drawn exactly, given the variance. It warns where a tail is too heavy to average.
+    A local volatility takes steps of weak order two, and a `Barrier` is watched between the steps by a Brownian bridge.
 
     Derivatives through a square-root factor, and those of a `PathPayoff`, are differences on the same paths.
 
@@ -63,7 +67,7 @@ class MonteCarlo(Method):
     sampling: str = eqx.field(default="plain", static=True, kw_only=True)
     scheme: str = eqx.field(default=_SCHEMES[0], static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK})
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE})
     remedy: ClassVar[str] = "Check that the payoff is finite on every path."
     doubt: ClassVar[str] = (
         "Either the payoff's mean rests on paths too rare to draw (it grows with a stock or a discount factor whose "
@@ -78,7 +82,9 @@ class MonteCarlo(Method):
                 raise ValueError(f"MonteCarlo.{name} is {getattr(self, name)!r}: it must be one of {choices}.")
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
-        if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff):
+        if isinstance(contract, Barrier) and (parts := model.parts & {Part.JUMPS, Part.CLOCK}):
+            return f"it cannot watch a Barrier under {' or '.join(sorted(parts))}"
+        if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff | Barrier):
             return dynamics_obstacle(model)
         return f"it does not price a {type(contract).__name__}"
 
@@ -90,25 +96,35 @@ class MonteCarlo(Method):
         return Verdict(result.value, doubtful)
 
     def judged_estimate(self, model: Any, contract: Any) -> Verdict:
-        pricer = on_rates if type(contract) in PAYOFFS else on_paths if isinstance(contract, PathPayoff) else option
-        return pricer(self._settings, model, contract, self.key)
+        return _pricer(model, contract)(self._settings, model, contract, self.key)
 
     def simulation(self, model: Model, times: Array) -> Simulation:
-        """With even steps, which reverse-mode derivatives can pass through."""
-        system, settings = System.of(model), self._settings
-        return Simulation(
-            model, system, times, settings, even_grids(settings, Limits.of(system, settings.sampler), times)
-        )
+        """With a fixed number of steps, which reverse-mode derivatives can pass through."""
+        settings = self._settings
+        return simulation(model, times, settings, even_grids(settings, limits_of(model, settings, times[-1]), times))
 
     def even_steps_wanted(self, model: Model, times: Array) -> Array:
         """The `steps` for a `simulation` whose own are under a quarter of those that a price would take. Else 0."""
-        system, settings = System.of(model), self._settings
-        steps = planned_grids(settings, Limits.of(system, settings.sampler), times)[0].steps
+        settings = self._settings
+        limits = limits_of(model, settings, times[-1])
+        steps = planned_grids(settings, limits, times)[0].steps
         if steps is None:
             return jnp.array(0)
-        return jnp.where(steps.max() > 4 * even_steps(settings, system, len(times)), len(times) * steps.max(), 0)
+        return jnp.where(steps.max() > 4 * even_steps(settings, limits.system, len(times)), len(times) * steps.max(), 0)
 
     @property
     def _settings(self) -> Settings:
         sampler = Sampler(self.paths, self.sampling)
         return Settings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
+
+
+def _pricer(model: Model, contract: Contract) -> Callable[..., Verdict]:
+    if type(contract) in PAYOFFS:
+        return on_rates
+    if isinstance(contract, PathPayoff):
+        return on_paths
+    if isinstance(contract, Barrier):
+        return watched.barrier
+    if Part.SURFACE not in model.parts:
+        return option
+    return watched.forward_start if isinstance(contract, ForwardStart) else local_option

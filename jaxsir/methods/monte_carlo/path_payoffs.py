@@ -1,21 +1,25 @@
 """A `PathPayoff`. Its function is examined for two things: whether it can jump, and whether it grows with the stock."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Var, jaxprs_in_params
 
 from jaxsir.contracts.paths import PathPayoff, Paths
 from jaxsir.methods.base import Estimate, Verdict
 from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS
-from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, Limits
-from jaxsir.methods.monte_carlo.paths import Simulation, planned_grids
+from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
+from jaxsir.methods.monte_carlo.local_paths import LocalSimulation, limits_of, simulation
+from jaxsir.methods.monte_carlo.paths import planned_grids
 from jaxsir.methods.monte_carlo.regression import Sample
 from jaxsir.methods.monte_carlo.secants import Experiment, same_side
 from jaxsir.methods.monte_carlo.settings import Settings
+from jaxsir.methods.monte_carlo.tangents import across_jumps, rough_and_smooth
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System, time_nodes
 from jaxsir.models.base import Model
@@ -23,38 +27,47 @@ from jaxsir.models.base import Model
 _STEPPED = ("sign", "floor", "ceil", "round", "rem")
 
 
-class _Inputs(NamedTuple):
-    model: Any
-    times: Array
-    last: Array
-    """The last of `times`, held."""
-    end: Array
-    """The same, less the time that has passed. All dates move with it."""
-    numbers: list[Array]
-    """Those in the payoff, if it can jump."""
+class Dates(NamedTuple):
+    """Dates that all move with one number, so that theta takes one difference."""
+
+    times: Any
+    pace: Any
+    """By date, how far it moves with `end`."""
+    last: Any
+    """`end`, as it is at `times`."""
+    end: Any
 
     @property
-    def dates(self) -> Array:
-        return self.times + (self.end - self.last)
+    def all(self) -> Array:
+        return self.times + self.pace * (self.end - self.last)
+
+
+class _Inputs(NamedTuple):
+    model: Any
+    dates: Dates
+    numbers: list[Array]
+    """Those in the payoff."""
 
 
 def on_paths(settings: Settings, model: Model, contract: PathPayoff, key: Array) -> Verdict:
     def one(model: Model, *_: Any) -> list[Array]:
-        return [x[None] for x in _one_model(settings, model, contract, key)]
+        last = lax.stop_gradient(contract.times[-1])
+        dates = Dates(contract.times, 1.0, last, last - contract.elapsed)
+        return [x[None] for x in along_paths(settings, model, contract.payoff, dates, key)]
 
     value, error, doubtful = for_each_model(one, model, (), ())
     return Verdict(Estimate(value, error), doubtful)
 
 
-def _one_model(settings: Settings, model: Any, contract: PathPayoff, key: Array) -> tuple[Array, ...]:
-    system, last = System.of(model), lax.stop_gradient(contract.times[-1])
-    inputs = _Inputs(model, contract.times, last, last - contract.elapsed, [])
-    limits, dates = Limits.of(system, settings.sampler), lax.stop_gradient(inputs.dates)
+def along_paths(settings: Settings, model: Any, payoff: Any, when: Dates, key: Array) -> tuple[Array, Array, Array]:
+    """For one model: the values, their errors and the doubts, in the shape of the payoff."""
+    system, dates = System.of(model), lax.stop_gradient(when.all)
+    limits = limits_of(model, settings, dates[-1])
     ones, end = jnp.ones_like(dates), dates[-1]
     stock, variance = (model.spot * ones, 0.04 * ones) if system.has_stock else (None, None)
     example = lax.stop_gradient(Paths(dates, stock, 0.03 * ones, variance, ones))
     # The payoff's arguments and whatever it closes over become inputs, so that a derivative rule can see them.
-    traced = jax.make_jaxpr(lambda path: path.discount[-1] * contract.payoff(path))(example)
+    traced = jax.make_jaxpr(lambda path: path.discount[-1] * payoff(path))(example)
     program, numbers, shape = traced.jaxpr, traced.consts, traced.out_avals[0].shape
     can_jump = any(map(_is_stepped, _equations(program)))
     real = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in numbers]
@@ -64,14 +77,27 @@ def _one_model(settings: Settings, model: Any, contract: PathPayoff, key: Array)
         lists = iter(others), iter(numbers)
         return jax.core.eval_jaxpr(program, [next(lists[r]) for r in real], *jax.tree.leaves(path))[0].ravel()
 
-    def sample(rough: _Inputs, smooth: Any, fixed: Any) -> Sample:
-        others, grids, bursts, light = fixed
-        run = Simulation(rough.model, System.of(rough.model), rough.dates, settings, grids)
-        each = jax.vmap(paid, in_axes=(None, None, Paths(None, 0, 0, 0, 0)))  # type: ignore[arg-type]
+    def each(arguments: Any, paths: Paths) -> Array:
+        return jax.vmap(lambda path: paid(*arguments, path), in_axes=(Paths(None, 0, 0, 0, 0),))(paths)  # type: ignore[arg-type]
+
+    inputs, in_reverse = _Inputs(model, when, numbers), model.has_many_nodes
+    if in_reverse:
+        rough, smooth = rough_and_smooth(inputs, model, numbers if can_jump else None)
+    else:
+        rough, smooth = eqx.partition(inputs, _Inputs(True, True, can_jump))  # type: ignore[arg-type]
+    if in_reverse and can_jump:
+        read = {x for equation in program.eqns for x in equation.invars if isinstance(x, Var)}
+        each = functools.partial(
+            across_jumps, each, tuple(n for n, x in zip(Paths._fields, program.invars, strict=True) if x in read)
+        )
+
+    def sample(rough: _Inputs, smooth: _Inputs, fixed: Any) -> Sample:
+        (others, grids, bursts, light), given = fixed, eqx.combine(rough, smooth)
+        run = simulation(given.model, given.dates.all, settings, grids)
 
         def chunk(key: Array) -> tuple[Array, list[Array]]:
             states, stock, jumps, diffusion = run.draw_weighted(key, LEAST_JUMPS)
-            amounts = each(rough.numbers if can_jump else smooth, others, run.observe(states, stock))
+            amounts = each((given.numbers, others), run.observe(states, stock))
             controls = settings.factor_controls(
                 run.system, jax.tree.map(lambda x: x[-1], states), run.times[-1], bursts
             )
@@ -88,10 +114,12 @@ def _one_model(settings: Settings, model: Any, contract: PathPayoff, key: Array)
         light = limits.serves_as_control(limits.diffusion_moment(4, end, False))
         light &= limits.variance_bursts(end) > FEW_BURSTS
         doubtful |= ~limits.can_average(limits.stock_moment(2, end)) & _grows(lambda p: paid(*probe, p), example)
-    rough, smooth = (inputs._replace(numbers=numbers), None) if can_jump else (inputs, numbers)
+    if system.motion.surface is not None:
+        doubtful |= LocalSimulation.of(lax.stop_gradient(model), dates, settings).is_doubtful(end)
     experiment = Experiment(settings.sampler, sample, _allows, 0.2 if can_jump else 0.1)
     value, error = experiment.mean(rough, smooth, (others, grids, limits.bursts(end), light), key)
-    return tuple(x.reshape(shape) for x in (value, error, jnp.broadcast_to(doubtful | heavy_discount, value.shape)))
+    doubtful = jnp.broadcast_to(doubtful | heavy_discount, value.shape)
+    return value.reshape(shape), error.reshape(shape), doubtful.reshape(shape)
 
 
 def _equations(program: Any) -> Iterator[Any]:
@@ -122,8 +150,10 @@ def _grows(paid: Callable[[Paths], Array], path: Paths) -> Array:
 
 
 def _allows(moved: _Inputs, original: _Inputs) -> Array:
-    dates = moved.dates
-    in_order = (dates[0] >= 0) & (jnp.diff(dates) > 0).all()
-    kinks = same_side(dates, time_nodes(moved.model), original.dates, time_nodes(original.model))
-    near = (jnp.abs(dates[-1] - (life := original.dates[-1])) <= 0.1 * life) | (life == 0)
+    if moved.dates.times is None:  # they are differentiated along the paths
+        return moved.model.is_valid()
+    dates, before = moved.dates.all, original.dates.all
+    in_order = (dates[0] >= 0) & (jnp.diff(dates) >= 0).all()
+    kinks = same_side(dates, time_nodes(moved.model), before, time_nodes(original.model))
+    near = (jnp.abs(dates[-1] - (life := before[-1])) <= 0.1 * life) | (life == 0)
     return moved.model.is_valid() & in_order & kinks & near

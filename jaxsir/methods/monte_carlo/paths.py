@@ -52,7 +52,7 @@ class Simulation:
     system: System
     times: Array
     settings: Settings
-    grids: Grid
+    grids: Any
     ends: Array | None = None
     """The same as `times`, for the factors, if their derivatives are taken apart from those of the curves."""
 
@@ -106,12 +106,13 @@ class Simulation:
         rate = jnp.transpose(system.own_rate(states.rate, states.variances)) - self.shift_rate + zero
         if not system.has_stock:
             return Paths(self.times, None, rate, None, discount)
-        variance = jnp.transpose(system.total_variance(states.variances)) + zero
         # A lognormal rate can discount a path to nothing. The floor keeps discount times stock right there.
         discount = jnp.maximum(discount, jnp.finfo(discount.dtype).tiny ** 0.5)
-        return Paths(
-            self.times, self.model.prepaid_forward(self.times) * discounted_stock.T / discount, rate, variance, discount
-        )
+        stock = self.model.prepaid_forward(self.times) * discounted_stock.T / discount
+        return Paths(self.times, stock, rate, self.variance(states, stock) + zero, discount)
+
+    def variance(self, states: State, stock: Array) -> Array:
+        return jnp.transpose(self.system.total_variance(states.variances))
 
     def bond(self, states: State, date: Any, maturity: Real, delivery: Real | None = None) -> Array:
         """On each path at the date with that index: the bond, or its futures price for `delivery`."""

@@ -59,7 +59,7 @@ class Stream(NamedTuple):
 
 
 def normals_per_step(system: System) -> int:
-    return sum(factor.normals for factor in system.factors)
+    return sum(factor.normals for factor in system.factors) + (system.motion.surface is not None)
 
 
 def is_exact(system: System) -> bool:

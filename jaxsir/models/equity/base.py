@@ -67,6 +67,11 @@ class EquityModel(Model):
         return False
 
     @property
+    def has_flat_curves(self) -> bool:
+        """Whether the rate and the dividend yield are constants."""
+        return self.rates.is_constant and (not isinstance(self.dividend, RateModel) or self.dividend.is_constant)
+
+    @property
     def has_transform(self) -> bool:
         """Whether `cumulant` is known exactly."""
         return False

@@ -8,6 +8,7 @@ from jaxsir._fields import Real
 from jaxsir.models.component import Part
 from jaxsir.models.equity.clock import Clock
 from jaxsir.models.equity.jumps import Jumps
+from jaxsir.models.equity.surface import VolSurface
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import CompoundPoisson, Cumulant, IndependentSum, Normal
 
@@ -20,12 +21,13 @@ class VarianceFactor(eqx.Module):
 
 
 class Motion(eqx.Module):
-    """A constant volatility or some independent variance factors, plus jumps, all on one clock."""
+    """A constant volatility or some independent variance factors, plus jumps, all on one clock. Or a surface alone."""
 
     sigma: Real = None
     factors: tuple[VarianceFactor, ...] = ()
     jumps: Jumps | None = None
     clock: Clock | None = None
+    surface: VolSurface | None = None
 
     @property
     def parts(self) -> frozenset[Part]:
@@ -33,6 +35,7 @@ class Motion(eqx.Module):
             Part.JUMPS: self.jumps is not None or any(factor.jumps is not None for factor in self.factors),
             Part.SECOND_FACTOR: len(self.factors) > 1,
             Part.CLOCK: self.clock is not None,
+            Part.SURFACE: self.surface is not None,
         }
         return frozenset(part for part, there in present.items() if there)
 

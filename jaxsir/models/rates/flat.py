@@ -20,6 +20,10 @@ class FlatRate(RateModel):
     is_random: ClassVar[bool] = False
     short_rate_field: ClassVar[str] = "rate"
 
+    @property
+    def is_constant(self) -> bool:
+        return type(self).log_discount is FlatRate.log_discount
+
     def log_discount(self, t: Real) -> Array:
         return -self.rate * t
 

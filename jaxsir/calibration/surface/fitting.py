@@ -1,0 +1,117 @@
+"""`calibrate` for a local volatility."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxsir._progress import progress
+from jaxsir.calibration.cautions import NOT_CONVERGED
+from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.losses import quote_weights
+from jaxsir.calibration.objective import judged_prices
+from jaxsir.calibration.parameters import Fixed, Space
+from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.nodes import Nodes
+from jaxsir.calibration.surface.search import Pricer, search
+from jaxsir.calibration.surface.sketch import Sketch
+from jaxsir.methods.base import Method
+from jaxsir.methods.choice import choose
+from jaxsir.methods.finite_difference.method import FiniteDifference
+from jaxsir.numerics.batches import padded_call
+from jaxsir.pricing.curves import forward
+from jaxsir.pricing.prices import doubts
+
+_ROUNDS = 30
+_LISTED = 10
+
+
+def refuse(**given: Any) -> None:
+    """Raise if any of these arguments of `calibrate` is set."""
+    if names := [name for name, value in given.items() if value is not None]:
+        raise ValueError(
+            f"A local volatility has a search and a loss ('spread') of its own, so it takes no {' or '.join(names)}. "
+            "Leave that out; `weights` can make some quotes count more."
+        )
+
+
+def fit_surface(
+    problem: Problem, fixed: Fixed | None, rates_are_given: bool, method: Any, weights: Any, max_steps: int | None
+) -> Fit:
+    space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
+    _check_all_given(space)
+    if method is not None and not isinstance(method, FiniteDifference):
+        raise ValueError(f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out.")
+    method = choose(space.model, problem.contracts[0], method)
+    chain, implied = Chain.of(problem.table), problem.table["implied_vol"].to_numpy()
+    weights = quote_weights(weights, problem.table)
+
+    def log_forward(t: np.ndarray) -> np.ndarray:
+        return np.log(padded_call(lambda t: forward(space.model, t), t=t))
+
+    with progress(f"Fitting {space.model.label}"):
+        nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
+        start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
+        pricer = Pricer(
+            space.model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), *problem.contracts, method
+        )
+        sketch, weights = Sketch.of(chain, nodes, log_forward), weights / weights[weights > 0].mean()
+        solution = search(pricer, sketch, chain, nodes.roughness(), start, weights, max_steps or _ROUNDS)
+        model = pricer.model.replace(vols=np.exp(solution.log_vols))
+        prices, doubtful = judged_prices(model, problem.contracts, method)
+    table = problem.table.with_columns(
+        model_price=prices, **problem.model_columns(prices), arbitrage=solution.arbitrage
+    )
+    record = {**problem.record}
+    record["warnings"] += tuple(_cautions(table, solution.converged, doubtful, method))
+    return Fit(
+        model=model,
+        mse=float(np.mean((prices - problem.prices) ** 2)),
+        loss=model.default_loss,
+        converged=solution.converged,
+        parameters=_parameters(space, model.vols),
+        correlations=pl.DataFrame(schema={"name": pl.String}),
+        residuals=table,
+        _solution=solution,
+        **record,
+    )
+
+
+def _check_all_given(space: Space) -> None:
+    remedies = []
+    if any(p.of_rates for p in space.free):
+        remedies.append(
+            "Fit the rates to caps or swaptions and pass that model as rates= (`jaxsir calibrate-rates`, then --rates)."
+        )
+    if any(not p.of_rates for p in space.free):
+        remedies.append('Choose the correlation, as in fixed={"rho_sr": 0.3} (--fix rho_sr=0.3).')
+    if remedies:
+        raise ValueError(
+            f"A local volatility reprices the options whatever {' and '.join(space.names)} may be, so they cannot "
+            f"identify that. {' '.join(remedies)}"
+        )
+
+
+def _parameters(space: Space, vols: np.ndarray) -> pl.DataFrame:
+    rows = [(name, value, None, "fixed") for name, value in space.named_values().items() if not space.known[name].idle]
+    rows += [(f"vols[{i},{j}]", float(vol), None, "fitted") for (i, j), vol in np.ndenumerate(vols)]
+    schema = {"name": pl.String, "value": pl.Float64, "stderr": pl.Float64, "status": pl.String}
+    return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def _cautions(table: pl.DataFrame, converged: bool, doubtful: int, method: Method) -> list[str]:
+    found = [] if converged else [NOT_CONVERGED]
+    if doubtful:
+        found.append(doubts(doubtful, len(table), method))
+    if len(rows := table.filter("arbitrage")):
+        named = [
+            f"the {row['strike']:g} {'call' if row['call'] else 'put'} of {row['expiry_date'] or round(row['expiry'], 4)}"
+            for row in rows.head(_LISTED).iter_rows(named=True)
+        ]
+        more = f", and {len(rows) - _LISTED} more" if len(rows) > _LISTED else ""
+        found.append(
+            f"{len(rows)} of {len(table)} quotes hold an arbitrage against others, so the fit leaves them out: "
+            f"{', '.join(named)}{more}. The column `arbitrage` of the residuals marks them."
+        )
+    return found

@@ -1,0 +1,73 @@
+"""Local volatility (Dupire, 1994), with any short rate."""
+
+from typing import Any, ClassVar, Self
+
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, Real, as_nodes, parameter
+from jaxsir.models.equity.affine import rate_correlation
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.surface import VolSurface
+
+
+def _as_rows(value: Any, name: str) -> Real:
+    rows = as_nodes(value, name)
+    return rows[None] if rows.ndim == 1 else rows
+
+
+class LocalVol(EquityModel):
+    """dS/S = (r - q) dt + sigma(t, S) dW, with r from `rates` and q from `dividend`.
+
+    On (`times[i-1]`, `times[i]`], sigma is `vols[i]` at the stock prices `levels[i]`, or at one shared row of `levels`.
+    It is linear in ln S between them, and flat outside them and after the last time. `rho_sr` is the correlation of W
+    with the noise of the rate.
+
+    The levels are prices, not shares of the spot. So delta and gamma hold the local volatility fixed in the stock
+    price. Vega is for a parallel shift of `vols`.
+
+    >>> model = js.LocalVol(spot=100.0, times=[1.0], levels=[80.0, 120.0], vols=[[0.2, 0.2]], rates=0.05)
+    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.3f}")
+    10.451
+    """
+
+    rho_sr: Real = rate_correlation()  # type: ignore[misc]
+    times: Real = parameter(TIME, node_axes=1, guess=(1.0,))
+    levels: Real = parameter(POSITIVE, convert=_as_rows, node_axes=2, guess=(1.0,))
+    vols: Real = parameter(
+        NONNEGATIVE, convert=_as_rows, node_axes=2, guess=lambda market: [market.typical_variance**0.5]
+    )
+
+    has_many_nodes: ClassVar[bool] = True
+    formulas: ClassVar = ("motion",)
+    joint_domains: ClassVar = {
+        ("times",): RISING,
+        ("levels",): Domain(RISING.holds, "the levels in a row must increase, so sort them and drop repeats"),
+    }
+
+    def __check_init__(self) -> None:
+        count, (rows, width) = self.times.shape[-1], self.levels.shape[-2:]
+        if self.vols.shape[-2:] != (count, width) or rows not in (1, count):
+            raise ValueError(
+                f"LocalVol has {count} times, levels of shape {self.levels.shape} and vols of shape {self.vols.shape}: "
+                "give a row of vols for each time, and levels in the same shape or as one row."
+            )
+        if self.rates.dynamics.follows_variance:
+            raise ValueError(
+                "LocalVol.rates is VarianceLinked, which needs a stochastic variance. Use another rate model."
+            )
+
+    @property
+    def motion(self) -> Motion:
+        return Motion(surface=VolSurface(self.times, self.levels, self.vols))
+
+    @property
+    def has_own_law(self) -> bool:
+        return bool(self.changes())
+
+    @property
+    def default_loss(self) -> str:
+        return "spread"
+
+    def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
+        return sensitivities.vols.sum((-2, -1))

@@ -1,0 +1,43 @@
+"""`plot_surface`."""
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from jaxsir.calibration.fit import Fit
+from jaxsir.contracts.stock import European
+from jaxsir.pricing.curves import discount, forward, local_vol
+from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.prices import price
+from jaxsir.report.plots import canvas, chain_of
+
+_TIMES, _STRIKES = 160, 81
+
+
+def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
+    """The model's implied volatility over strike and expiry, and beside it any local volatility. Dots mark the quotes."""
+    table, model = chain_of(fit), fit.model
+    expiry = table["expiry"].to_numpy()
+    moneyness = np.log((table["strike"] / table["forward"]).to_numpy()) / np.sqrt(expiry)
+    t = np.geomspace(expiry.min() / 1.5, expiry.max() * 1.2, _TIMES)[:, None]
+    across = np.linspace(min(moneyness.min(), -0.1), max(moneyness.max(), 0.1), _STRIKES)[None]
+    forwards = np.asarray(forward(model, t))
+    terms = {"strike": forwards * np.exp(across * np.sqrt(t)), "expiry": t, "call": across >= 0}
+    prices = np.asarray(price(model, European(**terms)))
+    vols = implied_vol(prices, forward=forwards, discount=discount(model, t), **terms)
+    # A price near its method's error would show that error as a volatility.
+    panels = {"Implied volatility (%)": np.where(prices > 1e-8 * forwards, 100 * np.asarray(vols), np.nan)}
+    if model.motion.surface is not None:
+        panels["Local volatility (%)"] = 100 * np.asarray(local_vol(model, t, terms["strike"]))
+
+    figure = canvas(figure, 5.5 * len(panels), 4.5)
+    for axes, (title, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        low = max(np.nanmin(values), 0.1)
+        scale = LogNorm(low, max(np.nanmax(values), 1.2 * low))
+        mesh = axes.pcolormesh(across[0], t[:, 0], values, cmap="viridis", norm=scale, rasterized=True)
+        axes.plot(moneyness, expiry, ".", color="white", markersize=1, alpha=0.5)
+        axes.set(title=title, xlabel="ln(strike/forward) / sqrt(years)", ylabel="Years", yscale="log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        figure.colorbar(mesh, ticks=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), format="{x:g}").minorticks_off()
+    return figure
