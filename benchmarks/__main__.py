@@ -8,7 +8,17 @@ from importlib.metadata import version
 
 from benchmarks.timing import COLUMNS, line
 
-NAMES = ("heston_prices", "heston_fit", "smile_fits", "closed_forms", "correlated", "engines", "reading", "batches")
+NAMES = (
+    "heston_prices",
+    "heston_fit",
+    "smile_fits",
+    "local_vol",
+    "closed_forms",
+    "correlated",
+    "engines",
+    "reading",
+    "batches",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     raise SystemExit(f"There is no benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")

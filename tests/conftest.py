@@ -17,6 +17,12 @@ settings.load_profile("seeded")
 MAPS = Path("/proc/self/maps")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests wait for the compiler, whose optimiser doubles the wait to make a program three times as fast."""
+    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("optimised") is None)
+
+
 @pytest.fixture(autouse=True)
 def _release_compiled_programs():
     """Each holds hundreds of memory maps, and XLA crashes when a process reaches Linux's limit of 65,530."""

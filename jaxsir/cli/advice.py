@@ -16,7 +16,7 @@ _NOT_CARRIED = ("model", "clock", "loss", "fix", "correlated", "anchor", "anneal
 
 def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
     """One line that ends in a command, which reads and selects the quotes as the last one did."""
-    if fit.inside_spread is None or fit.inside_spread >= 0.5:
+    if fit.inside_spread is None or fit.inside_spread >= 0.5 or fit.model.has_many_nodes:
         return None
     given, expiries = context.params, fit.residuals["expiry"].to_numpy()
     names = list(PARAMETRIC)

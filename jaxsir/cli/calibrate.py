@@ -45,7 +45,7 @@ def calibrate(
         str | None,
         typer.Option(
             help="The unit of the errors: price, vol, smile, relative or spread.  "
-            "[default: price for bs and heston, smile for the others]"
+            "[default: price for bs and heston, spread for local-vol, smile for the others]"
         ),
     ] = None,
     robust: Annotated[bool, typer.Option("--robust", help="Let large errors count linearly.")] = False,

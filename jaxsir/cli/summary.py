@@ -74,7 +74,9 @@ def finish(
             if text not in shown:
                 warn(f"{name}: {text}")
     # Price errors would favour the fits that aim at them over better smiles.
-    measure = "vol_points_rmse" if any(fit.loss == "smile" for fit in fits.values()) else "mse"
+    measure = (
+        "vol_points_rmse" if any(fit.loss == "smile" or fit.model.has_many_nodes for fit in fits.values()) else "mse"
+    )
     best = min(fits, key=lambda name: (not fits[name].converged, errors(fits[name].residuals)[measure]))
     if out is not None:
         fits[best].save(out)

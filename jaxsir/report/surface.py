@@ -16,7 +16,7 @@ _TIMES, _STRIKES = 160, 81
 
 
 def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's implied volatility over strike and expiry, and beside it any local volatility. Dots mark the quotes."""
+    """The model's implied volatility over strike and expiry, beside any local volatility. Dots mark the quotes."""
     table, model = chain_of(fit), fit.model
     expiry = table["expiry"].to_numpy()
     moneyness = np.log((table["strike"] / table["forward"]).to_numpy()) / np.sqrt(expiry)

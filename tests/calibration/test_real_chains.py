@@ -8,7 +8,7 @@ import jaxsir as js
 from benchmarks import peer
 from tests.support import market_file
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 L3 = "historicaloptiondata/L3_SPX_20240423.csv"
 
 

@@ -167,6 +167,7 @@ def test_a_study_keeps_each_speed_at_its_date():
         ("cboe_old/SPX_EOD_2018_10_17.csv", 0.163),
     ],
 )
+@pytest.mark.optimised
 def test_real_smiles(file, rmse):
     """The limits are from separate fits in NumPy, started by hand."""
     quotes = js.read_quotes(s.market_file(file)).select(days=(7, None), side="otm", band=0.6)

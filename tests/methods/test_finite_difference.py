@@ -19,6 +19,7 @@ OPTIONS = js.European(strike=[80.0, 100.0, 130.0], expiry=2.0)
     "model", [s.black_scholes(rates=s.VASICEK, rho_sr=-0.6), pytest.param(s.heston(), marks=slow)], ids=["bs", "heston"]
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_order_is_two(model):
     grids = [js.FiniteDifference(stock_points=2 * n, factor_points=n, steps=n) for n in (40, 80, 160)]
     errors = [np.abs(js.price(model, OPTIONS, grid) - js.price(model, OPTIONS)).max() for grid in grids]

@@ -11,6 +11,7 @@ import jaxsir as js
 from tests import support as s
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimised
 KEY = jax.random.key(0)
 CALL = js.European(strike=100.0, expiry=1.0)
 EXPLOSIVE = s.heston(v0=0.04, kappa=0.1, theta=0.04, xi=2.0, rho=0.7, rates=0.05)

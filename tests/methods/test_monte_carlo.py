@@ -11,6 +11,7 @@ from jaxsir.methods.monte_carlo import bits
 from tests import support as s
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimised
 KEY = jax.random.key(0)
 CALL = js.European(strike=100.0, expiry=1.0)
 

@@ -56,6 +56,10 @@ CASES = {
     "a clock": (PLAIN.replace(clock=m.CLOCK), "Fourier MonteCarlo"),
     "a clock and flat rates": (s.black_scholes(clock=m.CLOCK), "Analytic Fourier MonteCarlo"),
     "a clock and a correlation": (s.black_scholes(rates=s.VASICEK, rho_sr=0.3, clock=m.CLOCK), "MonteCarlo"),
+    "a local volatility": (
+        js.LocalVol(spot=100.0, times=[1.0], levels=[100.0], vols=[0.2], rates=s.CIR),
+        "FiniteDifference MonteCarlo",
+    ),
     "a second factor": (m.double_heston(rates=s.CIR), "Fourier MonteCarlo"),
     "a subclass of Heston": (subclassed(Bates, s.heston(rates=s.VASICEK), crashes=0.5), "Fourier"),
     "the same, correlated": (subclassed(Bates, s.heston(rates=s.VASICEK, rho_sr=0.3), crashes=0.5), ""),

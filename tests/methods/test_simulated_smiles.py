@@ -12,6 +12,7 @@ from tests import smiles as m
 from tests import support as s
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimised
 METHOD = js.MonteCarlo(paths=40_000, key=jax.random.key(0))
 OPTIONS = js.European(strike=[70.0, 100.0, 135.0], expiry=2.0, call=np.array([False, True, True]))
 LATER = js.ForwardStart(moneyness=[0.85, 1.15], start=0.6, expiry=2.0)

@@ -15,6 +15,7 @@ import jaxsir as js
 from tests import sweep
 from tests.sweep import STOCKS, heard
 
+pytestmark = pytest.mark.optimised
 slow = pytest.mark.slow
 SEED = int(os.environ.get("SWEEP_SEED", "0"))
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")

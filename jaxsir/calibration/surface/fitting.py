@@ -1,5 +1,6 @@
 """`calibrate` for a local volatility."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def fit_surface(
 ) -> Fit:
     space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
     _check_all_given(space)
+    if max_steps is not None and (not isinstance(max_steps, numbers.Integral) or max_steps < 1):
+        raise ValueError(f"max_steps is {max_steps!r}: it must be a whole number, 1 or more.")
     if method is not None and not isinstance(method, FiniteDifference):
         raise ValueError(f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out.")
     method = choose(space.model, problem.contracts[0], method)
@@ -106,8 +109,8 @@ def _cautions(table: pl.DataFrame, converged: bool, doubtful: int, method: Metho
         found.append(doubts(doubtful, len(table), method))
     if len(rows := table.filter("arbitrage")):
         named = [
-            f"the {row['strike']:g} {'call' if row['call'] else 'put'} of {row['expiry_date'] or round(row['expiry'], 4)}"
-            for row in rows.head(_LISTED).iter_rows(named=True)
+            f"the {strike:g} {'call' if call else 'put'} of {day or f'{years:.4g} years'}"
+            for strike, call, day, years in rows.head(_LISTED).select("strike", "call", "expiry_date", "expiry").rows()
         ]
         more = f", and {len(rows) - _LISTED} more" if len(rows) > _LISTED else ""
         found.append(

@@ -16,7 +16,7 @@ _MOST_LEVELS, _LEAST_REACH = 28, 2.0
 
 # What roughness costs, in units of a quote at the end of its spread. Each is an integral of a squared derivative of
 # ln(vol): twice and once across the levels, once in ln(expiry), and once in both.
-_BEND, _SLOPE, _JUMP, _TWIST = 1.0, 0.1, 0.3, 0.3
+_BEND, _SLOPE, _JUMP, _TWIST = 5.0, 0.5, 1.5, 1.5
 _CLOSE = 0.1  # in ln(expiry). Closer expiries count as so far apart, for weekends and announcements do make jumps
 
 
@@ -28,7 +28,7 @@ class Nodes(NamedTuple):
 
     @classmethod
     def of(cls, chain: Chain, typical_vol: float) -> "Nodes":
-        """They stay where they are under a small change of the prices, which keeps the fit a smooth function of those."""
+        """They stay put under a small change of the prices, which keeps the fit a smooth function of those."""
         vol, times = 1.25 ** np.round(np.log(typical_vol) / np.log(1.25)), np.unique(chain.expiry)
         deviations = np.log(chain.strike) / (vol * np.sqrt(chain.expiry))
         ends = np.array([min(deviations.min(), -_LEAST_REACH), max(deviations.max(), _LEAST_REACH)])

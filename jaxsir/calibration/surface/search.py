@@ -1,7 +1,7 @@
 """The loss of a surface, its minimum, and how that moves with the quotes.
 
-The loss is the roughness plus, for each quote, a function of its error in half spreads: nearly flat inside the spread,
-steep at its ends, and flat again far outside, where a quote is more likely wrong than the surface.
+The loss is the roughness plus, for each quote, the square of its error in half spreads. That square levels off far
+outside the spread, where a quote is more likely wrong than the surface.
 """
 
 import dataclasses
@@ -25,15 +25,15 @@ from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.pricing.prices import guarded_price
 
-_INSIDE, _OUTSIDE = 0.5, 20.0
-_WIDENINGS = (0.02, 0.004, 0.001)  # of the half spreads in the first rounds, in volatility
-_STEPS = 25  # in a round
+_OUTSIDE = 5.0  # the error, in half spreads, at which a quote pulls hardest
+_WIDENINGS = (0.02, 0.002)  # of the half spreads in the first rounds, in volatility
+_STEPS = 20  # in a round
 _SETTLED = 1e-5  # the share of the loss that a round may still remove
 
 
 def miss(z: Array) -> Array:
     """The loss of a quote that is z half spreads off."""
-    return _OUTSIDE * jnp.log1p((_INSIDE * z**2 + z**4) / _OUTSIDE)
+    return _OUTSIDE**2 * jnp.log1p((z / _OUTSIDE) ** 2)
 
 
 class Pricer(eqx.Module):
@@ -145,23 +145,21 @@ def search(
         if number:
             real = chain.normalised(np.asarray(pricer(x))[: len(weights)])
             beyond = real - np.asarray(_sketched(sketch, x))
-            if number <= len(_WIDENINGS):
+            if number <= len(_WIDENINGS) + 1:
                 arbitrage = culprits(chain, weights > 0, abs(real - chain.price) / chain.half_spread)
         misses = Misses(sketch, chain.price - beyond, chain.half_spread + widening * chain.vega, weights * ~arbitrage)
         found = SurfaceSolution(pricer, chain, roughness, misses, x, arbitrage, False)
-        x, before, after = _descend(found)
-        import os
-
-        if os.environ.get("LVDEBUG"):
-            print(number, before, after, arbitrage.sum(), np.mean(abs(found.errors) < 1))
+        if number <= len(_WIDENINGS):  # later rounds move too little to change it
+            root = found.root()
+        x, before, after = _descend(found, root)
         if converged := not widening and before - after <= _SETTLED * before + 1e-6:
             break
     return dataclasses.replace(found, log_vols=x, converged=bool(converged))
 
 
-def _descend(at: SurfaceSolution) -> tuple[np.ndarray, float, float]:
-    """L-BFGS in coordinates in which the Hessian is near the identity. Returns a point, and the loss before and there."""
-    root, misses = at.root(), jax.device_put(at.misses)
+def _descend(at: SurfaceSolution, root: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """L-BFGS in coordinates in which the Hessian is near the identity. Returns the point, and both losses."""
+    misses = jax.device_put(at.misses)
     divide = functools.partial(linalg.solve_triangular, root, lower=True, check_finite=False)
 
     def point(u: np.ndarray) -> np.ndarray:
@@ -173,7 +171,7 @@ def _descend(at: SurfaceSolution) -> tuple[np.ndarray, float, float]:
         return float(value) + pull @ x.ravel() / 2, divide(np.ravel(gradient) + pull)
 
     origin = np.zeros(at.log_vols.size)
-    settings = {"maxiter": _STEPS, "maxcor": _STEPS, "ftol": 1e-9, "gtol": 1e-6}
+    settings = {"maxiter": _STEPS, "maxcor": _STEPS, "ftol": 1e-7, "gtol": 1e-6}
     result = optimize.minimize(loss, origin, jac=True, method="L-BFGS-B", options=settings)
     return point(result.x), loss(origin)[0], result.fun
 
