@@ -94,6 +94,9 @@ def calibrate(
         raise TypeError(
             f"rates is of type {type(rates).__name__}: pass a rate model, such as the .model of a rate fit."
         )
+    for name, count in {"starts": starts, "max_steps": max_steps}.items():
+        if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
+            raise ValueError(f"{name} is {count!r}: it must be a whole number, 1 or more.")
     problem = pose(model, quotes, anchor, correlated, rates, clock)
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)

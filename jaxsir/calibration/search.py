@@ -32,9 +32,6 @@ class Search:
     thorough: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        for name in ("starts", "max_steps"):
-            if (count := getattr(self, name)) is not None and not (isinstance(count, int | np.integer) and count >= 1):
-                raise ValueError(f"{name} is {count!r}: it must be a whole number, 1 or more.")
         self.uses_optax = self.optimizer is not None and not isinstance(self.optimizer, AdaptiveAnnealing)
         if self.uses_optax and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError(f"optimizer is {self.optimizer!r}: pass optax.adam(0.05), AdaptiveAnnealing() or the like.")

@@ -47,7 +47,7 @@ def dense_at(low: Array, high: Array, centres: Array, knees: Array, intervals: i
 
     # Each centre's own grid gives a first guess, which Newton's method makes smooth.
     ends = jnp.arcsinh((jnp.stack([low, high])[:, None] - centres[None]) / knees[None])
-    rough = jnp.sort((centres[None] + knees[None] * jnp.sinh(jnp.linspace(*ends, 40))).ravel())
+    rough = jnp.sort((centres[None] + knees[None] * jnp.sinh(jnp.linspace(ends[0], ends[1], 40))).ravel())
     counts = count(rough)
     wanted = jnp.linspace(counts[0], counts[-1], intervals + 1)
 

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.stats import norm
 
 import jaxsir as js
 from benchmarks import peer_barriers
@@ -27,10 +29,26 @@ MODEL = s.black_scholes(dividend=0.01)
 SIMULATION = js.MonteCarlo(paths=40_000, key=jax.random.key(0))
 
 
-@pytest.mark.parametrize(("sigma", "rate"), [(0.2, 0.03), (0.05, 0.1), (1.5, -0.02)])
+@pytest.mark.parametrize(("sigma", "rate"), [(0.2, 0.03), (1.5, -0.02)])
 def test_the_closed_form_is_quantlibs(sigma, rate):
     model = s.black_scholes(sigma=sigma, rates=rate, dividend=0.01)
     assert_allclose(js.price(model, EVERY), peer_barriers.prices(model, EVERY), atol=1e-9)
+
+
+def test_a_drift_that_outruns_the_noise():
+    """The image's weight is e^16 here, which costs QuantLib 2e-7. So the bridge's survival is integrated instead."""
+    level, variance, mean = np.log(1.25), 0.05**2 * 2, 0.18 - 0.05**2
+
+    def paid(x):
+        return (
+            (135 - 100 * np.exp(x)) * -np.expm1(-2 * level * (level - x) / variance) * norm.pdf(x, mean, variance**0.5)
+        )
+
+    model, put = (
+        MODEL.replace(sigma=0.05, rates=0.1),
+        js.Barrier(strike=135.0, expiry=2.0, barrier=125.0, up=True, call=False),
+    )
+    assert_allclose(js.price(model, put), np.exp(-0.2) * quad(paid, -0.5, level, epsabs=1e-12)[0], rtol=1e-10)
 
 
 def test_a_still_stock_a_touched_barrier_and_an_expired_option():

@@ -62,7 +62,7 @@ def test_errors(build, message):
 def test_constant_elasticity_and_the_gamma_of_the_forward_solve():
     """The surface is flat below a level of 0.7, which twelve years can reach, so that expiry is left out."""
     exact = cev_call(100.0, OPTIONS.strike, EXPIRY)
-    assert_allclose(js.price(CEV, OPTIONS)[:-1], exact[:-1], atol=4e-3)  # of which 3e-3 is the interpolated surface
+    assert_allclose(js.price(CEV, OPTIONS)[:-1], exact[:-1], atol=2e-3)  # the nodes only approximate the power
     call = js.European(strike=110.0, expiry=1.0)
     delta = lambda spot: jax.jvp(lambda x: js.price(CEV.replace(spot=x), call), (spot,), (1.0,))[1]  # noqa: E731
     gamma = np.diff(cev_call(np.array([99.9, 100.0, 100.1]), 110.0, 1.0), 2) / 0.01
@@ -104,10 +104,28 @@ def test_a_down_barrier_with_a_correlated_rate_on_the_grid_and_by_simulation():
 
 
 @slow
-def test_simulation_flags_a_surface_that_jumps_in_the_stock():
-    cliff = js.LocalVol(spot=100.0, times=[1.0], levels=[100.0, 101.0], vols=[0.4, 0.1], rates=0.0)
+@pytest.mark.parametrize("vols", [[0.4, 0.4, 0.1, 0.1], [0.3, 0.01, 0.01, 0.3]], ids=["cliff", "dip"])
+def test_simulation_flags_a_surface_that_jumps_in_the_stock(vols):
+    cliff = js.LocalVol(spot=100.0, times=[1.0], levels=[104.0, 104.5, 105.5, 106.0], vols=vols, rates=0.0)
     with pytest.warns(RuntimeWarning, match="MonteCarlo cannot vouch"):
         js.price(cliff, js.European(strike=100.0, expiry=2.0), SIMULATION)
+
+
+@slow
+@pytest.mark.parametrize(("day", "vols"), [(182, [0.1, 3.0, 0.1]), (30, [0.25, 1.5, 0.25]), (364, [0.0, 0.0, 0.3])])
+def test_a_row_that_holds_most_of_the_variance(day, vols):
+    model = SKEW.replace(times=np.array([day, day + 1, 999]) / 365, vols=np.repeat(vols, 3).reshape(3, 3))
+    model, t = model.replace(rates=s.CURVE.replace(rates=np.zeros(3)), dividend=0.0), np.array([1.01, 2.0])
+
+    def exact(shift):
+        return s.black(
+            100.0, 100.0, (day * vols[0] ** 2 + vols[1] ** 2 + (365 * (t + shift) - day - 1) * vols[2] ** 2) / 365
+        )
+
+    options = js.European(strike=[100.0, 100.0], expiry=t, call=[True, True])
+    found = js.greeks(model, options)
+    assert_allclose([js.price(model, options), found.price], [exact(0.0)] * 2, atol=1e-3)
+    assert_allclose(found.theta, -s.slope(exact, 1e-4), rtol=2e-3)
 
 
 @slow

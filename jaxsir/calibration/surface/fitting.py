@@ -1,6 +1,5 @@
 """`calibrate` for a local volatility."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from jaxsir.pricing.prices import doubts
 
 _ROUNDS = 30
 _LISTED = 10
+_OUTSIDE = 0.02  # the share of prices outside their spreads above which a fit warns
 
 
 def refuse(**given: Any) -> None:
@@ -42,8 +42,6 @@ def fit_surface(
 ) -> Fit:
     space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
     _check_all_given(space)
-    if max_steps is not None and (not isinstance(max_steps, numbers.Integral) or max_steps < 1):
-        raise ValueError(f"max_steps is {max_steps!r}: it must be a whole number, 1 or more.")
     if method is not None and not isinstance(method, FiniteDifference):
         raise ValueError(f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out.")
     method = choose(space.model, problem.contracts[0], method)
@@ -57,10 +55,10 @@ def fit_surface(
         nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
         start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
         pricer = Pricer(
-            space.model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), *problem.contracts, method
+            space.model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), problem.contracts[0], method
         )
         sketch, weights = Sketch.of(chain, nodes, log_forward), weights / weights[weights > 0].mean()
-        solution = search(pricer, sketch, chain, nodes.roughness(), start, weights, max_steps or _ROUNDS)
+        solution = search(pricer, sketch, chain, nodes, start, weights, max_steps or _ROUNDS)
         model = pricer.model.replace(vols=np.exp(solution.log_vols))
         prices, doubtful = judged_prices(model, problem.contracts, method)
     table = problem.table.with_columns(
@@ -107,6 +105,12 @@ def _cautions(table: pl.DataFrame, converged: bool, doubtful: int, method: Metho
     found = [] if converged else [NOT_CONVERGED]
     if doubtful:
         found.append(doubts(doubtful, len(table), method))
+    outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")
+    if (count := table.select(outside.sum()).item()) > _OUTSIDE * len(table):
+        found.append(
+            f"{count} of {len(table)} prices are outside bid and ask, since no smooth surface reaches them. Look for "
+            "stale quotes, early exercise or wrong forwards in plot_residuals, and select out-of-the-money quotes."
+        )
     if len(rows := table.filter("arbitrage")):
         named = [
             f"the {strike:g} {'call' if call else 'put'} of {day or f'{years:.4g} years'}"

@@ -25,6 +25,8 @@ class Nodes(NamedTuple):
     moneyness: np.ndarray
     """ln of each level over the forward of its row."""
     gap: float
+    walls: np.ndarray
+    """The range of ln(vol) beyond which a node costs dearly. Far wings with stale quotes would otherwise run away."""
 
     @classmethod
     def of(cls, chain: Chain, typical_vol: float) -> "Nodes":
@@ -34,7 +36,8 @@ class Nodes(NamedTuple):
         ends = np.array([min(deviations.min(), -_LEAST_REACH), max(deviations.max(), _LEAST_REACH)])
         low, high = np.arcsinh((ends - _CENTRE) / _KNEE)
         even, gap = np.linspace(low, high, min(int(np.ceil((high - low) / _GAP)) + 1, _MOST_LEVELS), retstep=True)
-        return cls(times, vol * np.sqrt(times)[:, None] * (_CENTRE + _KNEE * np.sinh(even))[None], float(gap))
+        walls = np.log([vol / 20, max(3.0, 6 * vol)])
+        return cls(times, vol * np.sqrt(times)[:, None] * (_CENTRE + _KNEE * np.sinh(even))[None], float(gap), walls)
 
     def start(self, chain: Chain, implied: np.ndarray) -> np.ndarray:
         """ln of the implied volatilities at the nodes."""

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from jaxsir.calibration.surface.arbitrage import culprits
 from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.calibration.surface.sketch import Sketch
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
@@ -27,7 +28,9 @@ from jaxsir.pricing.prices import guarded_price
 
 _OUTSIDE = 5.0  # the error, in half spreads, at which a quote pulls hardest
 _WIDENINGS = (0.02, 0.002)  # of the half spreads in the first rounds, in volatility
+_WALL = 300.0  # the curvature of the loss in a node beyond `Nodes.walls`
 _STEPS = 20  # in a round
+_STALE = 1e-3  # a round that removes more of the loss than this has left its Hessian behind
 _SETTLED = 1e-5  # the share of the loss that a round may still remove
 
 
@@ -52,16 +55,18 @@ class Pricer(eqx.Module):
 
 
 class Misses(eqx.Module):
-    """The quotes' part of the loss under the sketch."""
+    """The loss under the sketch, without the roughness."""
 
     sketch: Sketch
     target: Any
     """The quotes, less what the real prices were beyond the sketch's at the start of the round."""
     widths: Any
     weights: Any
+    walls: Any
 
     def __call__(self, log_vols: Array) -> Array:
-        return (self.weights * miss((self.sketch.prices(log_vols) - self.target) / self.widths)).sum()
+        beyond = _WALL * ((log_vols - jnp.clip(log_vols, *self.walls)) ** 2).sum() / 2
+        return beyond + (self.weights * miss((self.sketch.prices(log_vols) - self.target) / self.widths)).sum()
 
 
 _value_and_grad = jax.jit(jax.value_and_grad(lambda log_vols, misses: misses(log_vols)))
@@ -96,7 +101,9 @@ class SurfaceSolution:
         weights = self.misses.weights * np.asarray(_stiffness(self.errors)[1]) / self.misses.widths**2
         hessian = self.misses.sketch.curvature(self.log_vols, weights) + self.roughness
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-10
-        hessian[np.diag_indices_from(hessian)] += 1e-3
+        hessian[np.diag_indices_from(hessian)] += (
+            1e-3 + _WALL * (np.clip(self.log_vols, *self.misses.walls) != self.log_vols).ravel()
+        )
         return linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
 
     def sensitivities(self) -> Any:
@@ -136,10 +143,11 @@ class SurfaceSolution:
 
 
 def search(
-    pricer: Pricer, sketch: Sketch, chain: Chain, roughness: Any, start: np.ndarray, weights: np.ndarray, rounds: int
+    pricer: Pricer, sketch: Sketch, chain: Chain, nodes: Nodes, start: np.ndarray, weights: np.ndarray, rounds: int
 ) -> SurfaceSolution:
     """Each round minimises the loss under the sketch, corrected to the real prices at the round's start."""
     x, arbitrage, beyond = start, np.zeros(len(weights), bool), 0.0
+    roughness, gain = nodes.roughness(), 0.0
     for number in range(rounds):
         widening = _WIDENINGS[number] if number < len(_WIDENINGS) else 0.0
         if number:
@@ -147,12 +155,15 @@ def search(
             beyond = real - np.asarray(_sketched(sketch, x))
             if number <= len(_WIDENINGS) + 1:
                 arbitrage = culprits(chain, weights > 0, abs(real - chain.price) / chain.half_spread)
-        misses = Misses(sketch, chain.price - beyond, chain.half_spread + widening * chain.vega, weights * ~arbitrage)
+        misses = Misses(
+            sketch, chain.price - beyond, chain.half_spread + widening * chain.vega, weights * ~arbitrage, nodes.walls
+        )
         found = SurfaceSolution(pricer, chain, roughness, misses, x, arbitrage, False)
-        if number <= len(_WIDENINGS):  # later rounds move too little to change it
+        if number <= len(_WIDENINGS) or (number > len(_WIDENINGS) + 1 and gain > _STALE):
             root = found.root()
         x, before, after = _descend(found, root)
-        if converged := not widening and before - after <= _SETTLED * before + 1e-6:
+        gain = (before - after) / (before + 0.1)
+        if converged := not widening and gain <= _SETTLED:
             break
     return dataclasses.replace(found, log_vols=x, converged=bool(converged))
 

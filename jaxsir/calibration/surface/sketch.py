@@ -115,4 +115,4 @@ class Sketch(eqx.Module):
         return half + half.T
 
 
-_interpolation = jax.jit(interpolation)
+_interpolation = jax.jit(jax.numpy_rank_promotion("allow")(interpolation))

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxsir._fields import Real
 from jaxsir.methods.system import System
+from jaxsir.models.equity.surface import VolSurface
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.grids import differences, gaps
@@ -49,6 +50,25 @@ def through(times: Array, wanted: Array) -> Array:
     nearest = jnp.argmin(jnp.abs(times[:, None] - wanted[None]), axis=0)
     inner = (nearest > 0) & (nearest < len(times) - 1)
     return times.at[jnp.where(inner, nearest, len(times))].set(wanted, mode="drop")
+
+
+def surface_dates(surface: VolSurface, spot: Array, t: Array, shares: np.ndarray) -> Array:
+    """From 0 to t, through the surface's times. Half follow the `shares` of t, and half those of the variance up to t.
+
+    A short row of high volatility, as for an announcement, so gets its part of the steps.
+    """
+    ends = jnp.where(surface.times[:-1] < (1 - 1e-9) * t, surface.times[:-1], 0.0)
+    surface, spot, end, knots = lax.stop_gradient((surface, spot, t, jnp.sort(jnp.append(ends, jnp.stack([0.0, t])))))
+    variance = surface.variance_at(knots, spot) + 0.05 * surface.most_variance(knots) + 1e-9 * knots
+    even = np.linspace(0, 1, len(shares))
+    either = jnp.sort(jnp.concatenate([knots, end * shares, jnp.interp(variance[-1] * shares, variance, knots)]))
+    progress = jnp.interp(either, end * shares, even)
+    progress += jnp.interp(jnp.interp(either, knots, variance), variance[-1] * shares, even)
+    dates = jnp.interp(2 * even, progress, either).at[0].set(0.0).at[-1].set(end)
+    # Only the dates in the last row move with t. Any that slid along an earlier row would put their error into theta.
+    last = knots[-2]
+    dates += (t - end) * jnp.maximum(dates - last, 0.0) / jnp.where(end > last, end - last, 1.0)
+    return jnp.sort(jnp.append(ends, dates))
 
 
 def stock_axis(system: System, t: Real, intervals: int, least: Real = 0.0) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsir.contracts.stock import American, Barrier
 from jaxsir.methods.black import black, log_ratio
-from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread
+from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread, surface_dates
 from jaxsir.methods.finite_difference.puts import Resolution, in_units
 from jaxsir.methods.finite_difference.solver import Exercise, solve
 from jaxsir.methods.finite_difference.values import Checked, Plan
@@ -38,9 +38,10 @@ def checked_backwards(model: Any, contract: Any, plan: Plan) -> Checked:
     if isinstance(contract, American | Barrier):
         return for_each_model(functools.partial(_one, plan), model, contract, ())
     t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
-    found = for_each_model(functools.partial(_one, plan), model, _Option(strike, t, call, call, np.inf), ())
+    found = for_each_model(functools.partial(_one, plan), model, _Option(strike, t, call, call, jnp.array(np.inf)), ())
     value = options * found.value + bonds * jnp.exp(model.log_discount(t)) + shares * model.prepaid_forward(t)
-    return Checked(value, *(abs(options) * x for x in found[1:5]), found.slopes)
+    change, error, stray, size = (abs(options) * x for x in found[1:5])
+    return Checked(value, change, error, stray, size, found.slopes)
 
 
 def _one(plan: Plan, model: Any, contract: Any, _: Any) -> Checked:
@@ -104,12 +105,11 @@ def _solved(model: Any, option: _Option, early: bool, resolution: Resolution) ->
     resolution = Resolution(finer * resolution.stock, lines, finer * resolution.steps)
 
     # Short steps at the expiry resolve the payoff, and short ones today damp whatever noise is left.
-    # The odd power keeps them off a surface's round times: a step of no length would lose its drift from theta.
+    # The odd power keeps them off a surface's round times, where a step of no length would lose its derivative.
     share = np.linspace(0, 1, resolution.steps + 1) ** 1.01
-    times = t * share**3 * (10 - 15 * share + 6 * share**2)
-    if surface is not None:
-        times = jnp.sort(jnp.append(times, jnp.where(surface.times[:-1] < (1 - 1e-9) * t, t - surface.times[:-1], t)))
-    lengths, dates = jnp.diff(times), t - times
+    share = share**3 * (10 - 15 * share + 6 * share**2)
+    dates = (t * share if surface is None else surface_dates(surface, spot, t, share))[::-1]
+    lengths = -jnp.diff(dates)
     y, e, received, drift = in_units(model, t, dates, inverse, resolution)
     e = e._replace(growth=e.growth + (drift / jnp.where(lengths > 0, lengths, 1.0))[:, None])
 
@@ -137,7 +137,7 @@ def _axis(
     typical, reach = jnp.clip(typical, 1e-4, 2.0), jnp.clip(reach * (intervals / 320) ** 0.1 + drift, 1e-3, FARTHEST)
     today = typical
     if (surface := system.motion.surface) is not None:  # gamma feels the finest detail of the first rows
-        today = jnp.clip(spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], 1e-4, typical)
+        today = jnp.clip(spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical)
     bounded = top < reach
     high = jnp.where(bounded, top, lax.stop_gradient(reach))
     centres = jnp.stack([0.0, jnp.clip(kink, -reach, high), jnp.where(bounded, high, 0.0)])

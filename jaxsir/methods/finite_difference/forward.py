@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread
+from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread, surface_dates
 from jaxsir.methods.finite_difference.puts import Resolution, without_rates
 from jaxsir.methods.finite_difference.solver import state_prices
 from jaxsir.methods.finite_difference.values import Checked, Plan, bounded, from_puts
@@ -51,8 +51,8 @@ def _puts(model: Any, t: Array, s: Array, resolution: Resolution) -> Array:
     finer = 2 if line_factor(system) else 4
     resolution = Resolution(finer * resolution.stock, max(resolution.factor // 2, 5), finer * resolution.steps)
     # The error of a price grows as the root of its expiry, which makes steps that are even in the fourth root best.
-    graded = longest * np.linspace(0, 1, resolution.steps // 2 + 1) ** 3.99  # and never on a surface's round times
-    edges = jnp.sort(jnp.append(graded, jnp.minimum(model.times[:-1], longest)))
+    shares = np.linspace(0, 1, resolution.steps // 2 + 1) ** 3.99  # 4 would put dates on a surface's round times
+    edges = surface_dates(model.motion.surface, model.spot, longest, shares)
     dates = jnp.append(jnp.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2], 1).ravel(), edges[-1])
     x = _axis(system, model.spot, jnp.where(t > 0, t, longest).min(), longest, resolution.stock)
     weights = _weights(model, x, dates, resolution)
@@ -60,7 +60,7 @@ def _puts(model: Any, t: Array, s: Array, resolution: Resolution) -> Array:
     nodes = jnp.exp(x)
     below = jnp.cumsum(jnp.stack([weights, weights * nodes]), -1)
     # The last term cancels the leading error of sampling the payoff's kink on a grid.
-    table = nodes * below[0] - below[1] + weights * jnp.gradient(nodes) / 12
+    table = nodes * below[0] - below[1] + weights * jnp.asarray(jnp.gradient(nodes)) / 12
 
     # The two steps between two edges have one row of the surface, so a parabola in time fits them.
     pair = jnp.clip(jnp.searchsorted(edges, t, method="compare_all") - 1, 0, len(edges) - 2)

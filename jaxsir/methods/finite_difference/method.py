@@ -87,7 +87,7 @@ class FiniteDifference(Method):
 
     def judged_estimate(self, model: Any, contract: Any) -> Verdict:
         found = _checked(model, contract, self._plan(3))
-        return Verdict(Estimate(found.value, found.error), self._doubtful(found))
+        return Verdict(Estimate(found.value, found.error), self._doubtful(found) | ~jnp.isfinite(found.error))
 
     def judged_for_greeks(self, model: Any, contract: Any) -> Verdict:
         found = _checked(model, contract, self._plan(2)._replace(slopes=True))

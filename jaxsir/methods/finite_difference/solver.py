@@ -99,9 +99,8 @@ def state_prices(x: Array, y: Array | None, lengths: Array, equation: Equation, 
         (weights,) = jax.linear_transpose(lambda u: step(u, *inputs), weights)(weights)
         return weights, weights.sum(1)
 
-    return lax.scan(
-        advance, start, (lengths, np.arange(len(lengths)) == 0, equation.by_step(len(lengths), start.shape[1]))
-    )[1]
+    first = (lengths > 0) & (jnp.cumsum(lengths > 0) == 1)
+    return lax.scan(advance, start, (lengths, first, equation.by_step(len(lengths), start.shape[1])))[1]
 
 
 def _scheme(x: Array, y: Array | None, wide: bool, calm: Real) -> Callable[..., Array]:
@@ -131,7 +130,7 @@ def _scheme(x: Array, y: Array | None, wide: bool, calm: Real) -> Callable[..., 
             if y is not None:
                 total += weighted(along_y, u.T).T
                 if e.tilt is not None:
-                    crossed = [weighted(inner[None] * in_y[0], v.T).T for v in (slope, u)]
+                    crossed = [weighted(in_y[0] * inner[None], v.T).T for v in (slope, u)]
                     total += local * (e.mixed[None] * crossed[0] + e.tilt[None] * crossed[1])
                 elif e.mixed is not None:
                     total += local * weighted((inner * e.mixed)[None] * in_y[0], slope.T).T

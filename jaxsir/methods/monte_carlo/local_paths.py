@@ -57,8 +57,8 @@ class LocalSimulation(Simulation):
         assert surface is not None
         shared = self.settings.steps or round(_STEPS * max(_precision(self.settings), 1.0) ** 0.25)
         roots = jnp.cbrt(jnp.where(self.times > 0, self.times, 1.0)) * (self.times > 0)
-        self.marks = np.arange(dates) + 1 + jnp.round((shared - 1) * roots / jnp.maximum(roots[-1], 1e-30)).astype(int)
-        self.marks = self.marks.at[-1].set(shared + dates - 1)
+        before = jnp.round((shared - 1) * roots / jnp.maximum(roots[-1], 1e-30)).astype(int).at[-1].set(shared - 1)
+        self.marks = before + np.arange(dates) + 1
         self.edges = jnp.interp(np.arange(shared + dates), jnp.append(0, self.marks), jnp.append(0.0, roots)) ** 3
 
         first = jnp.minimum(jnp.maximum(surface.times[0], self.times[-1] / 400), self.times[-1])
@@ -70,7 +70,7 @@ class LocalSimulation(Simulation):
         middle = safe_sqrt(jnp.matmul(spans, surface.in_every_row(x) ** 2, precision="highest"))
         ahead = x + jnp.diff(model.log_forward(self.edges))[:, None] - middle**2 / 2
         up, down = (jax.vmap(self.axis.read)(middle, ahead + side * middle) for side in (1, -1))
-        self.bend, skew = (up + down - 2 * middle) / 4, (up - down) / 4
+        self.middle, self.bend, skew = middle, (up + down - 2 * middle) / 4, (up - down) / 4
         self.table = jnp.stack([middle + self.bend - skew * middle, jnp.clip(skew, -_MOST_SKEW, _MOST_SKEW)], -1)
 
     def walk(self, key: Array) -> State:
@@ -119,14 +119,22 @@ class LocalSimulation(Simulation):
     def _roughness(self, t: Array) -> Array:
         """How much the surface bends within a step's reach, weighted by a normal guess of the stock's law."""
         x, surface = self.axis.nodes(), self.model.motion.surface
+        gaps = jnp.asarray(jnp.gradient(x))
         ends = self.edges[1:]
         variance = surface.variance_at(ends, self.model.spot) + 1e-12
         if self.system.rate is not None:
             variance += jax.vmap(self.system.rate.integral_deviation)(ends) ** 2
         apart = x - (self.model.log_forward(ends) - variance / 2)[:, None]
-        weights = jax.nn.softmax(jnp.log(jnp.gradient(x)) - apart**2 / (2 * variance[:, None]))
+        weights = jax.nn.softmax(jnp.log(gaps) - apart**2 / (2 * variance[:, None]))
         a, b = jnp.moveaxis(self.table, -1, 0)
-        bends, sizes = (jnp.cumsum((weights * each).sum(1)) for each in (self.bend**2 + b**4 / (a**2 + 1e-30), a**2))
+        # A narrow dip lies between the points that a step looks at. It shows in the distance measured in volatilities.
+        pace = gaps / (self.middle + 1e-9)
+        distance = jnp.cumsum(pace, 1) - pace / 2
+        up, down = (jax.vmap(self.axis.read)(distance, x + side * self.middle) for side in (1, -1))
+        unseen = jnp.maximum(
+            self.bend**2 + b**4 / (a**2 + 1e-30), 0.1 * a**2 * jnp.clip((up - down) / 2 - 1, 0, 2) ** 2
+        )
+        bends, sizes = (jnp.cumsum((weights * each).sum(1)) for each in (unseen, a**2))
         return jnp.interp(t, ends, bends / (sizes + 1e-30))
 
 

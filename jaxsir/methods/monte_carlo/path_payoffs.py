@@ -78,7 +78,8 @@ def along_paths(settings: Settings, model: Any, payoff: Any, when: Dates, key: A
         return jax.core.eval_jaxpr(program, [next(lists[r]) for r in real], *jax.tree.leaves(path))[0].ravel()
 
     def each(arguments: Any, paths: Paths) -> Array:
-        return jax.vmap(lambda path: paid(*arguments, path), in_axes=(Paths(None, 0, 0, 0, 0),))(paths)  # type: ignore[arg-type]
+        axes: Any = None, None, Paths(None, 0, 0, 0, 0)  # type: ignore[arg-type]
+        return jax.vmap(paid, axes)(*arguments, paths)
 
     inputs, in_reverse = _Inputs(model, when, numbers), model.has_many_nodes
     if in_reverse:
