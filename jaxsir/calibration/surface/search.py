@@ -30,7 +30,7 @@ _OUTSIDE = 5.0  # the error, in half spreads, at which a quote pulls hardest
 _WIDENINGS = (0.02, 0.002)  # of the half spreads in the first rounds, in volatility
 _WALL = 300.0  # the curvature of the loss in a node beyond `Nodes.walls`
 _STEPS = 20  # in a round
-_STALE = 1e-3  # a round that removes more of the loss than this has left its Hessian behind
+_STALE = 1e-2  # a round that removes more of the loss than this has left its Hessian behind
 _SETTLED = 1e-5  # the share of the loss that a round may still remove
 
 
@@ -161,14 +161,14 @@ def search(
         found = SurfaceSolution(pricer, chain, roughness, misses, x, arbitrage, False)
         if number <= len(_WIDENINGS) or (number > len(_WIDENINGS) + 1 and gain > _STALE):
             root = found.root()
-        x, before, after = _descend(found, root)
+        x, before, after = _descend(found, root, _STEPS // 2 if widening else _STEPS)
         gain = (before - after) / (before + 0.1)
         if converged := not widening and gain <= _SETTLED:
             break
     return dataclasses.replace(found, log_vols=x, converged=bool(converged))
 
 
-def _descend(at: SurfaceSolution, root: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _descend(at: SurfaceSolution, root: np.ndarray, steps: int) -> tuple[np.ndarray, float, float]:
     """L-BFGS in coordinates in which the Hessian is near the identity. Returns the point, and both losses."""
     misses = jax.device_put(at.misses)
     divide = functools.partial(linalg.solve_triangular, root, lower=True, check_finite=False)
@@ -182,7 +182,7 @@ def _descend(at: SurfaceSolution, root: np.ndarray) -> tuple[np.ndarray, float, 
         return float(value) + pull @ x.ravel() / 2, divide(np.ravel(gradient) + pull)
 
     origin = np.zeros(at.log_vols.size)
-    settings = {"maxiter": _STEPS, "maxcor": _STEPS, "ftol": 1e-7, "gtol": 1e-6}
+    settings = {"maxiter": steps, "maxcor": steps, "ftol": 1e-7, "gtol": 1e-6}
     result = optimize.minimize(loss, origin, jac=True, method="L-BFGS-B", options=settings)
     return point(result.x), loss(origin)[0], result.fun
 

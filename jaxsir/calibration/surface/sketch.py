@@ -84,7 +84,9 @@ class Sketch(eqx.Module):
         def step(puts: Array, inputs: Any) -> tuple[Array, Any]:
             return self._step(puts, *inputs), tuple(jax.jacfwd(self._step, i)(puts, *inputs) for i in (0, 1))
 
-        return lax.scan(step, self.payoff, (log_vols[self.rows], self.blend, self.lengths))[1]
+        jacobians = lax.scan(step, self.payoff, (log_vols[self.rows], self.blend, self.lengths))[1]
+        # Products of the tiny entries would be subnormal numbers, which are slow.
+        return jax.tree.map(lambda x: jnp.where(abs(x) < 1e-20, 0.0, x), jacobians)
 
     def curvature(self, log_vols: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """J' diag(weights) J, for the Jacobian J of the prices.

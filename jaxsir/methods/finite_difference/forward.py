@@ -37,7 +37,8 @@ def _compared(plan: Plan, model: Any, _: Any, points: tuple[Array, Array]) -> li
     change = earlier = jnp.zeros_like(s)
     if len(plan.grids) > 1:
         held, t, s = lax.stop_gradient((model, t, s))
-        near = s[:, None] * jnp.exp(_AROUND * jnp.sqrt(held.motion.surface.variance_at(t, held.spot))[:, None])
+        around = _AROUND if len(plan.grids) > 2 else _AROUND[:1]
+        near = s[:, None] * jnp.exp(around * jnp.sqrt(held.motion.surface.variance_at(t, held.spot))[:, None])
         coarser = [_puts(held, t[:, None], near, grid) for grid in plan.grids[1:]]
         change = (t > 0) * abs(lax.stop_gradient(value) - coarser[0][:, 0])
         if len(coarser) > 1:
