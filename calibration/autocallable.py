@@ -2,6 +2,7 @@
 
 The rates are fitted to caps or swaptions, the correlation is a choice, and the local volatility is fitted given both.
 The note is then valued with and without stochastic rates. Without arguments it runs on the simulated files in data/.
+It takes several minutes, most of them to compile.
 """
 
 import argparse
@@ -47,7 +48,7 @@ def main() -> None:
     parser.add_argument("--chain", default=DATA / "simulated_chain.csv", help="an option chain")
     parser.add_argument("--date", help="the day to take from a curve file of many days")
     parser.add_argument("--rho", type=float, default=0.3, help="the correlation of the stock and the rate")
-    parser.add_argument("--paths", type=int, default=50_000)
+    parser.add_argument("--paths", type=int, default=100_000, help="gamma needs many")
     arguments = parser.parse_args()
 
     try:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import runpy
-import sys
 
 import jax
 import numpy as np
@@ -157,16 +156,16 @@ def test_the_command_fits_saves_and_reports(tmp_path, capsys):
 
 
 @slow
-def test_the_script_of_the_autocallable(monkeypatch, capsys):
-    """A note that is short a put loses when volatility rises, and gains with the stock."""
-    monkeypatch.setattr(sys, "argv", ["autocallable.py", "--paths", "4096"])
-    runpy.run_path(str(s.ROOT / "calibration" / "autocallable.py"), run_name="__main__")
-    rows = [
-        line.split()
-        for line in capsys.readouterr().out.splitlines()
-        if line.startswith(("deterministic", "stochastic"))
-    ]
-    assert [(85 < float(row[1]) < 110, float(row[3]) > 0, float(row[5]) < 0) for row in rows] == [(True,) * 3] * 2
+def test_the_vega_of_the_scripts_autocallable_agrees_with_fitting_again(quotes, fit):
+    script = runpy.run_path(str(s.ROOT / "calibration" / "autocallable.py"))
+    note, method = script["autocallable"](100.0), js.MonteCarlo(paths=60_000, key=jax.random.key(0), steps=64)
+    terms = quotes.table.select("forward", "strike", "implied_vol", "expiry", "call", "discount", "price")
+    forward, strike, vol, t, call, discount, price = (column.to_numpy() for column in terms)
+    shifted = (
+        moved(quotes, discount * s.black(forward, strike, (vol + x) ** 2 * t, call) - price) for x in (0.01, -0.01)
+    )
+    up, down = (js.price(js.calibrate("local-vol", each).model, note, method) for each in shifted)
+    assert_allclose(script["vega_by_expiry"](fit, quotes, note, method)["vega"].sum(), (up - down) / 2, rtol=0.08)
 
 
 def real(path):
