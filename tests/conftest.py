@@ -20,7 +20,10 @@ MAPS = Path("/proc/self/maps")
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Most tests wait for the compiler, whose optimiser doubles the wait to make a program three times as fast."""
-    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("optimised") is None)
+    plain = item.get_closest_marker("optimised") is None
+    if plain != jax.config.values["jax_disable_most_optimizations"]:
+        jax.config.update("jax_disable_most_optimizations", plain)
+        jax.clear_caches()  # or a test would run whichever kind of program an earlier one left
 
 
 @pytest.fixture(autouse=True)

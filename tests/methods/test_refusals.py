@@ -109,6 +109,7 @@ def test_a_subclass_that_changes_no_formula_keeps_every_ability():
     assert_allclose(js.price(model, CALL, js.Analytic()), s.black(100.0, 100.0, 0.04))
 
 
+@pytest.mark.optimised  # without the optimiser, two programs round the same formula differently
 def test_contracts_on_rates_see_nothing_of_the_stock():
     option = js.BondOption(strike=0.9, expiry=1.0, maturity=3.0)
     assert js.price(m.richest(rates=s.VASICEK), option) == js.price(s.VASICEK, option)
