@@ -1,5 +1,7 @@
 """`LocalVol` against the models that it contains, and its engines against each other."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,7 +125,9 @@ def test_a_row_that_holds_most_of_the_variance(day, vols):
         )
 
     options = js.European(strike=[100.0, 100.0], expiry=t, call=[True, True])
-    found = js.greeks(model, options)
+    # After a year without any noise, nothing damps the grid's gamma, which is then 1% off and says so.
+    with contextlib.nullcontext() if vols[0] else pytest.warns(RuntimeWarning, match="cannot vouch"):
+        found = js.greeks(model, options)
     assert_allclose([js.price(model, options), found.price], [exact(0.0)] * 2, atol=1e-3)
     assert_allclose(found.theta, -s.slope(exact, 1e-4), rtol=2e-3)
 

@@ -79,7 +79,7 @@ def along_paths(settings: Settings, model: Any, payoff: Any, when: Dates, key: A
 
     def each(arguments: Any, paths: Paths) -> Array:
         axes: Any = None, None, Paths(None, 0, 0, 0, 0)  # type: ignore[arg-type]
-        return jax.vmap(paid, axes)(*arguments, paths)
+        return jax.vmap(paid, axes)(arguments[0], arguments[1], paths)
 
     inputs, in_reverse = _Inputs(model, when, numbers), model.has_many_nodes
     if in_reverse:
