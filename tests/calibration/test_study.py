@@ -139,6 +139,7 @@ def test_chains_of_many_sizes_share_their_programs():
 
 
 @slow
+@pytest.mark.optimised  # as the other process is, whose results must be the same to the bit
 def test_a_killed_study_resumes(panel, serial, tmp_path):
     panel.write_parquet(tmp_path / "panel.parquet")
     command = [sys.executable, "-c", "from jaxsir.cli import main; main()", "study", tmp_path / "panel.parquet"]
@@ -162,6 +163,7 @@ def test_a_killed_study_resumes(panel, serial, tmp_path):
 
 
 @slow
+@pytest.mark.optimised  # as the other process is, whose results must be the same to the bit
 def test_a_study_on_dask(panel, serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     panel.write_parquet(tmp_path / "panel.parquet")
