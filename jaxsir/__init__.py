@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from jaxsir.methods.finite_difference.method import FiniteDifference
     from jaxsir.methods.fourier import Fourier
     from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
+    from jaxsir.methods.integral_equation.method import IntegralEquation
     from jaxsir.methods.kim_kunitomo import KimKunitomo
     from jaxsir.methods.moment_matching import MomentMatching
     from jaxsir.methods.monte_carlo.method import MonteCarlo
@@ -100,6 +101,7 @@ _MODULES = {
     "methods.finite_difference.method": "FiniteDifference",
     "methods.fourier": "Fourier",
     "methods.grzelak_oosterlee": "GrzelakOosterlee",
+    "methods.integral_equation.method": "IntegralEquation",
     "methods.kim_kunitomo": "KimKunitomo",
     "methods.moment_matching": "MomentMatching",
     "methods.monte_carlo.method": "MonteCarlo",
@@ -174,6 +176,7 @@ __all__ = [
     "GrzelakOosterlee",
     "Heston",
     "HullWhite",
+    "IntegralEquation",
     "KimKunitomo",
     "LocalVol",
     "MertonDebt",

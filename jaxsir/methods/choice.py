@@ -11,6 +11,7 @@ from jaxsir.methods.base import Estimate, Method, Verdict
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
+from jaxsir.methods.integral_equation.method import IntegralEquation
 from jaxsir.methods.kim_kunitomo import KimKunitomo
 from jaxsir.methods.moment_matching import MomentMatching
 from jaxsir.methods.monte_carlo.method import MonteCarlo
@@ -22,6 +23,7 @@ METHODS: tuple[Method, ...] = (  # fastest first
     Analytic(),
     Fourier(),
     Spectral(),
+    IntegralEquation(),
     FiniteDifference(),
     GrzelakOosterlee(),
     MomentMatching(),

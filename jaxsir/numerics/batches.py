@@ -68,11 +68,11 @@ def by_law(
     return [layout.restore(result) for result in elementwise(everything)(inputs, fixed)]
 
 
-def in_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
+def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK) -> Array:
     """An elementwise function of broadcast arrays, a block at a time, so that its temporaries stay in a CPU's cache."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     count = math.prod(shape)
-    blocks = math.ceil(count / _BLOCK)
+    blocks = math.ceil(count / size)
     if blocks < 2:
         return function(*arrays)
 

@@ -18,6 +18,15 @@ def gauss_legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return (x + 1) / 2, w / 2
 
 
+def gauss_radau(nodes: int, power: float) -> np.ndarray:
+    """The nodes on (0, 1], the last of them 1, of the rule for the weight x^power (Golub and Welsch, 1969)."""
+    k = np.arange(nodes - 1)
+    c = 2 * k + 1 + power
+    beside = (2 / c * np.sqrt(k * (k + 1) * (k + power) * (k + 1 + power) / (c**2 - 1)))[1:]
+    x = np.linalg.eigvalsh(np.diag((power**2 - 1) / (c * (c + 2))) + np.diag(beside, -1))
+    return np.append((x + 1) / 2, 1.0)
+
+
 def weighted_sum(function: Callable[[Array], Array], nodes: np.ndarray, weights: np.ndarray) -> Array:
     values = jax.vmap(function)(jnp.asarray(nodes, dtype=float))
     # XLA would fuse a plain sum with the integrand, into a CPU kernel that is several times slower.

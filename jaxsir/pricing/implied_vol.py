@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsir._fields import (
@@ -20,37 +21,59 @@ from jaxsir._fields import (
     require,
 )
 from jaxsir._meshes import on_any_mesh
+from jaxsir.methods.integral_equation.puts import BLOCK
 from jaxsir.numerics.batches import in_blocks
 from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
+from jaxsir.pricing.american_vol import american_vol
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _SINGLE = jnp.dtype("float32")
 _ROUNDINGS = 32  # a price and its forward carry a few. A time value of this many is then known to a tenth or so.
+_DOMAINS = {"forward": POSITIVE, "discount": POSITIVE, "strike": NONNEGATIVE, "expiry": TIME, "spot": POSITIVE}
 
 
-def implied_vol(price: Real, *, forward: Real, discount: Real, strike: Real, expiry: Real, call: Any = True) -> Array:
+def implied_vol(
+    price: Real,
+    *,
+    forward: Real,
+    discount: Real,
+    strike: Real,
+    expiry: Real,
+    call: Any = True,
+    american: bool = False,
+    spot: Real | None = None,
+) -> Array:
     """The volatility at which Black's formula, on `forward` and `discount`, gives `price`.
 
-    All arguments broadcast. The result is 0 within rounding of the intrinsic value. It is NaN below that, within
-    rounding of the upper bound or above it, and at expiry 0. Elsewhere it is as accurate as the price determines it,
-    and is differentiated implicitly.
+    All arguments but `american` broadcast. The result is 0 within rounding of the intrinsic value. It is NaN below
+    that, within rounding of the upper bound or above it, and at expiry 0. Elsewhere it is as accurate as the price
+    determines it, and is differentiated implicitly.
+
+    Args:
+        american: the price is that of an `American`, under the constant rate and dividend yield that `spot`, `forward`
+            and `discount` imply. The intrinsic value is then the price at a volatility of zero. An option that is worth
+            only its exercise today has that price over a range of volatilities, of which 0 is the least.
+        spot: needed only with `american`.
 
     >>> print(f"{js.implied_vol(7.965567455, forward=100.0, discount=1.0, strike=100.0, expiry=1.0):.8f}")
     0.20000000
     """
+    if not isinstance(american, bool | np.bool_):
+        raise ValueError(f"american is {american!r}: it must be True or False. Invert each style in a call of its own.")
+    if american and spot is None:
+        raise ValueError("american=True needs spot=, since the value of exercising today depends on it.")
     given = {"price": price, "forward": forward, "discount": discount, "strike": strike, "expiry": expiry}
     arrays = {name: as_real(value, name) for name, value in given.items()}
-    for name, domain in [
-        ("forward", POSITIVE),
-        ("discount", POSITIVE),
-        ("strike", NONNEGATIVE),
-        ("expiry", TIME),
-    ]:
-        require(domain, **{name: arrays[name]})
     arrays["call"] = as_flag(call, "call")
+    if american:
+        arrays["spot"] = as_real(spot, "spot")
+    for name in (name for name in _DOMAINS if name in arrays):
+        require(_DOMAINS[name], **{name: arrays[name]})
     common_shape(**{name: value.shape for name, value in arrays.items()})
-    return _implied_vol(any(map(is_single, (price, forward, discount))), *arrays.values())
+    if american and not jax.config.read("jax_enable_x64"):
+        raise ValueError("american=True needs float64. Unset JAX_ENABLE_X64.")
+    return _implied_vol(any(map(is_single, (price, forward, discount))), bool(american), *arrays.values())
 
 
 def is_single(value: Any) -> bool:
@@ -58,11 +81,18 @@ def is_single(value: Any) -> bool:
     return getattr(value, "dtype", None) is _SINGLE
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @on_any_mesh
-def _implied_vol(single: bool, *arrays: Array) -> Array:
-    eps = float(jnp.finfo(_SINGLE if single else arrays[0].dtype).eps)
-    return in_blocks(functools.partial(_invert, _ROUNDINGS * eps), *arrays)
+def _implied_vol(single: bool, american: bool, *arrays: Array) -> Array:
+    resolution = _ROUNDINGS * float(jnp.finfo(_SINGLE if single else arrays[0].dtype).eps)
+    if american:
+        return in_blocks(functools.partial(_invert_american, resolution), *arrays, size=BLOCK)
+    return in_blocks(functools.partial(_invert, resolution), *arrays)
+
+
+@jax.numpy_rank_promotion("allow")
+def _invert_american(resolution: float, *arrays: Array) -> Array:
+    return american_vol(resolution, _invert(resolution, *lax.stop_gradient(arrays[:-1])), *jnp.broadcast_arrays(*arrays))
 
 
 def _invert(resolution: float, *arrays: Array) -> Array:

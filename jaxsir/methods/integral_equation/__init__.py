@@ -1,0 +1,1 @@
+"""American options under constant coefficients, from the integral equation of their boundary of exercise."""

@@ -1,0 +1,215 @@
+"""The boundary of exercise B of a put of strike 1, against the time tau that is left.
+
+The put's slope is -1 at the boundary. With d = d1(B(tau)/B(tau - s), s), that is
+
+    exp(-q tau) N(d1(B(tau), tau)) + integral of exp(-q s) [q N(d) - (r/B(tau - s) - q) n(d)/(sigma sqrt(s))] ds = 0.
+
+It is collocated in sqrt(tau) (Andersen, Lake and Offengenden, 2016), and solved by Newton's method. Where q < r < 0 the
+put is exercised only above a second boundary too. Until the two meet, each solves an equation of its own (Andersen and
+Lake, 2021): the lower one's has no first term, and -d and -n(d) in place of d and n(d).
+
+Options run along the last axis.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxsir.numerics.elementary import matmul, once
+from jaxsir.numerics.quadrature import gauss_legendre, gauss_radau
+from jaxsir.numerics.special import mills_ratio, normal_pdf
+
+SIDES = np.array([[1.0], [-1.0]])
+"""Of the upper and the lower boundary."""
+
+_SETTLED = 10.0  # the boundary is flat after this many of its time constants
+_LAST_STEP = 1e-3  # of Newton's method, which leaves about its square
+_MOST_STEPS = 200
+
+
+class Problem(NamedTuple):
+    """Each field has the sides as first axis. Where there is no lower boundary, the upper one stands in for it."""
+
+    r: Array
+    q: Array
+    sigma: Array
+    side: Array
+    start: Array
+    """ln B at expiry."""
+    pull: Array
+    """r/B at expiry."""
+
+    @classmethod
+    def of(cls, r: Array, q: Array, sigma: Array) -> "Problem":
+        side = jnp.where(r < 0, SIDES, 1.0)
+        inside = (side < 0) | (q > r)
+        start = jnp.log(jnp.where(inside, r, 1.0) / jnp.where(inside, q, 1.0))
+        return cls(*jnp.broadcast_arrays(r, q, sigma, side, start, jnp.where(inside, q, r)))
+
+
+class Boundaries(NamedTuple):
+    horizon: Array
+    """Beyond it the boundaries are flat, or have met."""
+    met: Array
+    depths: Array
+    """By side and node: how far ln B is from its start, over sigma sqrt(tau). NaN where they were not found."""
+
+
+class _Rule(NamedTuple):
+    """For a horizon of 1, by node and then by point of the node's integral."""
+
+    root: np.ndarray
+    """Of tau."""
+    s: np.ndarray
+    weights: np.ndarray
+    earlier: np.ndarray
+    """From the depths to sqrt(tau - s) times the depth at tau - s."""
+    to_series: np.ndarray
+    """From the depths to their Chebyshev series."""
+
+
+@functools.cache
+def _rule(nodes: int) -> _Rule:
+    # These nodes make the error of the boundary orthogonal to its weight in the price. Chebyshev's lose a digit.
+    root = gauss_radau(nodes, 2.5)[:, None]
+    to_series = np.linalg.inv(chebyshev.chebvander(2 * root[:, 0] - 1, nodes - 1))
+    share, weights = gauss_legendre(nodes + 2)
+    before, since = root * np.cos(np.pi * share / 2), root * np.sin(np.pi * share / 2)
+    earlier = before[..., None] * chebyshev.chebvander(2 * before - 1, nodes - 1) @ to_series
+    return _Rule(root, since[..., None] ** 2, (np.pi * before * since * weights)[..., None], earlier, to_series)
+
+
+def depth_at(depths: Array, root: Array) -> Array:
+    """By side and point, where sqrt(tau/horizon) is `root`. This is Clenshaw's recurrence."""
+    terms, x = jnp.einsum("ij,sjn->isn", _rule(depths.shape[1]).to_series, depths, precision="highest"), 4 * root - 2
+    last, before = terms[-1, :, None], 0.0
+    for i in range(len(terms) - 2, 0, -1):
+        last, before = terms[i, :, None] + x * last - before, last
+    return terms[0, :, None] + x / 2 * last - before
+
+
+def _equation(p: Problem, horizon: Array, depths: Array) -> tuple[Array, Array]:
+    """For one side: ln of the positive terms over the negative ones at each node, and its Jacobian in the depths."""
+    rule, nodes, upper = _rule(len(depths)), len(depths), p.side > 0
+    v, q, pull, per_root = p.sigma * jnp.sqrt(horizon), p.q * horizon, p.pull * horizon, rule.s**-0.5
+    per_v = 1 / v
+    drift = (p.r * horizon - q) * per_v + v / 2
+
+    earlier = matmul(rule.earlier.reshape(-1, nodes), depths).reshape(*rule.s.shape[:2], -1)
+    d = (earlier - (rule.root * depths)[:, None]) * per_root + p.side * drift * rule.s**0.5
+    d1 = p.start * per_v * (1 / rule.root) - depths + drift * rule.root
+    first_density, first = _normal(d1, upper * jnp.exp(-q * rule.root**2))
+    density, below = _normal(d, rule.weights * jnp.exp(-q * rule.s))
+    rise = p.side * v * earlier
+    rise = jnp.where(abs(rise) < 1e-5, rise + rise**2 / 2, jnp.exp(rise) - 1)  # expm1 is several times slower
+    flux, gain = density * per_root, (pull - q + pull * rise) * per_v
+    held, crossing = q * once(_total(below)), once(_total(gain * flux))
+    plus = jnp.where(upper, first, crossing) + jnp.maximum(held, 0.0)
+    minus = jnp.where(upper, crossing, 0.0) + jnp.maximum(held, 0.0) - held
+
+    by_plus, by_minus = 1 / plus, -1 / minus
+    by_held, by_crossing = jnp.where(q > 0, by_plus, -by_minus)[:, None], jnp.where(upper, by_minus, by_plus)[:, None]
+    by_d = flux * (q * by_held - by_crossing * gain * d * per_root)
+    by_earlier = by_d + by_crossing * p.side * (gain * v + q) * flux
+    own = once(rule.root * _total(by_d) + first_density * by_plus)
+    jacobian = jnp.einsum("ilj,iln->ijn", rule.earlier, by_earlier, precision="highest")
+    return jnp.log(-plus * by_minus), jacobian - np.eye(nodes)[..., None] * own[:, None]
+
+
+def _normal(d: Array, weights: Array) -> tuple[Array, Array]:
+    """n(d) and N(d), both weighted."""
+    density = weights * normal_pdf(d)
+    return density, jnp.where(d > 0, weights, 0.0) - jnp.where(d > 0, 1.0, -1.0) * density * mills_ratio(abs(d))
+
+
+def _total(x: Array) -> Array:
+    """Over the second axis. Written out, it fuses with the code around it."""
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=1))
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan on all options at once. The matrix is nearly triangular, and needs no pivots."""
+
+    def eliminate(i: Array, rows: Array) -> Array:
+        row = rows[i] / rows[i, i]
+        return jnp.where((np.arange(len(rows)) == i)[:, None, None], row, rows - rows[:, i][:, None] * row)
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, right[:, None]], 1))[:, -1]
+
+
+def _guess(p: Problem, horizon: Array, nodes: int) -> Array:
+    """The depths of a short life, held back by the drift."""
+    r, q, sigma, _, start, pull = (x[:, None] for x in p)
+    root = jnp.sqrt(horizon) * _rule(nodes).root
+    drift = abs(r - q) * root / sigma
+    gain = (pull != q) * drift + 2 * abs(pull) * root**2
+    short = jnp.maximum(jnp.sqrt(2 * jnp.log(1.3 + 0.2 / gain)) + start / (sigma * root), 0.64)
+    return short * lax.rsqrt(1 + 4 * short**2 * (drift**2 + jnp.maximum(r, 0.0) * root**2))
+
+
+class _Search(NamedTuple):
+    count: Array
+    found: Boundaries
+    lower: Array
+    """Whose turn it is."""
+    done: Array
+
+
+def _search(p: Problem, t: Array, nodes: int) -> Boundaries:
+    """The sides take turns, while the horizon rises to where they meet. The upper one ceases to exist soon after."""
+    two, r, sigma = p.side[1] < 0, p.r[0], p.sigma[0]
+    pace = ((r - p.q[0]) / sigma - sigma / 2) ** 2 / 2 + r
+    longest, gap = jnp.where(pace * t > _SETTLED, _SETTLED / pace, t), -p.start[1] / sigma
+    end_slope = chebyshev.chebval(1.0, chebyshev.chebder(_rule(nodes).to_series, scl=2)) + np.eye(nodes)[-1]
+
+    def step(state: _Search) -> _Search:
+        count, (horizon, _, depths), lower, done = state
+        own, at = jax.tree.map(lambda x: jnp.where(lower, x[1], x[0]), (p, depths))
+        residual, jacobian = _equation(own, horizon, at)
+        change = _solve(jacobian, residual)
+        solved = functools.reduce(jnp.logical_and, jnp.unstack(abs(change) < _LAST_STEP * at))
+        moves = ~done & ((SIDES[..., None] < 0) == lower)
+        depths = jnp.where(moves, at - jnp.clip(change, -at / 2, at / 2), depths)
+
+        # The gap closes as a concave function of sqrt(tau), so Newton's steps stay short of the meeting.
+        both = depths[0] + depths[1]
+        slope = jnp.maximum(_total((end_slope[:, None] * both)[None])[0], 1e-3 * both[-1])
+        growth = jnp.minimum(1 + (gap * lax.rsqrt(horizon) - both[-1]) / slope, 2.0)
+        met = two & (growth < 1 + 1e-5)
+        done |= solved & (~two | lower & (met | (horizon == longest)))
+        horizon = jnp.where(solved & lower & ~done, jnp.minimum(horizon * growth**2, longest), horizon)
+        return _Search(count + 1, Boundaries(horizon, met, depths), lower ^ solved, done)
+
+    none, horizon = jnp.zeros(t.shape, bool), jnp.where(two, jnp.minimum((gap / 8) ** 2, longest), longest)
+    first = _Search(jnp.array(0), Boundaries(horizon, none, _guess(p, horizon, nodes)), none, none)
+    _, (horizon, met, depths), _, done = lax.while_loop(lambda s: (s.count < _MOST_STEPS) & ~s.done.all(), step, first)
+    return Boundaries(horizon, met, jnp.where(done, jnp.where(two, depths, depths[0]), jnp.nan))
+
+
+def boundaries(p: Problem, t: Array, nodes: int) -> Boundaries:
+    """Of puts that have one: r > 0, or q < r."""
+    found = _search(*lax.stop_gradient((p, t)), nodes)
+    horizon = jnp.where(found.horizon < t, found.horizon, t)
+    return Boundaries(horizon, found.met, _implicit(p, horizon, found.depths))
+
+
+@jax.custom_jvp
+def _implicit(p: Problem, horizon: Array, depths: Array) -> Array:
+    """The solved depths, with the derivatives that their equation gives them."""
+    return depths
+
+
+@_implicit.defjvp
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def change(p: Problem, move: Problem, at: Array) -> Array:
+        (_, jacobian), (moved, _) = jax.jvp(lambda *x: _equation(*x, at), (p, primals[1]), (move, tangents[1]))
+        return -_solve(jacobian, moved)
+
+    depths = _implicit(*primals)
+    return depths, jax.vmap(change)(primals[0], tangents[0], depths)

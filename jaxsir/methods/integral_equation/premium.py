@@ -1,0 +1,73 @@
+"""A put of strike K on a stock at S: the European one, plus what exercise earns while S is below the boundary K B,
+
+    the integral over u of r K exp(-r u) N(-d2) - q S exp(-q u) N(-d1),
+
+with d1 and d2 of S/(K B(t - u)) and the time u. A lower boundary takes off the same integral of its own. Options run
+along the last axis.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.methods.integral_equation.boundary import Boundaries, Problem, depth_at
+from jaxsir.numerics.elementary import matmul
+from jaxsir.numerics.quadrature import gauss_legendre
+from jaxsir.numerics.special import normal_cdf
+
+_NEAR = 1e-3  # of the distance over which gamma changes
+_EARLY, _LATE = 7.5, 6.5  # standard deviations beyond which the stock is surely on one side of a boundary
+
+
+def with_premium(european: Array, p: Problem, found: Boundaries, s: Array, k: Array, t: Array) -> Array:
+    (r, q, sigma), two = (x[0] for x in p[:3]), p.side[1] < 0
+    v, height = sigma * jnp.sqrt(found.horizon), jnp.log(s) - jnp.log(k) - p.start
+    x = height + p.side * v * found.depths[:, -1]
+    nearest = _NEAR * sigma**2 / (sigma * lax.rsqrt(t) + 2 * abs(r - q) + sigma**2)
+    upper, lower = _earned(p, found, s, k, t, height, x, nearest)
+    premium = upper - two * lower
+    value = european + jnp.where(premium < 0, 0.0, premium)
+
+    # Next to a boundary no quadrature resolves gamma, but the pricing equation gives it.
+    above = ~two | (x[0] + x[1] > 0)
+    outside, excess = jnp.where(above, x[0], -x[1]), jnp.expm1(jnp.where(above, x[0], x[1]))
+    near = k - s + jnp.where(outside > 0, (r * k - q * s / (1 + excess)) * (excess / sigma) ** 2, 0.0)
+    value = jnp.where(~found.met & (outside < nearest), near, value)
+    return jnp.where(value < k - s, k - s, value)
+
+
+def _earned(p: Problem, found: Boundaries, s: Array, k: Array, t: Array, height: Array, x: Array, nearest: Array) -> Array:
+    """By side. `height` and `x` are ln of the stock over the boundary at expiry and at the horizon."""
+    (r, q, sigma), horizon = (x[0] for x in p[:3]), found.horizon
+    life = jnp.where(found.met, horizon, t)
+    window = lax.stop_gradient(_window(abs(r - q), sigma, jnp.maximum(abs(x), nearest), abs(x - height), t, life))
+    first, last = t - life + life * window[:, :, None]
+
+    # The nodes are even in ln u over the first half, and then in the root of the time that is left.
+    nodes = found.depths.shape[1]
+    z, w = np.concatenate([gauss_legendre(3 * nodes), gauss_legendre(2 * nodes)], 1)
+    z, is_early = z[:, None], np.arange(len(z))[:, None] < 3 * nodes
+    middle, least = (first + last) / 2, 1e-14 * horizon
+    span, (high, low) = jnp.log(middle / first), jnp.sqrt(jnp.maximum(t - jnp.stack([middle, last]), least))
+    early, late = first * jnp.exp(span * z), low + (high - low) * z
+    u, slope = jnp.where(is_early, early, t - late**2), jnp.where(is_early, span * early, 2 * (high - low) * late)
+    left = jnp.where(is_early, jnp.maximum(t - early, least), late**2)
+
+    root, deviation = jnp.sqrt(jnp.where(left < horizon, left, horizon)), sigma * jnp.sqrt(u)
+    depth = p.side[:, None] * sigma * root * depth_at(found.depths, root * lax.rsqrt(horizon))
+    d2 = (height[:, None] + depth + (r - q) * u) / deviation - deviation / 2
+    rate = r * k * jnp.exp(-r * u) * normal_cdf(-d2) - q * s * jnp.exp(-q * u) * normal_cdf(-d2 - deviation)
+
+    def surely(a: Array, b: Array) -> Array:
+        return k * (jnp.exp(-r * a) - jnp.exp(-r * b)) - s * (jnp.exp(-q * a) - jnp.exp(-q * b))
+
+    before, after = jnp.where(x < 0, surely(t - life, first[:, 0]), 0.0), jnp.where(r < q, surely(last[:, 0], t), 0.0)
+    return before + matmul(w, slope * rate) + after
+
+
+def _window(drift: Array, sigma: Array, distance: Array, moved: Array, t: Array, life: Array) -> Array:
+    """The first and the last time at which the stock may be on either side, as shares of the `life` that ends at t."""
+    most, least = drift + sigma**2 / 2, jnp.maximum(drift - sigma**2 / 2, 1e-30)
+    first = 2 * distance / (_EARLY * sigma + jnp.sqrt((_EARLY * sigma) ** 2 + 4 * most * distance))
+    last = (_LATE * sigma + jnp.sqrt((_LATE * sigma) ** 2 + 4 * least * (distance + moved))) / (2 * least)
+    return jnp.clip((jnp.stack([first, last]) ** 2 - (t - life)) / life, 0.0, 1.0)

@@ -1,0 +1,78 @@
+"""Every option as a put, a block at a time.
+
+A call is a put with spot and strike, and rate and yield, swapped (McDonald and Schroder, 1998).
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import Real
+from jaxsir.methods.black import black
+from jaxsir.methods.integral_equation.boundary import Problem, boundaries
+from jaxsir.methods.integral_equation.premium import with_premium
+from jaxsir.numerics.batches import in_blocks
+
+NODES = 10
+BLOCK = 1024
+_STILL = 1e-8  # the standard deviation below which the stock counts as certain
+_IDLE = 1e-11  # early exercise that can earn no more than this share of the strike is left out
+_MOST_GROWTH = 6.0  # of ln of the prepaid forward, beyond which the equation's terms cancel
+
+
+class Put(NamedTuple):
+    """Its fields broadcast."""
+
+    spot: Array
+    strike: Array
+    t: Array
+    r: Array
+    q: Array
+
+    @classmethod
+    def of(cls, spot: Real, strike: Real, t: Real, r: Real, q: Real, call: Any) -> "Put":
+        pairs = (strike, spot), (spot, strike), (t, t), (q, r), (r, q)
+        return cls(*(jnp.where(call, *pair) for pair in pairs))
+
+    def price(self, sigma: Real, nodes: int = NODES) -> Array:
+        """NaN if the boundary is not found."""
+        return in_blocks(functools.partial(_price, nodes), jnp.asarray(sigma), *self, size=BLOCK)
+
+    def without_noise(self) -> Array:
+        """The price at a volatility of zero. Exercise is best today, at expiry, or where its value turns."""
+        spot, strike, t, r, q = self
+        turns = (r * q * spot * strike > 0) & (r != q)
+        top, bottom, drift = (jnp.where(turns, x, 1.0) for x in (q * spot, r * strike, q - r))
+        turn, gain = jnp.log(top / bottom) / drift, strike - spot
+        for date in (jnp.where((turn > 0) & (turn < t), turn, 0.0), t):
+            later = strike * jnp.exp(-r * date) - spot * jnp.exp(-q * date)
+            gain = jnp.where(later > gain, later, gain)
+        return jnp.heaviside(gain, 0.5) * gain
+
+    @property
+    def can_gain(self) -> Array:
+        """Whether it is ever exercised early."""
+        return (self.r > 0) | (self.q < self.r)
+
+    @property
+    def is_doubtful(self) -> Array:
+        return self.can_gain & (-self.q * self.t > _MOST_GROWTH)
+
+
+def _price(nodes: int, *arrays: Array) -> Array:
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    sigma, spot, strike, t, r, q = (jnp.broadcast_to(x, shape).ravel() for x in arrays)
+    put = Put(spot, strike, t, r, q)
+    european = black(spot * jnp.exp(-q * t), strike * jnp.exp(-r * t), sigma**2 * t, False)
+    noisy = (sigma**2 * t > _STILL**2) & (spot * strike > 0)
+    early = noisy & put.can_gain & (jnp.maximum(r, r - q) * t > _IDLE) & jnp.isfinite(european)
+    early &= (r >= 0) | ((r - q) ** 3 > _IDLE * (r * sigma) ** 2)  # two boundaries that start close soon meet
+
+    ordinary = (sigma, 0.2), (spot, 1.0), (strike, 1.0), (t, 1.0), (r, 0.05), (q, 0.0)
+    sigma, spot, strike, t, r, q = (jnp.where(early, *pair) for pair in ordinary)
+    problem = Problem.of(r, q, sigma)
+    value = with_premium(european, problem, boundaries(problem, t, nodes), spot, strike, t)
+    european = jnp.where(european < put.strike - put.spot, put.strike - put.spot, european)
+    return jnp.where(early, value, jnp.where(noisy, european, put.without_noise())).reshape(shape)

@@ -1,0 +1,52 @@
+"""A search for the volatility at which a time value reaches its target, for arrays of NumPy or of JAX alike."""
+
+from typing import Any, NamedTuple
+
+
+class Target(NamedTuple):
+    time_value: Any
+    """Above zero."""
+    noise: Any
+    """A time value that is this close counts as equal."""
+    waits: Any
+    """Whether it stays at zero for a while and then rises as a parabola. Otherwise it rises as a normal tail."""
+
+
+class Search(NamedTuple):
+    """Secants within a bracket, on a scale that makes the time value nearly a line."""
+
+    x: Any
+    """The next point to try. Once `done` it is the root, or NaN if there is none."""
+    low: Any
+    high: Any
+    last: Any
+    last_excess: Any
+    done: Any
+
+    @classmethod
+    def start(cls, x: Any, done: Any) -> "Search":
+        return cls(x, 0 * x, x + float("inf"), x, 0 * x, done)
+
+    def after(self, time_value: Any, target: Target, most: Any, precision: float) -> "Search":
+        """Given the time value at `x`. The root is sought below `most`."""
+        xp, (x, low, high, last, last_excess, _) = self.x.__array_namespace__(), self
+        flat = time_value <= 0
+        ratio = xp.where(flat, 0.5, time_value / target.time_value)
+        excess = xp.where(target.waits, xp.sqrt(ratio) - 1, xp.log(ratio))
+        low, high = xp.where(excess < 0, x, low), xp.where(excess > 0, x, high)
+
+        has_slope = ~flat & (x != last) & (excess != last_excess)
+        secant = x - excess * (x - last) / xp.where(has_slope, excess - last_excess, 1.0)
+        nudge = x * (1 - xp.clip(0.1 * excess, -0.05, 0.05))
+        trial = xp.where(has_slope, secant, xp.where(flat | (x != last), low, nudge))
+        close = has_slope & (abs(secant - x) <= precision * x) & (abs(excess) < 0.1)
+        inside = (trial > low) & (trial < xp.minimum(high, 4 * x))
+        ahead = xp.where(close | inside, trial, xp.minimum((low + high) / 2, 4 * x))
+
+        equal = (abs(time_value - target.time_value) <= target.noise) | (high - low <= precision * x)
+        failed = ~equal & ((excess != excess) | (low > most))
+        ahead = xp.where(failed, xp.nan, xp.where(equal & ~close, x, ahead))
+        # A flat point has no slope to give, so the next secant is drawn from the one before it.
+        moved = ahead, low, high, xp.where(flat & (last != x), last, xp.where(flat, ahead, x))
+        moved += xp.where(flat, last_excess, excess), close | equal | failed
+        return Search(*(xp.where(self.done, old, new) for old, new in zip(self, moved, strict=True)))
