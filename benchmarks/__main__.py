@@ -16,6 +16,7 @@ NAMES = (
     "closed_forms",
     "correlated",
     "engines",
+    "american",
     "reading",
     "batches",
 )

@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from jaxsir.methods.spectral import Spectral
     from jaxsir.models.equity.black_scholes import BlackScholes
     from jaxsir.models.equity.clock import Clock
+    from jaxsir.models.equity.dividends import CashDividends
     from jaxsir.models.equity.double_heston import DoubleHeston
     from jaxsir.models.equity.exponential_jumps import ExponentialJumps
     from jaxsir.models.equity.heston import Heston
@@ -108,6 +109,7 @@ _MODULES = {
     "methods.spectral": "Spectral",
     "models.equity.black_scholes": "BlackScholes",
     "models.equity.clock": "Clock",
+    "models.equity.dividends": "CashDividends",
     "models.equity.double_heston": "DoubleHeston",
     "models.equity.exponential_jumps": "ExponentialJumps",
     "models.equity.heston": "Heston",
@@ -156,6 +158,7 @@ __all__ = [
     "BondFuturesOption",
     "BondOption",
     "Cap",
+    "CashDividends",
     "Clock",
     "Convertible",
     "DiffusionRates",

@@ -31,6 +31,7 @@ DOUBLE = {
     "grzelak-oosterlee": (CORRELATED, OPTIONS, js.GrzelakOosterlee()),
     "spectral, heston": (s.heston(rates=s.VASICEK, rho_sr=0.3), OPTIONS, js.Spectral()),
     "finite differences": (CORRELATED, OPTIONS, js.FiniteDifference()),
+    "integral equation": (s.black_scholes(), js.American(strike=100.0, expiry=1.0, call=False), js.IntegralEquation()),
 }
 
 

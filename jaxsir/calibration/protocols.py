@@ -12,10 +12,13 @@ from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.starts import guess, on_market
 from jaxsir.market.curves import given_curve
 from jaxsir.market.dates import DAYS_PER_YEAR
+from jaxsir.market.dividends import given_dividend
 from jaxsir.market.log import Log
 from jaxsir.market.quotes import Quotes
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.flat import as_rates
 from jaxsir.models.registry import parse_name
 from jaxsir.models.storage import encode
 from jaxsir.pricing.curves import zero_rate
@@ -77,8 +80,13 @@ def prepare(protocol: str, quotes: Quotes, curve: Any, dividend: Any) -> Day:
         return Day(quotes.select(days=(7, None), side="otm", band=0.6), None)
     log = Log(quotes.source)
     chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
-    paid = 0.0 if dividend is None else zero_rate(given_curve(dividend, "dividend", quotes.date, log), 0.25)
-    bill = zero_rate(given_curve(curve, "curve", quotes.date, log), 0.25)
+    bill, given = (
+        zero_rate(given_curve(curve, "curve", quotes.date, log), 0.25),
+        given_dividend(dividend, quotes.date, None, log),
+    )
+    if isinstance(given, CashDividends):
+        given = as_rates(-4 * np.log1p(-given.worth(as_rates(bill, "curve"), 0.25) / quotes.spot), "dividend")
+    paid = 0.0 if given is None else zero_rate(given, 0.25)
     return Day(dataclasses.replace(chosen, dividend=ZeroCurve(times=[1.0], rates=[float(paid)])), float(bill))
 
 

@@ -49,6 +49,7 @@ def study(
     folder: PathLike | None = None,
     executor: concurrent.futures.Executor | None = None,
     key: Array | None = None,
+    exercise: str | None = None,
 ) -> Study:
     """Fit each model on each day, and price the next trading day's quotes with that day's spot and rates.
 
@@ -60,6 +61,7 @@ def study(
             worth 1/8 or more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's
             short rate. `BlackScholes` is correlated with a Gaussian rate.
         clock: fit a clock with every model. On the next day each speed keeps its place in the calendar.
+        curve, dividend, columns, dayfirst, exercise: as for `read_panel`.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
         executor: runs the fits. With processes, use the "spawn" start method.
     """
@@ -71,7 +73,9 @@ def study(
         raise ValueError(
             "The he-lin protocol needs the three-month bill rate. Pass --curve (curve=) with a file or a rate."
         )
-    panel, failures = _panel(sources, *((None, None) if protocol == "he-lin" else (curve, dividend)), columns, dayfirst)
+    panel, failures = _panel(
+        sources, *((None, None) if protocol == "he-lin" else (curve, dividend)), columns, dayfirst, exercise
+    )
     seed = Seed.of(search_key(key))
 
     tasks: list[Task] = []

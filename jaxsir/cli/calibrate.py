@@ -35,6 +35,7 @@ def calibrate(
     expiry: options.Expiry = None,
     curve: options.Curve = None,
     dividend: options.Dividend = None,
+    exercise: options.Exercise = None,
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
     min_days: Annotated[float, typer.Option(help="Fit expiries at least this many days away.")] = 7,
@@ -63,7 +64,7 @@ def calibrate(
     names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
     parts = {name: parse_name(name) for name in names}
     linked = [] if not correlated else names if held is not None else _to_correlate(parts)
-    inputs = [file, *(Path(path) for path in (rates, curve) if path)]
+    inputs = [file, *(Path(path) for path in (rates, curve, dividend) if path)]
     options.check_output(out, *inputs)
     options.check_output(report, *inputs, *filter(None, [out]))
     fixed = options.fixed_values(fix)
@@ -77,6 +78,7 @@ def calibrate(
         dividend=dividend,
         columns=columns,
         dayfirst=dayfirst,
+        exercise=exercise,
     )
     try:
         quotes = read.select(days=(min_days, None), side=side, band=band)

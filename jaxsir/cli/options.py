@@ -23,7 +23,13 @@ Expiry = Annotated[str | None, typer.Option(help="For a file of one expiry: a da
 Curve = Annotated[
     str | None, typer.Option(help="A curve file, or a zero rate as 0.05 or 5%. Default: from put-call parity.")
 ]
-Dividend = Annotated[str | None, typer.Option(help="Dividend yield, as 0.015 or 1.5%. Default: from parity.")]
+Dividend = Annotated[
+    str | None,
+    typer.Option(help="A yield, as 0.015 or 1.5%, or a file of ex-dates and amounts. Default: from parity."),
+]
+Exercise = Annotated[
+    str | None, typer.Option(metavar="american|european", help="The style of the options. Default: inferred.")
+]
 Columns = Annotated[
     list[str] | None, typer.Option("--column", metavar="MEANING=NAME", help="The file's name for a column.")
 ]

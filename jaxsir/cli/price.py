@@ -16,7 +16,7 @@ _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 def price(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved model or fit.")],
     book: Annotated[
-        Path, typer.Argument(metavar="BOOK.csv", help="Columns strike, expiry, type and perhaps quantity.")
+        Path, typer.Argument(metavar="BOOK.csv", help="Columns strike, expiry, type and perhaps quantity and style.")
     ],
     greeks: Annotated[bool, typer.Option("--greeks", help="Add delta, gamma, vega, theta and rho.")] = False,
     out: Annotated[Path | None, typer.Option(help="Write the table here instead of printing it.")] = None,
@@ -27,7 +27,7 @@ def price(
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
 ) -> None:
-    """Price a book of European options, as CSV.
+    """Price a book of European and American options, as CSV.
 
     Prices and Greeks are per option; `value` is price times quantity. The book's totals go to standard error.
     """
@@ -52,14 +52,18 @@ def price(
     for text in log.warnings:
         warn(text)
 
-    contracts = js.European(**{name: table[name].to_numpy() for name in ("strike", "expiry", "call")})
-    if greeks:
-        result = js.greeks(document["model"], contracts)
-        numbers = {name: np.asarray(getattr(result, name)) for name in ("price", *_GREEKS)}
-    else:
-        numbers = {"price": np.asarray(js.price(document["model"], contracts))}
-    kind = pl.when("call").then(pl.lit("call")).otherwise(pl.lit("put"))
-    table = table.select("strike", "expiry", kind.alias("type"), "quantity", **numbers)
+    american = table["american"].fill_null(False).to_numpy()
+    numbers = {name: np.zeros(len(table)) for name in ("price", *_GREEKS * greeks)}
+    for style, chosen in ((js.European, ~american), (js.American, american)):
+        if chosen.any():
+            contracts = style(**{name: table[name].to_numpy()[chosen] for name in ("strike", "expiry", "call")})
+            found = js.greeks(document["model"], contracts) if greeks else [js.price(document["model"], contracts)]
+            for target, values in zip(numbers.values(), found, strict=False):
+                target[chosen] = values
+    words = {"type": np.where(table["call"], "call", "put")}
+    if table["american"].is_not_null().any():
+        words["style"] = np.where(american, "american", "european")
+    table = table.select("strike", "expiry", *(pl.Series(*pair) for pair in words.items()), "quantity", **numbers)
     text = table.with_columns(value=pl.col("price") * pl.col("quantity")).write_csv()
     if out is None:
         print(text, end="")

@@ -18,6 +18,7 @@ def quotes(
     expiry: options.Expiry = None,
     curve: options.Curve = None,
     dividend: options.Dividend = None,
+    exercise: options.Exercise = None,
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
 ) -> None:
@@ -28,10 +29,18 @@ def quotes(
     from jaxsir.cli import summary
 
     cache.keep_compiled_programs()
-    options.check_output(out, file, *([Path(curve)] if curve else []))
+    options.check_output(out, file, *(Path(path) for path in (curve, dividend) if path))
     columns = options.pairs(column, "--column", "strike=Basispreis")
     read = js.read_quotes(
-        file, spot=spot, date=date, expiry=expiry, curve=curve, dividend=dividend, columns=columns, dayfirst=dayfirst
+        file,
+        spot=spot,
+        date=date,
+        expiry=expiry,
+        curve=curve,
+        dividend=dividend,
+        columns=columns,
+        dayfirst=dayfirst,
+        exercise=exercise,
     )
     summary.print_read(read)
     expiries = read.table.sort((pl.col("strike") - pl.col("forward")).abs()).group_by("expiry", maintain_order=True)

@@ -32,6 +32,7 @@ def study(
     clock: options.Clock = False,
     curve: options.Curve = None,
     dividend: options.Dividend = None,
+    exercise: options.Exercise = None,
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
     out: Annotated[Path | None, typer.Option(help="Save the study, with every day's results.")] = None,
@@ -49,7 +50,7 @@ def study(
     from jaxsir.market.html import cell_text
 
     cache.keep_compiled_programs()
-    options.check_output(out, *files, *([Path(curve)] if curve else []))
+    options.check_output(out, *files, *(Path(path) for path in (curve, dividend) if path))
     settings: dict[str, Any] = {"protocol": protocol, "curve": curve, "dividend": dividend, "dayfirst": dayfirst}
     settings |= {
         "columns": options.pairs(column, "--column", "strike=Basispreis"),
@@ -58,7 +59,7 @@ def study(
     if (folder := folder or cache.cache_folder("studies")) is None:
         warn("There is no cache folder, so this study will not resume if it is stopped. Pass --folder.")
     with _executor(scheduler) as executor:
-        result = js.study(files, **settings, clock=clock, folder=folder, executor=executor)
+        result = js.study(files, **settings, clock=clock, exercise=exercise, folder=folder, executor=executor)
     if out is not None:
         result.save(out)
     if as_json:

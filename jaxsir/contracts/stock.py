@@ -31,6 +31,10 @@ class TerminalClaim(StockContract):
     @abc.abstractmethod
     def replica(self) -> Replica: ...
 
+    def replica_in_cash(self) -> Replica:
+        """One without shares, for a stock whose forward is not known."""
+        return self.replica()
+
 
 class European(TerminalClaim):
     """Pays max(S - strike, 0) at `expiry` where `call` is true, and max(strike - S, 0) elsewhere."""
@@ -59,6 +63,9 @@ class MertonDebt(TerminalClaim):
 
     def replica(self) -> Replica:
         return Replica(self.face, True, options=-1.0, shares=1.0)
+
+    def replica_in_cash(self) -> Replica:
+        return Replica(self.face, False, options=-1.0, bonds=self.face)
 
 
 class ForwardStart(StockContract):

@@ -1,14 +1,17 @@
 """A discount factor and a forward for every expiry: from the user, else from parity, else from the file."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxsir.market.conventions import AMERICAN
+from jaxsir.market.american_carry import Carry, Known, fit_carry
 from jaxsir.market.log import Log, describe
-from jaxsir.market.parity import Pairs, fit_discount, fit_forward
+from jaxsir.market.parity import Pairs, fit_discount, fit_forward, pairs_of
+from jaxsir.market.premiums import Stock
 from jaxsir.models.base import RateModel
+from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.pricing.curves import discount
 
 _SURE_RATE = 0.005  # parity's rate is used where its standard error is below this
@@ -17,19 +20,29 @@ _SURE_RATE = 0.005  # parity's rate is used where its standard error is below th
 class Given(NamedTuple):
     spot: float | None
     curve: RateModel | None
-    dividend: RateModel | None
+    dividend: RateModel | CashDividends | None
+    american: bool | None = None
+
+    def stock(self, spot: float) -> Stock:
+        return Stock(spot, self.dividend if isinstance(self.dividend, CashDividends) else None)
 
 
-def with_carry(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame, float]:
-    """The rows with `discount` and `forward` filled in, null where neither can be had, and the spot."""
+def with_carry(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame, float, Stock]:
+    """The rows with `discount` and `forward`, null where neither can be had; the spot; and the stock for exercise."""
     stated = rows.group_by("expiry").agg(pl.col("discount", "forward").fill_nan(None).median()).sort("expiry")
     times = stated["expiry"].to_numpy()
-    pairs = _pairs(rows, times)
-    has_forwards = any(len(p.strike) for p in pairs) or bool((stated["forward"] > 0).any())
-    if _shows_early_exercise(times, pairs):
-        log.warn(AMERICAN)
-    discounts = _discounts(times, pairs, stated["discount"].to_numpy(), has_forwards, given, log)
-    forwards = _forwards(times, pairs, stated["forward"].to_numpy(), discounts, given, log)
+    discounts, fitted = _known_discounts(times, stated["discount"].to_numpy(), given, log), None
+    if rows["american"].any():
+        prepaid = None if given.dividend is None else functools.partial(_prepaid, times, given, log)
+        fitted = fit_carry(
+            rows, times, Known(None if given.spot is None else given.stock(given.spot), discounts, prepaid), log
+        )
+    converted = pl.col("early_exercise").is_not_null() & pl.col("forward").is_not_null()  # they keep their forwards
+    pairs = pairs_of(rows.filter(~pl.col("american"), ~converted), times)
+    if discounts is None:
+        has_forwards = any(len(p.strike) for p in pairs) or bool((stated["forward"] > 0).any())
+        discounts = _discounts(times, pairs, has_forwards, given, log) if fitted is None else fitted.discounts
+    forwards = _forwards(times, pairs, fitted, stated["forward"].to_numpy(), discounts, given, log)
     carry = pl.DataFrame({"expiry": times, "discount": discounts, "forward": forwards}).fill_nan(None)
     spot = given.spot
     if spot is None:
@@ -38,42 +51,23 @@ def with_carry(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame
             f"There is no spot, so it is taken as {spot:.6g}, the nearest forward discounted. "
             "Pass --spot (spot=) to set it."
         )
-    return rows.drop("discount", "forward").join(carry, on="expiry", maintain_order="left"), spot
+    stock = given.stock(spot) if fitted is None else fitted.stock
+    if abs(stock.spot / spot - 1) > 2e-4:
+        log.note(f"The nearest expiry points to a spot of {stock.spot:.6g}, at which early exercise is valued.")
+    return rows.drop("discount", "forward").join(carry, on="expiry", maintain_order="left"), spot, stock
 
 
-def _pairs(rows: pl.DataFrame, times: np.ndarray) -> list[Pairs]:
-    priced = rows.filter(pl.col("price").is_not_null()).select("expiry", "strike", "call", "price", "bid", "ask")
-    priced = priced.with_columns(spread=pl.col("ask") - pl.col("bid"))
-    both = priced.filter("call").join(priced.filter(~pl.col("call")), on=["expiry", "strike"]).sort("expiry", "strike")
-    expiry, strike = both["expiry"].to_numpy(), both["strike"].to_numpy()
-    gap = (both["price"] - both["price_right"]).to_numpy()
-    width = np.hypot(both["spread"].to_numpy(), both["spread_right"].to_numpy())
-    # A quote with no spread, or next to none, is no more certain than the tighter of the others.
-    floor = np.quantile(width[width > 0], 0.1) if (width > 0).any() else 1.0
-    width = np.fmax(width, floor)
-    edges = zip(np.searchsorted(expiry, times), np.searchsorted(expiry, times, side="right"), strict=True)
-    return [Pairs(strike[a:b], gap[a:b], width[a:b]) for a, b in edges]
-
-
-def _shows_early_exercise(times: np.ndarray, pairs: list[Pairs]) -> bool:
-    """Call less put is a straight line for European options. An American put bends it down at high strikes."""
-    bends = []
-    for t, (strike, gap, _) in zip(times, pairs, strict=True):
-        if t > 0.3 and min((gap > 0).sum(), (gap < 0).sum()) >= 5:
-            low, high = (np.polyfit(strike[side], gap[side], 1)[0] for side in (gap > 0, gap < 0))
-            bends.append((low - high) / t)
-    return len(bends) >= 2 and bool(np.median(bends) > 0.01)
-
-
-def _discounts(
-    times: np.ndarray, pairs: list[Pairs], stated: np.ndarray, has_forwards: bool, given: Given, log: Log
-) -> np.ndarray:
+def _known_discounts(times: np.ndarray, stated: np.ndarray, given: Given, log: Log) -> np.ndarray | None:
     if given.curve is not None:
         log.note("Discount factors come from the given curve.")
         return np.asarray(discount(given.curve, times), dtype=float)
     if (stated > 0).all():
         log.note("Discount factors come from the file.")
         return stated
+    return None
+
+
+def _discounts(times: np.ndarray, pairs: list[Pairs], has_forwards: bool, given: Given, log: Log) -> np.ndarray:
     values, errors = np.array([fit_discount(p) if len(p.strike) > 1 else (np.nan, np.nan) for p in pairs]).T
     plausible = (values > np.exp(-0.02 - 0.6 * times)) & (values < np.exp(0.02 + 0.2 * times))
     if not plausible.any():
@@ -103,16 +97,47 @@ def _discounts(
     return np.exp(-times * (prior + share * np.nan_to_num(rates - prior)))
 
 
+def _prepaid(times: np.ndarray, given: Given, log: Log, discounts: np.ndarray) -> np.ndarray:
+    """The spot less the given dividends up to each time."""
+    if given.spot is None:
+        raise log.error("dividends give forwards only with a spot, and there is none. Pass --spot (spot=).")
+    if not isinstance(cash := given.dividend, CashDividends):
+        return given.spot * np.asarray(discount(cash, times), dtype=float)
+    if given.curve is None:
+        bonds = np.exp(cash.times * np.interp(cash.times, times, np.log(discounts) / times))
+    else:
+        bonds = np.asarray(discount(given.curve, cash.times))
+    if (left := given.spot - np.asarray(cash.due_by(times)) @ (cash.amounts * bonds)).min() <= 0:
+        raise log.error(
+            f"the dividends are worth more than the spot of {given.spot:g}. Give them per share, in its unit."
+        )
+    return left
+
+
 def _forwards(
-    times: np.ndarray, pairs: list[Pairs], stated: np.ndarray, discounts: np.ndarray, given: Given, log: Log
+    times: np.ndarray,
+    pairs: list[Pairs],
+    fitted: Carry | None,
+    stated: np.ndarray,
+    discounts: np.ndarray,
+    given: Given,
+    log: Log,
 ) -> np.ndarray:
-    if given.dividend is not None and given.spot is not None:
+    if isinstance(given.dividend, CashDividends):
+        log.note("Forwards come from the spot and the given cash dividends.")
+        if (ends := np.r_[0.0, given.dividend.times])[-1] + 1.5 * max(np.diff(ends).max(), 0.25) < times[-1]:
+            log.warn(
+                f"The dividends end at {ends[-1]:.2f} years and the options at {times[-1]:.2f}. List any later ones."
+            )
+    elif given.dividend is not None:
         log.note("Forwards come from the spot and the given dividend yield.")
-        return given.spot * np.asarray(discount(given.dividend, times), dtype=float) / discounts
     if given.dividend is not None:
-        raise log.error("a dividend yield gives forwards only with a spot, and there is none. Pass --spot (spot=).")
+        return _prepaid(times, given, log, discounts) / discounts
     forwards = np.array([fit_forward(p, d) if len(p.strike) else np.nan for p, d in zip(pairs, discounts, strict=True)])
-    if (forwards > 0).any():
+    if fitted is not None:
+        log.note("Forwards are those at which calls and puts near the money have the same American volatility.")
+        forwards = fitted.forwards
+    elif (forwards > 0).any():
         log.note("Forwards come from put-call parity.")
     if (own := ~(forwards > 0) & (stated > 0)).any():
         log.note(f"At {_count(own)} the forward is the file's own.")

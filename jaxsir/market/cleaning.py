@@ -6,13 +6,15 @@ import jax
 import numpy as np
 import polars as pl
 
+from jaxsir.market import equivalents
 from jaxsir.market.carry import Given, with_carry
 from jaxsir.market.grid import LINE
 from jaxsir.market.log import EMPTY_WARNING, Log
 from jaxsir.market.outliers import find_wild
+from jaxsir.market.premiums import Options
+from jaxsir.market.style import with_style
 from jaxsir.methods.black import black
 from jaxsir.numerics.batches import padded_call
-from jaxsir.pricing.implied_vol import implied_vol
 
 COLUMNS = ["expiry", "strike", "call", "bid", "ask", "price", "forward", "discount", "implied_vol"]
 COLUMNS += ["expiry_date", "root", LINE]
@@ -39,26 +41,34 @@ def clean(rows: pl.DataFrame, given: Given, log: Log) -> tuple[pl.DataFrame, flo
     rows = _distinct(rows, log)
     log.require_rows(rows)
 
+    if from_vols and given.american:
+        log.note("The file's volatilities are taken as the options' American ones, which need no conversion.")
+    rows = with_style(rows, False if from_vols else given.american, log)
+    american = rows["american"].any()
+
     # Finding the wild quotes needs a forward, which is then fitted again without them.
     first_log = copy.deepcopy(log)
-    trial, spot = with_carry(rows, given, first_log)
+    trial, spot, stock = with_carry(rows, given, first_log)
     trial = _priced(trial) if from_vols else trial
     known = trial["forward"].is_not_null()
-    wild = pl.Series(np.zeros(len(rows), bool)).scatter(known.arg_true(), find_wild(trial.filter(known)))
+    # American prices have the bounds of European ones without carry.
+    judged = trial.with_columns(forward=stock.spot, discount=1.0) if american else trial
+    wild = pl.Series(np.zeros(len(rows), bool)).scatter(known.arg_true(), find_wild(judged.filter(known)))
     if wild.any():
         first = trial.filter(wild).sort(LINE).row(0, named=True)
         log.note(f"The first wild quote is on line {first[LINE]}: {first['price']:.6g} at strike {first['strike']:g}.")
-        rows, spot = with_carry(log.drop(rows, wild, "wild: arbitrage against its neighbours"), given, log)
+        rows, spot, stock = with_carry(log.drop(rows, wild, "wild: arbitrage against its neighbours"), given, log)
     else:
         rows, log.notes, log.warnings = trial, first_log.notes, first_log.warnings
     rows = log.drop(rows, pl.col("forward").is_null(), "no forward for its expiry")
 
+    if american:
+        rows = equivalents.european_equivalents(rows, stock, log)
     if not from_vols:
-        terms = {name: rows[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
-        rows = rows.with_columns(implied_vol=padded_call(implied_vol, price=rows["price"].to_numpy(), **terms))
+        rows = rows.with_columns(implied_vol=Options.of(rows).black_vol(rows["price"].to_numpy()))
         rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
-    return (_priced(rows) if from_vols else rows).select(COLUMNS), spot
+    return (_priced(rows) if from_vols else rows).select(COLUMNS + equivalents.COLUMNS * american), spot
 
 
 def _unreadable(rows: pl.DataFrame, where: pl.Expr, reason: str, log: Log) -> pl.DataFrame:

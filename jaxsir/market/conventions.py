@@ -10,18 +10,12 @@ from jaxsir.market.layout import Table
 from jaxsir.market.log import Log
 from jaxsir.market.vocabulary import normalise
 
-EUROPEAN = (
-    "SPX|XSP|NDX|NQX|XND|MNX|RUT|MRUT|DJX|XEO|XAU|HGX|MXEA|MXEF|.*NIFTY.*|SENSEX|SX5E|OESX|O?DAX|CAC|UKX|NKY|BTC|ETH"
-)
-"""Underlyings whose options are European. A root may add a suffix, as SPXW does."""
-
 _PRICES = ("bid", "ask", "price", "last", "settle")
 
 
 def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
     names = pl.coalesce("underlying", "root").str.strip_prefix("^")
     _refuse_futures_options(rows.select(names).to_series(), table, log)
-    _warn_of_early_exercise(rows, names, log)
     if (rows["spot_bid"] > 0).any():
         rows = rows.with_columns(pl.col("spot").fill_null((pl.col("spot_bid") + pl.col("spot_ask")) / 2))
     if rows["inverse"].any():
@@ -47,24 +41,6 @@ def _refuse_futures_options(names: pl.Series, table: Table, log: Log) -> None:
             "these are options on a volatility index, whose underlying is a different future for each expiry. "
             "No model here describes that, so use options on a stock or a stock index."
         )
-
-
-def _warn_of_early_exercise(rows: pl.DataFrame, names: pl.Expr, log: Log) -> None:
-    style = rows["style"].drop_nulls()
-    if len(style):
-        american = style.str.contains("(?i)^a").any()
-    else:  # a ticker that is no known index is a stock or a fund
-        american = rows.select(
-            (names.str.contains(r"^[A-Z.]{1,5}\d?$") & ~names.str.contains(f"^({EUROPEAN})")).any()
-        ).item()
-    if american:
-        log.warn(AMERICAN)
-
-
-AMERICAN = (
-    "These options appear to be American. They are treated as European, which overstates the volatility of puts in "
-    "the money and biases the rates from parity. Fit out-of-the-money quotes, and pass --curve and --dividend."
-)
 
 
 def _in_dollars(rows: pl.DataFrame, log: Log) -> pl.DataFrame:

@@ -49,11 +49,10 @@ def given_curve(value: Any, name: str, date: dt.date | None, log: Log) -> RateMo
     if value is None:
         return None
     if not isinstance(value, Model):
-        if _is_source(value):
+        if is_source(value):
             own = Log(source_name(value))
             value = curve_from(value, date, {}, None, own)
-            log.notes += [f"{own.source}: {text}" for text in own.notes]
-            log.warnings += [f"{own.source}: {text}" for text in own.warnings]
+            log.adopt(own)
         elif np.ndim(value) == 0:
             value = parse_rate(value, name, log)
     if (curve := as_curve(value, name)).shape:
@@ -61,7 +60,7 @@ def given_curve(value: Any, name: str, date: dt.date | None, log: Log) -> RateMo
     return curve
 
 
-def _is_source(value: Any) -> bool:
+def is_source(value: Any) -> bool:
     if isinstance(value, str):
         return parse_number(value) is None and (os.path.exists(value) or "." in value or "/" in value)
     return hasattr(value, "__fspath__") or hasattr(value, "columns")

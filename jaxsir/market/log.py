@@ -34,6 +34,11 @@ class Log:
             self.dropped[reason] += len(table) - len(kept)
         return kept
 
+    def adopt(self, other: "Log") -> None:
+        """Take over what was said of another file."""
+        self.notes += [f"{other.source}: {text}" for text in other.notes]
+        self.warnings += [f"{other.source}: {text}" for text in other.warnings]
+
     def emit(self) -> None:
         """Raise the warnings, as coming from the caller of the reader."""
         for text in self.warnings:

@@ -49,9 +49,22 @@ def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: 
     sizes = breaches(kept)
     noise = np.median(sizes[sizes > 0]) if (sizes > 0).sum() >= max(5, len(kept) / 6) else 0.0
     allowed = np.maximum(0.15 * time_value, max(2e-4 * forward, 10 * noise))
-    while len(kept) >= 4 and (excess := breaches(kept) - allowed[kept]).max() > 0:
-        # The fault is with that quote or with a neighbour: drop the one that leaves the least arbitrage.
-        worst = int(excess.argmax())
-        suspects = [worst, *(i for i in (worst - 1, worst + 1) if 0 <= i < len(kept))]
-        kept = min((np.delete(kept, i) for i in suspects), key=lambda rest: breaches(rest).sum())
+
+    def pruned(kept: np.ndarray) -> np.ndarray:
+        while len(kept) >= 4 and (excess := breaches(kept) - allowed[kept]).max() > 0:
+            # The fault is with that quote or with a neighbour: drop the one that leaves the least arbitrage.
+            worst = int(excess.argmax())
+            suspects = [worst, *(i for i in (worst - 1, worst + 1) if 0 <= i < len(kept))]
+            kept = min((np.delete(kept, i) for i in suspects), key=lambda rest: breaches(rest).sum())
+        return kept
+
+    kept = pruned(everything)
+    if len(kept) < len(everything) - 2:
+        # A run of stale quotes can outvote its good neighbours one by one. Those at the money are the freshest.
+        outwards = np.argsort(abs(strike - forward), kind="stable")
+        grown = pruned(np.sort(outwards[:6]))
+        for i in outwards[6:]:
+            more = np.sort(np.append(grown, i))
+            grown = more if (breaches(more) <= allowed[more]).all() else grown
+        kept = max(kept, grown, key=len)
     return np.setdiff1d(everything, kept)

@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxsir.market.quotes import Quotes
 from jaxsir.market.reader import Chain
+from jaxsir.market.style import as_style
 
 
 def read_panel(
@@ -20,14 +21,16 @@ def read_panel(
     dividend: Any = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
+    exercise: str | None = None,
 ) -> list[Quotes]:
     """The `Quotes` of every day in the sources, in date order. A day that cannot be read is left out, with a warning.
 
     Args:
         sources: a file or frame of many days, a folder, a pattern such as "spx/*.csv", or a list of any of these.
-        curve, dividend, columns, dayfirst: as for `read_quotes`. A curve file is read at each day's date.
+        curve, dividend, columns, dayfirst, exercise: as for `read_quotes`. A file of rates or dividends is read at each
+            day's date.
     """
-    panel, failures = read_days(sources, curve, dividend, columns, dayfirst)
+    panel, failures = read_days(sources, curve, dividend, columns, dayfirst, exercise)
     for text in failures:
         warnings.warn(f"A day is left out. {text}", UserWarning, stacklevel=2)
     for text, count in collections.Counter(text for quotes in panel for text in quotes.warnings).most_common(5):
@@ -40,13 +43,18 @@ def read_panel(
 
 
 def read_days(
-    sources: Any, curve: Any, dividend: Any, columns: Mapping[str, str] | None, dayfirst: bool | None
+    sources: Any,
+    curve: Any,
+    dividend: Any,
+    columns: Mapping[str, str] | None,
+    dayfirst: bool | None,
+    exercise: str | None,
 ) -> tuple[list[Quotes], list[str]]:
     """The days that can be read, and why the others cannot. It is an error if none can."""
-    panel, failures = [], []
+    panel, failures, american = [], [], as_style(exercise)
     for source in expand(sources):
         try:
-            chain = Chain(source, columns, dayfirst)
+            chain = Chain(source, columns, dayfirst, american)
             days = list(chain.by_day())
         except ValueError as error:
             failures.append(str(error))

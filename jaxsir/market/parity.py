@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 _TUKEY = 4.685  # residuals beyond this many standard deviations get no weight
 _MAD = 1.4826  # the standard deviation of a normal law over its median absolute deviation
@@ -16,6 +17,21 @@ class Pairs(NamedTuple):
     """The call's price less the put's."""
     width: np.ndarray
     """How uncertain each gap is, up to a common factor."""
+
+
+def pairs_of(rows: pl.DataFrame, times: np.ndarray) -> list[Pairs]:
+    """For each of these expiries."""
+    priced = rows.filter(pl.col("price").is_not_null()).select("expiry", "strike", "call", "price", "bid", "ask")
+    priced = priced.with_columns(spread=pl.col("ask") - pl.col("bid"))
+    both = priced.filter("call").join(priced.filter(~pl.col("call")), on=["expiry", "strike"]).sort("expiry", "strike")
+    expiry, strike = both["expiry"].to_numpy(), both["strike"].to_numpy()
+    gap = (both["price"] - both["price_right"]).to_numpy()
+    width = np.hypot(both["spread"].to_numpy(), both["spread_right"].to_numpy())
+    # A quote with no spread, or next to none, is no more certain than the tighter of the others.
+    floor = np.quantile(width[width > 0], 0.1) if (width > 0).any() else 1.0
+    width = np.fmax(width, floor)
+    edges = zip(np.searchsorted(expiry, times), np.searchsorted(expiry, times, side="right"), strict=True)
+    return [Pairs(strike[a:b], gap[a:b], width[a:b]) for a, b in edges]
 
 
 def fit_discount(pairs: Pairs) -> tuple[float, float]:

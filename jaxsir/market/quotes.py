@@ -32,7 +32,9 @@ class Quotes:
 
     Attributes:
         table: one option per row, sorted by expiry and strike. `expiry` is in years, `price` is the midpoint
-            where there are a bid and an ask, `implied_vol` is Black's, and `line` is the place in the source.
+            where there are a bid and an ask, `implied_vol` is Black's, and `line` is the place in the source. For
+            American options `price`, `bid`, `ask` and `implied_vol` are the European equivalents, `early_exercise` is
+            the premium that was taken off, and `quoted_bid` and `quoted_ask` are the file's.
         curve, dividend: zero rates and dividend yields that give back every `discount` and `forward` of the table.
         dropped: how many options were left out, by reason.
         notes: what was inferred from the file.

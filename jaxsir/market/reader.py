@@ -14,6 +14,7 @@ from jaxsir.market.cleaning import clean
 from jaxsir.market.conventions import apply_conventions
 from jaxsir.market.curves import given_curve
 from jaxsir.market.dates import as_date
+from jaxsir.market.dividends import given_dividend
 from jaxsir.market.expiries import unit_remedy, with_expiry
 from jaxsir.market.grid import LINE
 from jaxsir.market.layout import find_table
@@ -21,6 +22,7 @@ from jaxsir.market.log import Log
 from jaxsir.market.matrix import find_matrix
 from jaxsir.market.quotes import Quotes
 from jaxsir.market.sources import read_grids, source_name
+from jaxsir.market.style import as_style
 from jaxsir.market.titles import title_spot
 from jaxsir.market.values import parse_values
 from jaxsir.market.vocabulary import OPTIONS
@@ -37,6 +39,7 @@ def read_quotes(
     dividend: Any = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
+    exercise: str | None = None,
 ) -> Quotes:
     """Read one day's option chain. Every keyword is optional and overrides the file.
 
@@ -45,16 +48,18 @@ def read_quotes(
         date: the day of the quotes. In a file of many days it picks one.
         expiry: a date, a tenor such as "30d", or years, for a file that holds a single expiry.
         curve: a `ZeroCurve`, a rate or a curve file, for the discount factors. By default they come from parity.
-        dividend: a `ZeroCurve` of yields or one yield, for the forwards. By default they come from parity.
+        dividend: one yield, a `ZeroCurve` of yields, `CashDividends`, or a file of yields or of ex-dates and amounts,
+            for the forwards. By default they come from parity.
         columns: the file's name for each meaning that is not recognised, as in {"strike": "Basispreis"}.
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
+        exercise: "american" or "european". By default it is inferred. American quotes become European equivalents.
 
     Returns:
         `Quotes`, whose `.notes`, `.warnings` and `.dropped` say what was inferred, assumed and left out.
     """
     if spot is not None and (isinstance(spot, str) or not 0 < spot < math.inf):
         raise ValueError(f"spot is {spot!r}: it must be a number above zero.")
-    chain = Chain(source, columns, dayfirst)
+    chain = Chain(source, columns, dayfirst, as_style(exercise))
     rows, day = chain.on_day(None if date is None else as_date(date, "date"))
     quotes = chain.quotes(rows, day, chain.log, spot=spot, expiry=expiry, curve=curve, dividend=dividend)
     chain.log.emit()
@@ -64,7 +69,10 @@ def read_quotes(
 class Chain:
     """A source that has been parsed, and may hold many days."""
 
-    def __init__(self, source: Any, columns: Mapping[str, str] | None, dayfirst: bool | None) -> None:
+    def __init__(
+        self, source: Any, columns: Mapping[str, str] | None, dayfirst: bool | None, american: bool | None
+    ) -> None:
+        self.dayfirst, self.american = dayfirst, american
         self.log = log = Log(source_name(source))
         self.table = find_table(read_grids(source), OPTIONS, columns or {}, _missing, log, otherwise=find_matrix)
         values = parse_values(self.table, dayfirst, log)
@@ -117,10 +125,10 @@ class Chain:
         curve: Any,
         dividend: Any,
     ) -> Quotes:
-        rates, yields = given_curve(curve, "curve", day, log), given_curve(dividend, "dividend", day, log)
+        rates, yields = given_curve(curve, "curve", day, log), given_dividend(dividend, day, self.dayfirst, log)
         rows = with_expiry(rows, day, expiry, log)
         spot = self._spot(rows.filter(pl.col("expiry") > 0), log) if spot is None else float(spot)
-        table, spot = clean(self._with_strikes(rows, spot, log), Given(spot, rates, yields), log)
+        table, spot = clean(self._with_strikes(rows, spot, log), Given(spot, rates, yields, self.american), log)
         self._check_scale(table, spot, log)
 
         nodes = table.unique("expiry").sort("expiry")

@@ -29,7 +29,7 @@ _NUMBERS = [
     "ask_vol",
     "volume",
 ]
-_NUMBERS += ["spot", "spot_bid", "spot_ask", "index", "forward", "discount", "quantity"]
+_NUMBERS += ["spot", "spot_bid", "spot_ask", "index", "forward", "discount", "quantity", "early_exercise"]
 _SPANS = ("years", "days", "time")
 
 
@@ -97,7 +97,7 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
         moment=moment / (1 + 999 * (moment > 1e11).cast(pl.Float64)),
         expiry_date=lookup(expiries, dates.get, pl.Date).fill_null(symbols["expiry_date"]),
         span=span,
-        style=text("style"),
+        style=text("style").fill_null(_styles(text("type"))),
         inverse=symbols["inverse"],
         morning=parse_types(text("am_settled"), True),
     )
@@ -106,6 +106,11 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
     agrees = ((pl.col("span") * DAYS_PER_YEAR - by_dates).abs() < 1.5).all() & (unit == "years")
     rows = rows.with_columns(exact_span=agrees & (pl.col("span").round(5) != pl.col("span")).any() | pl.col("inverse"))
     return Values(rows, guessed, max(filter(None, map(dates.get, trades.drop_nulls().unique())), default=None))
+
+
+def _styles(types: pl.Series) -> pl.Series:
+    """India's exchanges write CE and PE for European options, and CA and PA for American ones."""
+    return types.str.to_uppercase().str.extract(r"^[CP]([AE])$")
 
 
 def _tickers(symbols: pl.Series) -> pl.Series:

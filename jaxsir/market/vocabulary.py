@@ -51,11 +51,13 @@ OPTIONS = Vocabulary(
         "spot_bid": "underlyingbid underlyingbideod underlyingbid1545",
         "spot_ask": "underlyingask underlyingaskeod underlyingask1545",
         "index": "indexprice",
-        "date": "quotedate date tradedate datadate asof asofdate valuationdate traddt quotedatetime timestamp",
+        "date": "quotedate date tradedate datadate asof asofdate valuationdate traddt quotedatetime timestamp "
+        "sessiondate",
         "last_trade": "lasttradedate lasttrade",
         "forward": "forward fwd forwardprice",
         "discount": "discount discountfactor df",
-        "style": "exercisestyle style",
+        "style": "exercisestyle style exercise exercisetype optionstyle",
+        "early_exercise": "earlyexercise",
         "am_settled": "amsettlement",
         "quantity": "quantity qty position units",
     }
@@ -69,6 +71,16 @@ CURVES = Vocabulary(
         "rate": "zerorate zerorates zcrate zero spotrate spotrates zeroyield rate rates yield r",
         "discount": "discount discounts discountfactor discountfactors df",
         "date": "date curvedate asof asofdate observationdate quotedate",
+    }
+)
+
+DIVIDENDS = Vocabulary(
+    {
+        "ex_date": "exdate exdividenddate exdivdate exeffdate exdates date dates time times",
+        "years": "years t",
+        "days": "days",
+        "amount": "amount amounts cashamount dividendamount cashdividend dividend dividends div dps cash",
+        "yield": "rate zerorate r",
     }
 )
 

@@ -33,6 +33,10 @@ class Model(Component):
     def bumped(self, shift: Real) -> "Self | RateModel":
         """The same dynamics with `shift` added to every zero rate."""
 
+    def aged(self, elapsed: Real) -> Self:
+        """With its ex-dates that much nearer. Nothing else in a model is tied to the calendar."""
+        return self
+
     @property
     def parts(self) -> frozenset[Part]:
         """What a method must represent in order to price under this model."""

@@ -20,6 +20,7 @@ class Part(enum.StrEnum):
     SECOND_FACTOR = "a second variance factor"
     CLOCK = "a clock"
     SURFACE = "a local volatility"
+    CASH_DIVIDENDS = "cash dividends"
     OWN_LAW = "a law of its own for the stock"
     CHANGED = "a subclass that changes one of its parts"
 

@@ -47,6 +47,6 @@ class Search(NamedTuple):
         failed = ~equal & ((excess != excess) | (low > most))
         ahead = xp.where(failed, xp.nan, xp.where(equal & ~close, x, ahead))
         # A flat point has no slope to give, so the next secant is drawn from the one before it.
-        moved = ahead, low, high, xp.where(flat & (last != x), last, xp.where(flat, ahead, x))
-        moved += xp.where(flat, last_excess, excess), close | equal | failed
+        last, last_excess = xp.where(flat, xp.where(last == x, ahead, last), x), xp.where(flat, last_excess, excess)
+        moved = ahead, low, high, last, last_excess, close | equal | failed
         return Search(*(xp.where(self.done, old, new) for old, new in zip(self, moved, strict=True)))

@@ -1,6 +1,7 @@
 """What a model says about each date: discount factors, zero rates, forwards and the law of the stock."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import POSITIVE, TIME, Real, as_real, common_shape, nan_unless, require
+from jaxsir._fields import POSITIVE, TIME, Real, as_real, common_shape, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
 from jaxsir.methods.base import unrepresented
+from jaxsir.methods.black import black
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.rows import for_each_model
 from jaxsir.models import as_model
@@ -29,8 +31,26 @@ def zero_rate(model: Model | Real, t: Real) -> Array:
 
 
 def forward(model: EquityModel, t: Real) -> Array:
-    """The forward price of the stock for delivery at `t`."""
-    return _at_times(_forward, _with_stock(model, "forward"), t)
+    """The forward price of the stock for delivery at `t`.
+
+    Under `CashDividends` it is the spot less their value, over the discount factor, and not below zero. A stock that
+    may run out pays less than that and has a higher forward. If by more than about 1e-4 of the spot, the result comes
+    with a warning, or is NaN under `jit` or `vmap`.
+    """
+    value = _at_times(_forward, _with_stock(model, "forward"), t)
+    if model.cash_dividends is None:
+        return value
+    doubtful = _at_times(_shortfall, model, t) > 1e-4
+    if is_traced(doubtful):
+        return nan_unless(~doubtful, value)
+    if doubtful.any():
+        warnings.warn(
+            f"{doubtful.sum()} of {doubtful.size} forwards are too low, since the stock may fall below its dividends. "
+            "The right one is the price of a European of strike 0, over the discount factor.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return value
 
 
 def characteristic_function(model: EquityModel, u: Real, t: Real) -> Array:
@@ -89,7 +109,25 @@ def _zero_rate(model: Model, t: Array) -> Array:
 
 
 def _forward(model: EquityModel, t: Array) -> Array:
-    return model.spot * jnp.exp(model.log_carry(t) - model.log_discount(t))
+    left = model.spot - model.dividends_worth(t)
+    return jnp.where(left < 0, 0.0, left) * jnp.exp(model.log_carry(t) - model.log_discount(t))
+
+
+def _shortfall(model: EquityModel, t: Array) -> Array:
+    """How far `_forward` is too low, against the spot: roughly, an option on the stock with its dividends as strike."""
+
+    def one(model: Any, _: Any, t: Array) -> Array:
+        dates, motion, worth = model.dividend.times, model.motion, model.dividends_worth(t)
+        if motion.surface is not None:
+            variances = motion.surface.variance_at(dates, model.spot / 2)
+        else:
+            variances = (model if model.has_own_law else motion).cumulant(dates).spread()
+        shares = jnp.diff(model.dividends_worth(dates), prepend=0.0) / jnp.where(worth > 0, worth, 1.0)[:, None]
+        shares *= model.dividend.due_by(t)
+        variance = jnp.einsum("ti,ij,tj->t", shares, jnp.minimum(variances, variances[:, None]), shares)
+        return black(model.spot, worth, variance, worth > model.spot) / model.spot
+
+    return for_each_model(one, jax.lax.stop_gradient(model), (), jax.lax.stop_gradient(t))
 
 
 def _local_vol(model: Any, t: Array, spot: Array) -> Array:

@@ -28,7 +28,7 @@ class Greeks(NamedTuple):
             two factors it is sqrt(slow.v0 + fast.v0), and both keep their shares. Jumps and the clock are held.
             Under `LocalVol` it is for a parallel shift of the local volatility.
         theta: per year of passing time, with every field of the model unchanged. Under a clock, it therefore runs at
-            the speed just before the expiry.
+            the speed just before the expiry. Only the ex-dates of `CashDividends` draw nearer.
         rho: per unit parallel shift of the zero curve.
         sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes.
 
@@ -75,7 +75,7 @@ def _greeks(model: Model, contract: Contract, method: Method | None) -> Verdict:
 
         def first_order(model: Model) -> Any:
             def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Any]:
-                moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel)
+                moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel).aged(elapsed)
                 verdict = chosen.judged_for_greeks(moved, contract.aged(elapsed))
                 value = masked(mask, verdict.result)
                 return value, (value, flags_of(verdict, value))
@@ -117,7 +117,7 @@ def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> 
         single = terms or contract
 
         def shifted(model: Any, elapsed: Array, parallel: Array) -> tuple[Array, Verdict]:
-            verdict = method.judged_for_greeks(model.bumped(parallel), single.aged(elapsed))
+            verdict = method.judged_for_greeks(model.bumped(parallel).aged(elapsed), single.aged(elapsed))
             return verdict.result, verdict
 
         zero = jnp.zeros(())

@@ -92,7 +92,9 @@ def _implied_vol(single: bool, american: bool, *arrays: Array) -> Array:
 
 @jax.numpy_rank_promotion("allow")
 def _invert_american(resolution: float, *arrays: Array) -> Array:
-    return american_vol(resolution, _invert(resolution, *lax.stop_gradient(arrays[:-1])), *jnp.broadcast_arrays(*arrays))
+    return american_vol(
+        resolution, _invert(resolution, *lax.stop_gradient(arrays[:-1])), *jnp.broadcast_arrays(*arrays)
+    )
 
 
 def _invert(resolution: float, *arrays: Array) -> Array:

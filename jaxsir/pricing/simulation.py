@@ -73,6 +73,8 @@ def hedging_error(
     method = choose(_single(as_model(model)), contract, method)
     if Part.SURFACE in model.parts:
         raise ValueError("hedging_error would need a grid for each path and date under LocalVol. Use another model.")
+    if Part.CASH_DIVIDENDS in model.parts:
+        raise ValueError("hedging_error would need a grid for each path and date under CashDividends. Use a yield.")
     return _hedging_error(model, contract, method, _engine(paths, key, None), rebalances, int(paths))
 
 

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from benchmarks import peer_american
 from jaxsir.cli import main
 from jaxsir.market import sample
 from tests.support import ROOT, black, black_scholes
@@ -94,6 +95,26 @@ def test_a_book_in_years_written_to_a_file(run, tmp_path):
     assert run("price", "model.json", "book.csv", "--out", "out.csv")[:2] == (0, "")
     expected = black(100, np.array([90, 110]), np.array([0.02, 0.06]), [False, True])
     assert_allclose(pl.read_csv("out.csv")["price"], expected, rtol=1e-13)
+
+
+def test_a_book_of_both_styles(run, tmp_path):
+    """Longstaff and Schwartz (2001) give 3.844 for the European put."""
+    js.save_model(black_scholes(spot=36.0, rates=0.06), "model.json")
+    (book := tmp_path / "book.csv").write_text("strike,expiry,type,style\n40,1,put,American\n40,1,put,E\n")
+    table = pl.read_csv(io.StringIO(run("price", "model.json", "book.csv")[1]))
+    assert table["style"].to_list() == ["american", "european"]
+    assert_allclose(table["price"], [peer_american.price(36.0, 40.0, 365, 0.06, 0.0, 0.2, False), 3.844], atol=5e-4)
+    book.write_text("strike,expiry,type,style\n40,1,put,Bermudan\n")
+    status, _, err = run("price", "model.json", "book.csv")
+    assert (status, "on line 2 the style is 'Bermudan'" in err) == (1, True)
+
+
+def test_dividends_from_a_file_and_a_style_by_flag(run, tmp_path):
+    (tmp_path / "d.csv").write_text("years,amount\n" + "".join(f"{(i + 0.5) / 4},18\n" for i in range(40)))
+    status, out, _ = run("quotes", CHAIN, "--dividend", "d.csv", "--exercise", "european")
+    assert (status, "given cash dividends" in out) == (0, True)
+    assert "would replace an input" in run("quotes", CHAIN, "--dividend", "d.csv", "--out", "d.csv")[2]
+    assert "'american' or 'european'" in run("quotes", CHAIN, "--exercise", "asian")[2]
 
 
 @pytest.mark.parametrize("kind", ["chain", "curve", "caps"])

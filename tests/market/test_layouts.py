@@ -232,10 +232,7 @@ def test_calls_without_a_type_column(read):
 def test_other_kinds_of_option_are_not_misread(read):
     with pytest.raises(ValueError, match="volatility index"):
         read(cboe(roots=("VIX",)))
-    for text in (cboe(roots=("AAPL",)), optionmetrics().replace(",E\n", ",A\n")):
-        with pytest.warns(UserWarning, match="American|no spot") as caught:
-            read(text)
-        assert "American" in str(caught[0].message)
+    assert "early_exercise" in quietly(read, optionmetrics().replace(",E\n", ",A\n")).table.columns
 
 
 def test_an_overnight_file_is_not_fitted(read):

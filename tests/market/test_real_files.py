@@ -67,7 +67,8 @@ def test_chains(name, count, date, cells, flags):
     assert 0.08 < quotes.select(side="otm", band=0.1).table["implied_vol"].median() < 0.7
     if cells:
         raw = raw_rows(path)
-        for line, call, bid, price in quotes.table.select("line", "call", "bid", "price").rows():
+        quoted = "quoted_bid" if "tsla" in name else "bid"
+        for line, call, bid, price in quotes.table.select("line", "call", quoted, "price").rows():
             assert float(raw[line - 1][cells[not call]].replace(",", "")) == (price if bid is None else bid)
 
 

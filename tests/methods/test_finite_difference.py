@@ -1,11 +1,10 @@
 import jax
 import numpy as np
 import pytest
-import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from benchmarks import peer
+from benchmarks import peer_american
 from jaxsir.methods.finite_difference.values import bounded
 from tests import support as s
 from tests.methods.test_reference import CASES, contract_of
@@ -65,19 +64,14 @@ def test_american_puts_of_ikonen_and_toivanen():
     ("rate", "dividend", "sigma", "days"), [(0.06, 0, 0.2, 365), (0.02, 0.06, 0.4, 730), (0.08, 0.01, 0.1, 1825)]
 )
 def test_american_options_against_quantlib(rate, dividend, sigma, days):
-    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(peer.TODAY, ql.NullCalendar(), sigma, peer.DAY_COUNT))
-    process = ql.BlackScholesMertonProcess(
-        ql.QuoteHandle(ql.SimpleQuote(100.0)), peer.flat(dividend), peer.flat(rate), surface
-    )
-    engine = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme())
-    strikes, exercise = [80.0, 100.0, 125.0], ql.AmericanExercise(peer.TODAY, peer.TODAY + days)
-    expected = [
-        peer.pricer([ql.VanillaOption(ql.PlainVanillaPayoff(side, k), exercise) for k in strikes], engine)()
-        for side in (1, -1)
-    ]
+    strikes = [80.0, 100.0, 125.0]
+    expected = [[peer_american.price(100.0, k, days, rate, dividend, sigma, c) for k in strikes] for c in (True, False)]
     options = js.American(strike=strikes, expiry=days / 365, call=np.array([[True], [False]]))
     assert_allclose(
-        js.price(s.black_scholes(sigma=sigma, rates=rate, dividend=dividend), options), expected, rtol=0, atol=1e-3
+        js.price(s.black_scholes(sigma=sigma, rates=rate, dividend=dividend), options, DEFAULT),
+        expected,
+        rtol=0,
+        atol=1e-3,
     )
 
 
@@ -94,12 +88,6 @@ def test_greeks():
     model = s.black_scholes(rates=s.VASICEK, rho_sr=-0.6, dividend=0.01)
     for ours, exact in zip(*(jax.tree.leaves(js.greeks(model, OPTIONS, m)) for m in (DEFAULT, None)), strict=True):
         assert_allclose(ours, exact, atol=1e-3 * np.abs(exact).max())
-    put = js.American(strike=100.0, expiry=1.0, call=False)
-    gradient = jax.grad(js.price)(s.black_scholes(), put)
-    assert_allclose(gradient.sigma, s.slope(lambda h: js.price(s.black_scholes(sigma=0.2 + h), put), 5e-3), rtol=2e-3)
-    assert_allclose(
-        gradient.rates.rate, s.slope(lambda h: js.price(s.black_scholes(rates=0.03 + h), put), 2e-3), rtol=2e-3
-    )
 
 
 def test_the_surface_is_the_price_at_each_spot_and_rate():
@@ -217,7 +205,7 @@ def test_the_grid_follows_the_drift():
     options = js.American(strike=np.array([72.5, 102.0, 110.0]), expiry=1.0, call=np.array([[True], [False]]))
     expected = np.maximum([100 - options.strike * np.exp(-0.05), options.strike - 100], 0)
     assert_allclose(expected[0, 0], 31.036, atol=5e-4)
-    assert_allclose(js.price(s.black_scholes(sigma=0.0, rates=0.05), options), expected, rtol=0, atol=1e-6)
+    assert_allclose(js.price(s.black_scholes(sigma=0.0, rates=0.05), options, DEFAULT), expected, rtol=0, atol=1e-6)
 
 
 def test_a_price_that_the_grid_cannot_resolve_is_flagged():
@@ -252,7 +240,7 @@ def test_the_surface_of_an_american_option(call):
     spot, rate, value = js.value_surface(model, option)
     assert (np.diff(spot) > 0).all()
     assert_allclose(rate, [0.03])
-    assert_allclose(value[::40, 0], js.price(model.replace(spot=spot[::40]), option), atol=1e-8)
+    assert_allclose(value[::40, 0], js.price(model.replace(spot=spot[::40]), option, DEFAULT), atol=1e-8)
 
 
 @slow
@@ -296,6 +284,6 @@ def test_a_boundary_of_exercise_beyond_the_grid_is_flagged():
     """A binomial tree gives 99.12516."""
     with pytest.warns(RuntimeWarning, match="cannot vouch"):
         value, error = js.estimate(
-            s.black_scholes(sigma=0.03, rates=0.22, dividend=0.0012), js.American(strike=1.0, expiry=5.0)
+            s.black_scholes(sigma=0.03, rates=0.22, dividend=0.0012), js.American(strike=1.0, expiry=5.0), DEFAULT
         )
     assert abs(value - 99.12516) < error

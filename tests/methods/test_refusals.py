@@ -60,6 +60,10 @@ CASES = {
         js.LocalVol(spot=100.0, times=[1.0], levels=[100.0], vols=[0.2], rates=s.CIR),
         "FiniteDifference MonteCarlo",
     ),
+    "cash dividends": (
+        PLAIN.replace(dividend=js.CashDividends(times=[0.5], amounts=[1.0])),
+        "FiniteDifference MonteCarlo",
+    ),
     "a second factor": (m.double_heston(rates=s.CIR), "Fourier MonteCarlo"),
     "a subclass of Heston": (subclassed(Bates, s.heston(rates=s.VASICEK), crashes=0.5), "Fourier"),
     "the same, correlated": (subclassed(Bates, s.heston(rates=s.VASICEK, rho_sr=0.3), crashes=0.5), ""),

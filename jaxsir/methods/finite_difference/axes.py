@@ -45,6 +45,12 @@ def remaining_times(system: System, t: Real, steps: int, evenness: Real = 0.0) -
     return t * share ** (1.5 - 0.4 * evenness) * (share * (1 + early) / (share + early)) ** 2
 
 
+def slowing(times: Array) -> Array:
+    """With steps that shrink again towards the last time, and so damp what a moving boundary of exercise stirs up."""
+    share = np.linspace(0, 1, len(times))
+    return times[-1] - (times[-1] - times) * (1 - share**8)
+
+
 def through(times: Array, wanted: Array) -> Array:
     """The same times, with the nearest one moved onto each that is wanted. The first and the last stay."""
     nearest = jnp.argmin(jnp.abs(times[:, None] - wanted[None]), axis=0)

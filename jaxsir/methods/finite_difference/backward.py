@@ -1,4 +1,4 @@
-"""One contract at a time, on a grid that is fixed in the stock's price, as a barrier and a local volatility are.
+"""One contract at a time, on a grid that is fixed in the stock's price, as barriers, dividends and surfaces are.
 
 Under a down barrier, and for a call without one, the unit is the stock and the grid is in its inverse. So a barrier is
 always the top node, and what is solved is bounded.
@@ -15,8 +15,10 @@ from jax import Array, lax
 from jaxsir.contracts.stock import American, Barrier
 from jaxsir.methods.black import black, log_ratio
 from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread, surface_dates
+from jaxsir.methods.finite_difference.drops import before_drop, with_ex_dates
+from jaxsir.methods.finite_difference.exercise import Edge, Exercise
 from jaxsir.methods.finite_difference.puts import Resolution, in_units
-from jaxsir.methods.finite_difference.solver import Exercise, solve
+from jaxsir.methods.finite_difference.solver import solve
 from jaxsir.methods.finite_difference.values import Checked, Plan
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
@@ -37,17 +39,30 @@ class _Option(NamedTuple):
 def checked_backwards(model: Any, contract: Any, plan: Plan) -> Checked:
     if isinstance(contract, American | Barrier):
         return for_each_model(functools.partial(_one, plan), model, contract, ())
-    t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
+    t, (strike, call, options, bonds, _) = contract.expiry, contract.replica_in_cash()
     found = for_each_model(functools.partial(_one, plan), model, _Option(strike, t, call, call, jnp.array(np.inf)), ())
-    value = options * found.value + bonds * jnp.exp(model.log_discount(t)) + shares * model.prepaid_forward(t)
+    value = options * found.value + bonds * jnp.exp(model.log_discount(t))
     change, error, stray, size = (abs(options) * x for x in found[1:5])
     return Checked(value, change, error, stray, size, found.slopes)
+
+
+def exercise_premium(model: Any, contract: American) -> Array:
+    """The American price less the European, on one coarse grid whose errors they share. No check is made."""
+
+    def one(model: Any, contract: American, _: Any) -> Array:
+        option = _Option(contract.strike, contract.expiry, contract.call, contract.call, jnp.array(np.inf))
+        american = _around_spot(model, option, True, Resolution(20, 5, 6))
+        return jnp.maximum(american - _around_spot(model, option, False, Resolution(40, 5, 12)), 0.0)[:1]
+
+    return for_each_model(one, model, contract, ())
 
 
 def _one(plan: Plan, model: Any, contract: Any, _: Any) -> Checked:
     t, strike, call, early = contract.expiry, contract.strike, contract.call, isinstance(contract, American)
     asset, cash = model.prepaid_forward(t), strike * jnp.exp(model.log_discount(t))
-    vanilla, least = _Option(strike, t, call, call, jnp.array(np.inf)), black(asset, cash, 0.0, call)
+    # A stock that runs out pays less than its dividends, so its forward has a range.
+    vanilla = _Option(strike, t, call, call, jnp.array(np.inf))
+    least = black(asset - call * model.dividends_worth(t), cash, 0.0, call)
     most, at_expiry = jnp.where(call, asset, cash), least
     if early:
         at_expiry = black(model.spot, strike, 0.0, call)
@@ -86,19 +101,28 @@ def _one(plan: Plan, model: Any, contract: Any, _: Any) -> Checked:
 def _around_spot(model: Any, option: _Option, early: bool, resolution: Resolution) -> Array:
     """The values at `_AROUND`, and then S dV/dS and S^2 d2V/dS2 at the spot."""
     spot, sign = lax.stop_gradient(model.spot), jnp.where(option.inverse, -1.0, 1.0)
-    x, values = _solved(model, option, early, resolution)
+    x, values, edge = _solved(model, option, early, resolution)
 
     def at(stock: Array) -> Array:
-        return jnp.where(option.inverse, stock / spot, 1.0) * interpolate(x, values, sign * jnp.log(stock / spot))
+        place = sign * jnp.log(stock / spot)
+        value = interpolate(x, values, place)
+        if edge is not None:
+            value = edge.mend(x, place, value, _exercise(option, spot).pays(jnp.exp(place)))
+        return jnp.where(option.inverse, stock / spot, 1.0) * value
 
     deviation = lax.stop_gradient(jnp.minimum(spread(System.of(model), option.expiry, spot)[0], 1.0))
     first, second = jax.jvp(lambda s: jax.jvp(at, (s,), (spot,))[1], (spot,), (spot,))
     return jnp.append(at(model.spot * jnp.exp(deviation * _AROUND)), lax.stop_gradient(jnp.stack([first, second])))
 
 
-def _solved(model: Any, option: _Option, early: bool, resolution: Resolution) -> tuple[Array, Array]:
+def _exercise(option: _Option, spot: Array) -> Exercise:
+    side, strike = jnp.where(option.call == option.inverse, 1.0, -1.0), option.strike
+    return Exercise(side * jnp.where(option.inverse, spot, strike), side * jnp.where(option.inverse, strike, spot))
+
+
+def _solved(model: Any, option: _Option, early: bool, resolution: Resolution) -> tuple[Array, Array, Edge | None]:
     """The logarithm x of the stock over its spot, or of the inverse, and today's values there."""
-    system, spot, (strike, t, call, inverse, top) = System.of(model), lax.stop_gradient(model.spot), option
+    system, spot, (strike, t, _, inverse, top) = System.of(model), lax.stop_gradient(model.spot), option
     factor, surface, sign = line_factor(system), system.motion.surface, jnp.where(inverse, -1.0, 1.0)
     finer = 2 if factor else 8 if early else 4
     lines = resolution.factor if surface is None else max(resolution.factor // 2, 5)
@@ -109,32 +133,40 @@ def _solved(model: Any, option: _Option, early: bool, resolution: Resolution) ->
     share = np.linspace(0, 1, resolution.steps + 1) ** 1.01
     share = share**3 * (10 - 15 * share + 6 * share**2)
     dates = (t * share if surface is None else surface_dates(surface, spot, t, share))[::-1]
+    drops, owed = None, lax.stop_gradient(model.dividends_worth(t) / spot)
+    if model.cash_dividends is not None:
+        dates, drops = with_ex_dates(dates, model.cash_dividends, spot)
     lengths = -jnp.diff(dates)
     y, e, received, drift = in_units(model, t, dates, inverse, resolution)
     e = e._replace(growth=e.growth + (drift / jnp.where(lengths > 0, lengths, 1.0))[:, None])
 
     kink = sign * log_ratio(strike, spot)
-    x, bounded = _axis(system, spot, t, kink, top, abs(jnp.cumsum(drift)).max(), resolution.stock)
+    x, bounded = _axis(system, spot, t, kink, top, abs(jnp.cumsum(drift)).max(), owed, resolution.stock)
     if surface is not None:
         log_stock = jnp.broadcast_to(jnp.log(spot) + sign * x, (len(lengths), len(x)))
         e = e._replace(local=surface.at((dates[1:] + dates[:-1]) / 2, log_stock))
-    side = jnp.where(call == inverse, 1.0, -1.0)
-    cash, shares = side * jnp.where(inverse, spot, strike), side * jnp.where(inverse, strike, spot)
-    payoff = cash - shares * jnp.exp(x)
-    payoff = jnp.where(payoff > 0, payoff, 0.0) + abs(cash) * _at_kink(x, kink)
-    payoff = payoff.at[-1].multiply(~bounded)
-    scale = jnp.exp(received[1:] - received[0])
-    values = solve(x, y, lengths, e, Exercise(scale * cash, scale * shares) if early else None, payoff=payoff)
-    today = values[:, 0] if factor is None or y is None else interpolate(y, values.T, factor.initial())
-    return x, jnp.exp(received[0]) * today
+    exercise, scale = _exercise(option, spot), jnp.exp(received - received[0])
+    floor = exercise.pays(jnp.exp(x))
+    payoff = (jnp.where(floor > 0, floor, 0.0) + abs(exercise.cash) * _at_kink(x, kink)).at[-1].multiply(~bounded)
+    chances = Exercise(scale * exercise.cash, scale * exercise.shares) if early else None
+    across = drops and (functools.partial(before_drop, x, inverse, bounded), drops)
+    values = jnp.exp(received[0]) * solve(x, y, lengths, e, chances, payoff=payoff, drops=across)
+    state: Any = None if factor is None else factor.initial()
+    today = values[:, 0] if y is None else interpolate(y, values.T, state)
+    return x, today, Edge.of(x, y, state, values, floor) if early else None
 
 
 def _axis(
-    system: System, spot: Array, t: Array, kink: Array, top: Array, drift: Array, intervals: int
+    system: System, spot: Array, t: Array, kink: Array, top: Array, drift: Array, owed: Array, intervals: int
 ) -> tuple[Array, Array]:
-    """Dense at the spot, the strike and the barrier; and whether the barrier is within reach, and so the top node."""
+    """Dense at the spot, the strike and the barrier; and whether the barrier is within reach, and so the top node.
+
+    `owed` is the share of the spot that cash dividends take.
+    """
     typical, reach = spread(system, t, spot)
     typical, reach = jnp.clip(typical, 1e-4, 2.0), jnp.clip(reach * (intervals / 320) ** 0.1 + drift, 1e-3, FARTHEST)
+    lowest = jnp.exp(-reach)
+    reach = jnp.maximum(reach, -jnp.log(jnp.maximum(lowest - 1.5 * owed, 1e-3 * owed + np.exp(-FARTHEST))))
     today = typical
     if (surface := system.motion.surface) is not None:  # gamma feels the finest detail of the first rows
         today = jnp.clip(spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical)

@@ -33,8 +33,8 @@ class FiniteDifference(Method):
     option replicates. The grid is sized from the model and follows the drift of the stock, and one solve serves all
     strikes. Where a square-root factor is zero, the boundary condition is the equation itself.
 
-    Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its `American` and any `Barrier`
-    take a backward solve for each contract.
+    Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its `American`, any `Barrier` and
+    any option under `CashDividends` take a backward solve for each contract.
 
     At the default settings a price is within 2e-4 of the larger of spot and strike, and ordinarily within 1e-5. It is
     doubtful, and comes with a warning, if a grid half as fine moves it by more than the first figure or if it breaks
@@ -44,14 +44,14 @@ class FiniteDifference(Method):
     Args:
         stock_points, factor_points: intervals of the grid.
         steps: time steps. `American` takes twice as many steps and stock points, and 8 times without a factor.
-            `Barrier` and `LocalVol` take twice as many, and 4 times without a factor.
+            `Barrier`, `LocalVol` and `CashDividends` take twice as many, and 4 times without a factor.
     """
 
     stock_points: int = eqx.field(default=160, static=True, kw_only=True)
     factor_points: int = eqx.field(default=80, static=True, kw_only=True)
     steps: int = eqx.field(default=80, static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.SURFACE})
+    represents: ClassVar = frozenset({Part.SURFACE, Part.CASH_DIVIDENDS})
     needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
     doubt: ClassVar[str] = (
@@ -117,9 +117,11 @@ class FiniteDifference(Method):
 
 
 def _checked(model: Any, contract: Any, plan: Plan) -> Checked:
-    if isinstance(contract, Barrier):
+    if isinstance(contract, ZeroBond):
+        return checked(model, contract, plan)
+    if isinstance(contract, Barrier) or Part.CASH_DIVIDENDS in model.parts:
         return checked_backwards(model, contract, plan)
-    if isinstance(contract, ZeroBond) or Part.SURFACE not in model.parts:
+    if Part.SURFACE not in model.parts:
         return checked(model, contract, plan)
     return (checked_backwards if plan.slopes or isinstance(contract, American) else checked_forwards)(
         model, contract, plan

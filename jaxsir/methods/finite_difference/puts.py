@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.methods.finite_difference.axes import calm, line_factor, remaining_times, stock_axis, through
-from jaxsir.methods.finite_difference.solver import Equation, Exercise, solve
+from jaxsir.methods.finite_difference.axes import calm, line_factor, remaining_times, slowing, stock_axis, through
+from jaxsir.methods.finite_difference.exercise import Edge, Exercise
+from jaxsir.methods.finite_difference.solver import Equation, solve
 from jaxsir.methods.system import System, time_nodes
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess
@@ -33,6 +34,7 @@ class Line(NamedTuple):
 
     x: Array
     values: Array
+    edge: Edge | None = None
 
     def at(self, s: Array) -> Array:
         """Below the grid the put is linear in the stock, and above it flat."""
@@ -40,7 +42,8 @@ class Line(NamedTuple):
         slope = (self.values[1] - self.values[0]) / (nodes[1] - nodes[0])
         x = jnp.log(jnp.where(s < 1e-100, 1e-100, s))
         plain, rest = (interpolate(self.x, values, x) for values in (self.values, self.values - slope * nodes))
-        return jnp.where(s < 1, rest + slope * s, plain)
+        value = jnp.where(s < 1, rest + slope * s, plain)
+        return value if self.edge is None else self.edge.mend(self.x, x, value, 1 - s)
 
 
 class Puts(NamedTuple):
@@ -49,12 +52,13 @@ class Puts(NamedTuple):
     x: Array
     y: Array | None
     values: Array
+    early: bool = False
 
     def today(self, system: System) -> Line:
         factor = line_factor(system)
-        if factor is None or self.y is None:
-            return Line(self.x, self.values[:, 0])
-        return Line(self.x, interpolate(self.y, self.values.T, factor.initial()))
+        state: Real = None if factor is None else factor.initial()
+        edge = Edge.of(self.x, self.y, state, self.values, -jnp.expm1(self.x)) if self.early else None
+        return Line(self.x, self.values[:, 0] if self.y is None else interpolate(self.y, self.values.T, state), edge)
 
 
 def own_yield(system: System, t: Array) -> Array:
@@ -99,7 +103,7 @@ def american(model: Any, t: Array, call: Array, resolution: Resolution) -> Puts:
     # The boundary of exercise costs accuracy, which is cheap to buy back in one dimension.
     finer = 2 if line_factor(system) else 8
     # The best date of exercise is often a node of a curve, where the forward rate jumps.
-    times = through(remaining_times(system, t, finer * resolution.steps), t - time_nodes(model))
+    times = through(slowing(remaining_times(system, t, finer * resolution.steps)), t - time_nodes(model))
     lengths = jnp.diff(times)
     y, e, received, drift = in_units(model, t, t - times, call, resolution)
 
@@ -110,9 +114,9 @@ def american(model: Any, t: Array, call: Array, resolution: Resolution) -> Puts:
     x = stock_axis(system, t, finer * resolution.stock, moved[-1] + _LEAST_REACH)
     e = e._replace(growth=(kept / jnp.where(lengths > 0, lengths, 1.0))[:, None] + e.growth)
     # In units of what is received at expiry.
-    scale = jnp.exp(received[1:] - received[0])
-    values = solve(x, y, lengths, e, Exercise(scale, scale * jnp.exp(moved)))
-    return Puts(x + moved[-1], y, jnp.exp(received[0]) * values)
+    scale = jnp.exp(received - received[0])
+    values = solve(x, y, lengths, e, Exercise(scale, scale * jnp.exp(jnp.append(0.0, moved))))
+    return Puts(x + moved[-1], y, jnp.exp(received[0]) * values, early=True)
 
 
 def in_units(

@@ -16,6 +16,8 @@ from jax import Array, lax
 
 from jaxsir._fields import Real
 from jaxsir.methods.finite_difference.axes import stock_differences
+from jaxsir.methods.finite_difference.drops import Drops
+from jaxsir.methods.finite_difference.exercise import Exercise, lifted
 from jaxsir.numerics.grids import Tridiagonal, differences, generator, weighted
 
 # The weight of the implicit stages, with which the error in time grows. With three points 1/3 is stable. Five points
@@ -46,13 +48,6 @@ class Equation(NamedTuple):
         )
 
 
-class Exercise(NamedTuple):
-    """At the end of each step, exercise pays cash - shares s."""
-
-    cash: Array
-    shares: Array
-
-
 def solve(
     x: Array,
     y: Array | None,
@@ -61,33 +56,63 @@ def solve(
     exercise: Exercise | None = None,
     calm: Real = 0.0,
     payoff: Array | None = None,
+    drops: tuple[Callable[[Array, Array], Array], Drops] | None = None,
 ) -> Array:
     """The values, of shape (x, y), after steps of these lengths. `calm` is as in `axes.calm`.
 
     The default `payoff` is the put's. One that is zero at the top node stays so, which makes that node a barrier.
+    `drops` come with the function that takes the values across one.
     """
-    s, lines, step = jnp.exp(x)[:, None], 1 if y is None else len(y), _scheme(x, y, exercise is None, calm)
-    negligible = 1e-12 * lengths.sum()
+    lines, step = 1 if y is None else len(y), _scheme(x, y, exercise is None, calm)
+    lasts = lengths > 1e-12 * lengths.sum()
 
     @jax.checkpoint
     def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[tuple[Array, Any], None]:
-        (u, push), (length, damped, now, pays) = carry, inputs
+        (u, push), (length, damped, now, drop, chance) = carry, inputs
         u = step(u, length, damped, now, push)
-        if pays is None:
-            return (u, push), None
-        # The splitting of Ikonen and Toivanen (2004): `push` is what keeps the value above that of exercise.
-        free, floor, counts = u - length * push, pays.cash - pays.shares * s, length > negligible
-        held = jnp.where(free < floor, floor, free)
-        return (held, counts * (held - free) / jnp.where(counts, length, 1.0)), None
+        if drops is not None:
+            u = lax.cond(drop.paid, drops[0], lambda u, _: u, u, drop.shares)
+        return (u, push) if chance is None else _exercised(x, u - length * push, length, now, *chance), None
 
     if payoff is None:
         # This weight at the kink cancels the leading error of sampling the payoff on a grid.
         kink = x[len(x) // 2 + 1] / 12 * (np.arange(len(x)) == len(x) // 2)
         payoff = jnp.maximum(-jnp.expm1(x), 0.0) + kink
-    u = jnp.broadcast_to(payoff[:, None], (len(x), lines))
-    first = np.arange(len(lengths)) == 0  # a fully implicit step damps the kink
-    inputs = lengths, first, equation.by_step(len(lengths), lines), exercise
-    return lax.scan(advance, (u, 0.0 if exercise is None else 0 * u), inputs)[0][0]
+    u, chances = jnp.broadcast_to(payoff[:, None], (len(x), lines)), None
+    if exercise is not None:
+        last, now = (Exercise(exercise.cash[part], exercise.shares[part]) for part in (np.s_[:-1], np.s_[1:]))
+        chances = last, now, lasts, jnp.cumsum(lengths)
+    first = jnp.cumsum(lasts) <= lasts  # a fully implicit step damps the kink
+    inputs = lengths, first, equation.by_step(len(lengths), lines), drops and drops[1], chances
+    return lax.scan(advance, (u, None if exercise is None else 0 * u), inputs)[0][0]
+
+
+def _exercised(
+    x: Array, free: Array, length: Array, e: Equation, last: Exercise, now: Exercise, lasts: Array, age: Array
+) -> tuple[Array, Array]:
+    """The splitting of Ikonen and Toivanen (2004): the values, and the push that keeps them above that of exercise."""
+    s, span, gap = jnp.exp(x)[:, None], jnp.where(lasts, length, 1.0), _gaps(x)
+    floor, variance = now.pays(s), _variance(e)
+    needed = (floor - last.pays(s)) / span + e.killing[None] * floor + e.growth[None] * now.shares * s
+    # The time value is a parabola over a cell only once the noise has had time to cross it, and outweighs the drift.
+    drift = abs(e.growth[None]) + abs(now.shares * last.cash - last.shares * now.cash) / (
+        abs(now.cash * now.shares) * span + 1e-300
+    )
+    trust = jnp.clip(jnp.minimum(variance * age / (4 * gap**2) - 0.5, variance / (drift * gap + 1e-300) - 1), 0.0, 1.0)
+    needed *= lasts * lax.stop_gradient(trust)
+    held = floor + lifted(free - floor, span * needed, needed * gap**2 / (variance + 1e-30))
+    held = jnp.where(
+        (free > floor) & (held - free < 1e-14 * abs(floor)), free, held
+    )  # or the floor's rounding is added
+    return held, lasts * (held - free) / span
+
+
+def _gaps(x: Array) -> Array:
+    return jnp.asarray(jnp.gradient(x))[:, None]
+
+
+def _variance(e: Equation) -> Array:
+    return e.variance[None] * (1.0 if e.local is None else e.local[:, None] ** 2)
 
 
 def state_prices(x: Array, y: Array | None, lengths: Array, equation: Equation, start: Array) -> Array:
@@ -112,7 +137,9 @@ def _scheme(x: Array, y: Array | None, wide: bool, calm: Real) -> Callable[..., 
 
     def operators(e: Equation) -> tuple[Callable[[Array], Array], Tridiagonal, Tridiagonal | None]:
         share, local = e.killing if y is None else e.killing / 2, 1.0 if e.local is None else e.local[:, None]
-        variance = e.variance[None] * local**2
+        variance = _variance(e)
+        if not wide:  # where the drift outweighs the noise, these are upwind differences
+            variance = jnp.maximum(variance, abs(e.growth[None]) * _gaps(x))
         by_stock = generator(narrow_x, 0.0 if e.growth is None else e.growth[None], variance, share[None])
         if y is None:
             by_factor = None

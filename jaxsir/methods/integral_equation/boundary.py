@@ -87,7 +87,7 @@ def _rule(nodes: int) -> _Rule:
 def depth_at(depths: Array, root: Array) -> Array:
     """By side and point, where sqrt(tau/horizon) is `root`. This is Clenshaw's recurrence."""
     terms, x = jnp.einsum("ij,sjn->isn", _rule(depths.shape[1]).to_series, depths, precision="highest"), 4 * root - 2
-    last, before = terms[-1, :, None], 0.0
+    last, before = terms[-1, :, None], jnp.zeros(())
     for i in range(len(terms) - 2, 0, -1):
         last, before = terms[i, :, None] + x * last - before, last
     return terms[0, :, None] + x / 2 * last - before
@@ -139,7 +139,7 @@ def _solve(matrix: Array, right: Array) -> Array:
         row = rows[i] / rows[i, i]
         return jnp.where((np.arange(len(rows)) == i)[:, None, None], row, rows - rows[:, i][:, None] * row)
 
-    return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, right[:, None]], 1))[:, -1]
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, right], 1))[:, len(matrix) :]
 
 
 def _guess(p: Problem, horizon: Array, nodes: int) -> Array:
@@ -153,7 +153,7 @@ def _guess(p: Problem, horizon: Array, nodes: int) -> Array:
 
 
 class _Search(NamedTuple):
-    count: Array
+    steps: Array
     found: Boundaries
     lower: Array
     """Whose turn it is."""
@@ -171,7 +171,7 @@ def _search(p: Problem, t: Array, nodes: int) -> Boundaries:
         count, (horizon, _, depths), lower, done = state
         own, at = jax.tree.map(lambda x: jnp.where(lower, x[1], x[0]), (p, depths))
         residual, jacobian = _equation(own, horizon, at)
-        change = _solve(jacobian, residual)
+        change = _solve(jacobian, residual[:, None])[:, 0]
         solved = functools.reduce(jnp.logical_and, jnp.unstack(abs(change) < _LAST_STEP * at))
         moves = ~done & ((SIDES[..., None] < 0) == lower)
         depths = jnp.where(moves, at - jnp.clip(change, -at / 2, at / 2), depths)
@@ -187,7 +187,7 @@ def _search(p: Problem, t: Array, nodes: int) -> Boundaries:
 
     none, horizon = jnp.zeros(t.shape, bool), jnp.where(two, jnp.minimum((gap / 8) ** 2, longest), longest)
     first = _Search(jnp.array(0), Boundaries(horizon, none, _guess(p, horizon, nodes)), none, none)
-    _, (horizon, met, depths), _, done = lax.while_loop(lambda s: (s.count < _MOST_STEPS) & ~s.done.all(), step, first)
+    _, (horizon, met, depths), _, done = lax.while_loop(lambda s: (s.steps < _MOST_STEPS) & ~s.done.all(), step, first)
     return Boundaries(horizon, met, jnp.where(done, jnp.where(two, depths, depths[0]), jnp.nan))
 
 
@@ -208,8 +208,11 @@ def _implicit(p: Problem, horizon: Array, depths: Array) -> Array:
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def change(p: Problem, move: Problem, at: Array) -> Array:
-        (_, jacobian), (moved, _) = jax.jvp(lambda *x: _equation(*x, at), (p, primals[1]), (move, tangents[1]))
-        return -_solve(jacobian, moved)
+        (_, jacobian), (moved, _) = jax.jvp(
+            functools.partial(_equation, depths=at), (p, primals[1]), (move, tangents[1])
+        )
+        inverse = _solve(jacobian, jnp.broadcast_to(np.eye(len(at))[..., None], jacobian.shape))
+        return -(inverse * moved).sum(1)  # which, unlike the loop, reverse mode can transpose
 
     depths = _implicit(*primals)
     return depths, jax.vmap(change)(primals[0], tangents[0], depths)

@@ -22,8 +22,8 @@ class IntegralEquation(Method):
     It solves for the boundary of exercise, and adds what exercise earns to the European price. Negative rates, which
     can give two boundaries, and a volatility of zero are included. The Greeks hold up to the boundary.
 
-    At the default a price is ordinarily within 1e-6 of the larger of spot and strike. `estimate` compares it with a solve on half
-    as many nodes again.
+    At the default a price is ordinarily within 1e-6 of the larger of spot and strike. `estimate` compares it with a
+    solve on half as many nodes again.
 
     Args:
         nodes: of the boundary, from 6 to 24.
@@ -54,7 +54,10 @@ class IntegralEquation(Method):
         return _put(model, contract).price(model.motion.sigma, self.nodes)
 
     def estimate(self, model: Any, contract: Any) -> Estimate:
-        value, (put, sigma) = self.price(model, contract), lax.stop_gradient((_put(model, contract), model.motion.sigma))
+        value, (put, sigma) = (
+            self.price(model, contract),
+            lax.stop_gradient((_put(model, contract), model.motion.sigma)),
+        )
         finer = put.price(sigma, 3 * self.nodes // 2)
         # Two solves can agree by chance.
         least = 1e-7 * (NODES / self.nodes) ** 5 * put.can_gain * jnp.minimum(100 * finer, put.strike) * (put.t > 0)

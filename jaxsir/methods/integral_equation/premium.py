@@ -36,7 +36,9 @@ def with_premium(european: Array, p: Problem, found: Boundaries, s: Array, k: Ar
     return jnp.where(value < k - s, k - s, value)
 
 
-def _earned(p: Problem, found: Boundaries, s: Array, k: Array, t: Array, height: Array, x: Array, nearest: Array) -> Array:
+def _earned(
+    p: Problem, found: Boundaries, s: Array, k: Array, t: Array, height: Array, x: Array, nearest: Array
+) -> Array:
     """By side. `height` and `x` are ln of the stock over the boundary at expiry and at the horizon."""
     (r, q, sigma), horizon = (x[0] for x in p[:3]), found.horizon
     life = jnp.where(found.met, horizon, t)

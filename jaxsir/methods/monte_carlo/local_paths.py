@@ -4,6 +4,7 @@ A step adds a z + b z^2 to ln S, less what keeps the discounted stock a martinga
 tabulated in the stock once for all paths, from the surface's variance over the step.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxsir.methods.monte_carlo import steps as stepping
 from jaxsir.methods.monte_carlo.jumps import Leap
 from jaxsir.methods.monte_carlo.limits import Limits
 from jaxsir.methods.monte_carlo.paths import Simulation
+from jaxsir.methods.monte_carlo.paying import PayingSimulation, with_ex_dates
 from jaxsir.methods.monte_carlo.settings import Settings
 from jaxsir.methods.monte_carlo.steps import State
 from jaxsir.methods.system import System
@@ -44,12 +46,17 @@ class _Axis(NamedTuple):
         return low + (high - low) * (place - left).reshape(x.shape + (1,) * (table.ndim - 1))
 
 
+@dataclasses.dataclass
 class LocalSimulation(Simulation):
     """Its steps are even in the cube root of time, since a surface changes fastest at first. They meet every date."""
 
+    amounts: Array | None = None
+    """Cash dividends by date. They move the volatility, but are left in the stock that is drawn."""
+
     @classmethod
     def of(cls, model: Any, times: Array, settings: Settings) -> "LocalSimulation":
-        return cls(model, System.of(model), times, settings, None)
+        dates, amounts, _ = with_ex_dates(model, times)
+        return cls(model, System.of(model), dates, settings, None, amounts=amounts)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,8 +86,12 @@ class LocalSimulation(Simulation):
         sums = self.sampler.stretch_sums(sums_key, stepping.normals_per_step(system), 1, steps)
         stream = self.sampler.stream(steps_key, system, steps, None if sums is None else sums[0])
 
-        def step(carry: tuple[State, Any], inputs: Any) -> tuple[tuple[State, Any], State]:
-            (state, noise), (j, h, base, table) = carry, inputs
+        def step(carry: tuple[State, Any, Any], inputs: Any) -> tuple[tuple[State, Any, Any], State]:
+            (state, noise, left), (j, h, base, table, paid) = carry, inputs
+            log_stock = base + state.shared + state.rate_integral
+            if paid is not None:
+                left = jnp.maximum(left - paid * jnp.exp(-jnp.maximum(log_stock, -40.0)), 1e-12)
+                log_stock += jnp.log(left)
             noise, normals = stream.normals(noise, j)
             z, rate, rate_integral = normals[0], None, state.rate_integral
             if system.rate is not None:
@@ -89,15 +100,16 @@ class LocalSimulation(Simulation):
                 if system.rho_sr is not None:
                     shared /= jnp.sqrt(jnp.where(h > 0, h, 1.0))
                     z = system.rho_sr * shared + safe_sqrt(1 - system.rho_sr**2 * revealed) * z
-            a, b = self.axis.read(table, base + state.shared + state.rate_integral).T
+            a, b = self.axis.read(table, log_stock).T
             change = z * (a + b * z) - a**2 / (2 - 4 * b) + jnp.log(1 - 2 * b) / 2
             sums = {"shared": state.shared + change, "variance_integral": state.variance_integral + a**2 + 2 * b**2}
             state = state._replace(rate=rate, rate_integral=rate_integral, **sums)
-            return (state, noise), state
+            return (state, noise, left), state
 
         start = stepping.initial_state(system, self.sampler.chunk)
-        inputs = jnp.arange(steps), jnp.diff(self.edges), self.base[:-1], self.table
-        states = lax.scan(step, (start, stream.state), inputs)[1]
+        paid = None if self.amounts is None else jnp.zeros(steps + 1).at[self.marks].set(self.amounts)[:-1]
+        inputs = jnp.arange(steps), jnp.diff(self.edges), self.base[:-1], self.table, paid
+        states = lax.scan(step, (start, stream.state, None if paid is None else jnp.ones_like(start.shared)), inputs)[1]
         return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, states)
 
     def draw_weighted(self, key: Array, least_jumps: float) -> tuple[State, Array, Leap, Array]:
@@ -106,7 +118,7 @@ class LocalSimulation(Simulation):
         return states, stock, Leap(), stock[-1]
 
     def variance(self, states: State, stock: Array) -> Array:
-        return self.model.motion.surface.at(self.times, jnp.log(stock.T)).T ** 2
+        return self.model.motion.surface.at(self.times, jnp.log(jnp.maximum(stock.T, 1e-30))).T ** 2
 
     def is_doubtful(self, t: Array) -> Array:
         """Whether the default steps up to each t leave a bias above the standard error."""
@@ -143,10 +155,13 @@ def _precision(settings: Settings) -> float:
 
 
 def simulation(model: Any, times: Array, settings: Settings, grids: Any) -> Simulation:
-    """Of the kind that the model needs."""
-    if (system := System.of(model)).motion.surface is not None:
-        return LocalSimulation.of(model, times, settings)
-    return Simulation(model, system, times, settings, grids)
+    """Of the kind that the model needs. The grids are for the intervals of `with_ex_dates`."""
+    system, (dates, amounts, places) = System.of(model), with_ex_dates(model, times)
+    local = system.motion.surface is not None
+    run = LocalSimulation.of(model, times, settings) if local else Simulation(model, system, dates, settings, grids)
+    if amounts is None:
+        return run
+    return PayingSimulation(model, system, times, settings, None, unpaid=run, amounts=amounts, places=places)
 
 
 def limits_of(model: Any, settings: Settings, t: Array) -> Limits:

@@ -18,6 +18,7 @@ from jaxsir.methods.monte_carlo.local_paths import limits_of, simulation
 from jaxsir.methods.monte_carlo.options import option
 from jaxsir.methods.monte_carlo.path_payoffs import on_paths
 from jaxsir.methods.monte_carlo.paths import Simulation, even_grids, even_steps, planned_grids
+from jaxsir.methods.monte_carlo.paying import with_ex_dates
 from jaxsir.methods.monte_carlo.rate_payoffs import PAYOFFS, on_rates
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
 from jaxsir.methods.monte_carlo.settings import Settings
@@ -67,7 +68,7 @@ class MonteCarlo(Method):
     sampling: str = eqx.field(default="plain", static=True, kw_only=True)
     scheme: str = eqx.field(default=_SCHEMES[0], static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE})
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS})
     remedy: ClassVar[str] = "Check that the payoff is finite on every path."
     doubt: ClassVar[str] = (
         "Either the payoff's mean rests on paths too rare to draw (it grows with a stock or a discount factor whose "
@@ -100,12 +101,12 @@ class MonteCarlo(Method):
 
     def simulation(self, model: Model, times: Array) -> Simulation:
         """With a fixed number of steps, which reverse-mode derivatives can pass through."""
-        settings = self._settings
-        return simulation(model, times, settings, even_grids(settings, limits_of(model, settings, times[-1]), times))
+        settings, dates = self._settings, with_ex_dates(model, times)[0]
+        return simulation(model, times, settings, even_grids(settings, limits_of(model, settings, times[-1]), dates))
 
     def even_steps_wanted(self, model: Model, times: Array) -> Array:
         """The `steps` for a `simulation` whose own are under a quarter of those that a price would take. Else 0."""
-        settings = self._settings
+        settings, times = self._settings, with_ex_dates(model, times)[0]
         limits = limits_of(model, settings, times[-1])
         steps = planned_grids(settings, limits, times)[0].steps
         if steps is None:
@@ -125,6 +126,8 @@ def _pricer(model: Model, contract: Contract) -> Callable[..., Verdict]:
         return on_paths
     if isinstance(contract, Barrier):
         return watched.barrier
-    if Part.SURFACE not in model.parts:
+    if model.parts.isdisjoint({Part.SURFACE, Part.CASH_DIVIDENDS}):
         return option
-    return watched.forward_start if isinstance(contract, ForwardStart) else local_option
+    if isinstance(contract, ForwardStart):
+        return watched.forward_start
+    return watched.at_expiry if Part.CASH_DIVIDENDS in model.parts else local_option

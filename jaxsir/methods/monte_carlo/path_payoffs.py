@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 
@@ -16,6 +17,7 @@ from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
 from jaxsir.methods.monte_carlo.local_paths import LocalSimulation, limits_of, simulation
 from jaxsir.methods.monte_carlo.paths import planned_grids
+from jaxsir.methods.monte_carlo.paying import with_ex_dates
 from jaxsir.methods.monte_carlo.regression import Sample
 from jaxsir.methods.monte_carlo.secants import Experiment, same_side
 from jaxsir.methods.monte_carlo.settings import Settings
@@ -59,9 +61,23 @@ def on_paths(settings: Settings, model: Model, contract: PathPayoff, key: Array)
     return Verdict(Estimate(value, error), doubtful)
 
 
-def along_paths(settings: Settings, model: Any, payoff: Any, when: Dates, key: Array) -> tuple[Array, Array, Array]:
-    """For one model: the values, their errors and the doubts, in the shape of the payoff."""
-    system, dates = System.of(model), lax.stop_gradient(when.all)
+def along_paths(
+    settings: Settings, model: Any, payoff: Any, when: Dates, key: Array, sees_drops: bool = False
+) -> tuple[Array, Array, Array]:
+    """For one model: the values, their errors and the doubts, in the shape of the payoff.
+
+    Args:
+        sees_drops: the path also has the stock just before and just after each cash dividend.
+    """
+
+    def seen(model: Any, when: Dates) -> Array:
+        if not sees_drops or model.cash_dividends is None:
+            return when.all
+        drops = jnp.where(model.cash_dividends.times < when.all[-1], model.cash_dividends.times, when.all[-1])
+        just_before = jnp.maximum(drops * (1 - 8 * jnp.finfo(drops.dtype).eps) - 1e-11, 0.0)
+        return jnp.sort(jnp.concatenate([just_before, drops, when.all]))
+
+    system, dates = System.of(model), lax.stop_gradient(seen(model, when))
     limits = limits_of(model, settings, dates[-1])
     ones, end = jnp.ones_like(dates), dates[-1]
     stock, variance = (model.spot * ones, 0.04 * ones) if system.has_stock else (None, None)
@@ -94,7 +110,7 @@ def along_paths(settings: Settings, model: Any, payoff: Any, when: Dates, key: A
 
     def sample(rough: _Inputs, smooth: _Inputs, fixed: Any) -> Sample:
         (others, grids, bursts, light), given = fixed, eqx.combine(rough, smooth)
-        run = simulation(given.model, given.dates.all, settings, grids)
+        run = simulation(given.model, seen(given.model, given.dates), settings, grids)
 
         def chunk(key: Array) -> tuple[Array, list[Array]]:
             states, stock, jumps, diffusion = run.draw_weighted(key, LEAST_JUMPS)
@@ -108,7 +124,7 @@ def along_paths(settings: Settings, model: Any, payoff: Any, when: Dates, key: A
 
         return chunk
 
-    (grids, doubtful), light = planned_grids(settings, limits, dates), None
+    (grids, doubtful), light = planned_grids(settings, limits, with_ex_dates(lax.stop_gradient(model), dates)[0]), None
     probe = lax.stop_gradient(numbers), others
     heavy_discount = ~limits.can_average(limits.discount_moment(2, end))
     if system.has_stock:
@@ -157,4 +173,7 @@ def _allows(moved: _Inputs, original: _Inputs) -> Array:
     in_order = (dates[0] >= 0) & (jnp.diff(dates) >= 0).all()
     kinks = same_side(dates, time_nodes(moved.model), before, time_nodes(original.model))
     near = (jnp.abs(dates[-1] - (life := before[-1])) <= 0.1 * life) | (life == 0)
+    if (dividends := getattr(moved.model, "cash_dividends", None)) is not None:
+        own = np.s_[:] if jnp.ndim(moved.dates.pace) == 0 else np.s_[-1:]  # the others are not the contract's
+        kinks &= (dividends.due_by(dates[own]) == original.model.cash_dividends.due_by(before[own])).all()
     return moved.model.is_valid() & in_order & kinks & near

@@ -1,5 +1,6 @@
-"""Contracts that are simulated as payoffs on a path: a `Barrier`, and a `ForwardStart` under a local volatility."""
+"""Contracts that are simulated as payoffs on a path: a `Barrier`, and others where no shorter way applies."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsir.contracts.paths import Paths
-from jaxsir.contracts.stock import Barrier, ForwardStart
+from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
 from jaxsir.methods.base import Estimate, Verdict
 from jaxsir.methods.monte_carlo.local_paths import limits_of
 from jaxsir.methods.monte_carlo.path_payoffs import Dates, along_paths
@@ -24,18 +25,43 @@ def barrier(settings: Settings, model: Any, contract: Barrier, key: Array) -> Ve
 
     def one(model: Any, t: Array, terms: Any) -> tuple[Array, Array, Array]:
         dates = Dates(np.zeros(count + 1), np.linspace(0, 1, count + 1), 0.0, t)
-        value, error, doubtful = along_paths(settings, model, Partial(_bridged, *terms), dates, key)
-        limits = limits_of(model, settings, t)
-        size = jnp.maximum(model.spot, terms[0]) * jnp.minimum(limits.stock_deviation(t), 1.0)
-        return value, limits.with_unseen(error, value, size), doubtful
+        found = along_paths(settings, model, Partial(_bridged, *terms), dates, key, sees_drops=True)
+        return _with_unseen(settings, model, t, terms[0], *found)
 
     terms = contract.strike, contract.barrier, contract.up, contract.knock_in, contract.call
-    value, error, doubtful = for_each_model(one, model, contract.expiry, terms)
+    return _for_each(one, model, contract.expiry, terms)
+
+
+def at_expiry(settings: Settings, model: Any, contract: TerminalClaim, key: Array) -> Verdict:
+    def payoff(strike: Array, call: Array, path: Paths) -> Array:
+        return _vanilla(path.stock[0], strike, call)
+
+    def one(model: Any, t: Array, terms: Any) -> tuple[Array, Array, Array]:
+        found = along_paths(settings, model, Partial(payoff, *terms), Dates(np.zeros(1), 1.0, 0.0, t), key)
+        return _with_unseen(settings, model, t, terms[0], *found)
+
+    strike, call, options, bonds, _ = contract.replica_in_cash()
+    (value, error), doubtful = _for_each(one, model, contract.expiry, (strike, call))
+    value = options * value + bonds * jnp.exp(model.log_discount(contract.expiry))
+    return Verdict(Estimate(value, abs(options) * error), doubtful)
+
+
+def _for_each(one: Callable[..., tuple[Array, Array, Array]], model: Any, times: Any, terms: Any) -> Verdict:
+    value, error, doubtful = for_each_model(one, model, times, terms)
     return Verdict(Estimate(value, error), doubtful)
 
 
+def _with_unseen(
+    settings: Settings, model: Any, t: Array, strike: Array, value: Array, error: Array, doubtful: Array
+) -> tuple[Array, Array, Array]:
+    limits = limits_of(model, settings, t)
+    size = jnp.maximum(model.spot, strike) * jnp.minimum(limits.stock_deviation(t), 1.0)
+    return value, limits.with_unseen(error, value, size), doubtful
+
+
 def _bridged(strike: Array, level: Array, up: Array, knock_in: Array, call: Array, path: Paths) -> Array:
-    room = jnp.maximum(jnp.where(up, 1.0, -1.0) * (jnp.log(level) - jnp.log(path.stock)[:, None]), 0.0)
+    log_stock = jnp.log(jnp.maximum(path.stock, 1e-30))  # dividends can take all of it
+    room = jnp.maximum(jnp.where(up, 1.0, -1.0) * (jnp.log(level) - log_stock[:, None]), 0.0)
     variance = jnp.diff(path.times) * (path.variance[1:] + path.variance[:-1]) / 2 + 1e-16
     alive = jnp.prod(-jnp.expm1(-2 * room[1:] * room[:-1] / variance[:, None]), axis=0)
     return jnp.where(knock_in, 1 - alive, alive) * _vanilla(path.stock[-1], strike, call)
@@ -49,9 +75,7 @@ def forward_start(settings: Settings, model: Any, contract: ForwardStart, key: A
         dates = Dates(jnp.stack(times), 0.0, 0.0, 0.0)
         return along_paths(settings, model, Partial(payoff, *terms), dates, key)
 
-    times, terms = (contract.start, contract.expiry), (contract.moneyness, contract.call)
-    value, error, doubtful = for_each_model(one, model, times, terms)
-    return Verdict(Estimate(value, error), doubtful)
+    return _for_each(one, model, (contract.start, contract.expiry), (contract.moneyness, contract.call))
 
 
 def _vanilla(stock: Array, strike: Array, call: Array) -> Array:

@@ -4,18 +4,22 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import FINITE, POSITIVE, Real, as_real, parameter
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
+from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.equity.motion import Motion
 from jaxsir.models.rates.flat import as_curve, as_rates
 from jaxsir.numerics.cumulant import Cumulant
 
 
 def _as_dividend(value: Any, name: str) -> Any:
+    if isinstance(value, CashDividends):
+        return value
     return as_curve(value, name) if isinstance(value, Model) else as_real(value, name)
 
 
@@ -42,7 +46,12 @@ class EquityModel(Model):
     @property
     def parts(self) -> frozenset[Part]:
         changed = [Part.CHANGED] if any(each.changes() for each in self.nested()) else []
-        return self.motion.parts.union(changed, [Part.OWN_LAW] if self.has_own_law else [])
+        cash = [] if self.cash_dividends is None else [Part.CASH_DIVIDENDS]
+        return self.motion.parts.union(changed, cash, [Part.OWN_LAW] if self.has_own_law else [])
+
+    @property
+    def cash_dividends(self) -> CashDividends | None:
+        return self.dividend if isinstance(self.dividend, CashDividends) else None
 
     @property
     def default_loss(self) -> str:
@@ -100,11 +109,17 @@ class EquityModel(Model):
         return self.short_rate.log_discount(t)
 
     def log_carry(self, t: Real) -> Array:
-        """The logarithm of the share of the spot that is left once dividends up to t are paid."""
+        """The logarithm of the share of the spot that is left once the dividend yield up to t is paid."""
+        if self.cash_dividends is not None:
+            return jnp.zeros(jnp.shape(t))
         return self.dividend.log_discount(t) if isinstance(self.dividend, Model) else -self.dividend * t
 
+    def dividends_worth(self, t: Real) -> Array:
+        """Today's value of the cash dividends up to t, if all are paid in full."""
+        return jnp.zeros(()) if self.cash_dividends is None else self.cash_dividends.worth(self, t)
+
     def prepaid_forward(self, t: Real) -> Array:
-        """Today's value of one share delivered at t: F P(t)."""
+        """Today's value of one share delivered at t, F P(t), before any cash dividends are taken off."""
         return self.spot * jnp.exp(self.log_carry(t))
 
     def log_forward(self, t: Real) -> Array:
@@ -113,8 +128,13 @@ class EquityModel(Model):
     def bumped(self, shift: Real) -> Self:
         return self.replace(rates=self.rates.bumped(shift))
 
+    def aged(self, elapsed: Real) -> Self:
+        if self.cash_dividends is None:
+            return self
+        return eqx.tree_at(lambda model: model.dividend.times, self, self.dividend.times - elapsed)
+
     @property
     def label(self) -> str:
         kind = "correlated " if self.is_correlated else ""
-        extras = ", ".join(part for part in (Part.JUMPS, Part.CLOCK) if part in self.motion.parts)
+        extras = ", ".join(part for part in (Part.JUMPS, Part.CLOCK, Part.CASH_DIVIDENDS) if part in self.parts)
         return f"{type(self).__name__} with {extras}{' and ' if extras else ''}{kind}{self.rates.label} rates"

@@ -16,6 +16,8 @@ from jaxsir.numerics.cumulant import Cumulant, Normal
 class BlackScholes(AffineModel):
     """dS/S = (r - q) dt + sigma dW, with r from `rates` and q from `dividend` (a yield or a `ZeroCurve`).
 
+    `dividend` may be `CashDividends` instead, in this model and in all others.
+
     `rho_sr` is the correlation of W with the noise of the rate. `None` declares independence and selects
     the affine formulas; any number, 0.0 included, selects the correlated ones.
 

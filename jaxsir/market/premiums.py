@@ -1,0 +1,113 @@
+"""What early exercise adds to quoted options, each at the constant volatility that gives its price."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jax import Array
+
+from jaxsir.contracts.stock import American
+from jaxsir.methods.black import black
+from jaxsir.methods.finite_difference.backward import exercise_premium
+from jaxsir.methods.integral_equation.puts import Put
+from jaxsir.models.equity.black_scholes import BlackScholes
+from jaxsir.models.equity.dividends import CashDividends
+from jaxsir.models.rates.flat import FlatRate
+from jaxsir.numerics.secants import Search, Target
+from jaxsir.pricing.implied_vol import implied_vol
+
+_INVERTED, _UNDER_A_YIELD, _ON_THE_GRID = 2048, 512, 32  # options at a time
+_LEAST_VOL, _MOST_VOL = 1e-3, 10.0
+
+
+class Options(NamedTuple):
+    """Vectors of one length. Each option sees its expiry's zero rate as a constant one."""
+
+    strike: np.ndarray
+    expiry: np.ndarray
+    call: np.ndarray
+    american: np.ndarray
+    discount: np.ndarray
+    forward: np.ndarray
+
+    @classmethod
+    def of(cls, rows: pl.DataFrame) -> "Options":
+        return cls(*(rows[name].to_numpy() for name in cls._fields))
+
+    def at(self, index: np.ndarray) -> "Options":
+        return Options(*(x[index] for x in self))
+
+    def black_vol(self, price: np.ndarray) -> np.ndarray:
+        def invert(options: Options, price: np.ndarray) -> Array:
+            return implied_vol(price, **{name: x for name, x in options._asdict().items() if name != "american"})
+
+        return _in_chunks(invert, _INVERTED, self, price)
+
+
+class Stock(NamedTuple):
+    spot: float
+    dividends: CashDividends | None = None
+    """Without them, each option sees the constant yield that gives its forward."""
+
+    def exercise_value(self, options: Options) -> np.ndarray:
+        return options.american * np.maximum(np.where(options.call, 1, -1) * (self.spot - options.strike), 0.0)
+
+    def values(self, options: Options, sigma: np.ndarray) -> np.ndarray:
+        """Black's prices and the premiums, as two rows."""
+        found = _in_chunks(functools.partial(_under_a_yield, self.spot), _UNDER_A_YIELD, options, sigma)
+        if self.dividends is not None:
+            paying = options.american & (options.expiry >= self.dividends.times[0] - 1e-12)
+            model = BlackScholes(spot=self.spot, sigma=0.0, rates=FlatRate(rate=0.0), dividend=self.dividends)
+            on_grid = functools.partial(_under_cash, model)
+            found[1, paying] = _in_chunks(on_grid, _ON_THE_GRID, options.at(paying), sigma[paying])
+        return found
+
+    def premiums(self, options: Options, price: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        """NaN where no volatility gives the price to within the tolerance."""
+        floor, premium = self.exercise_value(options), np.zeros(len(price))
+        waits = options.call & (options.discount <= 1) & (options.discount * options.forward >= self.spot)
+        idle = ~options.american | waits & (self.dividends is None)
+        search = Search.start(np.maximum(np.nan_to_num(options.black_vol(price), nan=1.0), _LEAST_VOL), idle)
+        for turn in range(30):
+            if not len(active := np.flatnonzero(~search.done)):
+                break
+            european, premium[active] = self.values(options.at(active), search.x[active])
+            time_value = premium - floor
+            time_value[active] += european
+            search = search.after(time_value, Target(price - floor, tolerance, floor > 0), _MOST_VOL, 1e-4)
+            search.done[search.high <= _LEAST_VOL] = True
+            if turn == 0:  # Black's formula makes a long first step, which a secant cannot
+                better = options.black_vol(price - premium)
+                search = search._replace(x=np.where((better > 0) & (time_value > 0) & ~search.done, better, search.x))
+        return np.where(search.done & (search.x > 0) & (search.high > _LEAST_VOL), premium, np.nan)
+
+
+def _in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> np.ndarray:
+    """At one length, so that one program serves all files."""
+    count = len(arguments[-1])
+    indices = (np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size))
+    chunks = [function(*jax.tree.map(lambda x, at=at: x[at], arguments)) for at in indices]
+    return np.concatenate(chunks, -1)[..., :count] if chunks else np.zeros(0)
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+def _under_a_yield(spot: float, options: Any, sigma: Array) -> Array:
+    strike, t, call, american, discount, forward = options
+    put = Put.of(spot, strike, t, -jnp.log(discount) / t, jnp.log(spot / (discount * forward)) / t, call)
+    european = discount * black(forward, strike, sigma**2 * t, call)
+    return jnp.stack([european, (american & put.can_gain) * jnp.maximum(put.price(sigma) - european, 0.0)])
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+def _under_cash(model: BlackScholes, options: Any, sigma: Array) -> Array:
+    # Black's volatility is that of the forward, which moves by more than a stock that still holds its dividends.
+    sigma *= jnp.sqrt(options.discount * options.forward / model.spot)
+    model = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(options.discount) / options.expiry))
+    return exercise_premium(model, American(strike=options.strike, expiry=options.expiry, call=options.call))

@@ -1,0 +1,52 @@
+"""Dividends of known amounts."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, Domain, Real, parameter
+from jaxsir.models.component import Component
+
+_AHEAD = Domain(POSITIVE.holds, "an ex-date must be after today, since the spot is without earlier dividends")
+_SAME_TIME = 1e-12  # two ways to work out one date can differ by this
+
+
+class CashDividends(Component):
+    """At each of `times` the stock drops by that one of `amounts`, but not below zero, where it then stays.
+
+    Pass it as `dividend`. The volatility is that of the whole stock, dividends to come included. A contract that
+    expires on an ex-date sees the stock after the drop, and an `American` may be exercised just before it. The last
+    axis of both fields runs over the dividends.
+
+    >>> dividends = js.CashDividends(times=[0.25, 0.75], amounts=[2.0, 2.0])
+    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, dividend=dividends)
+    >>> print(f"{js.forward(model, 1.0):.3f} {js.price(model, js.American(strike=100.0, expiry=1.0)):.3f}")
+    101.026 8.405
+    """
+
+    times: Real = parameter(_AHEAD, node_axes=1)
+    amounts: Real = parameter(NONNEGATIVE, node_axes=1)
+
+    joint_domains: ClassVar = {("times",): RISING}
+    formulas: ClassVar = ("due_by", "worth")
+
+    def __check_init__(self) -> None:
+        if self.times.shape[-1] != self.amounts.shape[-1]:
+            raise ValueError(
+                f"CashDividends has {self.times.shape[-1]} times and {self.amounts.shape[-1]} amounts: "
+                "give one amount for each time."
+            )
+
+    @jax.numpy_rank_promotion("allow")
+    def due_by(self, t: Real) -> Array:
+        """Which dividends the stock has paid at t, along a new last axis."""
+        return self.times <= jnp.asarray(t)[..., None] + _SAME_TIME
+
+    @jax.numpy_rank_promotion("allow")
+    def worth(self, rates: Any, t: Real) -> Array:
+        """Today's value of those, if all are paid in full. `rates` has a `shape` and a `log_discount`."""
+        shape = jnp.broadcast_shapes(self.shape, rates.shape)
+        times = jnp.moveaxis(jnp.broadcast_to(self.times, (*shape, self.times.shape[-1])), -1, 0)
+        return (self.due_by(t) * self.amounts * jnp.moveaxis(jnp.exp(rates.log_discount(times)), 0, -1)).sum(-1)
