@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsir.contracts.stock import American
 from jaxsir.methods.black import black
-from jaxsir.methods.finite_difference.backward import exercise_premium
+from jaxsir.methods.finite_difference.backward import european_and_premium
 from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
@@ -58,13 +58,13 @@ class Stock(NamedTuple):
         return options.american * np.maximum(np.where(options.call, 1, -1) * (self.spot - options.strike), 0.0)
 
     def values(self, options: Options, sigma: np.ndarray) -> np.ndarray:
-        """Black's prices and the premiums, as two rows."""
+        """The European prices and the premiums, as two rows."""
         found = _in_chunks(functools.partial(_under_a_yield, self.spot), _UNDER_A_YIELD, options, sigma)
         if self.dividends is not None:
             paying = options.american & (options.expiry >= self.dividends.times[0] - 1e-12)
             model = BlackScholes(spot=self.spot, sigma=0.0, rates=FlatRate(rate=0.0), dividend=self.dividends)
             on_grid = functools.partial(_under_cash, model)
-            found[1, paying] = _in_chunks(on_grid, _ON_THE_GRID, options.at(paying), sigma[paying])
+            found[:, paying] = _in_chunks(on_grid, _ON_THE_GRID, options.at(paying), sigma[paying])
         return found
 
     def premiums(self, options: Options, price: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
@@ -82,8 +82,11 @@ class Stock(NamedTuple):
             search = search.after(time_value, Target(price - floor, tolerance, floor > 0), _MOST_VOL, 1e-4)
             search.done[search.high <= _LEAST_VOL] = True
             if turn == 0:  # Black's formula makes a long first step, which a secant cannot
-                better = options.black_vol(price - premium)
-                search = search._replace(x=np.where((better > 0) & (time_value > 0) & ~search.done, better, search.x))
+                wanted, found = (options.black_vol(x - premium) for x in (price, time_value + floor))
+                usable = (wanted > 0) & (found > 0) & (time_value > 0) & ~search.done
+                search = search._replace(
+                    x=np.where(usable, search.last * wanted / np.where(usable, found, 1), search.x)
+                )
         return np.where(search.done & (search.x > 0) & (search.high > _LEAST_VOL), premium, np.nan)
 
 
@@ -107,7 +110,5 @@ def _under_a_yield(spot: float, options: Any, sigma: Array) -> Array:
 @jax.jit
 @jax.numpy_rank_promotion("allow")
 def _under_cash(model: BlackScholes, options: Any, sigma: Array) -> Array:
-    # Black's volatility is that of the forward, which moves by more than a stock that still holds its dividends.
-    sigma *= jnp.sqrt(options.discount * options.forward / model.spot)
     model = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(options.discount) / options.expiry))
-    return exercise_premium(model, American(strike=options.strike, expiry=options.expiry, call=options.call))
+    return european_and_premium(model, American(strike=options.strike, expiry=options.expiry, call=options.call)).T

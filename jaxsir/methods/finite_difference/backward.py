@@ -46,13 +46,15 @@ def checked_backwards(model: Any, contract: Any, plan: Plan) -> Checked:
     return Checked(value, change, error, stray, size, found.slopes)
 
 
-def exercise_premium(model: Any, contract: American) -> Array:
-    """The American price less the European, on one coarse grid whose errors they share. No check is made."""
+def european_and_premium(model: Any, contract: American) -> Array:
+    """The European price and what early exercise adds, on a last axis. The grid is coarse, and is not checked."""
 
     def one(model: Any, contract: American, _: Any) -> Array:
         option = _Option(contract.strike, contract.expiry, contract.call, contract.call, jnp.array(np.inf))
-        american = _around_spot(model, option, True, Resolution(20, 5, 6))
-        return jnp.maximum(american - _around_spot(model, option, False, Resolution(40, 5, 12)), 0.0)[:1]
+        # Early exercise doubles a grid, so these two are the same and share their errors.
+        european = _around_spot(model, option, False, Resolution(40, 5, 12))[0]
+        american = _around_spot(model, option, True, Resolution(20, 5, 6))[0]
+        return jnp.stack([european, jnp.maximum(american - european, 0.0)])[None]
 
     return for_each_model(one, model, contract, ())
 

@@ -14,8 +14,9 @@ _LEADS = np.array([1.3, 0.6, 0.25, 0.07, 0.015, 0.0, 0.0])
 
 
 class Drops(NamedTuple):
-    """By step: whether a dividend is paid at its end, and how much of the spot."""
+    """By step: whether it is needed at all, whether a dividend is paid at its end, and how much of the spot."""
 
+    needed: Array
     paid: Array
     shares: Array
 
@@ -30,7 +31,7 @@ def with_ex_dates(dates: Array, dividends: CashDividends, spot: Array) -> tuple[
     dates = jnp.append(added, dates[::-1])
     order = jnp.argsort(dates, stable=True)[::-1]
     paid, amounts = (jnp.pad(x.ravel(), (0, len(dates) - x.size))[order[1:]] for x in (paid, paid * dividends.amounts))
-    return dates[order], Drops(paid, amounts / spot)
+    return dates[order], Drops(dates[order[:-1]] > 0, paid, amounts / spot)
 
 
 def before_drop(x: Array, inverse: Any, bounded: Any, values: Array, share: Array) -> Array:

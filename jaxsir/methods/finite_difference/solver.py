@@ -66,13 +66,18 @@ def solve(
     lines, step = 1 if y is None else len(y), _scheme(x, y, exercise is None, calm)
     lasts = lengths > 1e-12 * lengths.sum()
 
-    @jax.checkpoint
-    def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[tuple[Array, Any], None]:
-        (u, push), (length, damped, now, drop, chance) = carry, inputs
+    def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[Array, Any]:
+        (u, push), (drop, length, damped, now, chance) = carry, inputs
         u = step(u, length, damped, now, push)
         if drops is not None:
             u = lax.cond(drop.paid, drops[0], lambda u, _: u, u, drop.shares)
-        return (u, push) if chance is None else _exercised(x, u - length * push, length, now, *chance), None
+        return (u, push) if chance is None else _exercised(x, u - length * push, length, now, *chance)
+
+    @jax.checkpoint
+    def if_needed(carry: tuple[Array, Any], inputs: Any) -> tuple[tuple[Array, Any], None]:
+        if drops is None:
+            return advance(carry, inputs), None
+        return lax.cond(inputs[0].needed, advance, lambda carry, _: carry, carry, inputs), None
 
     if payoff is None:
         # This weight at the kink cancels the leading error of sampling the payoff on a grid.
@@ -83,8 +88,8 @@ def solve(
         last, now = (Exercise(exercise.cash[part], exercise.shares[part]) for part in (np.s_[:-1], np.s_[1:]))
         chances = last, now, lasts, jnp.cumsum(lengths)
     first = jnp.cumsum(lasts) <= lasts  # a fully implicit step damps the kink
-    inputs = lengths, first, equation.by_step(len(lengths), lines), drops and drops[1], chances
-    return lax.scan(advance, (u, None if exercise is None else 0 * u), inputs)[0][0]
+    inputs = drops and drops[1], lengths, first, equation.by_step(len(lengths), lines), chances
+    return lax.scan(if_needed, (u, None if exercise is None else 0 * u), inputs)[0][0]
 
 
 def _exercised(
