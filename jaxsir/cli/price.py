@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -24,6 +24,9 @@ def price(
         str | None,
         typer.Option(metavar="YYYY-MM-DD", help="Today, if expiries are dates. Default: that of the fit."),
     ] = None,
+    dividend: Annotated[
+        str | None, typer.Option(help="In place of the model's: a yield, or a file of ex-dates and amounts.")
+    ] = None,
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
 ) -> None:
@@ -37,16 +40,21 @@ def price(
     import jaxsir as js
     from jaxsir.market.book import read_book
     from jaxsir.market.dates import as_date
+    from jaxsir.market.dividends import given_dividend
     from jaxsir.models.storage import read_document
 
     cache.keep_compiled_programs()
-    options.check_output(out, model, book)
+    options.check_output(out, model, book, *([Path(dividend)] if dividend else []))
     document = read_document(model, "model")
     if document["model"].shape:
         raise ValueError(f"{model} holds a batch of shape {document['model'].shape}. Save a single model.")
     today = date or document.get("fit", {}).get("date")
     columns = options.pairs(column, "--column", "years=expiry")
-    table, log = read_book(book, as_date(today, "--date") if today else None, columns, dayfirst)
+    day, stock = as_date(today, "--date") if today else None, document["model"]
+    table, log = read_book(book, day, columns, dayfirst)
+    if dividend is not None and hasattr(stock, "dividend"):
+        stock = stock.replace(dividend=given_dividend(dividend, day, dayfirst, log))
+    _check_americans(stock, table.filter("american"), dividend is not None, log)
     for text in log.notes:
         print(text, file=sys.stderr)
     for text in log.warnings:
@@ -57,7 +65,7 @@ def price(
     for style, chosen in ((js.European, ~american), (js.American, american)):
         if chosen.any():
             contracts = style(**{name: table[name].to_numpy()[chosen] for name in ("strike", "expiry", "call")})
-            found = js.greeks(document["model"], contracts) if greeks else [js.price(document["model"], contracts)]
+            found = js.greeks(stock, contracts) if greeks else [js.price(stock, contracts)]
             for target, values in zip(numbers.values(), found, strict=False):
                 target[chosen] = values
     words = {"type": np.where(table["call"], "call", "put")}
@@ -71,3 +79,22 @@ def price(
         write_whole(out, text)
     totals = (f"{name.replace('price', 'value')} {x @ table['quantity'].to_numpy():.8g}" for name, x in numbers.items())
     print(f"Book: {', '.join(totals)}", file=sys.stderr)
+
+
+def _check_americans(model: Any, rows: Any, chose_dividend: bool, log: Any) -> None:
+    import jaxsir as js
+    from jaxsir.methods.choice import default_method
+
+    if rows.is_empty() or not hasattr(model, "dividend"):
+        return
+    if default_method(model, js.American(strike=1.0, expiry=1.0)) is None:
+        raise log.error(
+            f"it holds American options, which no method prices under {model.label}. "
+            "Fit --model heston, local-vol or bs+vasicek instead."
+        )
+    pays = isinstance(model.dividend, js.ZeroCurve) and model.dividend.rates[-1] > 0.002
+    if pays and not chose_dividend and rows["call"].any():
+        log.warn(
+            "The model pays its dividends as a yield, which undervalues American calls if the stock pays them in cash. "
+            "Pass --dividend with a file of ex-dates and amounts."
+        )

@@ -11,6 +11,12 @@ class Contract(Checked):
     dates: ClassVar[tuple[str, ...]]
     """The fields that are times from today, as opposed to lengths of time."""
 
+    @property
+    def label(self) -> str:
+        """Its name with an article, for messages."""
+        name = type(self).__name__
+        return f"{'an' if name[0] in 'AIO' else 'a'} {name}"
+
     def aged(self, elapsed: Real) -> Self:
         """The contract after `elapsed` years have passed."""
         return eqx.tree_at(

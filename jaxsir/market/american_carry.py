@@ -19,6 +19,9 @@ _BAND = (-2.0, 0.1)
 _MOST_PAIRS, _LEAST_PAIRS = 12, 4
 _USUAL_RATE, _RATE_RANGE, _RATE_WALK = 0.03, 0.1, 0.007  # the prior: its mean, its deviation, and that over a year
 _MISFIT = 0.002  # in ln of a discount factor, from a constant volatility and yield
+_PER_LUMP = 5.0  # how much more, for dividends that come in lumps
+_MOST_APART = 0.005
+_REMEDY = "Pass --curve (curve=), and check or pass --dividend (dividend=), best as ex-dates and amounts."
 _NEAR_EXPIRY = 0.1
 
 
@@ -84,7 +87,9 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         d_rates = 0 * rates
         if known.discounts is None:
             own, weight = step.rates()
-            pooled, deviation = _pooled(times, rates + own, 1 / (1 / weight + (_MISFIT / times) ** 2))
+            lumps = 0.0 if known.prepaid else _lumps(times, log_forwards - rates * times - np.log(stock.spot))
+            misfit = np.hypot(_MISFIT, _PER_LUMP * lumps) / times
+            pooled, deviation = _pooled(times, rates + own, 1 / (1 / weight + misfit**2))
             d_rates = np.clip(pooled - rates, -0.03, 0.03)
         d_forwards = step.forwards(d_rates, closeness)
         error += by_rate * d_rates[slot] + by_forward * d_forwards[slot]
@@ -93,19 +98,39 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         progress = max(abs(d_rates * times).max(), abs(d_forwards).max(), np.quantile(abs(d_sigma / sigma), 0.9) / 10)
         if progress < 1e-4:
             break
-    if progress > 2e-3:
-        log.warn("The rates and forwards of these American options did not settle. Pass --curve and --dividend.")
-    if known.discounts is None:
-        log.note("Discount factors come from calls and puts near the money, with early exercise allowed for.")
-        if (unsure := 2 * deviation[slot].min()) > 0.015 or rates.min() < -0.015 or rates.max() > 0.15:
-            log.warn(
-                f"These American options fix the rates only loosely: about {rates[-1]:.1%}, give or take "
-                f"{max(unsure, 2 * deviation[-1]):.1%}. Pass --curve (curve=) if you have a curve."
-            )
     found = Carry(*carry(rates, log_forwards), stock)
+    if abs(d_forwards).max() > 2e-3:
+        log.warn(f"The rates and forwards of these American options did not settle. {_REMEDY}")
+    if known.discounts is None:
+        _check_rates(rates, deviation[slot], log)
     if known.prepaid is None:
         _check_forwards(times, found, log)
+    # What the spreads leave unexplained, as a volatility at the money.
+    apart = (abs(left) - 0.5) * np.hypot(*width) / (0.4 * centre * np.sqrt(times[slot]))
+    if (worst := max((np.median(apart[slot == i]), times[i]) for i in np.unique(slot)))[0] > _MOST_APART:
+        log.warn(
+            f"At {worst[1]:.2f} years no forward gives calls and puts the same volatility, as when a large dividend is "
+            f"missing or wrong. {_REMEDY}"
+        )
     return found
+
+
+def _lumps(times: np.ndarray, left: np.ndarray) -> float:
+    """How far ln of the prepaid forward over the spot strays from the line between its neighbours."""
+    t, y = np.r_[0.0, times[np.isfinite(left)]], np.r_[0.0, left[np.isfinite(left)]]
+    line = y[:-2] + (y[2:] - y[:-2]) * (t[1:-1] - t[:-2]) / (t[2:] - t[:-2])
+    return float(np.max(abs(y[1:-1] - line), initial=0.0))
+
+
+def _check_rates(rates: np.ndarray, deviation: np.ndarray, log: Log) -> None:
+    log.note("Discount factors come from calls and puts near the money, with early exercise allowed for.")
+    if rates.min() < -0.015 or rates.max() > 0.15 or np.ptp(rates) > 0.03:
+        log.warn(f"These American options imply odd rates, from {rates.min():.1%} to {rates.max():.1%}. {_REMEDY}")
+    elif deviation.min() > 0.0075:
+        log.warn(
+            f"These American options fix the rates only loosely: about {rates[-1]:.1%}, give or take "
+            f"{2 * deviation.min():.1%}. {_REMEDY}"
+        )
 
 
 def _check_forwards(times: np.ndarray, found: Carry, log: Log) -> None:
@@ -115,7 +140,7 @@ def _check_forwards(times: np.ndarray, found: Carry, log: Log) -> None:
     if (rises := left - least_so_far > 0.005 + 0.01 * times).any():
         log.warn(
             f"The forward at {times[rises][0]:.2f} years implies a negative dividend, so some quotes may be stale. "
-            "Check it, or pass --dividend and --curve (dividend=, curve=)."
+            + _REMEDY
         )
 
 

@@ -129,7 +129,7 @@ class Chain:
         rows = with_expiry(rows, day, expiry, log)
         spot = self._spot(rows.filter(pl.col("expiry") > 0), log) if spot is None else float(spot)
         table, spot = clean(self._with_strikes(rows, spot, log), Given(spot, rates, yields, self.american), log)
-        self._check_scale(table, spot, log)
+        self._check_scale(table, spot, yields is None, log)
 
         nodes = table.unique("expiry").sort("expiry")
         times, discounts, forwards = (nodes[name].to_numpy() for name in ("expiry", "discount", "forward"))
@@ -172,13 +172,14 @@ class Chain:
             log.note("The levels surround 100 and not the spot, so they are percentages of the spot.")
         return rows.with_columns(strike=levels * spot / (100 if np.median(levels) > 10 else 1))
 
-    def _check_scale(self, quotes: pl.DataFrame, spot: float, log: Log) -> None:
+    def _check_scale(self, quotes: pl.DataFrame, spot: float, own_forwards: bool, log: Log) -> None:
         """Refuse a result that shows some unit to be wrong."""
         nearest = quotes.row(0, named=True)
         prepaid = nearest["forward"] * nearest["discount"]
-        if abs(math.log(prepaid / spot)) > 0.1 + 0.2 * nearest["expiry"]:
+        if own_forwards and abs(math.log(prepaid / spot)) > 0.1 + 0.2 * nearest["expiry"]:
             raise log.error(
-                f"the spot is {spot:g}, but the options point to about {prepaid:.5g}. Check it, or pass --spot (spot=)."
+                f"the spot is {spot:g}, but the options point to about {prepaid:.5g}. "
+                "Check it, or pass --spot (spot=). If a large dividend is due, pass --dividend (dividend=)."
             )
         central = quotes.sort((pl.col("strike") / pl.col("forward")).log().abs()).head(9)
         if not 1 / 3 < (ratio := central["strike"][0] / central["forward"][0]) < 3:

@@ -116,7 +116,7 @@ class VanillaMethod(Method):
             known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
             return None if known else "the bond has no closed form"
         if not isinstance(contract, TerminalClaim | ForwardStart) or not isinstance(model, EquityModel):
-            return f"it does not price a {type(contract).__name__}"
+            return f"it does not price {contract.label}"
         if isinstance(contract, ForwardStart) and not model.has_forward_law:
             return f"the {'stock' if model.has_own_law else 'rate model'} has no formula for a later start"
         return self.model_obstacle(model, isinstance(contract, ForwardStart))

@@ -69,7 +69,7 @@ def choose(model: Model, contract: Any, method: Any) -> Method:
             raise ValueError(f"{type(chosen).__name__} needs float64. Unset JAX_ENABLE_X64, or use MonteCarlo.")
         return chosen
 
-    task = f"a {type(contract).__name__} under {model.label}"
+    task = f"{contract.label} under {model.label}"
     usable = [
         f"{type(m).__name__}(){'' if m.converges else ' (an approximation)'}"
         for m in METHODS

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from benchmarks import peer_american
+from benchmarks import peer, peer_american
 from jaxsir.cli import main
 from jaxsir.market import sample
-from tests.support import ROOT, black, black_scholes
+from tests.support import ROOT, VASICEK, black, black_scholes, heston
 
 DATA = ROOT / "data"
 CHAIN = DATA / "simulated_chain.csv"
@@ -107,6 +107,21 @@ def test_a_book_of_both_styles(run, tmp_path):
     book.write_text("strike,expiry,type,style\n40,1,put,Bermudan\n")
     status, _, err = run("price", "model.json", "book.csv")
     assert (status, "on line 2 the style is 'Bermudan'" in err) == (1, True)
+
+
+@pytest.mark.slow
+def test_a_book_of_american_calls_and_the_models_dividends(run, tmp_path):
+    (tmp_path / "book.csv").write_text("strike,expiry,type,style\n90,1,call,A\n")
+    js.save_model(heston(rates=VASICEK), "model.json")
+    assert "Fit --model heston" in run("price", "model.json", "book.csv")[2]
+    js.save_model(black_scholes(dividend=js.ZeroCurve(times=[1.0], rates=[0.04])), "model.json")
+    assert "undervalues American calls" in run("price", "model.json", "book.csv")[2]
+    (tmp_path / "d.csv").write_text("days,amount\n300,4\n")
+    _, out, err = run("price", "model.json", "book.csv", "--dividend", "d.csv")
+    stock = peer_american.process(100.0, peer.flat(0.03), peer.flat(0.0), 0.2)
+    expected = peer_american.on_a_grid(peer_american.vanilla(90.0, 365, True), stock, {300: 4.0})
+    assert_allclose(pl.read_csv(io.StringIO(out))["price"], expected, atol=2e-3)
+    assert "Warning" not in err
 
 
 def test_dividends_from_a_file_and_a_style_by_flag(run, tmp_path):

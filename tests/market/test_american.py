@@ -119,6 +119,18 @@ def test_cash_dividends_from_a_file(tmp_path):
         assert abs(price - peer_american.on_a_grid(european, stock, CASH, 150)) < 0.02
 
 
+def test_cash_dividends_that_are_not_given_are_noticed():
+    with pytest.warns(UserWarning, match="--dividend") as caught:
+        js.read_quotes(chain(style="cash"), exercise="american")
+    assert any("large dividend is missing" in str(warning.message) for warning in caught)
+
+
+def test_a_given_dividend_may_be_large():
+    special = js.CashDividends(times=[0.01, 1.4], amounts=[15.0, 0.0])
+    quotes = js.read_quotes(chain(style="european"), spot=115.0, dividend=special)
+    assert_allclose(quotes.select(side="otm").table["implied_vol"], 0.25, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -167,6 +179,7 @@ def test_spy_agrees_with_spx():
         )
         for name, spot in (("SPY", 771.33), ("SPX", 7736.52))
     )
+    assert spy.warnings == ()
     days = set(spy.table["expiry_date"]) & set(spx.table["expiry_date"])
     assert len(days) > 15
     for day in days:

@@ -104,6 +104,14 @@ def test_the_grid_and_the_simulation_agree(model, contract):
 
 
 @slow
+def test_a_barrier_on_a_stock_without_noise():
+    """It rises to 100.5, drops to 95.5 and rises again."""
+    model = s.black_scholes(sigma=0.0, rates=0.05, dividend=LARGE.replace(times=[0.1, 2, 3], amounts=[5.0, 0, 0]))
+    found = js.price(model, js.Barrier(strike=50.0, expiry=1.0, barrier=[95.0, 96.0], up=False))
+    assert_allclose(found, [100 - 5 * np.exp(-0.005) - 50 * np.exp(-0.05), 0], atol=1e-3)
+
+
+@slow
 def test_greeks_hold_the_ex_dates_in_the_calendar():
     days = {30: 3.0, 200: 3.0}
 

@@ -64,7 +64,7 @@ class FiniteDifference(Method):
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, ZeroBond | TerminalClaim | American | Barrier):
-            return f"it does not price a {type(contract).__name__}"
+            return f"it does not price {contract.label}"
         if obstacle := dynamics_obstacle(model):
             return obstacle
         system = System.of(model, with_stock=not isinstance(contract, ZeroBond))

@@ -63,7 +63,10 @@ def solve(
     The default `payoff` is the put's. One that is zero at the top node stays so, which makes that node a barrier.
     `drops` come with the function that takes the values across one.
     """
-    lines, step = 1 if y is None else len(y), _scheme(x, y, exercise is None, calm)
+    lines, step = (
+        1 if y is None else len(y),
+        _scheme(x, y, exercise is None, calm, exercise is not None or payoff is not None),
+    )
     lasts = lengths > 1e-12 * lengths.sum()
 
     def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[Array, Any]:
@@ -133,8 +136,12 @@ def state_prices(x: Array, y: Array | None, lengths: Array, equation: Equation, 
     return lax.scan(advance, start, (lengths, first, equation.by_step(len(lengths), start.shape[1])))[1]
 
 
-def _scheme(x: Array, y: Array | None, wide: bool, calm: Real) -> Callable[..., Array]:
-    """One step back in time. It is linear in the values if nothing pushes them."""
+def _scheme(x: Array, y: Array | None, wide: bool, calm: Real, upwind: bool = False) -> Callable[..., Array]:
+    """One step back in time. It is linear in the values if nothing pushes them.
+
+    Args:
+        upwind: where the drift outweighs the noise, as it can on a grid that does not follow it, add noise to match.
+    """
     narrow_x, in_x = stock_differences(x, False), stock_differences(x, wide)
     if y is not None:
         narrow_y, in_y = differences(y), differences(y, 1.0 if wide else None)
@@ -143,7 +150,7 @@ def _scheme(x: Array, y: Array | None, wide: bool, calm: Real) -> Callable[..., 
     def operators(e: Equation) -> tuple[Callable[[Array], Array], Tridiagonal, Tridiagonal | None]:
         share, local = e.killing if y is None else e.killing / 2, 1.0 if e.local is None else e.local[:, None]
         variance = _variance(e)
-        if not wide:  # where the drift outweighs the noise, these are upwind differences
+        if upwind:
             variance = jnp.maximum(variance, abs(e.growth[None]) * _gaps(x))
         by_stock = generator(narrow_x, 0.0 if e.growth is None else e.growth[None], variance, share[None])
         if y is None:

@@ -46,7 +46,7 @@ class IntegralEquation(Method):
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, American) or not isinstance(model, EquityModel):
-            return f"it does not price a {type(contract).__name__}"
+            return f"it does not price {contract.label}"
         known = model.motion.sigma is not None and model.has_flat_curves
         return None if known else "it needs a constant volatility, rate and dividend yield"
 

@@ -87,7 +87,7 @@ class MonteCarlo(Method):
             return f"it cannot watch a Barrier under {' or '.join(sorted(parts))}"
         if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff | Barrier):
             return dynamics_obstacle(model)
-        return f"it does not price a {type(contract).__name__}"
+        return f"it does not price {contract.label}"
 
     def estimate(self, model: Any, contract: Any) -> Estimate:
         return self.judged_estimate(model, contract).result

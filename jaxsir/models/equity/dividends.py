@@ -23,7 +23,7 @@ class CashDividends(Component):
     >>> dividends = js.CashDividends(times=[0.25, 0.75], amounts=[2.0, 2.0])
     >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, dividend=dividends)
     >>> print(f"{js.forward(model, 1.0):.3f} {js.price(model, js.American(strike=100.0, expiry=1.0)):.3f}")
-    101.026 8.405
+    101.026 8.410
     """
 
     times: Real = parameter(_AHEAD, node_axes=1)
