@@ -5,10 +5,12 @@ reach the gradient.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.polynomial import chebyshev
 
 from jaxsir.numerics.elementary import abs2, exp, inverse, log1p, polynomial
 
@@ -21,6 +23,7 @@ _MILLS = (
     1.0865133209531299e-06, 9.714014063729512e-08, -1.6895078588786814e-07, -1.7716963082651302e-08,
     2.3233082810126316e-08, 3.314020668482012e-09, -1.9658975117262993e-09, -3.5573872689803867e-10,
 )  # fmt: skip
+_SHORT_MILLS = chebyshev.cheb2poly(chebyshev.poly2cheb(_MILLS)[:14]).tolist()
 
 
 @jax.custom_jvp
@@ -33,14 +36,24 @@ def normal_cdf(x: Array) -> Array:
 normal_cdf.defjvps(lambda dx, value, x: dx * normal_pdf(x))
 
 
+@jax.custom_jvp
+def quick_normal_cdf(x: Array) -> Array:
+    """To a relative 1e-9, in code that compiles faster."""
+    tail = normal_pdf(x) * mills_ratio(jnp.abs(x), _SHORT_MILLS)
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
+quick_normal_cdf.defjvps(lambda dx, value, x: dx * normal_pdf(x))
+
+
 def normal_pdf(x: Array) -> Array:
     return jnp.exp(-0.5 * x**2) / math.sqrt(2 * math.pi)
 
 
-def mills_ratio(x: Array) -> Array:
+def mills_ratio(x: Array, series: Sequence[float] = _MILLS) -> Array:
     """N(-x)/n(x) for x >= 0, with one division and no exponential."""
     scale = 1 / (x + 5)
-    return scale * polynomial(_MILLS, 1 - 10 * scale)
+    return scale * polynomial(series, 1 - 10 * scale)
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -101,3 +101,8 @@ def test_explosion_time(q, p):
     pole = float(mp.quad(lambda d: 1 / (q - p * d + d**2 / 2), [0, 1, mp.inf]))
     assert_allclose(real_solution(q, p, 1.0, 0.999 * pole), riccati(q + 0j, p, 1.0, 0.999 * pole)[0], rtol=1e-10)
     assert np.isinf(real_solution(q, p, 1.0, pole * np.array([1.001, 2.0, 2.5, 3.0, 4.5]))).all()
+
+
+def test_the_quick_normal_distribution():
+    points = np.linspace(-30, 8, 381)
+    assert_allclose(special.quick_normal_cdf(points), [float(mp.ncdf(x)) for x in points], rtol=1e-9)

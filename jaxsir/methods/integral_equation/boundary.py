@@ -22,7 +22,7 @@ from numpy.polynomial import chebyshev
 
 from jaxsir.numerics.elementary import matmul, once
 from jaxsir.numerics.quadrature import gauss_legendre, gauss_radau
-from jaxsir.numerics.special import mills_ratio, normal_pdf
+from jaxsir.numerics.special import normal_pdf, quick_normal_cdf
 
 SIDES = np.array([[1.0], [-1.0]])
 """Of the upper and the lower boundary."""
@@ -123,8 +123,7 @@ def _equation(p: Problem, horizon: Array, depths: Array) -> tuple[Array, Array]:
 
 def _normal(d: Array, weights: Array) -> tuple[Array, Array]:
     """n(d) and N(d), both weighted."""
-    density = weights * normal_pdf(d)
-    return density, jnp.where(d > 0, weights, 0.0) - jnp.where(d > 0, 1.0, -1.0) * density * mills_ratio(abs(d))
+    return weights * normal_pdf(d), weights * quick_normal_cdf(d)
 
 
 def _total(x: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsir.methods.integral_equation.boundary import Boundaries, Problem, depth_at
 from jaxsir.numerics.elementary import matmul
 from jaxsir.numerics.quadrature import gauss_legendre
-from jaxsir.numerics.special import normal_cdf
+from jaxsir.numerics.special import quick_normal_cdf
 
 _NEAR = 1e-3  # of the distance over which gamma changes
 _EARLY, _LATE = 7.5, 6.5  # standard deviations beyond which the stock is surely on one side of a boundary
@@ -58,7 +58,7 @@ def _earned(
     root, deviation = jnp.sqrt(jnp.where(left < horizon, left, horizon)), sigma * jnp.sqrt(u)
     depth = p.side[:, None] * sigma * root * depth_at(found.depths, root * lax.rsqrt(horizon))
     d2 = (height[:, None] + depth + (r - q) * u) / deviation - deviation / 2
-    rate = r * k * jnp.exp(-r * u) * normal_cdf(-d2) - q * s * jnp.exp(-q * u) * normal_cdf(-d2 - deviation)
+    rate = r * k * jnp.exp(-r * u) * quick_normal_cdf(-d2) - q * s * jnp.exp(-q * u) * quick_normal_cdf(-d2 - deviation)
 
     def surely(a: Array, b: Array) -> Array:
         return k * (jnp.exp(-r * a) - jnp.exp(-r * b)) - s * (jnp.exp(-q * a) - jnp.exp(-q * b))
