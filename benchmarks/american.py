@@ -19,7 +19,7 @@ def schemes() -> Iterator[tuple[str, Any]]:
     """From the cheapest up."""
     yield "fastScheme", ql.QdFpAmericanEngine.fastScheme()
     yield "accurateScheme", ql.QdFpAmericanEngine.accurateScheme()
-    for sizes in [(25, 8, 13, 101), (25, 10, 16, 101), (31, 12, 20, 151), (41, 16, 24, 201)]:
+    for sizes in [(25, 8, 13, 101), (41, 16, 24, 201)]:
         yield f"QdFpLegendreScheme{sizes}", ql.QdFpLegendreScheme(*sizes)
 
 
@@ -39,11 +39,8 @@ def rows() -> Iterator[Row | str]:
         options = [peer.option(100.0, *row, scheme) for row in zip(*(x[:SAMPLE] for x in terms), strict=True)]
         theirs = measure(functools.partial(repriced, options))
         their_error = abs(theirs.result - exact[:SAMPLE]).max()
-        if name.endswith("Scheme") or their_error <= ACCURACY:
-            accuracy = f"{error:.0e}; peer {their_error:.0e}"
-            yield Row(f"{COUNT:,} American prices", ours, f"{name}, scaled", theirs.seconds * COUNT / SAMPLE, accuracy)
-        if their_error <= ACCURACY:
-            break
+        accuracy = f"{error:.0e}; peer {their_error:.0e}"
+        yield Row(f"{COUNT:,} American prices", ours, f"{name}, scaled", theirs.seconds * COUNT / SAMPLE, accuracy)
 
     if not (chain := CHAIN.parents[1] / "american" / "SPY_2026-08-04.csv.gz").exists():
         yield line(f"To time the reading of an American chain, put it at {chain}")
