@@ -30,11 +30,11 @@ if TYPE_CHECKING:
     from jaxsir.contracts.paths import PathPayoff, Paths
     from jaxsir.contracts.rates import Cap, Floor, Swaption
     from jaxsir.contracts.stock import American, Barrier, Convertible, European, ForwardStart, MertonDebt
-    from jaxsir.market.curves import read_curve
-    from jaxsir.market.panel import read_panel
-    from jaxsir.market.quotes import Quotes
-    from jaxsir.market.rate_quotes import RateQuotes, read_rate_quotes
-    from jaxsir.market.reader import read_quotes
+    from jaxsir.market.chains.panel import read_panel
+    from jaxsir.market.chains.quotes import Quotes
+    from jaxsir.market.chains.reader import read_quotes
+    from jaxsir.market.rates.curves import read_curve
+    from jaxsir.market.rates.quotes import RateQuotes, read_rate_quotes
     from jaxsir.methods.analytic import Analytic
     from jaxsir.methods.base import Estimate
     from jaxsir.methods.finite_difference.method import FiniteDifference
@@ -92,11 +92,11 @@ _MODULES = {
     "contracts.paths": "PathPayoff Paths",
     "contracts.rates": "Cap Floor Swaption",
     "contracts.stock": "American Barrier Convertible European ForwardStart MertonDebt",
-    "market.curves": "read_curve",
-    "market.panel": "read_panel",
-    "market.quotes": "Quotes",
-    "market.rate_quotes": "RateQuotes read_rate_quotes",
-    "market.reader": "read_quotes",
+    "market.rates.curves": "read_curve",
+    "market.chains.panel": "read_panel",
+    "market.chains.quotes": "Quotes",
+    "market.rates.quotes": "RateQuotes read_rate_quotes",
+    "market.chains.reader": "read_quotes",
     "methods.analytic": "Analytic",
     "methods.base": "Estimate",
     "methods.finite_difference.method": "FiniteDifference",

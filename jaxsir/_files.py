@@ -1,5 +1,6 @@
 """Reading and writing whole files, with errors that say what to do."""
 
+import glob
 import os
 import uuid
 from pathlib import Path
@@ -14,6 +15,15 @@ def read_bytes(path: PathLike) -> bytes:
     if not file.exists():
         raise FileNotFoundError(f"There is no file {path}. Check the name and the current folder.")
     return file.read_bytes()
+
+
+def files_at(place: PathLike) -> list[Path]:
+    """A file, or the data files in a folder or those that match a pattern."""
+    path = Path(os.path.expanduser(place))
+    if path.exists() and not path.is_dir():
+        return [path]
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
+    return sorted(file for file in found if file.is_file() and file.name[0] != "." and file.suffix != ".md")
 
 
 def check_writable(path: PathLike) -> Path:
@@ -36,7 +46,7 @@ def write_whole(path: PathLike, text: str) -> None:
     file = check_writable(path)
     draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8", newline="") as stream:
+        with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
             stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())

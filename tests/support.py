@@ -16,6 +16,7 @@ from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingM
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+CASES = ROOT / "tests" / "market" / "cases"
 
 
 def reference(name):

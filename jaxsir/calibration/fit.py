@@ -2,13 +2,13 @@
 
 import dataclasses
 import datetime as dt
-import html
 import itertools
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxsir._displays import Displayed
 from jaxsir._fields import as_real
 from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
@@ -16,7 +16,6 @@ from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solved
 from jaxsir.calibration.tables import from_json, to_json
 from jaxsir.contracts.base import Contract
-from jaxsir.market.html import html_list, html_table
 from jaxsir.methods.base import Method
 from jaxsir.models.storage import encode, read_document, write_document
 
@@ -24,7 +23,7 @@ _MONEYNESS = [0.9, 0.97, 1.03, 1.1]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit:
+class Fit(Displayed):
     """What `calibrate` found.
 
     Attributes:
@@ -115,11 +114,6 @@ class Fit:
         write_document(
             path, {"model": encode(self.model), "fit": {name: to_json(getattr(self, name)) for name in fields}}
         )
-
-    def _repr_html_(self) -> str:
-        listed, ranges = split(self.parameters)
-        lines = [*(f"{name}: {text}" for name, text in ranges.items()), *self.warnings]
-        return f"<p>{html.escape(repr(self).splitlines()[0])}</p>{html_table(listed)}{html_list(lines)}"
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"

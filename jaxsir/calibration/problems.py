@@ -11,9 +11,8 @@ import polars as pl
 from jaxsir.calibration.starts import guess, guess_rates, hints, on_market, outline, with_clock, with_correlation
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.market.log import EMPTY_WARNING
-from jaxsir.market.quotes import Quotes
-from jaxsir.market.rate_quotes import RateQuotes, by_kind, read_rate_quotes
+from jaxsir.market.chains.quotes import EMPTY_WARNING, Quotes
+from jaxsir.market.rates.quotes import RateQuotes, by_kind, read_rate_quotes
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve

@@ -10,11 +10,11 @@ import polars as pl
 from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.starts import guess, on_market
-from jaxsir.market.curves import given_curve
-from jaxsir.market.dates import DAYS_PER_YEAR
-from jaxsir.market.dividends import given_dividend
-from jaxsir.market.log import Log
-from jaxsir.market.quotes import Quotes
+from jaxsir.market.chains.dividends import given_dividend
+from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.rates.curves import given_curve
+from jaxsir.market.tables.dates import DAYS_PER_YEAR
+from jaxsir.market.tables.log import Log
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.curve import ZeroCurve
@@ -82,7 +82,7 @@ def prepare(protocol: str, quotes: Quotes, curve: Any, dividend: Any) -> Day:
     chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
     bill, given = (
         zero_rate(given_curve(curve, "curve", quotes.date, log), 0.25),
-        given_dividend(dividend, quotes.date, None, log),
+        given_dividend(dividend, quotes.date, log),
     )
     if isinstance(given, CashDividends):
         given = as_rates(-4 * np.log1p(-given.worth(as_rates(bill, "curve"), 0.25) / quotes.spot), "dividend")

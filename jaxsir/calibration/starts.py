@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir._fields import Declaration, declaration
-from jaxsir.market.quotes import Quotes
+from jaxsir.market.chains.quotes import Quotes
 from jaxsir.models.base import RateModel
 from jaxsir.models.component import Component
 from jaxsir.models.equity.base import EquityModel

@@ -1,6 +1,7 @@
 """`study`: fit on one day and test on the next, over a panel."""
 
 import concurrent.futures
+import dataclasses
 import functools
 import hashlib
 import itertools
@@ -26,8 +27,9 @@ from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.overview import without_nodes
 from jaxsir.calibration.protocols import PROTOCOLS, Day, Entrant
 from jaxsir.calibration.study_tables import Study, collect
-from jaxsir.market.panel import read_days
-from jaxsir.market.quotes import Quotes
+from jaxsir.market.chains.panel import read_days
+from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.chains.settings import Settings
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.implied_vol import implied_vol
@@ -73,8 +75,9 @@ def study(
         raise ValueError(
             "The he-lin protocol needs the three-month bill rate. Pass --curve (curve=) with a file or a rate."
         )
+    given = Settings.of(columns, dayfirst, exercise, curve, dividend)
     panel, failures = _panel(
-        sources, *((None, None) if protocol == "he-lin" else (curve, dividend)), columns, dayfirst, exercise
+        sources, dataclasses.replace(given, curve=None, dividend=None) if protocol == "he-lin" else given
     )
     seed = Seed.of(search_key(key))
 
@@ -82,7 +85,9 @@ def study(
     for first, second in itertools.pairwise(panel):
         if first.date and second.date and protocols.are_a_pair(protocol, first.date, second.date):
             try:
-                one, two = (protocols.prepare(protocol, quotes, curve, dividend) for quotes in (first, second))
+                one, two = (
+                    protocols.prepare(protocol, quotes, given.curve, given.dividend) for quotes in (first, second)
+                )
                 tasks += [(entrant, one, two, seed) for entrant in entrants]
             except ValueError as error:
                 failures.append(f"{first.date}: {error}")
@@ -105,10 +110,10 @@ def study(
     return collect(records, names, protocol, sorted(failures))
 
 
-def _panel(sources: Any, *options: Any) -> tuple[list[Quotes], list[str]]:
+def _panel(sources: Any, settings: Settings) -> tuple[list[Quotes], list[str]]:
     if isinstance(sources, Sequence) and len(sources) and all(isinstance(quotes, Quotes) for quotes in sources):
         return sorted(sources, key=lambda quotes: str(quotes.date)), []
-    return read_days(sources, *options)
+    return read_days(sources, settings)
 
 
 def _run(tasks: list[Task], folder: PathLike | None, executor: Any) -> Iterator[tuple[Task, Any]]:

@@ -1,6 +1,7 @@
 """The `jaxsir` command. Results go to standard output; warnings and errors go to standard error."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -45,6 +46,9 @@ def _before_any_command(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake gets one line and exit status 1, or 2 for a misspelt command line."""
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name may have letters that the terminal lacks
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = _show_warning

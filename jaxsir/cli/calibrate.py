@@ -64,9 +64,7 @@ def calibrate(
     names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
     parts = {name: parse_name(name) for name in names}
     linked = [] if not correlated else names if held is not None else _to_correlate(parts)
-    inputs = [file, *(Path(path) for path in (rates, curve, dividend) if path)]
-    options.check_output(out, *inputs)
-    options.check_output(report, *inputs, *filter(None, [out]))
+    options.check_outputs(context, "out", "report")
     fixed = options.fixed_values(fix)
     columns = options.pairs(column, "--column", "strike=Basispreis")
     read = js.read_quotes(

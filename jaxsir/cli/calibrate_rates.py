@@ -10,6 +10,7 @@ from jaxsir.cli import cache, options
 
 
 def calibrate_rates(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Cap, floor or swaption quotes, or a curve.")],
     model: Annotated[
         list[str] | None,
@@ -26,6 +27,7 @@ def calibrate_rates(
     as_json: options.Json = False,
     date: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The day to take from a curve file.")] = None,
     column: options.Columns = None,
+    dayfirst: options.DayFirst = None,
     fix: options.Fix = None,
     loss: options.Loss = "price",
 ) -> None:
@@ -35,20 +37,18 @@ def calibrate_rates(
     """
     import jaxsir as js
     from jaxsir.cli import summary
-    from jaxsir.market.rate_quotes import holds_rate_options
+    from jaxsir.market.rates.quotes import holds_rate_options
 
     cache.keep_compiled_programs()
-    inputs = [file, *([Path(curve)] if curve else [])]
-    options.check_output(out, *inputs)
-    options.check_output(report, *inputs, *filter(None, [out]))
+    options.check_outputs(context, "out", "report")
     columns, fixed = options.pairs(column, "--column", "black_vol=Vol"), options.fixed_values(fix)
     quotes: object
     if curve is not None or holds_rate_options(file, columns):
-        quotes = read = js.read_rate_quotes(file, curve=curve, date=date, columns=columns)
+        quotes = read = js.read_rate_quotes(file, curve=curve, date=date, columns=columns, dayfirst=dayfirst)
         head = [f"Read {len(read)} quotes from {read.source}.", *(f"  {note}" for note in read.notes)]
         head += summary.dropped_lines("Dropped", read.dropped)
     else:
-        quotes = nodes = js.read_curve(file, date=date, columns=columns)
+        quotes = nodes = js.read_curve(file, date=date, columns=columns, dayfirst=dayfirst)
         head = [f"Read a curve of {len(nodes.times)} nodes from {file.name}, out to {nodes.times[-1]:.3g} years."]
     fits = {
         name: js.calibrate(name, quotes, fixed=fixed, loss=loss, warn=False)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxsir._files import check_writable
+from jaxsir._files import check_writable, files_at
 from jaxsir._names import EQUITY, RATES
 
 EQUITY_NAMES = f"One of {', '.join(EQUITY)}, optionally with one of {', '.join('+' + name for name in RATES)}."
@@ -31,7 +31,12 @@ Exercise = Annotated[
     str | None, typer.Option(metavar="american|european", help="The style of the options. Default: inferred.")
 ]
 Columns = Annotated[
-    list[str] | None, typer.Option("--column", metavar="MEANING=NAME", help="The file's name for a column.")
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="MEANING=NAME",
+        help="A file's name for a column. A meaning such as curve.rate reaches that file alone.",
+    ),
 ]
 DayFirst = Annotated[
     bool | None,
@@ -60,7 +65,23 @@ def fixed_values(texts: Sequence[str] | None) -> dict[str, float]:
     return values
 
 
-def check_output(out: Path | None, *inputs: Path) -> None:
-    """Fail before the work starts if the result could not be written, or would replace an input."""
-    if out is not None and check_writable(out) in [path.expanduser().resolve() for path in inputs]:
-        raise ValueError(f"Writing {out} would replace an input file. Choose another name.")
+def check_outputs(context: typer.Context, *outputs: str) -> None:
+    """Fail before the work starts if one of these options could not be written, or would replace another's file.
+
+    Every other value that names a file, a folder or a pattern counts as an input.
+    """
+    others = (value for name, value in context.params.items() if name not in (*outputs, "folder"))
+    values = [x for value in others for x in (value if isinstance(value, list | tuple) else [value])]
+    taken = [file for value in values if isinstance(value, str | Path) and str(value) for file in _files(value)]
+    for out in filter(None, map(context.params.get, outputs)):
+        file = check_writable(out)
+        if any(file == other or (file.is_file() and other.exists() and file.samefile(other)) for other in taken):
+            raise ValueError(f"Writing {out} would replace an input file, or another output. Choose another name.")
+        taken.append(file)
+
+
+def _files(value: str | Path) -> list[Path]:
+    try:
+        return files_at(value)
+    except OSError:
+        return []

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -20,3 +21,10 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*row)
     Console(width=10_000, markup=False, highlight=False).print(table)
+
+
+def inert(cells: Any) -> Any:
+    """A polars column of text, with an apostrophe before each cell that a spreadsheet would run as a formula."""
+    return cells.str.replace(r"^([=+\-@\t\r])", "'${1}").zip_with(
+        ~cells.str.contains(r"^[+\-][\d.]*$").fill_null(True), cells
+    )

@@ -8,12 +8,13 @@ import typer
 
 from jaxsir._files import write_whole
 from jaxsir.cli import cache, options
-from jaxsir.cli.output import warn
+from jaxsir.cli.output import inert, warn
 
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 
 
 def price(
+    context: typer.Context,
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved model or fit.")],
     book: Annotated[
         Path, typer.Argument(metavar="BOOK.csv", help="Columns strike, expiry, type and perhaps quantity and style.")
@@ -32,28 +33,31 @@ def price(
 ) -> None:
     """Price a book of European and American options, as CSV.
 
-    Prices and Greeks are per option; `value` is price times quantity. The book's totals go to standard error.
+    Prices and Greeks are per option; `value` is price times quantity. The book's other columns, such as an id,
+    follow as text. Its totals go to standard error.
     """
     import numpy as np
     import polars as pl
 
     import jaxsir as js
-    from jaxsir.market.book import read_book
-    from jaxsir.market.dates import as_date
-    from jaxsir.market.dividends import given_dividend
+    from jaxsir.market.chains.book import read_book
+    from jaxsir.market.chains.dividends import given_dividend
+    from jaxsir.market.chains.settings import Settings
+    from jaxsir.market.tables.dates import as_date
     from jaxsir.models.storage import read_document
 
     cache.keep_compiled_programs()
-    options.check_output(out, model, book, *([Path(dividend)] if dividend else []))
+    options.check_outputs(context, "out")
     document = read_document(model, "model")
     if document["model"].shape:
         raise ValueError(f"{model} holds a batch of shape {document['model'].shape}. Save a single model.")
     today = date or document.get("fit", {}).get("date")
     columns = options.pairs(column, "--column", "years=expiry")
     day, stock = as_date(today, "--date") if today else None, document["model"]
-    table, log = read_book(book, day, columns, dayfirst)
+    settings = Settings.of(columns, dayfirst, None, None, dividend)
+    table, labels, log = read_book(book, day, settings)
     if dividend is not None and hasattr(stock, "dividend"):
-        stock = stock.replace(dividend=given_dividend(dividend, day, dayfirst, log))
+        stock = stock.replace(dividend=given_dividend(settings.dividend, day, log))
     _check_americans(stock, table.filter("american"), dividend is not None, log)
     for text in log.notes:
         print(text, file=sys.stderr)
@@ -72,7 +76,12 @@ def price(
     if table["american"].is_not_null().any():
         words["style"] = np.where(american, "american", "european")
     table = table.select("strike", "expiry", *(pl.Series(*pair) for pair in words.items()), "quantity", **numbers)
-    text = table.with_columns(value=pl.col("price") * pl.col("quantity")).write_csv()
+    table = table.with_columns(value=pl.col("price") * pl.col("quantity"))
+    for name, cells in labels.items():
+        while name in table.columns:
+            name = f"book_{name}"
+        table = table.hstack([inert(cells).alias(inert(pl.Series([name]))[0])])
+    text = table.write_csv()
     if out is None:
         print(text, end="")
     else:

@@ -7,10 +7,11 @@ import typer
 
 from jaxsir._files import write_whole
 from jaxsir.cli import cache, options
-from jaxsir.cli.output import print_table
+from jaxsir.cli.output import inert, print_table
 
 
 def quotes(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="An option chain.")],
     out: Annotated[Path | None, typer.Option(help="Write the clean table here, as CSV that jaxsir reads back.")] = None,
     spot: options.Spot = None,
@@ -29,7 +30,7 @@ def quotes(
     from jaxsir.cli import summary
 
     cache.keep_compiled_programs()
-    options.check_output(out, file, *(Path(path) for path in (curve, dividend) if path))
+    options.check_outputs(context, "out")
     columns = options.pairs(column, "--column", "strike=Basispreis")
     read = js.read_quotes(
         file,
@@ -61,7 +62,5 @@ def quotes(
             pl.exclude("line"),
             type=pl.when("call").then(pl.lit("call")).otherwise(pl.lit("put")),
         )
-        # A spreadsheet would run a cell that starts like a formula.
-        table = table.with_columns(pl.col("root").str.replace(r"^([=+\-@\t\r])", "'${1}"))
-        write_whole(out, table.write_csv())
+        write_whole(out, table.with_columns(inert(table["root"])).write_csv())
         print(f"\nWrote {len(table):,} quotes to {out}.")

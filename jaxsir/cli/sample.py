@@ -18,6 +18,7 @@ class Kind(enum.StrEnum):
 
 
 def sample(
+    context: typer.Context,
     kind: Annotated[
         Kind, typer.Option(help="An index option chain, its zero curve, or cap volatilities.")
     ] = Kind.chain,
@@ -26,7 +27,7 @@ def sample(
     """Write simulated quotes, labelled as such."""
     from jaxsir.market import sample as simulated
 
-    options.check_output(out)
+    options.check_outputs(context, "out")
     text = getattr(simulated, f"sample_{kind}")()
     if out is None:
         print(text, end="")

@@ -20,6 +20,7 @@ _TITLES = {
 
 
 def study(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Chains of many days: files or folders.")],
     model: Annotated[
         list[str] | None,
@@ -47,10 +48,10 @@ def study(
     import jaxsir as js
     from jaxsir.calibration.significance import CAVEATS
     from jaxsir.calibration.tables import to_json
-    from jaxsir.market.html import cell_text
+    from jaxsir.report.html import cell_text
 
     cache.keep_compiled_programs()
-    options.check_output(out, *files, *(Path(path) for path in (curve, dividend) if path))
+    options.check_outputs(context, "out")
     settings: dict[str, Any] = {"protocol": protocol, "curve": curve, "dividend": dividend, "dayfirst": dayfirst}
     settings |= {
         "columns": options.pairs(column, "--column", "strike=Basispreis"),

@@ -13,8 +13,8 @@ from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.overview import split
 from jaxsir.calibration.tables import to_json
 from jaxsir.cli.output import print_table, warn
-from jaxsir.market.log import describe
-from jaxsir.market.quotes import Quotes
+from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.tables.log import describe
 from jaxsir.models.storage import encode
 
 NOT_CONVERGED = 3

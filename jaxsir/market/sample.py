@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsir.contracts.rates import Cap
 from jaxsir.contracts.stock import European
-from jaxsir.market.dates import DAYS_PER_YEAR
+from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import HullWhite

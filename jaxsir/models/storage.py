@@ -15,6 +15,7 @@ from jaxsir.models.component import Component
 from jaxsir.models.registry import builtin_classes, user_class
 
 FORMAT_VERSION = 1
+_MOST_DEPTH = 100
 
 # The second marks a user's class, which a built-in one of the same name never replaces.
 _TYPE, _MODULE = "type", "defined in"
@@ -42,6 +43,8 @@ def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
         document = json.loads(read_bytes(path))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON ({error}). {remedy}") from None
+    if _is_deeper(document, _MOST_DEPTH):
+        raise ValueError(f"{path} is nested over {_MOST_DEPTH} deep, which no saved file is. {remedy}")
     if not isinstance(document, dict) or document.get("format") != "jaxsir":
         raise ValueError(f"{path} was not saved by jaxsir. {remedy}")
     if not isinstance(document.get("version"), int):
@@ -61,6 +64,15 @@ def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
         return {**document, "model": as_model(_decode(document["model"]))}
     except (TypeError, ValueError) as error:
         raise ValueError(f"The model in {path} is not valid. {error}") from None
+
+
+def _is_deeper(node: Any, depth: int) -> bool:
+    level = [node]
+    for _ in range(depth):
+        level = [
+            x for at in level if isinstance(at, dict | list) for x in (at.values() if isinstance(at, dict) else at)
+        ]
+    return bool(level)
 
 
 def encode(value: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxsir._files import PathLike, check_writable, write_whole
 from jaxsir.calibration.errors import errors, label_of
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.overview import split, without_nodes
-from jaxsir.market.html import html_list, html_table
+from jaxsir.report.html import html_list, html_table
 from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles
 from jaxsir.report.surface import plot_surface
 

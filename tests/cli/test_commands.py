@@ -11,24 +11,11 @@ from numpy.testing import assert_allclose
 
 import jaxsir as js
 from benchmarks import peer, peer_american
-from jaxsir.cli import main
 from jaxsir.market import sample
 from tests.support import ROOT, VASICEK, black, black_scholes, heston
 
 DATA = ROOT / "data"
 CHAIN = DATA / "simulated_chain.csv"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main(list(map(str, arguments)))
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_the_default_fit_finds_the_simulating_model(run):

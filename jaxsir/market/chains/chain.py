@@ -1,0 +1,178 @@
+"""The whole pipeline, from a source to the `Quotes` of each of its days."""
+
+import datetime as dt
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxsir.market.chains.carry import Given
+from jaxsir.market.chains.cleaning import clean
+from jaxsir.market.chains.columns import Chains
+from jaxsir.market.chains.conventions import apply_conventions, of_one_underlying
+from jaxsir.market.chains.days import by_snapshot, trading_days
+from jaxsir.market.chains.dividends import given_dividend
+from jaxsir.market.chains.expiries import unit_remedy, with_expiry
+from jaxsir.market.chains.matrix import LEVELS
+from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.values import parse_values
+from jaxsir.market.chains.vendors import VENDORS
+from jaxsir.market.rates.curves import given_curve
+from jaxsir.market.tables.grid import LINE
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.sources import read_grids, source_name
+from jaxsir.market.tables.spare import described
+from jaxsir.market.tables.table import FEW, find_table
+from jaxsir.models.rates.curve import ZeroCurve
+
+
+class Chain:
+    """A source that has been parsed, and may hold many days."""
+
+    def __init__(self, source: Any, settings: Settings) -> None:
+        self.settings, self.log = settings, Log(source_name(source))
+        for vendor in VENDORS:
+            source = vendor.as_frame(source)
+        log = self.log
+        table = find_table(read_grids(source), Chains(), settings.columns, log)
+        values = parse_values(table, settings.dayfirst, log)
+        table.cells = table.cells.clear()
+        self.headers, self.guessed_unit, self.last_trade = table.headers, values.guessed_unit, values.last_trade
+        self.varying = [described(name, seen) for name, seen in table.spare.items() if 1 < len(seen) <= FEW]
+
+        rows, no_strike = values.rows, ~pl.coalesce("strike", "moneyness").is_finite().fill_null(False)
+        if (line := rows.select(pl.col(LINE).filter(no_strike).min()).item()) is not None:
+            log.note(f"The first row with no readable strike is on line {line}.")
+        rows = log.drop(rows, no_strike, "no readable strike")
+        log.require_rows(rows)
+        if {"years", "days"} & (settings.columns.names.keys() - settings.columns.optional):
+            rows = rows.with_columns(timed=True)
+        rows = by_snapshot(rows, log)
+        self.moved = trading_days(rows, self.headers, log)
+        rows = apply_conventions(rows, table, log)
+        self.rows = rows.with_columns(pl.col("date").replace(self.moved)) if self.moved else rows
+        self.days: list[dt.date] = self.rows.select(pl.col("date").drop_nulls().unique().sort())["date"].to_list()
+
+    def keep_day(self, date: dt.date | None) -> dt.date | None:
+        """Narrow the rows to one day, and return it."""
+        days, log = self.days, self.log
+        if not days and date is None and self.last_trade is not None:
+            log.warn(f"The date is taken from the latest trade, {self.last_trade}. Pass --date (date=) to set it.")
+            return self.last_trade
+        if len(days) <= 1:
+            return date or self._noted(next(iter(days), None), log)
+        if (date := date and self.moved.get(date, date)) not in days:
+            raise log.error(
+                f"it holds {len(days)} days, from {days[0]} to {days[-1]}. Pick one of them with --date (date=)."
+            )
+        self.rows = log.drop(self.rows, pl.col("date").ne_missing(date), "quoted on another day")
+        return self._noted(date, log)
+
+    def _noted(self, date: dt.date | None, log: Log) -> dt.date | None:
+        for shut in (day for day, earlier in self.moved.items() if earlier == date):
+            log.note(f"The market was shut on {shut:%A} {shut}, so the prices are taken as those of {date}.")
+        return date
+
+    def by_day(self) -> Iterator[tuple[dt.date, pl.DataFrame]]:
+        if len(self.days) > 1:
+            dated = self.log.drop(self.rows, pl.col("date").is_null(), "no readable date")
+            yield from ((day, rows) for (day,), rows in dated.group_by("date", maintain_order=True))
+        elif day := self.keep_day(None):
+            yield day, self.rows
+        else:
+            raise self.log.error("a panel needs the date of the quotes, and there is none. Add a date column.")
+
+    def log_for(self, day: dt.date) -> Log:
+        self._noted(day, log := self.log.trial())
+        if len(self.days) > 1:
+            log.source += f" ({day})"
+        return log
+
+    def quotes(
+        self, rows: pl.DataFrame, day: dt.date | None, log: Log, *, spot: float | None = None, expiry: Any = None
+    ) -> Quotes:
+        rates = given_curve(self.settings.curve, "curve", day, log)
+        yields = given_dividend(self.settings.dividend, day, log)
+        rows = with_expiry(of_one_underlying(rows, log), day, expiry, self.headers, log)
+        spot = self._spot(rows, log) if spot is None else float(spot)
+        given = Given(spot, rates, yields, self.settings.american)
+        table, spot = clean(self._with_strikes(rows, spot, log), given, self.varying, log)
+        self._check_scale(table, spot, yields is None, log)
+
+        nodes = table.filter(pl.col("expiry").diff().ne_missing(0))
+        times, discounts, forwards = (nodes[name].to_numpy() for name in ("expiry", "discount", "forward"))
+        return Quotes(
+            table=table,
+            spot=spot,
+            date=day,
+            curve=rates if isinstance(rates, ZeroCurve) else ZeroCurve(times=times, rates=-np.log(discounts) / times),
+            dividend=ZeroCurve(times=times, rates=-np.log(discounts * forwards / spot) / times),
+            dropped=dict(log.dropped),
+            notes=tuple(log.notes),
+            warnings=tuple(log.warnings),
+            source=log.source,
+        )
+
+    def _spot(self, rows: pl.DataFrame, log: Log) -> float | None:
+        for name in ("spot", "title_spot"):
+            spots = pl.col(name).fill_nan(None).filter(pl.col(name) > 0, pl.col("expiry") > 0)
+            low, middle, high = rows.select(low=spots.min(), middle=spots.median(), high=spots.max()).row(0)
+            if middle is not None:
+                break
+        else:
+            return None
+        if high > 1.05 * low:
+            raise log.error(
+                f"its spot runs from {low:g} to {high:g}, so it seems to mix days or underlyings. "
+                "Keep the rows of one, or pass --spot (spot=)."
+            )
+        if high > low:
+            log.note(f"The spot runs from {low:g} to {high:g}; the median is used.")
+        return float(middle)
+
+    def _with_strikes(self, rows: pl.DataFrame, spot: float | None, log: Log) -> pl.DataFrame:
+        relative = "moneyness" in self.headers and "strike" not in self.headers
+        if not (relative or self.headers.get("strike") == LEVELS):
+            return rows
+        if spot is None:
+            if relative:
+                raise log.error(
+                    "its strikes are relative. Pass --curve (curve=), --spot (spot=), --dividend (dividend=)."
+                )
+            return rows
+        levels = rows.select(pl.coalesce("moneyness", "strike")).to_series().to_numpy()
+        if not relative:
+            if not (levels.min() < 100 < levels.max() <= 400) or levels.min() <= spot <= levels.max():
+                return rows
+            log.note("The levels surround 100 and not the spot, so they are percentages of the spot.")
+        return rows.with_columns(strike=levels * spot / (100 if np.median(levels) > 10 else 1))
+
+    def _check_scale(self, quotes: pl.DataFrame, spot: float, own_forwards: bool, log: Log) -> None:
+        """Refuse a result that shows some unit to be wrong."""
+        nearest = quotes.row(0, named=True)
+        prepaid = nearest["forward"] * nearest["discount"]
+        if own_forwards and abs(math.log(prepaid / spot)) > 0.1 + 0.2 * nearest["expiry"]:
+            raise log.error(
+                f"the spot is {spot:g}, but the options point to about {prepaid:.5g}. "
+                "Check it, or pass --spot (spot=). If a large dividend is due, pass --dividend (dividend=)."
+            )
+        central = quotes.select("strike", "forward", "implied_vol").bottom_k(
+            9, by=(pl.col("strike") / pl.col("forward")).log().abs()
+        )
+        if not 1 / 3 < (ratio := min(central["strike"] / central["forward"], key=lambda x: abs(math.log(x)))) < 3:
+            raise log.error(
+                f"the nearest strike is {ratio:.3g} times the forward. Check their units, and --spot (spot=)."
+            )
+        vol = float(np.median(central["implied_vol"].to_numpy()))
+        if self.guessed_unit and not 0.03 <= vol <= 2.5:
+            header = self.headers.get("expiry") or self.headers["time"]
+            raise log.error(
+                f"with {header!r} read as {self.guessed_unit}, volatilities are about {vol:.1%}. {unit_remedy(header)}"
+            )
+        if not 0.01 <= vol <= 5:
+            log.warn(
+                f"Volatilities at the money are about {vol:.2%}. Check that prices and strikes have the same unit."
+            )

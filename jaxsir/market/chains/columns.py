@@ -1,0 +1,150 @@
+"""Which column of a chain holds what: by its name, checked against its contents, and for which type."""
+
+import re
+from collections.abc import Collection
+
+import polars as pl
+
+from jaxsir.market.chains import contents
+from jaxsir.market.chains.matrix import as_table
+from jaxsir.market.chains.shapes import by_shape, direction
+from jaxsir.market.chains.symbols import parse_symbols, parse_types
+from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.chains.vocabulary import OPTIONS
+from jaxsir.market.tables.grid import Grid
+from jaxsir.market.tables.header import Column, Dialect, Header, best_by_meaning, one_of
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import BY_USER, normalise
+
+_QUOTED = (*PRICES, "implied_vol")
+_PER_OPTION = (*_QUOTED, "symbol", "volume", "strike")
+_TYPES = ("type", "is_call", "is_put")
+_SIDE = "calls?|puts?|[cp]e?"
+
+
+class Chains(Dialect):
+    vocabulary = OPTIONS
+
+    def missing(self, found: Collection[str]) -> str | None:
+        if not {"strike", "symbol", "moneyness"}.intersection(found):
+            return "the strike"
+        if not {"price", "last", "settle", "implied_vol"}.intersection(found) and not {"bid", "ask"}.issubset(found):
+            return "the price (or bid and ask, or implied_vol)"
+        return None
+
+    def by_name(self, place: int, header: Header) -> Column | None:
+        name = normalise(header.name(place))
+        if name in ("call", "calls", "put", "puts"):
+            return _named_as_a_type(place, name.rstrip("s"), header.sample[str(place)].drop_nulls())
+        if known := OPTIONS.meaning_of(name):
+            return Column(place, *known)
+        for side in ("calls", "call", "puts", "put", "ce", "pe", "c", "p"):
+            for rest in (name.removeprefix(side), name.removesuffix(side)):
+                if (known := OPTIONS.meaning_of(rest)) and known[0] in _PER_OPTION and len(rest) > 1:
+                    return Column(place, *known, "call" if side[0] == "c" else "put")
+        return super().by_name(place, header)
+
+    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+        if (
+            len({c.group for c in named if c.group}) == 1
+            and sum(c.meaning == "bid" and not c.group for c in named) == 1
+        ):
+            named = [c for c in named if not c.group]  # an extra, such as a call's value beside quotes in volatility
+        if {c.meaning for c in named if c.rank == BY_USER} & {"price", "bid"} == {"price"}:
+            named = [c for c in named if c.meaning not in ("bid", "ask")]
+        shifted = _shifted_type(named, header, log)
+        named = contents.checked(shifted or named, header)
+        if shifted is None:
+            named = contents.recognised(named, header, log)
+        if self.missing({c.meaning for c in named}):
+            named = by_shape(named, header, log)
+        return _with_sides(named, header, log)
+
+    def are_records(self, texts: pl.Series) -> pl.Series:
+        return parse_symbols(texts)["root"].is_not_null()
+
+    def otherwise(self, grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
+        return as_table(grid, log)
+
+
+def _named_as_a_type(place: int, side: str, cells: pl.Series) -> Column:
+    """A column called Call or Put may hold symbols, prices or a flag."""
+    if parse_symbols(cells)["root"].count():
+        return Column(place, "symbol", 0, side)
+    if parse_types(cells, True).count() > 0.9 * len(cells):
+        return Column(place, f"is_{side}", 0)
+    return Column(place, "price", 0, side)
+
+
+def _shifted_type(named: list[Column], header: Header, log: Log) -> list[Column] | None:
+    """Some downloads leave a cell out of every row, so that the columns after it stand one place to the left."""
+    sample, kind = header.sample, next((c for c in named if c.meaning == "type" and c.place), None)
+    last = max(place for place, name in enumerate(header.names) if name)
+    if kind is None or sample[str(last)].count() or parse_types(sample[str(kind.place)]).count():
+        return None
+    if parse_types(sample[str(kind.place - 1)]).count() <= 0.9 * len(sample):
+        return None
+    log.note("The rows are one cell short of the header, so the type is taken from the column before its name.")
+    # Where the cell is missing is not known. Only the prices, which come first, and the date of a trade are kept.
+    moved = [
+        c._replace(place=c.place - 1) for c in named if c.meaning in ("type", "last_trade") and c.place >= kind.place
+    ]
+    return moved + [c for c in named if c.place < kind.place - 1 and c.meaning != "volume"]
+
+
+def _with_sides(named: list[Column], header: Header, log: Log) -> list[Column]:
+    """Keep the best column for each meaning. Where prices come twice, a name that does is one column for each type."""
+    groups = [_not_of_the_underlying(rivals, header) for rivals in best_by_meaning(named)]
+    for rivals in groups:
+        first, typed = rivals[0], any(c.meaning in _TYPES for c in named)
+        if first.meaning in PRICES and len(rivals) > (1 if typed or first.group else 2):
+            places = ", ".join(str(c.place + 1) for c in rivals)
+            raise log.error(f"{len(rivals)} columns ({places}) hold the {first.meaning}. Rename or remove all but one.")
+    doubled = [rivals for rivals in groups if len(rivals) == 2 and rivals[0].meaning in _QUOTED]
+    if any(c.meaning in _TYPES for c in named) or (
+        not any(pair[0].meaning in PRICES for pair in doubled) and any(g[0].meaning in PRICES for g in groups)
+    ):
+        doubled = []
+    order = _order(doubled, named, header, log) if doubled else ()
+    kept: list[Column] = []
+    for rivals in groups:
+        if order and len(rivals) == 2 and rivals[0].meaning in (*_PER_OPTION, "expiry_date", "expiry"):
+            kept += [column._replace(group=side) for column, side in zip(rivals, order, strict=True)]
+        else:
+            kept.append(one_of(rivals, header, log))
+    if any(c.group for c in kept) and not any(c.group and c.meaning in _QUOTED for c in kept):
+        if len({c.group for c in kept if c.group}) > 1 and any(c.meaning in PRICES for c in kept):
+            raise log.error(
+                "it has calls and puts side by side, but prices for only one of them. "
+                "Name the columns call_bid, call_ask, put_bid and put_ask."
+            )
+        return [
+            c._replace(group=None) if c.meaning in ("symbol", "strike") else c for c in kept if c.meaning != "volume"
+        ]
+    return kept
+
+
+def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]:
+    """Of two columns called Bid, one that never changes is the underlying's."""
+    if len(rivals) < 2 or rivals[0].meaning not in PRICES:
+        return rivals
+    steady = [c for c in rivals if header.sample[str(c.place)].drop_nulls().n_unique() == 1 < len(header.sample) - 2]
+    steady = [c for c in steady if header.sample[str(c.place)].str.contains("[1-9]").all()]
+    return [c for c in rivals if c not in steady] or rivals
+
+
+def _order(doubled: list[list[Column]], named: list[Column], header: Header, log: Log) -> tuple[str, str]:
+    """Of the two halves of a table."""
+    marks = [c.group for c in named if c.group]
+    marks += [name for cell in (header.titles or [[]])[-1] if re.fullmatch(_SIDE, name := normalise(cell))]
+    if marks:
+        return ("put", "call") if marks[0].startswith("p") else ("call", "put")
+    if any(c.meaning == "symbol" for c in named):
+        return "call", "put"  # the symbols overrule it
+    slopes = {tuple(direction(c.place, named, header) for c in pair) for pair in doubled if pair[0].meaning in PRICES}
+    if len(found := slopes & {(-1, 1), (1, -1)}) == 1:
+        left = "puts" if (1, -1) in found else "calls"
+        log.note(f"By how the prices run with the strike, the {left} are on the left.")
+        return ("put", "call") if left == "puts" else ("call", "put")
+    log.warn("Nothing says which half of the table holds the calls. They are taken to be on the left.")
+    return "call", "put"

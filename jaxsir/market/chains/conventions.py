@@ -1,0 +1,143 @@
+"""What a table means by its numbers, and the tables that hold something else than one chain."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from jaxsir.market.chains.style import names_in
+from jaxsir.market.chains.vendors import VENDORS, cboe, is_on_futures
+from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import column_flag
+from jaxsir.market.tables.spare import Caution, warn_of_spare
+from jaxsir.market.tables.table import Table
+
+_ONE_KIND = "Keep only the rows of one kind."
+_CAUTIONS = [
+    Caution(
+        f"contracts of different sizes may not belong together. {_ONE_KIND}",
+        "multipl|contractsize|lotsize|shareper",
+        if_varies=True,
+    ),
+    Caution(
+        "the prices may have to be scaled by it.",
+        "scal(e|ing)|divisor|^(price)?factor$|fxrate|exchangerate",
+        r"^(?!1([.,]0*)?$)",
+    ),
+    Caution(f"prices in different currencies do not belong together. {_ONE_KIND}", "currency|ccy", if_varies=True),
+    Caution(
+        f"adjusted contracts deliver something else than the stock. {_ONE_KIND}",
+        "adjusted$|nonstandard|ismini|^mini$|isflex",
+    ),
+    Caution(
+        "it may say which options settle at the open. If so, add a column am_settlement of 1 or 0.",
+        "settle|expirytime|expirationtime",
+        r"(?i)^(am?|open|morning)$",
+    ),
+    Caution(
+        "it may give the style. Pass --exercise (exercise=).",
+        "american|european|exercise|style",
+        unless_named="pr[ic]|value",
+    ),
+    Caution(
+        f"it names products that are not plain options on a stock. {_ONE_KIND}",
+        value=r"(?i)\b(binary|digital|barrier|knock|asian|lookback|quanto|warrant|turbo|flex|fop|futures? option)",
+    ),
+    Caution(
+        f"it may name several underlyings. {_ONE_KIND}",
+        "under|ticker|sym|asset|stock|security|name|secid|isin|cusip|root|product",
+        r"^\D{1,30}$|^\d{5,}$",
+        if_varies=True,
+        unless_named="exch|pr[ic]|vol|time|date",
+    ),
+    Caution(
+        "it may hold dividends. To use them, pass --dividend (dividend=).", "^(cash)?div(idends?)?(amount)?$|exdiv"
+    ),
+]
+
+
+def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+    _refuse_futures_options(rows, table, log)
+    cautions = _CAUTIONS
+    if any(cboe.is_index(name) for name in names_in(rows)) and rows.select(pl.col("root").count()).item():
+        cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots say it
+    warn_of_spare(table, cautions, log)
+    if "spot_bid" in table.headers and (rows["spot_bid"] > 0).any():
+        rows = rows.with_columns(pl.col("spot").fill_null((pl.col("spot_bid") + pl.col("spot_ask")) / 2))
+    for vendor in VENDORS:
+        rows = vendor.adjust(rows, table.headers, log)
+    if "index" in table.headers:
+        rows = rows.with_columns(pl.col("spot").fill_null(pl.col("index")))
+    quoted = rows.select(pl.any_horizontal(pl.col("bid", "ask").is_finite().any())).item()
+    if not quoted and rows["settle"].is_finite().any():
+        log.note("Prices are the settlement prices.")
+        rows = rows.with_columns(pl.col("price").fill_null(pl.col("settle")))
+    if not quoted and table.headers.keys() & {"settle", "last"} and "price" not in table.headers:
+        rows = log.drop(rows, pl.col("volume") == 0, "not traded, so its price is stale or a model's")
+    if quoted and "price" in table.headers:
+        _compare_prices(rows, table.headers["price"], log)
+    untyped = rows["call"].is_null().all() and not table.headers.keys() & {"type", "is_call", "is_put"}
+    rows = _types(rows, log) if untyped else rows
+    return rows.drop("spot_bid", "spot_ask", "index", "settle", "volume", "quantity", "moment").with_columns(
+        [pl.lit(None, pl.Float64).alias("last")] * quoted
+    )
+
+
+def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+    """Without adjusted contracts, whose roots end in a digit."""
+    stated, roots = (rows.select(pl.col(x).drop_nulls().unique().sort())[x].to_list() for x in ("underlying", "root"))
+    modern = rows.select(pl.col("expiry_date").min() > cboe.ROOTS_ARE_TICKERS).item()
+    by_root = modern and rows.select(pl.col("vendor").count()).item()
+    names = sorted(set(map(cboe.underlying_of, stated or (roots if by_root else []))))
+    if len(names) > 1:
+        raise log.error(f"it mixes the underlyings {', '.join(names[:5])}. Keep the rows of one.")
+    adjusted = [root for root in roots if root[-1].isdigit() and root[:-1] in roots]
+    return log.drop(rows, pl.col("root").is_in(adjusted), "adjusted contract") if adjusted else rows
+
+
+def _compare_prices(rows: pl.DataFrame, header: str, log: Log) -> None:
+    price, bid, ask = pl.col("price"), pl.col("bid"), pl.col("ask")
+    outside = ~price.is_between(0.99 * bid - 0.01, 1.01 * ask + 0.01)
+    if (rows.select(outside.filter(price > 0, ask > 0).mean()).item() or 0) > 0.5:
+        log.warn(
+            f"{header!r} is mostly outside bid and ask, whose midpoint is used. "
+            f"To use it instead, pass {column_flag('price', header)}."
+        )
+
+
+def _refuse_futures_options(rows: pl.DataFrame, table: Table, log: Log) -> None:
+    names = names_in(rows)
+    titled = any(re.search(r"\bVIX\b|(?i:volatility index)", cell) for title in table.titles for cell in title.cells)
+    if (titled and not names) or any(map(is_on_futures, names)):
+        raise log.error(
+            "these are options on a volatility index, whose underlying is a different future for each expiry. "
+            "No model here describes that, so use options on a stock or a stock index."
+        )
+
+
+def _types(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+    """A table that names no types holds volatilities, or options of one type."""
+    mid = pl.coalesce((pl.col("bid") + pl.col("ask")) / 2, "price", "last").fill_nan(None)
+    priced = rows.with_columns(mid=mid).drop_nulls("mid").sort("strike")
+    if priced.is_empty():
+        return rows
+    slices = priced.group_by("date", "expiry_date", "span")
+    ends = slices.agg(
+        first=pl.col("mid").first(), last=pl.col("mid").last(), low=pl.col("mid").min(), high=pl.col("mid").max()
+    )
+    # Prices run over orders of magnitude across the strikes. Volatilities do not, and are far below an index's prices.
+    level = priced.select(pl.coalesce("forward", "spot", "strike").median()).item() or 0.0
+    if ends.select(
+        (pl.col("low") > 0.02).all() & (pl.col("low").median() < 2) & (pl.col("high").median() < level / 500)
+    ).item():
+        log.note("Bid and ask are implied volatilities, by their size.")
+        return rows.with_columns(bid_vol="bid", ask_vol="ask", implied_vol=mid).with_columns(
+            pl.lit(None, pl.Float64).alias(name) for name in PRICES
+        )
+    steps = slices.agg(step=pl.col("mid").diff().drop_nulls().sign())["step"].explode().drop_nulls().to_numpy()
+    if len(steps) < 3 or abs(steps.sum()) < 0.9 * np.abs(steps).sum():
+        raise log.error("nothing says which options are calls. Add a type column, or pass --column type=NAME.")
+    way, kind = ("fall", "calls") if steps.sum() < 0 else ("rise", "puts")
+    log.warn(f"There is no type column. The prices {way} with the strike, so all are taken as {kind}.")
+    return rows.with_columns(call=pl.lit(kind == "calls"))

@@ -1,0 +1,91 @@
+"""A rate for every expiry of a European chain, where parity determines some of them well and others hardly at all."""
+
+import numpy as np
+
+from jaxsir.market.chains.parity import Pairs, fit_discount
+from jaxsir.market.tables.log import Log
+
+_SURE_RATE = 0.005  # parity's rate is used where its standard error is below this
+_LOOSE_RATE = 0.025  # beyond this error, a pooled rate leans on the usual ones
+_USUAL_RATE, _RATE_RANGE = 0.03, 0.03
+_MISFIT = 5e-4  # of a discount factor, from what parity leaves out, such as the days that settlement takes
+_MANY_PAIRS = 6
+_MID_ERROR = 0.15  # of a midpoint, as a share of the spread
+_REMEDY = "Pass --curve (curve=) if you have a curve."
+
+
+def rates_by_parity(times: np.ndarray, pairs: list[Pairs], stated: np.ndarray | None, log: Log) -> np.ndarray | None:
+    """None if no expiry gives a plausible one, and the file states none."""
+    values, scatter, errors = np.array([_discount(p) for p in pairs]).T
+    plausible = (values > np.exp(-0.02 - 0.6 * times)) & (values < np.exp(0.02 + 0.2 * times))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rates, scatter, errors = -np.log(values) / times, scatter / (values * times), errors / (values * times)
+    sure, many = plausible & (errors < _SURE_RATE), np.array([len(p.strike) >= _MANY_PAIRS for p in pairs])
+    if (
+        stated is not None
+        and agree(stated[plausible], rates[plausible], errors[plausible], log)
+        and not (sure & many).any()
+    ):
+        log.note("Discount factors come from the file's rates.")
+        return stated
+    if not plausible.any():
+        return None
+    log.note("Discount factors come from put-call parity.")
+    sure &= many | np.array([p.on_a_line() for p in pairs])
+    if not sure.any():
+        return np.full(len(times), _pooled(rates[plausible], np.hypot(errors, _MISFIT / times)[plausible], log))
+    if times[-1] > 3 * times[sure][-1]:
+        log.warn(f"Put-call parity fixes the rates only loosely beyond {times[sure][-1]:.2g} years. {_REMEDY}")
+    if not sure.all():
+        log.note(f"At {count_of(~sure)} parity is noisy, and the rate leans on the other expiries.")
+    # Each noisy rate is pooled with that of the sure expiries, which says less the further beyond them it lies.
+    prior, doubt = np.interp(times, times[sure], rates[sure]), 0.02 * np.log(np.maximum(times / times[sure][-1], 1.0))
+    share = np.where(plausible & ~sure, doubt**2 / (doubt**2 + np.fmax(np.fmax(scatter, errors), _SURE_RATE) ** 2), 0.0)
+    return prior + share * np.nan_to_num(rates - prior)
+
+
+def agree(stated: np.ndarray, found: np.ndarray, errors: np.ndarray, log: Log) -> bool:
+    """Whether the file's own rates are within the errors of those that its prices imply."""
+    refuted = abs(stated - found) > 3 * errors + 1e-3  # the last is for day counts and compounding
+    if not refuted.any():
+        return True
+    gap = np.median((stated - found)[refuted])
+    (log.warn if abs(gap) > 0.01 and refuted.mean() > 0.5 else log.note)(
+        f"The file's rates are about {100 * abs(gap):.2f} points {'above' if gap > 0 else 'below'} those that its "
+        "prices imply, and are not used. Pass --curve (curve=) to set the rates."
+    )
+    return False
+
+
+def count_of(expiries: np.ndarray) -> str:
+    return f"{expiries.sum()} of {len(expiries)} expiries"
+
+
+def _discount(pairs: Pairs) -> tuple[float, float, float]:
+    """D, its error by the scatter about the line, and that error where a few pairs may have lined up by luck."""
+    if len(pairs.strike) < 2:
+        return np.nan, np.nan, np.nan
+    value, scatter = fit_discount(pairs)
+    noise = pairs.tick / np.sqrt(6)
+    if len(pairs.strike) < _MANY_PAIRS and not pairs.on_a_line():
+        noise = max(_MID_ERROR * np.median(pairs.width) * pairs.has_spreads, 3 * noise)
+    least = noise / (np.std(pairs.strike) * np.sqrt(len(pairs.strike)))
+    return value, scatter, max(scatter if np.isfinite(scatter) else 0.0, least, 1e-12)
+
+
+def _pooled(rates: np.ndarray, errors: np.ndarray, log: Log) -> float:
+    """One rate for all expiries."""
+    weights = errors**-2.0
+    rate = weights @ rates / weights.sum()
+    error = np.sqrt(max(weights @ (rates - rate) ** 2 / max(len(rates) - 1, 1), 1.0) / weights.sum())
+    found = f"{rate:.1%}, give or take {2 * error:.1%}"
+    if error <= _LOOSE_RATE:
+        log.warn(f"Put-call parity fixes the rates only loosely, so one serves for all expiries: {found}. {_REMEDY}")
+        return rate
+    share = _RATE_RANGE**2 / (_RATE_RANGE**2 + error**2)
+    rate, error = _USUAL_RATE + share * (rate - _USUAL_RATE), error * np.sqrt(share)
+    log.warn(
+        f"Put-call parity fixes the rates only loosely, at {found}. Pooled with a usual rate of {_USUAL_RATE:.0%}, "
+        f"that is {rate:.1%}, give or take {2 * error:.1%}, for all expiries. {_REMEDY}"
+    )
+    return rate

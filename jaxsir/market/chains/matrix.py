@@ -1,0 +1,71 @@
+"""A matrix of implied volatilities, by tenor along one side and by strike or moneyness along the other."""
+
+import re
+
+import numpy as np
+
+from jaxsir.market.tables.dates import parse_tenor, readings
+from jaxsir.market.tables.grid import LINE, Grid, from_rows
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.numbers import parse_number
+
+LEVELS = "strike_level"
+"""The header given to a matrix's strikes, which may yet be percentages of the spot."""
+
+_TIME = re.compile(r"(?i)\W*(matur|expir|tenor|term|time|days|years|t\b)")
+_RELATIVE = re.compile(r"(?i)moneyness|k ?/ ?s|%")
+
+
+def _is_time(text: str) -> bool:
+    return parse_tenor(text) is not None or (any(readings(text)) and not re.fullmatch(r"\d{5}(\.\d*)?", text))
+
+
+def _level(text: str) -> str:
+    return "100%" if text.upper() == "ATM" else text
+
+
+def _is_axis(cells: tuple[str | None, ...]) -> bool:
+    labels = [cell for cell in cells if cell]
+    return len(labels) >= 2 and all(_is_time(cell) or parse_number(_level(cell)) is not None for cell in labels)
+
+
+def as_table(grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
+    """A row for each volatility, and the titles; or None if the grid is no matrix."""
+    if grid.count > 1 or len(grid.first) * grid.first.width > 200_000:
+        return None
+    used = grid.first.select(column for column in grid.first if column.count())
+    rows, lines = used.drop(LINE).rows(), used[LINE].to_list()
+    at = next((i for i, row in enumerate(rows[:20]) if _is_axis(row[1:])), None)
+    if at is None:
+        return None
+    corner, *across = rows[at]
+    labels = [cell for cell in across if cell]
+    body = [(line, row) for line, row in zip(lines[at + 1 :], rows[at + 1 :], strict=True) if row[0] and any(row[1:])]
+    down = [row[0] for _, row in body]
+    if not down or (corner and parse_number(corner) is not None):
+        return None
+    if all(map(_is_time, labels)) or 2 * sum(map(_is_time, down)) > len(down):
+        times_down = not all(map(_is_time, labels))
+    elif _TIME.match(corner or "") or re.match(r"(?i)\W*(strike|k\b|moneyness)", corner or ""):
+        times_down = bool(_TIME.match(corner))
+    else:
+        return None
+
+    cells = [
+        (line, row[0], label, vol) for line, row in body for label, vol in zip(across, row[1:], strict=True) if label
+    ]
+    line, first, second, vol = zip(*cells, strict=True)
+    times, levels = (first, second) if times_down else (second, first)
+    levels = tuple(map(_level, levels))
+    sizes = np.array([size for text in set(levels) if (size := parse_number(text)) is not None])
+    if not len(sizes):
+        return None
+    marked = (bool(_RELATIVE.search(corner or "")) and "vol" not in corner.lower()) or any(
+        "%" in text for text in levels
+    )
+    relative = marked or ("strike" not in (corner or "").lower() and sizes.min() < 1 < sizes.max() <= 3)
+    log.note(f"The table is a matrix of implied volatilities by expiry and {'strike/spot' if relative else 'strike'}.")
+    unit = next((name for name in ("days", "years") if name in (corner or "").lower()), "expiry")
+    header = [unit, "strike_over_spot" if relative else LEVELS, "implied_vol"]
+    table = from_rows([lines[at], *line], [header, *zip(times, levels, vol, strict=True)])
+    return Grid.of(table, grid.label), [[cell for cell in row if cell] for row in rows[:at]]

@@ -1,0 +1,110 @@
+"""Quotes that their neighbours in strike prove wrong.
+
+Prices must be monotone and convex in the strike. Rounding and noise break that slightly all the time, and such
+quotes still carry information. So a quote is wild only if the arbitrage survives crossing the spreads and
+is large next to the prices, the forward and the noise of that expiry.
+"""
+
+import numpy as np
+import polars as pl
+
+from jaxsir.market.chains.parity import runs_of
+
+_RUN, _MOST_STRIKES = 3, 2000
+
+
+def find_wild(rows: pl.DataFrame) -> pl.Series:
+    """Which rows are wild. They must be sorted by expiry, strike and type.
+
+    Those whose forward is null are not judged, and those where it is NaN are judged without one.
+    """
+    wild = np.zeros(len(rows), dtype=bool)
+    for start, length in runs_of(rows):
+        quotes = rows.slice(start, length)
+        if (forward := quotes["forward"][0]) is None:
+            continue
+        low, high = (pl.coalesce(side, "price").alias(side) for side in ("bid", "ask"))
+        strike, low, high = quotes.select("strike", low, high).to_numpy().T
+        discount, (below, money, above) = quotes["discount"][0], _the_money(strike, (low + high) / 2, forward)
+        if np.isnan(forward) or (discount != 1 and not 0.97 * below <= forward <= 1.03 * above):
+            forward, discount = money, 1.0  # the quotes that are in question have spoilt the carry
+        for call in (True, False) if forward > 0 else ():
+            own = np.flatnonzero(quotes["call"].to_numpy() == call)
+            to_call = 0.0 if call else forward - strike[own]
+            bid, ask = (side[own] / discount + to_call for side in (low, high))
+            wild[start + own[_wild_calls(strike[own], bid, ask, forward)]] = True
+    return pl.Series(wild)
+
+
+def _the_money(strike: np.ndarray, price: np.ndarray, otherwise: float) -> tuple[float, float, float]:
+    """The strike at which a call and a put cost the same, between the listed ones on each side of it."""
+    put = np.flatnonzero(strike[1:] == strike[:-1])
+    strike, lead = strike[put], (price[put + 1] - price[put]) / (price[put + 1] + price[put])
+    if not len(crossings := np.flatnonzero((lead[:-1] > 0) & (lead[1:] <= 0))):
+        return otherwise, otherwise, otherwise
+    # A stale quote makes a crossing too, but one that has fewer strikes on their proper side.
+    i = crossings[np.cumsum(np.sign(lead))[crossings].argmax()]
+    return strike[i], strike[i] + (strike[i + 1] - strike[i]) * lead[i] / (lead[i] - lead[i + 1]), strike[i + 1]
+
+
+def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float) -> np.ndarray:
+    """The positions of the wild ones among undiscounted calls."""
+    time_value = np.maximum(high - np.maximum(forward - strike, 0.0), 0.0)
+
+    def breaches(kept: np.ndarray) -> np.ndarray:
+        """How far each bid stands above the chord of its neighbours' asks.
+
+        Beyond the ends the chord has the steepest and the flattest slope that a call can have, -1 and 0.
+        """
+        k, ask = strike[kept], high[kept]
+        share = (k[1:-1] - k[:-2]) / (k[2:] - k[:-2])
+        chord = np.r_[ask[1] + k[1] - k[0], (1 - share) * ask[:-2] + share * ask[2:], ask[-2]]
+        return np.maximum(low[kept] - chord, 0.0)
+
+    kept = everything = np.arange(len(strike))
+    if len(kept) < 4:
+        return kept[:0]
+    sizes = breaches(kept)
+    noise = np.median(sizes[sizes > 0]) if (sizes > 0).sum() >= max(5, len(kept) / 6) else 0.0
+    allowed = np.maximum(0.15 * time_value, max(2e-4 * forward, 10 * noise))
+
+    def pruned(kept: np.ndarray) -> np.ndarray:
+        while len(kept) >= 4 and (excess := breaches(kept) - allowed[kept]).max() > 0:
+            # The fault is with that quote or with a neighbour: drop the one that leaves the least arbitrage.
+            worst = int(excess.argmax())
+            suspects = [worst, *(i for i in (worst - 1, worst + 1) if 0 <= i < len(kept))]
+            kept = min((np.delete(kept, i) for i in suspects), key=lambda rest: breaches(rest).sum())
+        return kept
+
+    kept = pruned(everything)
+    # A run of stale quotes can outvote its good neighbours one by one. Those at the money are the freshest.
+    if np.diff(np.r_[-1, kept, len(strike)]).max() > _RUN and len(strike) <= _MOST_STRIKES:
+        weight = (1 + np.argsort(np.argsort(abs(strike - forward))) / 5) ** -1.5
+        largest = _heaviest_convex(strike, low - allowed, high, weight)
+        kept = largest if weight[largest].sum() > 1.05 * weight[kept].sum() or len(largest) > len(kept) + 1 else kept
+    return np.setdiff1d(everything, kept, assume_unique=True)
+
+
+def _heaviest_convex(strike: np.ndarray, low: np.ndarray, high: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The subset of most weight in which no `low` is above the chord of its neighbours' `high`, by dynamic programming.
+
+    `best[j, k]` is the weight of the best subset that ends in j and k, and `before[j, k]` is its member before j.
+    """
+    count = len(strike)
+    best, before = np.full((count, count + 1), -np.inf), np.full((count, count + 1), -1)
+    for j in range(count):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slopes = (high - low[j]) / (strike - strike[j])
+        # A subset may start at j as if from a slope of -1, and end there with a slope of 0.
+        entering, leaving = np.r_[-1.0, slopes[:j]], np.r_[slopes[j + 1 :], 0.0]
+        order = np.argsort(entering, kind="stable")
+        weights = np.r_[-np.inf, np.r_[weight[j], best[:j, j]][order]]
+        record = np.maximum.accumulate(weights)
+        holder = np.maximum.accumulate(np.where(weights == record, np.arange(j + 2), 0))
+        reach = np.searchsorted(entering[order], leaving, side="right")
+        best[j, j + 1 :] = record[reach] + np.r_[weight[j + 1 :], 0.0]
+        before[j, j + 1 :] = order[holder[reach] - 1] - 1
+    members = [count, int(best[:, count].argmax())]
+    while (previous := before[members[-1], members[-2]]) >= 0:
+        members.append(previous)
+    return np.array(members[:0:-1])

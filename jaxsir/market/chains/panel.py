@@ -1,0 +1,92 @@
+"""`read_panel`: the quotes of many days."""
+
+import collections
+import dataclasses
+import itertools
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from jaxsir._files import files_at
+from jaxsir.market.chains.chain import Chain
+from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.chains.settings import Settings
+
+
+def read_panel(
+    sources: Any,
+    *,
+    curve: Any = None,
+    dividend: Any = None,
+    columns: Mapping[str, str] | None = None,
+    dayfirst: bool | None = None,
+    exercise: str | None = None,
+) -> list[Quotes]:
+    """The `Quotes` of every day in the sources, in date order. A day that cannot be read is left out, with a warning.
+
+    Args:
+        sources: a file or frame of many days, a folder, a pattern such as "spx/*.csv", or a list of any of these.
+        curve, dividend, columns, dayfirst, exercise: as for `read_quotes`. A file of rates or dividends is read at each
+            day's date.
+    """
+    panel, failures = read_days(sources, Settings.of(columns, dayfirst, exercise, curve, dividend))
+    for text in failures:
+        warnings.warn(f"A day is left out. {text}", UserWarning, stacklevel=2)
+    for text, count in collections.Counter(text for quotes in panel for text in quotes.warnings).most_common(5):
+        warnings.warn(
+            f"On {count} of {len(panel)} days: {text} Each day's .warnings has all of its own.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return panel
+
+
+def read_days(sources: Any, settings: Settings) -> tuple[list[Quotes], list[str]]:
+    """The days that can be read, and why the others cannot. It is an error if none can."""
+    found, failures = [], []
+    for source in expand(sources):
+        try:
+            chain = Chain(source, settings)
+            for day, rows in chain.by_day():
+                try:
+                    quotes = chain.quotes(rows, day, chain.log_for(day))
+                except ValueError as error:
+                    failures.append(_for_panels(str(error)))
+                    continue
+                quotes = dataclasses.replace(quotes, warnings=tuple(map(_for_panels, quotes.warnings)))
+                found.append((day, day in chain.moved.values(), quotes))
+        except ValueError as error:
+            failures.append(_for_panels(str(error)))
+    if not found:
+        raise ValueError(failures[0])
+    panel = []
+    for day, same in itertools.groupby(sorted(found, key=lambda x: x[:2]), key=lambda x: x[0]):
+        (_, _, first), *others = same
+        for _, saved_later, other in others:
+            if not saved_later:
+                raise ValueError(f"{first.source} and {other.source} are both of {day}. Leave one of them out.")
+            failures.append(f"{other.source}: the market was shut, so it repeats {first.source}.")
+        panel.append(first)
+    return panel, failures
+
+
+def _for_panels(message: str) -> str:
+    """A panel takes no spot, date or expiry as an argument, since each day has its own."""
+    return re.sub(r"--(spot|date|expiry)(?: YYYY-MM-DD)? \(\w+=\)", r"a column named \1", message)
+
+
+def expand(sources: Any) -> Iterator[Any]:
+    """Single files and frames."""
+    if isinstance(sources, str | os.PathLike):
+        if not (files := files_at(sources)):
+            raise FileNotFoundError(f"There is no file at {sources}. Check the name and the current folder.")
+        yield from files
+    elif hasattr(sources, "columns") or hasattr(sources, "calls"):
+        yield sources
+    elif not (sources := list(sources)):
+        raise ValueError("sources is empty: pass at least one file or frame.")
+    else:
+        for source in sources:
+            yield from expand(source)

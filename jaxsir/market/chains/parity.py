@@ -1,0 +1,101 @@
+"""The discount factor and the forward of one expiry from put-call parity: C - P = D (F - K)."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+_TUKEY = 4.685  # residuals beyond this many standard deviations get no weight
+_MAD = 1.4826  # the standard deviation of a normal law over its median absolute deviation
+
+
+class Pairs(NamedTuple):
+    """The strikes at which both a call and a put are quoted."""
+
+    strike: np.ndarray
+    gap: np.ndarray
+    """The call's price less the put's."""
+    width: np.ndarray
+    """How uncertain each gap is, up to a common factor."""
+    has_spreads: bool
+    """Whether the widths are prices, and not all 1."""
+
+    @property
+    def tick(self) -> float:
+        """A cent or less, to which the prices are rounded; or 0. A midpoint may fall on half of it."""
+        halves = {tick: 2 * self.gap / tick for tick in (1e-2, 1e-3, 1e-4)}
+        return next((tick for tick, x in halves.items() if np.allclose(x, x.round(), 0, 1e-6)), 0.0)
+
+    def on_a_line(self, least: int = 4) -> bool:
+        """But for rounding. Fewer than `least` rounded pairs may be so by luck."""
+        if len(self.strike) < (least if self.tick else 3):
+            return False
+        offset = self.strike - self.strike.mean()
+        residuals = self.gap - self.gap.mean() - offset * (offset @ self.gap) / (offset @ offset)
+        return bool(abs(residuals).max() <= self.tick + 1e-8 * self.strike.max())
+
+
+def runs_of(rows: pl.DataFrame) -> list[tuple[int, int]]:
+    """The start and length of each expiry, in rows that are sorted by it."""
+    lengths = rows["expiry"].rle().struct.field("len").to_list()
+    return list(zip(itertools.accumulate(lengths, initial=0), lengths, strict=False))
+
+
+def pairs_of(rows: pl.DataFrame, times: np.ndarray, among: pl.Expr | None = None) -> list[Pairs]:
+    """For each of these expiries, from distinct rows that are sorted by expiry, strike and type."""
+    found = {}
+    for start, length in runs_of(rows):
+        quotes = rows.slice(start, length)
+        quotes = quotes.filter(pl.col("price").is_not_null(), True if among is None else among)
+        strike, price, spread = quotes.select("strike", "price", pl.col("ask") - pl.col("bid")).to_numpy().T
+        put = np.flatnonzero(strike[1:] == strike[:-1])
+        found[rows["expiry"][start]] = strike[put], price[put + 1] - price[put], np.hypot(spread[put + 1], spread[put])
+    # A quote with no spread, or next to none, is no more certain than the tighter of the others.
+    widths = np.concatenate([np.zeros(0), *(width[width > 0] for *_, width in found.values())])
+    floor = np.quantile(widths, 0.1) if len(widths) else 1.0
+    parts = (found.get(t, (np.zeros(0),) * 3) for t in times)
+    return [Pairs(strike, gap, np.fmax(width, floor), len(widths) > 0) for strike, gap, width in parts]
+
+
+def fit_discount(pairs: Pairs) -> tuple[float, float]:
+    """D and its standard error, which is infinite with two pairs. Needs at least two.
+
+    The repeated median of Siegel (1982), which stands up to half the pairs being stale or wild, starts a
+    regression with Tukey's weights.
+    """
+    some = np.unique(np.linspace(0, len(pairs.strike) - 1, 200).round().astype(int))
+    x, y = pairs.strike[some], pairs.gap[some]
+    others = ~np.eye(len(x), dtype=bool)
+    slopes = ((y[:, None] - y)[others] / (x[:, None] - x)[others]).reshape(len(x), -1)
+    slope = float(np.median(np.median(slopes, axis=1)))
+    if len(x) == 2:
+        return -slope, np.inf
+    design = np.stack([np.ones_like(pairs.strike), pairs.strike - x.mean()], axis=1)
+    start = np.array([np.median(pairs.gap - slope * design[:, 1]), slope])
+    line, errors = _regress(design, pairs.gap, pairs, start)
+    return -float(line[1]), float(errors[1])
+
+
+def fit_forward(pairs: Pairs, discount: float) -> float:
+    """F, given D. Needs at least one pair."""
+    forwards = pairs.strike + pairs.gap / discount
+    return float(_regress(np.ones((len(forwards), 1)), forwards, pairs, np.median(forwards)[None])[0][0])
+
+
+def _regress(design: np.ndarray, y: np.ndarray, pairs: Pairs, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    design, y = design / pairs.width[:, None], y / pairs.width
+    rounding = 1e-11 * pairs.strike.max() / pairs.width.min()
+    # The smallest residuals of the start are zero by construction, and say nothing about the noise.
+    sizes = np.sort(np.abs(y - design @ start))[len(start) if len(y) > 2 * len(start) + 1 else 0 :]
+    scale = max(_MAD * float(np.median(sizes)), rounding)
+    fitted = start
+    for _ in range(30):
+        root_weight = np.maximum(1 - ((y - design @ fitted) / (_TUKEY * scale)) ** 2, 0.0)
+        weighted = design * root_weight[:, None]
+        inverse = np.linalg.pinv(weighted.T @ weighted)
+        step = inverse @ (weighted.T @ (root_weight * (y - design @ fitted)))
+        fitted = fitted + step
+        if np.abs(design @ step).max() < 1e-3 * scale:
+            break
+    return fitted, scale * np.sqrt(np.diag(inverse))

@@ -1,0 +1,132 @@
+"""One day's option quotes on one underlying."""
+
+import collections
+import dataclasses
+import datetime as dt
+import functools
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxsir._displays import Displayed
+from jaxsir.contracts.stock import European
+from jaxsir.market.tables.dates import DAYS_PER_YEAR
+from jaxsir.market.tables.log import Log, describe
+from jaxsir.models.rates.curve import ZeroCurve
+
+Range = tuple[float | None, float | None]
+
+EMPTY_WARNING = "of the options have neither a bid nor an ask"
+"""Marks the warning about a chain that is too empty to be fitted."""
+
+_SIDES = {
+    "all": (pl.lit(False), ""),
+    "otm": (pl.col("call") != (pl.col("strike") >= pl.col("forward")), "in the money"),
+    "calls": (~pl.col("call"), "not a call"),
+    "puts": (pl.col("call"), "not a put"),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Quotes(Displayed):
+    """Clean quotes, as `read_quotes` returns them.
+
+    Attributes:
+        table: one option per row, sorted by expiry and strike. `expiry` is in years, `price` is the midpoint
+            where there are a bid and an ask, `implied_vol` is Black's, and `line` is the place in the source. For
+            American options `price`, `bid`, `ask` and `implied_vol` are the European equivalents, `early_exercise` is
+            the premium that was taken off, and `quoted_bid` and `quoted_ask` are the file's.
+        curve, dividend: zero rates and dividend yields that give back every `discount` and `forward` of the table.
+        dropped: how many options were left out, by reason.
+        notes: what was inferred from the file.
+        warnings: what was assumed and should be checked.
+    """
+
+    table: pl.DataFrame
+    spot: float
+    date: dt.date | None
+    curve: ZeroCurve
+    dividend: ZeroCurve
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    source: str
+
+    @functools.cached_property
+    def contracts(self) -> European:
+        """The options of `table`, in its order."""
+        return European(**{name: self.table[name].to_numpy() for name in ("strike", "expiry", "call")})
+
+    def select(
+        self,
+        days: Range | None = None,
+        moneyness: Range | None = None,
+        min_price: float | None = None,
+        side: str = "all",
+        *,
+        band: float | None = None,
+    ) -> "Quotes":
+        """Some of the quotes. The others are added to `dropped`, and the curves stay as they are.
+
+        Ranges are (low, high), include both ends, and take None for an open end.
+
+        Args:
+            days: calendar days to expiry.
+            moneyness: spot/strike.
+            min_price: the lowest price kept.
+            side: "otm" (out of the money, against the forward), "calls", "puts" or "all".
+            band: keeps |ln(strike/forward)| <= band sqrt(expiry), a band that widens as the smile does.
+        """
+        if side not in _SIDES:
+            raise ValueError(f"side is {side!r}: it must be one of {', '.join(map(repr, _SIDES))}.")
+        # An option that settles at the open counts its last day as a whole one.
+        span = (pl.col("expiry") * DAYS_PER_YEAR).round(6)
+        by_date = (pl.col("expiry_date") - pl.lit(self.date, pl.Date)).dt.total_days()
+        tests = [
+            *_outside(by_date.cast(pl.Float64).fill_null(span), days, "days", "{side} {end:g} days to expiry"),
+            *_outside(self.spot / pl.col("strike"), moneyness, "moneyness", "spot/strike {side} {end:g}"),
+            _SIDES[side],
+            *_outside(pl.col("price"), (min_price, None), "min_price", "price {side} {end:g}"),
+        ]
+        if band is not None:
+            reach = (pl.col("strike") / pl.col("forward")).log().abs() / pl.col("expiry").sqrt()
+            tests += _outside(reach, (None, band), "band", "strike beyond {end:g} sqrt(T) of the log forward")
+        log, table = Log(self.source), self.table
+        for where, reason in tests:
+            table = log.drop(table, where, reason)
+        if table.is_empty():
+            raise log.error(f"the selection leaves no quote ({describe(log.dropped)}). Widen it.")
+        return dataclasses.replace(self, table=table, dropped=dict(collections.Counter(self.dropped) + log.dropped))
+
+    def to_pandas(self) -> Any:
+        """`table` as a pandas frame."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas. `.table` is a polars frame.") from None
+        return pd.DataFrame({column.name: column.to_numpy() for column in self.table}, copy=True)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        expiry = self.table["expiry"].to_numpy()
+        day = f" on {self.date}" if self.date else ""
+        return (
+            f"<Quotes: {len(self):,} options{day} at spot {self.spot:.8g}, {len(np.unique(expiry))} expiries from "
+            f"{expiry.min():.3g} to {expiry.max():.3g} years; {sum(self.dropped.values()):,} dropped>"
+        )
+
+
+def _outside(value: pl.Expr, ends: Any, name: str, reason: str) -> list[tuple[pl.Expr, str]]:
+    if ends is None:
+        return []
+    try:
+        low, high = (None if end is None else float(end) for end in ends)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} is {ends!r}: it must be a pair (low, high), with None for an open end.") from None
+    if not (-np.inf if low is None else low) <= (np.inf if high is None else high):
+        raise ValueError(f"{name} is {ends!r}: it needs numbers, the lower one first.")
+    tests = [] if low is None else [(value < low, reason.format(side="under", end=low))]
+    return tests + ([] if high is None else [(value > high, reason.format(side="over", end=high))])

@@ -1,0 +1,161 @@
+"""The day and moment of each quote and its expiry, from columns, symbols and titles."""
+
+import dataclasses
+import datetime as dt
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from jaxsir.market.chains.expiries import unit_remedy
+from jaxsir.market.chains.titles import title_date, title_expiry, title_section, title_stamp
+from jaxsir.market.chains.vendors import cboe
+from jaxsir.market.tables.cells import lookup, on_distinct, split_stamps
+from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_dates, parse_tenor, readings
+from jaxsir.market.tables.grid import LINE
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.numbers import blank_missing
+from jaxsir.market.tables.table import Table
+
+SPANS = ("years", "days", "expiry", "time")
+
+_ABROAD = re.compile(r"\b(?:IST|CES?T|MES?Z|BST|JST|HKT|KST|SGT|AE[SD]T|MSK|BRT)\b")
+
+
+@dataclasses.dataclass
+class Times:
+    columns: dict[str, pl.Expr]
+    """date, moment (in Unix seconds), expiry_date, span (the years to expiry where the file gives those), and
+    timed: whether the span is to be trusted over the dates."""
+    guessed_unit: str | None
+    last_trade: dt.date | None
+
+
+def first_of(dtype: Any, *columns: pl.Series | None) -> pl.Expr:
+    """For each row, the first value that is not null. A column of one value stands for all rows."""
+    given = [pl.lit(x[0], dtype) if len(x) == 1 else pl.lit(x) for x in columns if x is not None and x.count()]
+    return pl.coalesce(given) if len(given) > 1 else given[0] if given else pl.lit(None, dtype)
+
+
+def parse_times(
+    table: Table, numbers: Mapping[str, pl.Series], symbols: Mapping[str, pl.Series], dayfirst: bool | None, log: Log
+) -> Times:
+    cells, in_symbols = table.cells, symbols.get("expiry_date")
+    texts = {"expiry": cells.get_column("expiry_date", default=None)}
+    seconds = sections = None
+    if "date" in cells.columns and blank_missing(cells["date"].unique()).count():
+        texts["date"], seconds = split_stamps(cells["date"])
+    else:
+        texts["stamp"] = table.stated(title_stamp, pl.String, everywhere=True)
+        texts["trade"] = split_stamps(cells["last_trade"])[0] if "last_trade" in cells.columns else None
+        sections = table.stated(lambda title: getattr(title_section(title), "date", None), pl.Date, everywhere=True)
+    span, guessed = _span(table, numbers, log)
+    headed = None
+    if texts["expiry"] is None and (in_symbols is None or not in_symbols.count()):
+        headed = table.stated(lambda title: getattr(title_section(title), "expiry", None), pl.Date)
+        texts["expiry"] = table.stated(title_expiry, pl.String)
+        if texts["expiry"] is None and headed is None and span is None:
+            texts["expiry"] = _bare_dates(table, "expiries", log)
+
+    known = []
+    if texts["expiry"] is not None and in_symbols is not None:
+        known = pl.DataFrame({"text": texts["expiry"], "date": in_symbols}).drop_nulls().unique().rows()
+    if (stamps := texts.get("stamp")) is not None and sections is not None:
+        known += [(text, day) for text in stamps.drop_nulls().unique() for day in sections.drop_nulls().unique()]
+    if span is not None and texts["expiry"] is not None and (starts := texts.get("date")) is not None:
+        known += _by_spans(pl.DataFrame({"start": starts, "end": texts["expiry"], "span": span}))
+    given = {name: column for name, column in texts.items() if column is not None}
+    distinct = [text for column in given.values() for text in column.drop_nulls().unique(maintain_order=True)]
+    dates = parse_dates(distinct, dayfirst, log, known)
+    days = {name: lookup(column, dates.get, pl.Date) for name, column in given.items()}
+    if stamps is not None:
+        listed_in_us = bool(symbols) and (symbols["vendor"] == cboe.VENDOR.name).any()
+        days["stamp"] = lookup(stamps, lambda text: _day_of_prices(dates[text], text, listed_in_us, log), pl.Date)
+    elif sections is not None:
+        log.note("The date comes from the days to expiry in the headings.")
+    expiry = first_of(pl.Date, days.get("expiry"), in_symbols, headed)
+    if not {"date", "stamp"} & days.keys() and sections is None:
+        sections = _days_of_sheets(table, expiry, dayfirst, log)
+
+    date = first_of(pl.Date, days.get("date"), days.get("stamp"), sections)
+    timed = seconds is not None and (seconds > 0).any()
+    columns = {
+        "date": date,
+        "moment": 86400.0 * date.cast(pl.Float64) + seconds if timed else pl.lit(None, pl.Float64),
+        "expiry_date": expiry,
+        "span": first_of(pl.Float64, span),
+        "timed": pl.lit(False),
+    }
+    return Times(columns, guessed, max(days["trade"].drop_nulls(), default=None) if "trade" in days else None)
+
+
+def _span(table: Table, numbers: Mapping[str, pl.Series], log: Log) -> tuple[pl.Series | None, str | None]:
+    """Years from the first of `SPANS` that the table has, and the unit of bare numbers if it was guessed."""
+    names = [name for name in SPANS if name in numbers and numbers[name].count()]
+    if not names:
+        return None, None
+    years, header = numbers[names[0]], table.headers[names[0]]
+    if names[:2] == ["years", "days"] and "expiry_date" not in table.headers:
+        gap = (years - numbers["days"]).fill_nan(None).abs()
+        if (apart := (gap > 1.5 / DAYS_PER_YEAR + 0.02 * years).fill_null(False)).any():
+            line, other = table.cells[LINE][apart.arg_true()[0]], table.headers["days"]
+            log.warn(
+                f"{header!r} and {other!r} disagree, as on line {line}. {header!r} is used; remove it if it is wrong."
+            )
+    if names[0] in ("years", "days"):
+        return years, None
+    is_bare = on_distinct(
+        table.cells[names[0]], lambda x: pl.Series([parse_tenor(text) is None for text in x], dtype=pl.Boolean)
+    )
+    bare = years.filter(is_bare & years.is_finite()).to_numpy()
+    if not len(bare):
+        return years, None
+    if "expiry_date" in table.headers:  # the dates will show whether the guess is right
+        return years / (DAYS_PER_YEAR if (bare == bare.round()).all() or bare.max() > 50 else 1.0), None
+    if 10 < bare.max() <= 50 and (bare == bare.round()).all():
+        raise log.error(f"the numbers in {header!r} may be days or years. {unit_remedy(header)}")
+    unit = "days" if bare.max() > 50 else "years"
+    log.note(f"The numbers in {header!r} are read as {unit} to expiry.")
+    return (years / DAYS_PER_YEAR).zip_with(is_bare.fill_null(False), years) if unit == "days" else years, unit
+
+
+def _by_spans(rows: pl.DataFrame) -> list[tuple[str, dt.date]]:
+    """The dates of the rows whose time to expiry fits only one order of day and month."""
+    known: list[tuple[str, dt.date]] = []
+    for start, end, span in rows.gather_every(len(rows) // 200 + 1).drop_nulls().unique().rows():
+        orders = zip(readings(start), readings(end), strict=True)
+        fits = [(a, b) for a, b in orders if a and b and abs((b - a).days - DAYS_PER_YEAR * span) < 4 + 8 * span]
+        if len(fits) == 1:
+            known += zip((start, end), fits[0], strict=True)
+    return known
+
+
+def _day_of_prices(day: dt.date | None, stamp: str, listed_in_us: bool, log: Log) -> dt.date | None:
+    if day is None or (_ABROAD.search(stamp) and not listed_in_us):
+        return day
+    if (traded := cboe.day_of_prices(day, stamp)) != day:
+        log.note(f"Saved on {day:%A} {day}, when the latest prices were those of {traded}.")
+    return traded
+
+
+def _bare_dates(table: Table, role: str, log: Log) -> pl.Series | None:
+    """One such date alone may mean anything."""
+    texts = table.stated(title_date, pl.String)
+    if texts is None or texts.drop_nulls().n_unique() < 2:
+        return None
+    log.warn(
+        f"The dates that name its sheets or head its rows, such as {texts.drop_nulls()[0]!r}, are taken as {role}."
+    )
+    return texts
+
+
+def _days_of_sheets(table: Table, expiry: pl.Expr, dayfirst: bool | None, log: Log) -> pl.Series | None:
+    """The dates that name sheets or head rows, unless they are the expiries."""
+    if (texts := _bare_dates(table, "the days of the quotes", trial := log.trial())) is None:
+        return None
+    pairs = table.cells.select(LINE).with_columns(text=texts, expiry=expiry).drop(LINE).drop_nulls().unique().rows()
+    if not pairs or 2 * sum(day in readings(text) for text, day in pairs) > len(pairs):
+        return None
+    log.accept(trial)
+    return lookup(texts, parse_dates(texts.drop_nulls().unique().sort(), dayfirst, log).get, pl.Date)

@@ -1,0 +1,60 @@
+"""What the text around a table says: the spot, the date, and the expiry or type of the rows below."""
+
+import itertools
+import re
+
+from jaxsir.market.chains.symbols import type_of
+from jaxsir.market.chains.vendors import VENDORS
+from jaxsir.market.chains.vendors.base import Section
+from jaxsir.market.tables.dates import parse_time, readings
+from jaxsir.market.tables.numbers import is_number, parse_number
+
+_SPOT = re.compile(r"(?i)(?:last|spot|underlying|index level)(?: price)?\s*(?:[:=]\s*(.*))?")
+_DATE = r"(?:date|datum|fecha|data)"
+_DAY_LABEL = re.compile(
+    rf"(?i)^(?:(?:quote|trade|valuation|pricing|export) )?{_DATE}(?: (?:d.)?(?:export|cotation|valorisation)\w*)?"
+    r"\s*[:=,]|\bas o[fn]\b"
+)
+_EXPIRY_LABEL = re.compile(rf"(?i)^(?:expir\w+|maturity|[ée]ch[ée]ance|verfall\w*)(?: {_DATE})?\s*[:=, ]")
+
+
+def title_spot(title: list[str]) -> float | None:
+    for cell, following in itertools.pairwise([*title, ""]):
+        if (match := _SPOT.fullmatch(cell)) and (spot := parse_number(match[1] or following)):
+            return spot
+    return next(filter(None, (vendor.spot_in(title) for vendor in VENDORS)), None)
+
+
+def title_stamp(title: list[str]) -> str | None:
+    """The text of a time stamp or a labelled date. Any other date in a title may mean anything."""
+    for text in _phrases(title):
+        label = _DAY_LABEL.search(text)
+        stamp = text[label.end() if label else 0 :].strip()
+        if (label or parse_time(text)) and any(readings(stamp)) and title_expiry([text]) is None:
+            return None if title_expiry(title) == stamp else stamp
+    return None
+
+
+def title_expiry(title: list[str]) -> str | None:
+    found = (text[label.end() :].strip() for text in _phrases(title) if (label := _EXPIRY_LABEL.match(text)))
+    return next((text for text in found if any(readings(text))), None)
+
+
+def title_date(title: list[str]) -> str | None:
+    """A date on its own, as a sheet's name or a heading may be. It is an expiry or the day of the quotes."""
+    text = ", ".join(title)
+    bare = len(title) <= 2 and not re.search(r"[:=]", text) and (not is_number(text) or len(text) in (8, 10))
+    return text if bare and any(readings(text)) else None
+
+
+def title_type(title: list[str]) -> bool | None:
+    return type_of(title[0].rstrip(":")) if len(title) == 1 and len(title[0]) > 2 else None
+
+
+def title_section(title: list[str]) -> Section | None:
+    return next(filter(None, (vendor.section_in(title) for vendor in VENDORS)), None)
+
+
+def _phrases(title: list[str]) -> list[str]:
+    """A separator may have split one."""
+    return [*title, *map(", ".join, itertools.pairwise(title))]

@@ -1,0 +1,111 @@
+"""From a table of text to typed columns: strikes, types, prices and the rest."""
+
+import dataclasses
+import datetime as dt
+from typing import Any
+
+import polars as pl
+
+from jaxsir.market.chains.symbols import VENDOR, parse_symbols, parse_types, style_of_type, ticker_of
+from jaxsir.market.chains.times import SPANS, first_of, parse_times
+from jaxsir.market.chains.titles import title_section, title_spot, title_type
+from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.rates.units import as_decimal_rates, as_decimal_vols
+from jaxsir.market.tables.cells import lookup, on_distinct, parse_spans
+from jaxsir.market.tables.grid import LINE
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.numbers import blank_missing
+from jaxsir.market.tables.table import GROUP, Table
+
+_NUMBERS = [*PRICES, "strike", "moneyness", "implied_vol", "bid_vol", "ask_vol", "volume", "quantity", "early_exercise"]
+_NUMBERS += ["spot", "spot_bid", "spot_ask", "index", "forward", "discount", "rate", "yield"]
+
+
+@dataclasses.dataclass
+class Values:
+    rows: pl.DataFrame
+    """Every numeric meaning (null if missing, NaN if unreadable), and line, call, root, underlying, style, morning,
+    vendor (whose symbol it has), title_spot, and the columns of `Times`. One that the file lacks takes no memory."""
+    guessed_unit: str | None
+    """The unit that bare numbers in the expiry column were taken to have."""
+    last_trade: dt.date | None
+
+
+def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
+    cells = table.cells
+
+    def read(meaning: str, parse: Any, *more: Any) -> pl.Series | None:
+        return parse(cells[meaning], *more) if meaning in cells.columns else None
+
+    symbols = {} if "symbol" not in cells.columns else parse_symbols(cells["symbol"]).to_dict()
+    present = [name for name in _NUMBERS if name in cells.columns]
+    if "bid" in present:  # these would not be used, and a large file has no memory to spare
+        present = [name for name in present if name not in ("volume", "implied_vol") or not cells["bid"].count()]
+    numbers = parse_spans(cells, {name: name == "days" for name in SPANS if name in cells.columns}, present, log)
+    if "implied_vol" in numbers and not any(numbers[x].is_finite().any() for x in PRICES if x in numbers):
+        numbers["implied_vol"] = as_decimal_vols(numbers["implied_vol"], "%" in table.headers["implied_vol"], log)
+    times = parse_times(table, numbers, symbols, dayfirst, log)
+
+    stated = [read("type", parse_types), read("is_call", parse_types, True), read("is_put", parse_types, False)]
+    # Which half of a table holds the calls is a guess, and a symbol knows better.
+    calls = (
+        [symbols.get("call"), read(GROUP, parse_types)] if GROUP in cells.columns else [*stated, symbols.get("call")]
+    )
+    if not any(x is not None for x in calls):
+        calls = [table.stated(title_type, pl.Boolean)]
+    section_rate = table.stated(lambda title: getattr(title_section(title), "rate", None), pl.Float64)
+    names = read("underlying", lookup, lambda text: ticker_of(text) or text.upper(), pl.String)
+    columns = {name: first_of(pl.Float64, numbers.get(name)) for name in _NUMBERS} | {
+        "strike": first_of(
+            pl.Float64, _strikes(numbers.get("strike"), symbols.get("strike"), log), symbols.get("strike")
+        ),
+        "rate": first_of(pl.Float64, _rates("rate", numbers, table, log), section_rate),
+        "yield": first_of(pl.Float64, _rates("yield", numbers, table, log)),
+        "call": first_of(pl.Boolean, *calls),
+        "root": first_of(
+            pl.String, read("root", on_distinct, lambda x: blank_missing(x).str.to_uppercase()), symbols.get("root")
+        ),
+        "underlying": first_of(pl.String, None if names is None else on_distinct(names, blank_missing)),
+        "style": first_of(pl.String, read("style", blank_missing), read("type", lookup, style_of_type, pl.String)),
+        "morning": first_of(pl.Boolean, read("am_settled", parse_types, True)),
+        "vendor": first_of(VENDOR, symbols.get("vendor")),
+        "title_spot": first_of(pl.Float64, table.stated(title_spot, pl.Float64, everywhere=True)),
+    }
+    rows = cells.select(LINE).with_columns(**columns, **times.columns)
+    if symbols:
+        _compare_with_symbols(rows, symbols, log)
+    return Values(rows, times.guessed_unit, times.last_trade)
+
+
+def _strikes(stated: pl.Series | None, in_symbols: pl.Series | None, log: Log) -> pl.Series | None:
+    if stated is None or in_symbols is None or (stated / in_symbols).median() != 1000:
+        return stated
+    log.note("Strikes are in thousandths, as their symbols show.")
+    return stated / 1000
+
+
+def _rates(name: str, numbers: dict[str, pl.Series], table: Table, log: Log) -> pl.Series | None:
+    """They serve only where the prices fix none, so a doubt about their unit does not stop the reading."""
+    if name not in numbers:
+        return None
+    marked = "%" in table.headers[name] and not table.cells[name].str.contains("%", literal=True).any()
+    try:
+        return as_decimal_rates(numbers[name], f"values of {table.headers[name]!r}", marked, log)
+    except ValueError:
+        log.warn(f"{table.headers[name]!r} may hold decimals or percentages, and is not used. Add % to its cells.")
+        return None
+
+
+def _compare_with_symbols(rows: pl.DataFrame, symbols: dict[str, pl.Series], log: Log) -> None:
+    """A symbol may round its strike, and may be dated to the Saturday after the last day."""
+    differences = {
+        "strike": (rows["strike"] - symbols["strike"]).fill_nan(None).abs() >= 1,
+        "type": rows["call"] != symbols["call"],
+        "expiry": (rows["expiry_date"].to_physical() - symbols["expiry_date"].to_physical()).abs() > 1,
+    }
+    for name, differs in differences.items():
+        if count := differs.sum():
+            log.warn(
+                f"The {name} of {count:,} options is not that of their symbols, as on line "
+                f"{rows[LINE][differs.arg_true()[0]]}. The column is used; remove it to go by the symbols."
+            )

@@ -1,0 +1,102 @@
+"""Cboe's downloads, and what the US options exchanges share: symbols, indices, hours and holidays."""
+
+import datetime as dt
+import functools
+import re
+import zoneinfo
+from typing import Any
+
+import polars as pl
+
+from jaxsir.market.chains.vendors.base import STRIKE, Family, Vendor
+from jaxsir.market.tables.dates import parse_time
+from jaxsir.market.tables.numbers import parse_number
+
+AM_SETTLED = ("SPX", "NDX", "RUT", "DJX", "MNX", "XAU", "HGX")
+"""Roots of index options that settle on the opening prices of their expiry date."""
+SESSION_DAYS = 6.5 / 24
+"""From the opening bell to the close."""
+LAST_SATURDAY = dt.date(2016, 1, 1)
+"""Options listed until 2013 expired on the Saturday after their last day."""
+ROOTS_ARE_TICKERS = dt.date(2010, 6, 1)
+"""Before that, one underlying had many unrelated roots."""
+
+_INDEX = "(SPX|XSP|NDX|NQX|XND|MNX|RUT|MRUT|DJX|XEO|XAU|HGX|MXEA|MXEF)(?:W|P|Q|PM)?"
+_OPEN = dt.time(9, 30)
+_ZONES = {"E": "New_York", "C": "Chicago", "M": "Denver", "P": "Los_Angeles"}
+
+
+def underlying_of(root: str) -> str:
+    """Weekly index options have a root of their own, and adjusted contracts have a digit."""
+    return match[1] if (match := re.fullmatch(_INDEX, root) or re.fullmatch(r"([A-Z]+)\d", root)) else root
+
+
+def is_index(name: str) -> bool:
+    return bool(re.fullmatch(_INDEX, name))
+
+
+def trading_day(day: dt.date) -> dt.date:
+    """That day, or the last one before it on which the exchanges were open."""
+    while day.weekday() >= 5 or day in _holidays():
+        day -= dt.timedelta(days=1)
+    return day
+
+
+def day_of_prices(day: dt.date, stamp: str) -> dt.date:
+    """For a download with this time stamp, which is of New York unless it names its zone."""
+    if (time := parse_time(stamp)) is None or time == dt.time(0):
+        return day
+    home = zoneinfo.ZoneInfo("America/New_York")
+    zone: dt.tzinfo = home
+    if match := re.search(r"\b([ECMP])[SD]?T\b", stamp):
+        zone = zoneinfo.ZoneInfo(f"America/{_ZONES[match[1]]}")
+    elif match := re.search(r"(?:GMT|UTC|\dZ\b|:\d\d(?=[+-]))\s*(?:([+-])([01]?\d)(?::?([0-5]\d))?)?", stamp):
+        ahead = dt.timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+        zone = dt.timezone(-ahead if match[1] == "-" else ahead)
+    moment = dt.datetime.combine(day, time, zone).astimezone(home)
+    return trading_day(moment.date() - dt.timedelta(days=moment.time() < _OPEN))
+
+
+@functools.cache
+def _holidays() -> Any:
+    import holidays
+
+    return holidays.financial_holidays("NYSE")
+
+
+def _spot(title: list[str]) -> float | None:
+    """Before 2022: the ticker with its name in brackets, the last price, and its change."""
+    is_old = len(title) == 3 and re.fullmatch(r"\S+ \(.+\)", title[0]) and parse_number(title[2]) is not None
+    return parse_number(title[1]) if is_old else None
+
+
+_letter = pl.col("letter").replace_strict({chr(65 + i): i for i in range(24)}, default=None, return_dtype=pl.Int64)
+
+VENDOR = Vendor(
+    "cboe",
+    columns={
+        "bid": "bideod bid1545",
+        "ask": "askeod ask1545",
+        "last": "lastsale",
+        "spot_bid": "underlyingbideod underlyingbid1545",
+        "spot_ask": "underlyingaskeod underlyingask1545",
+    },
+    symbols=[
+        Family(  # the OCC's: SPXW240419C05000000
+            r"^[.\-]?(?:O:)?(?P<root>[A-Z]{1,6}\d?)\s*(?P<date>\d{6})(?P<type>[CP])(?P<strike>\d{8})$",
+            {"strike": pl.col("strike").cast(pl.Float64) / 1000},
+        ),
+        # The same with a plain strike, as brokers write it: .SPXW240419C5000
+        Family(rf"^[.\-]?(?P<root>[A-Z]{{1,6}})(?P<date>\d{{6}})(?P<type>[CP]){STRIKE}$"),
+        Family(  # before 2019: 2018 Oct 17 1700.00 (SPXW1817J1700), where the letter is the month and the type
+            rf"{STRIKE} \((?P<root>[A-Z]{{1,6}}\d?)(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X])[\d.]+(?:-\w)?\)$",
+            {
+                "expiry_date": pl.format("20{}-{}-{}", "year", _letter % 12 + 1, "day").str.to_date("%F", strict=False),
+                "call": _letter < 12,
+            },
+        ),
+    ],
+    european=_INDEX,
+    on_futures="VIXW?|VRO",
+    spot_in=_spot,
+)

@@ -1,0 +1,68 @@
+"""Deribit, and the exchanges that follow it. They never close, and their options expire at 08:00 UTC."""
+
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from jaxsir.market.chains.vendors.base import PRICES, STRIKE, Family, Vendor
+from jaxsir.market.tables.dates import DAYS_PER_YEAR
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import normalise
+
+_EXPIRY_HOUR = 8
+_COINS = "BTC|ETH|[A-Z]+_USD[CT]"
+
+
+def is_coin(name: str) -> bool:
+    return bool(re.fullmatch(_COINS, name))
+
+
+def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.DataFrame:
+    """Their `underlying price` is the forward, and each day has its own index."""
+    if not rows.select((pl.col("vendor") == VENDOR.name).any()).item():
+        return rows
+    premium = pl.coalesce(pl.when(pl.col(name) > 0).then(name) for name in ("ask", *PRICES)).fill_nan(None)
+    in_coins = rows.select(((premium.median() < 1) & ~pl.col("root").str.contains("_").any()).fill_null(False)).item()
+    has_index, timed = (rows["index"] > 0).any(), rows["moment"].count() > 0
+    if in_coins and not (has_index and timed):
+        raise log.error("the premiums are in coins. Converting them needs the columns index_price and timestamp.")
+    rows = rows.with_columns(pl.col("style").fill_null("european"))
+    if timed:
+        log.note(f"Options expire at {_EXPIRY_HOUR:02}:00 UTC.")
+        days = pl.col("expiry_date").cast(pl.Int64) + _EXPIRY_HOUR / 24 - pl.col("moment").median().over("date") / 86400
+        rows = rows.with_columns(span=days / DAYS_PER_YEAR, timed=True)
+    else:
+        log.warn(
+            f"These options expire at {_EXPIRY_HOUR:02}:00 UTC, and the time of the quotes is not known, so whole days "
+            "are counted. That spoils short expiries. Add a timestamp column."
+        )
+    if not has_index:
+        is_forward = normalise(headers.get("spot", "")) == "underlyingprice"
+        return rows.with_columns(forward="spot", spot=pl.lit(None, pl.Float64), rate=0.0) if is_forward else rows
+    index, growth = pl.col("index").filter(pl.col("index") > 0).median().over("date"), pl.col("spot") / pl.col("index")
+    rows = rows.with_columns(spot=index, forward=pl.coalesce(growth * index, "forward"), growth=growth)
+    if not in_coins:
+        return rows.with_columns(pl.col("rate").fill_null(0.0)).drop("growth")  # the exchanges do not discount
+    log.note("Premiums are in coins, and are converted at the day's median index, which is the spot.")
+    return rows.with_columns(pl.col(*PRICES) * pl.col("spot"), discount=1 / pl.col("growth")).drop("growth")
+
+
+VENDOR = Vendor(
+    "crypto",
+    columns={"symbol": "instrumentname", "index": "indexprice estimateddeliveryprice", "date": "creationtimestamp"},
+    symbols=[
+        Family(  # Deribit and Bybit: BTC-28APR24-56000-P, XRP_USDC-26APR24-0d625-C
+            r"^(?P<root>[A-Z]+(?:_[A-Z]+)?)-(?P<date>\d\d?[A-Z]{3}\d\d)-(?P<strike>\d+(?:[.D]\d+)?)-(?P<type>[CP])"
+            r"(?:-USD[CT])?$",
+            {
+                "expiry_date": pl.col("date").str.to_date("%d%b%y", strict=False),
+                "strike": pl.col("strike").str.replace("D", ".").cast(pl.Float64),
+            },
+        ),
+        # OKX and Binance: BTC-USD-240426-60000-C, BTC-240426-60000-C
+        Family(rf"^(?P<root>[A-Z]+)(?:-USD)?-(?P<date>\d{{6}})-{STRIKE}-(?P<type>[CP])$"),
+    ],
+    european=_COINS,
+    adjust=_adjust,
+)

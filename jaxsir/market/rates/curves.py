@@ -1,0 +1,59 @@
+"""`read_curve`: a table of zero rates or discount factors to a `ZeroCurve`."""
+
+import datetime as dt
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsir.market.rates.history import curve_from_history
+from jaxsir.market.rates.pillars import curve_from_pillars
+from jaxsir.market.rates.units import parse_rate
+from jaxsir.market.tables.companion import Companion
+from jaxsir.market.tables.dates import as_date
+from jaxsir.market.tables.grid import Grid
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import Chosen
+from jaxsir.market.tables.sources import read_grids, source_name
+from jaxsir.models.base import Model, RateModel
+from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.flat import as_curve
+
+
+def read_curve(
+    source: Any,
+    *,
+    date: dt.date | str | None = None,
+    columns: Mapping[str, str] | None = None,
+    dayfirst: bool | None = None,
+) -> ZeroCurve:
+    """Read a zero curve from a path or a frame. docs/files.md lists the layouts.
+
+    Args:
+        date: the day of the curve, if the file holds many. A day without rates takes the last one before it.
+        columns: the file's name for "maturity", "end_date", "years", "days", "rate", "discount" or "date".
+        dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
+    """
+    log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
+    curve = curve_from(day, read_grids(source), Chosen(columns or {}), dayfirst, log)
+    log.emit()
+    return curve
+
+
+def given_curve(value: Any, name: str, date: dt.date | None, log: Log) -> RateModel | None:
+    """The `curve` or `dividend` argument of a reader: a model, a number, or a file to read at the quotes' date."""
+    if value is None:
+        return None
+    if isinstance(value, Companion):
+        value = value.read(functools.partial(curve_from, date), log)
+    elif not isinstance(value, Model) and np.ndim(value) == 0:
+        value = parse_rate(value, name, log)
+    if (curve := as_curve(value, name)).shape:
+        raise ValueError(f"{name} has shape {curve.shape}: it must be one number or one ZeroCurve.")
+    return curve
+
+
+def curve_from(date: dt.date | None, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log) -> ZeroCurve:
+    history = None if chosen.names.keys() - {"date"} else curve_from_history(grids, date, dayfirst, log)
+    return curve_from_pillars(grids, chosen, date, dayfirst, log) if history is None else history

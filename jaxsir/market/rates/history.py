@@ -1,0 +1,117 @@
+"""Tables with a row for each day and a column for each maturity."""
+
+import datetime as dt
+import re
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxsir.market.rates.publishers import Series, series_in
+from jaxsir.market.rates.units import as_decimal_rates
+from jaxsir.market.rates.yields import curve_of
+from jaxsir.market.tables.cells import mostly_dates, parse_date_columns
+from jaxsir.market.tables.grid import LINE, Grid
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.numbers import parse_numbers
+from jaxsir.models.rates.curve import ZeroCurve
+
+_STALE_DAYS = 7
+
+
+class _Sheet(NamedTuple):
+    series: dict[str, Series]
+    """By column."""
+    header: tuple[str | None, ...]
+    titles: str
+    body: pl.DataFrame
+
+
+def curve_from_history(grids: list[Grid], date: dt.date | None, dayfirst: bool | None, log: Log) -> ZeroCurve | None:
+    """None if no sheet is such a table. The sheets may hold different days, or different maturities."""
+    found = [sheet for grid in grids if (sheet := _sheet(grid))]
+    if not found:
+        return None
+    sheets = [sheet for sheet in found if not re.search(r"(?i)\b(forward|fwd)s?\b", sheet.titles)]
+    if not sheets:
+        raise log.error("by its title it holds forward rates. Use the table of spot rates or of discount factors.")
+    if len(sheets) < len(grids):
+        log.note(f"{len(grids) - len(sheets)} of its {len(grids)} sheets hold no spot or par rates, and are left out.")
+    tables = [_numbers(sheet, dayfirst, log) for sheet in sheets]
+    date = on_day(pl.concat([table["day"] for table in tables]), date, log)
+    rates: dict[Series, float] = {}
+    for sheet, table in zip(sheets, tables, strict=True):
+        rows = table.filter(pl.col("day") == date) if table["day"].count() else table
+        for series, rate in _rates(sheet, rows.unique(list(sheet.series)), log):
+            alike = (other for other in rates if other.basis == series.basis and abs(other.years - series.years) < 1e-4)
+            if abs(rates.setdefault(next(alike, series), rate) - rate) > 1e-5:
+                raise log.error(f"it gives two rates for {series.years:g} years. Keep one curve in the file.")
+    if not rates:
+        raise log.error("it has a header but no row of rates. Use a file that has some.")
+    return curve_of(rates, date, log)
+
+
+def on_day(days: pl.Series, date: dt.date | None, log: Log) -> dt.date | None:
+    """The day to use out of those that have rates."""
+    known = days.drop_nulls().unique().sort().to_list()
+    if not known:
+        return date
+    span = f"it covers {known[0]} to {known[-1]}"
+    if date is None:
+        if len(known) > 1:
+            raise log.error(f"{span}. Pick a day with --date (date=).")
+        return known[0]
+    day = max((day for day in known if day <= date), default=None)
+    if day is None or (date - day).days > _STALE_DAYS:
+        raise log.error(f"it has no rates for {date} or the week before; {span}. Use a file that covers that day.")
+    if day != date:
+        log.warn(f"There are no rates for {date}, so those of {day} are used.")
+    return day
+
+
+def _sheet(grid: Grid) -> _Sheet | None:
+    titles = grid.label or ""
+    for at, row in enumerate(grid.top(20)):
+        if series := series_in(row, titles):
+            return _Sheet(series, row, titles, grid.whole().slice(at + 1))
+        titles += "\n" + " ".join(filter(None, row))
+    return None
+
+
+def _numbers(sheet: _Sheet, dayfirst: bool | None, log: Log) -> pl.DataFrame:
+    """The rows that have a rate, with their `day`, which is null if the sheet gives none."""
+    body = sheet.body
+    dated = (name for name in body.columns[1:] if name not in sheet.series and body[name].count())
+    column = next((name for name in dated if mostly_dates(body[name])), None)
+    numbers = pl.DataFrame(parse_numbers({name: body[name] for name in sheet.series}, log))
+    day = pl.lit(None, pl.Date) if column is None else parse_date_columns({"": body[column]}, dayfirst, log)[""]
+    return numbers.with_columns(body[LINE], day=day).filter(pl.any_horizontal(pl.col(*sheet.series).is_not_null()))
+
+
+def _rates(sheet: _Sheet, rows: pl.DataFrame, log: Log) -> list[tuple[Series, float]]:
+    """As decimals, from the rows of one day."""
+    if len(rows) > 1:
+        raise log.error(
+            f"it has {len(rows)} different rows of rates for one day. It needs exactly one, or a date column."
+        )
+    if rows.is_empty():
+        return []
+    rates = {name: rate for name in sheet.series if (rate := rows[name][0]) is not None}
+    if bad := [sheet.header[int(name)] for name, rate in rates.items() if not np.isfinite(rate)]:
+        raise log.error(f"on line {rows[LINE][0]} the rate for {bad[0]!r} is not a number. Mend or empty that cell.")
+    # Publishers give percent, even when rates are tiny. Cells with a percent sign are decimals by now.
+    signed = any(sheet.body[name].str.contains("%", literal=True).any() for name in sheet.series)
+    bases = {series.basis for series in sheet.series.values()}
+    values = np.array(list(rates.values()))
+    if bases & {"par", "discount"} and not signed and abs(values).max() < 0.25 and not _in_hundredths(values):
+        raise log.error(
+            "its rates are too small and too precise to be the percentages of such a table. Multiply them by 100."
+        )
+    published = bases != {"unknown"}
+    marked = not signed and (published or any("%" in name for name in sheet.header if name))
+    decimals = as_decimal_rates(pl.Series(values), "rates", marked, log, likely_percent=published and not signed)
+    return [(sheet.series[name], rate) for name, rate in zip(rates, decimals, strict=True)]
+
+
+def _in_hundredths(values: np.ndarray) -> bool:
+    return bool((abs(100 * values - np.round(100 * values)) < 1e-9).all())

@@ -1,0 +1,61 @@
+"""What the headers of published rates mean: the US Treasury's, FRED's and the Bank of England's."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_tenor
+from jaxsir.market.tables.numbers import is_number, parse_number
+
+OPTIONMETRICS_HEADER = {"date", "days", "rate"}
+"""Its zero curves are in percent."""
+
+_BILL_WEEKS = {"DTB4WK": 4, "DTB3": 13, "DTB6": 26, "DTB1YR": 52, "WTB3MS": 13, "WTB6MS": 26, "TB3MS": 13, "TB6MS": 26}
+
+
+class Series(NamedTuple):
+    years: float
+    basis: str
+    """"par" (bond-equivalent yields), "discount" (bank discount rates), "zero" or "unknown"."""
+
+
+def series_in(row: Sequence[str | None], titles: str) -> dict[str, Series]:
+    """By column, if the row is a header of maturities. A row of a plain table has a tenor only in its first cell."""
+    cells = {str(i): cell for i, cell in enumerate(row) if cell}
+    if any(map(is_number, cells.values())):
+        found = _numbered(cells)
+    else:
+        found = {name: series for name, cell in cells.items() if (series := _named(cell))}
+    if not found.keys() - {min(cells, key=int)}:
+        return {}
+    # A table has one basis, whichever of its columns shows it.
+    if re.search(r"(?i)\b(spot curve|zero[- ]coupon)", titles):
+        return {name: series._replace(basis="zero" if "UK " in titles else "unknown") for name, series in found.items()}
+    if any(series.basis == "par" for series in found.values()):
+        return {name: s._replace(basis="par") if s.basis == "unknown" else s for name, s in found.items()}
+    return found
+
+
+def _named(header: str) -> Series | None:
+    text = " ".join(header.upper().replace("(%)", "").split())
+    if text in _BILL_WEEKS:
+        return Series(7 * _BILL_WEEKS[text] / DAYS_PER_YEAR, "discount")
+    if match := re.fullmatch(r"(\d+) ?WEEKS? BANK DISCOUNT", text):
+        return Series(7 * int(match[1]) / DAYS_PER_YEAR, "discount")
+    if match := re.fullmatch(r"D?GS(\d+)(MO?)?", text):
+        return Series(int(match[1]) / (12 if match[2] else 1), "par")
+    if years := parse_tenor(text.replace("_", " ").removeprefix("BC ")):
+        return Series(years, "par" if re.search(r"MO|YR|^BC", text) else "unknown")
+    return None
+
+
+def _numbered(cells: dict[str, str]) -> dict[str, Series]:
+    """A unit, such as "years:", and then rising numbers."""
+    (_, label), *rest = cells.items()
+    if not (unit := re.fullmatch(r"(?i)(?:maturity\W+)?(years?|months?|days?)\W*", label)):
+        return {}
+    sizes = {name: parse_number(cell) or 0.0 for name, cell in rest}
+    if len(sizes) < 2 or any(a >= b for a, b in itertools.pairwise([0.0, *sizes.values()])):
+        return {}
+    return {name: Series(size * (parse_tenor(f"1{unit[1]}") or 0), "unknown") for name, size in sizes.items()}

@@ -1,0 +1,86 @@
+"""Whole columns of text as dates, moments and spans of time. Each distinct text is parsed once."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_dates, parse_tenor, readings
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.numbers import blank_missing, is_number, parse_numbers
+
+_STAMP = (
+    r"(?i)^(?P<day>.*?\d)[ T,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,]\d+)?\s*"
+    r"(?P<half>[ap]m)?\s*(?P<ahead>[+-]\d\d)?"
+)
+
+
+def on_distinct(cells: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
+    """`convert` of the column, which sees each text once. Null stays null."""
+    texts = cells.drop_nulls().unique()
+    values = convert(texts)
+    if values.is_null().all():
+        return values.clear(len(cells))
+    return cells.replace_strict(texts, values, default=None, return_dtype=values.dtype)
+
+
+def lookup(cells: pl.Series, parse: Callable[[str], Any], dtype: Any) -> pl.Series:
+    return on_distinct(cells, lambda texts: pl.Series([parse(text) for text in texts], dtype=dtype))
+
+
+def mostly_dates(cells: pl.Series) -> bool:
+    sample = blank_missing(cells.drop_nulls().head(200)).drop_nulls()
+    return 2 * sum(any(readings(text)) for text in sample) >= len(sample)
+
+
+def holds_dates(cells: pl.Series, numbers_too: bool = False) -> bool:
+    """For a column of unknown name. Of bare numbers, only those like 20240305 count, unless `numbers_too`."""
+    sample = cells.drop_nulls()
+    sample = sample.gather_every(len(sample) // 20 + 1)
+    spelt = (
+        text for text in sample if numbers_too or not is_number(text) or re.fullmatch(r"\d{8}|[\d.]+\.\d+\.\d+", text)
+    )
+    return sum(any(readings(text)) for text in spelt) > 0.9 * len(sample)
+
+
+def parse_date_columns(columns: Mapping[str, pl.Series], dayfirst: bool | None, log: Log) -> dict[str, pl.Series]:
+    texts = [text for cells in columns.values() for text in cells.drop_nulls().unique(maintain_order=True)]
+    dates = parse_dates(texts, dayfirst, log)
+    return {name: lookup(cells, dates.get, pl.Date) for name, cells in columns.items()}
+
+
+def split_stamps(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The text of each day, and the seconds since its midnight, which is that of UTC where an offset is given."""
+    return on_distinct(cells, lambda x: _stamps(x)["day"]), on_distinct(cells, lambda x: _stamps(x)["seconds"])
+
+
+def _stamps(texts: pl.Series) -> pl.DataFrame:
+    def part(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Float64, strict=False)
+
+    epoch = part("text") / 1000 ** (part("text") / 3e8).log(1000).floor().clip(0, 3)
+    epoch = pl.when(epoch.is_between(3e8, 5e9)).then(epoch)
+    afternoon = pl.col("half").str.to_lowercase() == "pm"
+    hour = pl.coalesce(part("hour") % 12 + 12 * afternoon, part("hour")) - part("ahead").fill_null(0)
+    parts = texts.str.extract_groups(_STAMP).struct.unnest().with_columns(text=texts)
+    return parts.select(
+        day=pl.coalesce((epoch // 86400).cast(pl.Int32).cast(pl.Date).cast(pl.String), "day", "text"),
+        seconds=pl.coalesce(epoch % 86400, 3600 * hour + 60 * part("minute") + part("second").fill_null(0)),
+    )
+
+
+def parse_spans(
+    cells: pl.DataFrame, spans: Mapping[str, bool], others: Sequence[str], log: Log
+) -> dict[str, pl.Series]:
+    """Some columns as years, and the `others` as plain numbers.
+
+    Args:
+        spans: for each column of tenors or numbers, whether bare numbers in it are days.
+    """
+    tenors = {name: lookup(cells[name], parse_tenor, pl.Float64) for name in spans}
+    bare = {name: cells[name].set(tenors[name].is_not_null(), None) for name in spans}
+    numbers = parse_numbers(bare | {name: cells[name] for name in others}, log)
+    return numbers | {
+        name: tenors[name].fill_null(numbers[name] / (DAYS_PER_YEAR if days else 1)) for name, days in spans.items()
+    }

@@ -1,0 +1,165 @@
+"""Find the header in a grid, and say what each column means."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from jaxsir.market.tables.grid import LINE, Grid
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import BY_LAST_PART, BY_USER, Chosen, Vocabulary, normalise
+from jaxsir.market.tables.numbers import blank_missing, is_number
+
+
+class Column(NamedTuple):
+    place: int
+    meaning: str
+    rank: int
+    group: str | None = None
+    """Where a row holds several records side by side, the one that this column belongs to."""
+
+
+@dataclasses.dataclass
+class Header:
+    """A row of a grid, taken as its header."""
+
+    grid: Grid
+    at: int
+    names: Sequence[str | None]
+
+    @functools.cached_property
+    def below(self) -> pl.DataFrame:
+        return self.grid.first.slice(self.at + 1)
+
+    @functools.cached_property
+    def sample(self) -> pl.DataFrame:
+        """A few hundred rows from all over, with null for what is missing."""
+        rows = self.below.gather_every(len(self.below) // 400 * 2 + 1)  # an odd step sees both of rows that alternate
+        return pl.DataFrame([blank_missing(column) for column in rows.drop(LINE)])
+
+    @property
+    def titles(self) -> list[list[str]]:
+        return [[cell for cell in row if cell] for row in self.grid.top(self.at)]
+
+    def name(self, place: int) -> str:
+        return self.names[place] or f"column {place + 1}"
+
+    def unused(self, named: Sequence[Column]) -> list[int]:
+        places = {column.place for column in named}
+        return [place for place, name in enumerate(self.names) if name and place not in places]
+
+
+class Dialect:
+    """What one kind of table is expected to hold."""
+
+    vocabulary: Vocabulary
+
+    def missing(self, found: Collection[str]) -> str | None:
+        """What a table with these meanings lacks, in words."""
+        raise NotImplementedError
+
+    def by_name(self, place: int, header: Header) -> Column | None:
+        text = header.name(place)
+        if known := self.vocabulary.meaning_of(normalise(text)):
+            return Column(place, *known)
+        if "." in text and (known := self.vocabulary.meaning_of(normalise(text.rpartition(".")[2]))):
+            return Column(place, known[0], BY_LAST_PART + known[1])
+        return None
+
+    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+        """One column for each meaning and group, now that the contents may be looked at."""
+        return [one_of(rivals, header, log) for rivals in best_by_meaning(named)]
+
+    def are_records(self, texts: pl.Series) -> pl.Series:
+        """Whether each text, alone on its row, is a record and no heading."""
+        return texts.is_null()
+
+    def otherwise(self, grid: Grid, log: Log) -> "tuple[Grid, list[list[str]]] | None":
+        """For a grid without a header: the same data under one, and its titles."""
+        return None
+
+
+def best_by_meaning(named: Sequence[Column]) -> list[list[Column]]:
+    """For each meaning and group, the columns with the best evidence."""
+    keys = dict.fromkeys((c.meaning, c.group) for c in named)
+    groups = [[c for c in named if (c.meaning, c.group) == key] for key in keys]
+    return [[c for c in group if c.rank == min(other.rank for other in group)] for group in groups]
+
+
+def as_chosen(named: Sequence[Column], alternatives: Collection[str]) -> list[Column]:
+    """Of meanings that stand in for each other, those that the user named put the others out."""
+    if any(c.rank == BY_USER and c.meaning in alternatives for c in named):
+        return [c for c in named if c.rank == BY_USER or c.meaning not in alternatives]
+    return list(named)
+
+
+def one_of(rivals: Sequence[Column], header: Header, log: Log) -> Column:
+    """The first that is not empty. A rival that says something else is reported."""
+    if len(rivals) == 1:
+        return rivals[0]
+    first, *others = [c for c in rivals if header.sample[str(c.place)].count()] or rivals
+    for other in others:
+        if (header.sample[str(first.place)] != header.sample[str(other.place)]).mean() > 0.05:  # type: ignore[operator]
+            log.warn(
+                f"Columns {first.place + 1} and {other.place + 1}, {header.name(first.place)!r} and "
+                f"{header.name(other.place)!r}, both hold the {first.meaning} and differ. The first is used; "
+                "rename it to use the second."
+            )
+    return first
+
+
+class Found(NamedTuple):
+    header: Header
+    columns: list[Column]
+    problem: str | None
+
+
+def find_header(grid: Grid, dialect: Dialect, chosen: Chosen, log: Log) -> Found:
+    """The first row whose names suffice. Failing that, a likely row whose contents make up for its names."""
+    rows: list[tuple[Header, list[Column]]] = []
+    for at, names in enumerate(grid.top()):
+        header = Header(grid, at, names)
+        rows.append((header, named := _by_names(header, dialect, chosen)))
+        if dialect.missing({column.meaning for column in named}) is None:
+            tried = rows[-1:]
+            break
+    else:
+        wordy = [row for row in rows if not any(is_number(name) for name in row[0].names if name)]
+        widest = sorted(wordy, key=lambda row: -sum(map(bool, row[0].names)))[:1]
+        best = max(rows, key=lambda row: len(row[1]))
+        tried = [best, *(row for row in widest if row is not best)] if best[1] or not widest else widest
+    failures = []
+    for header, named in tried:
+        listed = ", ".join(repr(name[:30]) for name in header.names[:30] if name)
+        taken = {column.meaning for column in named if column.rank == BY_USER} | chosen.optional
+        if lost := [meaning for meaning in chosen.names if meaning not in taken]:
+            problem = f"there is no column {chosen.names[lost[0]]!r} to use as {lost[0]}. Its columns are {listed}."
+        else:
+            named = dialect.settle(named, header, trial := log.trial())
+            if (missing := dialect.missing({column.meaning for column in named})) is None:
+                log.accept(trial)
+                return Found(header, named, None)
+            problem = (
+                f"found no column for {missing}; line {grid.first[LINE][header.at]} has {listed}. "
+                "Name it with --column MEANING=NAME (columns={MEANING: NAME})."
+            )
+        failures.append(Found(header, named, problem))
+    return failures[0]
+
+
+def _by_names(header: Header, dialect: Dialect, chosen: Chosen) -> list[Column]:
+    wanted = {
+        normalise(str(name), False): meaning
+        for meaning, name in chosen.names.items()
+        if meaning in dialect.vocabulary.meanings
+    }
+    found = (
+        Column(place, meaning, BY_USER)
+        if (meaning := wanted.get(normalise(name, False)))
+        else dialect.by_name(place, header)
+        for place, name in enumerate(header.names)
+        if name
+    )
+    return [column for column in found if column]

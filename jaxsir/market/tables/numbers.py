@@ -1,0 +1,86 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import polars as pl
+
+from jaxsir.market.tables.log import Log
+
+MISSING = r"(?i)^(?:[-\u2013\u2014.?]+|n[./]?a\.?|nan|nat|null|none|nil|<na>|\\n|#n/?a.*|#[a-z/0]+[!?])$"
+ERROR = r"(?i)^#(?:[a-z/0]+[!?]|n/?a.*)$"
+"""What a spreadsheet shows for a formula that failed."""
+NUMBER = r"^[^\w#]*\d[\d.,'\u2019 ]*(?:[eE][-+]?\d+)?[^\w:/]*$"
+_DECORATION = r"""(?i)[\s'\u2019"=$\u20ac\u00a3\u00a5\u20b9%]|usd|eur|gbp|inr|chf|jpy"""
+_GROUPED = r"^[-+]?[1-9]\d{{0,2}}(?:\d?{group}\d{{2,3}})*{group}\d{{3}}(?:{point}\d*)?$"
+_PLAIN = r"^[-+]?(?:\d+{point}?\d*|{point}\d+)(?:[eE][-+]?\d+)?$"
+
+
+def blank_missing(cells: pl.Series) -> pl.Series:
+    return cells.set(cells.str.contains(MISSING).fill_null(False), None)
+
+
+def _bare(cells: pl.Series) -> pl.Series:
+    cells = blank_missing(cells).str.replace_all(_DECORATION, "").str.replace_all("[\u2212\u2013]", "-")
+    return cells.str.replace(r"^\((.*)\)$", "-${1}")
+
+
+def _read(bare: pl.Series, decimal: str) -> pl.Series:
+    """The cells as numbers under one convention, with null where they do not follow it."""
+    group = "." if decimal == "," else ","
+    marks = {"point": re.escape(decimal), "group": re.escape(group)}
+    follows = bare.str.contains(f"{_PLAIN.format(**marks)}|{_GROUPED.format(**marks)}").fill_null(False)
+    digits = bare.str.replace_all(group, "", literal=True).str.replace(",", ".", literal=True)
+    return digits.set(~follows, None).cast(pl.Float64, strict=False)
+
+
+def parse_numbers(columns: Mapping[str, pl.Series], log: Log) -> dict[str, pl.Series]:
+    """Columns of text as numbers, with null for what is missing and NaN for what cannot be read.
+
+    1,234 can be read two ways. The other cells of its column decide, and failing them the other columns.
+    A cell that ends in % is divided by 100.
+    """
+    numbers, readings, overall = {}, {}, 0
+    for name, cells in columns.items():
+        plain = cells.cast(pl.Float64, strict=False)
+        if plain.null_count() == cells.null_count() and not cells.str.contains(r"^[^.]{1,4}\.\d{3}$").any():
+            plain = plain.fill_nan(None)  # the usual case: nothing to strip and nothing ambiguous
+            numbers[name] = plain.set(plain.is_infinite().fill_null(False), math.nan).alias(name)
+            overall += int(cells.str.contains(".", literal=True).sum())
+            continue
+        texts, counts = cells.drop_nulls().rename("text").value_counts().sort("text")
+        bare = _bare(texts)
+        point, comma = _read(bare, "."), _read(bare, ",")
+        votes = int(counts.filter(comma.is_null()).sum()) - int(counts.filter(point.is_null()).sum())
+        readings[name], overall = (texts, bare, point, comma, votes), overall + votes
+
+    for name, (texts, bare, point, comma, own) in readings.items():
+        votes = own or overall
+        if votes == 0 and (unsure := bare.filter((point != comma) & bare.str.contains(","))).len():
+            raise log.error(
+                f"{unsure[0]!r} in the {name} column may have a decimal comma or a thousands separator, and no "
+                "other cell settles it. Save the file without thousands separators, or with decimal points."
+            )
+        if votes < 0:
+            log.note("Numbers have a decimal comma.")
+        number = (comma if votes < 0 else point) / (1 + 99 * texts.str.contains("%", literal=True).cast(pl.Float64))
+        unreadable = (number.is_null() & blank_missing(texts).is_not_null()) | number.is_infinite()
+        number = number.set(unreadable.fill_null(False), math.nan)
+        numbers[name] = columns[name].replace_strict(texts, number, default=None, return_dtype=pl.Float64).alias(name)
+    return {name: numbers[name] for name in columns}
+
+
+def is_number(text: str) -> bool:
+    """Under either convention. It is far quicker than `parse_number`."""
+    return bool(re.fullmatch(NUMBER, text))
+
+
+def parse_number(text: str) -> float | None:
+    """One number on its own. A lone comma is decimal unless exactly three digits follow it."""
+    if not re.search(r"\d", text):
+        return None
+    bare = _bare(pl.Series([text.strip().encode(errors="replace").decode()]))
+    point, comma = _read(bare, ".")[0], _read(bare, ",")[0]
+    number = comma if point is None else point
+    return number / 100 if number is not None and "%" in text else number

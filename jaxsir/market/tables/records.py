@@ -1,0 +1,116 @@
+"""From JSON to grids: every list of records in a document, wherever it is nested."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxsir.market.tables.grid import MAX_COLUMNS, Grid, from_rows
+
+Record = dict[str, Any]
+
+
+class _Run(NamedTuple):
+    records: list[Record]
+    shared: Record
+    """The plain values around them, and the keys that lead to them."""
+
+
+def json_grids(text: str, name: str) -> list[Grid]:
+    """Lists whose records have much the same fields are joined into one grid."""
+    try:
+        try:
+            document = json.loads(text)
+        except ValueError:
+            document = [json.loads(line) for line in text.splitlines() if line.strip()]
+        runs = list(_runs(document, {}, 1))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{name} is not valid JSON ({str(error)[:80]}). Download it again.") from None
+    groups: list[tuple[dict[str, None], list[_Run]]] = []
+    for run in runs:
+        names = dict.fromkeys(key for record in run.records for key in record)
+        alike = (group for group in groups if 2 * len(names.keys() & group[0]) > min(len(names), len(group[0])))
+        if (group := next(alike, None)) is None:
+            groups.append(group := ({}, []))
+        group[0].update(names)
+        group[1].append(run)
+    if not groups:
+        raise ValueError(f"{name} holds no list of records. Save it with one JSON object for each row.")
+    return [_grid(list(own), members, name) for own, members in groups]
+
+
+def _grid(own: list[str], runs: list[_Run], name: str) -> Grid:
+    # A field that one record lacks is missing. It is not that of the same name further out.
+    around = [key for key in dict.fromkeys(key for run in runs for key in run.shared) if key not in own]
+    if len(own) + len(around) > MAX_COLUMNS:
+        raise ValueError(f"{name} has over {MAX_COLUMNS:,} fields. Save it with one JSON object for each row.")
+    rows: list[list[Any]] = [
+        [*map(record.get, own), *map(run.shared.get, around)] for run in runs for record in run.records
+    ]
+    cells = [
+        [None if x is None else str(x).encode(errors="replace").decode() for x in row] for row in [own + around, *rows]
+    ]
+    return Grid.of(from_rows(range(1, len(cells) + 1), cells))
+
+
+def _runs(node: Any, shared: Record, depth: int) -> Iterator[_Run]:
+    if isinstance(node, list):
+        for holds, items in itertools.groupby((x for x in node if isinstance(x, dict | list)), _holds_records):
+            if holds:
+                yield from (run for item in items for run in _runs(item, shared, depth))
+            elif records := [_flat(item, ".") for item in items if isinstance(item, dict)]:
+                yield _Run(records, shared)
+    elif isinstance(node, dict):
+        inner = _as_records(node) or {key: value for key, value in node.items() if _holds_records(value)}
+        if isinstance(inner, list):
+            yield _Run(inner, shared | {key: x for key, x in node.items() if not isinstance(x, dict | list)})
+            return
+        shared = shared | _flat({key: value for key, value in node.items() if key not in inner}, " ")
+        for key, value in inner.items():
+            # A key may be a value itself, as a date is, and may end in a count.
+            yield from _runs(value, shared | {f"key {depth}": re.sub(r"(?<=-\d\d):\d+$", "", key)}, depth + 1)
+
+
+def _as_records(node: Record) -> list[Record]:
+    """A table that is given by columns, by names and rows, or as records under their keys; else nothing."""
+    names, rows = node.get("columns") or node.get("column_names"), node.get("data")
+    if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
+        return [dict(zip(map(str, names), row, strict=False)) for row in rows]
+    nested: Record = {key: value for key, value in node.items() if isinstance(value, dict | list)}
+    if len(nested) < 2 or any(map(_holds_records, nested.values())):
+        return []
+    values = list(nested.values())
+    if all(isinstance(x, list) and len(x) == len(values[0]) for x in values):
+        return [dict(zip(nested, row, strict=True)) for row in zip(*values, strict=True)]
+    if not all(isinstance(x, dict) and x for x in values):
+        return []
+    if all(re.search(r"\d", key) for key in nested):
+        return [{"key": key} | _flat(value, ".") for key, value in nested.items()]
+    if all(x.keys() == values[0].keys() for x in values) and all(key[:1].isdigit() for key in values[0]):
+        return [{key: column[row] for key, column in nested.items()} for row in values[0]]
+    return []
+
+
+def _holds_records(node: Any) -> bool:
+    """A record may have a short list of its own. What holds records has most of its values inside them."""
+    if isinstance(node, list):
+        return any(isinstance(item, dict) or _holds_records(item) for item in node)
+    if not isinstance(node, dict):
+        return False
+    inner = [value for value in node.values() if isinstance(value, dict | list) and _holds_records(value)]
+    return 2 * _size(inner) > len(node) - len(inner) if inner else bool(_as_records(node))
+
+
+def _size(node: Any) -> int:
+    return sum(map(_size, node.values() if isinstance(node, dict) else node)) if isinstance(node, dict | list) else 1
+
+
+def _flat(record: Record, joint: str) -> Record:
+    flat: Record = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}{joint}{name}": x for name, x in _flat(value, joint).items()}
+        elif not isinstance(value, list):
+            flat[key] = value
+    return flat

@@ -1,0 +1,185 @@
+"""The table in a source: the columns that have a meaning, from all its sheets, and the text around them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxsir.market.tables.dates import readings
+from jaxsir.market.tables.grid import LINE, Grid
+from jaxsir.market.tables.header import Dialect, Found, find_header
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import Chosen
+from jaxsir.market.tables.numbers import NUMBER, blank_missing, is_number
+
+SHEET, GROUP = "sheet", "group"
+FEW = 12
+_CELLS = pl.exclude(LINE)
+
+
+class Title(NamedTuple):
+    """A sheet's name (on line 0), a row above the header, a heading or a footer, without its empty cells."""
+
+    sheet: int
+    line: int
+    cells: list[str]
+
+
+@dataclasses.dataclass
+class Table:
+    cells: pl.DataFrame
+    """One record per row: `LINE`, `SHEET`, perhaps `GROUP`, and a column of text for each meaning found."""
+    headers: dict[str, str] = dataclasses.field(default_factory=dict)
+    """The file's own name for each meaning."""
+    titles: list[Title] = dataclasses.field(default_factory=list)
+    spare: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """For each column that is not used, its values, up to one more than `FEW`."""
+
+    def stated(self, read: Callable[[list[str]], Any], dtype: Any, everywhere: bool = False) -> pl.Series | None:
+        """For each row, what `read` finds in the title above it, or below it on a sheet that has only footers.
+
+        Args:
+            everywhere: if all the titles agree, the result is that one value, which holds for every sheet.
+        """
+        found = [(title, value) for title in self.titles if (value := read(title.cells)) is not None]
+        if not found:
+            return None
+        values = pl.Series([*(value for _, value in found), None], dtype=dtype)
+        if everywhere and values.n_unique() == 2:
+            return values[:1]
+        lines, sheets, which = self.cells[LINE].to_numpy(), self.cells[SHEET].to_numpy(), np.full(len(self.cells), -1)
+        for sheet in {title.sheet for title, _ in found}:
+            own = np.array([i for i, (title, _) in enumerate(found) if title.sheet == sheet])
+            rows = np.flatnonzero(sheets == sheet)
+            # Of titles with no row between them, the first counts.
+            starts, first = np.unique(np.searchsorted(lines[rows], [found[i][0].line for i in own]), return_index=True)
+            places = np.searchsorted(starts, np.arange(len(rows)), side="right") - (starts[0] == 0)
+            which[rows] = np.append(own[first], -1)[places]
+        return values.gather(which)
+
+
+def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: Log) -> Table:
+    """In each grid, the header and everything below it, all joined."""
+    meanings = dialect.vocabulary.meanings
+    for meaning in chosen.names.keys() - chosen.optional - set(meanings):
+        raise ValueError(f"{meaning!r} is no meaning of a column. Choose from: {', '.join(meanings)}.")
+    results = [find_header(grid, dialect, chosen, log) for grid in grids]
+    table, parts = Table(pl.DataFrame()), []
+    if all(found.problem for found in results):
+        for sheet, grid in enumerate(grids):
+            if recast := dialect.otherwise(grid, log):
+                results[sheet] = find_header(recast[0], dialect, Chosen({}), log)
+                table.titles += [Title(sheet, 0, cells) for cells in recast[1]]
+    if all(found.problem for found in results):
+        raise log.error(str(max(results, key=lambda found: len(found.header.grid.first)).problem))
+    for sheet, found in enumerate(results):
+        if found.problem is None:
+            parts += _records(found, sheet, dialect, table, log)
+            table.headers |= {column.meaning: found.header.name(column.place) for column in found.columns}
+    _count_left_out(results, log)
+    table.cells = pl.concat(parts, how="diagonal", rechunk=False)
+    return table
+
+
+def _count_left_out(results: Sequence[Found], log: Log) -> None:
+    """A sheet that resembles the table may hold records, so its rows count as dropped."""
+    if not (left := [found for found in results if found.problem]):
+        return
+    widths = {found.header.grid.first.width for found in results if found.problem is None}
+    for header, columns, _ in left:
+        if len(columns) > 1 or header.grid.first.width in widths:
+            numeric = pl.sum_horizontal(_CELLS.str.contains(NUMBER)) > 1
+            if count := sum(len(piece.filter(numeric)) for piece in header.grid.pieces()):
+                log.dropped["on a sheet whose columns are not known"] += count
+    labels = [repr(label) for found in left[:5] if (label := found.header.grid.label)]
+    names = f" ({', '.join(labels)})" if labels else ""
+    log.warn(f"{len(left)} of its {len(results)} sheets, files or lists hold no such table and are left out{names}.")
+
+
+def _records(found: Found, sheet: int, dialect: Dialect, table: Table, log: Log) -> list[pl.DataFrame]:
+    """Piece by piece, so that the columns that are not needed are never all in memory."""
+    header, columns, _ = found
+    grid, parts = header.grid, []
+    above = [Title(sheet, line, cells) for line, cells in zip(grid.first[LINE], header.titles, strict=False)]
+    table.titles += ([Title(sheet, 0, [grid.label])] if grid.label else []) + above
+    width = max(place for place, name in enumerate(header.names) if name) + 1
+    held = grid.first.clear()
+    for i, piece in enumerate(grid.pieces()):
+        piece = pl.concat([held, piece], how="diagonal") if i else header.below
+        heading, again = _headings(piece, found, [len(title.cells) for title in above], dialect)
+        # The last rows may be the titles of a header that the next piece repeats.
+        kept = max(len(piece) - (len(above) if i < grid.count - 1 else 0), 0)
+        piece, held, heading, again = piece[:kept], piece[kept:], heading[:kept], again[:kept]
+        if heading.any() or again.any():
+            log.note("Headings, footers and repeats of the header are not counted as rows.")
+            table.titles += [Title(sheet, line, list(filter(None, row))) for line, *row in piece.filter(heading).rows()]
+            piece = piece.filter(~(heading | again))
+        piece = _without_margin(piece, width, log)
+        for place in header.unused(columns):
+            seen = table.spare.setdefault(header.name(place), [])
+            if len(seen) <= FEW:
+                values = blank_missing(piece[str(place)].unique(maintain_order=True).head(2 * FEW)).drop_nulls()
+                seen[:] = list(dict.fromkeys([*seen, *values]))[: FEW + 1]
+        parts.append(_one_per_row(piece, found).with_columns(pl.lit(sheet, pl.UInt32).alias(SHEET)))
+    return parts
+
+
+def _headings(piece: pl.DataFrame, found: Found, sizes: list[int], dialect: Dialect) -> tuple[pl.Series, pl.Series]:
+    """Which rows are text around the records, and which repeat the header.
+
+    Args:
+        sizes: how many cells each title above the first header has.
+    """
+    names = found.header.names
+    repeats = pl.all_horizontal(pl.col(str(c.place)).eq_missing(names[c.place]) for c in found.columns)
+    filled, again = piece.select(filled=pl.sum_horizontal(_CELLS.is_not_null()), again=repeats)
+    heading = np.zeros(len(piece), bool)
+    if len(short := piece.with_row_index("row").filter((filled <= 2) & ~again)):
+        cells = pl.exclude(LINE, "row")
+        wordy = pl.all_horizontal(cells.str.contains(r"[\pL#`]").fill_null(True))
+        lead = pl.coalesce(cells)
+        short = short.select("row", lead=lead, prose=wordy & lead.str.contains(r"\pL.* .* |^[#`]"))
+        alone = (filled.gather(short["row"]) == 1) & (len(found.columns) > 2)
+        dated = pl.Series(
+            [
+                bool(x) and not is_number(text) and any(readings(text))
+                for x, text in zip(alone, short["lead"], strict=True)
+            ]
+        )
+        words = alone & short["lead"].str.contains(r"^\pL[\pL ]+(?::.*)?$")
+        heading[short["row"].filter((short["prose"] | words | dated) & ~dialect.are_records(short["lead"]))] = True
+    for row in again.arg_true():
+        for back, size in enumerate(reversed(sizes[-row:] if row else []), 1):
+            if filled[row - back] != size or size >= sum(map(bool, names)):
+                break
+            heading[row - back] = True
+    return pl.Series(heading), again
+
+
+def _without_margin(piece: pl.DataFrame, width: int, log: Log) -> pl.DataFrame:
+    """Cells beyond an empty column are notes. Without that gap, a stray separator has shifted their row."""
+    beyond = piece.columns[width + 1 :]
+    filled = [piece.filter(blank_missing(piece[name]).is_not_null())[LINE] for name in beyond]
+    if filled and 0 < len(filled[0]) < len(piece) / 2:
+        raise log.error(
+            f"line {filled[0][0]} has more cells than the header, so its columns cannot be told apart. "
+            "Put quotation marks around any cell that holds the separator."
+        )
+    if not any(map(len, filled)):
+        return piece
+    if not len(filled[0]):
+        log.note("The notes beside the table are left alone.")
+    return piece.drop(beyond).filter(pl.any_horizontal(_CELLS.is_not_null()))
+
+
+def _one_per_row(piece: pl.DataFrame, found: Found) -> pl.DataFrame:
+    groups = sorted({column.group for column in found.columns if column.group})
+
+    def part(group: str | None) -> pl.DataFrame:
+        usable = sorted((c for c in found.columns if c.group in (None, group)), key=lambda c: c.group is not None)
+        cells = piece.select(LINE, **{c.meaning: pl.col(str(c.place)) for c in usable})
+        return cells if group is None else cells.with_columns(pl.lit(group).alias(GROUP))
+
+    return pl.concat(map(part, groups), how="diagonal").sort(LINE, maintain_order=True) if groups else part(None)
