@@ -5,6 +5,8 @@ quotes still carry information. So a quote is wild only if the arbitrage survive
 is large next to the prices, the forward and the noise of that expiry.
 """
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -76,13 +78,24 @@ def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: 
             kept = min((np.delete(kept, i) for i in suspects), key=lambda rest: breaches(rest).sum())
         return kept
 
+    def lacks_a_run(kept: np.ndarray) -> bool:
+        return bool(np.diff(np.r_[-1, kept, len(strike)]).max() > _RUN)
+
     kept = pruned(everything)
     # A run of stale quotes can outvote its good neighbours one by one. Those at the money are the freshest.
-    if np.diff(np.r_[-1, kept, len(strike)]).max() > _RUN and len(strike) <= _MOST_STRIKES:
-        weight = (1 + np.argsort(np.argsort(abs(strike - forward))) / 5) ** -1.5
-        largest = _heaviest_convex(strike, low - allowed, high, weight)
-        kept = largest if weight[largest].sum() > 1.05 * weight[kept].sum() or len(largest) > len(kept) + 1 else kept
+    jumps = not _can_follow(strike, low - allowed, high, kept[:-1], kept[1:]).all()
+    if (jumps or lacks_a_run(kept)) and len(strike) <= _MOST_STRIKES:
+        weight = (1 + np.argsort(np.argsort(abs(strike - forward))) / 8) ** -3.0
+        largest = _heaviest_convex(strike, low - allowed, high, weight + 1e-3)
+        heavier = weight[largest].sum() > 1.05 * weight[kept].sum() or len(largest) > len(kept) + 1
+        if (jumps and lacks_a_run(largest)) or (heavier and lacks_a_run(kept)):
+            kept = largest
     return np.setdiff1d(everything, kept, assume_unique=True)
+
+
+def _can_follow(strike: np.ndarray, low: np.ndarray, high: np.ndarray, i: Any, j: Any) -> np.ndarray:
+    """From one strike to a higher one, a call neither rises nor falls by more than the step."""
+    return (low[j] <= high[i]) & (low[i] <= high[j] + strike[j] - strike[i])
 
 
 def _heaviest_convex(strike: np.ndarray, low: np.ndarray, high: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -102,7 +115,8 @@ def _heaviest_convex(strike: np.ndarray, low: np.ndarray, high: np.ndarray, weig
         record = np.maximum.accumulate(weights)
         holder = np.maximum.accumulate(np.where(weights == record, np.arange(j + 2), 0))
         reach = np.searchsorted(entering[order], leaving, side="right")
-        best[j, j + 1 :] = record[reach] + np.r_[weight[j + 1 :], 0.0]
+        gain = np.where(_can_follow(strike, low, high, j, slice(j + 1, None)), weight[j + 1 :], -np.inf)
+        best[j, j + 1 :] = record[reach] + np.r_[gain, 0.0]
         before[j, j + 1 :] = order[holder[reach] - 1] - 1
     members = [count, int(best[:, count].argmax())]
     while (previous := before[members[-1], members[-2]]) >= 0:

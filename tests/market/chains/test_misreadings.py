@@ -345,7 +345,10 @@ def test_the_largest_consistent_set_against_trying_all():
     def consistent(kept, low, high):
         k = np.r_[strike[kept[0]] - 1e6, strike[kept], strike[kept[-1]] + 1e6]
         ask = np.r_[high[kept[0]] + 1e6, high[kept], high[kept[-1]]]
-        return all(low[j] <= np.interp(k[i + 1], k[[i, i + 2]], ask[[i, i + 2]]) + 1e-3 for i, j in enumerate(kept))
+        spreads = (low[j] <= high[i] and low[i] - high[j] <= strike[j] - strike[i] for i, j in itertools.pairwise(kept))
+        return all(spreads) and all(
+            low[j] <= np.interp(k[i + 1], k[[i, i + 2]], ask[[i, i + 2]]) + 1e-3 for i, j in enumerate(kept)
+        )
 
     for _ in range(10):
         mid = black(100.0, strike, 0.04) + draw.normal(0, 4, 9) * (draw.random(9) < 0.5)
