@@ -96,7 +96,7 @@ class Chain:
     ) -> Quotes:
         rates = given_curve(self.settings.curve, "curve", day, log)
         yields = given_dividend(self.settings.dividend, day, log)
-        rows = with_expiry(of_one_underlying(rows, log), day, expiry, self.headers, log)
+        rows = of_one_underlying(with_expiry(rows, day, expiry, self.headers, log), log)
         spot = self._spot(rows, log) if spot is None else float(spot)
         given = Given(spot, rates, yields, self.settings.american)
         table, spot = clean(self._with_strikes(rows, spot, log), given, self.varying, log)

@@ -86,7 +86,10 @@ def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFram
 
 def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     """Without adjusted contracts, whose roots end in a digit."""
-    stated, roots = (rows.select(pl.col(x).drop_nulls().unique().sort())[x].to_list() for x in ("underlying", "root"))
+    options = rows.select("underlying", "root").filter(rows["expiry"].is_not_null())
+    stated, roots = (
+        options.select(pl.col(x).drop_nulls().unique().sort())[x].to_list() for x in ("underlying", "root")
+    )
     modern = rows.select(pl.col("expiry_date").min() > cboe.ROOTS_ARE_TICKERS).item()
     by_root = modern and rows.select(pl.col("vendor").count()).item()
     names = sorted(set(map(cboe.underlying_of, stated or (roots if by_root else []))))

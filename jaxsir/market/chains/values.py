@@ -47,10 +47,15 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
     times = parse_times(table, numbers, symbols, dayfirst, log)
 
     stated = [read("type", parse_types), read("is_call", parse_types, True), read("is_put", parse_types, False)]
-    # Which half of a table holds the calls is a guess, and a symbol knows better.
-    calls = (
-        [symbols.get("call"), read(GROUP, parse_types)] if GROUP in cells.columns else [*stated, symbols.get("call")]
-    )
+    calls = [*stated, symbols.get("call")]
+    if (sides := read(GROUP, parse_types)) is not None:
+        # Which half of a table holds the calls is a guess. Symbols know better, unless one serves both halves.
+        if (
+            symbols
+            and 0.25 * symbols["call"].count() < (symbols["call"] == sides).sum() < 0.75 * symbols["call"].count()
+        ):
+            symbols["call"] = sides
+        calls = [symbols.get("call"), sides]
     if not any(x is not None for x in calls):
         calls = [table.stated(title_type, pl.Boolean)]
     section_rate = table.stated(lambda title: getattr(title_section(title), "rate", None), pl.Float64)

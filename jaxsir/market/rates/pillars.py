@@ -10,7 +10,7 @@ import polars as pl
 from jaxsir.market.rates.history import on_day
 from jaxsir.market.rates.publishers import OPTIONMETRICS_HEADER
 from jaxsir.market.rates.units import as_decimal_rates
-from jaxsir.market.tables.cells import holds_dates, mostly_dates, parse_date_columns, parse_spans
+from jaxsir.market.tables.cells import holds_dates, lookup, mostly_dates, parse_date_columns, parse_spans
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, UnknownOrderError, parse_tenor
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, as_chosen
@@ -88,6 +88,7 @@ def curve_from_pillars(
 ) -> ZeroCurve:
     table = find_table(grids, Curves(), chosen, log)
     cells, kind = table.cells, "discount" if "discount" in table.headers else "rate"
+    kind = "rate" if "rate" in table.headers and not cells[kind].count() else kind
     spans = [name for name in _SPANS if name in table.headers]
     try:
         dates = parse_date_columns({x: cells[x] for x in ("date", "end_date") if x in table.headers}, dayfirst, log)
@@ -98,12 +99,14 @@ def curve_from_pillars(
         dates = {}
     values = [name for name in ("rate", "discount") if name in table.headers]
     rows = cells.select(LINE, **dates, **parse_spans(cells, {name: name == "days" for name in spans}, values, log))
+    if "maturity" in spans:
+        rows = rows.with_columns(is_tenor=lookup(cells["maturity"], parse_tenor, pl.Float64).is_not_null())
     if "date" in dates and dates["date"].count():
         date = on_day(dates["date"], date, log)
         rows = rows.filter((pl.col("date") == date).fill_null(True))
-    if "maturity" in spans and (rows["maturity"] > 100).any():
+    if "maturity" in spans and (rows["maturity"].fill_nan(None) > 100).any():
         log.note(f"The numbers in {table.headers['maturity']!r} are read as days.")
-        rows = rows.with_columns(pl.col("maturity") / DAYS_PER_YEAR)
+        rows = rows.with_columns(pl.col("maturity") / pl.when("is_tenor").then(1.0).otherwise(DAYS_PER_YEAR))
 
     rows = _usable(rows.with_columns(time=_times(rows, table, date, log), value=kind), kind, log)
     nodes = rows["time"].to_numpy()
@@ -152,7 +155,9 @@ def _start(
     if dated.is_empty():
         return None
     first = dated.row(0, named=True)
-    if first[span] == 0 if span else first.get("discount") == 1:
+    if any(first[name] == 0 for name in spans) or (
+        first.get("discount") == 1 and not any(first[x] and first[x] > 0 for x in spans)
+    ):
         if date is not None and abs((first["end_date"] - date).days) > 7:
             log.warn(
                 f"The curve starts on {first['end_date']}, which is far from {date}. Its maturities count from there."

@@ -101,7 +101,7 @@ def one_of(rivals: Sequence[Column], header: Header, log: Log) -> Column:
         return rivals[0]
     first, *others = [c for c in rivals if header.sample[str(c.place)].count()] or rivals
     for other in others:
-        if (header.sample[str(first.place)] != header.sample[str(other.place)]).mean() > 0.05:  # type: ignore[operator]
+        if (header.sample[str(first.place)] != header.sample[str(other.place)]).sum() > 0.05 * len(header.sample):
             log.warn(
                 f"Columns {first.place + 1} and {other.place + 1}, {header.name(first.place)!r} and "
                 f"{header.name(other.place)!r}, both hold the {first.meaning} and differ. The first is used; "

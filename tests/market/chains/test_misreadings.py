@@ -166,6 +166,12 @@ def test_names_that_a_data_frame_made_unique(read):
         assert_frame_equal(core(js.read_quotes(table, date=TODAY, spot=5000)), core(read(plain())))
 
 
+def test_one_symbol_for_both_halves(read):
+    body = (f"{symbol('SPXW', e, True, k)},{c[0]},{c[1]},{p[0]},{p[1]}" for e, k, c, p in PAIRS)
+    quotes = read(lines("symbol,call_bid,call_ask,put_bid,put_ask", body), date=TODAY, spot=5000)
+    assert_frame_equal(core(quotes), core(read(plain())))
+
+
 def test_each_half_has_its_own_strikes(read):
     calls, puts = PAIRS[:13], PAIRS[12::-1]
     body = (f"{p[1]},{p[3][0]},{p[3][1]},{c[1]},{c[2][0]},{c[2][1]}" for c, p in zip(calls, puts, strict=True))

@@ -95,6 +95,12 @@ def test_dates_decide_over_tenors():
     assert_allclose(js.read_curve(CASES / "curve_tenor_and_date.csv", columns={"maturity": "Tenor"}).times[0], 7 / 365)
 
 
+def test_an_unreadable_maturity_changes_no_other(curve):
+    with pytest.warns(UserWarning, match="1 rows have no usable maturity"):
+        assert curve("Tenor,Rate\n6M,0.03\n2,0.04\nTotal,0.07\n").times.tolist() == [0.5, 2]
+    assert curve("Tenor,Rate\n6M,0.03\n730,0.04\n").times.tolist() == [0.5, 2]
+
+
 def test_notes_beside_the_table():
     zeros = js.read_curve(CASES / "side_notes.csv")
     assert_allclose([zeros.times, zeros.rates], [[0.5, 1, 2, 5, 7, 10], [0.03, 0.031, 0.033, 0.035, 0.036, 0.037]])

@@ -22,6 +22,7 @@ def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.Data
     """Their `underlying price` is the forward, and each day has its own index."""
     if not rows.select((pl.col("vendor") == VENDOR.name).any()).item():
         return rows
+    rows = rows.with_columns(pl.col("index", "spot").fill_nan(None))
     premium = pl.coalesce(pl.when(pl.col(name) > 0).then(name) for name in ("ask", *PRICES)).fill_nan(None)
     in_coins = rows.select(((premium.median() < 1) & ~pl.col("root").str.contains("_").any()).fill_null(False)).item()
     has_index, timed = (rows["index"] > 0).any(), rows["moment"].count() > 0
