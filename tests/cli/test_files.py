@@ -101,6 +101,18 @@ def test_a_book_keeps_its_other_columns_as_text(run):
     ]
 
 
+def test_the_dates_of_a_books_trades_are_not_its_expiries(run):
+    Path("book.csv").write_text("strike,maturity,type,Open Date\n90,1,put,2024-01-05\n95,2,call,2024-02-06\n")
+    rows = csv.DictReader(io.StringIO(run("price", "model.json", "book.csv", "--date", "2024-03-05")[1]))
+    assert [(row["expiry"], row["Open Date"]) for row in rows] == [("1.0", "2024-01-05"), ("2.0", "2024-02-06")]
+
+
+@pytest.mark.parametrize(("name", "cell"), [("B/S", "S"), ("action", "Sell to Open"), ("Net Position", "-3")])
+def test_a_books_unused_sign_or_size_is_named(run, name, cell):
+    Path("book.csv").write_text(f"strike,years,type,{name}\n90,1,put,{cell}\n")
+    assert f"Warning: The column '{name}'" in run("price", "model.json", "book.csv")[2]
+
+
 @pytest.mark.parametrize("name", ["\u671f\u6743.csv", os.fsdecode(b"caf\xe9.csv")], ids=["foreign", "undecodable"])
 def test_a_name_outside_the_terminals_encoding(monkeypatch, name):
     Path(name).write_text(plain())

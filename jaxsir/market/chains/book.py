@@ -21,17 +21,28 @@ from jaxsir.market.tables.table import Table, find_table
 _EXPIRY = ("expiry_date", "expiry", "years", "days", "time")
 _TERMS = ("strike", *_EXPIRY, "type", "is_call", "is_put", "quantity", "style")
 _LABEL = "label "
+_SIGN = "a short position needs a negative quantity."
 _CAUTIONS = [
-    Caution("a short position needs a negative quantity.", value=r"(?i)^(short|sell|sold)$"),
+    Caution(_SIGN, value=r"(?i)^(short|sell|sold|sld|sto|written)\b"),
+    Caution(_SIGN, "side|sign|direction|action|buy|long|^[bl]s$", r"(?i)^(s|-1(\.0*)?)$"),
     Caution("`value` is the price times the quantity alone.", "multipl|contractsize|lotsize", r"^(?!1(\.0*)?$)"),
     Caution(
-        "it may be the quantity. If so, pass --column quantity=NAME.", "^(contracts|lots|size|amount|pos|notional)$"
+        "it may give the style. If so, pass --column style=NAME.", "^ae$|americ|exerc|style", r"(?i)^(a|am|true|1)$"
     ),
     Caution("every row is priced as a plain option.", "barrier|rebate|knock"),
+    Caution("every row is priced as a plain option.", value=r"(?i)^(digital|binary|barrier|asian|lookback|bermudan)"),
     Caution(
-        "every row is priced under the one model.", "^(underlying|ticker|stock|currency)", r"^\D+$", if_varies=True
+        "every row is priced under the one model.",
+        "^(underlying|ticker|symbol|stock|currency)",
+        r"^\D+$",
+        if_varies=True,
     ),
 ]
+_NO_QUANTITY = Caution(
+    "every quantity is taken as 1. If it is the quantity, pass --column quantity=NAME.",
+    "contracts|lots|size|amount|pos|notional|qty|quantit|holding",
+    r"^[-+(]?\d",
+)
 
 
 class Book(NamedTuple):
@@ -53,6 +64,10 @@ class _Books(Chains):
         others = header.unused([c for c in found if c.meaning in _TERMS])
         return found + [Column(place, f"{_LABEL}{place:04}", 0) for place in others]
 
+    def with_dates(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+        """A book has many dates of its own, such as those of its trades."""
+        return named
+
     def otherwise(self, grid: Grid, log: Log) -> None:
         return None
 
@@ -67,7 +82,7 @@ def read_book(source: Any, date: dt.date | None, settings: Settings) -> Book:
     table.spare = {
         name: cells.drop_nulls().unique(maintain_order=True).head(50).to_list() for name, cells in labels.items()
     }
-    warn_of_spare(table, _CAUTIONS, log)
+    warn_of_spare(table, _CAUTIONS + [_NO_QUANTITY] * ("quantity" not in table.headers), log)
     rows = with_expiry(parse_values(table, settings.dayfirst, log).rows, date, None, table.headers, log)
     if rows.is_empty():
         raise log.error("it has a header but no positions. Add a row for each option.")

@@ -51,7 +51,7 @@ class Chain:
         if {"years", "days"} & (settings.columns.names.keys() - settings.columns.optional):
             rows = rows.with_columns(timed=True)
         rows = by_snapshot(rows, log)
-        self.moved = trading_days(rows, self.headers, log)
+        self.moved, self._knows_calendar = trading_days(rows, self.headers, log)
         rows = apply_conventions(rows, table, log)
         self.rows = rows.with_columns(pl.col("date").replace(self.moved)) if self.moved else rows
         self.days: list[dt.date] = self.rows.select(pl.col("date").drop_nulls().unique().sort())["date"].to_list()
@@ -64,7 +64,7 @@ class Chain:
             return self.last_trade
         if len(days) <= 1:
             return date or self._noted(next(iter(days), None), log)
-        if (date := date and self.moved.get(date, date)) not in days:
+        if (date := date if date is None or date in days else self.moved.get(date)) not in days:
             raise log.error(
                 f"it holds {len(days)} days, from {days[0]} to {days[-1]}. Pick one of them with --date (date=)."
             )
@@ -73,7 +73,10 @@ class Chain:
 
     def _noted(self, date: dt.date | None, log: Log) -> dt.date | None:
         for shut in (day for day, earlier in self.moved.items() if earlier == date):
-            log.note(f"The market was shut on {shut:%A} {shut}, so the prices are taken as those of {date}.")
+            (log.note if self._knows_calendar else log.warn)(
+                f"The market was shut at the quotes' time on {shut:%A} {shut}, so the prices are taken as those of "
+                f"{date}. If it was open, pass --date (date=)."
+            )
         return date
 
     def by_day(self) -> Iterator[tuple[dt.date, pl.DataFrame]]:

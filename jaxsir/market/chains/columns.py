@@ -6,6 +6,7 @@ from collections.abc import Collection
 import polars as pl
 
 from jaxsir.market.chains import contents
+from jaxsir.market.chains.date_columns import with_dates
 from jaxsir.market.chains.matrix import as_table
 from jaxsir.market.chains.shapes import by_shape, direction
 from jaxsir.market.chains.symbols import parse_symbols, parse_types
@@ -55,10 +56,13 @@ class Chains(Dialect):
         shifted = _shifted_type(named, header, log)
         named = contents.checked(shifted or named, header)
         if shifted is None:
-            named = contents.recognised(named, header, log)
+            named = self.with_dates(contents.recognised(named, header, log), header, log)
         if self.missing({c.meaning for c in named}):
             named = by_shape(named, header, log)
         return _with_sides(named, header, log)
+
+    def with_dates(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+        return with_dates(named, header, log)
 
     def are_records(self, texts: pl.Series) -> pl.Series:
         return parse_symbols(texts)["root"].is_not_null()

@@ -6,8 +6,10 @@ import numpy as np
 import polars as pl
 
 from jaxsir.market.chains.style import names_in
+from jaxsir.market.chains.symbols import type_of
 from jaxsir.market.chains.vendors import VENDORS, cboe, is_on_futures
 from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.tables.dates import readings
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.spare import Caution, warn_of_spare
@@ -28,7 +30,7 @@ _CAUTIONS = [
     Caution(f"prices in different currencies do not belong together. {_ONE_KIND}", "currency|ccy", if_varies=True),
     Caution(
         f"adjusted contracts deliver something else than the stock. {_ONE_KIND}",
-        "adjusted$|nonstandard|ismini|^mini$|isflex",
+        "^(is)?adjusted$|nonstandard|ismini|^mini$|isflex",
     ),
     Caution(
         "it may say which options settle at the open. If so, add a column am_settlement of 1 or 0.",
@@ -55,11 +57,19 @@ _CAUTIONS = [
         "it may hold dividends. To use them, pass --dividend (dividend=).", "^(cash)?div(idends?)?(amount)?$|exdiv"
     ),
 ]
+_UNUSED_QUOTES = Caution(
+    "it may hold the quotes. If so, pass --column bid=NAME --column ask=NAME.",
+    "bid|ask|offer",
+    unless_named="size|sz|qty|iv|vol|time|date|exch|und",
+)
 
 
 def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
     _refuse_futures_options(rows, table, log)
-    cautions = _CAUTIONS
+    cautions = _CAUTIONS + [_UNUSED_QUOTES] * ("bid" not in table.headers)
+    labels = sorted({title.cells[0] for title in table.titles if title.line == 0 and _is_ticker(title.cells)})
+    if len(labels) > 1 and not names_in(rows):
+        log.warn(f"Its sheets are joined, though they may be of several underlyings: {', '.join(labels[:5])}.")
     if any(cboe.is_index(name) for name in names_in(rows)) and rows.select(pl.col("root").count()).item():
         cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots say it
     warn_of_spare(table, cautions, log)
@@ -97,6 +107,11 @@ def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
         raise log.error(f"it mixes the underlyings {', '.join(names[:5])}. Keep the rows of one.")
     adjusted = [root for root in roots if root[-1].isdigit() and root[:-1] in roots]
     return log.drop(rows, pl.col("root").is_in(adjusted), "adjusted contract") if adjusted else rows
+
+
+def _is_ticker(title: list[str]) -> bool:
+    is_a_month = any(readings(f"1 {title[0]} 2000"))
+    return bool(re.fullmatch("[A-Z]{1,5}", title[0])) and type_of(title[0]) is None and not is_a_month
 
 
 def _compare_prices(rows: pl.DataFrame, header: str, log: Log) -> None:

@@ -28,14 +28,29 @@ def find_wild(rows: pl.DataFrame) -> pl.Series:
         low, high = (pl.coalesce(side, "price").alias(side) for side in ("bid", "ask"))
         strike, low, high = quotes.select("strike", low, high).to_numpy().T
         discount, (below, money, above) = quotes["discount"][0], _the_money(strike, (low + high) / 2, forward)
-        if np.isnan(forward) or (discount != 1 and not 0.97 * below <= forward <= 1.03 * above):
+        keeps, breaks = _by_parity(strike, low, high, forward, discount)
+        fits = discount != 1 and min((strike[keeps] < money).sum(), (strike[keeps] > money).sum()) >= 4
+        trust = np.where(breaks & fits, 0.01, 1.0)
+        if np.isnan(forward) or (discount != 1 and not fits and not 0.97 * below <= forward <= 1.03 * above):
             forward, discount = money, 1.0  # the quotes that are in question have spoilt the carry
         for call in (True, False) if forward > 0 else ():
             own = np.flatnonzero(quotes["call"].to_numpy() == call)
             to_call = 0.0 if call else forward - strike[own]
             bid, ask = (side[own] / discount + to_call for side in (low, high))
-            wild[start + own[_wild_calls(strike[own], bid, ask, forward)]] = True
+            wild[start + own[_wild_calls(strike[own], bid, ask, forward, trust[own])]] = True
     return pl.Series(wild)
+
+
+def _by_parity(
+    strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float, discount: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which quotes belong to a pair that keeps parity, and which to one that breaks it."""
+    put, keeps, breaks = np.flatnonzero(strike[1:] == strike[:-1]), *np.zeros((2, len(strike)), bool)
+    gap = discount * (forward - strike[put])
+    apart = np.maximum(low[put + 1] - high[put] - gap, gap - high[put + 1] + low[put]) > 2e-3 * forward
+    for side in (put, put + 1):
+        keeps[side], breaks[side] = ~apart, apart
+    return keeps, breaks
 
 
 def _the_money(strike: np.ndarray, price: np.ndarray, otherwise: float) -> tuple[float, float, float]:
@@ -49,7 +64,7 @@ def _the_money(strike: np.ndarray, price: np.ndarray, otherwise: float) -> tuple
     return strike[i], strike[i] + (strike[i + 1] - strike[i]) * lead[i] / (lead[i] - lead[i + 1]), strike[i + 1]
 
 
-def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float) -> np.ndarray:
+def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float, trust: np.ndarray) -> np.ndarray:
     """The positions of the wild ones among undiscounted calls."""
     time_value = np.maximum(high - np.maximum(forward - strike, 0.0), 0.0)
 
@@ -85,8 +100,8 @@ def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: 
     # A run of stale quotes can outvote its good neighbours one by one. Those at the money are the freshest.
     jumps = not _can_follow(strike, low - allowed, high, kept[:-1], kept[1:]).all()
     if (jumps or lacks_a_run(kept)) and len(strike) <= _MOST_STRIKES:
-        weight = (1 + np.argsort(np.argsort(abs(strike - forward))) / 8) ** -3.0
-        largest = _heaviest_convex(strike, low - allowed, high, weight + 1e-3)
+        weight = trust * ((1 + np.argsort(np.argsort(abs(strike - forward))) / 8) ** -3.0 + 1e-3)
+        largest = _heaviest_convex(strike, low - allowed, high, weight)
         heavier = weight[largest].sum() > 1.05 * weight[kept].sum() or len(largest) > len(kept) + 1
         if (jumps and lacks_a_run(largest)) or (heavier and lacks_a_run(kept)):
             kept = largest

@@ -111,11 +111,10 @@ def _span(table: Table, numbers: Mapping[str, pl.Series], log: Log) -> tuple[pl.
     bare = years.filter(is_bare & years.is_finite()).to_numpy()
     if not len(bare):
         return years, None
-    if "expiry_date" in table.headers:  # the dates will show whether the guess is right
-        return years / (DAYS_PER_YEAR if (bare == bare.round()).all() or bare.max() > 50 else 1.0), None
-    if 10 < bare.max() <= 50 and (bare == bare.round()).all():
+    in_doubt = 10 < bare.max() <= 50 and (bare == bare.round()).all()
+    if in_doubt and "expiry_date" not in table.headers:  # dates would show whether a guess is right
         raise log.error(f"the numbers in {header!r} may be days or years. {unit_remedy(header)}")
-    unit = "days" if bare.max() > 50 else "years"
+    unit = "days" if in_doubt or bare.max() > 50 else "years"
     log.note(f"The numbers in {header!r} are read as {unit} to expiry.")
     return (years / DAYS_PER_YEAR).zip_with(is_bare.fill_null(False), years) if unit == "days" else years, unit
 

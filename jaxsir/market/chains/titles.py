@@ -48,7 +48,10 @@ def title_date(title: list[str]) -> str | None:
 
 
 def title_type(title: list[str]) -> bool | None:
-    return type_of(title[0].rstrip(":")) if len(title) == 1 and len(title[0]) > 2 else None
+    """As in "Calls", or "puts 2024-04-19"."""
+    words = re.findall(r"[^\W\d_]{3,}", title[0]) if len(title) == 1 else []
+    types = {type_of(word) for word in words} - {None}
+    return types.pop() if len(types) == 1 and len(words) <= 3 else None
 
 
 def title_section(title: list[str]) -> Section | None:

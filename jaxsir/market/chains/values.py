@@ -4,13 +4,14 @@ import dataclasses
 import datetime as dt
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from jaxsir.market.chains.symbols import VENDOR, parse_symbols, parse_types, style_of_type, ticker_of
 from jaxsir.market.chains.times import SPANS, first_of, parse_times
 from jaxsir.market.chains.titles import title_section, title_spot, title_type
 from jaxsir.market.chains.vendors.base import PRICES
-from jaxsir.market.rates.units import as_decimal_rates, as_decimal_vols
+from jaxsir.market.rates.units import as_decimal_vols
 from jaxsir.market.tables.cells import lookup, on_distinct, parse_spans
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
@@ -19,6 +20,7 @@ from jaxsir.market.tables.table import GROUP, Table
 
 _NUMBERS = [*PRICES, "strike", "moneyness", "implied_vol", "bid_vol", "ask_vol", "volume", "quantity", "early_exercise"]
 _NUMBERS += ["spot", "spot_bid", "spot_ask", "index", "forward", "discount", "rate", "yield"]
+_MOST_DECIMAL = 0.12
 
 
 @dataclasses.dataclass
@@ -58,14 +60,15 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
         calls = [symbols.get("call"), sides]
     if not any(x is not None for x in calls):
         calls = [table.stated(title_type, pl.Boolean)]
+    carry = _carry(numbers, table, log)
     section_rate = table.stated(lambda title: getattr(title_section(title), "rate", None), pl.Float64)
     names = read("underlying", lookup, lambda text: ticker_of(text) or text.upper(), pl.String)
     columns = {name: first_of(pl.Float64, numbers.get(name)) for name in _NUMBERS} | {
         "strike": first_of(
             pl.Float64, _strikes(numbers.get("strike"), symbols.get("strike"), log), symbols.get("strike")
         ),
-        "rate": first_of(pl.Float64, _rates("rate", numbers, table, log), section_rate),
-        "yield": first_of(pl.Float64, _rates("yield", numbers, table, log)),
+        "rate": first_of(pl.Float64, carry.get("rate"), section_rate),
+        "yield": first_of(pl.Float64, carry.get("yield")),
         "call": first_of(pl.Boolean, *calls),
         "root": first_of(
             pl.String, read("root", on_distinct, lambda x: blank_missing(x).str.to_uppercase()), symbols.get("root")
@@ -89,16 +92,23 @@ def _strikes(stated: pl.Series | None, in_symbols: pl.Series | None, log: Log) -
     return stated / 1000
 
 
-def _rates(name: str, numbers: dict[str, pl.Series], table: Table, log: Log) -> pl.Series | None:
-    """They serve only where the prices fix none, so a doubt about their unit does not stop the reading."""
-    if name not in numbers:
-        return None
-    marked = "%" in table.headers[name] and not table.cells[name].str.contains("%", literal=True).any()
-    try:
-        return as_decimal_rates(numbers[name], f"values of {table.headers[name]!r}", marked, log)
-    except ValueError:
-        log.warn(f"{table.headers[name]!r} may hold decimals or percentages, and is not used. Add % to its cells.")
-        return None
+def _carry(numbers: dict[str, pl.Series], table: Table, log: Log) -> dict[str, pl.Series]:
+    """The rate and the yield as decimals. They serve only where prices fix none, so one of unclear unit is left out."""
+    sizes = {name: numbers[name].fill_nan(None).abs().to_numpy() for name in ("rate", "yield") if name in numbers}
+    largest = {name: np.max(x, initial=0.0, where=np.isfinite(x)) for name, x in sizes.items()}
+    bare = [name for name in largest if not table.cells[name].str.contains("%", literal=True).any()]
+    percent = [name for name in bare if "%" in table.headers[name] or largest[name] >= 1]
+    found: dict[str, pl.Series] = {}
+    for name in largest:
+        header = table.headers[name]
+        if name in percent or (name in bare and percent and largest[name] > 0):
+            found[name] = numbers[name] / 100
+            (log.note if name in percent else log.warn)(f"{header!r} is read as percent, up to {largest[name]:g}%.")
+        elif name in bare and largest[name] > _MOST_DECIMAL:
+            log.warn(f"{header!r} may hold decimals or percentages, and is not used. Add % to its cells.")
+        else:
+            found[name] = numbers[name]
+    return found
 
 
 def _compare_with_symbols(rows: pl.DataFrame, symbols: dict[str, pl.Series], log: Log) -> None:

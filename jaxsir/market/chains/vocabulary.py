@@ -47,8 +47,8 @@ _PATTERNS = {
     "expiry_date": f"(option|contract)?{_EXPIRY}(date|dt)",
     "years": f"yte|(timeto)?{_EXPIRY}(years|yrs)|(years|yrs)(to|until){_EXPIRY}",
     "days": f"dtm|(timeto)?{_EXPIRY}days|(calendar)?days(to|until|till){_EXPIRY}|days(left|remaining)",
-    "bid": f"{_QUOTE}bid{_PRICE}?(close|1)?",
-    "ask": f"{_QUOTE}(ask|offer){_PRICE}?(close|1)?",
+    "bid": f"{_QUOTE}bid{_PRICE}?(close|0*[01])?",
+    "ask": f"{_QUOTE}(ask|offer){_PRICE}?(close|0*[01])?",
     "price": f"mid{_PRICE}",
     "last": f"last(trade|traded)?{_PRICE}",
     "spot": "(active|adj|adjusted)?(stk|stock|share|spot|underlying|underlier|undl?|ul|current)(asset)?"

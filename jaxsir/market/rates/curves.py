@@ -32,7 +32,8 @@ def read_curve(
 
     Args:
         date: the day of the curve, if the file holds many. A day without rates takes the last one before it.
-        columns: the file's name for "maturity", "end_date", "years", "days", "rate", "discount" or "date".
+        columns: the file's name for "maturity", "end_date", "years", "months", "days", "rate",
+            "discount" or "date".
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
@@ -55,5 +56,9 @@ def given_curve(value: Any, name: str, date: dt.date | None, log: Log) -> RateMo
 
 
 def curve_from(date: dt.date | None, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log) -> ZeroCurve:
-    history = None if chosen.names.keys() - {"date"} else curve_from_history(grids, date, dayfirst, log)
+    history = (
+        None
+        if chosen.names.keys() - {"date"}
+        else curve_from_history(grids, chosen.names.get("date"), date, dayfirst, log)
+    )
     return curve_from_pillars(grids, chosen, date, dayfirst, log) if history is None else history

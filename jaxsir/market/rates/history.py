@@ -13,6 +13,7 @@ from jaxsir.market.rates.yields import curve_of
 from jaxsir.market.tables.cells import mostly_dates, parse_date_columns
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import parse_numbers
 from jaxsir.models.rates.curve import ZeroCurve
 
@@ -27,8 +28,14 @@ class _Sheet(NamedTuple):
     body: pl.DataFrame
 
 
-def curve_from_history(grids: list[Grid], date: dt.date | None, dayfirst: bool | None, log: Log) -> ZeroCurve | None:
-    """None if no sheet is such a table. The sheets may hold different days, or different maturities."""
+def curve_from_history(
+    grids: list[Grid], column: str | None, date: dt.date | None, dayfirst: bool | None, log: Log
+) -> ZeroCurve | None:
+    """None if no sheet is such a table. The sheets may hold different days, or different maturities.
+
+    Args:
+        column: the user's name for the one with the dates.
+    """
     found = [sheet for grid in grids if (sheet := _sheet(grid))]
     if not found:
         return None
@@ -37,7 +44,7 @@ def curve_from_history(grids: list[Grid], date: dt.date | None, dayfirst: bool |
         raise log.error("by its title it holds forward rates. Use the table of spot rates or of discount factors.")
     if len(sheets) < len(grids):
         log.note(f"{len(grids) - len(sheets)} of its {len(grids)} sheets hold no spot or par rates, and are left out.")
-    tables = [_numbers(sheet, dayfirst, log) for sheet in sheets]
+    tables = [_numbers(sheet, column, dayfirst, log) for sheet in sheets]
     date = on_day(pl.concat([table["day"] for table in tables]), date, log)
     rates: dict[Series, float] = {}
     for sheet, table in zip(sheets, tables, strict=True):
@@ -78,11 +85,18 @@ def _sheet(grid: Grid) -> _Sheet | None:
     return None
 
 
-def _numbers(sheet: _Sheet, dayfirst: bool | None, log: Log) -> pl.DataFrame:
+def _numbers(sheet: _Sheet, chosen: str | None, dayfirst: bool | None, log: Log) -> pl.DataFrame:
     """The rows that have a rate, with their `day`, which is null if the sheet gives none."""
     body = sheet.body
     dated = (name for name in body.columns[1:] if name not in sheet.series and body[name].count())
-    column = next((name for name in dated if mostly_dates(body[name])), None)
+    if chosen is not None:
+        dated = (str(i) for i, name in enumerate(sheet.header) if name and normalise(name) == normalise(chosen))
+    found = [name for name in dated if mostly_dates(body[name])]
+    column, others = next(iter(found), None), found[1:]
+    if chosen is not None and column is None:
+        raise log.error(f"there is no column of dates called {chosen!r}. Check the name.")
+    if column is not None and any((body[column] != body[name]).any() for name in others):
+        log.warn("It has several columns of dates, and the first is used. Choose with --column date=NAME.")
     numbers = pl.DataFrame(parse_numbers({name: body[name] for name in sheet.series}, log))
     day = pl.lit(None, pl.Date) if column is None else parse_date_columns({"": body[column]}, dayfirst, log)[""]
     return numbers.with_columns(body[LINE], day=day).filter(pl.any_horizontal(pl.col(*sheet.series).is_not_null()))
@@ -103,12 +117,25 @@ def _rates(sheet: _Sheet, rows: pl.DataFrame, log: Log) -> list[tuple[Series, fl
     signed = any(sheet.body[name].str.contains("%", literal=True).any() for name in sheet.series)
     bases = {series.basis for series in sheet.series.values()}
     values = np.array(list(rates.values()))
-    if bases & {"par", "discount"} and not signed and abs(values).max() < 0.25 and not _in_hundredths(values):
+    if (
+        bases & {"par", "likely par", "discount"}
+        and not signed
+        and abs(values).max() < 0.25
+        and not _in_hundredths(values)
+    ):
         raise log.error(
             "its rates are too small and too precise to be the percentages of such a table. Multiply them by 100."
         )
+    if (
+        not signed
+        and len(values) > 1
+        and 0.97 < values[0] < 1.02
+        and (np.diff(values) < 0).all()
+        and bases == {"unknown"}
+    ):
+        raise log.error("its values look like discount factors. Save them as two columns, maturity and discount.")
     published = bases != {"unknown"}
-    marked = not signed and (published or any("%" in name for name in sheet.header if name))
+    marked = not signed and (published or "%" in sheet.titles or any("%" in name for name in sheet.header if name))
     decimals = as_decimal_rates(pl.Series(values), "rates", marked, log, likely_percent=published and not signed)
     return [(sheet.series[name], rate) for name, rate in zip(rates, decimals, strict=True)]
 

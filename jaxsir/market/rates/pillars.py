@@ -20,7 +20,7 @@ from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.models.rates.curve import ZeroCurve
 
-_SPANS = ("days", "years", "maturity")
+_SPANS = ("days", "years", "months", "maturity")
 """From the most exact to the least. Dates go before them all."""
 _TIMES = ("end_date", *_SPANS)
 _AS_ZERO = "The rates are read as continuously compounded zero rates."
@@ -32,6 +32,18 @@ _CAUTIONS = [
     Caution(f"it may give another convention. {_AS_ZERO}", "compound|daycount|basis|convention", r"(?i)^(?!cont)"),
     Caution("it may have to be added to the rates.", "spread|shift"),
 ]
+_OF_ANY_CURVE = [
+    Caution(
+        "bare maturities are read as years. Write them as tenors, such as 3M.",
+        value=r"(?i)^(d|dy|w|wk|m|mo|days?|weeks?|months?)$",
+    ),
+    Caution(
+        "its rows are all taken as one curve. Keep those of one.",
+        "currency|ccy|curve|country|index",
+        r"^\D+$",
+        if_varies=True,
+    ),
+]
 
 
 class Curves(Dialect):
@@ -40,12 +52,17 @@ class Curves(Dialect):
             "maturity": "maturity tenor term expiry time pillar",
             "end_date": "maturitydate enddate paymentdate pillardate expirydate",
             "years": "years t ttm tau maturityyears yearfraction",
+            "months": "months",
             "days": "days daystomaturity maturitydays",
             "rate": "zerorate zerorates zcrate zero spotrate spotrates zeroyield rate rates yield r",
             "discount": "discount discounts discountfactor discountfactors df",
             "date": "date curvedate asof asofdate observationdate quotedate",
         },
-        {"years": "(maturity|term|tenor|time|t)(in)?(years?|yrs)|yearfrac", "days": "(term|tenor|time)(in)?days?"},
+        {
+            "years": "(maturity|term|tenor|time|t)(in)?(years?|yrs)|yearfrac",
+            "days": "(term|tenor|time)(in)?days?",
+            "months": "(maturity|term|tenor|time)(in)?months?",
+        },
     )
 
     def missing(self, found: Collection[str]) -> str | None:
@@ -99,6 +116,9 @@ def curve_from_pillars(
         dates = {}
     values = [name for name in ("rate", "discount") if name in table.headers]
     rows = cells.select(LINE, **dates, **parse_spans(cells, {name: name == "days" for name in spans}, values, log))
+    if "months" in spans:
+        in_years = lookup(cells["months"], parse_tenor, pl.Float64)
+        rows = rows.with_columns(months=in_years.fill_null(rows["months"] / 12))
     if "maturity" in spans:
         rows = rows.with_columns(is_tenor=lookup(cells["maturity"], parse_tenor, pl.Float64).is_not_null())
     if "date" in dates and dates["date"].count():
@@ -107,12 +127,26 @@ def curve_from_pillars(
     if "maturity" in spans and (rows["maturity"].fill_nan(None) > 100).any():
         log.note(f"The numbers in {table.headers['maturity']!r} are read as days.")
         rows = rows.with_columns(pl.col("maturity") / pl.when("is_tenor").then(1.0).otherwise(DAYS_PER_YEAR))
+    elif spans == ["maturity"] and (rows["maturity"].fill_nan(None).filter(~rows["is_tenor"]) > 50).any():
+        header = table.headers["maturity"]
+        log.warn(f"The numbers in {header!r} are read as years. If they are days, pass {column_flag('days', header)}.")
+    warn_of_spare(table, _OF_ANY_CURVE, log)
 
     rows = _usable(rows.with_columns(time=_times(rows, table, date, log), value=kind), kind, log)
     nodes = rows["time"].to_numpy()
     if kind == "rate":
         warn_of_spare(table, _CAUTIONS, log)
         log.note("The rates are taken as continuously compounded zero rates.")
+        titles = " ".join(cell for title in table.titles for cell in title.cells)
+        if re.search(r"(?i)\b(forward|fwd)", titles):
+            log.warn(f"Its title speaks of forward rates. {_AS_ZERO}")
+        if re.search(r"(?i)\bbps?\b", table.headers[kind]):
+            log.note("The rates are in basis points.")
+            return ZeroCurve(times=nodes, rates=rows["value"].to_numpy() / 1e4)
+        if len(bad := rows.filter(pl.col("value").abs() >= 100)):
+            raise log.error(
+                f"the rate on line {bad[LINE][0]} is {bad['value'][0]:g}. For basis points, put (bp) in the header."
+            )
         marked = "%" in table.headers[kind] and not cells[kind].str.contains("%", literal=True).any()
         vendor = {name.lower() for name in table.headers.values()} == OPTIONMETRICS_HEADER
         return ZeroCurve(times=nodes, rates=as_decimal_rates(rows["value"], "rates", marked, log, vendor).to_numpy())

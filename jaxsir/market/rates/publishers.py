@@ -17,7 +17,7 @@ _BILL_WEEKS = {"DTB4WK": 4, "DTB3": 13, "DTB6": 26, "DTB1YR": 52, "WTB3MS": 13, 
 class Series(NamedTuple):
     years: float
     basis: str
-    """"par" (bond-equivalent yields), "discount" (bank discount rates), "zero" or "unknown"."""
+    """"par" (bond-equivalent yields), "discount" (bank discount rates), "zero", "likely par" or "unknown"."""
 
 
 def series_in(row: Sequence[str | None], titles: str) -> dict[str, Series]:
@@ -30,11 +30,12 @@ def series_in(row: Sequence[str | None], titles: str) -> dict[str, Series]:
     if not found.keys() - {min(cells, key=int)}:
         return {}
     # A table has one basis, whichever of its columns shows it.
-    if re.search(r"(?i)\b(spot curve|zero[- ]coupon)", titles):
-        return {name: series._replace(basis="zero" if "UK " in titles else "unknown") for name, series in found.items()}
-    if any(series.basis == "par" for series in found.values()):
-        return {name: s._replace(basis="par") if s.basis == "unknown" else s for name, s in found.items()}
-    return found
+    bases = {series.basis for series in found.values()}
+    if re.search(r"(?i)\b(spot|zero)\b", titles):
+        basis = "zero" if re.search("UK .*spot curve", titles) else "unknown"
+    else:
+        basis = next((name for name in ("par", "likely par") if name in bases), "unknown")
+    return {name: s if s.basis == "discount" else s._replace(basis=basis) for name, s in found.items()}
 
 
 def _named(header: str) -> Series | None:
@@ -46,7 +47,10 @@ def _named(header: str) -> Series | None:
     if match := re.fullmatch(r"D?GS(\d+)(MO?)?", text):
         return Series(int(match[1]) / (12 if match[2] else 1), "par")
     if years := parse_tenor(text.replace("_", " ").removeprefix("BC ")):
-        return Series(years, "par" if re.search(r"MO|YR|^BC", text) else "unknown")
+        return Series(
+            years,
+            "par" if re.search(r"(MO|YR)$|^BC", text) else "likely par" if "MO" in text or "YR" in text else "unknown",
+        )
     return None
 
 

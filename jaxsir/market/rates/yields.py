@@ -17,6 +17,8 @@ def curve_of(rates: Mapping[Series, float], day: dt.date | None, log: Log) -> Ze
     when = f" of {day}" if day else ""
     said = {
         "par": f"The par yields{when} are bootstrapped as bonds that pay twice a year.",
+        "likely par": f"The rates{when} are taken as par yields, like the US Treasury's. For zero rates, head the "
+        "columns 3M, 1Y and so on.",
         "discount": f"The bank discount rates{when} are converted on a year of 360 days.",
         "zero": f"The rates{when} are continuously compounded zero rates.",
         "unknown": f"The rates{when} are taken as continuously compounded zero rates.",
@@ -26,12 +28,12 @@ def curve_of(rates: Mapping[Series, float], day: dt.date | None, log: Log) -> Ze
     for (t, basis), rate in sorted(rates.items()):
         if times and t < times[-1] + 1e-9:
             continue  # two series for one maturity, such as a bill's on both bases
-        (log.warn if basis == "unknown" else log.note)(said[basis])
+        (log.warn if basis in ("likely par", "unknown") else log.note)(said[basis])
         if not (0 < t <= 200 and -0.5 < rate < 1):
             raise log.error(f"a rate of {rate:.2%} at {t:g} years is beyond any market's. Check that value.")
         if basis == "discount":
             rate = -np.log1p(-rate * t * DAYS_PER_YEAR / 360) / t
-        elif basis == "par":
+        elif basis.endswith("par"):
             rate = np.log1p(rate * t) / t if t <= 0.5 else _bootstrap(times, zeros, t, rate, log)
         times.append(t)
         zeros.append(float(rate))

@@ -192,6 +192,23 @@ def test_a_day_under_an_unknown_name(read):
         assert len(js.read_quotes(traded)) == 52
 
 
+def test_a_trade_date_may_be_each_options_last():
+    traded = with_column("trade_date", [dt.date(2024, 3, day) for day in (5, 1, 4)]).drop("date")
+    with pytest.warns(UserWarning, match="taken from the latest trade, 2024-03-05"):
+        assert len(js.read_quotes(traded)) == 52
+
+
+def test_another_date_is_not_the_expiry_and_t_may_be_days(read):
+    days = (pl.col("expiry") - pl.col("date")).dt.total_days()
+    table = with_column("reviewed", [dt.date(2024, 6, 3), dt.date(2024, 7, 1)]).with_columns(T=days).drop("expiry")
+    assert_frame_equal(core(js.read_quotes(table)), core(read(plain())))
+
+
+def test_an_evening_in_new_york_is_the_next_day_in_utc():
+    table = frame().with_columns(date=pl.lit("2024-03-06T00:15:00Z"), underlying=pl.lit("SPXW"))
+    assert js.read_quotes(table).date == TODAY
+
+
 def test_orats_and_a_french_monitor():
     for name, spot, vol in [("orats.csv", 100, 0.25), ("omon_french.csv", 4000, 0.2)]:
         quotes = case(name)
@@ -252,6 +269,8 @@ def test_other_underlyings_and_adjusted_contracts(read):
         ("price_scale", [100]),
         ("side", ["C", "C", "P"]),
         ("mid", [1e4]),
+        ("price_date", ["2024-03-04"]),
+        ("r", [0.15]),
     ],
 )
 def test_a_column_that_could_change_the_meaning_is_named(name, values):
@@ -343,6 +362,15 @@ def test_stale_quotes_may_be_the_majority(call, old_forward):
     assert_allclose(quotes.table.select("forward", "discount").row(0), [104, 0.96], rtol=1e-9)
     assert len(quotes) == (~stale).sum()
     assert_allclose(quotes.table["implied_vol"], 0.3, atol=1e-6)
+
+
+def test_parity_tells_a_stale_run_at_the_money():
+    strike, calls = np.tile(np.arange(4200.0, 5850, 50), 2), np.repeat([True, False], 33)
+    stale = calls & (abs(strike - 5050) <= 100)
+    price = 0.98 * black(np.where(stale, 4850.0, 5050.0), strike, 0.012, calls)
+    table = pl.DataFrame({"strike": strike, "is_call": calls, "bid": price - 0.2, "ask": price + 0.2})
+    quotes = js.read_quotes(table.with_columns(years=0.3), spot=5000)
+    assert_allclose(quotes.table["implied_vol"], [0.2] * 61, atol=1e-6)
 
 
 def test_the_largest_consistent_set_against_trying_all():

@@ -25,6 +25,7 @@ def curve(tmp_path):
     "text",
     [
         "years,zero_rate\n1,0.04\n2,0.05\n",
+        "Maturity (months),Rate (bps)\n12,400\n24,500\n",
         "Tenor;Rate\n24M;5,0\n1Y;4,0\n",
         "date,days,rate\n20240305,365,4\n20240305,730,5\n",
         "date,maturity,zero rate (%)\n2022-03-05,2023-03-05,4\n2022-03-05,2024-03-04,5\n",
@@ -73,6 +74,7 @@ def test_a_curve_file_is_read_at_the_date_of_the_quotes(read, tmp_path):
         ("years,rate\n1,0.3\n2,0.6\n", {}, "decimals or percentages"),
         ("years,rate\n1,0.03\n1,0.04\n", {}, "two values for one maturity"),
         ("years,discount\n1,95\n", {}, "per unit"),
+        ("Date,ON,1Y,2Y\n2024-03-05,1,0.96,0.92\n", {}, "look like discount factors"),
         ("a,b\n1,2\n", {}, "no column for the maturity"),
     ],
 )
@@ -126,7 +128,10 @@ def test_the_bank_of_englands_layout(tmp_path):
 
 def test_a_table_has_one_basis(curve):
     spelt_out = PAR.replace(" Mo", " Month").replace(" Yr", " Year")
-    assert_allclose(curve(spelt_out, date="2024-05-28").rates, curve(PAR, date="2024-05-28").rates, rtol=1e-15)
+    with pytest.warns(UserWarning, match="taken as par yields"):
+        assert_allclose(curve(spelt_out, date="2024-05-28").rates, curve(PAR, date="2024-05-28").rates, rtol=1e-15)
+    with pytest.warns(UserWarning, match="taken as continuously compounded zero"):
+        assert_allclose(curve("Zero rates\n" + spelt_out, date="2024-05-28").rates[-1], 0.046)
 
 
 @pytest.mark.parametrize("corner", [(0, 0), (3, 2)])
@@ -149,6 +154,10 @@ def test_cells_formatted_as_percentages(tmp_path, corner, shown, values):
         ("years,rate,compounding\n1,0.04,annual\n", "'compounding'"),
         ("years,rate,product\n1,0.04,OIS\n", "'product'"),
         ("years,rate,discount\n1,0.04,0.9\n", "'rate' and 'discount' disagree"),
+        ("term,unit,rate\n3,MO,0.04\n1,YR,0.04\n", "'unit'"),
+        ("years,ccy,rate\n1,USD,0.04\n2,EUR,0.03\n", "'ccy'"),
+        ("tenor,rate\n30,0.04\n90,0.04\n", "--column days=tenor"),
+        ("Instantaneous forward rates\nyears,rate\n1,0.04\n", "forward rates"),
         ("years,rate (%)\n1,0.04\n", "read as percentages of up to 0.04%"),
     ],
 )

@@ -42,8 +42,8 @@ class Vendor:
     """A pattern for the underlyings and roots that it lists with European exercise."""
     on_futures: str = "$^"
     """Likewise for its volatility indices."""
-    is_open: Callable[[Mapping[str, str]], bool] = lambda headers: False
-    """Given a table's headers, whether its dates are all days of trading, even at a weekend."""
+    is_open: Callable[[Mapping[str, str], list[str]], bool] = lambda headers, names: False
+    """Given a table's headers and underlyings, whether its dates are all days of trading, even at a weekend."""
     spot_in: Callable[[list[str]], float | None] = lambda title: None
     section_in: Callable[[list[str]], Section | None] = lambda title: None
     as_frame: Callable[[Any], Any] = lambda source: source

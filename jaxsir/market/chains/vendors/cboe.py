@@ -35,8 +35,14 @@ def is_index(name: str) -> bool:
     return bool(re.fullmatch(_INDEX, name))
 
 
-def trading_day(day: dt.date) -> dt.date:
-    """That day, or the last one before it on which the exchanges were open."""
+def trading_day(day: dt.date, seconds: float | None = None) -> dt.date:
+    """That day, or the last one before it on which the exchanges were open.
+
+    Args:
+        seconds: since midnight, in New York or in UTC. A whole hour may be a mere date, written in another zone.
+    """
+    if seconds is not None and seconds % 3600 and seconds < 3600 * _OPEN.hour + 60 * _OPEN.minute:
+        day -= dt.timedelta(days=1)
     while day.weekday() >= 5 or day in _holidays():
         day -= dt.timedelta(days=1)
     return day

@@ -14,10 +14,6 @@ _EXPIRY_HOUR = 8
 _COINS = "BTC|ETH|[A-Z]+_USD[CT]"
 
 
-def is_coin(name: str) -> bool:
-    return bool(re.fullmatch(_COINS, name))
-
-
 def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.DataFrame:
     """Their `underlying price` is the forward, and each day has its own index."""
     if not rows.select((pl.col("vendor") == VENDOR.name).any()).item():
@@ -27,7 +23,10 @@ def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.Data
     in_coins = rows.select(((premium.median() < 1) & ~pl.col("root").str.contains("_").any()).fill_null(False)).item()
     has_index, timed = (rows["index"] > 0).any(), rows["moment"].count() > 0
     if in_coins and not (has_index and timed):
-        raise log.error("the premiums are in coins. Converting them needs the columns index_price and timestamp.")
+        raise log.error(
+            "the premiums are in coins. Converting them needs a column for the index price and one for the time of the "
+            "quotes. Name them with --column index=NAME --column date=NAME."
+        )
     rows = rows.with_columns(pl.col("style").fill_null("european"))
     if timed:
         log.note(f"Options expire at {_EXPIRY_HOUR:02}:00 UTC.")
@@ -65,5 +64,6 @@ VENDOR = Vendor(
         Family(rf"^(?P<root>[A-Z]+)(?:-USD)?-(?P<date>\d{{6}})-{STRIKE}-(?P<type>[CP])$"),
     ],
     european=_COINS,
+    is_open=lambda headers, names: any(re.fullmatch(_COINS, name) for name in names),
     adjust=_adjust,
 )

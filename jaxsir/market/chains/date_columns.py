@@ -1,0 +1,147 @@
+"""Which date is which, in columns whose names do not say or mislead."""
+
+import datetime as dt
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsir.market.chains.contents import numbers_in, taken
+from jaxsir.market.chains.symbols import parse_symbols
+from jaxsir.market.chains.titles import title_stamp
+from jaxsir.market.tables.cells import holds_dates, split_stamps
+from jaxsir.market.tables.dates import DAYS_PER_YEAR, readings
+from jaxsir.market.tables.header import Column, Header
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, column_flag
+
+_OTHER_DATES = re.compile(r"(?i)div|earn|list|issue|note|comment|settle|deliver|first|start|creat|activ")
+_OF_TRADES = re.compile(r"(?i)last")
+_OF_QUOTES = re.compile(r"(?i)quote|trad|session|snap|biz|business|as.?of|pric|obs")
+_OF_EXPIRY = re.compile(r"(?i)exp|matur")
+_SPANS = ("years", "days", "expiry", "time")
+
+Known = dict[str, int]
+"""The place of each meaning."""
+
+
+def with_dates(named: list[Column], header: Header, log: Log) -> list[Column]:
+    known = _places(named)
+    named = [c._replace(meaning="last_trade") if _is_of_trades(c, known, header) else c for c in named]
+    known, days = _places(named), {}
+    for place in header.unused(named):
+        name, cells = header.name(place), header.sample[str(place)].drop_nulls()
+        # Serial days and Unix times look like any other number.
+        hinted = (
+            re.search(r"(?i)date|time|stamp|(^|_)(day|ts)$", name)
+            and not cells.str.contains(r"^\d{1,9}\.\d*[1-9]").any()
+        )
+        if not _OTHER_DATES.search(name) and holds_dates(cells, bool(hinted)):
+            days[place] = _days(place, header)
+    if not days:
+        return named
+    expiry = _known_expiry(known, header)
+    if expiry is None and (found := _find_expiry(days, known, header)) is not None:
+        named.append(taken(found, "expiry_date", header, log))
+        known["expiry_date"], expiry = found, days.pop(found)
+    return named + list(_earlier_dates(days, expiry, known, header, log))
+
+
+def _places(named: list[Column]) -> Known:
+    return {c.meaning: c.place for c in sorted(named, key=lambda c: -c.rank) if c.rank <= BY_CONTENTS}
+
+
+def _days(place: int, header: Header) -> np.ndarray:
+    """The sample's dates as numbers of days, with the month first and with the day first."""
+    pairs = [readings(text) if text else (None, None) for text in split_stamps(header.sample[str(place)])[0]]
+    return np.array([[dt.date.toordinal(day) if day else np.nan for day in pair] for pair in pairs]).reshape(-1, 2).T
+
+
+def _ahead(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Days between two columns, in the order of day and month that reads more of them and puts them in that order."""
+    gaps = max(later - earlier, key=lambda gap: (gap >= -3).sum())
+    return gaps[np.isfinite(gaps)]
+
+
+def _known_expiry(known: Known, header: Header) -> np.ndarray | None:
+    if "expiry_date" in known:
+        return _days(known["expiry_date"], header)
+    if "symbol" not in known:
+        return None
+    in_symbols = parse_symbols(header.sample[str(known["symbol"])])["expiry_date"].to_physical().to_numpy()
+    return np.tile(in_symbols + dt.date(1970, 1, 1).toordinal(), (2, 1))
+
+
+def _find_expiry(days: dict[int, np.ndarray], known: Known, header: Header) -> int | None:
+    """It is the latest date of its row, and keeps step with any time to expiry."""
+    span = next((numbers_in(known[name], header) for name in _SPANS if name in known), None)
+    others = days | ({known["date"]: _days(known["date"], header)} if "date" in known else {})
+    for place, own in days.items():
+        gaps = [_ahead(own, other) for key, other in others.items() if key != place]
+        if span is not None:
+            starts = [x[np.isfinite(x)] for unit in (1, DAYS_PER_YEAR) for x in own - unit * span]
+            fits = np.ptp(own[np.isfinite(own)]) > 5 and any(len(x) > 3 and np.ptp(x) < 3 for x in starts)
+        elif gaps:
+            fits = all(len(gap) and (gap >= 0).mean() > 0.9 for gap in gaps) and any(gap.any() for gap in gaps)
+        else:
+            fits = any(map(title_stamp, header.titles))
+        if fits or _OF_EXPIRY.search(header.name(place)):
+            return place
+    return None
+
+
+def _earlier_dates(
+    days: dict[int, np.ndarray], expiry: np.ndarray | None, known: Known, header: Header, log: Log
+) -> Iterator[Column]:
+    quoted = []
+    for place, own in days.items():
+        name, gap = header.name(place), np.array([99.0]) if expiry is None else _ahead(expiry, own)
+        if not len(gap) or ((abs(gap) <= 4).all() and np.ptp(own[np.isfinite(own)]) > 0):
+            continue  # the expiry again, or the last day of trading
+        if _OF_EXPIRY.search(name) and (abs(gap) > 4).mean() > 0.1:
+            log.warn(f"The column {name!r} gives other expiries than those that are used. Remove whichever is wrong.")
+        elif (gap >= -3).mean() < 0.8 or _OF_EXPIRY.search(name):
+            continue
+        elif not _OF_TRADES.search(name) and _marks_chains(place, known, header):
+            quoted.append(place)
+        elif "last_trade" not in known and (expiry is not None or _OF_TRADES.search(name)):
+            yield Column(known.setdefault("last_trade", place), "last_trade", BY_CONTENTS)
+    likely = [place for place in quoted if _OF_QUOTES.search(header.name(place))]
+    if "date" in known:
+        for place in likely:
+            if (_ahead(_days(known["date"], header), days[place]) != 0).any():
+                used, name = header.name(known["date"]), header.name(place)
+                log.warn(f"{used!r} and {name!r} disagree. To use the second, pass {column_flag('date', name)}.")
+    elif (quoted := likely or quoted) and all(np.array_equal(days[x], days[quoted[0]], True) for x in quoted):
+        # Beside a single time to expiry, a single date may as well be the expiry.
+        spans_vary = any(header.sample[str(known[name])].n_unique() > 1 for name in _SPANS if name in known)
+        if expiry is not None or spans_vary or likely:
+            yield taken(quoted[0], "date", header, log)
+    elif quoted:
+        names = " or ".join(repr(header.name(place)) for place in quoted)
+        log.warn(f"The day of the quotes may be in {names}, and neither is used. Choose with --column date=NAME.")
+
+
+def _marks_chains(place: int, known: Known, header: Header) -> bool:
+    """It holds one day, or several on which the same options come again. Dates of last trades do neither."""
+    days = split_stamps(header.below[str(place)])[0].alias("day")
+    if days.drop_nulls().n_unique() == 1:
+        return not any(map(title_stamp, header.titles)) and days.count() > 0.9 * len(days)
+    options = header.below.select(*_keys(known), days)
+    return options.width > 1 and options.drop("day").n_unique() <= 0.75 * options.n_unique()
+
+
+def _is_of_trades(column: Column, known: Known, header: Header) -> bool:
+    """A trade date may be that of each option's last trade. Then it differs within an expiry, and no option repeats."""
+    named = column.meaning == "date" and column.rank != BY_USER and "trad" in header.name(column.place).lower()
+    if not named or "expiry_date" not in known or len(_keys(known)) < 2:
+        return False
+    rows, expiry = header.below, str(known["expiry_date"])
+    pairs = rows.select(expiry, day=split_stamps(rows[str(column.place)])[0]).unique()
+    return rows.select(_keys(known)).n_unique() == len(rows) and len(pairs) >= 2 * pairs[expiry].n_unique() > 0
+
+
+def _keys(known: Known) -> list[str]:
+    """The columns that tell options apart."""
+    names = ["strike", "symbol", "type", "is_call", "is_put", *(["expiry_date"] if "expiry_date" in known else _SPANS)]
+    return sorted({str(known[name]) for name in names if name in known})
