@@ -126,16 +126,13 @@ def _rates(sheet: _Sheet, rows: pl.DataFrame, log: Log) -> list[tuple[Series, fl
         raise log.error(
             "its rates are too small and too precise to be the percentages of such a table. Multiply them by 100."
         )
-    if (
-        not signed
-        and len(values) > 1
-        and 0.97 < values[0] < 1.02
-        and (np.diff(values) < 0).all()
-        and bases == {"unknown"}
-    ):
-        raise log.error("its values look like discount factors. Save them as two columns, maturity and discount.")
     published = bases != {"unknown"}
     marked = not signed and (published or "%" in sheet.titles or any("%" in name for name in sheet.header if name))
+    if not (signed or marked) and len(values) > 1 and 0.97 < values[0] < 1.02 and (np.diff(values) < 0).all():
+        raise log.error(
+            "its values look like discount factors. Save them as two columns, maturity and discount; or, if they are "
+            "rates, put (%) in the header."
+        )
     decimals = as_decimal_rates(pl.Series(values), "rates", marked, log, likely_percent=published and not signed)
     return [(sheet.series[name], rate) for name, rate in zip(rates, decimals, strict=True)]
 

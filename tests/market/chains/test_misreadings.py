@@ -204,6 +204,12 @@ def test_another_date_is_not_the_expiry_and_t_may_be_days(read):
     assert_frame_equal(core(js.read_quotes(table)), core(read(plain())))
 
 
+def test_a_few_days_under_the_name_t():
+    table = frame().filter(pl.col("expiry") == EXPIRIES[0]).drop("expiry", "date").with_columns(T=45)
+    with pytest.warns(UserWarning, match="--column days=T"):
+        js.read_quotes(table)
+
+
 def test_an_evening_in_new_york_is_the_next_day_in_utc():
     table = frame().with_columns(date=pl.lit("2024-03-06T00:15:00Z"), underlying=pl.lit("SPXW"))
     assert js.read_quotes(table).date == TODAY
