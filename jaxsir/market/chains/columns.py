@@ -9,7 +9,7 @@ from jaxsir.market.chains import contents
 from jaxsir.market.chains.date_columns import with_dates
 from jaxsir.market.chains.matrix import as_table
 from jaxsir.market.chains.shapes import by_shape, direction
-from jaxsir.market.chains.symbols import parse_symbols, parse_types
+from jaxsir.market.chains.symbols import is_symbol, parse_types
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.chains.vocabulary import OPTIONS
 from jaxsir.market.tables.grid import Grid
@@ -64,8 +64,8 @@ class Chains(Dialect):
     def with_dates(self, named: list[Column], header: Header, log: Log) -> list[Column]:
         return with_dates(named, header, log)
 
-    def are_records(self, texts: pl.Series) -> pl.Series:
-        return parse_symbols(texts)["root"].is_not_null()
+    def is_record(self, text: str) -> bool:
+        return is_symbol(text)
 
     def otherwise(self, grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
         return as_table(grid, log)
@@ -73,7 +73,7 @@ class Chains(Dialect):
 
 def _named_as_a_type(place: int, side: str, cells: pl.Series) -> Column:
     """A column called Call or Put may hold symbols, prices or a flag."""
-    if parse_symbols(cells)["root"].count():
+    if any(map(is_symbol, cells)):
         return Column(place, "symbol", 0, side)
     if parse_types(cells, True).count() > 0.9 * len(cells):
         return Column(place, f"is_{side}", 0)

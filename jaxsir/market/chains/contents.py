@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.symbols import parse_symbols, parse_types, ticker_of, type_of
+from jaxsir.market.chains.symbols import is_symbol, parse_types, ticker_of, type_of
 from jaxsir.market.tables.cells import mostly_dates
 from jaxsir.market.tables.header import Column, Header
 from jaxsir.market.tables.log import Log
@@ -79,7 +79,7 @@ def _kind(cells: pl.Series) -> str | None:
         return "type"
     if mostly(text.lower() in ("american", "european") for text in texts):
         return "style"
-    if mostly(re.search(r"\d\d", text) for text in texts) and 2 * parse_symbols(cells)["root"].count() > len(cells):
+    if 2 * sum(map(is_symbol, texts)) > len(texts):
         return "symbol"
     return "underlying" if mostly(ticker_of(text) and not re.search(r"\d{3}.", text) for text in texts) else None
 

@@ -42,6 +42,11 @@ def _parse(symbols: pl.Series) -> pl.DataFrame:
     return found
 
 
+def is_symbol(text: str) -> bool:
+    """For a few cells, it is quicker than `parse_symbols`."""
+    return any(re.search(family.pattern, text.upper()) for _, family in _FAMILIES)
+
+
 def type_of(text: str) -> bool | None:
     """True for a call and False for a put, as in C, Puts, Call Option or callMap."""
     if match := re.fullmatch(r"(?i:(call|put)s?)(?:[ _](?i:options?)|[A-Z][a-z]\w*)?", text):

@@ -10,7 +10,7 @@ import polars as pl
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import BY_LAST_PART, BY_USER, Chosen, Vocabulary, normalise
-from jaxsir.market.tables.numbers import blank_missing, is_number
+from jaxsir.market.tables.numbers import MISSING, is_number
 
 
 class Column(NamedTuple):
@@ -37,7 +37,7 @@ class Header:
     def sample(self) -> pl.DataFrame:
         """A few hundred rows from all over, with null for what is missing."""
         rows = self.below.gather_every(len(self.below) // 400 * 2 + 1)  # an odd step sees both of rows that alternate
-        return pl.DataFrame([blank_missing(column) for column in rows.drop(LINE)])
+        return rows.drop(LINE).select(pl.when(~pl.all().str.contains(MISSING)).then(pl.all()).name.keep())
 
     @property
     def titles(self) -> list[list[str]]:
@@ -72,9 +72,9 @@ class Dialect:
         """One column for each meaning and group, now that the contents may be looked at."""
         return [one_of(rivals, header, log) for rivals in best_by_meaning(named)]
 
-    def are_records(self, texts: pl.Series) -> pl.Series:
-        """Whether each text, alone on its row, is a record and no heading."""
-        return texts.is_null()
+    def is_record(self, text: str) -> bool:
+        """Whether this text, alone on its row, is a record and no heading."""
+        return False
 
     def otherwise(self, grid: Grid, log: Log) -> "tuple[Grid, list[list[str]]] | None":
         """For a grid without a header: the same data under one, and its titles."""

@@ -1,5 +1,6 @@
 """Numbers as people and spreadsheets spell them."""
 
+import functools
 import math
 import re
 from collections.abc import Mapping
@@ -18,7 +19,8 @@ _PLAIN = r"^[-+]?(?:\d+{point}?\d*|{point}\d+)(?:[eE][-+]?\d+)?$"
 
 
 def blank_missing(cells: pl.Series) -> pl.Series:
-    return cells.set(cells.str.contains(MISSING).fill_null(False), None)
+    missing = cells.str.contains(MISSING)
+    return cells.set(missing.fill_null(False), None) if missing.any() else cells
 
 
 def _bare(cells: pl.Series) -> pl.Series:
@@ -76,6 +78,7 @@ def is_number(text: str) -> bool:
     return bool(re.fullmatch(NUMBER, text))
 
 
+@functools.lru_cache(maxsize=1024)
 def parse_number(text: str) -> float | None:
     """One number on its own. A lone comma is decimal unless exactly three digits follow it."""
     if not re.search(r"\d", text):

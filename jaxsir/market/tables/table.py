@@ -1,6 +1,7 @@
 """The table in a source: the columns that have a meaning, from all its sheets, and the text around them."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Dialect, Found, find_header
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import Chosen
-from jaxsir.market.tables.numbers import NUMBER, blank_missing, is_number
+from jaxsir.market.tables.numbers import MISSING, NUMBER, blank_missing
 
 SHEET, GROUP = "sheet", "group"
 FEW = 12
@@ -120,7 +121,8 @@ def _records(found: Found, sheet: int, dialect: Dialect, table: Table, log: Log)
         for place in header.unused(columns):
             seen = table.spare.setdefault(header.name(place), [])
             if len(seen) <= FEW:
-                values = blank_missing(piece[str(place)].unique(maintain_order=True).head(2 * FEW)).drop_nulls()
+                distinct = piece[str(place)].drop_nulls().unique(maintain_order=True).head(2 * FEW)
+                values = (value for value in distinct if not re.match(MISSING, value))
                 seen[:] = list(dict.fromkeys([*seen, *values]))[: FEW + 1]
         parts.append(_one_per_row(piece, found).with_columns(pl.lit(sheet, pl.UInt32).alias(SHEET)))
     return parts
@@ -136,26 +138,27 @@ def _headings(piece: pl.DataFrame, found: Found, sizes: list[int], dialect: Dial
     repeats = pl.all_horizontal(pl.col(str(c.place)).eq_missing(names[c.place]) for c in found.columns)
     filled, again = piece.select(filled=pl.sum_horizontal(_CELLS.is_not_null()), again=repeats)
     heading = np.zeros(len(piece), bool)
-    if len(short := piece.with_row_index("row").filter((filled <= 2) & ~again)):
-        cells = pl.exclude(LINE, "row")
-        wordy = pl.all_horizontal(cells.str.contains(r"[\pL#`]").fill_null(True))
-        lead = pl.coalesce(cells)
-        short = short.select("row", lead=lead, prose=wordy & lead.str.contains(r"\pL.* .* |^[#`]"))
-        alone = (filled.gather(short["row"]) == 1) & (len(found.columns) > 2)
-        dated = pl.Series(
-            [
-                bool(x) and not is_number(text) and any(readings(text))
-                for x, text in zip(alone, short["lead"], strict=True)
-            ]
+    if (short := (filled <= 2) & ~again).any():
+        numeric = pl.any_horizontal(_CELLS.str.contains(NUMBER))
+        rows = piece.filter(short).select(
+            row=short.arg_true(), wordy=~numeric.fill_null(False), texts=pl.concat_list(_CELLS).list.drop_nulls()
         )
-        words = alone & short["lead"].str.contains(r"^\pL[\pL ]+(?::.*)?$")
-        heading[short["row"].filter((short["prose"] | words | dated) & ~dialect.are_records(short["lead"]))] = True
+        for row, _, texts in rows.filter("wordy").rows():
+            heading[row] = _is_heading(texts, len(found.columns) > 2) and not dialect.is_record(texts[0])
     for row in again.arg_true():
         for back, size in enumerate(reversed(sizes[-row:] if row else []), 1):
             if filled[row - back] != size or size >= sum(map(bool, names)):
                 break
             heading[row - back] = True
     return pl.Series(heading), again
+
+
+def _is_heading(texts: list[str], in_a_wide_table: bool) -> bool:
+    """Prose or a comment; or, where records have more cells, a word or a date on its own."""
+    if all(re.search(r"[^\W\d_]|[#`]", text) for text in texts) and re.search(r"[^\W\d_].* .* |^[#`]", texts[0]):
+        return True
+    is_a_word = re.fullmatch(r"[^\W\d_]{2}[^\d:]*(:.*)?", texts[0])
+    return in_a_wide_table and len(texts) == 1 and bool(is_a_word or any(readings(texts[0])))
 
 
 def _without_margin(piece: pl.DataFrame, width: int, log: Log) -> pl.DataFrame:

@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from jaxsir.market.tables.grid import LINE, MAX_COLUMNS, Grid, from_rows
@@ -83,12 +84,15 @@ def _regular(block: bytes, separator: str) -> pl.DataFrame | None:
         if b'"' in block:
             return None
         block, separator = re.sub(rb" +", b"\t", re.sub(rb"(?m)^ +", b"", block)), "\t"
-    lines = pl.Series([block.decode().removesuffix("\n")]).str.split("\n")[0]
-    mark = re.escape(separator) if separator == "|" else separator
-    cell = f'(?:"(?:[^"]|"")*"|[^"{separator}]*)'
-    if b'"' in block and not lines.str.contains(f"^{cell}(?:{mark}{cell})*$").all():
-        return None
-    if (width := 1 + int(lines.str.count_matches(separator, literal=True).to_numpy().max())) > MAX_COLUMNS:
+    if b'"' in block:
+        lines = pl.Series([block.decode()]).str.split("\n")[0]
+        mark, cell = re.escape(separator) if separator == "|" else separator, f'(?:"(?:[^"]|"")*"|[^"{separator}]*)'
+        if not lines.str.contains(f"^{cell}(?:{mark}{cell})*$").all():
+            return None
+    codes = np.frombuffer(block if block.endswith(b"\n") else block + b"\n", np.uint8)
+    ends = np.flatnonzero(codes == ord("\n"))
+    counts = np.diff(np.searchsorted(np.flatnonzero(codes == ord(separator)), ends), prepend=0)
+    if (width := 1 + int(counts.max())) > MAX_COLUMNS:
         return None
     header = separator.join(map(str, range(width))).encode()
     try:
@@ -96,7 +100,7 @@ def _regular(block: bytes, separator: str) -> pl.DataFrame | None:
     except pl.exceptions.PolarsError:
         return None
     numbers = pl.int_range(1, pl.len() + 1, dtype=pl.Int64).alias(LINE)
-    return cells.select(numbers, pl.all()) if len(cells) == len(lines) else None
+    return cells.select(numbers, pl.all()) if len(cells) == len(ends) else None
 
 
 def _irregular(block: bytes, separator: str, before: int, name: str) -> pl.DataFrame:

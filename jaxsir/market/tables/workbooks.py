@@ -2,6 +2,7 @@
 
 import decimal
 import io
+import itertools
 import posixpath
 import re
 import zipfile
@@ -31,15 +32,17 @@ def workbook_grids(data: bytes) -> list[Grid]:
 
 
 def _cells(text: pl.DataFrame, numbers: pl.DataFrame, shown: Shown) -> pl.DataFrame:
-    columns = [
-        exact.cast(pl.String).zip_with(column.str.contains(r"^-?\d+\.\d{5,}$").fill_null(False), column).to_list()
-        for column, exact in zip(text, numbers, strict=True)
-    ]
-    for (i, j), cell in shown.items():
-        if i < text.height and j < text.width:
-            columns[j][i] = cell
-    lines = pl.Series(range(1, len(text) + 1), dtype=pl.Int64)
-    return pl.DataFrame({LINE: lines, **{str(j): pl.Series(x, dtype=pl.String) for j, x in enumerate(columns)}})
+    names = [str(j) for j in range(text.width)]
+    both = text.rename(dict(zip(text.columns, names, strict=True))).hstack(
+        numbers.select(pl.all().name.prefix("exact"))
+    )
+    rounded = (pl.when(pl.col(name).str.contains(r"^-?\d+\.\d{5,}$")) for name in names)
+    exact = (pl.nth(text.width + j).cast(pl.String) for j in range(text.width))
+    cells = both.select(x.then(y).otherwise(name).alias(name) for x, y, name in zip(rounded, exact, names, strict=True))
+    for j, changes in itertools.groupby(sorted(shown, key=lambda at: at[1]), key=lambda at: at[1]):
+        if j < text.width and (rows := [i for i, _ in changes if i < text.height]):
+            cells = cells.with_columns(cells[names[j]].scatter(sorted(rows), [shown[i, j] for i in sorted(rows)]))
+    return pl.DataFrame({LINE: pl.Series(range(1, len(text) + 1), dtype=pl.Int64), **cells.to_dict()})
 
 
 def _as_shown(data: bytes) -> dict[str, Shown]:
