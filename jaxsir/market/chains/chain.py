@@ -175,8 +175,8 @@ class Chain:
             raise log.error(
                 f"with {header!r} read as {self.guessed_unit}, volatilities are about {vol:.1%}. {unit_remedy(header)}"
             )
-        if vol < 0.04 and nearest["expiry"] > 5 and (header := self.headers.get("years")):
-            log.warn(f"With {header!r} read as years, volatilities are about {vol:.1%}. {unit_remedy(header)}")
+        if vol < 0.04 and nearest["expiry"] > 5 and (name := self.headers.get("years")):
+            log.warn(f"With {name!r} read as years, volatilities are about {vol:.1%}. {unit_remedy(name)}")
         elif not 0.01 <= vol <= 5:
             log.warn(
                 f"Volatilities at the money are about {vol:.2%}. Check that prices and strikes have the same unit."
