@@ -11,6 +11,8 @@ from jaxsir._names import EQUITY, RATES
 
 EQUITY_NAMES = f"One of {', '.join(EQUITY)}, optionally with one of {', '.join('+' + name for name in RATES)}."
 
+_NO_FILES = ("folder", "kind", "loss", "side", "protocol", "exercise")
+
 Out = Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")]
 Report = Annotated[Path | None, typer.Option(help="Write an HTML page about the fit; of several, about the best.")]
 Loss = Annotated[str, typer.Option(help="The unit of the errors: price, vol, relative or spread.")]
@@ -68,11 +70,13 @@ def fixed_values(texts: Sequence[str] | None) -> dict[str, float]:
 def check_outputs(context: typer.Context, *outputs: str) -> None:
     """Fail before the work starts if one of these options could not be written, or would replace another's file.
 
-    Every other value that names a file, a folder or a pattern counts as an input.
+    Every other value counts as an input, with the files in a folder or those that match a pattern.
     """
-    others = (value for name, value in context.params.items() if name not in (*outputs, "folder"))
-    values = [x for value in others for x in (value if isinstance(value, list | tuple) else [value])]
-    taken = [file for value in values if isinstance(value, str | Path) and str(value) for file in _files(value)]
+    others = {name: value for name, value in context.params.items() if name not in (*outputs, *_NO_FILES)}
+    if isinstance(others.get("model"), list | tuple):
+        del others["model"]  # names of models, and not a saved one
+    values = [x for value in others.values() for x in (value if isinstance(value, list | tuple) else [value])]
+    taken = [file for value in values if value and isinstance(value, str | Path) for file in _files(value)]
     for out in filter(None, map(context.params.get, outputs)):
         file = check_writable(out)
         if any(file == other or (file.is_file() and other.exists() and file.samefile(other)) for other in taken):

@@ -50,6 +50,10 @@ def test_no_output_replaces_an_input(run, command):
     assert before == {path: path.read_bytes() for path in Path().rglob("*.*")}
 
 
+def test_a_setting_is_no_input(run):
+    assert [run("sample", "--kind", "curve", "--out", "curve")[0] for _ in range(2)] == [0, 0]
+
+
 def test_advice_reaches_the_curve_and_the_dividends(run):
     Path("calls.csv").write_text(only("call"))
     Path("c.csv").write_text("date,Laufzeit,Zins p.a.\n05/03/2024,1,5\n")

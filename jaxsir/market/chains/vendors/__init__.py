@@ -1,4 +1,4 @@
-"""All that is known of particular vendors and exchanges, a file for each. The rest of `chains` names none."""
+"""All that is known of particular vendors and exchanges, a file for each."""
 
 import re
 
