@@ -184,7 +184,7 @@ def test_spy_agrees_with_spx():
     assert len(days) > 15
     for day in days:
         ours, theirs = (quotes.table.filter(expiry_date=day) for quotes in (spy, spx))
-        t = ours["expiry"][0]
+        t, theirs = ours["expiry"][0], theirs.filter(expiry=theirs["expiry"].max())  # not those of the morning too
         levels = np.linspace(-0.2, 0.1, 13) * t**0.5
         vols = (np.interp(levels, np.log(x["strike"] / x["forward"]), x["implied_vol"]) for x in (ours, theirs))
         assert_allclose(*vols, rtol=0, atol=0.0035 if t < 1.4 else 0.007)
