@@ -68,7 +68,7 @@ def _from_file(
             raise
         except ValueError as second:
             error = first if {"ex_date", "amount"} & chosen.names.keys() else second
-            raise ValueError(f"{error} Cash dividends need columns with the meanings ex_date and amount.") from None
+            raise ValueError(f"{error} For cash dividends, name the columns ex_date and amount.") from None
     warn_of_spare(table, _CAUTIONS, log)
     return _cash(table, date, dayfirst, log)
 
