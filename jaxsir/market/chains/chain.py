@@ -21,6 +21,7 @@ from jaxsir.market.chains.settings import Settings
 from jaxsir.market.chains.values import parse_values
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.rates.curves import given_curve
+from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.sources import read_grids, source_name
@@ -54,7 +55,7 @@ class Chain:
         self.moved, self._knows_calendar = trading_days(rows, self.headers, log)
         rows = apply_conventions(rows, table, log)
         self.rows = rows.with_columns(pl.col("date").replace(self.moved)) if self.moved else rows
-        self.days: list[dt.date] = self.rows.select(pl.col("date").drop_nulls().unique().sort())["date"].to_list()
+        self.days: list[dt.date] = distinct(self.rows, "date")
 
     def keep_day(self, date: dt.date | None) -> dt.date | None:
         """Narrow the rows to one day, and return it."""

@@ -99,13 +99,14 @@ def _shifted_type(named: list[Column], header: Header, log: Log) -> list[Column]
 def _with_sides(named: list[Column], header: Header, log: Log) -> list[Column]:
     """Keep the best column for each meaning. Where prices come twice, a name that does is one column for each type."""
     groups = [_not_of_the_underlying(rivals, header) for rivals in best_by_meaning(named)]
+    typed = any(c.meaning in _TYPES for c in named)
     for rivals in groups:
-        first, typed = rivals[0], any(c.meaning in _TYPES for c in named)
+        first = rivals[0]
         if first.meaning in PRICES and len(rivals) > (1 if typed or first.group else 2):
             places = ", ".join(str(c.place + 1) for c in rivals)
             raise log.error(f"{len(rivals)} columns ({places}) hold the {first.meaning}. Rename or remove all but one.")
     doubled = [rivals for rivals in groups if len(rivals) == 2 and rivals[0].meaning in _QUOTED]
-    if any(c.meaning in _TYPES for c in named) or (
+    if typed or (
         not any(pair[0].meaning in PRICES for pair in doubled) and any(g[0].meaning in PRICES for g in groups)
     ):
         doubled = []

@@ -9,6 +9,7 @@ from jaxsir.market.chains.style import names_in
 from jaxsir.market.chains.symbols import type_of
 from jaxsir.market.chains.vendors import VENDORS, cboe, is_on_futures
 from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.dates import readings
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import column_flag
@@ -65,12 +66,13 @@ _UNUSED_QUOTES = Caution(
 
 
 def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
-    _refuse_futures_options(rows, table, log)
+    names = names_in(rows)
+    _refuse_futures_options(names, table, log)
     cautions = _CAUTIONS + [_UNUSED_QUOTES] * ("bid" not in table.headers)
     labels = sorted({title.cells[0] for title in table.titles if title.line == 0 and _is_ticker(title.cells)})
-    if len(labels) > 1 and not names_in(rows):
+    if len(labels) > 1 and not names:
         log.warn(f"Its sheets are joined, though they may be of several underlyings: {', '.join(labels[:5])}.")
-    if any(cboe.is_index(name) for name in names_in(rows)) and rows.select(pl.col("root").count()).item():
+    if any(map(cboe.is_index, names)) and rows.select(pl.col("root").count()).item():
         cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots say it
     warn_of_spare(table, cautions, log)
     if "spot_bid" in table.headers and (rows["spot_bid"] > 0).any():
@@ -97,9 +99,7 @@ def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFram
 def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     """Without adjusted contracts, whose roots end in a digit."""
     options = rows.select("underlying", "root").filter(rows["expiry"].is_not_null())
-    stated, roots = (
-        options.select(pl.col(x).drop_nulls().unique().sort())[x].to_list() for x in ("underlying", "root")
-    )
+    stated, roots = distinct(options, "underlying"), distinct(options, "root")
     modern = rows.select(pl.col("expiry_date").min() > cboe.ROOTS_ARE_TICKERS).item()
     by_root = modern and rows.select(pl.col("vendor").count()).item()
     names = sorted(set(map(cboe.underlying_of, stated or (roots if by_root else []))))
@@ -124,8 +124,7 @@ def _compare_prices(rows: pl.DataFrame, header: str, log: Log) -> None:
         )
 
 
-def _refuse_futures_options(rows: pl.DataFrame, table: Table, log: Log) -> None:
-    names = names_in(rows)
+def _refuse_futures_options(names: list[str], table: Table, log: Log) -> None:
     titled = any(re.search(r"\bVIX\b|(?i:volatility index)", cell) for title in table.titles for cell in title.cells)
     if (titled and not names) or any(map(is_on_futures, names)):
         raise log.error(
@@ -141,9 +140,7 @@ def _types(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     if priced.is_empty():
         return rows
     slices = priced.group_by("date", "expiry_date", "span")
-    ends = slices.agg(
-        first=pl.col("mid").first(), last=pl.col("mid").last(), low=pl.col("mid").min(), high=pl.col("mid").max()
-    )
+    ends = slices.agg(low=pl.col("mid").min(), high=pl.col("mid").max())
     # Prices run over orders of magnitude across the strikes. Volatilities do not, and are far below an index's prices.
     level = priced.select(pl.coalesce("forward", "spot", "strike").median()).item() or 0.0
     if ends.select(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsir.market.chains.contents import numbers_in, taken
 from jaxsir.market.chains.symbols import parse_symbols
 from jaxsir.market.chains.titles import title_stamp
+from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.tables.cells import holds_dates, split_stamps
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, readings
 from jaxsir.market.tables.header import Column, Header
@@ -19,7 +20,6 @@ _OTHER_DATES = re.compile(r"(?i)div|earn|list|issue|note|comment|settle|deliver|
 _OF_TRADES = re.compile(r"(?i)last")
 _OF_QUOTES = re.compile(r"(?i)quote|trad|session|snap|biz|business|as.?of|pric|obs")
 _OF_EXPIRY = re.compile(r"(?i)exp|matur")
-_SPANS = ("years", "days", "expiry", "time")
 
 Known = dict[str, int]
 """The place of each meaning."""
@@ -74,7 +74,7 @@ def _known_expiry(known: Known, header: Header) -> np.ndarray | None:
 
 def _find_expiry(days: dict[int, np.ndarray], known: Known, header: Header) -> int | None:
     """It is the latest date of its row, and keeps step with any time to expiry."""
-    span = next((numbers_in(known[name], header) for name in _SPANS if name in known), None)
+    span = next((numbers_in(known[name], header) for name in SPANS if name in known), None)
     others = days | ({known["date"]: _days(known["date"], header)} if "date" in known else {})
     for place, own in days.items():
         gaps = [_ahead(own, other) for key, other in others.items() if key != place]
@@ -114,7 +114,7 @@ def _earlier_dates(
                 log.warn(f"{used!r} and {name!r} disagree. To use the second, pass {column_flag('date', name)}.")
     elif (quoted := likely or quoted) and all(np.array_equal(days[x], days[quoted[0]], True) for x in quoted):
         # Beside a single time to expiry, a single date may as well be the expiry.
-        spans_vary = any(header.sample[str(known[name])].n_unique() > 1 for name in _SPANS if name in known)
+        spans_vary = any(header.sample[str(known[name])].n_unique() > 1 for name in SPANS if name in known)
         if expiry is not None or spans_vary or likely:
             yield taken(quoted[0], "date", header, log)
     elif quoted:
@@ -143,5 +143,5 @@ def _is_of_trades(column: Column, known: Known, header: Header) -> bool:
 
 def _keys(known: Known) -> list[str]:
     """The columns that tell options apart."""
-    names = ["strike", "symbol", "type", "is_call", "is_put", *(["expiry_date"] if "expiry_date" in known else _SPANS)]
+    names = ["strike", "symbol", "type", "is_call", "is_put", *(["expiry_date"] if "expiry_date" in known else SPANS)]
     return sorted({str(known[name]) for name in names if name in known})

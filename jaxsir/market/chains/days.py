@@ -11,6 +11,7 @@ import polars as pl
 from jaxsir.market.chains.style import names_in
 from jaxsir.market.chains.vendors import VENDORS, cboe, crypto
 from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.log import Log
 
 _SNAPSHOT = 1800  # seconds that fetching one chain may take
@@ -40,7 +41,7 @@ class Moves(NamedTuple):
 
 
 def trading_days(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> Moves:
-    expiries, vendors = (set(rows.select(pl.col(x).drop_nulls().unique())[x]) for x in ("expiry_date", "vendor"))
+    expiries, vendors = distinct(rows, "expiry_date"), distinct(rows, "vendor")
     names = names_in(rows)
     never_shut = crypto.VENDOR.name in vendors or any(vendor.is_open(headers, names) for vendor in VENDORS)
     never_shut |= any(day.weekday() == 6 or (day.weekday() == 5 and day >= cboe.LAST_SATURDAY) for day in expiries)

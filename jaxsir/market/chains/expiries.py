@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir.market.chains.vendors import cboe
+from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, as_date, parse_tenor, readings
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
@@ -59,7 +60,7 @@ def _spans_are_finer(rows: pl.DataFrame, date: dt.date | None, headers: Mapping[
     """The dates decide, unless a column of years agrees with them to within a day and so adds the time of day."""
     both = rows.filter(pl.col("span").is_finite(), pl.col("whole").is_not_null()).unique(["span", "whole"]).sort(LINE)
     years, whole = both["span"].to_numpy(), both["whole"].to_numpy()
-    meaning = next(name for name in ("years", "days", "expiry", "time") if name in headers)
+    meaning = next(name for name in SPANS if name in headers)
     decimals = next((n for n in range(1, 6) if np.allclose(years, years.round(n), rtol=0, atol=1e-12)), None)
     rounding = 0.0 if decimals is None else 0.5 * DAYS_PER_YEAR * 10.0**-decimals
     gaps = min((abs(years * basis - whole) for basis in (DAYS_PER_YEAR, 365.25)), key=lambda x: x.max(initial=0))

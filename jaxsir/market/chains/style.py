@@ -7,6 +7,7 @@ import polars as pl
 
 from jaxsir.market.chains.parity import pairs_of
 from jaxsir.market.chains.vendors import is_european
+from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.log import Log
 
 _STYLES = {"european": False, "american": True}
@@ -15,8 +16,7 @@ _OVERRIDE = "Pass --exercise european (exercise=) if they are not."
 
 def names_in(rows: pl.DataFrame) -> list[str]:
     """The underlyings, or failing them the roots."""
-    found = (rows.select(pl.col(name).drop_nulls().unique().sort())[name].to_list() for name in ("underlying", "root"))
-    return next(filter(None, found), [])
+    return distinct(rows, "underlying") or distinct(rows, "root")
 
 
 def is_american(cells: pl.Expr) -> pl.Expr:

@@ -11,14 +11,13 @@ import polars as pl
 from jaxsir.market.chains.expiries import unit_remedy
 from jaxsir.market.chains.titles import title_date, title_expiry, title_section, title_stamp
 from jaxsir.market.chains.vendors import cboe
-from jaxsir.market.tables.cells import lookup, on_distinct, split_stamps
+from jaxsir.market.chains.vocabulary import SPANS
+from jaxsir.market.tables.cells import lookup, split_stamps
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_dates, parse_tenor, readings
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.numbers import blank_missing
 from jaxsir.market.tables.table import Table
-
-SPANS = ("years", "days", "expiry", "time")
 
 _ABROAD = re.compile(r"\b(?:IST|CES?T|MES?Z|BST|JST|HKT|KST|SGT|AE[SD]T|MSK|BRT)\b")
 
@@ -105,9 +104,7 @@ def _span(table: Table, numbers: Mapping[str, pl.Series], log: Log) -> tuple[pl.
             )
     if names[0] in ("years", "days"):
         return years, None
-    is_bare = on_distinct(
-        table.cells[names[0]], lambda x: pl.Series([parse_tenor(text) is None for text in x], dtype=pl.Boolean)
-    )
+    is_bare = lookup(table.cells[names[0]], lambda text: parse_tenor(text) is None, pl.Boolean)
     bare = years.filter(is_bare & years.is_finite()).to_numpy()
     if not len(bare):
         return years, None

@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from jaxsir.market.chains.symbols import VENDOR, parse_symbols, parse_types, style_of_type, ticker_of
-from jaxsir.market.chains.times import SPANS, first_of, parse_times
+from jaxsir.market.chains.times import first_of, parse_times
 from jaxsir.market.chains.titles import title_section, title_spot, title_type
 from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.rates.units import as_decimal_vols
 from jaxsir.market.tables.cells import lookup, on_distinct, parse_spans
 from jaxsir.market.tables.grid import LINE

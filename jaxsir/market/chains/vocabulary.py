@@ -3,6 +3,9 @@
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.tables.names import Vocabulary
 
+SPANS = ("years", "days", "expiry", "time")
+"""The meanings that give a time to expiry, in the order in which they are preferred."""
+
 _USUAL = {
     "strike": "strike strikeprice strikes k exerciseprice strikelevel",
     "expiry_date": "expirydate expirationdate expiredate expdate maturitydate",

@@ -16,6 +16,11 @@ _STAMP = (
 )
 
 
+def distinct(rows: pl.DataFrame, name: str) -> list[Any]:
+    """In order, without null. A column that is one value throughout is not written out for it."""
+    return rows.select(pl.col(name).drop_nulls().unique().sort())[name].to_list()
+
+
 def on_distinct(cells: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
     """`convert` of the column, which sees each text once. Null stays null."""
     texts = cells.drop_nulls().unique()

@@ -30,8 +30,8 @@ class Log:
         chosen = (where if isinstance(where, pl.Series) else table.select(where).to_series()).fill_null(False)
         if not chosen.any():
             return table
-        if len(kept := table.filter(~chosen)) < len(table):
-            self.dropped[reason] += len(table) - len(kept)
+        kept = table.filter(~chosen)
+        self.dropped[reason] += len(table) - len(kept)
         return kept
 
     def adopt(self, other: "Log") -> None:
