@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         ZeroBond,
     )
     from jaxsir.contracts.paths import PathPayoff, Paths
-    from jaxsir.contracts.rates import Cap, Floor, Swaption
+    from jaxsir.contracts.rates import BermudanSwaption, Cap, Floor, Swaption
     from jaxsir.contracts.stock import American, Barrier, Convertible, European, ForwardStart, MertonDebt
     from jaxsir.market.chains.panel import read_panel
     from jaxsir.market.chains.quotes import Quotes
@@ -62,10 +62,12 @@ if TYPE_CHECKING:
     from jaxsir.models.rates.drifting_mean import DriftingMean
     from jaxsir.models.rates.exponential_vasicek import ExponentialVasicek
     from jaxsir.models.rates.flat import FlatRate
+    from jaxsir.models.rates.g2 import G2
     from jaxsir.models.rates.shifted import HullWhite, Shifted
     from jaxsir.models.rates.stochastic_mean import StochasticMean
     from jaxsir.models.rates.variance_linked import VarianceLinked
     from jaxsir.models.rates.vasicek import Vasicek
+    from jaxsir.models.steps import Steps
     from jaxsir.models.storage import load_model, save_model
     from jaxsir.models.user_fields import parameter
     from jaxsir.pricing.batch import price_batch
@@ -90,7 +92,7 @@ _MODULES = {
     "calibration.study_tables": "Study load_study",
     "contracts.bonds": "BondForward BondForwardOption BondFutures BondFuturesOption BondOption ZeroBond",
     "contracts.paths": "PathPayoff Paths",
-    "contracts.rates": "Cap Floor Swaption",
+    "contracts.rates": "BermudanSwaption Cap Floor Swaption",
     "contracts.stock": "American Barrier Convertible European ForwardStart MertonDebt",
     "market.rates.curves": "read_curve",
     "market.chains.panel": "read_panel",
@@ -124,6 +126,8 @@ _MODULES = {
     "models.rates.drifting_mean": "DriftingMean",
     "models.rates.exponential_vasicek": "ExponentialVasicek",
     "models.rates.flat": "FlatRate",
+    "models.rates.g2": "G2",
+    "models.steps": "Steps",
     "models.rates.shifted": "HullWhite Shifted",
     "models.rates.stochastic_mean": "StochasticMean",
     "models.rates.variance_linked": "VarianceLinked",
@@ -147,10 +151,12 @@ _HOME = {name: module for module, names in _MODULES.items() for name in names.sp
 
 __all__ = [
     "CIR",
+    "G2",
     "AdaptiveAnnealing",
     "American",
     "Analytic",
     "Barrier",
+    "BermudanSwaption",
     "BlackScholes",
     "BondForward",
     "BondForwardOption",
@@ -192,6 +198,7 @@ __all__ = [
     "RateQuotes",
     "Shifted",
     "Spectral",
+    "Steps",
     "StochasticMean",
     "Study",
     "Swaption",

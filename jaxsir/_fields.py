@@ -144,6 +144,8 @@ class Declaration(NamedTuple):
     """It holds a nested part, or None. An absent part is neither shown nor saved."""
     bounds: tuple[float, float] | None = None
     """The default range of a calibration. A field without bounds is never fitted."""
+    bounds_on_rates: tuple[float, float] | None = None
+    """In place of `bounds`, where a shifted rate model is fitted by itself."""
     scale: float = 0.01
     """The least magnitude against which a change in it is judged large or small."""
     guess: Any = None

@@ -28,8 +28,12 @@ _OWN_NOISE = {
     "stochastic-mean": Named("StochasticMean"),
     "drifting-mean": Named("DriftingMean"),
     "cir": Named("CIR"),
+    "g2": Named("G2Factors"),
 }
-STANDALONE_RATES = _OWN_NOISE | {"hull-white": Named("Vasicek")}  # a fit to options shifts it to the curve
+STEPPED = "stepped-hull-white"
+STANDALONE_RATES = _OWN_NOISE | {"hull-white": Named("Vasicek"), STEPPED: Named("Vasicek")}
+ALWAYS_SHIFTED = ("hull-white", STEPPED, "g2")
+"""They have no curve of their own to fit."""
 RATES = _OWN_NOISE | {"variance-linked": Named("VarianceLinked")}
 """Those that an equity model can have."""
 DEFAULT_MODEL = "heston+vasicek"

@@ -43,7 +43,7 @@ def cautions(
     if doubtful:
         found.append(doubts(doubtful, len(residuals), method))
     if not isinstance(model, EquityModel):
-        return found
+        return found + _of_rates(space, residuals)
     found += too_thin(space, expiries)
     rates = model.rates.dynamics
     if rates.has_transform and (spread := float(_yearly_spread(rates))) > _WILD_RATES:
@@ -80,6 +80,21 @@ def cautions(
         found.append(f"{tiny} model prices have too little time value to resolve, so their model_vol is 0.")
     if missing := residuals["model_vol"].is_nan().sum():
         found.append(f"{missing} model prices lie outside the market's no-arbitrage bounds: their model_vol is NaN.")
+    return found
+
+
+def _of_rates(space: Space, residuals: pl.DataFrame) -> list[str]:
+    found = []
+    if "normal_vol" not in residuals.columns:
+        return []
+    if len(space.free) > len(residuals):
+        name = space.names[0]
+        found.append(
+            f"{len(residuals)} quotes cannot identify {len(space.free)} parameters. Other values fit as well, and price "
+            f"a Bermudan differently. Hold {name} at its value in a fit to more quotes, with --fix {name}=VALUE (fixed=)."
+        )
+    if missing := residuals["model_normal_vol"].null_count():
+        found.append(f"{missing} model prices lie outside the market's no-arbitrage bounds, and have no volatility.")
     return found
 
 

@@ -73,12 +73,14 @@ def _walk(
                 yield from _walk(value, prefix, first, True, of_rates, around)
         elif isinstance(value, Component):
             if declared.in_law:
-                yield from _walk(value, f"{prefix}{field}.", first, shifted, isinstance(value, RateModel), layers)
+                inside_rates = of_rates or isinstance(value, RateModel)
+                yield from _walk(value, f"{prefix}{field}.", first, shifted, inside_rates, layers)
         elif value is not None and declared.bounds:
             members = tuple(Membership(layer, _off(layer, prefix + field)) for layer in layers)
             idle = shifted and declared.curve_only
+            bounds = (declared.bounds_on_rates if shifted and not of_rates else None) or declared.bounds
             for index in range(np.shape(value)[-1]) if declared.node_axes else [None]:
-                yield Parameter(prefix, field, index, first, declared, *declared.bounds, idle, of_rates, members)
+                yield Parameter(prefix, field, index, first, declared, *bounds, idle, of_rates, members)
         first += len(jax.tree.leaves(value))
 
 

@@ -8,19 +8,29 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.starts import guess, guess_rates, hints, on_market, outline, with_clock, with_correlation
+from jaxsir._names import ALWAYS_SHIFTED, STEPPED
+from jaxsir.calibration.starts import (
+    guess,
+    guess_rates,
+    hints,
+    on_market,
+    outline,
+    with_clock,
+    with_correlation,
+    with_steps,
+)
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.market.chains.quotes import EMPTY_WARNING, Quotes
-from jaxsir.market.rates.quotes import RateQuotes, by_kind, read_rate_quotes
+from jaxsir.market.rates.quotes import RateQuotes, read_rate_quotes
+from jaxsir.market.rates.valuation import black_vols, normal_vols
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import Shifted
-from jaxsir.models.registry import is_equity_name
+from jaxsir.models.registry import is_equity_name, is_named
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.implied_vol import implied_vol
-from jaxsir.pricing.rate_vols import black_vol, normal_vol
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +112,7 @@ def _equity(
 
 def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
     start = guess_rates(model, curve) if isinstance(model, str) else model
-    if isinstance(start, Shifted) or model == "hull-white":
+    if isinstance(start, Shifted) or (isinstance(model, str) and is_named(model, *ALWAYS_SHIFTED)):
         raise ValueError(
             "A shifted model reprices its curve exactly, so there is nothing to fit. Use an unshifted one."
         )
@@ -120,11 +130,12 @@ def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
 
 def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> Problem:
     start = guess_rates(model, quotes.curve) if isinstance(model, str) else model
+    start = with_steps(start, quotes) if isinstance(model, str) and is_named(model, STEPPED) else start
     start = Shifted(rates=start.dynamics, curve=quotes.curve) if anchor else start
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
-        verbs = {"model_black_vol": black_vol, "model_normal_vol": normal_vol}
-        return {name: by_kind(verb, prices, quotes.curve, quotes.table) for name, verb in verbs.items()}
+        verbs = {"model_black_vol": black_vols, "model_normal_vol": normal_vols}
+        return {name: verb(prices, quotes.curve, quotes.table) for name, verb in verbs.items()}
 
     times = quotes.table["maturity"].to_numpy()
     return Problem(

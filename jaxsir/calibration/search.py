@@ -107,6 +107,7 @@ class Search:
         streams = [p.prefix + p.declared.role if p.declared.role else p.name for p in space.free]
         ranks = [np.random.default_rng([*seed, *stream.encode()]).permutation(count) for stream in streams]
         cube, sizes = (np.transpose(ranks) + 0.5) / count * 2 - 1, space.sizes(self.centre)
-        points = np.where(space.low >= 0, sizes * factor**cube, self.centre + sizes * cube * factor / 10)
+        positive = (space.low >= 0) | [p.declared.bounds_on_rates is not None and p.high > 0 for p in space.free]
+        points = np.where(positive, sizes * factor**cube, self.centre + sizes * cube * factor / 10)
         varied = moving & [p.declared.rests_at is None for p in space.free]
         return np.where(varied, np.clip(points, space.low, space.high), base)

@@ -9,6 +9,8 @@ import polars as pl
 
 from jaxsir._fields import Declaration, declaration
 from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.rates.quotes import RateQuotes
+from jaxsir.market.rates.terms import IS_SWAPTION
 from jaxsir.models.base import RateModel
 from jaxsir.models.component import Component
 from jaxsir.models.equity.base import EquityModel
@@ -17,7 +19,10 @@ from jaxsir.models.outline import Outline
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.models.rates.shifted import Shifted
 from jaxsir.models.registry import Recipe, parse_name, parse_rate_name
+from jaxsir.models.steps import Steps
 from jaxsir.pricing.curves import zero_rate
+
+_SLOW = 0.03  # a usual mean reversion in the swaption market, as a start
 
 
 def outline(quotes: Quotes) -> Outline:
@@ -108,6 +113,17 @@ def with_clock(model: EquityModel, quotes: Quotes) -> EquityModel:
     elapsed = np.asarray(model.motion.business_time(times), dtype=float)
     speeds = np.diff(elapsed, prepend=0.0) / np.diff(times, prepend=0.0)
     return model.replace(clock=Clock(times=times, speeds=speeds))
+
+
+def with_steps(model: RateModel, quotes: RateQuotes) -> RateModel:
+    """`model` with an eta that has one step for each expiry. That of a cap is the last fixing of its maturity."""
+    fixing = (pl.col("maturity") - pl.col("period")).max().over(IS_SWAPTION, "maturity")
+    times = quotes.table.select(pl.when(IS_SWAPTION).then("start").otherwise(fixing).round(9)).to_numpy()
+    times = np.unique(times[times > 0])
+    if not len(times):
+        raise ValueError("No quote expires after today, so there is no volatility to fit. Use other quotes.")
+    level = np.median(quotes.table["normal_vol"].to_numpy())
+    return model.replace(kappa=_SLOW, eta=Steps(times=times, values=np.full(len(times), 1.2 * level)))
 
 
 def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:

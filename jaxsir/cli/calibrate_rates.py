@@ -1,7 +1,7 @@
 """`jaxsir calibrate-rates`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,6 +21,26 @@ def calibrate_rates(
     ] = None,
     curve: Annotated[
         str | None, typer.Option(help="Today's curve for the quotes: a file, or a rate such as 4%.")
+    ] = None,
+    curve_kind: options.CurveKind = None,
+    unit: Annotated[
+        str | None, typer.Option(metavar="normal|black|price", help="What the quotes are, as for a matrix.")
+    ] = None,
+    shift: Annotated[str | None, typer.Option(help="Of shifted Black volatilities, as 0.03 or 3%.")] = None,
+    basis: Annotated[
+        int | None, typer.Option(metavar="360|365", help="The days of a year's accrual.  [default: 365]")
+    ] = None,
+    period: Annotated[
+        str | None, typer.Option(help="Between payments, as 6M.  [default: 3M for caps, 1Y for swaps]")
+    ] = None,
+    first_period: Annotated[
+        bool | None,
+        typer.Option(
+            "--first-period/--no-first-period", help="Whether caps include the period already fixed.  [default: no]"
+        ),
+    ] = None,
+    coterminal: Annotated[
+        str | None, typer.Option(metavar="YEARS", help="Fit only the swaptions whose swaps end then.")
     ] = None,
     out: options.Out = None,
     report: options.Report = None,
@@ -42,13 +62,16 @@ def calibrate_rates(
     cache.keep_compiled_programs()
     options.check_outputs(context, "out", "report")
     columns, fixed = options.pairs(column, "--column", "black_vol=Vol"), options.fixed_values(fix)
-    quotes: object
-    if curve is not None or holds_rate_options(file, columns):
-        quotes = read = js.read_rate_quotes(file, curve=curve, date=date, columns=columns, dayfirst=dayfirst)
+    quotes: Any
+    shared: dict[str, Any] = {"date": date, "columns": columns, "dayfirst": dayfirst, "basis": basis, "period": period}
+    own: dict[str, Any] = {"unit": unit, "shift": shift, "first_period": first_period}
+    if any(x is not None for x in (curve, coterminal, *own.values())) or holds_rate_options(file, columns):
+        read = js.read_rate_quotes(file, curve=options.curve_of_kind(curve, curve_kind), **shared, **own)
+        quotes = read if coterminal is None else read.select(coterminal=coterminal)
         head = [f"Read {len(read)} quotes from {read.source}.", *(f"  {note}" for note in read.notes)]
-        head += summary.dropped_lines("Dropped", read.dropped)
+        head += summary.dropped_lines("Left out" if coterminal else "Dropped", quotes.dropped)
     else:
-        quotes = nodes = js.read_curve(file, date=date, columns=columns, dayfirst=dayfirst)
+        quotes = nodes = js.read_curve(file, kind=curve_kind, **shared)
         head = [f"Read a curve of {len(nodes.times)} nodes from {file.name}, out to {nodes.times[-1]:.3g} years."]
     fits = {
         name: js.calibrate(name, quotes, fixed=fixed, loss=loss, warn=False)

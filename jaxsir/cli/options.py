@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,7 +11,7 @@ from jaxsir._names import EQUITY, RATES
 
 EQUITY_NAMES = f"One of {', '.join(EQUITY)}, optionally with one of {', '.join('+' + name for name in RATES)}."
 
-_NO_FILES = ("folder", "kind", "loss", "side", "protocol", "exercise")
+_NO_FILES = ("folder", "kind", "loss", "side", "protocol", "exercise", "curve_kind", "unit", "shift", "period")
 
 Out = Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")]
 Report = Annotated[Path | None, typer.Option(help="Write an HTML page about the fit; of several, about the best.")]
@@ -24,6 +24,9 @@ Date = Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Day of the
 Expiry = Annotated[str | None, typer.Option(help="For a file of one expiry: a date, or a tenor such as 30d.")]
 Curve = Annotated[
     str | None, typer.Option(help="A curve file, or a zero rate as 0.05 or 5%. Default: from put-call parity.")
+]
+CurveKind = Annotated[
+    str | None, typer.Option(metavar="zero|par|discount", help="What the curve file holds, if it does not say.")
 ]
 Dividend = Annotated[
     str | None,
@@ -44,6 +47,15 @@ DayFirst = Annotated[
     bool | None,
     typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024, if the file leaves it open."),
 ]
+
+
+def curve_of_kind(curve: str | None, kind: str | None) -> Any:
+    """--curve as the readers take it, with what --curve-kind says of its file."""
+    from jaxsir.market.tables.companion import Companion, is_source
+
+    if kind is not None and not is_source(curve):
+        raise ValueError("--curve-kind is about a file, and --curve names none. Leave it out.")
+    return Companion(curve, options={"kind": kind}) if is_source(curve) else curve
 
 
 def pairs(texts: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:

@@ -32,6 +32,7 @@ def study(
     protocol: Annotated[str, typer.Option(help="standard, or he-lin, which needs --curve.")] = "standard",
     clock: options.Clock = False,
     curve: options.Curve = None,
+    curve_kind: options.CurveKind = None,
     dividend: options.Dividend = None,
     exercise: options.Exercise = None,
     column: options.Columns = None,
@@ -52,7 +53,8 @@ def study(
 
     cache.keep_compiled_programs()
     options.check_outputs(context, "out")
-    settings: dict[str, Any] = {"protocol": protocol, "curve": curve, "dividend": dividend, "dayfirst": dayfirst}
+    rates = options.curve_of_kind(curve, curve_kind)
+    settings: dict[str, Any] = {"protocol": protocol, "curve": rates, "dividend": dividend, "dayfirst": dayfirst}
     settings |= {
         "columns": options.pairs(column, "--column", "strike=Basispreis"),
         **({"models": model} if model else {}),

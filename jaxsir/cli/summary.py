@@ -11,6 +11,7 @@ import typer
 from jaxsir.calibration.errors import errors, label_of
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.overview import split
+from jaxsir.calibration.rate_errors import TITLE, error_matrices
 from jaxsir.calibration.tables import to_json
 from jaxsir.cli.output import print_table, warn
 from jaxsir.market.chains.quotes import Quotes
@@ -88,6 +89,7 @@ def finish(
         print(json.dumps(to_json({**json_head, "fits": [_as_json(*item) for item in fits.items()]}), indent=1))
     else:
         _print_fits(fits)
+        _print_error_matrices(fits)
         if files := [str(path) for path in (out, report) if path is not None]:
             print(f"\nSaved {best} to {' and '.join(files)}.")
         if advice := advise(best, fits[best]):
@@ -110,6 +112,14 @@ def _print_fits(fits: Mapping[str, Fit]) -> None:
         rows.append(["inside bid and ask", *(f"{fit.inside_spread:.1%}" for fit in fits.values())])
     rows.append(["converged", *("yes" if fit.converged else "NO" for fit in fits.values())])
     print_table(["", *fits], rows)
+
+
+def _print_error_matrices(fits: Mapping[str, Fit]) -> None:
+    for name, fit in fits.items():
+        for contracts, matrix in error_matrices(fit.residuals).items():
+            print(f"\n{contracts} under {name}: {TITLE}")
+            rows = ([label, *("" if x is None else f"{x:z.2f}" for x in row)] for label, *row in matrix.rows())
+            print_table(matrix.columns, rows)
 
 
 def _cell(row: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Caps, floors and swaptions of unit notional, on the simple rate of the model's own curve."""
+"""Caps, floors, swaptions and Bermudan swaptions of unit notional, on the simple rate of the model's own curve."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsir._fields import FINITE, POSITIVE, TIME, Domain, Real, as_flag, is_traced, parameter
 from jaxsir.contracts.base import Contract
@@ -23,6 +23,8 @@ _GROWS = Domain(
     lambda strike, period: 1 + strike * period > 0, "a rate cannot be below -1/period; give it as a decimal"
 )
 
+_BASIS = Domain(lambda basis: (basis == 360) | (basis == 365), "the days of a year's accrual must be 360 or 365")
+
 
 class Schedule(NamedTuple):
     """Periods along a new first axis. The places after the last period repeat it, and are not `live`."""
@@ -38,6 +40,8 @@ class Periodic(Contract):
 
     strike: Real = parameter(FINITE)
     period: Real = parameter(POSITIVE)
+    basis: Real = parameter(_BASIS, default=365.0)
+    """A period accrues its days over this. With 360, as for most floating rates, that is 365/360 of its years."""
     max_periods: int | None = eqx.field(default=None, static=True, kw_only=True)
     """Arrays need a fixed length. It follows from concrete dates; for traced ones it is 128 unless given."""
 
@@ -60,6 +64,11 @@ class Periodic(Contract):
     def count(self) -> Array:
         start, end, period = self._ends_and_period()
         return jnp.round((end - start) / period)
+
+    @property
+    def accrual(self) -> Array:
+        """What a rate of 1 pays in a period."""
+        return self.period * (365 / lax.stop_gradient(self.basis))
 
     def is_valid(self) -> Array:
         return super().is_valid() & (self.count <= (self.max_periods or 0))
@@ -93,23 +102,22 @@ class CapOrFloor(Periodic):
 
 
 class Cap(CapOrFloor):
-    """Pays period max(L - strike, 0) at the end of each period from `start` to `maturity`, with L set at its start.
+    """Pays its accrual times max(L - strike, 0) at the end of each period from `start` to `maturity`.
 
-    With start = 0 the first rate is already known. The market leaves that caplet out: use start = period for that.
+    L is set at the period's start. With start = 0 the first rate is already known. The market leaves that caplet out:
+    use start = period for that.
     """
 
     pays_above: ClassVar[bool] = True
 
 
 class Floor(CapOrFloor):
-    """As `Cap`, but it pays period max(strike - L, 0)."""
+    """As `Cap`, but on max(strike - L, 0)."""
 
     pays_above: ClassVar[bool] = False
 
 
-class Swaption(Periodic):
-    """The right, at `expiry`, to pay (or receive) the fixed rate `strike` each `period` for `tenor` years."""
-
+class OnSwap(Periodic):
     expiry: Real = parameter(TIME)
     tenor: Real = parameter(POSITIVE)
     payer: Any = parameter(None, default=True, convert=as_flag)
@@ -122,3 +130,17 @@ class Swaption(Periodic):
 
     def _ends_and_period(self) -> tuple[Real, Real, Real]:
         return self.expiry, self.expiry + self.tenor, self.period
+
+
+class Swaption(OnSwap):
+    """The right, at `expiry`, to pay (or receive) the fixed rate `strike` each `period` for `tenor` years."""
+
+
+class BermudanSwaption(OnSwap):
+    """As `Swaption`, but it may also be exercised at the start of each later period, into the rest of the swap.
+
+    >>> rates = js.HullWhite(curve=0.03, kappa=0.05, eta=0.01)
+    >>> terms = {"strike": 0.03, "expiry": 1.0, "tenor": 9.0, "period": 1.0}
+    >>> print(f"{js.price(rates, js.Swaption(**terms)):.5f} {js.price(rates, js.BermudanSwaption(**terms)):.5f}")
+    0.02636 0.04325
+    """

@@ -65,6 +65,7 @@ class Analytic(VanillaMethod):
     """
 
     represents: ClassVar = frozenset({Part.CLOCK})
+    remedy: ClassVar[str] = "Check the inputs for extreme values. For a swaption under such a G2, use MonteCarlo."
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
         if type(contract) in _FORMULAS:

@@ -1,15 +1,18 @@
 """A stock that is correlated with its rate, reduced to the few numbers on which its transform depends.
 
 The covariance of stock and rate is `strength` times the stock's volatility, and times sqrt(r) for a square-root
-rate. That is not linear in the state, so the transform is the independent one times a factor with no closed form.
+rate, or times the bond's volatility for a Gaussian one.
+That is not linear in the state, so the transform is the independent one times a factor with no closed form.
 """
 
 import equinox as eqx
 
 from jaxsir._fields import Real
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum, Normal
+from jaxsir.numerics.nodes import Restack, unstack
 
 
 class Coupling(eqx.Module):
@@ -18,15 +21,16 @@ class Coupling(eqx.Module):
     t: Real
     start: Real | None
     strength: Real
-    """rho_sr eta, and times sigma for a constant volatility."""
+    """rho_sr, times eta for a square-root rate, and times sigma for a constant volatility."""
     normal_variance: Real | None
     """What the constant volatility or the Gaussian rate adds to the variance of the stock."""
     variance: SquareRootProcess | None
     rho: Real | None
     rate: SquareRootProcess | None
-    speed: Real | None
-    """Of a Gaussian rate."""
     rho_sr: Real
+    numbers: list[Real] | None = None
+    """Those of a Gaussian rate, taken apart so that every leaf broadcasts."""
+    restack: Restack | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(cls, model: EquityModel, t: Real, start: Real | None = None) -> "Coupling":
@@ -36,11 +40,15 @@ class Coupling(eqx.Module):
         variance, rho = model.motion.variance, model.motion.rho
         if gaussian is not None:
             normal = gaussian.integral_variance(t)
-            return cls(t, start, rho_sr * gaussian.eta, normal, variance, rho, None, gaussian.a, rho_sr)
+            return cls(t, start, rho_sr, normal, variance, rho, None, rho_sr, *unstack(gaussian.noise_alone()))
         assert rate is not None
         if (sigma := model.motion.sigma) is not None:
-            return cls(t, start, rho_sr * rate.xi * sigma, sigma**2 * t, None, None, rate, None, rho_sr)
-        return cls(t, start, rho_sr * rate.xi, None, variance, rho, rate, None, rho_sr)
+            return cls(t, start, rho_sr * rate.xi * sigma, sigma**2 * t, None, None, rate, rho_sr)
+        return cls(t, start, rho_sr * rate.xi, None, variance, rho, rate, rho_sr)
+
+    @property
+    def gaussian(self) -> GaussianFactors | None:
+        return None if self.restack is None or self.numbers is None else self.restack(self.numbers)
 
     def independent(self) -> IndependentSum:
         """The cumulant at zero correlation."""

@@ -1,5 +1,7 @@
 """Grzelak and Oosterlee (2011): square roots in the covariance are replaced by their expectations."""
 
+import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -14,7 +16,6 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.corrected import Interpolated, Sampled, band_of
 from jaxsir.numerics.quadrature import time_integral
 from jaxsir.numerics.riccati import riccati
-from jaxsir.numerics.special import exp_remainders
 
 _NODES = 32
 
@@ -67,12 +68,19 @@ class _Projected(Sampled):
     def _correction(self, z: Array) -> Array:
         c = self.coupling
 
-        def integrand(s: Array) -> Array:
-            roots = [process.sqrt_mean(s, self.proxy) for process in (c.variance, c.rate) if process is not None]
-            if c.rate is None:
-                loading = (z - 1) * (c.t - s) * exp_remainders(c.speed * (c.t - s))[0]
-            else:
-                loading = riccati(z - 1, c.rate.kappa, c.rate.xi, c.t - s)[0]
-            return jnp.prod(jnp.stack(roots)) * loading
+        def roots(s: Array) -> Array:
+            processes = (process for process in (c.variance, c.rate) if process is not None)
+            return jnp.prod(jnp.stack([process.sqrt_mean(s, self.proxy) for process in processes]))
 
-        return z * c.strength * time_integral(integrand, c.t)
+        if (rate := c.rate) is not None:
+            total = time_integral(lambda s: roots(s) * riccati(z - 1, rate.kappa, rate.xi, c.t - s)[0], c.t)
+            return z * c.strength * total
+        gaussian = c.gaussian
+        assert gaussian is not None
+
+        def last_years(loading: Callable[[Array], Array], life: Array) -> Array:
+            return time_integral(lambda s: roots(c.t - life + s) * loading(life - s), life)
+
+        of_rate = functools.partial(last_years, gaussian.rate_loading)
+        total = gaussian.with_rate_noise(c.t, of_rate, lambda _: last_years(gaussian.mean_loading, c.t))
+        return z * (z - 1) * c.strength * total

@@ -87,16 +87,19 @@ class Spectral(VanillaMethod):
         # The coefficients change fastest at first, and the more so the faster the factor moves.
         grading = 1.5 + jnp.log1p(lax.stop_gradient((kappa + xi) * c.t / 40) ** 2) / 4
         edges = np.linspace(0, 1, self.steps + 1) ** grading
+        if (gaussian := c.gaussian) is not None and gaussian.steps is not None:  # no step may cross a jump of eta
+            left = jnp.where(gaussian.steps.changes_at < c.t, c.t - gaussian.steps.changes_at, 0.0)
+            edges = jnp.sort(jnp.append(edges, left / jnp.where(c.t > 0, c.t, 1.0)))
         length, stages = jnp.diff(edges), edges[:-1, None] + jnp.diff(edges)[:, None] * STAGES[None]
 
-        if c.variance is None:
+        if gaussian is None:
             q, p, push = z - 1, kappa + 0j, z * c.strength / 2
             d = riccati(q, p, xi, c.t * stages)[0]
             steps = Steps(c.t * length, p - xi**2 * d, z * c.strength * d, push + 0 * length)
         else:
             q, p, push = z * (z - 1) / 2, kappa - c.rho * xi * z, 0j
             d = riccati(q, p, xi, c.t * stages)[0]
-            loading = c.t * stages * exp_remainders(c.speed * c.t * stages)[0]
+            loading = gaussian.bond_volatility(c.t * (1 - stages[:, 1:2]), c.t * stages)
             steps = Steps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
         horizon, speed = c.t, steps.speed[-1, -1].real
         if c.start is not None:

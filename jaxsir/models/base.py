@@ -109,8 +109,8 @@ class RateModel(Model):
         """ln P(t) under the random part of the rate alone."""
         return self.log_discount(t)
 
-    def restarted(self, state: Any) -> "RateModel":
-        """The model with a state of its `factor` as today's."""
+    def restarted(self, state: Any, now: Real) -> "RateModel":
+        """The model as it is at that time, in that state of its `factor`."""
         assert self.factor is not None
         return eqx.tree_at(lambda rates: rates.r0, self, self.factor.value(state))
 

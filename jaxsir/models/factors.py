@@ -1,7 +1,7 @@
 """Random factors, as the general engines see them: something that takes a step, and perhaps a line for a grid."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -40,6 +40,10 @@ class Factor(eqx.Module):
     def value(self, state: Any) -> Array:
         """The rate, or the variance."""
 
+    def after(self, now: Real) -> Self:
+        """The factor whose steps start at that time."""
+        return self
+
     @abc.abstractmethod
     def advance(self, state: Any, h: Array, z: Array, euler: bool) -> Move:
         """`z` has one row per normal number. `euler` asks a square-root factor for full truncation."""
@@ -71,16 +75,21 @@ class Factor(eqx.Module):
     def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         """ln of a bond of `life` years under the short rate `value`, or of its futures for delivery in `wait` years.
 
-        The states are those that today's can reach in `horizon` years.
+        The states are those of `horizon` years from today.
         """
 
 
 class LineFactor(Factor):
     """A factor whose state is one number."""
 
-    @abc.abstractmethod
     def coefficients(self, state: Array) -> tuple[Array, Array]:
-        """The drift and the diffusion of the state."""
+        """The drift and the diffusion of the state, if they do not depend on time."""
+        raise NotImplementedError
+
+    def over_steps(self, state: Array, dates: Array) -> tuple[Array, Array, Array]:
+        """The means of the drift, the diffusion and its square between the dates. They broadcast to (step, state)."""
+        drift, diffusion = self.coefficients(state)
+        return drift, diffusion, diffusion**2
 
     @abc.abstractmethod
     def grid(self, points: int, t: Real) -> Array:

@@ -25,6 +25,7 @@ from jaxsir.models.rates import (  # noqa: F401
     dothan,
     drifting_mean,
     exponential_vasicek,
+    g2,
     shifted,
     stochastic_mean,
     variance_linked,
@@ -84,6 +85,10 @@ def parse_rate_name(name: str) -> Recipe:
 
 def is_equity_name(name: str) -> bool:
     return _recipe(name.partition("+")[0], EQUITY, EquityModel) is not None
+
+
+def is_named(name: str, *names: str) -> bool:
+    return _plain(name) in map(_plain, names)
 
 
 def _plain(name: str) -> str:

@@ -1,5 +1,7 @@
 """Convolutions of decaying exponentials: the building block of every Gaussian moment."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,9 +24,9 @@ _DOUBLE, _SINGLE = _contour(24, 24.0), _contour(16, 12.0)
 
 
 def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None = None) -> Array:
-    """g(t; 0, z1, ..., zn): the convolution of 1, exp(-z1 s), ..., exp(-zn s) at time t, for rates >= 0.
+    """g(t; 0, z1, ..., zn): the convolution of 1, exp(-z1 s), ..., exp(-zn s) at time t.
 
-    The rates may be equal, nearly equal, zero or huge. The textbook sum of exponentials divides by their
+    The rates may be equal, nearly equal, zero, negative or huge. The textbook sum of exponentials divides by their
     differences; this inverts the Laplace transform 1/(s (s + z1) ... (s + zn)) instead, which has no branch
     and so is differentiable to any order. The relative error is about 1e-14.
 
@@ -34,12 +36,15 @@ def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None 
     poles = [z for z in rates if not (isinstance(z, float) and z == 0)]
     total = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (t, *poles, *(mix or ())))))
     s, weight = _DOUBLE if total.dtype == jnp.float64 else _SINGLE
-    weight = weight / s ** (1 + len(rates) - len(poles))
+    # The contour must pass to the right of every pole, so it moves along with the most negative rate.
+    lift = lax.stop_gradient(-functools.reduce(jnp.minimum, poles, 0.0) * t)
+    poles += [0.0] * (1 + len(rates) - len(poles))
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
         x, y, a, b = node
         time = t * jnp.sign(y)  # t itself, but XLA cannot move its products out of the loop and into memory
-        real, imaginary = (x + poles[0] * time, y) if poles else (1.0, 0.0)
+        x += lift
+        real, imaginary = x + poles[0] * time, y
         for z in poles[1:]:
             real, imaginary = real * (x + z * time) - imaginary * y, real * y + imaginary * (x + z * time)
         if mix is not None:
@@ -48,7 +53,7 @@ def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None 
 
     # A loop in real arithmetic vectorises over t. A sum over an axis of nodes is ten times slower on a CPU.
     nodes = jnp.asarray(np.stack([s.real, s.imag, weight.real, weight.imag], 1), total.dtype)
-    return t ** (len(rates) - (mix is not None)) * lax.scan(add, total, nodes, unroll=4)[0]
+    return jnp.exp(lift) * t ** (len(rates) - (mix is not None)) * lax.scan(add, total, nodes, unroll=4)[0]
 
 
 def convolution(t: Real, a: Real, b: Real) -> Array:

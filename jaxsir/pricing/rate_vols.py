@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real, as_real, common_shape, nan_unless
+from jaxsir._fields import Domain, Real, as_real, common_shape, nan_unless, require
 from jaxsir._meshes import on_any_mesh
-from jaxsir.contracts.rates import Periodic, Swaption
+from jaxsir.contracts.rates import CapOrFloor, Periodic, Swaption
 from jaxsir.methods.black import black
 from jaxsir.methods.bond_options import bond
 from jaxsir.methods.rate_options import schedule_of
@@ -20,16 +20,18 @@ from jaxsir.numerics.special import normal_cdf, normal_pdf
 from jaxsir.pricing.implied_vol import is_single
 from jaxsir.pricing.prices import guard
 
+SHIFT = Domain(lambda shift: abs(shift) <= 1, "a shift must be a decimal, such as 0.03")
 _ROUNDINGS = 16  # of each bond. Prices carry one or two, so a time value above this is known to a tenth or so.
 
 
-def black_vol(price: Real, model: Model | Real, contract: Periodic) -> Array:
+def black_vol(price: Real, model: Model | Real, contract: Periodic, shift: Real = 0.0) -> Array:
     """The lognormal volatility at which Black's formula gives `price`. Only the curve of `model` is used.
 
-    It is 0 where the time value is lost in the rounding of the bonds. It is NaN outside the no-arbitrage bounds, and
-    where the strike or a forward rate is not positive.
+    `shift` is added to the strike and to the forward rates, which gives the shifted lognormal volatility. The result
+    is 0 where the time value is lost in the rounding of the bonds. It is NaN outside the no-arbitrage bounds, and where
+    the strike or a forward rate is not positive after the shift.
     """
-    return _checked(price, model, contract, normal=False)
+    return _checked(price, model, contract, shift, normal=False)
 
 
 def normal_vol(price: Real, model: Model | Real, contract: Periodic) -> Array:
@@ -42,15 +44,16 @@ def normal_vol(price: Real, model: Model | Real, contract: Periodic) -> Array:
     >>> print(f"{1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption):.0f} bp")
     103 bp
     """
-    return _checked(price, model, contract, normal=True)
+    return _checked(price, model, contract, 0.0, normal=True)
 
 
-def _checked(price: Real, model: Any, contract: Any, normal: bool) -> Array:
-    if not isinstance(contract, Periodic):
+def _checked(price: Real, model: Any, contract: Any, shift: Real, normal: bool) -> Array:
+    if not isinstance(contract, CapOrFloor | Swaption):
         raise TypeError(f"contract is a {type(contract).__name__}: pass a Cap, Floor or Swaption, or use implied_vol.")
     single, price, model = is_single(price), as_real(price, "price"), as_model(model)
-    common_shape(price=price.shape, model=model.shape, contract=contract.shape)
-    return _implied(price, model, contract, normal, single)
+    require(SHIFT, shift=(shift := as_real(shift, "shift")))
+    common_shape(price=price.shape, model=model.shape, contract=contract.shape, shift=shift.shape)
+    return _implied(price, model, contract, shift, normal, single)
 
 
 class Strip(NamedTuple):
@@ -67,12 +70,15 @@ class Strip(NamedTuple):
     @classmethod
     def of(cls, model: Model, contract: Any, ndim: int = 0) -> "Strip":
         start, end, live, _ = contract.schedule(max(ndim, schedule_of(model, contract).start.ndim - 1))
-        annuity, floating = contract.period * bond(model, end), bond(model, start) - bond(model, end)
+        annuity, floating = contract.accrual * bond(model, end), bond(model, start) - bond(model, end)
         bonds = bond(model, start) + bond(model, end)
         if not isinstance(contract, Swaption):
             return cls(live * annuity, floating / annuity, start, contract.strike, contract.pays_above, live * bonds)
         annuity, floating = (live * annuity).sum(0, keepdims=True), (live * floating).sum(0, keepdims=True)
         return cls(annuity, floating / annuity, start[:1], contract.strike, contract.payer, bonds.max(0, keepdims=True))
+
+    def shifted(self, shift: Real) -> "Strip":
+        return self._replace(forward=self.forward + shift, strike=self.strike + shift)
 
     def par_rate(self) -> Array:
         """The strike that is at the money."""
@@ -104,12 +110,12 @@ class Strip(NamedTuple):
         return (self.bonds * weight).sum(0)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 @on_any_mesh
-def _implied(price: Array, model: Model, contract: Periodic, normal: bool, single: bool) -> Array:
+def _implied(price: Array, model: Model, contract: Periodic, shift: Array, normal: bool, single: bool) -> Array:
     with jax.numpy_rank_promotion("allow"):
-        strip = Strip.of(model, contract, price.ndim)
-        target = guard(model, contract) * (price - strip.intrinsic())
+        strip = Strip.of(model, contract, max(price.ndim, shift.ndim)).shifted(shift)
+        target = nan_unless(SHIFT.holds(shift), guard(model, contract) * (price - strip.intrinsic()))
         low, high = jnp.full_like(target, -25.0), jnp.full_like(target, 4.0)  # of ln(vol)
         most = strip.time_value(jnp.exp(high), normal)
         solvable = (target > strip.time_value(jnp.exp(low), normal)) & (target < most)
@@ -128,11 +134,11 @@ def _implied(price: Array, model: Model, contract: Periodic, normal: bool, singl
         return nan_unless(valid, jnp.where(resolved, vol, 0.0))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=4)
 @on_any_mesh
-def price_at_vol(vol: Array, model: Model, contract: Periodic, normal: bool) -> Array:
+def price_at_vol(vol: Array, model: Model, contract: Periodic, shift: Array, normal: bool) -> Array:
     with jax.numpy_rank_promotion("allow"):
-        strip = Strip.of(model, contract, vol.ndim)
+        strip = Strip.of(model, contract, vol.ndim).shifted(shift)
         return strip.intrinsic() + strip.time_value(vol, normal)
 
 

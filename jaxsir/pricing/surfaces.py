@@ -17,6 +17,7 @@ from jaxsir.methods.finite_difference.surface import Surface
 from jaxsir.methods.fourier import Fourier
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.black_scholes import BlackScholes
+from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.cir import CIR
 from jaxsir.models.rates.vasicek import Vasicek
 from jaxsir.numerics.quadrature import gauss_legendre, weighted_sum
@@ -38,7 +39,8 @@ def value_surface(
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
         raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
     choose(model, contract, method)
-    if obstacle := unrepresented(model, frozenset()):
+    two = not isinstance(model.rates.dynamics.factor, LineFactor | None)
+    if obstacle := unrepresented(model, frozenset()) or ("its rate has two factors" if two else None):
         raise ValueError(f"There is no value_surface for {model.label}: {obstacle}. Use price with an array of spots.")
     if model.shape or contract.shape:
         raise ValueError("value_surface needs a single model and a single contract. Use jax.vmap for a batch.")

@@ -12,8 +12,10 @@ from jaxsir._files import PathLike, check_writable, write_whole
 from jaxsir.calibration.errors import errors, label_of
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.overview import split, without_nodes
-from jaxsir.report.html import html_list, html_table
-from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles
+from jaxsir.calibration.rate_errors import TITLE, error_matrices
+from jaxsir.models.steps import Steps
+from jaxsir.report.html import html_list, html_matrix, html_table
+from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles, plot_steps
 from jaxsir.report.surface import plot_surface
 
 _STYLE = """
@@ -68,6 +70,10 @@ def write_report(fit: Fit, path: PathLike) -> None:
             parts += ["<h2>Clock</h2>", _image(plot_clock, fit)]
         parts += ["<h2>Curve</h2>", _image(plot_curve, fit)]
     else:
+        for contracts, matrix in error_matrices(fit.residuals).items():
+            parts += [f"<h2>{contracts}: {TITLE}</h2>", html_matrix(matrix)]
+        if any(isinstance(part, Steps) for part in fit.model.nested()):
+            parts += ["<h2>Volatility of the short rate</h2>", _image(plot_steps, fit)]
         parts += ["<h2>Quotes</h2>", _image(plot_quotes, fit), html_table(fit.residuals)]
     dropped = pl.DataFrame({"left out": list(fit.dropped), "quotes": list(fit.dropped.values())})
     parts += [

@@ -8,6 +8,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from jaxsir.calibration.fit import Fit
+from jaxsir.market.rates.terms import IS_SWAPTION
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import zero_rate
 from jaxsir.pricing.implied_vol import implied_vol
@@ -109,11 +110,39 @@ def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
     return figure
 
 
+def plot_steps(fit: Fit, figure: Figure | None = None) -> Figure:
+    """The piecewise constant volatility of the short rate. It keeps its last value."""
+    steps, figure = fit.model.short_rate.dynamics.eta, canvas(figure, 8, 3.5)
+    edges = np.r_[0.0, steps.times, 1.2 * steps.times[-1]][: len(steps.values) + 1]
+    axes = figure.add_subplot()
+    axes.stairs(1e4 * np.asarray(steps.values), edges, baseline=None, color=MODEL, linewidth=1.5)
+    axes.set(xlabel="Years from today", ylabel="eta (bp)", xlim=(0, None), ylim=(0, None))
+    return figure
+
+
+def _plot_by_expiry(table: pl.DataFrame, figure: Figure | None) -> Figure:
+    expiries = table.with_columns(tenor=pl.col("maturity") - pl.col("start")).sort("start").partition_by("start")
+    across = min(len(expiries), 4)
+    down = math.ceil(len(expiries) / across)
+    figure = canvas(figure, max(3.0 * across, 6), 2.0 * down + 0.9)
+    for i, rows in enumerate(expiries):
+        axes = figure.add_subplot(down, across, i + 1, sharey=figure.axes[0] if i else None)
+        axes.plot(rows["tenor"], 1e4 * rows["normal_vol"], "o", color=MARKET, fillstyle="none", label="Market")
+        axes.plot(rows["tenor"], 1e4 * rows["model_normal_vol"], "x", color=MODEL, label="Model")
+        axes.set_title(f"Expiry {rows['start'][0]:.3g} years", fontsize=10)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    figure.supxlabel("Tenor (years)", fontsize=11)
+    figure.supylabel("Normal volatility (bp)", fontsize=11)
+    return figure
+
+
 def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
     """A fit to a curve, or to caps and swaptions, against what it was fitted to."""
     table = fit.residuals
     if "model_vol" in table.columns:
         raise ValueError("This plot needs a fit to rates. For a fit to an option chain use plot_smiles.")
+    if "type" in table.columns and table.select(IS_SWAPTION.all() & (pl.len() > 2 * pl.col("start").n_unique())).item():
+        return _plot_by_expiry(table, figure)
     name, scale, label = (
         ("normal_vol", 1e4, "Normal volatility (bp)")
         if "normal_vol" in table.columns
@@ -121,8 +150,9 @@ def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
     )
     figure = canvas(figure, 8, 4)
     axes = figure.add_subplot()
-    axes.plot(table["maturity"], scale * table[name], "o", color=MARKET, fillstyle="none", label="Market")
-    axes.plot(table["maturity"], scale * table[f"model_{name}"], "x", color=MODEL, label="Model")
-    axes.set(xlabel="Maturity (years)", ylabel=label)
+    along = "maturity" if table["maturity"].round(6).n_unique() > 1 or "start" not in table.columns else "start"
+    axes.plot(table[along], scale * table[name], "o", color=MARKET, fillstyle="none", label="Market")
+    axes.plot(table[along], scale * table[f"model_{name}"], "x", color=MODEL, label="Model")
+    axes.set(xlabel=f"{'Maturity' if along == 'maturity' else 'Expiry'} (years)", ylabel=label)
     axes.legend()
     return figure

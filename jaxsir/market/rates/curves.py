@@ -1,4 +1,4 @@
-"""`read_curve`: a table of zero rates or discount factors to a `ZeroCurve`."""
+"""`read_curve`: a table of zero rates, par rates or discount factors to a `ZeroCurve`."""
 
 import datetime as dt
 import functools
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.history import curve_from_history
 from jaxsir.market.rates.pillars import curve_from_pillars
 from jaxsir.market.rates.units import parse_rate
@@ -27,27 +28,35 @@ def read_curve(
     date: dt.date | str | None = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
+    kind: str | None = None,
+    basis: int | None = None,
+    period: float | str | None = None,
 ) -> ZeroCurve:
     """Read a zero curve from a path or a frame. docs/files.md lists the layouts.
 
     Args:
         date: the day of the curve, if the file holds many. A day without rates takes the last one before it.
-        columns: the file's name for "maturity", "end_date", "years", "months", "days", "rate",
-            "discount" or "date".
+        columns: the file's name for "maturity", "end_date", "years", "months", "days", "rate", "zero", "par",
+            "discount", "period", "basis" or "date".
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
+        kind: "zero", "par" or "discount", where the file does not say. Par rates are bootstrapped.
+        basis, period: of par swaps: the days of a year's accrual, 360 or by default 365, and the time between fixed
+            payments, by default a year.
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
-    curve = curve_from(day, read_grids(source), Chosen(columns or {}), dayfirst, log)
+    given = Conventions.of(kind=kind, basis=basis, period=period)
+    curve = curve_from(day, given, read_grids(source), Chosen(columns or {}), dayfirst, log)
     log.emit()
     return curve
 
 
-def given_curve(value: Any, name: str, date: dt.date | None, log: Log) -> RateModel | None:
+def given_curve(value: Any, name: str, date: dt.date | None, log: Log, basis: int | None = None) -> RateModel | None:
     """The `curve` or `dividend` argument of a reader: a model, a number, or a file to read at the quotes' date."""
     if value is None:
         return None
     if isinstance(value, Companion):
-        value = value.read(functools.partial(curve_from, date), log)
+        given = Conventions.of(basis=basis, **value.options)
+        value = value.read(functools.partial(curve_from, date, given), log)
     elif not isinstance(value, Model) and np.ndim(value) == 0:
         value = parse_rate(value, name, log)
     if (curve := as_curve(value, name)).shape:
@@ -55,10 +64,11 @@ def given_curve(value: Any, name: str, date: dt.date | None, log: Log) -> RateMo
     return curve
 
 
-def curve_from(date: dt.date | None, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log) -> ZeroCurve:
-    history = (
-        None
-        if chosen.names.keys() - {"date"}
-        else curve_from_history(grids, chosen.names.get("date"), date, dayfirst, log)
-    )
-    return curve_from_pillars(grids, chosen, date, dayfirst, log) if history is None else history
+def curve_from(
+    date: dt.date | None, given: Conventions, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log
+) -> ZeroCurve:
+    if not chosen.names.keys() - {"date"}:
+        history = curve_from_history(grids, chosen.names.get("date"), date, dayfirst, given, log)
+        if history is not None:
+            return history
+    return curve_from_pillars(grids, chosen, date, dayfirst, given, log)

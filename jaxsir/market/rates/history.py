@@ -1,5 +1,6 @@
 """Tables with a row for each day and a column for each maturity."""
 
+import dataclasses
 import datetime as dt
 import re
 from typing import NamedTuple
@@ -7,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxsir.market.rates.conventions import Conventions, kind_flag
 from jaxsir.market.rates.publishers import Series, series_in
-from jaxsir.market.rates.units import as_decimal_rates
+from jaxsir.market.rates.units import as_decimal_rates, zeros_of_discounts
 from jaxsir.market.rates.yields import curve_of
 from jaxsir.market.tables.cells import mostly_dates, parse_date_columns
 from jaxsir.market.tables.grid import LINE, Grid
@@ -29,7 +31,7 @@ class _Sheet(NamedTuple):
 
 
 def curve_from_history(
-    grids: list[Grid], column: str | None, date: dt.date | None, dayfirst: bool | None, log: Log
+    grids: list[Grid], column: str | None, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: Log
 ) -> ZeroCurve | None:
     """None if no sheet is such a table. The sheets may hold different days, or different maturities.
 
@@ -49,13 +51,13 @@ def curve_from_history(
     rates: dict[Series, float] = {}
     for sheet, table in zip(sheets, tables, strict=True):
         rows = table.filter(pl.col("day") == date) if table["day"].count() else table
-        for series, rate in _rates(sheet, rows.unique(list(sheet.series)), log):
+        for series, rate in _rates(sheet, rows.unique(list(sheet.series)), given.kind, log):
             alike = (other for other in rates if other.basis == series.basis and abs(other.years - series.years) < 1e-4)
             if abs(rates.setdefault(next(alike, series), rate) - rate) > 1e-5:
                 raise log.error(f"it gives two rates for {series.years:g} years. Keep one curve in the file.")
     if not rates:
         raise log.error("it has a header but no row of rates. Use a file that has some.")
-    return curve_of(rates, date, log)
+    return curve_of(rates, date, dataclasses.replace(given, kind="zero") if given.kind == "discount" else given, log)
 
 
 def on_day(days: pl.Series, date: dt.date | None, log: Log) -> dt.date | None:
@@ -102,8 +104,8 @@ def _numbers(sheet: _Sheet, chosen: str | None, dayfirst: bool | None, log: Log)
     return numbers.with_columns(body[LINE], day=day).filter(pl.any_horizontal(pl.col(*sheet.series).is_not_null()))
 
 
-def _rates(sheet: _Sheet, rows: pl.DataFrame, log: Log) -> list[tuple[Series, float]]:
-    """As decimals, from the rows of one day."""
+def _rates(sheet: _Sheet, rows: pl.DataFrame, kind: str | None, log: Log) -> list[tuple[Series, float]]:
+    """As decimals, from the rows of one day. Discount factors become zero rates."""
     if len(rows) > 1:
         raise log.error(
             f"it has {len(rows)} different rows of rates for one day. It needs exactly one, or a date column."
@@ -113,6 +115,10 @@ def _rates(sheet: _Sheet, rows: pl.DataFrame, log: Log) -> list[tuple[Series, fl
     rates = {name: rate for name in sheet.series if (rate := rows[name][0]) is not None}
     if bad := [sheet.header[int(name)] for name, rate in rates.items() if not np.isfinite(rate)]:
         raise log.error(f"on line {rows[LINE][0]} the rate for {bad[0]!r} is not a number. Mend or empty that cell.")
+    if kind == "discount":
+        times = np.array([sheet.series[name].years for name in rates])
+        zeros = zeros_of_discounts(np.array(list(rates.values())), times, [rows[LINE][0]] * len(times), log)
+        return [(Series(t, "zero"), zero) for t, zero in zip(times, zeros, strict=True)]
     # Publishers give percent, even when rates are tiny. Cells with a percent sign are decimals by now.
     signed = any(sheet.body[name].str.contains("%", literal=True).any() for name in sheet.series)
     bases = {series.basis for series in sheet.series.values()}
@@ -128,10 +134,11 @@ def _rates(sheet: _Sheet, rows: pl.DataFrame, log: Log) -> list[tuple[Series, fl
         )
     published = bases != {"unknown"}
     marked = not signed and (published or "%" in sheet.titles or any("%" in name for name in sheet.header if name))
-    if not (signed or marked) and len(values) > 1 and 0.97 < values[0] < 1.02 and (np.diff(values) < 0).all():
+    falling = len(values) > 1 and (np.diff(values) < 0).all()
+    near_one = abs(np.log(np.maximum(values, 1e-9))) < [0.03 * sheet.series[name].years + 1e-3 for name in rates]
+    if not (signed or marked or kind) and 0.97 < values[0] < 1.02 and (falling or (len(values) > 2 and near_one.all())):
         raise log.error(
-            "its values look like discount factors. Save them as two columns, maturity and discount; or, if they are "
-            "rates, put (%) in the header."
+            f"its values look like discount factors. If so pass {kind_flag('discount')}, and if not, zero or par."
         )
     decimals = as_decimal_rates(pl.Series(values), "rates", marked, log, likely_percent=published and not signed)
     return [(sheet.series[name], rate) for name, rate in zip(rates, decimals, strict=True)]

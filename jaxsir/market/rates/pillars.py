@@ -1,17 +1,20 @@
 """Tables with a row for each maturity."""
 
 import datetime as dt
+import itertools
 import re
 from collections.abc import Collection
 
 import numpy as np
 import polars as pl
 
-from jaxsir.market.rates.history import on_day
+from jaxsir.market.rates.conventions import IF_PAR, NAMES, Conventions, from_columns, kind_flag
+from jaxsir.market.rates.maturities import SPANS, timed_rows
 from jaxsir.market.rates.publishers import OPTIONMETRICS_HEADER
-from jaxsir.market.rates.units import as_decimal_rates
-from jaxsir.market.tables.cells import holds_dates, lookup, mostly_dates, parse_date_columns, parse_spans
-from jaxsir.market.tables.dates import DAYS_PER_YEAR, UnknownOrderError, parse_tenor
+from jaxsir.market.rates.swaps import zeros_from_swaps
+from jaxsir.market.rates.units import as_decimal_rates, zeros_of_discounts
+from jaxsir.market.tables.cells import holds_dates, lookup, mostly_dates
+from jaxsir.market.tables.dates import parse_tenor
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, as_chosen
 from jaxsir.market.tables.log import Log
@@ -20,16 +23,14 @@ from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.models.rates.curve import ZeroCurve
 
-_SPANS = ("days", "years", "months", "maturity")
-"""From the most exact to the least. Dates go before them all."""
-_TIMES = ("end_date", *_SPANS)
-_AS_ZERO = "The rates are read as continuously compounded zero rates."
-_CAUTIONS = [
-    Caution(
-        f"it suggests par or forward rates. {_AS_ZERO}",
-        value=r"(?i)\b(swaps?|ois|irs|par|depo\w*|fut\w*|fra|forward)\b",
-    ),
-    Caution(f"it may give another convention. {_AS_ZERO}", "compound|daycount|basis|convention", r"(?i)^(?!cont)"),
+_TIMES = ("end_date", *SPANS)
+_VALUES = ("discount", "zero", "par", "rate")
+"""From the one that assumes the least."""
+_AS_ZERO = "The rates are taken as continuously compounded zero rates."
+_DEPOSIT, _STARTS_LATER = r"(?i)\b(depo\w*|cash)\b", r"(?i)\b(fut|futures?|fra|forward)\b"
+_PAR, _ZERO = r"(?i)(\b|_)(swaps?|ois|irs|par|depo\w*)(\b|_)", r"(?i)\b(zero|spot|zc)\b"
+_OF_RATES = [
+    Caution("zero rates are read as continuously compounded.", "compound|convention", r"(?i)^(?!cont)"),
     Caution("it may have to be added to the rates.", "spread|shift"),
 ]
 _OF_ANY_CURVE = [
@@ -54,7 +55,11 @@ class Curves(Dialect):
             "years": "years t ttm tau maturityyears yearfraction",
             "months": "months",
             "days": "days daystomaturity maturitydays",
-            "rate": "zerorate zerorates zcrate zero spotrate spotrates zeroyield rate rates yield r",
+            "zero": "zerorate zerorates zcrate zero spotrate spotrates zeroyield",
+            "par": "parrate parrates parswaprate swaprate swaprates oisrate fixedrate par swap ois irs",
+            "rate": "rate rates yield r quote mid",
+            "product": "",
+            **NAMES,
             "discount": "discount discounts discountfactor discountfactors df",
             "date": "date curvedate asof asofdate observationdate quotedate",
         },
@@ -68,7 +73,7 @@ class Curves(Dialect):
     def missing(self, found: Collection[str]) -> str | None:
         if not set(_TIMES).intersection(found):
             return "the maturity"
-        return None if {"rate", "discount"}.intersection(found) else "the rate or the discount factor"
+        return None if set(_VALUES).intersection(found) else "the rate or the discount factor"
 
     def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
         sample = header.sample
@@ -84,8 +89,13 @@ class Curves(Dialect):
                 named += [Column(place, "maturity", BY_CONTENTS)] * (cells.n_unique() > 1)
             elif holds_dates(cells) and not re.search("(?i)start|settle|fix|spot|update", header.name(place)):
                 named.append(Column(place, "date", BY_CONTENTS))
+        for place in header.unused(named):
+            cells, name = sample[str(place)].drop_nulls(), header.name(place)
+            products = len(cells) and cells.str.contains(f"{_PAR}|{_STARTS_LATER}").mean() > 0.5  # type: ignore[operator]
+            if products and not re.search("(?i)curve|index|source", name):  # a zero curve is named after its swaps
+                named.append(Column(place, "product", BY_CONTENTS + place))
         named = [_date_or_pillar(column, named, header) for column in named]
-        return super().settle(as_chosen(as_chosen(named, _TIMES), ("rate", "discount")), header, log)
+        return super().settle(as_chosen(as_chosen(named, _TIMES), _VALUES), header, log)
 
 
 def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Column:
@@ -101,126 +111,90 @@ def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Colu
 
 
 def curve_from_pillars(
-    grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, log: Log
+    grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: Log
 ) -> ZeroCurve:
     table = find_table(grids, Curves(), chosen, log)
-    cells, kind = table.cells, "discount" if "discount" in table.headers else "rate"
-    kind = "rate" if "rate" in table.headers and not cells[kind].count() else kind
-    spans = [name for name in _SPANS if name in table.headers]
-    try:
-        dates = parse_date_columns({x: cells[x] for x in ("date", "end_date") if x in table.headers}, dayfirst, log)
-    except UnknownOrderError:
-        if "date" in table.headers or not spans:
-            raise
-        log.note(f"{table.headers['end_date']!r} may have the day or the month first, and is not used.")
-        dates = {}
-    values = [name for name in ("rate", "discount") if name in table.headers]
-    rows = cells.select(LINE, **dates, **parse_spans(cells, {name: name == "days" for name in spans}, values, log))
-    if "months" in spans:
-        in_years = lookup(cells["months"], parse_tenor, pl.Float64)
-        rows = rows.with_columns(months=in_years.fill_null(rows["months"] / 12))
-    if "maturity" in spans:
-        rows = rows.with_columns(is_tenor=lookup(cells["maturity"], parse_tenor, pl.Float64).is_not_null())
-    if "date" in dates and dates["date"].count():
-        date = on_day(dates["date"], date, log)
-        rows = rows.filter((pl.col("date") == date).fill_null(True))
-    if "maturity" in spans and (rows["maturity"].fill_nan(None) > 100).any():
-        log.note(f"The numbers in {table.headers['maturity']!r} are read as days.")
-        rows = rows.with_columns(pl.col("maturity") / pl.when("is_tenor").then(1.0).otherwise(DAYS_PER_YEAR))
-    elif spans == ["maturity"] and (rows["maturity"].fill_nan(None).filter(~rows["is_tenor"]) > 50).any():
-        header = table.headers["maturity"]
-        log.warn(f"The numbers in {header!r} are read as years. If they are days, pass {column_flag('days', header)}.")
+    filled = [name for name in _VALUES if name in table.headers]
+    rows = timed_rows(table, filled, date, dayfirst, log)
+    filled = [name for name in filled if table.cells[name].count()] or filled
+    column, kind = _what_it_holds(table, filled, given.kind, log)
     warn_of_spare(table, _OF_ANY_CURVE, log)
-
-    rows = _usable(rows.with_columns(time=_times(rows, table, date, log), value=kind), kind, log)
+    if kind == "par":
+        rows = _with_swap_terms(rows, table, given, log)
+    rows = _usable(rows.with_columns(value=column), "discount" if kind == "discount" else "rate", kind == "zero", log)
     nodes = rows["time"].to_numpy()
-    if kind == "rate":
-        warn_of_spare(table, _CAUTIONS, log)
-        log.note("The rates are taken as continuously compounded zero rates.")
-        titles = " ".join(cell for title in table.titles for cell in title.cells)
-        if re.search(r"(?i)\b(forward|fwd)", titles):
-            log.warn(f"Its title speaks of forward rates. {_AS_ZERO}")
-        if re.search(r"(?i)\bbps?\b", table.headers[kind]):
-            log.note("The rates are in basis points.")
-            return ZeroCurve(times=nodes, rates=rows["value"].to_numpy() / 1e4)
-        if len(bad := rows.filter(pl.col("value").abs() >= 100)):
-            raise log.error(
-                f"the rate on line {bad[LINE][0]} is {bad['value'][0]:g}. For basis points, put (bp) in the header."
-            )
-        marked = "%" in table.headers[kind] and not cells[kind].str.contains("%", literal=True).any()
-        vendor = {name.lower() for name in table.headers.values()} == OPTIONMETRICS_HEADER
-        return ZeroCurve(times=nodes, rates=as_decimal_rates(rows["value"], "rates", marked, log, vendor).to_numpy())
-    if len(bad := rows.filter(~pl.col("value").is_between(0, 2, closed="none"))):
-        raise log.error(
-            f"the discount factor on line {bad[LINE][0]} is {bad['value'][0]:g}. It must be per unit, as 0.95."
-        )
-    rates = -np.log(rows["value"].to_numpy()) / nodes
-    if "rate" in values:
-        _compare_rates(rates, rows, table, log)
+    if kind == "discount":
+        rates = zeros_of_discounts(rows["value"].to_numpy(), nodes, rows[LINE].to_list(), log)
+        if column == "discount" and filled[1:]:
+            _compare_rates(rates, rows, table, filled[1], log)
+        return ZeroCurve(times=nodes, rates=rates)
+    rates = _decimal_rates(rows, table, column, log)
+    warn_of_spare(table, _OF_RATES, log)
+    if re.search(r"(?i)\b(forward|fwd)", table.title_text):
+        log.warn(f"Its title speaks of forward rates, but the rates are read as {kind} rates.")
+    if kind == "par":
+        periods, bases = rows.select("period", "basis").to_numpy().T
+        return ZeroCurve(times=nodes, rates=zeros_from_swaps(nodes, rates, periods, bases, log))
+    if "product" in table.headers and table.cells["product"].str.contains(_STARTS_LATER).any():
+        log.warn(f"The column {table.headers['product']!r} names forward rates. {_AS_ZERO}")
+    for name in NAMES.keys() & table.headers.keys():
+        if not table.cells[name].str.contains(r"(?i)^(cont|(act|actual|a)?\W?365)").all():
+            log.warn(f"The column {table.headers[name]!r} is not used, but may give another convention. {_AS_ZERO}")
     return ZeroCurve(times=nodes, rates=rates)
 
 
-def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: Log) -> pl.Series:
-    """Years, from the most exact column. The others are compared with it."""
-    found = {name: rows[name] for name in _SPANS if name in rows.columns and rows[name].is_finite().any()}
-    if "end_date" in rows.columns and (start := _start(rows, found, table, date, log)):
-        found = {"end_date": (rows["end_date"] - start).dt.total_days() / DAYS_PER_YEAR} | found
-    if not found:
-        return pl.Series([None] * len(rows), dtype=pl.Float64)
-    (best, times), *others = found.items()
-    for name, other in others:
-        apart = ((times - other).abs() > (0.1 * times).clip(1.5 / DAYS_PER_YEAR)).fill_null(False) & other.is_finite()
-        if (apart := apart & times.is_finite()).any():
-            i = apart.arg_true()[0]
-            log.warn(
-                f"{table.headers[best]!r} and {table.headers[name]!r} disagree: on line {rows[LINE][i]} they give "
-                f"{DAYS_PER_YEAR * times[i]:.0f} and {DAYS_PER_YEAR * other[i]:.0f} days. {table.headers[best]!r} is "
-                f"used. To use the other, pass {column_flag(name, table.headers[name])} (columns=)."
-            )
-            break
-    return times
+def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Log) -> tuple[str, str]:
+    """The column to use, and its kind. A plain name such as "rate" leaves that open."""
+    column = filled[0] if kind is None else next((name for name in (kind, "rate") if name in filled), filled[0])
+    if kind is not None and column not in (kind, "rate"):
+        log.warn(f"By its name {table.headers[column]!r} is of the kind {column!r}, but it is read as {kind!r}.")
+    if kind is not None or column != "rate":
+        if (kind or column) == "zero":
+            log.note(_AS_ZERO)
+        return column, kind or column
+    if "product" in table.headers and not table.cells["product"].str.contains(_ZERO).any():
+        log.note(f"By its column {table.headers['product']!r} it holds par rates. If not, pass {kind_flag('zero')}.")
+        return column, "par"
+    tenors = lookup(table.cells["maturity"], parse_tenor, pl.Float64) if "maturity" in table.headers else pl.Series([0])
+    around = " ".join([table.title_text, *itertools.chain(*table.spare.values())])
+    quoted = (tenors > 1).any() or re.search(_PAR, around)  # markets quote by tenor, and programs by years
+    (log.warn if quoted and not re.search(_ZERO, around) else log.note)(f"{_AS_ZERO} {IF_PAR}")
+    return column, "zero"
 
 
-def _start(
-    rows: pl.DataFrame, spans: dict[str, pl.Series], table: Table, date: dt.date | None, log: Log
-) -> dt.date | None:
-    """The day from which the maturity dates count, or None to do without them."""
-    dated, span = rows.drop_nulls("end_date").sort("end_date"), next(iter(spans), None)
-    if dated.is_empty():
-        return None
-    first = dated.row(0, named=True)
-    if any(first[name] == 0 for name in spans) or (
-        first.get("discount") == 1 and not any(first[x] and first[x] > 0 for x in spans)
-    ):
-        if date is not None and abs((first["end_date"] - date).days) > 7:
-            log.warn(
-                f"The curve starts on {first['end_date']}, which is far from {date}. Its maturities count from there."
-            )
-        return first["end_date"]
-    if span is None:
-        if date is None:
-            raise log.error("it gives maturity dates but not the date of the curve. Pass --date YYYY-MM-DD (date=).")
-        return date
-    used = f"{table.headers[span]!r} is used and not {table.headers['end_date']!r}"
-    if date is None:
-        log.note(f"The day of the curve is not known, so {used}. Pass --date (date=) to count exact days.")
-        return None
-    late = ((dated["end_date"] - date).dt.total_days() - DAYS_PER_YEAR * dated[span]).drop_nulls().drop_nans()
-    if len(late) and abs(days := np.median(late[:3].to_numpy())) > 10:
-        log.warn(
-            f"The curve seems to be of {abs(days):.0f} days {'after' if days > 0 else 'before'} {date}, so {used}."
+def _with_swap_terms(rows: pl.DataFrame, table: Table, given: Conventions, log: Log) -> pl.DataFrame:
+    """With a period and a basis, and without the rows that are no swap or deposit."""
+    cells = table.cells[rows["place"]]
+    rows = rows.with_columns(**from_columns(cells, given, log))
+    if len(bad := rows.filter(pl.col("period").is_nan() | pl.col("basis").is_nan() | (pl.col("period") <= 0))):
+        raise log.error(f"the period or basis on line {bad[LINE][0]} cannot be read. Write them as 6M and ACT/360.")
+    if "product" not in table.headers:
+        return rows
+    deposit, later = (cells["product"].str.contains(words).fill_null(False) for words in (_DEPOSIT, _STARTS_LATER))
+    if later.any():
+        log.warn(f"{later.sum()} futures and FRAs are left out, since they start later. The curve interpolates there.")
+    return rows.with_columns(period=pl.when(deposit).then("time").otherwise("period")).filter(~later)
+
+
+def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, log: Log) -> np.ndarray:
+    if re.search(r"(?i)\bbps?\b", table.headers[column]):
+        log.note("The rates are in basis points.")
+        return rows["value"].to_numpy() / 1e4
+    if len(bad := rows.filter(pl.col("value").abs() >= 100)):
+        raise log.error(
+            f"the rate on line {bad[LINE][0]} is {bad['value'][0]:g}. For basis points, put (bp) in the header."
         )
-        return None
-    return date
+    vendor = {name.lower() for name in table.headers.values()} == OPTIONMETRICS_HEADER
+    return as_decimal_rates(rows["value"], "rates", table.is_in_percent(column), log, vendor).to_numpy()
 
 
-def _usable(rows: pl.DataFrame, kind: str, log: Log) -> pl.DataFrame:
+def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: Log) -> pl.DataFrame:
     usable = pl.col("time").is_finite() & (pl.col("time") >= 0) & pl.col("value").is_finite()
     if len(bad := rows.filter(~usable.fill_null(False))):
         log.warn(
             f"{len(bad)} rows have no usable maturity or {kind} and are left out, the first on line {bad[LINE][0]}."
         )
-    rows = rows.filter(usable & ((pl.col("time") > 0) | (kind == "rate"))).unique(["time", "value"]).sort("time", LINE)
+    rows = rows.filter(usable & ((pl.col("time") > 0) | keeps_today)).unique(["time", "value"]).sort("time", LINE)
     if rows.is_empty():
         raise log.error(f"no row has both a maturity and a {kind}. Check the columns.")
     if len(twice := rows.filter(pl.col("time").is_duplicated())):
@@ -228,14 +202,14 @@ def _usable(rows: pl.DataFrame, kind: str, log: Log) -> pl.DataFrame:
     return rows
 
 
-def _compare_rates(rates: np.ndarray, rows: pl.DataFrame, table: Table, log: Log) -> None:
+def _compare_rates(rates: np.ndarray, rows: pl.DataFrame, table: Table, column: str, log: Log) -> None:
     """They may differ by their unit, and by what compounding or a par rate explains."""
-    stated = rows["rate"].to_numpy()
+    stated = rows[column].to_numpy()
     if not (known := np.isfinite(stated)).any():
         return
     gap = min(np.median(abs(stated[known] / unit - rates[known])) for unit in (1, 100))
     if gap > 0.002 + 0.1 * np.median(abs(rates)):
         log.warn(
-            f"{table.headers['rate']!r} and {table.headers['discount']!r} disagree by about {gap:.1%} in the rate. "
-            f"The discount factors are used. To use the rates, pass {column_flag('rate', table.headers['rate'])}."
+            f"{table.headers[column]!r} and {table.headers['discount']!r} disagree by about {gap:.1%} in the rate. "
+            f"The discount factors are used. To use the rates, pass {column_flag(column, table.headers[column])}."
         )

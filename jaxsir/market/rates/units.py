@@ -1,7 +1,9 @@
 """Whether rates and volatilities are decimals or percentages."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from jaxsir.market.tables.log import Log
@@ -60,3 +62,10 @@ def as_decimal_rates(rates: pl.Series, name: str, marked: bool, log: Log, likely
     if likely_percent:
         log.warn(f"The {name} are read as decimals. If they are percentages, put (%) in the header.")
     return rates
+
+
+def zeros_of_discounts(discounts: np.ndarray, times: np.ndarray, lines: Sequence[int], log: Log) -> np.ndarray:
+    for line, discount in zip(lines, discounts, strict=True):
+        if not 0 < discount < 2:
+            raise log.error(f"the discount factor on line {line} is {discount:g}. It must be per unit, as 0.95.")
+    return -np.log(discounts) / times

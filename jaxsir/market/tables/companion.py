@@ -27,6 +27,8 @@ class Companion:
     source: Any
     dayfirst: bool | None = None
     names: dict[str, str] = dataclasses.field(default_factory=dict)
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """For its reader."""
 
     @functools.cached_property
     def grids(self) -> list[Grid]:
@@ -46,6 +48,12 @@ class Companion:
         return result
 
 
+def _as_companion(value: Any, dayfirst: bool | None) -> Any:
+    if isinstance(value, Companion):
+        return Companion(value.source, dayfirst, options=value.options)
+    return Companion(value, dayfirst) if is_source(value) else value
+
+
 def share(
     columns: Mapping[str, str] | None, dayfirst: bool | None, **arguments: tuple[Any, Collection[str]]
 ) -> tuple[Chosen, dict[str, Any]]:
@@ -56,7 +64,7 @@ def share(
     Args:
         arguments: each value, with the meanings that a column can have if it is a file.
     """
-    values = {role: Companion(x, dayfirst) if is_source(x) else x for role, (x, _) in arguments.items()}
+    values = {role: _as_companion(x, dayfirst) for role, (x, _) in arguments.items()}
     files = {role: value for role, value in values.items() if isinstance(value, Companion)}
     names, optional = {}, set()
     for key, name in (columns or {}).items():

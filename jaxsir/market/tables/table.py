@@ -38,6 +38,14 @@ class Table:
     spare: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """For each column that is not used, its values, up to one more than `FEW`."""
 
+    def is_in_percent(self, meaning: str) -> bool:
+        """Whether its header has a percent sign. Cells that have their own are read as decimals anyway."""
+        return "%" in self.headers[meaning] and not self.cells[meaning].str.contains("%", literal=True).any()
+
+    @property
+    def title_text(self) -> str:
+        return " ".join(cell for title in self.titles for cell in title.cells)
+
     def stated(self, read: Callable[[list[str]], Any], dtype: Any, everywhere: bool = False) -> pl.Series | None:
         """For each row, what `read` finds in the title above it, or below it on a sheet that has only footers.
 

@@ -18,6 +18,7 @@ from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread,
 from jaxsir.methods.finite_difference.drops import before_drop, with_ex_dates
 from jaxsir.methods.finite_difference.exercise import Edge, Exercise
 from jaxsir.methods.finite_difference.puts import Resolution, in_units
+from jaxsir.methods.finite_difference.second_factor import grid_system
 from jaxsir.methods.finite_difference.solver import solve
 from jaxsir.methods.finite_difference.values import Checked, Plan
 from jaxsir.methods.rows import for_each_model
@@ -112,7 +113,7 @@ def _around_spot(model: Any, option: _Option, early: bool, resolution: Resolutio
             value = edge.mend(x, place, value, _exercise(option, spot).pays(jnp.exp(place)))
         return jnp.where(option.inverse, stock / spot, 1.0) * value
 
-    deviation = lax.stop_gradient(jnp.minimum(spread(System.of(model), option.expiry, spot)[0], 1.0))
+    deviation = lax.stop_gradient(jnp.minimum(spread(grid_system(model), option.expiry, spot)[0], 1.0))
     first, second = jax.jvp(lambda s: jax.jvp(at, (s,), (spot,))[1], (spot,), (spot,))
     return jnp.append(at(model.spot * jnp.exp(deviation * _AROUND)), lax.stop_gradient(jnp.stack([first, second])))
 
@@ -124,7 +125,7 @@ def _exercise(option: _Option, spot: Array) -> Exercise:
 
 def _solved(model: Any, option: _Option, early: bool, resolution: Resolution) -> tuple[Array, Array, Edge | None]:
     """The logarithm x of the stock over its spot, or of the inverse, and today's values there."""
-    system, spot, (strike, t, _, inverse, top) = System.of(model), lax.stop_gradient(model.spot), option
+    system, spot, (strike, t, _, inverse, top) = grid_system(model), lax.stop_gradient(model.spot), option
     factor, surface, sign = line_factor(system), system.motion.surface, jnp.where(inverse, -1.0, 1.0)
     finer = 2 if factor else 8 if early else 4
     lines = resolution.factor if surface is None else max(resolution.factor // 2, 5)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor, spread, surface_dates
 from jaxsir.methods.finite_difference.puts import Resolution, without_rates
+from jaxsir.methods.finite_difference.second_factor import grid_system
 from jaxsir.methods.finite_difference.solver import state_prices
 from jaxsir.methods.finite_difference.values import Checked, Plan, bounded, from_puts
 from jaxsir.methods.rows import for_each_model
@@ -48,7 +49,7 @@ def _compared(plan: Plan, model: Any, _: Any, points: tuple[Array, Array]) -> li
 
 def _puts(model: Any, t: Array, s: Array, resolution: Resolution) -> Array:
     """Of strike 1 and expiry t on a stock whose forward is s, in units of the bond."""
-    system, longest = System.of(model), lax.stop_gradient(jnp.maximum(t.max(), 1e-12))
+    system, longest = grid_system(model), lax.stop_gradient(jnp.maximum(t.max(), 1e-12))
     finer = 2 if line_factor(system) else 4
     resolution = Resolution(finer * resolution.stock, max(resolution.factor // 2, 5), finer * resolution.steps)
     # The error of a price grows as the root of its expiry, which makes steps that are even in the fourth root best.
@@ -91,14 +92,14 @@ def _axis(system: System, spot: Array, shortest: Array, longest: Array, interval
 
 def _weights(model: Any, x: Array, dates: Array, resolution: Resolution) -> Array:
     """Today's value of a payment of 1 at each date and node, over the bond of that date."""
-    system, lengths = System.of(model), jnp.diff(dates)
+    system, lengths = grid_system(model), jnp.diff(dates)
     per_year = 1 / jnp.where(lengths > 0, lengths, 1.0)[:, None]
     # The grid is held in the stock's price. Otherwise its nodes would slide over the kinks of the surface, and second
     # derivatives would miss those. So a change of the spot moves the start, and one of the curves is a drift.
     log_forward = model.log_forward(dates)
     held = lax.stop_gradient(log_forward)
     moved = log_forward - held
-    y, e = without_rates(system, lax.stop_gradient(dates[-1]), resolution)
+    y, e = without_rates(system, lax.stop_gradient(dates[-1]), dates, resolution)
     index, share = interpolation(x, moved[0])
     start, rate = jnp.zeros(len(x)).at[index].set(share)[:, None], jnp.zeros(())
     if (factor := line_factor(system)) is not None and y is not None:

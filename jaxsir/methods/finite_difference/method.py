@@ -8,9 +8,11 @@ from jax import Array
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.contracts.stock import American, Barrier, TerminalClaim
+from jaxsir.contracts.rates import BermudanSwaption
+from jaxsir.contracts.stock import American, Barrier, StockContract, TerminalClaim
 from jaxsir.methods.base import Estimate, Method, Verdict, check_counts
 from jaxsir.methods.finite_difference.backward import checked_backwards
+from jaxsir.methods.finite_difference.bermudan.values import checked_bermudan
 from jaxsir.methods.finite_difference.forward import checked_forwards
 from jaxsir.methods.finite_difference.puts import Resolution
 from jaxsir.methods.finite_difference.surface import Surface, checked_surface
@@ -28,10 +30,14 @@ _SLOPES = 1000  # the relative tolerance of gamma, as a multiple of that
 class FiniteDifference(Method):
     """Second-order alternating directions in the stock and one factor, with the mixed term.
 
-    The factor is any one-factor rate under `BlackScholes` or `LocalVol`, or the variance of `Heston` with deterministic
-    or `VarianceLinked` rates. It prices `American` and `Barrier` options, zero-coupon bonds, and whatever a European
-    option replicates. The grid is sized from the model and follows the drift of the stock, and one solve serves all
-    strikes. Where a square-root factor is zero, the boundary condition is the equation itself.
+    The factor is any rate under `BlackScholes` or `LocalVol`, or the variance of `Heston` with deterministic or
+    `VarianceLinked` rates. A rate's second Gaussian factor adds a few nodes on a third axis. It prices `American` and
+    `Barrier` options, zero-coupon bonds, and whatever a European option replicates. The grid is sized from the model
+    and follows the drift of the stock, and one solve serves all strikes. Where a square-root factor is zero, the
+    boundary condition is the equation itself.
+
+    It prices a `BermudanSwaption` under every rate model, on a grid in the rate's factors alone. Gaussian ones take
+    one exact step in each period. That price is doubtful if its error may exceed 1e-5 of the notional.
 
     Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its `American`, any `Barrier` and
     any option under `CashDividends` take a backward solve for each contract.
@@ -63,17 +69,16 @@ class FiniteDifference(Method):
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
     def own_obstacle(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, ZeroBond | TerminalClaim | American | Barrier):
+        if not isinstance(contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Barrier):
             return f"it does not price {contract.label}"
         if obstacle := dynamics_obstacle(model):
             return obstacle
-        system = System.of(model, with_stock=not isinstance(contract, ZeroBond))
-        factors = system.factors
-        return (
-            None
-            if len(factors) < 2 and all(isinstance(f, LineFactor) for f in factors)
-            else "the model has more than one factor"
-        )
+        factors = System.of(model, with_stock=isinstance(contract, StockContract)).factors
+        if len(factors) > 1:
+            return "the model has more than one source of noise besides the stock's own"
+        if isinstance(contract, ZeroBond) and not all(isinstance(f, LineFactor) for f in factors):
+            return "the model has more than one factor"
+        return None
 
     def price(self, model: Any, contract: Any) -> Array:
         return _checked(model, contract, self._plan(1)).value
@@ -117,6 +122,8 @@ class FiniteDifference(Method):
 
 
 def _checked(model: Any, contract: Any, plan: Plan) -> Checked:
+    if isinstance(contract, BermudanSwaption):
+        return checked_bermudan(model, contract, plan)
     if isinstance(contract, ZeroBond):
         return checked(model, contract, plan)
     if isinstance(contract, Barrier) or Part.CASH_DIVIDENDS in model.parts:

@@ -13,8 +13,10 @@ from jax import Array
 from jaxsir._fields import Real
 from jaxsir.methods.finite_difference.axes import calm, line_factor, remaining_times, slowing, stock_axis, through
 from jaxsir.methods.finite_difference.exercise import Edge, Exercise
+from jaxsir.methods.finite_difference.second_factor import LeadingRate, grid_system
 from jaxsir.methods.finite_difference.solver import Equation, solve
 from jaxsir.methods.system import System, time_nodes
+from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.grids import interpolate
@@ -71,7 +73,7 @@ def european(system: System, t: Array, resolution: Resolution) -> Puts:
     """In units of the strike's value today, against the stock's value in the same units."""
     ease = calm(system, t)
     x, times = stock_axis(system, t, resolution.stock), remaining_times(system, t, resolution.steps, ease)
-    y, e = without_rates(system, t, resolution)
+    y, e = without_rates(system, t, t - times, resolution)
     if y is None or not _has_own_rate(system):
         return Puts(x, y, solve(x, y, jnp.diff(times), e, calm=ease))
     if isinstance(line_factor(system), SquareRootProcess | OneGaussianFactor):
@@ -99,7 +101,7 @@ def european(system: System, t: Array, resolution: Resolution) -> Puts:
 
 def american(model: Any, t: Array, call: Array, resolution: Resolution) -> Puts:
     """In units of what exercise receives, against what it gives up: strike and spot, or for a call the reverse."""
-    system = System.of(model)
+    system = grid_system(model)
     # The boundary of exercise costs accuracy, which is cheap to buy back in one dimension.
     finer = 2 if line_factor(system) else 8
     # The best date of exercise is often a node of a curve, where the forward rate jumps.
@@ -127,12 +129,13 @@ def in_units(
     It leaves out the deterministic parts of the rate and the yield. It returns the factor's grid, the equation, and
     then those parts: ln of today's value of a unit at each date, and what they add to x in each step.
     """
-    system = System.of(model)
+    system = grid_system(model)
     level = own_yield(system, t)
-    own = 0.0 if model.short_rate.factor is not None else model.log_discount(dates) - system.own_log_discount(dates)
+    unshifted = isinstance(model.short_rate.factor, LineFactor)
+    own = 0.0 if unshifted else model.log_discount(dates) - system.own_log_discount(dates)
     cash, stock = own - level * dates, model.log_carry(dates) + 0 * dates
     received, given = jnp.where(inverse, stock, cash), jnp.where(inverse, cash, stock)
-    y, e = without_rates(system, t, resolution)
+    y, e = without_rates(system, t, dates, resolution)
     rate = system.own_rate(y, (y,)) - level if y is not None and _has_own_rate(system) else 0.0
     e = e._replace(growth=jnp.where(inverse, -rate, rate), killing=jnp.where(inverse, 0.0, rate))
     if e.mixed is not None:
@@ -144,13 +147,16 @@ def _has_own_rate(system: System) -> bool:
     return system.rate is not None or system.beta is not None
 
 
-def without_rates(system: System, t: Real, resolution: Resolution) -> tuple[Array | None, Equation]:
-    """A local volatility counts as 1 here, and is the caller's to give as `local`."""
+def without_rates(system: System, t: Real, dates: Array, resolution: Resolution) -> tuple[Array | None, Equation]:
+    """For the steps between the dates. A local volatility counts as 1 here, and is the caller's to give as `local`."""
     motion = system.motion
     sigma = motion.sigma if motion.surface is None else 1.0
     if (factor := line_factor(system)) is None:
         return None, Equation(sigma**2)
     y = factor.grid(resolution.factor + 1, t)
-    drift, c = factor.coefficients(y)
+    drift, c, variance = factor.over_steps(y, dates)
     rho, volatility = (system.rho_sr, sigma) if motion.variance is None else (motion.rho, safe_sqrt(y))
-    return y, Equation(volatility**2, None, 0.0, drift, c**2, None if rho is None else rho * c * volatility)
+    mixed, second = None if rho is None else rho * c * volatility, None
+    if isinstance(factor, LeadingRate):
+        second = factor.second(y, t)
+    return y, Equation(volatility**2, None, 0.0, drift, variance, mixed, second=second)

@@ -6,6 +6,7 @@ by the modified Craig-Sneyd scheme (in 't Hout and Welfert, 2009). Without early
 points in each direction; the implicit ones stay tridiagonal, and the order stays two.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxsir._fields import Real
 from jaxsir.methods.finite_difference.axes import stock_differences
 from jaxsir.methods.finite_difference.drops import Drops
 from jaxsir.methods.finite_difference.exercise import Exercise, lifted
+from jaxsir.methods.finite_difference.second_factor import Second
 from jaxsir.numerics.grids import Tridiagonal, differences, generator, weighted
 
 # The weight of the implicit stages, with which the error in time grows. With three points 1/3 is stable. Five points
@@ -26,7 +28,7 @@ _LEAST_THETA, _MOST_THETA = 0.36, 0.48
 
 
 class Equation(NamedTuple):
-    """The coefficients. Each but `local` broadcasts to (step, factor)."""
+    """The coefficients. Each but the last two broadcasts to (step, factor)."""
 
     variance: Real
     growth: Real = None
@@ -38,14 +40,25 @@ class Equation(NamedTuple):
     """More drift of the factor, which like `mixed` is in proportion to the stock's volatility."""
     local: Real = None
     """What that volatility is multiplied by, of shape (step, x)."""
+    second: Second | None = None
 
     def by_step(self, steps: int, lines: int) -> "Equation":
-        e = self
-        if e.local is None and e.tilt is not None:
+        e = self._replace(second=None)
+        if self.second is None and e.local is None and e.tilt is not None:
             e = e._replace(factor_drift=e.factor_drift + e.tilt, tilt=None)
         return jax.tree.map(lambda c: jnp.broadcast_to(c, (steps, lines)), e._replace(local=None))._replace(
             local=e.local
         )
+
+
+class _Stages(NamedTuple):
+    """The maps of the values that make up one step."""
+
+    whole: Callable[[Array], Array]
+    implicit: Callable[[Array], Array]
+    own: Callable[[Array], Array]
+    """The terms that `implicit` solves for."""
+    finish: Callable[[Array], Array]
 
 
 def solve(
@@ -63,18 +76,19 @@ def solve(
     The default `payoff` is the put's. One that is zero at the top node stays so, which makes that node a barrier.
     `drops` come with the function that takes the values across one.
     """
-    lines, step = (
-        1 if y is None else len(y),
-        _scheme(x, y, exercise is None, calm, exercise is not None or payoff is not None),
-    )
+    lines, second = 1 if y is None else len(y), equation.second
+    step = _scheme(x, y, second, exercise is None, calm, exercise is not None or payoff is not None)
+    by_node: Any = jax.vmap if second is not None else lambda function: function
     lasts = lengths > 1e-12 * lengths.sum()
 
     def advance(carry: tuple[Array, Any], inputs: Any) -> tuple[Array, Any]:
         (u, push), (drop, length, damped, now, chance) = carry, inputs
         u = step(u, length, damped, now, push)
         if drops is not None:
-            u = lax.cond(drop.paid, drops[0], lambda u, _: u, u, drop.shares)
-        return (u, push) if chance is None else _exercised(x, u - length * push, length, now, *chance)
+            u = lax.cond(drop.paid, by_node(lambda u: drops[0](u, drop.shares)), lambda u: u, u)
+        if chance is None:
+            return u, push
+        return by_node(lambda free: _exercised(x, free, length, now, *chance))(u - length * push)
 
     @jax.checkpoint
     def if_needed(carry: tuple[Array, Any], inputs: Any) -> tuple[tuple[Array, Any], None]:
@@ -86,13 +100,15 @@ def solve(
         # This weight at the kink cancels the leading error of sampling the payoff on a grid.
         kink = x[len(x) // 2 + 1] / 12 * (np.arange(len(x)) == len(x) // 2)
         payoff = jnp.maximum(-jnp.expm1(x), 0.0) + kink
-    u, chances = jnp.broadcast_to(payoff[:, None], (len(x), lines)), None
+    shape = (len(x), lines) if second is None else (len(second.drifts), len(x), lines)
+    u, chances = jnp.broadcast_to(payoff[:, None], shape), None
     if exercise is not None:
         last, now = (Exercise(exercise.cash[part], exercise.shares[part]) for part in (np.s_[:-1], np.s_[1:]))
         chances = last, now, lasts, jnp.cumsum(lengths)
     first = jnp.cumsum(lasts) <= lasts  # a fully implicit step damps the kink
     inputs = drops and drops[1], lengths, first, equation.by_step(len(lengths), lines), chances
-    return lax.scan(if_needed, (u, None if exercise is None else 0 * u), inputs)[0][0]
+    u = lax.scan(if_needed, (u, None if exercise is None else 0 * u), inputs)[0][0]
+    return u if second is None else u[len(u) // 2]
 
 
 def _exercised(
@@ -125,19 +141,25 @@ def _variance(e: Equation) -> Array:
 
 def state_prices(x: Array, y: Array | None, lengths: Array, equation: Equation, start: Array) -> Array:
     """By step and x: the weight that a payoff after that step has in the sum of `start` times today's values."""
-    step = _scheme(x, y, True, 0.0)
+    step = _scheme(x, y, second := equation.second, True, 0.0)
+    if second is not None:
+        start = jnp.zeros((len(second.drifts), *start.shape)).at[len(second.drifts) // 2].set(start)
 
     @jax.checkpoint
     def advance(weights: Array, inputs: Any) -> tuple[Array, Array]:
         (weights,) = jax.linear_transpose(lambda u: step(u, *inputs), weights)(weights)
-        return weights, weights.sum(1)
+        return weights, weights.sum(1 if second is None else (0, 2))
 
     first = (lengths > 0) & (jnp.cumsum(lengths > 0) == 1)
-    return lax.scan(advance, start, (lengths, first, equation.by_step(len(lengths), start.shape[1])))[1]
+    return lax.scan(advance, start, (lengths, first, equation.by_step(len(lengths), start.shape[-1])))[1]
 
 
-def _scheme(x: Array, y: Array | None, wide: bool, calm: Real, upwind: bool = False) -> Callable[..., Array]:
+def _scheme(
+    x: Array, y: Array | None, second: Second | None, wide: bool, calm: Real, upwind: bool = False
+) -> Callable[..., Array]:
     """One step back in time. It is linear in the values if nothing pushes them.
+
+    With a `second` factor, its nodes are a first axis of the values.
 
     Args:
         upwind: where the drift outweighs the noise, as it can on a grid that does not follow it, add noise to match.
@@ -177,19 +199,44 @@ def _scheme(x: Array, y: Array | None, wide: bool, calm: Real, upwind: bool = Fa
 
         return whole, by_stock, by_factor
 
-    def step(u: Array, length: Array, damped: Array, now: Equation, push: Real = None) -> Array:
+    def stages(now: Equation, length: Array, theta: Array) -> _Stages:
         whole, by_stock, by_factor = operators(now)
-        theta = jnp.where(damped, 1.0, _theta(now, calm) if wide else _LEAST_THETA) * length
 
         def implicit(change: Array) -> Array:
             change = by_stock.solve(theta, change)
             return change if by_factor is None else by_factor.solve(theta, change.T).T
 
+        def own(u: Array) -> Array:
+            return by_stock(u) if by_factor is None else by_stock(u) + by_factor(u.T).T
+
+        return _Stages(whole, implicit, own, lambda u: u if y is None else _smoothed(u, y, now, length))
+
+    def at_each_node(second: Second, now: Equation, length: Array, theta: Array) -> _Stages:
+        def by_node(place: int) -> Callable[[Array], Array]:
+            def one(drift: Array, u: Array) -> Array:
+                return stages(now._replace(factor_drift=now.factor_drift + drift), length, theta)[place](u)
+
+            return functools.partial(jax.vmap(one), second.drifts)
+
+        def crossed(slope: Array) -> Array:
+            local = 1.0 if now.local is None else now.local[:, None]
+            total = now.factor_variance * weighted(in_y[0] * inner, slope.T).T
+            total += 0.0 if now.mixed is None else local * now.mixed * weighted(in_x[0], slope)
+            return total if now.tilt is None else total + local * now.tilt * slope
+
+        plain = _Stages(*map(by_node, range(len(_Stages._fields))))
+        return plain._replace(whole=lambda u: plain.whole(u) + jax.vmap(crossed)(second.slope(u)))
+
+    def step(u: Array, length: Array, damped: Array, now: Equation, push: Real = None) -> Array:
+        theta = jnp.where(damped, 1.0, _theta(now, calm) if wide else _LEAST_THETA) * length
+        if second is None:
+            whole, implicit, own, finish = stages(now, length, theta)
+        else:
+            (whole, implicit, own, finish), u = at_each_node(second, now, length, theta), second.stepped(u, length / 2)
         first = length * (whole(u) if push is None else whole(u) + push)
         guess = implicit(first)
-        own = by_stock(guess) if by_factor is None else by_stock(guess) + by_factor(guess.T).T
-        u += implicit(first + ~damped * (length / 2 * whole(guess) - theta * own))
-        return u if y is None else _smoothed(u, y, now, length)
+        u = finish(u + implicit(first + ~damped * (length / 2 * whole(guess) - theta * own(guess))))
+        return u if second is None else second.stepped(u, length / 2)
 
     return step
 

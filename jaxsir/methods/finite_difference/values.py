@@ -14,11 +14,13 @@ from jaxsir._fields import Real
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.stock import American
 from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor
+from jaxsir.methods.finite_difference.on_factor import rolled_back
 from jaxsir.methods.finite_difference.puts import Line, Resolution, american, european, own_yield
+from jaxsir.methods.finite_difference.second_factor import grid_system
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
 from jaxsir.numerics.batches import by_law
-from jaxsir.numerics.grids import differences, evolve, generator, interpolate
+from jaxsir.numerics.grids import interpolate
 
 
 class Plan(NamedTuple):
@@ -57,7 +59,7 @@ def checked(model: Any, contract: Any, plan: Plan) -> Checked:
         return for_each_model(functools.partial(_american, plan), without_spot, terms, points)
 
     def puts(s: Array) -> list[Array]:
-        return by_law(functools.partial(_european, plan), (System.of(model), t), [s], [model.law_index(), t], None)
+        return by_law(functools.partial(_european, plan), (grid_system(model), t), [s], [model.law_index(), t], None)
 
     return from_puts(model, contract, puts)
 
@@ -92,10 +94,10 @@ def _american(plan: Plan, model: Any, terms: tuple[Array, Array], points: tuple[
     unit = jnp.where(call, spot, jnp.maximum(strike, 1e-12 * spot))
 
     def line(law: Any, grid: Resolution) -> Line:
-        return american(law[0], law[1], call, grid).today(System.of(law[0]))
+        return american(law[0], law[1], call, grid).today(grid_system(law[0]))
 
     lines, s = _lines(plan, line, (model, t)), jnp.where(call, strike, spot) / unit
-    results = _compared(lines, System.of(model), s, t, jnp.inf, plan.dip)
+    results = _compared(lines, grid_system(model), s, t, jnp.inf, plan.dip)
     value, change, error, stray = (unit * x for x in results)
     # Exercise on a date that is chosen today is a bound too. It shows a boundary that lies beyond the grid.
     dates = t * np.linspace(0, 1, 17)[:, None]
@@ -181,8 +183,5 @@ def _bond_ratio(system: System, t: Array, grid: Resolution) -> Array:
     if (factor := line_factor(system)) is None:
         return jnp.ones(())
     y = factor.grid(8 * grid.factor + 1, t)  # one dimension is cheap
-    drift, diffusion = (x[:, None] for x in factor.coefficients(y))
-    operator = generator(
-        differences(y), drift, diffusion**2, (system.own_rate(y, (y,)) - own_yield(system, t))[:, None]
-    )
-    return interpolate(y, evolve(operator, jnp.ones_like(drift), t, 4 * grid.steps)[:, 0], factor.initial())
+    u = rolled_back(system, y, t * np.linspace(1, 0, 4 * grid.steps + 1), jnp.ones((len(y), 1)), own_yield(system, t))
+    return interpolate(y, u[:, 0], factor.initial())

@@ -95,7 +95,8 @@ class LocalSimulation(Simulation):
             noise, normals = stream.normals(noise, j)
             z, rate, rate_integral = normals[0], None, state.rate_integral
             if system.rate is not None:
-                rate, integral, shared, revealed = system.rate.advance(state.rate, h, normals[1:], self.settings.euler)
+                factor = system.rate.after(self.edges[j])
+                rate, integral, shared, revealed = factor.advance(state.rate, h, normals[1:], self.settings.euler)
                 rate_integral += integral
                 if system.rho_sr is not None:
                     shared /= jnp.sqrt(jnp.where(h > 0, h, 1.0))

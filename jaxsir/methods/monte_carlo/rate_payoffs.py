@@ -60,7 +60,7 @@ def _futures_option(c: Any, run: Simulation, states: State, discount: Array) -> 
 def _cap(c: Any, run: Simulation, states: State, discount: Array) -> Array:
     _, end, live, _ = c.schedule(0)
     bond = jax.vmap(lambda i, t: run.bond(states, i, t), out_axes=1)(jnp.arange(len(end)), end)
-    return ((live * discount)[..., None] * _option(c.pays_above, 1 - bond[..., None] * (1 + c.strike * c.period))).sum(
+    return ((live * discount)[..., None] * _option(c.pays_above, 1 - bond[..., None] * (1 + c.strike * c.accrual))).sum(
         1
     )
 
@@ -68,7 +68,7 @@ def _cap(c: Any, run: Simulation, states: State, discount: Array) -> Array:
 def _swaption(c: Any, run: Simulation, states: State, discount: Array) -> Array:
     _, end, live, last = c.schedule(0)
     bond = jax.vmap(lambda t: run.bond(states, 0, t), out_axes=1)(end)
-    annuity, final = ((bond * weight).sum(1, keepdims=True) for weight in (live * c.period, last))
+    annuity, final = ((bond * weight).sum(1, keepdims=True) for weight in (live * c.accrual, last))
     return discount * _option(c.payer, 1 - final - c.strike * annuity)
 
 

@@ -33,6 +33,7 @@ class State(NamedTuple):
 
 
 class Step(NamedTuple):
+    start: Real
     length: Real
     business: Real
     """Its length on the stock's clock."""
@@ -93,7 +94,9 @@ def advance(system: System, state: State, step: Step, z: Array, euler: bool, bur
     if system.beta is not None:
         rate_integral = system.beta * total
     if system.rate is not None:
-        rate, rate_integral, noise, revealed = system.rate.advance(rate, h, z[len(variances) :], euler)
+        rate, rate_integral, noise, revealed = system.rate.after(step.start).advance(
+            rate, h, z[len(variances) :], euler
+        )
         if system.rho_sr is not None:
             constant = motion.sigma is not None and motion.clock is None
             volatility = motion.sigma if constant else safe_sqrt(total / jnp.where(h > 0, h, 1.0))
@@ -113,7 +116,7 @@ def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> Ste
     edges = start * (1 - shares) + end * shares
     length, business, roots = (x[1] - x[0] for x in (edges, clock.elapsed(edges), clock.elapsed(edges, root=True)))
     both = length * business
-    return Step(length, business, jnp.where(both > 0, roots / jnp.sqrt(jnp.where(both > 0, both, 1.0)), 1.0))
+    return Step(edges[0], length, business, jnp.where(both > 0, roots / jnp.sqrt(jnp.where(both > 0, both, 1.0)), 1.0))
 
 
 def run(system: System, state: State, span: tuple[Real, Real], grid: Grid, stream: Stream, euler: bool) -> State:
@@ -123,7 +126,7 @@ def run(system: System, state: State, span: tuple[Real, Real], grid: Grid, strea
 
     def one(with_bursts: bool, j: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
         noise, z = stream.normals(carry[1], j)
-        step = Step(even, even) if clock is None else _on_clock(clock, start, end, grid.steps, j)
+        step = Step(start + j * even, even, even) if clock is None else _on_clock(clock, start, end, grid.steps, j)
         bursts = (grid.bursting, stream.coins(j)) if with_bursts else None
         return advance(system, carry[0], step, z, euler, bursts), noise
 

@@ -87,7 +87,7 @@ class AffineModel(TransformModel):
         if own.follows_variance:
             rates = own.replace(mu=shift)
         else:
-            rates = own.restarted(rate).bumped(shift) if own.is_random else shift
+            rates = own.restarted(rate, now).bumped(shift) if own.is_random else shift
         values = (process.value(state) for process, state in zip(self.motion.variances, variances, strict=True))
         later = None if clock is None else clock.after(now)
         return self.replace(rates=rates, dividend=dividend, clock=later, **self.fields_at(*values))

@@ -66,20 +66,21 @@ class BlackScholes(AffineModel):
         if not self._has_normal_diffusion:
             return super().cumulant(t)
         rates = self.rates.dynamics
-        return self._with_stock(rates.cumulant(t).spread() if rates.is_random else 0.0, t, self.motion.business_time(t))
+        rate_variance = rates.cumulant(t).spread() if rates.is_random else 0.0
+        return self._with_stock(rate_variance, self._correlated_factors, t, self.motion.business_time(t))
 
     def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         if not self._has_normal_diffusion or (factors := self._correlated_factors) is None:
             return super().forward_law(start, t)
         convexity, cumulant = self.rates.dynamics.forward_law(start, t)
-        convexity -= self.rho_sr * self.sigma * factors.eta * factors.rate_loading(start) * factors.rate_loading(t)
-        return convexity, self._with_stock(cumulant.spread(), t, t)
+        convexity -= self.rho_sr * self.sigma * factors.noise_covariance(start, *factors.loadings(t))
+        return convexity, self._with_stock(cumulant.spread(), factors.after(start), t, t)
 
-    def _with_stock(self, rate_variance: Real, t: Real, business_time: Real) -> Cumulant:
-        variance = self.sigma**2 * business_time
-        if (factors := self._correlated_factors) is not None:
+    def _with_stock(self, rate_variance: Real, factors: GaussianFactors | None, t: Real, business: Real) -> Cumulant:
+        variance = self.sigma**2 * business
+        if factors is not None:
             variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)
-        return self.motion.with_jumps(Normal(variance + rate_variance), business_time)
+        return self.motion.with_jumps(Normal(variance + rate_variance), business)
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         return sensitivities.sigma

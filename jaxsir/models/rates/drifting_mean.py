@@ -9,10 +9,10 @@ from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
     NOISE,
+    gaussian_speed,
     level,
     long_rate,
     short_rate,
-    speed,
     volatility,
 )
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
@@ -26,7 +26,7 @@ class DriftingMean(GaussianRates):
     """
 
     r0: Real = level(short_rate)
-    kappa: Real = speed(0.3, NOISE)
+    kappa: Real = gaussian_speed(0.3, NOISE)
     eta: Real = volatility(0.02, NOISE)
     mean0: Real = level(long_rate, role="theta")
     mean_drift: Real = parameter(
@@ -34,7 +34,7 @@ class DriftingMean(GaussianRates):
     )
     mean_eta: Real = volatility(0.02, MOVING_MEAN)
 
-    def restarted(self, state: Any) -> RateModel:
+    def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)
 
     @property

@@ -38,5 +38,5 @@ class GaussianRates(RateModel):
     def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
         factors = self.gaussian
         loadings = factors.loadings(t)
-        variance = factors.integral_variance(t) + factors.state_variance(start, *loadings)
+        variance = factors.after(start).integral_variance(t) + factors.state_variance(start, *loadings)
         return -factors.state_covariance(start, *loadings), Normal(variance)

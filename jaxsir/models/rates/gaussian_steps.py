@@ -1,6 +1,6 @@
 """Gaussian rates as a factor: exact steps of any length."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxsir._fields import Real
 from jaxsir.models.factors import Factor, LineFactor, Move
-from jaxsir.numerics.convolution import convolution
 from jaxsir.numerics.convolution import integrated_convolution as g0
 from jaxsir.numerics.grids import spread_grid
 from jaxsir.numerics.special import exp_remainders, safe_sqrt, squared_remainder
@@ -37,34 +36,62 @@ class GaussianFactor(Factor):
     def integral_deviation(self, t: Real) -> Array:
         return jnp.sqrt(self.factors.integral_variance(t))
 
+    def after(self, now: Real) -> Self:
+        return type(self)(self.factors.after(now))
+
     def advance(self, state: Any, h: Array, z: Array, euler: bool) -> Move:
-        f, root = self._at(state), safe_sqrt(h)
-        r, b = self._expected(state, h)
-        f2 = exp_remainders(f.a * h)[1]
-        noise = root * z[0]
-        own = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
-        r, integral = r + f.eta * (noise - f.a * own), f.integral_mean(h) + f.eta * own
-        if f.mean is not None:
-            mixed = jnp.matmul(_mean_noise(f.a * h, f.mean.k * h), z[2:], precision="highest")
-            to_b, to_r, to_integral = f.mean.lam * root * mixed
-            r, b, integral = r + f.a * h * to_r, b + to_b, integral + f.a * h**2 * to_integral
-        return Move((r, b), integral, noise, 1.0)
+        f, (r, b) = self._at(state), self._expected(state, h)
+        pushed, own, noise, revealed = (_even_noise if f.steps is None else _stepped_noise)(f, h, z)
+        r, integral = r + pushed - f.a * own, f.integral_mean(h) + own
+        if (m := f.mean) is None:
+            return Move((r, b), integral, noise, revealed)
+        # The integrals of g(k), g(a, k) and g(0, a, k) against W_b.
+        first, second, third = safe_sqrt(h) * jnp.matmul(_mean_noise(f.a * h, m.k * h), z[2:], precision="highest")
+        second, third = h * second, h**2 * third
+        r, b, integral = r + f.w * m.lam * second, b + m.lam * first, integral + f.w * m.lam * third
+        if m.mu is not None:
+            r, integral = r + m.mu * (first + (m.k - f.a) * second), integral + m.mu * (second + m.k * third)
+            own_share, share = f.shares_of_noise()
+            noise = own_share * noise + share * (first + m.k * (second + f.a * third))
+        return Move((r, b), integral, noise, revealed)
 
     def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         if wait is None:
-            return self._at(state).log_discount(life)
-        spread = self.factors.state_variance(wait, *self.factors.loadings(life))
-        return self._at(self._expected(state, wait)).log_discount(life) + spread / 2
+            return self._at(state).after(horizon).log_discount(life)
+        spread = self.factors.after(horizon).state_variance(wait, *self.factors.loadings(life))
+        return self._at(self._expected(state, wait)).after(horizon + wait).log_discount(life) + spread / 2
 
     def _at(self, state: Any) -> Any:
         return eqx.tree_at(lambda f: (f.r0, f.b0), self.factors, tuple(state))
 
     def _expected(self, state: Any, t: Real) -> tuple[Array, Array]:
         f, (r, b) = self.factors, state
-        k, c_b = (0.0, 0.0) if f.mean is None else (f.mean.k, f.mean.c_b)
-        through = f.rate_loading(t) if f.mean is None else convolution(t, f.a, k)
-        mean_r = r * jnp.exp(-f.a * t) + b * f.a * through + f.c_r * f.rate_loading(t) + c_b * f.mean_loading(t)
-        return mean_r, b * jnp.exp(-k * t) + c_b * t * exp_remainders(jnp.asarray(k * t))[0]
+        own, passed_on, kept = f.decay(t)
+        mean_r = r * own + b * passed_on + f.c_r * f.rate_loading(t)
+        if (m := f.mean) is None:
+            return mean_r, b * kept
+        return mean_r + m.c_b * f.mean_loading(t), b * kept + m.c_b * t * exp_remainders(jnp.asarray(m.k * t))[0]
+
+
+def _even_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Real]:
+    """Over a step: the integrals of eta and of eta B against W, and `Move.noise` and `Move.revealed`."""
+    root, f2 = safe_sqrt(h), exp_remainders(f.a * h)[1]
+    noise = root * z[0]
+    own = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
+    return f.eta * noise, f.eta * own, noise, 1.0
+
+
+def _stepped_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Real]:
+    """The same where eta may change within the step. The two integrals then reveal only a part of W."""
+    # A trace of noise keeps the derivative in a value of zero.
+    f, span = eqx.tree_at(lambda f: f.eta.values, f, f.eta.values + 1e-9), jnp.where(h > 0, h, 1.0)
+    size = jnp.sqrt(f.by_eta(lambda t: t, span, 2))
+    along = f.by_eta(f.loading_integral, span, 2) / size
+    across = safe_sqrt(f.integral_variance(span) - along**2)
+    first = f.by_eta(lambda t: t, span, 1) / size
+    second = jnp.where(across > 0, f.integral_covariance(span) - along * first, 0.0) / jnp.where(across > 0, across, 1)
+    one, two = (h > 0) * z[0], (h > 0) * z[1]
+    return size * one, along * one + across * two, first * one + second * two, (first**2 + second**2) / span
 
 
 def _mean_noise(a: Array, k: Array) -> Array:
@@ -94,15 +121,23 @@ class OneGaussianFactor(GaussianFactor, LineFactor):
         return move._replace(state=move.state[0])
 
     def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
-        return super().log_bond((state, self.factors.b0), life, wait)
+        return super().log_bond((state, self.factors.b0), life, wait, horizon)
 
-    def coefficients(self, state: Array) -> tuple[Array, Array]:
+    def over_steps(self, state: Array, dates: Array) -> tuple[Array, Array, Array]:
         f = self.factors
-        return f.c_r + f.a * (f.b0 - state), f.eta + 0 * state
+        drift = f.c_r + f.a * (f.b0 - state)
+        if f.steps is None:
+            return drift, f.eta + 0 * state, f.eta**2 + 0 * state
+        lengths = jnp.diff(dates)
+        lasts = abs(lengths) > 1e-12 * abs(dates).max()
+        means = (jnp.diff(f.by_eta(lambda t: t, dates, power)) / jnp.where(lasts, lengths, 1.0) for power in (1, 2))
+        diffusion, variance = (mean[:, None] + 0 * state for mean in means)
+        return drift, diffusion, variance
 
     def grid(self, points: int, t: Real) -> Array:
         f = self.factors
         later = self._expected((f.r0, f.b0), t)[0]
+        dates = t if f.steps is None else jnp.append(jnp.minimum(f.steps.times, t), t)  # the variance can fall
         # Discounting favours the low rates, by Cov(r, I).
-        low, high = jnp.minimum(f.r0, later) - f.state_covariance(t, 1.0, 0.0), jnp.maximum(f.r0, later)
-        return spread_grid(low, high, 5 * jnp.sqrt(f.state_moments(t)[0]), points)
+        low, high = jnp.minimum(f.r0, later) - f.state_covariance(dates, 1.0, 0.0).max(), jnp.maximum(f.r0, later)
+        return spread_grid(low, high, 5 * jnp.sqrt(f.state_moments(dates)[0].max()), points)

@@ -24,6 +24,8 @@ class Shifted(DeterministicShift):
 def HullWhite(*, curve: RateModel | Real, kappa: Real, eta: Real) -> Shifted:
     """dr = (theta(t) - kappa r) dt + eta dW, with theta(t) fitted to `curve`: a `Shifted` `Vasicek`.
 
+    `kappa` may be negative, and `eta` may be `Steps`.
+
     >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
     >>> print(f"{js.zero_rate(rates, 30.0):.6f}")
     0.030000

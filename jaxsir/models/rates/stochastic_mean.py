@@ -9,15 +9,15 @@ from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
     NOISE,
+    gaussian_speed,
     level,
     long_rate,
     short_rate,
-    speed,
     volatility,
 )
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
-_ABSORBS = Domain(lambda speed, drift: (speed > 0) | (drift == 0), "a price of risk needs a speed above zero")
+_ABSORBS = Domain(lambda speed, drift: (speed != 0) | (drift == 0), "a price of risk needs a speed other than zero")
 
 
 class StochasticMean(GaussianRates):
@@ -26,18 +26,18 @@ class StochasticMean(GaussianRates):
         dr = kappa (b - r) dt + eta dW                               r(0) = r0
         db = mean_kappa (mean_theta - b) dt + mean_eta dW_b          b(0) = mean0
 
-    The two speeds may be equal or zero.
+    The two speeds may be equal, zero or negative.
     """
 
     r0: Real = level(short_rate)
-    kappa: Real = speed(0.3, NOISE)
+    kappa: Real = gaussian_speed(0.3, NOISE)
     eta: Real = volatility(0.02, NOISE)
     mean0: Real = level(long_rate, role="theta")
-    mean_kappa: Real = speed(0.1, MOVING_MEAN)
+    mean_kappa: Real = gaussian_speed(0.1, MOVING_MEAN)
     mean_theta: Real = level(long_rate)
     mean_eta: Real = volatility(0.02, MOVING_MEAN)
 
-    def restarted(self, state: Any) -> RateModel:
+    def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)
 
     @classmethod

@@ -1,0 +1,102 @@
+"""What a table of rates may leave unsaid, as the user gives it or as a column does."""
+
+import dataclasses
+import re
+from typing import Any
+
+import polars as pl
+
+from jaxsir.market.tables.cells import lookup
+from jaxsir.market.tables.dates import parse_tenor
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import normalise
+from jaxsir.market.tables.numbers import blank_missing, parse_number
+
+NAMES = {
+    "period": "period accrual fixedperiod",
+    "frequency": "frequency freq paymentfrequency payfreq fixedfrequency fixedfreq",
+    "basis": "daycount daycountconvention daycounter dcc basis fixeddaycount",
+}
+"""For the vocabulary of a table."""
+
+_PERIODS = {"annual|yearly|a$": 1.0, "semi|half|s$|sa$": 0.5, "quarter|q$": 0.25, "month|m$": 1 / 12}
+
+
+def kind_flag(kind: str) -> str:
+    return f"--curve-kind {kind} (kind={kind!r} of read_curve)"
+
+
+IF_PAR = f"If they are par swap rates, pass {kind_flag('par')}."
+
+
+@dataclasses.dataclass(frozen=True)
+class Conventions:
+    """The arguments of the readers. A column of the table goes before `basis`, `period` and `shift`."""
+
+    kind: str | None = None
+    unit: str | None = None
+    basis: int | None = None
+    period: float | None = None
+    shift: float | None = None
+    first_period: bool | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Conventions":
+        choices = {
+            "kind": ("zero", "par", "discount"),
+            "unit": ("normal", "black", "price"),
+            "basis": (360, 365),
+            "first_period": (True, False),
+        }
+        for name, allowed in choices.items():
+            if (value := given.get(name)) is not None and value not in allowed:
+                raise ValueError(f"{name} is {value!r}: it must be one of {', '.join(map(repr, allowed))}.")
+        if (period := given.get("period")) is not None:
+            given["period"] = _period(str(period), per_year=False)
+            if not 0 < given["period"] <= 1:
+                raise ValueError(f"period is {period!r}: it must be a year or less, as 0.25 or '3M'.")
+        if (shift := given.get("shift")) is not None:
+            given["shift"] = parse_number(str(shift))
+            if given["shift"] is None or not 0 <= given["shift"] < 0.25:
+                raise ValueError(f"shift is {shift!r}: it must be a small rate, zero or more, as 0.03 or '3%'.")
+        return cls(**given)
+
+
+def _period(text: str, per_year: bool) -> float:
+    """NaN if the text is none. A frequency above 1 counts payments, and one below it can only be a length."""
+    named = (years for words, years in _PERIODS.items() if re.match(words, normalise(text)))
+    if (years := parse_tenor(text) or next(named, None)) is not None:
+        return years
+    if not (number := parse_number(text)):
+        return float("nan")
+    return 1 / number if per_year and number > 1 else number
+
+
+def _basis(text: str) -> float:
+    """30/360 and actual/actual both accrue 1 in a year, as 365 does."""
+    name = normalise(text).replace("actual", "act")
+    if re.fullmatch(r"(act|a)?3600?|mm|moneymarket", name):
+        return 360.0
+    return 365.0 if re.match(r"(act|a)?365|30|act(act)|bond|thirty", name) else float("nan")
+
+
+def from_columns(cells: pl.DataFrame, given: Conventions, log: Log) -> dict[str, pl.Series]:
+    """The period and the basis of each row: null where nothing gives them, and NaN where a cell cannot be read."""
+    readers = {
+        "period": lambda text: _period(text, per_year=False),
+        "frequency": lambda text: _period(text, per_year=True),
+        "basis": _basis,
+    }
+    found = {
+        name: lookup(blank_missing(cells[name]), reader, pl.Float64)
+        if name in cells.columns
+        else pl.Series([None] * len(cells), dtype=pl.Float64)
+        for name, reader in readers.items()
+    }
+    found["period"] = found["period"].fill_null(found.pop("frequency"))
+    for name, values in found.items():
+        if (value := getattr(given, name)) is not None:
+            if ((values - value).abs() > 1e-9).any():
+                log.warn(f"Its own column of the {name} is used where it differs from the given {value:g}.")
+            found[name] = values.fill_null(float(value))
+    return found

@@ -1,0 +1,43 @@
+"""A zero curve from the rates of swaps, deposits or bonds that are worth par."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+
+from jaxsir.market.tables.log import Log
+
+_STUB = 0.05  # years. A shorter first period comes from a maturity's business days, and joins the next
+
+
+def next_zero(
+    times: Sequence[float], zeros: Sequence[float], t: float, coupon: float, period: float, log: Log
+) -> float:
+    """The zero rate at t that gives par, on the curve as `ZeroCurve` will interpolate it.
+
+    Payments count back from t, and each is `coupon` times its years.
+    """
+    dates = t - period * np.arange(max(np.ceil((t - min(_STUB, period / 4)) / period), 1))[::-1]
+    flows = coupon * np.diff(dates, prepend=0.0) + (dates == t)
+
+    def excess(zero: float) -> float:
+        return float(flows @ np.exp(-dates * np.interp(dates, [*times, t], [*zeros, zero]))) - 1
+
+    if excess(-0.2) * excess(2.0) > 0:
+        raise log.error(f"no zero rate gives the {t:g}-year par rate of {coupon:.2%}. Check that value.")
+    return brentq(excess, -0.2, 2.0, xtol=1e-16)
+
+
+def zeros_from_swaps(
+    times: np.ndarray, rates: np.ndarray, periods: np.ndarray, bases: np.ndarray, log: Log
+) -> list[float]:
+    """A period or a basis is NaN where it is not known."""
+    log.note("The rates are par rates, bootstrapped so that the curve reprices them. The swaps start today.")
+    if np.isnan(periods).any():
+        log.note("Their fixed legs pay once a year. For another period add a column, or pass period= to read_curve.")
+    if np.isnan(bases).any():
+        log.note("They accrue on a year of 365 days. For 360 add a column 'basis', or pass basis= (--basis).")
+    coupons, zeros = rates * 365 / np.nan_to_num(bases, nan=365.0), list[float]()
+    for i, period in enumerate(np.nan_to_num(periods, nan=1.0)):
+        zeros.append(next_zero(times[:i].tolist(), zeros, times[i], coupons[i], period, log))
+    return zeros

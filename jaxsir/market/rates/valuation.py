@@ -1,0 +1,154 @@
+"""From the quotes of a table of caps and swaptions to their strikes, prices and volatilities on a curve."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxsir.contracts.rates import Cap, Floor, Periodic, Swaption
+from jaxsir.market.rates.quoted import UNSCALED
+from jaxsir.market.tables.grid import LINE
+from jaxsir.market.tables.log import Log
+from jaxsir.models.base import RateModel
+from jaxsir.pricing.rate_vols import black_vol, normal_vol, par_rate, price_at_vol
+
+_ARGUMENTS = {"--first-period": "first_period=True", "--basis 360": "basis=360"}
+_USUAL_VOL = 0.007
+"""A normal volatility within a factor of 10 of every market's."""
+
+
+def contracts_of(table: pl.DataFrame) -> tuple[Periodic, ...]:
+    """The table must be sorted by type."""
+    found: list[Periodic] = []
+    for (kind,), rows in table.group_by(pl.col("type").replace("receiver", "payer"), maintain_order=True):
+        start, end = rows["start"].to_numpy(), rows["maturity"].to_numpy()
+        terms: dict[str, Any] = {name: rows[name].to_numpy() for name in ("strike", "period", "basis") if name in rows}
+        if kind == "payer":
+            found.append(Swaption(expiry=start, tenor=end - start, payer=(rows["type"] == "payer").to_numpy(), **terms))
+        else:
+            found.append((Cap if kind == "cap" else Floor)(start=start, maturity=end, **terms))
+    return tuple(found)
+
+
+def _by_kind(function: Any, values: Any, table: pl.DataFrame) -> pl.Series:
+    """function(values, contract, shift) over the contracts of a table, with null for NaN."""
+    contracts = contracts_of(table)
+    cuts = np.cumsum([contract.shape[0] for contract in contracts])[:-1]
+    shifts = table["shift"].to_numpy() if "shift" in table else np.zeros(len(table))
+    results = map(function, np.split(np.asarray(values), cuts), contracts, np.split(shifts, cuts))
+    return pl.Series(np.concatenate(list(results)), dtype=pl.Float64).fill_nan(None)
+
+
+def black_vols(prices: Any, curve: RateModel, table: pl.DataFrame) -> pl.Series:
+    return _by_kind(lambda price, contract, shift: black_vol(price, curve, contract, shift), prices, table)
+
+
+def normal_vols(prices: Any, curve: RateModel, table: pl.DataFrame) -> pl.Series:
+    return _by_kind(lambda price, contract, _: normal_vol(price, curve, contract), prices, table)
+
+
+def valued(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
+    """The rows of `read_terms` with a strike, an offset, a price and both volatilities each."""
+    if (rows["strike"].is_null() & (rows["offset"] == 0)).any():
+        log.note("A quote without a strike is at the money.")
+    quoted = _per_unit(rows, curve, log)
+    rows = _with_strikes(quoted, curve)
+    for name in ("normal_vol", "black_vol"):
+        if rows[name].is_not_null().any():
+            priced = _at_vols(rows, curve, name)
+            if (priced.is_not_null() & quoted["price"].is_not_null()).any():
+                _compare_prices(quoted, curve, name, log)
+            if name == "black_vol" and len(
+                apart := rows.filter(quoted["price"].is_null() & ((priced / rows["price"]).log().abs() > 0.05))
+            ):
+                log.warn(
+                    f"{len(apart)} quotes, as on line {apart[LINE][0]}, have a black_vol that misses the price of "
+                    "their normal_vol by over 5%. The second is used. Check the curve, and --shift (shift=)."
+                )
+            rows = rows.with_columns(pl.col("price").fill_null(priced))
+    rows = log.drop(rows, pl.col("price").is_null(), "Black volatility at a strike or rate that is not positive")
+    log.require_rows(rows)
+    rows = rows.with_columns(
+        black_vol=black_vols(rows["price"], curve, rows), normal_vol=normal_vols(rows["price"], curve, rows)
+    )
+    if len(dear := rows.filter(pl.col("normal_vol").is_null() & (pl.col("price") > 1) | (pl.col("normal_vol") > 0.15))):
+        raise log.error(
+            f"the quote on line {dear[LINE][0]} means a price of {dear['price'][0]:.4g} per unit of notional, far "
+            "above any market's. Give prices per unit of notional, and volatilities in their own column."
+        )
+    rows = log.drop(rows, pl.col("normal_vol").is_null(), "outside the no-arbitrage bounds")
+    log.require_rows(rows)
+    if not 0.001 < (typical := np.median(rows["normal_vol"].to_numpy())) < 0.04:
+        log.warn(f"The quotes mean a normal volatility of about {1e4 * typical:.3g} bp. Check --unit and --shift.")
+    return rows
+
+
+def _with_strikes(rows: pl.DataFrame, curve: RateModel) -> pl.DataFrame:
+    anywhere = rows.with_columns(strike=0.0)
+    par = _by_kind(lambda _, contract, __: par_rate(curve, contract), anywhere["strike"], anywhere)
+    return rows.with_columns(
+        strike=pl.col("strike").fill_null(par + pl.col("offset")),
+        offset=(pl.col("strike") - par).fill_null(pl.col("offset")),
+    )
+
+
+def _at_vols(rows: pl.DataFrame, curve: RateModel, name: str) -> pl.Series:
+    def priced(vols: np.ndarray, contract: Periodic, shift: np.ndarray) -> Any:
+        return price_at_vol(vols, curve, contract, shift, name == "normal_vol")
+
+    return _by_kind(priced, rows[name].to_numpy(), rows).set(rows[name].is_null(), None)
+
+
+def _per_unit(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
+    """With prices per unit of notional. Of the scales that the table allows, the one with a usual volatility holds."""
+    notional = rows["notional"].abs().replace(0.0, None).fill_null(1.0)
+    scales: dict[str, Any] = {"per unit of notional": 1.0}
+    if rows[UNSCALED].any():
+        scales |= {"in percent of the notional": 100.0, "in basis points of the notional": 1e4}
+    if (notional != 1).any():
+        scales = {"for the notional in their row": notional} | scales
+    if len(scales) == 1 or not rows["price"].count():
+        return rows
+    usual = _at_vols(_with_strikes(rows, curve).with_columns(normal_vol=_USUAL_VOL), curve, "normal_vol")
+    # The dearer half is nearer the money, where a price is about in proportion to the volatility.
+    dear = usual >= usual.median()
+
+    def distance(name: str) -> float:
+        ratios = (rows["price"] / scales[name] / usual).filter(dear).drop_nulls()
+        return abs(np.log(np.median(ratios.to_numpy()))) if len(ratios) else 0.0
+
+    best = min(scales, key=distance)
+    (log.note if scales[best] is notional else log.warn)(f"By their size, the prices are {best}.")
+    return rows.with_columns(pl.col("price") / scales[best])
+
+
+def _compare_prices(rows: pl.DataFrame, curve: RateModel, name: str, log: Log) -> None:
+    """Warn if volatilities miss the prices beside them, and name the flags with which they would not."""
+
+    def misses(flags: tuple[str, ...]) -> np.ndarray:
+        trial = _with_strikes(rows.with_columns(changes[flag] for flag in flags), curve)
+        return (_at_vols(trial, curve, name) / trial["price"]).log().abs().fill_nan(None).to_numpy()
+
+    def typical(flags: tuple[str, ...]) -> float:
+        return float(np.mean(x[np.isfinite(x)])) if np.isfinite(x := np.minimum(misses(flags), 0.2)).any() else 0.0
+
+    changes = {}
+    if rows["start_assumed"].any():
+        changes["--first-period"] = pl.when("start_assumed").then(0.0).otherwise("start").alias("start")
+    if rows["basis_assumed"].any():
+        changes["--basis 360"] = pl.when("basis_assumed").then(360.0).otherwise("basis").alias("basis")
+    tried = {flags: typical(flags) for n in range(3) for flags in itertools.combinations(changes, n)}
+    best, far = min(tried, key=tried.__getitem__), np.flatnonzero(misses(()) > 0.05)
+    if tried[()] > max(1.5 * tried[best], 0.002):
+        arguments = ", ".join(_ARGUMENTS[flag] for flag in best)
+        log.warn(
+            f"Its {name} misses its prices by {tried[()]:.1%} on average. Pass {' '.join(best)} ({arguments}), "
+            f"with which that is {tried[best]:.1%}. The prices are used."
+        )
+    elif len(far):
+        log.warn(
+            f"{len(far)} quotes, as on line {rows[LINE][int(far[0])]}, have a {name} that misses their price by over "
+            "5%. The price is used, unless --unit (unit=) names another. Check their units and the curve. Caps on "
+            "overnight rates differ so when they are short, since each rate counts as fixed at its period's start."
+        )

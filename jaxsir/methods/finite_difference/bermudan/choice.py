@@ -1,0 +1,23 @@
+"""The choice between exercising and holding, on a grid."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir.numerics.special import normal_cdf, normal_pdf
+
+_WIDTH = 0.8  # in cells
+
+
+def better_of(held: Array, exercised: Array) -> Array:
+    """The larger of the two, with its kink rounded over about a cell.
+
+    The rounding is a convolution with a kernel whose second, fourth and sixth moments are zero. So it leaves every
+    smooth integral alone, while sums over the nodes no longer depend on where between them the boundary lies.
+    """
+    gain = exercised - held
+    slopes = sum(jnp.gradient(lax.stop_gradient(gain), axis=axis) ** 2 for axis in range(gain.ndim))  # type: ignore[operator]
+    width = _WIDTH * jnp.sqrt(slopes)
+    near = abs(gain) < 9 * width
+    t = jnp.where(near, gain, 0.0) / jnp.where(near, width, 1.0)
+    rounded = width * (t * normal_cdf(t) + normal_pdf(t) * (15 + t**2 * (12 - t**2)) / 48)
+    return held + jnp.where(near, rounded, jnp.where(gain > 0, gain, 0.0))

@@ -1,0 +1,171 @@
+"""Under Gaussian rates the state moves from one date to the next by a known normal law, so no time steps are needed.
+
+Each date has a grid of its own in the coordinates u, in which the state is standard normal under that date's forward
+measure. They are turned so that the noise since the date before has independent components. Going back one period
+is then a convolution along each axis, and an interpolation.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.contracts.rates import BermudanSwaption
+from jaxsir.methods.finite_difference.bermudan.choice import better_of
+from jaxsir.models.gaussian_moments import GaussianFactors
+
+_REACH = 6.5  # standard deviations
+_NARROWEST = 1.1  # in cells. The nodes cannot sample a narrower kernel
+_STENCIL = 6
+
+
+class _Period(NamedTuple):
+    """From a date to the next, whose grid has the given `gap`. The first period starts today."""
+
+    gap: Array
+    noise: Array
+    """Its covariance, on the later grid."""
+    carried: Array
+    """The matrix that takes u from the earlier date to the later."""
+    discounting: Array
+    """What -ln of the period's bond takes of u at the earlier date."""
+
+
+def on_gaussian_grid(model: Any, f: GaussianFactors, contract: BermudanSwaption, points: int) -> Array:
+    """For one model and one contract."""
+    start, end, live, last = contract.schedule(0)
+    axes, dates = 1 if f.mean is None else 2, jnp.append(0.0, start)
+    nodes = np.arange(points + 1.0) - points / 2
+    bonds = jnp.exp(model.log_discount(jnp.append(start, end))).reshape(2, -1)
+    flows, sign = (live * contract.strike * contract.accrual + last) * bonds[1], jnp.where(contract.payer, 1.0, -1.0)
+
+    roots, periods = _frames(f, dates, axes)
+    to_maturity = _vectors(f.loadings(end - start[0]), axes)
+    # A receiver's value grows with the longest bond, and its weight shifts by that bond's deviation.
+    lean = jnp.linalg.norm(jnp.einsum("ijk,ij->ik", roots, _vectors(f.loadings(end[-1] - start), axes)), axis=-1)
+    gaps = lax.stop_gradient(2 * (_REACH + lean) / points)
+    periods = periods._replace(gap=gaps)
+    variances = _matrices(f.state_moments(start), axes)
+
+    def back(value: Array, later: _Period, gap: Array, variance: Array) -> Array:
+        """The mean of the later value, at the nodes of the earlier date."""
+        u = jnp.stack(jnp.meshgrid(*[gap * nodes] * axes, indexing="ij"), -1)
+        places = _times(u + _times(later.discounting, variance), later.carried.T) / later.gap + points / 2
+        weight = jnp.exp(-_times(u + _times(later.discounting, variance) / 2, later.discounting))
+        return weight * _interpolated(_smoothed(value, later.noise / later.gap**2), places)
+
+    def at_date(value: Array, i: Array) -> Array:
+        inverse, ahead = _inverse(roots[i]), jnp.arange(len(end)) - i
+        variance = _times(_times(inverse, variances[i]), inverse.T)
+        following = jax.tree.map(lambda x: x[jnp.minimum(i + 1, len(end) - 1)], periods)
+        held = back(value, following, gaps[i], variance)
+        loadings = _times(to_maturity[jnp.maximum(ahead, 0)], roots[i]) * (ahead >= 0)[:, None]
+        worth = flows * (ahead >= 0) * jnp.exp(-(_times(loadings, variance) * loadings).sum(-1) / 2)
+        along = [jnp.exp(-loadings[:, axis, None] * gaps[i] * nodes) for axis in range(axes)]
+        fixed = _times(worth, along[0]) if axes == 1 else _times(along[0].T * worth, along[1])
+        return better_of(held, sign * (bonds[0, i] - fixed))
+
+    @jax.checkpoint
+    def step(value: Array, i: Array) -> tuple[Array, None]:
+        return lax.cond(live[i], at_date, lambda value, _: value, value, i), None
+
+    value = lax.scan(step, jnp.zeros((points + 1,) * axes), jnp.arange(len(end)), reverse=True)[0]
+    return _smoothed(value, periods.noise[0] / gaps[0] ** 2)[(points // 2,) * axes]
+
+
+def _frames(f: GaussianFactors, dates: Array, axes: int) -> tuple[Array, _Period]:
+    """For each date after today: the matrix that takes u to the state, and the period that ends there.
+
+    Those matrices are held while the parameters are differentiated, and u then leaves the standard normal law.
+    """
+    lengths = jnp.diff(dates)
+    noise = _matrices(f.after(dates[:-1]).state_moments(lengths), axes)
+    own, passed_on, kept = f.decay(lengths)
+    decay = jnp.stack([own, passed_on, 0 * own, kept], -1).reshape(-1, 2, 2)[:, :axes, :axes]
+    spread = lax.stop_gradient(_matrices(f.state_moments(dates[1:]), axes))
+    # A state that has no noise, or none yet, gets a narrow grid.
+    sizes = jnp.diagonal(spread, axis1=1, axis2=2)
+    floor = 1e-4 * sizes + 1e-6 * sizes.max(0) + 1e-10 * sizes.max() + 1e-24
+    roots = jnp.linalg.cholesky(spread + floor[:, None] * np.eye(axes))
+    if axes == 2:
+        s = _sandwich(_inverse(roots), lax.stop_gradient(noise))
+        angle = jnp.arctan2(2 * s[:, 0, 1], s[:, 0, 0] - s[:, 1, 1]) / 2
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        roots = _times(roots, jnp.stack([cos, -sin, sin, cos], -1).reshape(-1, 2, 2))
+    inverse, before = _inverse(roots), jnp.roll(roots, 1, 0)
+    discounting = _times(_vectors(f.loadings(lengths), axes)[:, None], before)[:, 0]
+    return roots, _Period(lengths, _sandwich(inverse, noise), _times(_times(inverse, decay), before), discounting)
+
+
+def _smoothed(values: Array, covariance: Array) -> Array:
+    """Their convolution with a normal law, whose covariance is in cells and is diagonal but for its derivatives."""
+    matrices = [_kernel(covariance[axis, axis], len(values)) for axis in range(values.ndim)]
+    if values.ndim == 1:
+        return _times(matrices[0], values)
+    values = _times(_times(matrices[0], values), matrices[1].T)
+    cross = covariance[0, 1]
+    return values + cross * _mixed(values + cross / 2 * _mixed(values))
+
+
+def _mixed(values: Array) -> Array:
+    """The mixed second derivative, by five points along each axis."""
+    for _ in range(2):
+        inner = (8 * (values[3:-1] - values[1:-3]) - (values[4:] - values[:-4])) / 12
+        values = jnp.pad(inner, [(2, 2), (0, 0)]).T
+    return values
+
+
+def _kernel(variance: Array, count: int) -> Array:
+    """As a matrix. A kernel that is too narrow is expanded about a wider one, in powers of the variance."""
+    wide = lax.stop_gradient(jnp.maximum(variance, _NARROWEST**2))
+    d, x = (variance / wide - 1) / 2, np.arange(1.0 - count, count + 1) ** 2 / wide
+    series = 1 + d * (x - 1 + d / 2 * (3 + x * (x - 6) + d / 3 * (-15 + x * (45 + x * (x - 15)))))
+    weights = jnp.where(x < 200, jnp.exp(-x / 2) * series, 0.0)
+    # Cutting rows one shorter than the period of the repeats shifts each by a place.
+    matrix = jnp.tile(weights, count)[: count * (2 * count - 1)].reshape(count, -1)[:, count - 1 :]
+    return matrix / matrix.sum(1, keepdims=True)
+
+
+def _interpolated(values: Array, places: Array) -> Array:
+    """At fractional indices along a last axis, by polynomials. Beyond the grid the values stay as at its edge."""
+    last = len(values) - 1
+    places = jnp.clip(places, 0.0, last)
+    first = jnp.clip(lax.stop_gradient(places).astype(int) - (_STENCIL // 2 - 1), 0, last + 1 - _STENCIL)
+    offset, others = places - first, range(_STENCIL)
+    weights = [math.prod((offset - k) / (j - k) for k in others if k != j) for j in others]
+    strides = len(values) ** np.arange(values.ndim)[::-1]
+    corner = (first * strides).sum(-1)
+    corners = np.array(list(itertools.product(others, repeat=values.ndim))) @ strides
+    block = values.ravel().at[corner + corners.reshape(-1, *[1] * corner.ndim)].get(mode="clip")
+    for axis in range(values.ndim):
+        rows = block.reshape(_STENCIL, -1, *corner.shape)
+        block = functools.reduce(jnp.add, (row * w[..., axis] for row, w in zip(rows, weights, strict=True)))  # type: ignore[index]
+    return block[0]
+
+
+_times = functools.partial(jnp.matmul, precision="highest")
+
+
+def _sandwich(outer: Array, inner: Array) -> Array:
+    return _times(_times(outer, inner), jnp.swapaxes(outer, -1, -2))
+
+
+def _inverse(m: Array) -> Array:
+    if m.shape[-1] == 1:
+        return 1 / m
+    a, b, c, d = m[..., 0, 0], m[..., 0, 1], m[..., 1, 0], m[..., 1, 1]
+    return (jnp.stack([d, -b, -c, a], -1) / (a * d - b * c)[..., None]).reshape(m.shape)
+
+
+def _vectors(pair: tuple[Array, Array], axes: int) -> Array:
+    return jnp.stack(pair[:axes], -1)
+
+
+def _matrices(moments: tuple[Any, Any, Any], axes: int) -> Array:
+    rr, rb, bb = jnp.broadcast_arrays(*moments)
+    return jnp.stack([rr, rb, rb, bb], -1).reshape(-1, 2, 2)[:, :axes, :axes]

@@ -1,0 +1,42 @@
+"""Under any other one-factor rate, the option and the swap's fixed leg are rolled back together by time steps."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.contracts.rates import BermudanSwaption
+from jaxsir.methods.finite_difference.axes import line_factor
+from jaxsir.methods.finite_difference.bermudan.choice import better_of
+from jaxsir.methods.finite_difference.on_factor import rolled_back
+from jaxsir.methods.system import System
+from jaxsir.numerics.grids import interpolate
+
+
+def on_line(model: Any, contract: BermudanSwaption, points: int, steps: int) -> Array:
+    """For one model and one contract. It takes `steps` to the first date, and a quarter of them in each period."""
+    system, (start, end, live, _) = System.of(model, with_stock=False), contract.schedule(0)
+    factor = line_factor(system)
+    assert factor is not None
+    y, sign = factor.grid(points + 1, end[-1]), jnp.where(contract.payer, 1.0, -1.0)
+    dates = jnp.append(start[:1], end)
+    # Values are kept in units of this, the discount factor of the rate's deterministic part.
+    own = model.log_discount(dates) if model.short_rate.factor is not None else system.own_log_discount(dates)
+    shift = jnp.exp(model.log_discount(dates) - own)
+
+    def back(values: Array, later: Array, earlier: Array, count: int) -> Array:
+        # The first steps are short, as the kink is sharp.
+        return rolled_back(system, y, later + (earlier - later) * np.linspace(0, 1, count + 1) ** 1.5, values, 0.0)
+
+    def at_date(values: Array, i: Array) -> Array:
+        paid = values.at[:, 1].add(contract.strike * contract.accrual * shift[i + 1])
+        held, fixed = back(paid, end[i], start[i], max(steps // 4, 2)).T
+        return jnp.stack([better_of(held, sign * (shift[i] - fixed)), fixed], 1)
+
+    def step(values: Array, i: Array) -> tuple[Array, None]:
+        return lax.cond(live[i], at_date, lambda values, _: values, values, i), None
+
+    values = jnp.zeros((len(y), 2)).at[:, 1].set(shift[-1])
+    values = lax.scan(step, values, jnp.arange(len(end)), reverse=True)[0]
+    return interpolate(y, back(values[:, :1], start[0], jnp.zeros(()), steps)[:, 0], factor.initial())

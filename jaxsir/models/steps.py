@@ -1,0 +1,66 @@
+"""A piecewise constant function of time."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, RISING, TIME, Real, as_real, parameter
+from jaxsir.models.component import Component
+
+
+class Steps(Component):
+    """It is `values[i]` on (`times[i-1]`, `times[i]`], and the last value from then on. `HullWhite` takes it as `eta`.
+
+    The last time therefore has no effect, and may be left out. The last axis of both fields runs over the steps.
+
+    >>> rates = js.HullWhite(curve=0.03, kappa=0.0, eta=js.Steps(times=[1.0, 2.0], values=[0.012, 0.008]))
+    >>> swaption = js.Swaption(strike=0.03, expiry=[1.0, 2.0], tenor=5.0, period=1.0)
+    >>> print((1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption)).round())
+    [124. 105.]
+    """
+
+    times: Real = parameter(TIME, node_axes=1)
+    values: Real = parameter(NONNEGATIVE, node_axes=1, bounds=(0.0, 3.0))
+
+    joint_domains: ClassVar = {("times",): RISING}
+    formulas: ClassVar = ("weigh", "at")
+
+    def __check_init__(self) -> None:
+        if self.values.shape[-1] - self.times.shape[-1] not in (0, 1):
+            raise ValueError(
+                f"Steps has {self.times.shape[-1]} times and {self.values.shape[-1]} values: "
+                "give one value for each time."
+            )
+
+    @property
+    def changes_at(self) -> Array:
+        return jnp.asarray(self.times)[..., : self.values.shape[-1] - 1]
+
+    def at(self, t: Real) -> Array:
+        passed = (jnp.asarray(t)[..., None] > self.changes_at).sum(-1, keepdims=True)
+        return jnp.where(passed == jnp.arange(self.values.shape[-1]), self.values, 0.0).sum(-1)
+
+    def weigh(self, total: Callable[[Array], Array], t: Real, power: int) -> Array:
+        """The integral over s in [0, t] of value(s)^power k(t - s), where `total` is the integral of k from 0."""
+        changes = self.changes_at
+        starts = jnp.concatenate([jnp.zeros((*changes.shape[:-1], 1)), changes], -1)
+
+        def since(start: Array) -> Array:
+            # A time belongs to the step on its left, the one that an expiry enters as time passes.
+            return total(jnp.where((t > start) | (start == 0), t - start, 0.0))
+
+        totals = jax.vmap(since, -1, -1)(starts)
+        return -(self.values**power * jnp.diff(totals, append=0.0)).sum(-1)
+
+    def after(self, now: Real) -> Self:
+        """As it is seen at a later time. The times that have passed gather at zero."""
+        left = self.times - jnp.asarray(now)[..., None]
+        return eqx.tree_at(lambda steps: steps.times, self, jnp.where(left >= 0, left, 0.0))
+
+
+def real_or_steps(value: Any, name: str) -> Any:
+    return value if isinstance(value, Steps) else as_real(value, name)
