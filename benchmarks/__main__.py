@@ -17,6 +17,7 @@ NAMES = (
     "correlated",
     "engines",
     "american",
+    "rates",
     "reading",
     "batches",
 )

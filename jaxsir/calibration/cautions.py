@@ -84,14 +84,15 @@ def cautions(
 
 
 def _of_rates(space: Space, residuals: pl.DataFrame) -> list[str]:
-    found = []
     if "normal_vol" not in residuals.columns:
         return []
+    found = []
     if len(space.free) > len(residuals):
         name = space.names[0]
         found.append(
-            f"{len(residuals)} quotes cannot identify {len(space.free)} parameters. Other values fit as well, and price "
-            f"a Bermudan differently. Hold {name} at its value in a fit to more quotes, with --fix {name}=VALUE (fixed=)."
+            f"{len(residuals)} quotes cannot identify {len(space.free)} parameters. Other values fit as well, and "
+            f"price a Bermudan differently. Hold {name} at its value in a fit to more quotes, "
+            f"with --fix {name}=VALUE (fixed=)."
         )
     if missing := residuals["model_normal_vol"].null_count():
         found.append(f"{missing} model prices lie outside the market's no-arbitrage bounds, and have no volatility.")

@@ -8,7 +8,7 @@ TITLE = "model less market, in bp of normal volatility"
 
 
 def error_matrices(residuals: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    """By "Swaptions" and "Caps and floors". The first column labels the rows. A cell of several quotes has the worst."""
+    """By "Swaptions" and "Caps and floors". The first column labels the rows. A shared cell has the worst error."""
     if "model_normal_vol" not in residuals.columns:
         return {}
     offset = "offset" if "offset" in residuals.columns else pl.lit(None, pl.Float64)

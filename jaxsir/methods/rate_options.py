@@ -1,5 +1,8 @@
 """Caps, floors and swaptions: bond options, Jamshidian (1989), and one integral for a second factor."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +14,7 @@ from jaxsir.models.base import Model
 from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.roots import increasing_root
-from jaxsir.numerics.special import normal_cdf, safe_sqrt
+from jaxsir.numerics.special import normal_cdf, normal_pdf, safe_sqrt
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
 _SERIES = (np.polynomial.hermite_e.hermevander(_NODES, 7)[:, [0, 6, 7]] / np.sqrt([1, 720, 5040])).T * _WEIGHTS
@@ -59,14 +62,40 @@ def _gaussian(factors: GaussianFactors, expiry: Array, lives: Array, flows: Arra
         return jnp.where(live, value, _intrinsic(flows, sign))
 
     other = (x * along_y - y * along_x) * safe_sqrt(rr * bb - rb**2) / deviation
-    other, z = other[:, None], _NODES.reshape(-1, *[1] * (other.ndim - 1)).astype(other.dtype)
-    values, main = flows[:, None] * jnp.exp(-other * z - other**2 / 2), main[:, None]
-    centred = values * jnp.exp(-(main**2) / 2)
-    turn, far, merged = (reach, 0.0, jnp.array([False])) if factors.mean.mu is None else _far_side(values, main, reach)
-    given = _beyond(_boundary(centred, main, -reach, turn), values, main, sign) + far
-    value, *last = jnp.tensordot(_SERIES.astype(given.dtype), given, 1, precision="highest")
-    resolved = ~merged.any(0) | (abs(last[0]) + abs(last[1]) < 1e-6)  # where the boundaries merge there is a kink
-    return jnp.where(live, nan_unless(resolved, value), _intrinsic(flows, sign))
+    legs = _Legs(*jnp.broadcast_arrays(flows, main, other, sign)[:3])
+    zero = jnp.zeros((len(_NODES), *legs.main.shape[1:]), main.dtype)
+    turn, far, merged = reach + zero, zero, zero > 0
+    if factors.mean.mu is not None:
+        may_return = (main < 0).any(0) & ((flows * jnp.exp(float(_NODES[-1]) * abs(other) - main * reach)).sum(0) > 1)
+        turn, far, merged = lax.cond(may_return.any(), _far_side, lambda *_: (turn, far, merged), legs, reach + zero)
+    edge = _boundary(legs.centred(), legs.main[:, None], -reach, turn)
+    value, given = _exercised(edge, legs, sign)
+    last = abs(_over_nodes(_SERIES[1:], lax.stop_gradient(given + far))).sum(0)
+    resolved = ~merged.any(0) | (last < 1e-6)  # where the boundaries merge there is a kink
+    return jnp.where(live, nan_unless(resolved, value + _over_nodes(_SERIES[0], far)), _intrinsic(flows, sign))
+
+
+class _Legs(NamedTuple):
+    """The fixed payments under two factors: their forward values, and how far each coordinate moves them."""
+
+    flows: Array
+    main: Array
+    other: Array
+
+    def nodes(self) -> Array:
+        return jnp.asarray(_NODES, self.other.dtype).reshape(-1, *[1] * (self.other.ndim - 1))
+
+    def growth(self) -> Array:
+        """What the other coordinate multiplies the values by at each node, which is a new second axis."""
+        return jnp.exp(-self.other[:, None] * self.nodes() - self.other[:, None] ** 2 / 2)
+
+    def centred(self) -> Array:
+        """The values at each node, where the main coordinate is zero."""
+        return (self.flows * jnp.exp(-(self.main**2) / 2))[:, None] * self.growth()
+
+
+def _over_nodes(weights: np.ndarray, values: Array) -> Array:
+    return jnp.tensordot(weights.astype(values.dtype), values, 1, precision="highest")
 
 
 def _beyond(edge: Array, values: Array, loadings: Array, sign: Array | float) -> Array:
@@ -74,27 +103,48 @@ def _beyond(edge: Array, values: Array, loadings: Array, sign: Array | float) ->
     return sign * ((values * normal_cdf(sign * (edge + loadings))).sum(0) - normal_cdf(sign * edge))
 
 
-def _far_side(values: Array, loadings: Array, reach: Array) -> tuple[Array, Array, Array]:
+@jax.custom_jvp
+def _exercised(edge: Array, legs: _Legs, sign: Array) -> tuple[Array, Array]:
+    """The mean of `_beyond` over the nodes, and its value at each, which is not differentiated."""
+    given = _beyond(edge, legs.flows[:, None] * legs.growth(), legs.main[:, None], sign)
+    return _over_nodes(_SERIES[0], given), given
+
+
+@_exercised.defjvp
+@jax.numpy_rank_promotion("allow")
+def _exercised_slopes(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The slopes are averaged before any tangent meets them. That in the edge is zero, as the swap is worth nothing
+    there."""
+    edge, legs, sign = primals
+    growth, reached = legs.growth(), edge + legs.main[:, None]
+    paid, weights = (
+        sign * growth * normal_cdf(sign * reached),
+        _SERIES[0].astype(edge.dtype).reshape(legs.nodes().shape),
+    )
+    given = (legs.flows[:, None] * paid).sum(0) - sign * normal_cdf(sign * edge)
+    share, crossing, tilt = ((weights * x).sum(1) for x in (paid, growth * normal_pdf(reached), paid * legs.nodes()))
+    slopes = share, legs.flows * crossing, -legs.flows * (tilt + legs.other * share)
+    change = sum((slope * step).sum(0) for slope, step in zip(slopes, tangents[1], strict=True))
+    return (_over_nodes(_SERIES[0], given), given), (change, jnp.zeros_like(given))
+
+
+def _far_side(legs: _Legs, end: Array) -> tuple[Array, Array, Array]:
     """Under a strong negative correlation some bonds can rise while the rest fall, so that the fixed leg comes back
     above par. Returns where it turns, what either side gains beyond that second boundary, and whether it stays above
     par throughout."""
-    centred = values * jnp.exp(-(loadings**2) / 2)
+    centred, loadings = legs.centred(), legs.main[:, None]
     held, slopes = lax.stop_gradient((centred, loadings))
-    last = held * jnp.exp(-slopes * reach)
+    last = held * jnp.exp(-slopes * end)
     returns = (last.sum(0) > 1) & ((last * slopes).sum(0) < 0) & (held >= 0).all(0)
-    end = jnp.broadcast_to(reach, returns.shape)
 
     def rise(z: Array) -> Array:
         terms = held * slopes * jnp.exp(-slopes * z)
         up, down = (jnp.maximum(side * terms, 1e-30).sum(0) for side in (-1, 1))
         return jnp.where(returns, jnp.log(up) - jnp.log(down), z)
 
-    def found() -> tuple[Array, Array, Array]:
-        turn = jnp.where(returns, increasing_root(rise, 0 * end, -end, end), end)
-        edge = _boundary(centred, -loadings, -end, -turn)
-        return turn, returns * _beyond(edge, values, -loadings, 1.0), returns & (edge == -turn)
-
-    return lax.cond(returns.any(), found, lambda: (end, 0 * end, returns))
+    turn = jnp.where(returns, increasing_root(rise, 0 * end, -end, end), end)
+    edge = _boundary(centred, -loadings, -end, -turn)
+    return turn, returns * _beyond(edge, legs.flows[:, None] * legs.growth(), -loadings, 1.0), returns & (edge == -turn)
 
 
 def _square_root(process: SquareRootProcess, expiry: Array, lives: Array, flows: Array, sign: Array) -> Array:

@@ -86,7 +86,7 @@ class Spectral(VanillaMethod):
         x0, kappa, xi, pull = process.x0, process.kappa, process.xi, process.kappa * process.theta
         # The coefficients change fastest at first, and the more so the faster the factor moves.
         grading = 1.5 + jnp.log1p(lax.stop_gradient((kappa + xi) * c.t / 40) ** 2) / 4
-        edges = np.linspace(0, 1, self.steps + 1) ** grading
+        edges = jnp.power(np.linspace(0, 1, self.steps + 1), grading)
         if (gaussian := c.gaussian) is not None and gaussian.steps is not None:  # no step may cross a jump of eta
             left = jnp.where(gaussian.steps.changes_at < c.t, c.t - gaussian.steps.changes_at, 0.0)
             edges = jnp.sort(jnp.append(edges, left / jnp.where(c.t > 0, c.t, 1.0)))

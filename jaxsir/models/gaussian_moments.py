@@ -69,6 +69,7 @@ class GaussianFactors(eqx.Module):
     def shares_of_noise(self) -> tuple[Array, Array]:
         """The correlations of W_r with W and with W_b. Needs mu."""
         assert self.mean is not None
+        assert self.mean.mu is not None
         variance = self.eta**2 + self.mean.mu**2
         size = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
         return jnp.where(variance > 0, self.eta / size, 1.0), self.mean.mu / size

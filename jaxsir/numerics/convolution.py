@@ -37,7 +37,7 @@ def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None 
     total = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (t, *poles, *(mix or ())))))
     s, weight = _DOUBLE if total.dtype == jnp.float64 else _SINGLE
     # The contour must pass to the right of every pole, so it moves along with the most negative rate.
-    lift = lax.stop_gradient(-functools.reduce(jnp.minimum, poles, 0.0) * t)
+    lift = lax.stop_gradient(-functools.reduce(jnp.minimum, poles, jnp.zeros((), total.dtype)) * t)
     poles += [0.0] * (1 + len(rates) - len(poles))
 
     def add(total: Array, node: Array) -> tuple[Array, None]:

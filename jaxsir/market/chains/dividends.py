@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.curves import curve_from, given_curve
 from jaxsir.market.tables.cells import mostly_dates, parse_date_columns, parse_spans
 from jaxsir.market.tables.companion import Companion
@@ -63,7 +64,7 @@ def _from_file(
         table = find_table(grids, Dividends(), chosen._replace(optional=frozenset({"date"})), log)
     except ValueError as first:
         try:
-            return curve_from(date, grids, chosen, dayfirst, log)
+            return curve_from(date, Conventions(), grids, chosen, dayfirst, log)
         except UnknownOrderError:
             raise
         except ValueError as second:

@@ -28,7 +28,7 @@ class _Block(NamedTuple):
     """The cells of the header above the labels of the rows."""
     across: dict[int, str]
     """The labels of the columns, by their place."""
-    rows: list[tuple[int, Sequence[str | None]]]
+    rows: Sequence[tuple[int, Sequence[str | None]]]
     titles: list[list[str]]
 
     def down(self, place: int = 0) -> list[str]:
@@ -77,7 +77,7 @@ def as_table(grid: Grid, tenors_down: bool | None, log: Log) -> tuple[Grid, list
         for place, shared in zip(block.across, across, strict=True)
     ]
     header = list(dict.fromkeys(name for _, record in records for name in record))
-    cells = [header, *([record.get(name) for name in header] for _, record in records)]
+    cells: list[Sequence[str | None]] = [header, *([record.get(name) for name in header] for _, record in records)]
     return Grid.of(from_rows([0, *(line for line, _ in records)], cells), grid.label), [*block.titles, block.corner]
 
 

@@ -15,8 +15,8 @@ def better_of(held: Array, exercised: Array) -> Array:
     smooth integral alone, while sums over the nodes no longer depend on where between them the boundary lies.
     """
     gain = exercised - held
-    slopes = sum(jnp.gradient(lax.stop_gradient(gain), axis=axis) ** 2 for axis in range(gain.ndim))  # type: ignore[operator]
-    width = _WIDTH * jnp.sqrt(slopes)
+    slopes = jnp.array([jnp.gradient(lax.stop_gradient(gain), axis=axis) for axis in range(gain.ndim)])
+    width = _WIDTH * jnp.sqrt((slopes**2).sum(0))
     near = abs(gain) < 9 * width
     t = jnp.where(near, gain, 0.0) / jnp.where(near, width, 1.0)
     rounded = width * (t * normal_cdf(t) + normal_pdf(t) * (15 + t**2 * (12 - t**2)) / 48)
