@@ -33,6 +33,13 @@ def _index(rates: Any, period: float) -> Any:
     return ql.IborIndex("rate", _months(period), 0, ql.USDCurrency(), _CALENDAR, ql.Unadjusted, False, YEARS, rates)
 
 
+def bootstrapped(years: Sequence[int], quotes: Sequence[float], period: float) -> Any:
+    """From par swaps that start today. Zero rates are linear in time, and constant before the first."""
+    terms = _CALENDAR, round(1 / period), ql.Unadjusted, YEARS, _index(ql.YieldTermStructureHandle(), period)
+    swaps = [ql.SwapRateHelper(quote, _months(t), *terms) for t, quote in zip(years, quotes, strict=True)]
+    return ql.PiecewiseLinearZero(TODAY, swaps, YEARS)
+
+
 def _schedule(start: float, end: float, period: float) -> Any:
     rules = ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Forward, False
     return ql.Schedule(day(start), day(end), _months(period), _CALENDAR, *rules)
@@ -58,8 +65,9 @@ def value(instrument: Any, engine: Any) -> float:
 
 
 def gsr(rates: Any, kappa: float, changes_at: Sequence[float], values: Sequence[float]) -> Any:
+    """For swaps that end within 30 years. A later numeraire moves the state off its grid."""
     vols, speed = ([ql.QuoteHandle(ql.SimpleQuote(x)) for x in each] for each in (values, [kappa]))
-    return ql.Gsr(rates, [*map(day, changes_at)], vols, speed, 60.0)
+    return ql.Gsr(rates, [*map(day, changes_at)], vols, speed, 30.0)
 
 
 def swaption_fitter(rates: Any, table: Any, model: Any, engine: Any) -> Callable[[], float]:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from tests import smiles
 from tests import support as s
+from tests.methods.test_gaussian_rates import G2
 
 pytestmark = pytest.mark.slow
 OPTIONS = js.European(strike=[60.0, 95.0, 100.0, 160.0], expiry=[3.0, 0.02, 1.0, 20.0])
@@ -19,6 +20,7 @@ MONTE_CARLO = js.MonteCarlo(paths=8192, key=jax.random.key(0))
 SINGLE = {
     "two Gaussian factors": (s.black_scholes(rates=s.STOCHASTIC_MEAN, rho_sr=0.3), OPTIONS, js.Analytic()),
     "swaption": (s.STOCHASTIC_MEAN, js.Swaption(strike=0.04, expiry=2.0, tenor=5.0, period=1.0), js.Analytic()),
+    "g2 swaption": (G2, js.Swaption(strike=0.04, expiry=2.0, tenor=5.0, period=1.0), js.Analytic()),
     "cir cap": (s.CIR, js.Cap(strike=0.04, start=0.5, maturity=3.0, period=0.5), js.Analytic()),
     "fourier": (s.heston(rates=s.CIR), OPTIONS, js.Fourier()),
     "jumps, two factors and a clock": (smiles.richest(), OPTIONS, js.Fourier()),
@@ -31,6 +33,7 @@ DOUBLE = {
     "grzelak-oosterlee": (CORRELATED, OPTIONS, js.GrzelakOosterlee()),
     "spectral, heston": (s.heston(rates=s.VASICEK, rho_sr=0.3), OPTIONS, js.Spectral()),
     "finite differences": (CORRELATED, OPTIONS, js.FiniteDifference()),
+    "bermudan": (G2, js.BermudanSwaption(strike=0.04, expiry=2.0, tenor=5.0, period=1.0), js.FiniteDifference()),
     "integral equation": (s.black_scholes(), js.American(strike=100.0, expiry=1.0, call=False), js.IntegralEquation()),
 }
 

@@ -20,6 +20,7 @@ RATES = {
     "vasicek": s.VASICEK,
     "stochastic-mean": s.STOCHASTIC_MEAN,
     "drifting-mean": s.DRIFTING_MEAN,
+    "g2": js.G2(curve=0.03, kappa1=0.5, eta1=0.01, kappa2=0.05, eta2=0.01, rho=-0.7),
     "cir": s.CIR,
     "variance-linked": s.LINKED,
     "dothan": js.Dothan(r0=0.03, drift=0.0, eta=0.2),

@@ -16,6 +16,7 @@ from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import Shifted
+from jaxsir.models.steps import Steps
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import zero_rate
 from jaxsir.pricing.prices import doubts, estimate
@@ -43,7 +44,7 @@ def cautions(
     if doubtful:
         found.append(doubts(doubtful, len(residuals), method))
     if not isinstance(model, EquityModel):
-        return found + _of_rates(space, residuals)
+        return found + _of_rates(space, model, residuals)
     found += too_thin(space, expiries)
     rates = model.rates.dynamics
     if rates.has_transform and (spread := float(_yearly_spread(rates))) > _WILD_RATES:
@@ -83,7 +84,7 @@ def cautions(
     return found
 
 
-def _of_rates(space: Space, residuals: pl.DataFrame) -> list[str]:
+def _of_rates(space: Space, model: Model, residuals: pl.DataFrame) -> list[str]:
     if "normal_vol" not in residuals.columns:
         return []
     found = []
@@ -93,6 +94,14 @@ def _of_rates(space: Space, residuals: pl.DataFrame) -> list[str]:
             f"{len(residuals)} quotes cannot identify {len(space.free)} parameters. Other values fit as well, and "
             f"price a Bermudan differently. Hold {name} at its value in a fit to more quotes, "
             f"with --fix {name}=VALUE (fixed=)."
+        )
+    steps = getattr(model.short_rate.dynamics, "eta", None)
+    if isinstance(steps, Steps) and len(idle := np.flatnonzero(steps.values < 1e-3 * steps.values.max())):
+        start, end = np.r_[0.0, steps.changes_at, residuals["maturity"].to_numpy().max()][idle[0] : idle[0] + 2]
+        more = f", and in {len(idle) - 1} more steps" if len(idle) > 1 else ""
+        found.append(
+            f"eta is zero from {start:.3g} to {end:.3g} years{more}. "
+            "The quotes there ask for less variance than the earlier steps give. Check them, or fit fewer."
         )
     if missing := residuals["model_normal_vol"].null_count():
         found.append(f"{missing} model prices lie outside the market's no-arbitrage bounds, and have no volatility.")

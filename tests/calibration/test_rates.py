@@ -1,9 +1,13 @@
+import functools
+
 import numpy as np
 import polars as pl
 import pytest
+import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from benchmarks import peer_rates as peer
 from tests import support as s
 
 TRUTH = js.HullWhite(curve=s.CURVE, kappa=0.12, eta=0.011)
@@ -97,3 +101,60 @@ def test_real_sofr_caps():
     one, two = js.calibrate("hull-white", quotes), js.calibrate("stochastic-mean", quotes)
     assert (len(quotes), one.converged, two.converged) == (39, True, True)
     assert two.mse <= one.mse < 1e-3**2
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_g2_is_recovered_from_its_own_matrix():
+    truth = {"kappa1": 0.9, "eta1": 0.014, "kappa2": -0.01, "eta2": 0.008, "rho": -0.6}
+    expiry, tenor = (x.ravel() for x in np.meshgrid([0.5, 1, 2, 5, 10], [1.0, 2, 5, 10, 20]))
+    prices = js.price(js.G2(curve=s.CURVE, **truth), js.Swaption(strike=0.035, expiry=expiry, tenor=tenor, period=1.0))
+    frame = pl.DataFrame({"expiry": expiry, "tenor": tenor, "price": np.asarray(prices)})
+    fit = js.calibrate("g2", js.read_rate_quotes(frame.with_columns(strike=0.035), curve=s.CURVE, period=1))
+    assert dict(fit.parameters.select("name", "value").rows()) == pytest.approx(truth, rel=1e-5)
+
+
+def strip(vols):
+    frame = pl.DataFrame({"expiry": [1.0, 2, 3, 4], "tenor": [4.0, 3, 2, 1], "normal_vol": vols})
+    quotes = js.read_rate_quotes(frame, curve=s.CURVE, period=1)
+    return js.calibrate("stepped-hull-white", quotes, fixed={"kappa": 0.03}, warn=False)
+
+
+@pytest.mark.slow
+def test_steps_reprice_a_strip_and_give_a_bermudans_risk_to_each_quote():
+    vols, bermudan = (
+        np.array([0.0098, 0.0104, 0.0095, 0.009]),
+        js.BermudanSwaption(strike=0.035, expiry=1.0, tenor=4.0, period=1.0),
+    )
+    fit = strip(vols)
+    assert_allclose(fit.residuals["model_normal_vol"], vols, rtol=0, atol=1e-10)
+    risk = fit.quote_risk(bermudan)
+    for i, bump in enumerate(2e-5 * np.eye(4)):
+        up, down = strip(vols + bump), strip(vols - bump)
+        change = js.price(up.model, bermudan) - js.price(down.model, bermudan)
+        assert_allclose(risk[i], change / (up.residuals["price"] - down.residuals["price"])[i], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_strip_whose_variance_falls_is_reported():
+    assert any("eta is zero from 2 to 3 years" in text for text in strip([0.01, 0.01, 0.006, 0.009]).warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_real_swaption_matrix():
+    curve = s.market_file("rates/usd_discounts_2019-07-05.csv")
+    quotes = s.quietly(
+        js.read_rate_quotes, s.market_file("rate_vols/usd_swaptions_2019-07-05.csv"), curve=curve, unit="normal"
+    )
+    rates = peer.curve(functools.partial(js.discount, quotes.curve))
+    one, two = ql.HullWhite(rates), ql.G2(rates, 0.5, 0.01, 0.05, 0.01, -0.7)
+    for name, model, engine in (
+        ("hull-white", one, ql.JamshidianSwaptionEngine(one)),
+        ("g2", two, ql.G2SwaptionEngine(two, 6, 32)),
+    ):
+        fit = js.calibrate(name, quotes, warn=False)
+        assert fit.converged
+        assert fit.mse <= peer.swaption_fitter(rates, quotes.table, model, engine)()
+    rows = js.calibrate("stepped-hull-white", quotes.select(coterminal=10), warn=False).residuals
+    assert_allclose(rows["model_normal_vol"], rows["normal_vol"], rtol=0, atol=1e-6)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from benchmarks import peer, peer_american
 from jaxsir.market import sample
-from tests.support import ROOT, VASICEK, black, black_scholes, heston
+from tests.support import CASES, ROOT, VASICEK, black, black_scholes, chain, heston
 
 DATA = ROOT / "data"
 CHAIN = DATA / "simulated_chain.csv"
@@ -166,3 +166,20 @@ def test_a_mistake_gets_one_line(run, tmp_path, arguments, message):
     status, out, err = run(*arguments)
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert message in err
+
+
+@pytest.mark.slow
+def test_from_a_swaption_matrix_to_the_rates_of_an_equity_model(run, tmp_path):
+    quotes = CASES / "swaption_matrix.csv", "--curve", CASES / "par_swaps.csv", "--model", "stepped-hull-white"
+    status, _, err = run("calibrate-rates", *quotes)
+    assert (status, "--unit normal" in err) == (1, True)
+    status, out, _ = run(
+        "calibrate-rates", *quotes, "--unit", "normal", "--out", "rates.json", "--report", "rates.html"
+    )
+    rows = js.load_fit("rates.json").residuals.filter(start=5.0)
+    errors = [f"{1e4 * error:.2f}" for error in rows["model_normal_vol"] - rows["normal_vol"]]
+    assert (status, ["5Y", *errors] in map(str.split, out.splitlines())) == (0, True)
+    assert all(error in (tmp_path / "rates.html").read_text() for error in errors)
+    chain(black_scholes(rates=js.load_model("rates.json"), sigma=0.23)).write_csv("chain.csv")
+    assert run("calibrate", "chain.csv", "--model", "bs", "--rates", "rates.json", "--out", "fit.json")[0] == 0
+    assert_allclose(js.load_model("fit.json").sigma, 0.23, rtol=1e-7)

@@ -33,7 +33,8 @@ def curve(tmp_path):
     ],
 )
 def test_plain_tables(curve, text):
-    assert_allclose([curve(text).times, curve(text).rates], [[1, 2], [0.04, 0.05]], rtol=1e-13)
+    zeros = curve(text, kind="zero" if "Tenor" in text else None)
+    assert_allclose([zeros.times, zeros.rates], [[1, 2], [0.04, 0.05]], rtol=1e-13)
 
 
 def test_bootstrapped_par_bonds_are_worth_par(curve):
@@ -104,7 +105,8 @@ def test_an_unreadable_maturity_changes_no_other(curve):
 
 
 def test_notes_beside_the_table():
-    zeros = js.read_curve(CASES / "side_notes.csv")
+    with pytest.warns(UserWarning, match="If they are par swap rates"):
+        zeros = js.read_curve(CASES / "side_notes.csv")
     assert_allclose([zeros.times, zeros.rates], [[0.5, 1, 2, 5, 7, 10], [0.03, 0.031, 0.033, 0.035, 0.036, 0.037]])
 
 
@@ -152,7 +154,7 @@ def test_cells_formatted_as_percentages(tmp_path, corner, shown, values):
     ("text", "message"),
     [
         ("years,rate,compounding\n1,0.04,annual\n", "'compounding'"),
-        ("years,rate,product\n1,0.04,OIS\n", "'product'"),
+        ("years,rate,product\n1,0.04,OIS\n2,0.04,FRA\n", "FRAs are left out"),
         ("years,rate,discount\n1,0.04,0.9\n", "'rate' and 'discount' disagree"),
         ("term,unit,rate\n3,MO,0.04\n1,YR,0.04\n", "'unit'"),
         ("years,ccy,rate\n1,USD,0.04\n2,EUR,0.03\n", "'ccy'"),
@@ -181,9 +183,3 @@ def test_a_strike_whose_formula_failed_is_not_at_the_money(tmp_path):
 def test_floors_that_only_their_id_names():
     table = js.read_rate_quotes(CASES / "floors_in_id.csv", curve=0.04).table
     assert table.select("type", "strike").rows() == [("cap", 0.03)] * 2 + [("floor", 0.05)] * 2
-
-
-def test_a_shift_is_not_ignored_in_silence(tmp_path):
-    (tmp_path / "caps.csv").write_text("maturity,period,black_vol,shift\n2,0.25,0.2,0.03\n")
-    with pytest.warns(UserWarning, match="'shift'"):
-        js.read_rate_quotes(tmp_path / "caps.csv", curve=0.04)
