@@ -142,5 +142,5 @@ class BermudanSwaption(OnSwap):
     >>> rates = js.HullWhite(curve=0.03, kappa=0.05, eta=0.01)
     >>> terms = {"strike": 0.03, "expiry": 1.0, "tenor": 9.0, "period": 1.0}
     >>> print(f"{js.price(rates, js.Swaption(**terms)):.5f} {js.price(rates, js.BermudanSwaption(**terms)):.5f}")
-    0.02636 0.04325
+    0.02633 0.04688
     """

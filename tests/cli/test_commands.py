@@ -176,9 +176,9 @@ def test_from_a_swaption_matrix_to_the_rates_of_an_equity_model(run, tmp_path):
     status, out, _ = run(
         "calibrate-rates", *quotes, "--unit", "normal", "--out", "rates.json", "--report", "rates.html"
     )
-    rows = js.load_fit("rates.json").residuals.filter(start=5.0)
+    rows = js.load_fit("rates.json").residuals.filter(start=0.25)
     errors = [f"{1e4 * error:.2f}" for error in rows["model_normal_vol"] - rows["normal_vol"]]
-    assert (status, ["5Y", *errors] in map(str.split, out.splitlines())) == (0, True)
+    assert (status, ["3M", *errors] in map(str.split, out.splitlines())) == (0, True)
     assert all(error in (tmp_path / "rates.html").read_text() for error in errors)
     chain(black_scholes(rates=js.load_model("rates.json"), sigma=0.23)).write_csv("chain.csv")
     assert run("calibrate", "chain.csv", "--model", "bs", "--rates", "rates.json", "--out", "fit.json")[0] == 0

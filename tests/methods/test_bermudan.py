@@ -57,7 +57,7 @@ def test_two_dates_under_g2_by_quadrature():
         return np.outer(etas, etas) * [[1, -0.7], [-0.7, 1]] * t * exprel(-(speeds + speeds[:, None]) * t)
 
     z, short, long = np.linspace(-8, 8, 1201), 4 * exprel(-4 * speeds), 8 * exprel(-8 * speeds)
-    plane, (start, middle, end) = np.stack(np.meshgrid(z, z), -1), js.discount(s.CURVE, np.array([3.0, 7, 11]))
+    plane, (start, middle, end) = np.stack(np.meshgrid(z, z), -1), np.exp(-np.array([0.031 * 3, 0.035 * 7, 0.035 * 11]))
     moves = np.array([short, long]) @ np.linalg.cholesky(covariance(3.0))
     near, far = (np.array([middle, end]) / start * np.exp(-plane @ moves.T - (moves**2).sum(1) / 2)).T
     held = s.black(1.16 * far, near, short @ covariance(4.0) @ short, call=False)

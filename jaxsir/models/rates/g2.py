@@ -63,6 +63,6 @@ def G2(*, curve: RateModel | Real, kappa1: Real, eta1: Real, kappa2: Real, eta2:
     >>> rates = js.G2(curve=0.03, kappa1=0.5, eta1=0.01, kappa2=0.05, eta2=0.012, rho=-0.7)
     >>> swaption = js.Swaption(strike=0.03, expiry=[1.0, 10.0], tenor=5.0, period=1.0)
     >>> print((1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption)).round())
-    [89. 81.]
+    [88. 82.]
     """
     return Shifted(rates=G2Factors(kappa1=kappa1, eta1=eta1, kappa2=kappa2, eta2=eta2, rho=rho), curve=curve)

@@ -47,7 +47,7 @@ def on_gaussian_grid(model: Any, f: GaussianFactors, contract: BermudanSwaption,
     roots, periods = _frames(f, dates, axes)
     to_maturity = _vectors(f.loadings(end - start[0]), axes)
     # A receiver's value grows with the longest bond, and its weight shifts by that bond's deviation.
-    lean = jnp.linalg.norm(jnp.einsum("ijk,ij->ik", roots, _vectors(f.loadings(end[-1] - start), axes)), axis=-1)
+    lean = jnp.linalg.norm((roots * _vectors(f.loadings(end[-1] - start), axes)[..., None]).sum(1), axis=-1)
     gaps = lax.stop_gradient(2 * (_REACH + lean) / points)
     periods = periods._replace(gap=gaps)
     variances = _matrices(f.state_moments(start), axes)
