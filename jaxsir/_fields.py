@@ -151,7 +151,7 @@ class Declaration(NamedTuple):
     guess: Any = None
     """A start for a fit: a number, or a function of an `Outline`. For a part, it gives a mapping of its fields."""
     second_guess: float | None = None
-    """A start in another valley, which the thorough search tries with the second guesses of all other fields."""
+    """A start in another valley, which the search tries with the second guesses of all other fields."""
     layer: Layer | None = None
     role: str | None = None
     """The field that does its job in a simpler model. A search tries the same values for both."""

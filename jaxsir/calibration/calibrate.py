@@ -1,6 +1,7 @@
 """`calibrate`: fit a model to quotes."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from jaxsir.calibration.search import Search
 from jaxsir.calibration.sensitivity import Solution
 from jaxsir.calibration.surface.fitting import fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
+from jaxsir.market.chains.quotes import Quotes
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.fourier import Fourier, LooseFourier
@@ -97,6 +99,7 @@ def calibrate(
     for name, count in {"starts": starts, "max_steps": max_steps}.items():
         if count is not None and not (isinstance(count, int | np.integer) and count >= 1):
             raise ValueError(f"{name} is {count!r}: it must be a whole number, 1 or more.")
+    correlated = correlated or (isinstance(quotes, Quotes) and isinstance(fixed, Mapping) and "rho_sr" in fixed)
     problem = pose(model, quotes, anchor, correlated, rates, clock)
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)

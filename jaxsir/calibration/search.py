@@ -37,6 +37,8 @@ class Search:
             raise TypeError(f"optimizer is {self.optimizer!r}: pass optax.adam(0.05), AdaptiveAnnealing() or the like.")
         self.count = self.starts or (1 if self.uses_optax else 3)
         self.centre = self.space.with_values(self.space.start, self.hints)
+        guesses = {p.name: p.declared.second_guess for p in self.space.free}
+        self.second_guesses = {name: value for name, value in guesses.items() if value is not None}
 
     def run(self, objective: Evaluator) -> Point:
         space = self.space
@@ -93,7 +95,10 @@ class Search:
         """The best point of one of the models, from those seeds and from others spread around the guess."""
         moving = layers.moving(on)
         spread = self._spread(objective, moving, layers.reduced(self.space.start, on))
-        return best_of(*(self.polish(objective, x, moving) for x in [*seeds, *spread]))
+        second = self.space.with_values(self.space.start, self.second_guesses)
+        other = [second] if self.second_guesses and moving[second != self.space.start].all() else []
+        starts = [*seeds, *spread, *(np.where(moving, x, seeds[0]) for x in other)]
+        return best_of(*(self.polish(objective, x, moving) for x in starts))
 
     def _spread(self, objective: Evaluator, moving: np.ndarray, base: np.ndarray) -> list[np.ndarray]:
         """The best of some points within a factor of 5 or so of the centre."""

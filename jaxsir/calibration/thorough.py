@@ -45,8 +45,7 @@ class ThoroughSearch(Search):
         numbers = sum(p.node is None for p, moves in zip(self.space.free, moving, strict=True) if moves)
         count, base = self.count * max(numbers // 3, 1), layers.reduced(self.space.start, on)
         starts = [*seeds, *self._scattered(count, 3, moving, base)]
-        second = {p.name: p.declared.second_guess for p in self.space.free if p.declared.second_guess is not None}
-        others = (np.where(moving, self.space.with_values(x, second), x) for x in starts[: self.count])
+        others = (np.where(moving, self.space.with_values(x, self.second_guesses), x) for x in starts[: self.count])
         starts += [x for x, before in zip(others, starts[: self.count], strict=True) if (x != before).any()]
         first = self._race(objective, starts, moving, 16)
         points = self._race(objective, (point.x for point in first[: len(first) // 2 + 1]), moving, 24)

@@ -158,3 +158,17 @@ def test_the_real_swaption_matrix():
         assert fit.mse <= peer.swaption_fitter(rates, quotes.table, model, engine)()
     rows = js.calibrate("stepped-hull-white", quotes.select(coterminal=10), warn=False).residuals
     assert_allclose(rows["model_normal_vol"], rows["normal_vol"], rtol=0, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_g2_finds_the_hump_of_the_real_caps():
+    """Least squares on QuantLib's G2 bond options ends at 9.6814e-7. Another valley has 1.23e-6."""
+    caps, curve = (s.market_file(f"{name}_2024-04-01.csv") for name in ("rate_vols/estr_caps", "rates/estr_discounts"))
+    quotes = s.quietly(js.read_rate_quotes, caps, curve=curve, basis=360, first_period=True)
+    assert js.calibrate("g2", quotes).mse < 9.6814e-7
+
+
+def test_a_fixed_correlation_needs_no_other_word():
+    quotes = js.read_quotes(s.chain(s.black_scholes(rates=TRUTH, sigma=0.23, rho_sr=0.4)))
+    assert_allclose(js.calibrate("bs", quotes, rates=TRUTH, fixed={"rho_sr": 0.4}).model.sigma, 0.23, rtol=1e-8)

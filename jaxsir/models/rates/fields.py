@@ -31,10 +31,10 @@ def speed(guess: float, layer: Layer) -> Any:
     return parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, guess=guess, layer=layer._replace(switch=False))
 
 
-def gaussian_speed(guess: float, layer: Layer) -> Any:
+def gaussian_speed(guess: float, layer: Layer, **declared: Any) -> Any:
     """Only options on rates can show that it is negative, so other fits keep it at zero or more."""
     ranges: dict[str, Any] = {"bounds": SPEED_BOUNDS, "bounds_on_rates": (-0.3, SPEED_BOUNDS[1])}
-    return parameter(FINITE, **ranges, guess=guess, layer=layer._replace(switch=False))
+    return parameter(FINITE, **ranges, guess=guess, layer=layer._replace(switch=False), **declared)
 
 
 def volatility(guess: float, layer: Layer, **declared: Any) -> Any:

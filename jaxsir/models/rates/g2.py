@@ -22,11 +22,13 @@ def _start() -> Any:
 class G2Factors(GaussianRates):
     """The rate x + y of `G2` before it is shifted to a curve."""
 
-    kappa1: Real = gaussian_speed(0.5, NOISE)
-    eta1: Real = volatility(0.01, NOISE)
+    kappa1: Real = gaussian_speed(0.5, NOISE, second_guess=5.0)  # a hump at the short end
+    eta1: Real = volatility(0.01, NOISE, second_guess=0.02)
     kappa2: Real = gaussian_speed(0.05, _SECOND)
     eta2: Real = volatility(0.01, _SECOND)
-    rho: Real = parameter(CORRELATION, bounds=(-1.0, 1.0), scale=0.5, guess=-0.7, layer=_SECOND._replace(switch=False))
+    rho: Real = parameter(
+        CORRELATION, bounds=(-1.0, 1.0), scale=0.5, guess=-0.7, second_guess=-0.9, layer=_SECOND._replace(switch=False)
+    )
     x0: Real = _start()
     y0: Real = _start()
 
