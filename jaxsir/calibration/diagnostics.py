@@ -61,12 +61,15 @@ def parameter_tables(
     influence[:, len(residuals) - len(x) :] = 0.0  # the pull toward a rest only settles a scale, and has no noise
     freedom = count - inner.sum()
     noise = np.linalg.norm(residuals) / np.sqrt(freedom) if freedom > 0 else np.inf
+    # As many quotes as parameters, met exactly, show no noise, so the error is that of the least.
+    solved = freedom == 0 and np.linalg.norm(residuals[: len(residuals) - len(x)]) <= _EXACT * scale
+    noise = 0.0 if solved else noise
     # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.
     # Those of one expiry err together, as no model has just the right smile, so only more expiries average that out.
     least = _RESOLUTION * scale / np.sqrt(distinct_expiries(expiries))
     realistic = np.linalg.norm(influence, axis=1) * min(max(noise, least), 1e100)
     root = influence * (residuals / np.maximum(1 - leverage, 1e-3))[None]
-    stderr = np.linalg.norm(root, axis=1)
+    stderr = realistic if solved else np.linalg.norm(root, axis=1)
     vague = np.maximum(realistic, stderr) > 0.5 * sizes
     if (vague & inner).any() and (kept := inner & ~vague).any():
         # Along a long valley the linearisation fails. A parameter that owes most of its error to the valley is

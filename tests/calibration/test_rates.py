@@ -128,6 +128,7 @@ def test_steps_reprice_a_strip_and_give_a_bermudans_risk_to_each_quote():
     )
     fit = strip(vols)
     assert_allclose(fit.residuals["model_normal_vol"], vols, rtol=0, atol=1e-10)
+    assert fit.parameters["status"].to_list() == ["fixed", *["fitted"] * 4]
     risk = fit.quote_risk(bermudan)
     for i, bump in enumerate(2e-5 * np.eye(4)):
         up, down = strip(vols + bump), strip(vols - bump)

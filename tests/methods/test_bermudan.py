@@ -81,6 +81,13 @@ def test_it_lies_between_its_dearest_european_and_their_sum(model):
     assert_allclose(last, europeans[-1], rtol=0, atol=1e-5)
 
 
+def test_quarterly_dates_need_no_finer_setting(rates):
+    model, terms = js.HullWhite(curve=s.CURVE, kappa=0.03, eta=0.015), (0.03, 1, 9, 0.25)
+    engine = ql.FdHullWhiteSwaptionEngine(ql.HullWhite(rates, 0.03, 0.015), 1600, 400)
+    ours = js.price(model, js.BermudanSwaption(**dict(zip(FIELDS, terms, strict=False))))
+    assert_allclose(ours, peer.value(peer.swaption(rates, *terms, bermudan=True), engine), rtol=0, atol=1e-5)
+
+
 def test_without_noise_it_takes_the_best_date():
     model = js.HullWhite(curve=s.CURVE, kappa=0.05, eta=0.0)
     expected = []

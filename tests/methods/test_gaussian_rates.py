@@ -151,6 +151,14 @@ def test_second_derivatives_of_a_g2_swaption():
     assert_allclose(jax.jit(jax.jacfwd(jax.grad(value)))(0.0), curvature, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_step_of_zero_on_the_grid():
+    rates = js.HullWhite(curve=0.03, kappa=0.05, eta=js.Steps(times=[0.3, 4.1, 9.0], values=[0.02, 0.0, 0.01]))
+    model, terms = s.black_scholes(rates=rates, rho_sr=-0.6), {"strike": 130.0, "expiry": 10.0}
+    out_of_reach = js.price(model, js.Barrier(**terms, barrier=0.5, up=False))
+    assert_allclose(out_of_reach, js.price(model, js.European(**terms)), rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("times", "values", "message"),
     [([1, 2], [0.01], "one value for each"), ([2, 1], [0.01, 0.01], "times"), ([1], [-0.01], "values")],

@@ -27,7 +27,9 @@ _TIMES = ("end_date", *SPANS)
 _VALUES = ("discount", "zero", "par", "rate")
 """From the one that assumes the least."""
 _AS_ZERO = "The rates are taken as continuously compounded zero rates."
-_DEPOSIT, _STARTS_LATER = r"(?i)\b(depo\w*|cash)\b", r"(?i)\b(fut|futures?|fra|forward)\b"
+_DEPOSIT, _STARTS_LATER, _BASIS_SWAP = (
+    f"(?i)(^|[^a-z])({words})([^a-z]|$)" for words in ("depo[a-z]*|cash", "fut|futures?|fras?|forward", "basis|xccy")
+)
 _PAR, _ZERO = r"(?i)(\b|_)(swaps?|ois|irs|par|depo\w*)(\b|_)", r"(?i)\b(zero|spot|zc)\b"
 _OF_RATES = [
     Caution("zero rates are read as continuously compounded.", "compound|convention", r"(?i)^(?!cont)"),
@@ -56,7 +58,7 @@ class Curves(Dialect):
             "months": "months",
             "days": "days daystomaturity maturitydays",
             "zero": "zerorate zerorates zcrate zero spotrate spotrates zeroyield",
-            "par": "parrate parrates parswaprate swaprate swaprates oisrate fixedrate par swap ois irs",
+            "par": "parrate parrates paryield parswaprate swaprate swaprates oisrate fixedrate par swap ois irs",
             "rate": "rate rates yield r quote mid",
             "product": "",
             **NAMES,
@@ -133,6 +135,12 @@ def curve_from_pillars(
     if re.search(r"(?i)\b(forward|fwd)", table.title_text):
         log.warn(f"Its title speaks of forward rates, but the rates are read as {kind} rates.")
     if kind == "par":
+        if (
+            rates.max() > 0.12
+            and rates.max() == rows["value"].max()
+            and not table.cells[column].str.contains("%").any()
+        ):
+            log.warn(f"The rates are read as decimals, up to {rates.max():.0%}. If percent, put (%) in the header.")
         periods, bases = rows.select("period", "basis").to_numpy().T
         return ZeroCurve(times=nodes, rates=zeros_from_swaps(nodes, rates, periods, bases, log))
     if "product" in table.headers and table.cells["product"].str.contains(_STARTS_LATER).any():
@@ -156,7 +164,7 @@ def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Log) 
         log.note(f"By its column {table.headers['product']!r} it holds par rates. If not, pass {kind_flag('zero')}.")
         return column, "par"
     tenors = lookup(table.cells["maturity"], parse_tenor, pl.Float64) if "maturity" in table.headers else pl.Series([0])
-    around = " ".join([table.title_text, *itertools.chain(*table.spare.values())])
+    around = _around(table)
     quoted = (tenors > 1).any() or re.search(_PAR, around)  # markets quote by tenor, and programs by years
     (log.warn if quoted and not re.search(_ZERO, around) else log.note)(f"{_AS_ZERO} {IF_PAR}")
     return column, "zero"
@@ -168,12 +176,23 @@ def _with_swap_terms(rows: pl.DataFrame, table: Table, given: Conventions, log: 
     rows = rows.with_columns(**from_columns(cells, given, log))
     if len(bad := rows.filter(pl.col("period").is_nan() | pl.col("basis").is_nan() | (pl.col("period") <= 0))):
         raise log.error(f"the period or basis on line {bad[LINE][0]} cannot be read. Write them as 6M and ACT/360.")
+    for name, words in {"period": r"semi\S*|quarterly", "basis": r"\ba(ct|ctual)?\W?360"}.items():
+        if rows[name].is_null().any() and (said := re.search(f"(?i){words}", _around(table))):
+            log.warn(f"It speaks of {said[0]!r}, which is not used. If that is the fixed leg's, add a column {name!r}.")
     if "product" not in table.headers:
         return rows
-    deposit, later = (cells["product"].str.contains(words).fill_null(False) for words in (_DEPOSIT, _STARTS_LATER))
+    deposit, later, spread = (
+        cells["product"].str.contains(words).fill_null(False) for words in (_DEPOSIT, _STARTS_LATER, _BASIS_SWAP)
+    )
+    if spread.any():
+        log.warn(f"{spread.sum()} basis swaps are left out, since there is one curve.")
     if later.any():
         log.warn(f"{later.sum()} futures and FRAs are left out, since they start later. The curve interpolates there.")
-    return rows.with_columns(period=pl.when(deposit).then("time").otherwise("period")).filter(~later)
+    return rows.with_columns(period=pl.when(deposit).then("time").otherwise("period")).filter(~later & ~spread)
+
+
+def _around(table: Table) -> str:
+    return " ".join([table.title_text, *itertools.chain(*table.spare.values())])
 
 
 def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, log: Log) -> np.ndarray:

@@ -17,7 +17,7 @@ _BILL_WEEKS = {"DTB4WK": 4, "DTB3": 13, "DTB6": 26, "DTB1YR": 52, "WTB3MS": 13, 
 class Series(NamedTuple):
     years: float
     basis: str
-    """"par" (bond-equivalent yields), "discount" (bank discount rates), "zero", "likely par" or "unknown"."""
+    """"par" (bond-equivalent yields), "discount" (bank discount rates), "swap", "zero", "likely par" or "unknown"."""
 
 
 def series_in(row: Sequence[str | None], titles: str) -> dict[str, Series]:
@@ -33,6 +33,8 @@ def series_in(row: Sequence[str | None], titles: str) -> dict[str, Series]:
     bases = {series.basis for series in found.values()}
     if re.search(r"(?i)\b(spot|zero)\b", titles):
         basis = "zero" if re.search("UK .*spot curve", titles) else "unknown"
+    elif re.search(r"(?i)\b(swaps?|ois|irs)\b", titles):
+        basis = "swap"
     else:
         basis = next((name for name in ("par", "likely par") if name in bases), "unknown")
     return {name: s if s.basis == "discount" else s._replace(basis=basis) for name, s in found.items()}

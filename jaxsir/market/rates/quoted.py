@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir.market.rates.conventions import Conventions
+from jaxsir.market.rates.labels import STRIKES_IN_PERCENT
 from jaxsir.market.rates.matrices import VALUES
 from jaxsir.market.rates.units import as_decimal_rates, as_decimal_vols
 from jaxsir.market.tables.log import Log
@@ -28,13 +29,14 @@ def in_decimals(numbers: dict[str, pl.Series], table: Table, given: Conventions,
     found, sources = dict(numbers), {name: name for name in QUOTES if name in numbers}
     for name, label in {"strike": "strikes", "shift": "shifts"}.items():
         if name in numbers:
-            in_points = _in_points(table, name)
-            scaled = None if in_points else as_decimal_rates(numbers[name], label, table.is_in_percent(name), log)
-            found[name] = numbers[name] / 1e4 if scaled is None else scaled
+            if _in_points(table, name):
+                found[name] = numbers[name] / 1e4
+            elif not table.cells[name].filter(numbers[name].is_finite()).str.contains("%", literal=True).all():
+                found[name] = as_decimal_rates(numbers[name], label, table.is_in_percent(name), log)
     if "offset" in numbers:
         found["offset"] = _offsets(numbers["offset"], table, log)
     if not sources:
-        sources = {_BY_UNIT[given.unit or _unit(numbers["vol"], table, given, log)]: "vol"}
+        sources = {_BY_UNIT[_unit(numbers["vol"], table, given, log)]: "vol"}
     elif given.unit is not None:
         if (wanted := _BY_UNIT[given.unit]) not in sources and "vol" not in numbers:
             names = " and ".join(repr(table.headers[name]) for name in sources)
@@ -43,15 +45,15 @@ def in_decimals(numbers: dict[str, pl.Series], table: Table, given: Conventions,
         found = {name: values for name, values in found.items() if name not in QUOTES}
     for name, column in sources.items():
         values, signs = numbers[column], table.cells[column].str.contains("%", literal=True).any()
-        titled = column == "vol" and not signs and _titled(table, r"\(%\)|in %|percent")
-        marked = titled or table.is_in_percent(column)
+        bare = column == "vol" and not signs
+        marked = (bare and _titled(table, r"\(%\)|in %|percent")) or table.is_in_percent(column)
         if name == "black_vol":
             values = as_decimal_vols(values, marked, log)
         elif name == "normal_vol":
             values = _normal_vols(values, column, marked, table, log)
-        elif marked or _in_points(table, column):
+        elif marked or _in_points(table, column) or (bare and _titled(table, r"(?i)\bbps?\b")):
             values = values / (100 if marked else 1e4)
-        elif column == "vol" and not signs:
+        elif bare:
             found[UNSCALED] = values.is_not_null()
         found[name] = values
     return found
@@ -66,7 +68,7 @@ def _in_points(table: Table, name: str) -> bool:
 
 
 def _titled(table: Table, pattern: str) -> bool:
-    return bool(re.search(pattern, table.title_text))
+    return bool(re.search(pattern, STRIKES_IN_PERCENT.sub("", table.title_text)))
 
 
 def _offsets(values: pl.Series, table: Table, log: Log) -> pl.Series:
@@ -75,12 +77,21 @@ def _offsets(values: pl.Series, table: Table, log: Log) -> pl.Series:
     return as_decimal_rates(values, "offsets", table.is_in_percent("offset"), log, likely_percent=False)
 
 
+def are_prices(table: Table, given: Conventions) -> bool:
+    """Whether a column that is only called a volatility, as a matrix's is, may hold prices."""
+    return given.unit == "price" or (given.unit is None and _titled(table, _WORDS["price"]))
+
+
 def _unit(values: pl.Series, table: Table, given: Conventions, log: Log) -> str:
     """Of a matrix, or of a column that is only called a volatility."""
     header, size = table.headers["vol"], _typical(values)
-    if given.shift is not None or "shift" in table.headers:
-        return "black"
     named = [unit for unit, words in _WORDS.items() if _titled(table, words) or re.search(words, header)]
+    if given.unit is not None:
+        if named and given.unit not in named:
+            log.warn(f"By its titles the unit of the quotes is {named[0]!r}, but they are read as {given.unit!r}.")
+        return given.unit
+    if (given.shift is not None or "shift" in table.headers) and ("black" in named or not named):
+        return "black"
     if len(named) == 1 or _in_points(table, "vol"):
         unit = named[0] if len(named) == 1 else "normal"
         log.note(f"By its titles, the unit of the quotes is {unit!r}. If not, pass --unit (unit=).")
@@ -112,3 +123,26 @@ def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log
     if unit < 1:
         log.note(f"Normal volatilities are in {'percent' if unit == 1e-2 else 'basis points'}.")
     return values * unit
+
+
+def with_whole_vols(numbers: dict[str, pl.Series], contract: list[pl.Series], log: Log) -> dict[str, pl.Series]:
+    """Brokers quote a smile as the volatility at the money, and differences from it. This comes before any unit.
+
+    Args:
+        contract: the columns in which the quotes of one smile agree.
+    """
+    if "offset" not in numbers:
+        return numbers
+    rows, found = pl.DataFrame({"strike": None} | numbers), dict(numbers)
+    rows = rows.with_columns(pl.col("offset").fill_null(0.0), smile=pl.struct(contract).hash())
+    offset, ratio = pl.col("offset"), pl.col("ratio")
+    for name in {"normal_vol", "black_vol", "vol"} & numbers.keys():
+        at_money = pl.col(name).filter(pl.col("strike").is_null() & (offset == 0)).first().over("smile")
+        away = rows.with_columns(ratio=pl.col(name) / at_money).filter(offset != 0, ratio.is_finite()).sort("offset")
+        # No smile has a peak at the money: its two neighbours average about as much as it, or more.
+        beside = away.group_by("smile").agg(ratio.filter(offset < 0).last() + ratio.filter(offset > 0).first())
+        small = away["ratio"] < 0.4, beside["ratio"] < 1.5
+        if any(2 * flags.sum() > flags.count() for flags in small):
+            log.warn("Away from the money the volatilities are so small that they are read as differences from it.")
+            found[name] = rows.select(pl.col(name) + pl.when(offset != 0).then(at_money).otherwise(0.0)).to_series()
+    return found

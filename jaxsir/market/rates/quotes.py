@@ -8,12 +8,13 @@ from typing import Any
 import polars as pl
 
 from jaxsir.contracts.rates import Periodic
+from jaxsir.market.rates.columns import RateOptions
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.curves import curve_from, given_curve
 from jaxsir.market.rates.matrices import as_table
 from jaxsir.market.rates.pillars import Curves
 from jaxsir.market.rates.quoted import QUOTES
-from jaxsir.market.rates.terms import IS_SWAPTION, RateOptions, read_terms
+from jaxsir.market.rates.terms import IS_SWAPTION, read_terms
 from jaxsir.market.rates.valuation import contracts_of, valued
 from jaxsir.market.tables.companion import share
 from jaxsir.market.tables.dates import as_date, parse_tenor

@@ -2,28 +2,31 @@
 
 import dataclasses
 import re
-from collections.abc import Collection
 
 import polars as pl
 
+from jaxsir.market.rates.columns import TIMES, kinds_in
 from jaxsir.market.rates.conventions import NAMES, Conventions, from_columns
-from jaxsir.market.rates.matrices import VALUES, as_table
-from jaxsir.market.rates.quoted import QUOTES, UNSCALED, in_decimals
+from jaxsir.market.rates.labels import with_unit
+from jaxsir.market.rates.matrices import VALUES
+from jaxsir.market.rates.quoted import QUOTES, UNSCALED, are_prices, in_decimals, with_whole_vols
 from jaxsir.market.tables.cells import parse_spans
-from jaxsir.market.tables.grid import LINE, Grid
-from jaxsir.market.tables.header import Column, Dialect, Header
+from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
-from jaxsir.market.tables.names import BY_CONTENTS, Vocabulary, normalise
+from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import ERROR
 from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table
 
 IS_SWAPTION = pl.col("type").is_in(["payer", "receiver"])
-_TIMES = ("start", "expiry", "maturity", "tenor")
+EITHER_SIDE = "either_side"
+"""A column that is true where a price is that of the side that is out of the money."""
+PAID_LATER = "paid_later"
+"""A column that is true where a price is paid at expiry."""
 _NUMBERS = ("strike", "offset", "shift", "notional", *QUOTES)
-# The first that a cell holds as a word of its own. An identifier such as flr12 will do.
-_KINDS = {"receiver": "receiver|rec", "payer": "payer|pay|swaption", "floor": "floors?|flr", "cap": "caps?"}
 _CAUTIONS = [
+    Caution("it may give the strikes.", "strike|money|coupon", if_varies=True),
+    Caution("it may say which side each price is for.", value="(?i)^(c|p|call|put)$"),
     Caution("it may shift the strikes or the rates.", "shift|displace|spread|offset"),
     Caution("the prices are read per unit of notional.", "notional|nominal", r"^(?!1(\.0*)?$)"),
     Caution("it may change the accruals.", "daycount|basis|freq"),
@@ -32,72 +35,27 @@ _CAUTIONS = [
 ]
 
 
-@dataclasses.dataclass
-class RateOptions(Dialect):
-    tenors_down: bool | None = None
-    """Whether the rows of a swaption matrix are its tenors, if the user has said."""
-
-    vocabulary = Vocabulary(
-        {
-            "type": "type kind instrument product",
-            "strike": "strike strikerate k caprate swaprate swaprates",
-            "start": "start",
-            "expiry": "expiry optionexpiry optiontenor expiration",
-            "maturity": "maturity end",
-            "tenor": "tenor swaptenor",
-            **NAMES,
-            "offset": "offset strikeoffset strikespread atmoffset relativestrike offsetbp spreadbp spread",
-            "shift": "shift displacement lognormalshift blackshift volshift",
-            "notional": "notional nominal",
-            "price": "price premium marketprice",
-            "black_vol": "blackvol blackvols blackvolatility lognormalvol lognormalvolatility shiftedvol",
-            "normal_vol": "normalvol normalvols normvol normalvolatility normalvolbp normalvolbps bacheliervol bpvol",
-            "vol": f"flatvol flatvols vol vols volatility impliedvol {normalise(VALUES)}",
-            "discount": "discount discounts discountfactor discountfactors df",
-        }
-    )
-
-    def missing(self, found: Collection[str]) -> str | None:
-        if not {"maturity", "tenor"}.intersection(found):
-            return "a cap's maturity or a swaption's tenor"
-        return None if {*QUOTES, "vol"}.intersection(found) else "the price, black_vol or normal_vol"
-
-    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
-        if not any(column.meaning == "type" for column in named):
-            for place in header.unused(named):
-                if len(kinds := _kinds(header.sample[str(place)])) and kinds.count() > 0.9 * len(kinds):
-                    log.note(f"By its contents, {header.name(place)!r} gives the type.")
-                    named.append(Column(place, "type", BY_CONTENTS))
-        return super().settle(named, header, log)
-
-    def otherwise(self, grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
-        return as_table(grid, self.tenors_down, log)
-
-
-def _kinds(cells: pl.Series) -> pl.Series:
-    """Null for a cell that names no kind, or both a cap and a floor."""
-    has = {kind: pl.first().str.contains(f"(?i)(^|[^a-z])({words})([^a-z]|$)") for kind, words in _KINDS.items()}
-    first = pl.coalesce(pl.when(found).then(pl.lit(kind)) for kind, found in has.items())
-    return cells.to_frame().select(pl.when(~(has["cap"] & has["floor"])).then(first)).to_series()
-
-
 def read_terms(table: Table, given: Conventions, log: Log) -> pl.DataFrame:
     """The contracts and their quotes as decimals, sorted by type. A strike is null if it is relative to the money."""
     warn_of_spare(table, _CAUTIONS, log)
+    table = _with_offsets_apart(table)
     # An empty term has a default, but one whose formula failed is unknown.
-    terms = [name for name in ("strike", "offset", "shift", *_TIMES, *NAMES) if name in table.headers]
+    terms = [name for name in ("strike", "offset", "shift", *TIMES, *NAMES) if name in table.headers]
     cells = table.cells.with_columns(pl.col(terms).str.replace(ERROR, "error"))
     cells = cells.with_columns(pl.col(x).str.replace(r"(?i)^atmf?$", "-") for x in ("strike", "offset") if x in terms)
     cells = cells.with_columns(
         pl.col(name).str.replace(r"(?i)^([-+]?\d+) ?bps?$", "${1}e-2%") for name in ("offset", "shift") if name in terms
     )
+    cells = cells.with_columns(_with_unit(cells[name], table.headers[name]) for name in TIMES if name in terms)
     present = [name for name in (*_NUMBERS, "vol") if name in cells.columns]
-    numbers = parse_spans(cells, {name: False for name in _TIMES if name in cells.columns}, present, log)
+    numbers = parse_spans(cells, {name: False for name in TIMES if name in cells.columns}, present, log)
+    contract = [cells[name] for name in ("type", *TIMES) if name in cells.columns]
+    numbers = numbers if are_prices(table, given) else with_whole_vols(numbers, contract, log)
     numbers = in_decimals(numbers, table, given, log)
-    known = {name: numbers.get(name, pl.lit(None, pl.Float64)) for name in (*_NUMBERS, *_TIMES)}
+    known = {name: numbers.get(name, pl.lit(None, pl.Float64)) for name in (*_NUMBERS, *TIMES)}
     rows = cells.select(LINE, **known, **from_columns(cells, given, log), **{UNSCALED: UNSCALED in numbers})
     if "type" in cells.columns:
-        rows = rows.with_columns(type=_kinds(cells["type"]))
+        rows = rows.with_columns(type=kinds_in(cells["type"]))
     else:
         kind = "payer" if {"expiry", "tenor"} <= numbers.keys() else "cap"
         log.note(
@@ -106,11 +64,38 @@ def read_terms(table: Table, given: Conventions, log: Log) -> pl.DataFrame:
         rows = rows.with_columns(type=pl.lit(kind))
     rows = log.drop(rows, pl.col("type").is_null(), "type is not cap, floor, payer or receiver")
     rows = log.drop(rows, pl.any_horizontal(pl.col(pl.Float64).is_nan()), "unreadable number")
-    rows = _with_whole_vols(_with_shifts(_with_offsets(rows, table, log), table, given, log), log)
+    rows = _with_instruments(_with_shifts(_with_offsets(rows, table, log), table, given, log), table, log)
     rows = log.drop(rows, ~(pl.coalesce(QUOTES) > 0).fill_null(False), "no price")
     rows = _with_schedules(rows, given, log)
     log.require_rows(rows)
+    _warn_of_repeats(rows, table, log)
     return rows.sort("type", "start", "maturity", "strike", "offset", maintain_order=True)
+
+
+def _with_unit(cells: pl.Series, header: str) -> pl.Series:
+    labels = cells.drop_nulls().unique().to_list()
+    return cells.replace(labels, with_unit(labels, header)) if labels else cells
+
+
+def _with_offsets_apart(table: Table) -> Table:
+    """A column of strikes may hold offsets in basis points, as ATM-50."""
+    if "strike" not in table.headers or "offset" in table.headers:
+        return table
+    offsets = table.cells["strike"].str.extract(r"(?i)^atmf? ?([-+] ?\d+) ?(?:bps?)?$").str.replace(" ", "")
+    if not offsets.count():
+        return table
+    cells = table.cells.with_columns(offset=offsets + "bp", strike=pl.when(offsets.is_null()).then("strike"))
+    return dataclasses.replace(table, cells=cells, headers=table.headers | {"offset": "offset"})
+
+
+def _warn_of_repeats(rows: pl.DataFrame, table: Table, log: Log) -> None:
+    terms = "type", "start", "maturity", "period", "strike", "offset"
+    if len(twice := rows.filter(pl.struct(QUOTES).n_unique().over(terms) > 1)):
+        varied = ", ".join(repr(name) for name, values in table.spare.items() if len(values) > 1)
+        log.warn(
+            f"{len(twice)} quotes, as on line {twice[LINE][0]}, differ from others on the same contract. All are kept."
+            + (f" If {varied} tells them apart, name its meaning with --column (columns=)." if varied else "")
+        )
 
 
 def _with_offsets(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
@@ -127,7 +112,7 @@ def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: Log)
     if given.shift is not None and ((rows["shift"] - given.shift).abs() > 1e-9).any():
         log.warn(f"Its own column of the shift is used where it differs from the given {given.shift:g}.")
     if given.shift is None and (rows["shift"].is_null() & rows["black_vol"].is_not_null()).any():
-        if re.search(r"(?i)shift|\bsln\b", " ".join([table.title_text, *table.headers.values()])) and (
+        if re.search(r"(?i)shift|displace|\bsln\b", " ".join([table.title_text, *table.headers.values()])) and (
             "shift" not in table.headers
         ):
             raise log.error("by its titles the volatilities are shifted. Pass the shift, as in --shift 3% (shift=).")
@@ -135,16 +120,28 @@ def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: Log)
     return rows.with_columns(pl.col("shift").fill_null(given.shift or 0.0))
 
 
-def _with_whole_vols(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
-    """Brokers quote a smile as the volatility at the money, and differences from it."""
-    contract, central = ["type", *_TIMES], pl.col("strike").is_null() & (pl.col("offset") == 0)
-    for name in ("normal_vol", "black_vol"):
-        at_money = pl.col(name).filter(central).first().over(contract)
-        ratios = rows.select((pl.col(name) / at_money).filter(pl.col("offset") != 0)).to_series().drop_nulls()
-        if len(ratios) and (ratios < 0.4).sum() > len(ratios) / 2:
-            log.warn("Away from the money the volatilities are so small that they are read as differences from it.")
-            rows = rows.with_columns(pl.col(name) + pl.when(pl.col("offset") != 0).then(at_money).otherwise(0.0))
-    return rows
+def _with_instruments(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+    """What the titles, the headers and the types say is priced, where that is not the plain option."""
+
+    def said(words: str) -> pl.Expr:
+        types = table.cells["type"] if "type" in table.headers else pl.Series([""])
+        typed = table.cells[LINE].filter(types.str.contains(words)).to_list()
+        titled = re.search(words, " ".join([table.title_text, *table.headers.values()]))
+        return pl.col(LINE).is_in(typed) | bool(titled)
+
+    straddle, priced = said("(?i)straddle"), pl.col("price").is_not_null()
+    away = pl.col("strike").is_not_null() | (pl.col("offset") != 0)
+    rows = log.drop(rows, straddle & priced & away, "premium of a straddle with its own strike")
+    if len(rows.filter(straddle & priced)):
+        log.warn("The premiums are those of straddles at the money, so each option is worth half of one.")
+        rows = rows.with_columns(pl.col("price") / pl.when(straddle).then(2).otherwise(1))
+    rows = rows.with_columns((said(r"(?i)(forward|fwd)\W*prem") & priced & IS_SWAPTION).alias(PAID_LATER))
+    if rows[PAID_LATER].any():
+        log.warn("The premiums are forward ones, paid at expiry, so they are discounted from then.")
+    titles = table.title_text.lower() if table.headers.get("vol") == VALUES else ""
+    both = any(one in titles and other in titles for one, other in [("payer", "receiver"), ("cap", "floor")])
+    rows = rows.with_columns((priced & ~straddle & both).alias(EITHER_SIDE))
+    return rows.with_columns(single=said("(?i)(cap|floor|option)let") & ~IS_SWAPTION)
 
 
 def _with_schedules(rows: pl.DataFrame, given: Conventions, log: Log) -> pl.DataFrame:
@@ -160,8 +157,15 @@ def _with_schedules(rows: pl.DataFrame, given: Conventions, log: Log) -> pl.Data
         pl.col("period").fill_null(pl.when(IS_SWAPTION).then(1.0).otherwise(0.25)),
         basis_assumed=pl.col("basis").is_null(),
         basis=pl.col("basis").fill_null(365.0),
-        start_assumed=first.is_null() & ~IS_SWAPTION & (given.first_period is None),
+        start_assumed=first.is_null() & ~IS_SWAPTION & ~pl.col("single") & (given.first_period is None),
     )
+    if len(rows.filter(single := pl.col("single") & (first.is_null() | pl.coalesce("maturity", "tenor").is_null()))):
+        log.warn("The quotes are read as those of single caplets or floorlets, each fixed at the time given.")
+        fixing = pl.coalesce(first, "maturity", "tenor")
+        dates = {"start": fixing, "maturity": fixing + pl.col("period")}
+        rows = rows.with_columns(pl.when(single).then(date).otherwise(x).alias(x) for x, date in dates.items())
+    if len(rows.filter(~IS_SWAPTION & ~pl.col("single") & pl.col("expiry").is_not_null() & (pl.col("tenor") < 1))):
+        log.warn("A cap runs for its tenor from its expiry. If those are its period and its maturity, call them so.")
     if rows["start_assumed"].any():
         log.note(
             "A cap or floor without a start begins after one period, as is the market's custom. To include the first "

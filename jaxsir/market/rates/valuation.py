@@ -1,5 +1,6 @@
 """From the quotes of a table of caps and swaptions to their strikes, prices and volatilities on a curve."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -8,9 +9,12 @@ import polars as pl
 
 from jaxsir.contracts.rates import Cap, Floor, Periodic, Swaption
 from jaxsir.market.rates.quoted import UNSCALED
+from jaxsir.market.rates.terms import EITHER_SIDE, PAID_LATER
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.models.base import RateModel
+from jaxsir.numerics.batches import padded_call
+from jaxsir.pricing.curves import discount
 from jaxsir.pricing.rate_vols import black_vol, normal_vol, par_rate, price_at_vol
 
 _ARGUMENTS = {"--first-period": "first_period=True", "--basis 360": "basis=360"}
@@ -52,8 +56,18 @@ def valued(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
     """The rows of `read_terms` with a strike, an offset, a price and both volatilities each."""
     if (rows["strike"].is_null() & (rows["offset"] == 0)).any():
         log.note("A quote without a strike is at the money.")
+    if rows[PAID_LATER].any():
+        spot = rows["price"] * padded_call(functools.partial(discount, curve), t=rows["start"].to_numpy())
+        rows = rows.with_columns(price=pl.when(PAID_LATER).then(spot).otherwise("price"))
+    if rows[EITHER_SIDE].any():
+        log.warn("Its titles name both sides, so premiums below the money are read as those of floors or receivers.")
+        below = _with_strikes(rows, curve)["offset"] < 0
+        other = pl.col("type").replace({"cap": "floor", "payer": "receiver"})
+        rows = rows.with_columns(type=pl.when(below).then(other).otherwise("type")).sort("type", maintain_order=True)
     quoted = _per_unit(rows, curve, log)
     rows = _with_strikes(quoted, curve)
+    if (distance := np.median(abs(rows["offset"].to_numpy()))) > 0.06:
+        log.warn(f"Most strikes lie {distance:.0%} or more from the money. Check the curve, and write them with a %.")
     for name in ("normal_vol", "black_vol"):
         if rows[name].is_not_null().any():
             priced = _at_vols(rows, curve, name)

@@ -24,7 +24,9 @@ def curve_of(rates: Mapping[Series, float], day: dt.date | None, given: Conventi
         "zero": f"The rates{when} are continuously compounded zero rates.",
         "unknown": f"The rates{when} are taken as continuously compounded zero rates. {IF_PAR}",
     }
-    if given.kind == "par" and any(series.basis in ("zero", "unknown") for series in rates):
+    kinds = {series.basis for series in rates}
+    as_swaps = kinds & {"zero", "unknown", "swap"} or ((given.period or given.basis) and "discount" not in kinds)
+    if (given.kind == "par" and as_swaps) or (given.kind is None and "swap" in kinds):
         years, values = np.array(sorted({series.years: rate for series, rate in rates.items()}.items())).T
         periods, bases = (np.full(len(years), x or np.nan) for x in (given.period, given.basis))
         return ZeroCurve(times=years, rates=zeros_from_swaps(years, values, periods, bases, log))

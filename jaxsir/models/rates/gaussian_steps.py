@@ -132,7 +132,7 @@ class OneGaussianFactor(GaussianFactor, LineFactor):
         lasts = abs(lengths) > 1e-12 * abs(dates).max()
         means = (jnp.diff(f.by_eta(lambda t: t, dates, power)) / jnp.where(lasts, lengths, 1.0) for power in (1, 2))
         diffusion, variance = (mean[:, None] + 0 * state for mean in means)
-        return drift, diffusion, variance
+        return drift, diffusion, jnp.maximum(variance, diffusion**2)  # rounding can break that where eta is zero
 
     def grid(self, points: int, t: Real) -> Array:
         f = self.factors

@@ -1,6 +1,7 @@
 """Rate options and par curves as they are quoted."""
 
 import functools
+import re
 
 import numpy as np
 import polars as pl
@@ -123,3 +124,78 @@ def test_a_strip_is_selected_by_its_end(read):
     assert (strip.table["start"].to_list(), strip.dropped) == ([2.0, 5.0], {"not ending in 7 years": 14})
     with pytest.raises(ValueError, match="Most end at"):
         quotes.select(coterminal=50)
+
+
+def contracts(quotes):
+    columns = "type", "start", "maturity", "strike", "shift", "price"
+    return quotes.table.select(columns).with_columns(pl.col(pl.Float64).round(11)).sort(columns).rows()
+
+
+LONG, SMILE = "Expiry,Tenor,Normal Vol|1Y,5Y,95|2Y,10Y,90", "Expiry,Tenor,-50bp,ATM,+50bp|1Y,5Y,"
+
+
+@pytest.mark.parametrize(
+    ("text", "plain"),
+    [
+        ("Option Term,Swap Tenor,Normal Vol|1Y,5Y,95|2Y,10Y,90", LONG),
+        ("Maturity,Tenor,Normal Vol|1Y,5Y,95|2Y,10Y,90", LONG),
+        ("Expiry (months),Tenor (years),Normal Vol|12,5,95|24,10,90", LONG),
+        ("Normal|Expiry (months),5Y,10Y|12,95,|24,,90", LONG),
+        ("Normal|Expiry\\Tenor,5.0,10.0|1.0,95,|2.0,,90", LONG),
+        ("Swaption normal vols at the ATM strike|Expiry,5,10|1Y,95,|2Y,,90", LONG),
+        ("Normal|Expiry,5Y,10Y|1Y,95,|Strike,3.05,|2Y,,90", LONG),
+        ("Expiry,Tenor,Moneyness,Normal Vol|1Y,5Y,-50,95|1Y,5Y,0,90|1Y,5Y,50,99", f"Normal|{SMILE}95,90,99"),
+        ("Expiry,Tenor,Strike,Normal Vol|1Y,5Y,ATM-50,95|1Y,5Y,ATM,90|1Y,5Y,ATM+50,99", f"Normal|{SMILE}95,90,99"),
+        ("Normal|Expiry,Tenor,ATM,50|1Y,5Y,90,99", f"Normal|{SMILE},90,99"),
+        (f"Black|{SMILE}2.1,15,-0.6", f"Black|{SMILE}17.1,15,14.4"),
+        (f"Normal|{SMILE}7,12,10", f"Normal|{SMILE}19,12,22"),
+        ("Normal|Maturity,-0.5%,0.5%|2Y,300,320", "Maturity,Strike,Normal Vol|2Y,-0.005,300|2Y,0.005,320"),
+        ("Normal|Maturity/Strike (%),2,4|2Y,80,82", "Maturity,Fixed Rate,Normal Vol|2Y,0.02,80|2Y,0.04,82"),
+        ("Caplet normal vols|Expiry,3,4|2Y,80,", "Start,Maturity,Strike,Normal Vol|2,2.25,0.03,80"),
+        ("Black|Expiry,5Y,10Y|Shift,2%,1%|1Y,15,16", "Expiry,Tenor,Shift,Black Vol|1Y,5Y,0.02,15|1Y,10Y,0.01,16"),
+        ("Straddle premiums (bp)|Expiry,5Y,10Y|1Y,340,", "Expiry,Tenor,Price|1Y,5Y,0.017"),
+        ("Forward premiums (bp)|Expiry,5Y,10Y|9Y,500,", f"Expiry,Tenor,Price|9Y,5Y,{0.05 * np.exp(-0.27)}"),
+        (
+            f"Receiver and payer premiums (bp)|{SMILE}70,160,72",
+            "Expiry,Tenor,P/R,Offset,Price|1,5,R,-50,0.007|1,5,P,0,0.016|1,5,P,50,0.0072",
+        ),
+    ],
+)
+def test_what_titles_and_labels_say(read, text, plain):
+    assert contracts(read(text.replace("|", "\n"))) == contracts(read(plain.replace("|", "\n")))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Expiry,Tenor,Level,Normal Vol|1Y,5Y,low,95|1Y,5Y,high,90", "on the same contract.*'Level'"),
+        ("Normal|Expiry,1,2,3|1Y,80,81,82|2Y,80,81,82", "taken as the swaps' tenors"),
+        ("Normal|Expiry,Tenor,-0.5%,1%,3%|1Y,5Y,140,141,142", "taken as absolute strikes"),
+        ("Normal|Maturity,0.1,0.12|9Y,200,200", "from the money. Check the curve"),
+    ],
+)
+def test_doubts_are_reported(read, text, message):
+    assert re.search(message, " ".join(read(text.replace("|", "\n")).warnings))
+
+
+@pytest.mark.parametrize("text", ["Expiry,1Y,2Y|1Y,97,96||Strikes|1Y,3,3", "Expiry,1Y,2Y,,1Y,2Y|1Y,97,96,,32,31"])
+def test_two_matrices_are_not_merged(read, text):
+    with pytest.raises(ValueError, match="several matrices"):
+        read(text.replace("|", "\n"), unit="normal")
+
+
+def test_a_shift_does_not_make_normal_volatilities_black(read):
+    assert_allclose(read("Normal vols (bp)\nExpiry,1Y,2Y\n1Y,45,46", shift=0.03).table["normal_vol"], [0.0045, 0.0046])
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("Date,1 Yr,2 Yr|2024-01-02,5,5", {"kind": "par", "period": 1}),
+        ("SOFR OIS swap rates|Date,1YR,2YR|2024-01-02,5,5", {}),
+        ("Tenor,Type,Rate|6M,IR_FUTURE,96.5|9M,FRA6x9,3|1Y,IR_SWAP,5|2Y,IR_SWAP,5|3Y,Basis Swap,0.1", {}),
+    ],
+)
+def test_only_swaps_are_bootstrapped_as_swaps(tmp_path, text, options):
+    (path := tmp_path / "curve.csv").write_text(text.replace("|", "\n"))
+    assert_allclose(s.quietly(js.read_curve, path, **options).rates, np.log([1.05, 1.05]), rtol=1e-13)

@@ -88,9 +88,10 @@ def _frames(f: GaussianFactors, dates: Array, axes: int) -> tuple[Array, _Period
     own, passed_on, kept = f.decay(lengths)
     decay = jnp.stack([own, passed_on, 0 * own, kept], -1).reshape(-1, 2, 2)[:, :axes, :axes]
     spread = lax.stop_gradient(_matrices(f.state_moments(dates[1:]), axes))
-    # A state that has no noise, or none yet, gets a narrow grid.
-    sizes = jnp.diagonal(spread, axis1=1, axis2=2)
-    floor = 1e-4 * sizes + 1e-6 * sizes.max(0) + 1e-10 * sizes.max() + 1e-24
+    # A state that has no noise, or none yet, gets a narrow grid. One whose noise has died out may round below zero.
+    signed = jnp.diagonal(spread, axis1=1, axis2=2)
+    sizes = abs(signed)
+    floor = (sizes - signed) + 1e-4 * sizes + 1e-6 * sizes.max(0) + 1e-10 * sizes.max() + 1e-24
     roots = jnp.linalg.cholesky(spread + floor[:, None] * np.eye(axes))
     if axes == 2:
         s = _sandwich(_inverse(roots), lax.stop_gradient(noise))

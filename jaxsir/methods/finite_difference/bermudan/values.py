@@ -40,7 +40,9 @@ def _one(plan: Plan, model: Any, contract: BermudanSwaption, _: Any) -> Checked:
 
 def _on_grid(model: Any, contract: BermudanSwaption, grid: Resolution) -> Array:
     if (factors := gaussian_form(model)) is not None:
-        return on_gaussian_grid(model, factors, contract, 2 * max(3 * grid.factor // 5, 6))
+        # The more periods there are, the narrower is the noise of one beside the spread of the state.
+        finer = min(max((contract.max_periods or 0) / 16, 1.0) ** 0.5, 3.0 if factors.mean is None else 1.5)
+        return on_gaussian_grid(model, factors, contract, 2 * max(int(finer * 3 * grid.factor / 5), 6))
     return on_line(model, contract, 12 * grid.factor, 2 * grid.steps)
 
 

@@ -1,0 +1,72 @@
+"""The labels along a matrix's axes: spans of time, pairs of them, strikes and offsets."""
+
+import re
+from collections.abc import Sequence
+
+from jaxsir.market.tables.dates import parse_tenor
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.numbers import is_number, parse_number
+
+Terms = dict[str, str]
+
+STRIKES_IN_PERCENT = re.compile(r"(?i)strikes? ?(\(%\)|in %|%)")
+
+_PART = r"\d+(?:[.,]\d+)? ?[dwmy][a-z]*"
+_PAIR = re.compile(rf"(?i)({_PART}|[\d.]+(?= ?x)) ?([x\u00d7*/_-]|into)? ?({_PART}|(?<=x)[\d.]+|(?<=x )[\d.]+)")
+_STRIKE = re.compile(r"(?i)(atmf?)? ?([-+\u2212]? ?\d*[.,]?\d+)? ?(bps?|%)?")
+
+
+def span(label: str) -> float | None:
+    """Years in a tenor, or in a bare number."""
+    years = parse_tenor(label) or (parse_number(label) if is_number(label) and not re.search("[%+]", label) else None)
+    return years if years and years > 0 else None
+
+
+def with_unit(labels: Sequence[str], heading: str) -> list[str]:
+    """Bare numbers become tenors where their heading names a unit other than years."""
+    unit = re.search(r"(?i)\b(month|week|day)s\b", heading)
+    return [f"{label}{unit[1][0]}" if unit and is_number(label) else label for label in labels]
+
+
+def pair(label: str) -> Terms | None:
+    """From 1Yx5Y or 3M10Y, while 1Y6M is one length."""
+    if not (match := _PAIR.fullmatch(label)) or (not match[2] and re.search("(?i)y.*m", label)):
+        return None
+    return {"expiry": match[1], "tenor": match[3]}
+
+
+def is_strike(label: str) -> bool:
+    return bool((match := _STRIKE.fullmatch(label)) and (match[1] or match[2]))
+
+
+def strikes(labels: Sequence[str], of_swaptions: bool, titles: str, log: Log) -> list[Terms]:
+    """Each as a strike, or as an offset from the money. One axis has one kind."""
+    parts = [match.groups("") if (match := _STRIKE.fullmatch(label)) else ("", "?", "") for label in labels]
+    sizes = [parse_number(size) or 0.0 for _, size, _ in parts]
+    in_points = any(unit[:1] in ("b", "B") for _, _, unit in parts)
+    in_percent = not in_points and bool(STRIKES_IN_PERCENT.search(titles) or any("%" in label for label in labels))
+    in_points |= not in_percent and (max(sizes) >= (20 if of_swaptions else 40) or min(sizes) <= -10)
+    marked = any((atm and size) or size.startswith("+") for atm, size, _ in parts)
+    name = "offset" if marked or _are_offsets(sizes, in_points, of_swaptions, titles, log) else "strike"
+    if name == "offset":
+        log.note("Its strikes are offsets from the money.")
+    found = []
+    for (_, text, unit), size in zip(parts, sizes, strict=True):
+        cell = f"{size:g}%" if in_percent or unit == "%" else f"{size / 100:g}%" if in_points else text
+        found.append({name: cell} if text else {"strike": "ATM"})
+    return found
+
+
+def _are_offsets(sizes: list[float], in_points: bool, of_swaptions: bool, titles: str, log: Log) -> bool:
+    """For labels without a plus sign. The market quotes swaptions by offsets, and caps by strikes."""
+    if said := re.search(r"(?i)(absolute)|offset|relative|moneyness", titles):
+        return not said[1]
+    low, high = min(sizes), max(sizes)
+    if in_points and low < 0 and (of_swaptions or low == -high):
+        return True
+    if not in_points and (low >= 0 or (low > -high and not of_swaptions)):
+        return False
+    offsets = of_swaptions and (in_points or low <= -high)
+    taken, other = ("offsets from the money", "absolute strikes")[:: 1 if offsets else -1]
+    log.warn(f"The labels from {low:g} to {high:g} are taken as {taken}. If not, write {other!r} in a title.")
+    return offsets
