@@ -77,7 +77,8 @@ def swaption_fitter(rates: Any, table: Any, model: Any, engine: Any) -> Callable
     """
     helpers, initial = [], model.params()
     for start, end, strike, vol in zip(*(table[x] for x in ("start", "maturity", "strike", "normal_vol")), strict=True):
-        terms = _months(start), _months(end - start), ql.QuoteHandle(ql.SimpleQuote(vol)), _index(rates, 1.0)
+        quote = ql.SimpleQuote(vol * (365 * start / (day(start) - TODAY)) ** 0.5)  # the helper counts actual days
+        terms = _months(start), _months(end - start), ql.QuoteHandle(quote), _index(rates, 1.0)
         legs = _months(1.0), YEARS, YEARS, rates
         helpers.append(ql.SwaptionHelper(*terms, *legs, ql.BlackCalibrationHelper.PriceError, strike, 1.0, ql.Normal))
         helpers[-1].setPricingEngine(engine)

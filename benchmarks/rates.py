@@ -30,7 +30,7 @@ def fits() -> Iterator[Row | str]:
     theirs = measure(peer.swaption_fitter(rates, quotes.table, model, ql.G2SwaptionEngine(model, 6.0, INTERVALS)))
     for work, starts in ("one start", 1), ("default search", None):
         ours = measure(functools.partial(js.calibrate, js.G2(curve=quotes.curve, **G2), quotes, starts=starts))
-        check(ours.result.mse, theirs.result, "The G2 fit")
+        check(ours.result.mse / theirs.result - 1, 1e-6, "The G2 fit")
         errors = f"MSE {ours.result.mse:.4e}; peer {theirs.result:.4e}"
         yield Row(
             f"G2 fit to {len(quotes)} swaptions, {work}", ours, "G2SwaptionEngine, one start", theirs.seconds, errors

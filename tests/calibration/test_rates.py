@@ -156,7 +156,8 @@ def test_the_real_swaption_matrix():
     ):
         fit = js.calibrate(name, quotes, warn=False)
         assert fit.converged
-        assert fit.mse <= peer.swaption_fitter(rates, quotes.table, model, engine)()
+        theirs = peer.swaption_fitter(rates, quotes.table, model, engine)()
+        assert fit.mse <= theirs * (1 + 1e-6)  # at the same minimum, its root search moves the MSE by 2e-7 of itself
     rows = js.calibrate("stepped-hull-white", quotes.select(coterminal=10), warn=False).residuals
     assert_allclose(rows["model_normal_vol"], rows["normal_vol"], rtol=0, atol=1e-6)
 

@@ -95,6 +95,11 @@ def valued(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
     log.require_rows(rows)
     if not 0.001 < (typical := np.median(rows["normal_vol"].to_numpy())) < 0.04:
         log.warn(f"The quotes mean a normal volatility of about {1e4 * typical:.3g} bp. Check --unit and --shift.")
+    if len(odd := rows.filter(~pl.col("normal_vol").is_between(typical / 8, typical * 8))):
+        log.warn(
+            f"{len(odd)} quotes, as on line {odd[LINE][0]}, mean a normal volatility far from the usual "
+            f"{1e4 * typical:.3g} bp of the others. All are kept. Check that they have the same unit."
+        )
     return rows
 
 

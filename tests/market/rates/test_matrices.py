@@ -169,6 +169,7 @@ def test_what_titles_and_labels_say(read, text, plain):
     ("text", "message"),
     [
         ("Expiry,Tenor,Level,Normal Vol|1Y,5Y,low,95|1Y,5Y,high,90", "on the same contract.*'Level'"),
+        ("Normal|Expiry,1Y,2Y,5Y|1Y,80,81,0.82|2Y,80,81,82", "1 quotes, as on line 3.*same unit"),
         ("Normal|Expiry,1,2,3|1Y,80,81,82|2Y,80,81,82", "taken as the swaps' tenors"),
         ("Normal|Expiry,Tenor,-0.5%,1%,3%|1Y,5Y,140,141,142", "taken as absolute strikes"),
         ("Normal|Maturity,0.1,0.12|9Y,200,200", "from the money. Check the curve"),
