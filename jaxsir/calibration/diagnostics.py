@@ -58,11 +58,12 @@ def parameter_tables(
         singular = np.maximum(singular, max(1e-13 * singular[0], 1e-100))
         influence = space.slopes(x)[:, inner] @ (sizes[inner, None] * directions.T / singular) @ left.T
         leverage = (left**2).sum(1)
-    influence[:, len(residuals) - len(x) :] = 0.0  # the pull toward a rest only settles a scale, and has no noise
+    measured = len(residuals) - len(x)
+    influence[:, measured:] = 0.0  # the pull toward a rest only settles a scale, and has no noise
     freedom = count - inner.sum()
     noise = np.linalg.norm(residuals) / np.sqrt(freedom) if freedom > 0 else np.inf
     # As many quotes as parameters, met exactly, show no noise, so the error is that of the least.
-    solved = freedom == 0 and np.linalg.norm(residuals[: len(residuals) - len(x)]) <= _EXACT * scale
+    solved = freedom == 0 and np.linalg.norm(residuals[:measured]) <= _EXACT * scale
     noise = 0.0 if solved else noise
     # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.
     # Those of one expiry err together, as no model has just the right smile, so only more expiries average that out.

@@ -89,6 +89,10 @@ class _Legs(NamedTuple):
         """What the other coordinate multiplies the values by at each node, which is a new second axis."""
         return jnp.exp(-self.other[:, None] * self.nodes() - self.other[:, None] ** 2 / 2)
 
+    def values(self) -> Array:
+        """The forward values at each node."""
+        return self.flows[:, None] * self.growth()
+
     def centred(self) -> Array:
         """The values at each node, where the main coordinate is zero."""
         return (self.flows * jnp.exp(-(self.main**2) / 2))[:, None] * self.growth()
@@ -106,7 +110,7 @@ def _beyond(edge: Array, values: Array, loadings: Array, sign: Array | float) ->
 @jax.custom_jvp
 def _exercised(edge: Array, legs: _Legs, sign: Array) -> tuple[Array, Array]:
     """The mean of `_beyond` over the nodes, and its value at each, which is not differentiated."""
-    given = _beyond(edge, legs.flows[:, None] * legs.growth(), legs.main[:, None], sign)
+    given = _beyond(edge, legs.values(), legs.main[:, None], sign)
     return _over_nodes(_SERIES[0], given), given
 
 
@@ -144,7 +148,7 @@ def _far_side(legs: _Legs, end: Array) -> tuple[Array, Array, Array]:
 
     turn = jnp.where(returns, increasing_root(rise, 0 * end, -end, end), end)
     edge = _boundary(centred, -loadings, -end, -turn)
-    return turn, returns * _beyond(edge, legs.flows[:, None] * legs.growth(), -loadings, 1.0), returns & (edge == -turn)
+    return turn, returns * _beyond(edge, legs.values(), -loadings, 1.0), returns & (edge == -turn)
 
 
 def _square_root(process: SquareRootProcess, expiry: Array, lives: Array, flows: Array, sign: Array) -> Array:

@@ -1,7 +1,5 @@
 """Bermudan swaptions against QuantLib's grids, and against the Europeans that they contain."""
 
-import functools
-
 import numpy as np
 import pytest
 import QuantLib as ql
@@ -22,30 +20,25 @@ FIELDS = dict(
 BERMUDANS = js.BermudanSwaption(**FIELDS)
 
 
-@pytest.fixture(scope="module")
-def rates():
-    return peer.curve(functools.partial(js.discount, s.CURVE))
+def theirs(their_curve, engine):
+    return [peer.value(peer.swaption(their_curve, *terms, bermudan=True), engine) for terms in TERMS]
 
 
-def theirs(rates, engine):
-    return [peer.value(peer.swaption(rates, *terms, bermudan=True), engine) for terms in TERMS]
-
-
-def test_hull_white(rates):
-    engine = ql.FdHullWhiteSwaptionEngine(ql.HullWhite(rates, 0.05, 0.01), 800, 400)
-    assert_allclose(js.price(HULL_WHITE, BERMUDANS), theirs(rates, engine), rtol=0, atol=1e-5)
+def test_hull_white(their_curve):
+    engine = ql.FdHullWhiteSwaptionEngine(ql.HullWhite(their_curve, 0.05, 0.01), 800, 400)
+    assert_allclose(js.price(HULL_WHITE, BERMUDANS), theirs(their_curve, engine), rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow
-def test_steps(rates):
-    engine = ql.Gaussian1dSwaptionEngine(peer.gsr(rates, -0.02, [1.0, 2.5], [0.02, 0.006, 0.012]), 256, 8.0)
-    assert_allclose(js.price(STEPPED, BERMUDANS), theirs(rates, engine), rtol=0, atol=1e-5)
+def test_steps(their_curve):
+    engine = ql.Gaussian1dSwaptionEngine(peer.gsr(their_curve, -0.02, [1.0, 2.5], [0.02, 0.006, 0.012]), 256, 8.0)
+    assert_allclose(js.price(STEPPED, BERMUDANS), theirs(their_curve, engine), rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow
-def test_g2(rates):
-    engine = ql.FdG2SwaptionEngine(ql.G2(rates, 0.6, 0.015, 0.05, 0.012, -0.7), 150, 200, 200)
-    assert_allclose(js.price(G2, BERMUDANS), theirs(rates, engine), rtol=0, atol=1e-5)
+def test_g2(their_curve):
+    engine = ql.FdG2SwaptionEngine(ql.G2(their_curve, 0.6, 0.015, 0.05, 0.012, -0.7), 150, 200, 200)
+    assert_allclose(js.price(G2, BERMUDANS), theirs(their_curve, engine), rtol=0, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -81,11 +74,11 @@ def test_it_lies_between_its_dearest_european_and_their_sum(model):
     assert_allclose(last, europeans[-1], rtol=0, atol=1e-5)
 
 
-def test_quarterly_dates_need_no_finer_setting(rates):
+def test_quarterly_dates_need_no_finer_setting(their_curve):
     model, terms = js.HullWhite(curve=s.CURVE, kappa=0.03, eta=0.015), (0.03, 1, 9, 0.25)
-    engine = ql.FdHullWhiteSwaptionEngine(ql.HullWhite(rates, 0.03, 0.015), 1600, 400)
+    engine = ql.FdHullWhiteSwaptionEngine(ql.HullWhite(their_curve, 0.03, 0.015), 1600, 400)
     ours = js.price(model, js.BermudanSwaption(**dict(zip(FIELDS, terms, strict=False))))
-    assert_allclose(ours, peer.value(peer.swaption(rates, *terms, bermudan=True), engine), rtol=0, atol=1e-5)
+    assert_allclose(ours, peer.value(peer.swaption(their_curve, *terms, bermudan=True), engine), rtol=0, atol=1e-5)
 
 
 def test_without_noise_it_takes_the_best_date():

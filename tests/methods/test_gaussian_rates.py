@@ -26,21 +26,18 @@ STRIKE, EXPIRY, TENOR = map(np.array, zip(*TERMS, strict=True))
 SWAPTIONS = js.Swaption(strike=STRIKE, expiry=EXPIRY, tenor=TENOR, period=1.0, payer=np.array([[True], [False]]))
 
 
-@pytest.fixture(scope="module")
-def rates():
-    return peer.curve(functools.partial(js.discount, s.CURVE))
-
-
-def theirs(rates, engine):
-    return [[peer.value(peer.swaption(rates, *terms, 1.0, payer), engine) for terms in TERMS] for payer in (1, 0)]
+def theirs(their_curve, engine):
+    return [[peer.value(peer.swaption(their_curve, *terms, 1.0, payer), engine) for terms in TERMS] for payer in (1, 0)]
 
 
 @pytest.mark.parametrize(
     "values", [(0.5, 0.01, 0.05, 0.012, -0.7), (0.1, 0.01, 0.1, 0.005, 0.4), (3.5, 0.09, 0.02, 0.008, -0.95)]
 )
-def test_g2_swaptions_and_caps(rates, values):
-    ours, model = js.G2(curve=s.CURVE, **dict(zip(NAMES, values, strict=True))), ql.G2(rates, *values)
-    assert_allclose(js.price(ours, SWAPTIONS), theirs(rates, ql.G2SwaptionEngine(model, 10, 400)), rtol=0, atol=1e-7)
+def test_g2_swaptions_and_caps(their_curve, values):
+    ours, model = js.G2(curve=s.CURVE, **dict(zip(NAMES, values, strict=True))), ql.G2(their_curve, *values)
+    assert_allclose(
+        js.price(ours, SWAPTIONS), theirs(their_curve, ql.G2SwaptionEngine(model, 10, 400)), rtol=0, atol=1e-7
+    )
     put = functools.partial(model.discountBondOption, ql.Option.Put)
     expected = [sum((1 + k) * put(1 / (1 + k), t + i, t + i + 1) for i in range(n)) for k, t, n in TERMS]
     caps = js.Cap(strike=STRIKE, start=EXPIRY, maturity=EXPIRY + TENOR, period=1.0)
@@ -92,10 +89,10 @@ def test_g2_swaptions_where_quantlib_has_no_price():
 
 
 @pytest.mark.parametrize("kappa", [0.08, -0.02])
-def test_stepped_swaptions(rates, kappa):
-    engine = ql.Gaussian1dSwaptionEngine(peer.gsr(rates, kappa, [1.0, 2.5], [0.02, 0.006, 0.012]), 2048, 9.0)
+def test_stepped_swaptions(their_curve, kappa):
+    engine = ql.Gaussian1dSwaptionEngine(peer.gsr(their_curve, kappa, [1.0, 2.5], [0.02, 0.006, 0.012]), 2048, 9.0)
     ours = js.price(js.HullWhite(curve=s.CURVE, kappa=kappa, eta=STEPS), SWAPTIONS)
-    assert_allclose(ours, theirs(rates, engine), rtol=0, atol=1e-6)
+    assert_allclose(ours, theirs(their_curve, engine), rtol=0, atol=1e-6)
 
 
 def test_a_stock_under_steps_has_mertons_variance():

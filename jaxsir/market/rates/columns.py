@@ -12,10 +12,10 @@ from jaxsir.market.rates.quoted import QUOTES
 from jaxsir.market.tables.grid import Grid
 from jaxsir.market.tables.header import Column, Dialect, Header
 from jaxsir.market.tables.log import Log
-from jaxsir.market.tables.names import BY_CONTENTS, Vocabulary, normalise
+from jaxsir.market.tables.names import BY_CONTENTS, Vocabulary, normalise, whole_word
 
 TIMES = ("start", "expiry", "maturity", "tenor")
-# The first that a cell holds as a word of its own. An identifier such as flr12 will do.
+# The first that a cell holds as a word of its own.
 _KINDS = {"receiver": "receiver|rec", "payer": "payer|pay|swaption", "floor": "floor(let)?s?|flr", "cap": "cap(let)?s?"}
 _IN_UNITS = "(in)?(years?|yrs|months?)?"
 
@@ -89,6 +89,6 @@ def kinds_in(cells: pl.Series) -> pl.Series:
     """Null for a cell that names no kind, or both a cap and a floor."""
     if cells.str.contains("(?i)^r$").any():  # without an R, a P may be a put
         cells = cells.str.to_lowercase().replace({"p": "payer", "r": "receiver"})
-    has = {kind: pl.first().str.contains(f"(?i)(^|[^a-z])({words})([^a-z]|$)") for kind, words in _KINDS.items()}
+    has = {kind: pl.first().str.contains(whole_word(words)) for kind, words in _KINDS.items()}
     first = pl.coalesce(pl.when(found).then(pl.lit(kind)) for kind, found in has.items())
     return cells.to_frame().select(pl.when(~(has["cap"] & has["floor"])).then(first)).to_series()

@@ -18,7 +18,7 @@ from jaxsir.market.tables.dates import parse_tenor
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, as_chosen
 from jaxsir.market.tables.log import Log
-from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, Chosen, Vocabulary, column_flag
+from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, Chosen, Vocabulary, column_flag, whole_word
 from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.models.rates.curve import ZeroCurve
@@ -27,9 +27,9 @@ _TIMES = ("end_date", *SPANS)
 _VALUES = ("discount", "zero", "par", "rate")
 """From the one that assumes the least."""
 _AS_ZERO = "The rates are taken as continuously compounded zero rates."
-_DEPOSIT, _STARTS_LATER, _BASIS_SWAP = (
-    f"(?i)(^|[^a-z])({words})([^a-z]|$)" for words in ("depo[a-z]*|cash", "fut|futures?|fras?|forward", "basis|xccy")
-)
+_DEPOSIT = whole_word("depo[a-z]*|cash")
+_STARTS_LATER = whole_word("fut|futures?|fras?|forward")
+_BASIS_SWAP = whole_word("basis|xccy")
 _PAR, _ZERO = r"(?i)(\b|_)(swaps?|ois|irs|par|depo\w*)(\b|_)", r"(?i)\b(zero|spot|zc)\b"
 _OF_RATES = [
     Caution("zero rates are read as continuously compounded.", "compound|convention", r"(?i)^(?!cont)"),

@@ -108,13 +108,16 @@ def _with_offsets(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
     return rows.with_columns(pl.col("offset").fill_null(0.0))
 
 
+def _is_headed(table: Table, words: str) -> bool:
+    """Whether a title or the header of a used column has them."""
+    return bool(re.search(words, " ".join([table.title_text, *table.headers.values()])))
+
+
 def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: Log) -> pl.DataFrame:
     if given.shift is not None and ((rows["shift"] - given.shift).abs() > 1e-9).any():
         log.warn(f"Its own column of the shift is used where it differs from the given {given.shift:g}.")
     if given.shift is None and (rows["shift"].is_null() & rows["black_vol"].is_not_null()).any():
-        if re.search(r"(?i)shift|displace|\bsln\b", " ".join([table.title_text, *table.headers.values()])) and (
-            "shift" not in table.headers
-        ):
+        if _is_headed(table, r"(?i)shift|displace|\bsln\b") and "shift" not in table.headers:
             raise log.error("by its titles the volatilities are shifted. Pass the shift, as in --shift 3% (shift=).")
         log.note("The Black volatilities have no shift. For one, pass --shift (shift=).")
     return rows.with_columns(pl.col("shift").fill_null(given.shift or 0.0))
@@ -126,8 +129,7 @@ def _with_instruments(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFram
     def said(words: str) -> pl.Expr:
         types = table.cells["type"] if "type" in table.headers else pl.Series([""])
         typed = table.cells[LINE].filter(types.str.contains(words)).to_list()
-        titled = re.search(words, " ".join([table.title_text, *table.headers.values()]))
-        return pl.col(LINE).is_in(typed) | bool(titled)
+        return pl.col(LINE).is_in(typed) | _is_headed(table, words)
 
     straddle, priced = said("(?i)straddle"), pl.col("price").is_not_null()
     away = pl.col("strike").is_not_null() | (pl.col("offset") != 0)

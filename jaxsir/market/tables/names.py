@@ -21,6 +21,11 @@ def normalise(header: str, as_first: bool = True) -> str:
     return re.sub(r"[\W_]", "", _UNIT.sub("", _SECOND.sub("", text) if as_first else text))
 
 
+def whole_word(words: str) -> str:
+    """A pattern for one of the words with no letter beside it, so that IR_FUTURE and flr12 have theirs."""
+    return f"(?i)(^|[^a-z])({words})([^a-z]|$)"
+
+
 def column_flag(meaning: str, header: str) -> str:
     """As it must be typed."""
     return f"--column {shlex.quote(f'{meaning}={header}')}"
