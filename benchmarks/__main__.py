@@ -10,6 +10,7 @@ from benchmarks.timing import COLUMNS, line
 
 NAMES = (
     "heston_prices",
+    "heston_batch",
     "heston_fit",
     "smile_fits",
     "local_vol",

@@ -7,7 +7,7 @@ switches JAX to float64, unless the environment variable JAX_ENABLE_X64 is set.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxsir._precision import use_float64
+from jaxsir._startup import use_float64, withdraw_variable
 
 __version__ = "0.1.0"
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxsir.calibration.fit import Fit, load_fit
     from jaxsir.calibration.study import study
     from jaxsir.calibration.study_tables import Study, load_study
+    from jaxsir.compiled.programs import enable_cache
     from jaxsir.contracts.bonds import (
         BondForward,
         BondForwardOption,
@@ -90,6 +91,7 @@ _MODULES = {
     "calibration.fit": "Fit load_fit",
     "calibration.study": "study",
     "calibration.study_tables": "Study load_study",
+    "compiled.programs": "enable_cache",
     "contracts.bonds": "BondForward BondForwardOption BondFutures BondFuturesOption BondOption ZeroBond",
     "contracts.paths": "PathPayoff Paths",
     "contracts.rates": "BermudanSwaption Cap Floor Swaption",
@@ -214,6 +216,7 @@ __all__ = [
     "characteristic_function",
     "credit_spread",
     "discount",
+    "enable_cache",
     "estimate",
     "forward",
     "greeks",
@@ -249,6 +252,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(f"module 'jaxsir' has no attribute {name!r}")
     globals()[name] = value = getattr(importlib.import_module(f"jaxsir.{_HOME[name]}"), name)
+    withdraw_variable()
     return value
 
 

@@ -186,6 +186,9 @@ class Checked(eqx.Module):
     joint_domains: ClassVar[dict[tuple[str, ...], Domain]] = {}
     """Conditions that tie several fields together, by the names of those fields."""
 
+    # Equinox makes a new pytree of every method that is looked up, which is most of the time spent on checks.
+    __getattribute__ = object.__getattribute__
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value, declared, label = getattr(self, field.name), declaration(field), self._label(field.name)

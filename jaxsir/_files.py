@@ -38,16 +38,17 @@ def check_writable(path: PathLike) -> Path:
     return file
 
 
-def write_whole(path: PathLike, text: str) -> None:
-    """Write `text` so that the file holds either all of it or what it held before."""
+def write_whole(path: PathLike, content: str | bytes) -> None:
+    """Write it so that the file holds either all of it or what it held before. Text becomes UTF-8."""
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     if Path(path).is_char_device() or Path(path).is_fifo():  # a stream cannot be replaced
-        Path(path).write_text(text, encoding="utf-8")
+        Path(path).write_bytes(data)
         return
     file = check_writable(path)
     draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
-            stream.write(text)
+        with draft.open("wb") as stream:
+            stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
         if file.exists():

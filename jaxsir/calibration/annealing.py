@@ -46,7 +46,7 @@ class AdaptiveAnnealing:
     def search(self, objective: Objective, space: Space, key: Array) -> list[np.ndarray]:
         """The best point of each chain, the best first."""
         if isinstance(objective.method, Fourier):  # a rough price ranks points well enough, and a slow one is refused
-            rough = LooseFourier(max_nodes=512, loosened_to=np.array(1e-7))
+            rough = LooseFourier.of(Fourier(), 512, 1e-7)
             objective = dataclasses.replace(objective, method=rough)
         # Coordinates run over [0, 1]: evenly for values near zero, and geometrically for large ones.
         sizes = space.sizes(space.start)

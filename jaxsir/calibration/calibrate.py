@@ -23,6 +23,7 @@ from jaxsir.calibration.search import Search
 from jaxsir.calibration.sensitivity import Solution
 from jaxsir.calibration.surface.fitting import fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
+from jaxsir.compiled.threads import one_blas_thread
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
@@ -134,11 +135,12 @@ def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Los
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=4)
-    trial = method
-    if isinstance(method, Fourier):
-        trial = LooseFourier(tolerance=method.tolerance, max_nodes=_SEARCH_NODES, loosened_to=np.array(0.0))
-    objective = Evaluator(Objective.build(space, problem, trial, measure), in_blocks=isinstance(search, ThoroughSearch))
-    with progress(f"Fitting {space.model.label}"):
+    trial = LooseFourier.of(method, _SEARCH_NODES) if isinstance(method, Fourier) else method
+    objective = Evaluator(
+        Objective.build(space, problem, trial, measure),
+        in_blocks=isinstance(search, ThoroughSearch),
+    )
+    with progress(f"Fitting {space.model.label}"), one_blas_thread():
         best = search.run(objective)
         if not np.isfinite(best.loss):
             values = ", ".join(f"{name} is {x:.3g}" for name, x in zip(space.names, space.start, strict=True))
@@ -166,7 +168,11 @@ def _report(evaluator: Evaluator, space: Space, x: np.ndarray, problem: Problem,
     converged = has_converged(space, x, residuals, jacobian, scale)
     counted = problem.times[np.asarray(objective.weights)[: solution.count] > 0]
     parameters, correlations = parameter_tables(space, x, residuals, jacobian, counted, scale)
-    prices, doubtful = judged_prices(model, problem.contracts, method)
+    if type(method) is Fourier:  # which has no doubts, so the fit's program can give the prices
+        prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x, solution.count)
+        doubtful = int((~np.isfinite(prices)).sum())
+    else:
+        prices, doubtful = judged_prices(model, problem.contracts, method)
     table = problem.table.with_columns(model_price=prices, **problem.model_columns(prices))
     record = {**problem.record}
     record["warnings"] += tuple(

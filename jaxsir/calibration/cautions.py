@@ -1,6 +1,5 @@
 """What a user should know before relying on a fit."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
@@ -9,6 +8,7 @@ from jax import Array
 from jaxsir.calibration.advice import too_thin
 from jaxsir.calibration.chart import padded_nodes
 from jaxsir.calibration.parameters import Space
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.spectral import Spectral
@@ -112,6 +112,6 @@ def _own_curve(model: EquityModel) -> bool:
     return not isinstance(model.rates, Shifted | ZeroCurve)
 
 
-@jax.jit
+@program
 def _yearly_spread(rates: RateModel) -> Array:
     return jnp.sqrt(-8 * rates.cumulant(1.0)(jnp.array(0.5)))

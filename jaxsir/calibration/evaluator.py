@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.threads import side_by_side
+from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.fourier import LooseFourier
 
 _BLOCK = 512
@@ -77,9 +77,10 @@ class Evaluator:
         """The residuals of the quotes that have any weight."""
         return self.linearise(x)[0][np.flatnonzero(np.concatenate([part.weights for part in self._parts]))]
 
-    def compile(self, x: np.ndarray) -> None:
-        """Call it once before any threads do."""
-        self._parts[0].linearise(x)
+    def prices(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Of the first `count` quotes, whatever their weights."""
+        everything = self.changed(weights=jax.device_put(1.0 * (np.arange(len(self.objective.weights)) < count)))
+        return np.concatenate(side_by_side(lambda part: part.prices(x), everything._parts))[:count]
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals and their Jacobian. The residuals are NaN wherever either cannot be computed.

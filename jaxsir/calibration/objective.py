@@ -15,6 +15,7 @@ from jaxsir.calibration.chart import Chart, padded_nodes
 from jaxsir.calibration.losses import Loss, option_vols
 from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.problems import Problem
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.numerics.batches import padding
@@ -87,18 +88,21 @@ class Objective(eqx.Module):
 
     def residuals(self, x: Array) -> Array:
         """One for each quote, one for each parameter's `pull`, and one for its `rest`. The loss is their squares."""
+        return self.residuals_and_prices(x)[0]
+
+    def residuals_and_prices(self, x: Array) -> tuple[Array, Array]:
         model = self.chart(x)
         prices = jnp.concatenate([guarded_price(model, contract, self.method) for contract in self.contracts])
         errors = self.weights * (self.measure(prices) - self.measure(self.target))
         softened = errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / self.knee) ** 2)))
         previous, pull, rest, stiffness = (y[: len(x)] for y in (self.previous, self.pull, self.rest, self.stiffness))
         ratio = jnp.where(stiffness > 0, x, 1.0) / jnp.where(stiffness > 0, rest, 1.0)
-        return jnp.concatenate([softened, pull * (x - previous), stiffness * jnp.log(ratio)])
+        return jnp.concatenate([softened, pull * (x - previous), stiffness * jnp.log(ratio)]), prices
 
     def loss(self, x: Array) -> Array:
         return jnp.sum(self.residuals(x) ** 2)
 
-    @jax.jit
+    @program
     def scale(self) -> Array:
         """The size of a typical quote, in the unit of the residuals."""
         return jnp.linalg.norm(self.weights * self.measure(self.target))
@@ -106,9 +110,15 @@ class Objective(eqx.Module):
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals and their Jacobian. The point is padded too, so that clocks of many lengths share a program."""
         count, size, width = len(self.weights), len(x), len(self.pull)
-        jacobian, residuals = map(np.asarray, _linearise(self, np.pad(x, (0, width - size))))
+        jacobian, residuals, _ = self._evaluated(x)
         rows = np.r_[: count + size, count + width : count + width + size]
         return residuals[rows].astype(float), jacobian[rows, :size].astype(float)
+
+    def prices(self, x: np.ndarray) -> np.ndarray:
+        return self._evaluated(x)[2].astype(float)
+
+    def _evaluated(self, x: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(y) for y in _linearise(self, np.concatenate([x, np.zeros(len(self.pull) - len(x))]))]
 
     def part(self, rows: np.ndarray, size: int) -> "Objective":
         """That of some options, filled up to that size with expired ones, which cost next to nothing."""
@@ -121,9 +131,16 @@ class Objective(eqx.Module):
         return jax.device_put(dataclasses.replace(self, **changes))
 
 
-@jax.jit
-def _linearise(objective: Objective, x: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (objective.residuals(x),) * 2, has_aux=True)(x)
+@program
+def _linearise(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
+    """The Jacobian, the residuals and the prices."""
+
+    def residuals(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        both = objective.residuals_and_prices(x)
+        return both[0], both
+
+    jacobian, both = jax.jacfwd(residuals, has_aux=True)(x)
+    return jacobian, *both
 
 
 def padded_contracts(contracts: tuple[Contract, ...]) -> tuple[tuple[Contract, ...], np.ndarray]:

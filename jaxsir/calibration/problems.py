@@ -29,8 +29,7 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.shifted import Shifted
 from jaxsir.models.registry import is_equity_name, is_named
-from jaxsir.numerics.batches import padded_call
-from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.implied_vol import table_vols
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +102,7 @@ def _equity(
     terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
-        return {"model_vol": padded_call(implied_vol, price=prices, **terms)}
+        return {"model_vol": table_vols(prices, terms)}
 
     guessed = dict(hints(start, outline(quotes)))
     data = quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes), terms, guessed

@@ -1,6 +1,7 @@
 """The search for the best of the local minima."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -13,10 +14,12 @@ from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.layers import Layers
 from jaxsir.calibration.optimisers import Point, best_of, descend, evaluate, levenberg_marquardt
 from jaxsir.calibration.parameters import Space
+from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.spectral import Spectral
 
 _SCREENED = 8  # points tried for each one that is polished
+_SCREENING = 1e-8  # the tolerance of their prices
 
 
 @dataclasses.dataclass
@@ -42,7 +45,6 @@ class Search:
 
     def run(self, objective: Evaluator) -> Point:
         space = self.space
-        objective.compile(space.start)
         if not space.free or (self.count == 1 and not isinstance(self.optimizer, AdaptiveAnnealing)):
             return self.polish(objective, space.start)
         if self.uses_optax:
@@ -80,7 +82,7 @@ class Search:
         noisy, last = np.where(switched, space.start, best.x), ~layers.moving(frozenset(layers.inner))
         tries = [value for values in layers.tries.values() for value in values]
         seeds = [space.start, *(np.where(last, np.clip(value, space.low, space.high), noisy) for value in tries)]
-        return [best, best_of(*(self.polish(objective, x) for x in seeds))]
+        return [best, best_of(*side_by_side(functools.partial(self.polish, objective), seeds))]
 
     def _without_last(self, objective: Evaluator, layers: Layers) -> Point:
         """The simplest model is fitted just as it would be alone. Each other starts from those with one layer less,
@@ -98,11 +100,12 @@ class Search:
         second = self.space.with_values(self.space.start, self.second_guesses)
         other = [second] if self.second_guesses and moving[second != self.space.start].all() else []
         starts = [*seeds, *spread, *(np.where(moving, x, seeds[0]) for x in other)]
-        return best_of(*(self.polish(objective, x, moving) for x in starts))
+        return best_of(*side_by_side(lambda x: self.polish(objective, x, moving), starts))
 
     def _spread(self, objective: Evaluator, moving: np.ndarray, base: np.ndarray) -> list[np.ndarray]:
         """The best of some points within a factor of 5 or so of the centre."""
-        scored = [evaluate(objective, x) for x in self._scattered(_SCREENED * (self.count - 1), 5, moving, base)]
+        points = self._scattered(_SCREENED * (self.count - 1), 5, moving, base)
+        scored = side_by_side(functools.partial(evaluate, objective.loosened(_SCREENING)), points)
         return [point.x for point in sorted(scored, key=lambda point: point.loss)[: self.count - 1]]
 
     def _scattered(self, count: int, factor: float, moving: np.ndarray, base: np.ndarray) -> np.ndarray:

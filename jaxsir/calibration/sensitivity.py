@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
@@ -57,7 +58,7 @@ class Solution:
         )
 
 
-@jax.jit
+@program
 def _curvatures(objective: Objective, x: Array) -> tuple[Array, Array]:
     """The second derivatives of the loss: twice in the parameters, and in a parameter and a quote."""
 
@@ -70,7 +71,7 @@ def _curvatures(objective: Objective, x: Array) -> tuple[Array, Array]:
     return hessian, mixed.T
 
 
-@jax.jit
+@program
 def _book_gradient(chart: Any, x: Array, contracts: Contract, quantity: Any, method: Method) -> Array:
     with jax.numpy_rank_promotion("allow"):
         return jax.jacfwd(lambda x: jnp.sum(quantity * guarded_price(chart(x), contracts, method)))(x)

@@ -31,8 +31,7 @@ from jaxsir.market.chains.panel import read_days
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.numerics.batches import padded_call
-from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.implied_vol import table_vols
 
 Task = tuple[Entrant, Day, Day, Seed]
 
@@ -203,6 +202,5 @@ def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[
 
 
 def _vol_points(quotes: Quotes, prices: np.ndarray) -> float:
-    terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
-    table = quotes.table.with_columns(model_price=prices, model_vol=padded_call(implied_vol, price=prices, **terms))
+    table = quotes.table.with_columns(model_price=prices, model_vol=table_vols(prices, quotes.table))
     return error_figures(table)["vol_points_rmse"]

@@ -12,7 +12,7 @@ from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.layers import Layers
 from jaxsir.calibration.optimisers import Point, best_of, projected_marquardt
 from jaxsir.calibration.search import Search
-from jaxsir.calibration.threads import side_by_side
+from jaxsir.compiled.threads import side_by_side
 
 _ROUGH, _NEAR = 3e-6, 1e-7  # tolerances of the prices: to tell valleys apart, and to get near the bottom of one
 _FINALISTS = 3

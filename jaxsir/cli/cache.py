@@ -1,60 +1,21 @@
-"""The user's cache folder, which keeps compiled programs and the finished parts of studies."""
+"""The command's use of the cache of compiled programs."""
 
 import contextlib
-import os
 import re
-import stat
-import sys
-from pathlib import Path
 
-from jaxsir.cli.output import warn
+from jaxsir.compiled.folders import cache_folder
 
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")  # as JAX names them
 
 
-def cache_folder(name: str) -> Path | None:
-    """A folder that the user alone can write, or None. JAXSIR_CACHE may name its place, or be "off"."""
-    chosen = os.environ.get("JAXSIR_CACHE", "")
-    if chosen.lower() in ("off", "0"):
-        return None
-    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform) or "~/.cache"
-    with contextlib.suppress(OSError, RuntimeError):
-        root = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or usual, "jaxsir")).expanduser()
-        for folder in (root, root / name):
-            if place := _open_to_others(folder.resolve()):
-                warn(
-                    f"The cache is not used, because others can write to {place}, and compiled programs are code. "
-                    "Run chmod go-w on it, or set JAXSIR_CACHE to a folder of your own, or to off."
-                )
-                return None
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder.resolve()
-    return None
+def start_compiling() -> None:
+    """Turn the cache on, and compile what every chain needs while the reader is imported and the file is parsed."""
+    import jaxsir as js
+    from jaxsir.compiled.threads import in_background
+    from jaxsir.pricing.implied_vol import prepare_table_vols
 
-
-def _open_to_others(folder: Path) -> Path | None:
-    """The folder, or one above it in which others could replace it. A shared /tmp does not let them."""
-    if sys.platform == "win32":  # its permissions are not in the mode, and a profile's folders are private
-        return None
-    for place in (folder, *folder.parents):
-        if place.exists():
-            status = place.stat()
-            above = 0 if status.st_mode & stat.S_ISVTX else stat.S_IWOTH
-            if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH if place == folder else above):
-                return place
-            if place == folder and status.st_uid not in (0, os.geteuid()):
-                return place
-    return None
-
-
-def keep_compiled_programs() -> None:
-    """Call it before any pricing. A cache that the user has set up for JAX is left as it is."""
-    import jax
-
-    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder("compiled")):  # type: ignore[attr-defined]
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    js.enable_cache()
+    in_background(prepare_table_vols)
 
 
 def handles(warning: str) -> bool:

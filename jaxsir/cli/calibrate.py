@@ -57,10 +57,11 @@ def calibrate(
 ) -> None:
     """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
     import jaxsir as js
+
+    cache.start_compiling()
     from jaxsir.cli import advice, summary
     from jaxsir.models.registry import parse_name
 
-    cache.keep_compiled_programs()
     held = None if rates is None else js.load_model(rates).short_rate
     names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
     parts = {name: parse_name(name) for name in names}

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsir._names import STANDALONE_RATES
-from jaxsir.cli import cache, options
+from jaxsir.cli import options
 
 
 def calibrate_rates(
@@ -59,7 +59,7 @@ def calibrate_rates(
     from jaxsir.cli import summary
     from jaxsir.market.rates.quotes import holds_rate_options
 
-    cache.keep_compiled_programs()
+    js.enable_cache()
     options.check_outputs(context, "out", "report")
     columns, fixed = options.pairs(column, "--column", "black_vol=Vol"), options.fixed_values(fix)
     quotes: Any

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsir._files import write_whole
-from jaxsir.cli import cache, options
+from jaxsir.cli import options
 from jaxsir.cli.output import inert, warn
 
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
@@ -46,7 +46,7 @@ def price(
     from jaxsir.market.tables.dates import as_date
     from jaxsir.models.storage import read_document
 
-    cache.keep_compiled_programs()
+    js.enable_cache()
     options.check_outputs(context, "out")
     document = read_document(model, "model")
     if document["model"].shape:

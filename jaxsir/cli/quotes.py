@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxsir._files import write_whole
-from jaxsir.cli import cache, options
+from jaxsir.cli import options
 from jaxsir.cli.output import inert, print_table
 
 
@@ -30,7 +30,7 @@ def quotes(
     import jaxsir as js
     from jaxsir.cli import summary
 
-    cache.keep_compiled_programs()
+    js.enable_cache()
     options.check_outputs(context, "out")
     columns = options.pairs(column, "--column", "strike=Basispreis")
     read = js.read_quotes(

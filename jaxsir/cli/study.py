@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir.cli import cache, options
+from jaxsir.cli import options
 from jaxsir.cli.output import print_table, warn
+from jaxsir.compiled.folders import cache_folder
 
 _TITLES = {
     "parameters": "Mean parameters",
@@ -51,7 +52,7 @@ def study(
     from jaxsir.calibration.tables import to_json
     from jaxsir.report.html import cell_text
 
-    cache.keep_compiled_programs()
+    js.enable_cache()
     options.check_outputs(context, "out")
     rates = options.curve_of_kind(curve, curve_kind)
     settings: dict[str, Any] = {"protocol": protocol, "curve": rates, "dividend": dividend, "dayfirst": dayfirst}
@@ -59,7 +60,7 @@ def study(
         "columns": options.pairs(column, "--column", "strike=Basispreis"),
         **({"models": model} if model else {}),
     }
-    if (folder := folder or cache.cache_folder("studies")) is None:
+    if (folder := folder or cache_folder("studies")) is None:
         warn("There is no cache folder, so this study will not resume if it is stopped. Pass --folder.")
     with _executor(scheduler) as executor:
         result = js.study(files, **settings, clock=clock, exercise=exercise, folder=folder, executor=executor)

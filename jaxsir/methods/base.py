@@ -150,7 +150,8 @@ class VanillaMethod(Method):
 
 def unrepresented(model: Model, represents: frozenset[Part], on_stock: bool = True) -> str | None:
     """The parts of a model that are not among these, as an obstacle. Contracts on rates see nothing of the stock."""
-    missing = [part for part in Part if part in model.parts - represents and (on_stock or part is Part.CHANGED)]
+    others = model.parts - represents
+    missing = [part for part in Part if part in others and (on_stock or part is Part.CHANGED)]
     if not missing:
         return None
     changes = [f"{type(x).__name__}.{name}" for x in (model, *model.nested()) for name in sorted(x.changes())]

@@ -5,6 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsir._fields import Real
@@ -64,41 +65,46 @@ class Fourier(VanillaMethod):
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         return self.invert(model, claims, claims.cumulant(model))
 
-    def _tolerance(self) -> Real:
-        return self.tolerance
+    def _limits(self) -> tuple[Real, Real, Real]:
+        """The tolerance, the most nodes, and the least time value that counts, in error bounds."""
+        return self.tolerance, self.max_nodes, _SIGNAL
 
     def invert(self, model: EquityModel, claims: Claims, cumulant: Cumulant) -> Estimate:
         k = log_ratio(claims.strike, claims.asset)
         labels = (model.law_index(), claims.life, *(() if claims.start is None else (claims.start,)))
-        m, error = expected_minimum(cumulant, k, labels, tolerance=self._tolerance(), max_nodes=self.max_nodes)
+        tolerance, max_nodes, signal = self._limits()
+        m, error = expected_minimum(cumulant, k, labels, tolerance=tolerance, max_nodes=max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.
         share = jnp.where(claims.call, 1.0, jnp.exp(k)) - m
         time_value = lax.stop_gradient(jnp.minimum(1.0, jnp.exp(k)) - m)
         # Where the stock has no variance the bound is 0, and the time value is the rounding of exp(k).
-        noise = (time_value <= self._resolution(error)) | (error == 0)
+        noise = (time_value <= signal * error) | (error == 0)
         intrinsic = jnp.maximum(jnp.where(claims.call, 1.0, -1.0) * (claims.asset - claims.strike), 0.0)
         value = intrinsic + claims.asset * jnp.where(noise & ~jnp.isnan(m), 0.0, time_value)
         error += jnp.where(noise & (error > 0), jnp.abs(time_value), 0.0)
         return Estimate(_with_slopes_of(claims.asset * share, value), claims.asset * error)
 
-    def _resolution(self, error: Array) -> Real:
-        """The least time value that counts."""
-        return _SIGNAL * error
-
 
 class LooseFourier(Fourier):
-    """For a search, which needs few digits at first. Its tolerance can change without compiling again.
-
-    It keeps every positive time value: a noisy one still shows the way, and a step down to zero would not.
-    """
+    """For a search, which needs few digits at first. Its limits can change without compiling again."""
 
     loosened_to: Real = eqx.field(kw_only=True)
+    nodes: Real = eqx.field(kw_only=True)
+    signal: Real = eqx.field(kw_only=True)
 
-    def _tolerance(self) -> Real:
-        return jnp.maximum(self.tolerance, self.loosened_to)
+    @classmethod
+    def of(cls, method: Fourier, nodes: int | None = None, loosened_to: float = 0.0) -> "LooseFourier":
+        """Without `nodes` it gives the method's own prices. With them it keeps every positive time value: a noisy one
+        still shows the way, and a step down to zero would not."""
+        return cls(
+            tolerance=method.tolerance,
+            loosened_to=np.array(loosened_to),
+            nodes=np.array(nodes or method.max_nodes),
+            signal=np.array(0.0 if nodes else float(_SIGNAL)),
+        )
 
-    def _resolution(self, error: Array) -> Real:
-        return 0.0
+    def _limits(self) -> tuple[Real, Real, Real]:
+        return jnp.maximum(self.tolerance, self.loosened_to), self.nodes, self.signal
 
 
 @jax.custom_jvp

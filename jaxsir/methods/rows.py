@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsir._fields import map_fields
 from jaxsir.models.base import Model
 from jaxsir.numerics.batches import Layout
+from jaxsir.numerics.devices import map_pieces
 
 
 def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms: Any, points: Any) -> Any:
@@ -27,7 +28,7 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
     if math.prod(layout.law_shape) == 1:
         results = jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], rows)))
     else:
-        results = lax.map(jax.checkpoint(lambda row: function(*row)), rows)
+        results = map_pieces(jax.checkpoint(lambda row: function(*row)), rows)
 
     def restore(x: Array) -> Array:
         each = jax.vmap(layout.restore, in_axes=2, out_axes=-1)(x.reshape(*x.shape[:2], -1))

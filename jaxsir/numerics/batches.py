@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.elementwise import elementwise
 from jaxsir.numerics.nodes import unstack
 from jaxsir.numerics.tiles import map_tiles
@@ -82,7 +83,7 @@ def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK
     def one(parts: dict[int, Array]) -> Array:
         return function(*(parts[i] if i in parts else x.reshape(()) for i, x in enumerate(arrays)))
 
-    return lax.map(one, {i: cut(x) for i, x in enumerate(arrays) if x.size > 1}).ravel()[:count].reshape(shape)
+    return map_pieces(one, {i: cut(x) for i, x in enumerate(arrays) if x.size > 1}).ravel()[:count].reshape(shape)
 
 
 def padding(count: int) -> np.ndarray:
@@ -102,3 +103,11 @@ def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> np.nda
     return np.asarray(function(**{name: column[padding(count)] for name, column in columns.items()}), dtype=float)[
         :count
     ]
+
+
+def in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> np.ndarray:
+    """A compiled function of trees of equally long vectors, called at one length so that one program serves all."""
+    count = len(jax.tree.leaves(arguments)[0])
+    indices = (np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size))
+    chunks = [function(*jax.tree.map(lambda x, at=at: x[at], arguments)) for at in indices]
+    return np.concatenate(chunks, -1, dtype=float)[..., :count] if chunks else np.zeros(0)

@@ -23,6 +23,12 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
 
     A long one is split into its even and odd parts, on which a processor works at the same time.
     """
+    if len(coefficients) > 4 and jnp.iscomplexobj(x) and isinstance(coefficients[0], float):
+        # The remainder after dividing by the real quadratic with the root x takes half the work (Knuth, 1969).
+        trace, norm, a, b = 2 * x.real, abs2(x), coefficients[-1], coefficients[-2]
+        for coefficient in coefficients[-3::-1]:
+            a, b = b + trace * a, coefficient - norm * a
+        return lax.complex(a * x.real + b, a * x.imag)
     if len(coefficients) > 8:
         square = x * x
         return polynomial(coefficients[::2], square) + x * polynomial(coefficients[1::2], square)
@@ -45,6 +51,11 @@ def once(z: Array) -> Array:
     if jnp.iscomplexobj(z):
         return lax.complex(once(z.real), once(z.imag))
     return z / (z == z).astype(z.dtype)
+
+
+def staged(z: Array) -> Array:
+    """`once` for a complex value. A formula in real ones is short enough to be best as a single loop."""
+    return once(z) if jnp.iscomplexobj(z) else z
 
 
 def sinpi(x: Array) -> Array:

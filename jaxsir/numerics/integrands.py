@@ -26,7 +26,6 @@ class Task:
     leaves of the cumulant by index, and k as the index after the last leaf."""
 
     structure: Any
-    max_nodes: int
     costly: bool
     derivatives: tuple[tuple[int, ...], ...] = ()
 

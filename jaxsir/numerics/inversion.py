@@ -2,11 +2,11 @@
 
 With f(z) = E[exp(z X)] on the line z = 1/2 + iu (Lewis, 2001),
 
-    m(k) = (1/pi) integral over u > 0 of Re[exp((1 - z) k) f(z)] / (u^2 + 1/4) du.
+    m(k) = (1/pi) integral over u > 0 of Re[exp((1 - z) k) f(z) / (z (1 - z))] du.
 
-The midpoint rule with step h errs only by copies of m at distances L = 2 pi/h (Poisson's formula). Outside an
-interval that Chernoff's bound gives, m is min(1, exp(k)) to within the tolerance. So L need only span that
-interval; the copies then form a geometric series, which is added back exactly. Nodes are taken in blocks
+The midpoint rule with step h errs only by copies of m at distances L = 2 pi/h (Poisson's formula). Where those fall, m
+is min(1, exp(k)) to within the tolerance, so they form a geometric series, which is added back exactly. That also
+holds on a shifted line, even beyond the poles at 0 and 1. `contour` chooses the line and L. Nodes are taken in blocks
 until f has decayed, so a slowly decaying transform gets the range it needs and the others do not pay.
 `tails` says when that is.
 
@@ -27,17 +27,22 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsir._fields import Real
 from jaxsir.numerics.batches import Layout
+from jaxsir.numerics.contour import ALIASING, Contour
 from jaxsir.numerics.cumulant import Cumulant, Decay
-from jaxsir.numerics.elementary import abs2, once, sinpi
+from jaxsir.numerics.elementary import abs2, inverse, matmul, once, sinpi
 from jaxsir.numerics.integrands import Task, integrands, prepare, residues_of
 from jaxsir.numerics.tails import Lookahead, taper
 from jaxsir.numerics.tiles import map_tiles
 
-_BLOCK = 64  # nodes per pass of the loop
+_BLOCK = 32  # nodes per pass of the loop
+_POINTS = 512  # in the tiles that pass through that loop together
 _UNUSABLE = 1e-6  # if more than this is left out, in the units of the tolerance, the result is NaN
 _FIRST_SWEEP = 2048  # nodes, for a transform of unknown decay
-_ALIASING = 1 / 8  # of the tolerance: what the copies on each side may add
-_PROBES = 12  # moments tried on each side for Chernoff's bound
+
+
+class _Limits(NamedTuple):
+    tolerance: Array
+    nodes: Array
 
 
 class _Progress(NamedTuple):
@@ -51,7 +56,7 @@ class _Progress(NamedTuple):
 
 
 def expected_minimum(
-    cumulant: Cumulant, k: Array, labels: Sequence[Array], *, tolerance: Real, max_nodes: int
+    cumulant: Cumulant, k: Array, labels: Sequence[Array], *, tolerance: Real, max_nodes: Real
 ) -> tuple[Array, Array]:
     """m(k), and a bound on its error.
 
@@ -66,14 +71,16 @@ def expected_minimum(
     if 0 in layout.shape:
         return jnp.zeros(layout.shape), jnp.zeros(layout.shape)
     tolerance = lax.stop_gradient(jnp.maximum(jnp.asarray(tolerance, k.dtype), jnp.finfo(k.dtype).eps / 8))
-    task = Task(structure, max_nodes, cumulant.costly)
+    task = Task(structure, cumulant.costly)
     inputs = [*(layout.rows(jnp.asarray(x, k.dtype)) for x in leaves), layout.table(k)]
-    values, error = _integrals(task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels], tolerance)
+    values, error = _integrals(
+        task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels], _Limits(tolerance, jnp.asarray(max_nodes))
+    )
     return layout.restore(values[0][:, 0]), layout.restore(error)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrals(task: Task, inputs: list[Array], labels: list[Array], tolerance: Array) -> tuple[list[Array], Array]:
+def _integrals(task: Task, inputs: list[Array], labels: list[Array], limits: _Limits) -> tuple[list[Array], Array]:
     """m and groups of its partial derivatives, each of shape (rows, integrands, columns), and the error bound of m."""
     *leaves, k = inputs
     rows, columns = k.shape
@@ -82,12 +89,10 @@ def _integrals(task: Task, inputs: list[Array], labels: list[Array], tolerance: 
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
     def some_tiles(entries: Array) -> tuple[list[Array], Array]:
         tiles = len(entries)
-        values, error = _midpoint(task, [x[entries[:, :1]] for x in leaves], k[entries].reshape(tiles, -1), tolerance)
+        values, error = _midpoint(task, [x[entries[:, :1]] for x in leaves], k[entries].reshape(tiles, -1), limits)
         return [x.reshape(tiles, -1, size, columns).swapaxes(1, 2) for x in values], error.reshape(tiles, size, columns)
 
-    # A CPU wants its tiles in cache; an accelerator wants as many at once as it can get.
-    points = 2**9 if jax.default_backend() == "cpu" else 2**18
-    return map_tiles(some_tiles, labels, size, batch=max(points // max(size * columns, task.tile), 1))
+    return map_tiles(some_tiles, labels, size, batch=max(_POINTS // max(size * columns, task.tile), 1))
 
 
 @functools.partial(_integrals.defjvp, symbolic_zeros=True)
@@ -105,26 +110,6 @@ def _integrals_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (groups[:count], error), (changes, jnp.zeros_like(error))
 
 
-def _support(cumulant: Cumulant, tiles: int, tolerance: Array) -> tuple[Array, Array, Array]:
-    """Where m differs from min(1, exp(k)): lower and upper edges, and a variance that gives the scale of X.
-
-    The difference is below f(p) exp((1 - p) k)/(1 + e q) for every p at a distance q from (0, 1) that has a moment.
-    Beyond the edges it is less than `_ALIASING` tolerances. Derivatives have no such divisor, so no more of it is used.
-    """
-    depth = -jnp.log(tolerance)
-    variance = cumulant.spread()
-    # A normal law's best distance from 1/2 is the top of this ladder. Fatter tails need a lower rung.
-    top = jnp.sqrt(2 * depth / jnp.clip(variance, 1e-30, 2 * depth))
-    distance = 0.5 * (2 * top) ** np.tile(np.linspace(0, 1, _PROBES), 2)[None]
-    p = 0.5 + distance * np.repeat([-1.0, 1.0], _PROBES)[None]
-    margin = jnp.maximum(-jnp.log(_ALIASING * (1 + math.e * (distance - 0.5))), 0.0)
-    edges = ((cumulant.bound(p) + depth + margin) / distance).reshape(tiles, 2, _PROBES)
-    if cumulant.decay is Decay.UNKNOWN:  # a faint pole shows only on the rungs near it, and ends all moments beyond
-        edges = jnp.where(jnp.isinf(lax.cummax(edges, axis=2)), jnp.inf, edges)
-    edge = jnp.fmin(edges, 2 * (depth - math.log(_ALIASING))).min(-1)
-    return -edge[:, :1], edge[:, 1:], variance
-
-
 def _turned(phases: Array, by: Array) -> Array:
     """The addition theorem."""
     return phases * by[:, :1] + phases[:, ::-1] * (np.array([-1.0, 1.0])[None, :, None, None] * by[:, 1:])
@@ -138,15 +123,13 @@ def _block_sum(c: Array, table: Array, phase: Array) -> Array:
     above, below = jnp.split(c.swapaxes(0, 1), 2, axis=-1)
     even, odd = above + below, above - below
     real, imaginary = (  # as one product, XLA would work c out several times over
-        jnp.matmul(jnp.concatenate(parts, -1), table, precision="highest")
-        for parts in ([even.real, -odd.imag], [even.imag, odd.real])
+        matmul(jnp.concatenate(parts, -1), table) for parts in ([even.real, -odd.imag], [even.imag, odd.real])
     )
     return real * phase[:, 0] - imaginary * phase[:, 1]
 
 
 def _until_settled(
-    task: Task,
-    tolerance: Array,
+    limits: _Limits,
     sweep: Callable[[Any], tuple[list[Array], Array]],
     zeros: list[Array],
     unit: Array,
@@ -162,28 +145,25 @@ def _until_settled(
     def longer(carry: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
         before, earlier, _ = carry
         limit = jnp.where(before > 0, 2 * before, _FIRST_SWEEP)
-        limit = jnp.where(revives | (limit > task.max_nodes // 2), task.max_nodes, limit)
+        limit = jnp.where(revives | (limit > limits.nodes // 2), limits.nodes, limit)
         sums, bound = sweep(limit)
         change = jnp.where(before > 0, 4 * unit * jnp.abs(sums[0][:, 0] - earlier[0][:, 0]), jnp.inf)
         return limit, sums, jnp.minimum(bound, change)
 
     def unsettled(carry: tuple[Array, list[Array], Array]) -> Array:
-        return (carry[0] < task.max_nodes) & (carry[2] > 2 * tolerance).any()
+        return (carry[0] < limits.nodes) & (carry[2] > 2 * limits.tolerance).any()
 
     return lax.while_loop(unsettled, longer, (jnp.array(0), zeros, jnp.ones_like(unit)))[1:]
 
 
-def _midpoint(task: Task, leaves: list[Array], k: Array, tolerance: Array) -> tuple[list[Array], Array]:
+def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tuple[list[Array], Array]:
     """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
-    tiles = len(k)
+    tiles, tolerance = len(k), limits.tolerance
     cumulant = prepared = prepare(task, leaves, len(task.derivatives))
     for _ in task.derivatives:
         cumulant = cumulant[0]
-    lower, upper, variance = _support(cumulant, tiles, tolerance)
-    inside = (k > lower) & (k < upper) & (variance > 1e-30)
-    x = jnp.where(inside, k, 0.0)
-    period = jnp.maximum(x.max(1, keepdims=True) - lower, upper - x.min(1, keepdims=True))
-    h = 2 * jnp.pi / period
+    variance, inside, period, shift, lift, growth = Contour.of(cumulant, k, tolerance)
+    x, h = jnp.where(inside, k, 0.0), 2 * jnp.pi / period
     # Phases have the axes (tiles, cosine or sine, nodes, points). Every block uses one table.
     quarter, turns = np.array([0.5, 0.0])[None, :, None, None], (h / math.pi * x)[:, None, None]
     offsets = np.arange(_BLOCK // 2) + 0.5
@@ -197,16 +177,17 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, tolerance: Array) -> tu
     def add_block(limit: Any, carry: _Progress) -> _Progress:
         nodes = carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None]
         u = h * nodes
-        z, end = 0.5 - 1j * u, u[:, last][:, -1:]
+        z, end = lax.complex(0.5 + shift + 0 * u, -u), u[:, last][:, -1:]
         groups = [once(f) for f in integrands(task, prepared, z, len(task.derivatives))]
         if ahead is not None:
             # Where it no longer matters, a formula of unknown make may overflow, or take the logarithm of zero.
             spent = (carry.tail <= tolerance) | (abs2(groups[0][0]) < jnp.finfo(u.dtype).tiny ** 0.5)
             groups = [jnp.where(spent[None], 0.0, f) for f in groups]
         kept = jnp.ones((1, 1)) if decay is Decay.STEADY else taper(nodes / limit)
-        sums = [_block_sum((kept / (u**2 + 0.25))[None] * f, table, carry.phase) for f in groups]
+        weight = kept * inverse(z * (1 - z))
+        sums = [_block_sum(once(weight[None] * f), table, carry.phase) for f in groups]
         if decay is Decay.STEADY:
-            tail = jnp.sqrt(abs2(groups[0][0, :, last]).max(1, keepdims=True)) / (jnp.pi * end)
+            tail = lift * jnp.sqrt(abs2(groups[0][0, :, last]).max(1, keepdims=True)) / (jnp.pi * end)
         elif ahead is None:
             tail = cumulant.envelope(z)[:, last].max(1, keepdims=True) / (jnp.pi * end)
         else:
@@ -228,22 +209,22 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, tolerance: Array) -> tu
         return done.sums, done.tail + done.faded
 
     if ahead is None:
-        sums, tail = sweep(task.max_nodes)
+        sums, tail = sweep(limits.nodes)
     else:
-        sums, tail = _until_settled(
-            task, tolerance, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any()
-        )
+        sums, tail = _until_settled(limits, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any())
 
     root, step = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
     failed = jnp.isnan(variance) | ~(tail <= jnp.maximum(_UNUSABLE, tolerance))
+    scale = (jnp.exp((0.5 - shift) * x) * h / jnp.pi)[:, None]
+    from_0, from_1 = (1 / (jnp.exp((0.5 + side * shift) * period) + 1)[:, None] for side in (1, -1))
     values = []
     for total, (_, at_0, right) in zip(sums, residues, strict=True):
         left = at_0 * root**2
-        copies = (left + right) / (jnp.exp(period / 2) + 1)[:, None]
-        m = jnp.where(inside[:, None], root * total * (h / jnp.pi)[:, None] + copies, step * right + (1 - step) * left)
+        copies = left * from_0 + right * from_1
+        m = jnp.where(inside[:, None], total * scale + copies, step * right + (1 - step) * left)
         values.append(jnp.where(failed[:, None], jnp.nan, m))
     # Rounding can push m itself just past its bounds. Its derivatives are left as they are.
     values[0] = jnp.clip(values[0], 0.0, jnp.minimum(1.0, root**2))
     rounding = (10 + 20 * jnp.minimum(jnp.abs(k), 2.0)) * jnp.finfo(k.dtype).eps  # that of the phases grows with k
-    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * _ALIASING * tolerance + rounding)
+    error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * ALIASING * tolerance + growth * rounding)
     return values, jnp.where(variance > 1e-30, error, 0.0)

@@ -1,14 +1,21 @@
 """The Riccati equation behind every square-root process: D' = q - p D + xi^2 D^2/2 with D(0) = 0."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.polynomial.polynomial import polyder
 
 from jaxsir._fields import Real
-from jaxsir.numerics.elementary import abs2, exp, inverse, once, sqrt
-from jaxsir.numerics.special import exp_remainders, log_remainder
+from jaxsir.numerics.elementary import abs2, exp, inverse, polynomial, sqrt, staged
+from jaxsir.numerics.special import exp_remainders, log_bend, log_remainder
+
+# Taylor's series of x(1) below, and of its integral. Rows are powers of c, and columns powers of p.
+_X = np.array([[1, -1 / 2, 1 / 6, -1 / 24, 1 / 120], [1 / 3, -1 / 3, 11 / 60, 0, 0], [2 / 15, 0, 0, 0, 0]])
+_TAYLOR = _X, _X / (2 + np.add.outer([0, 2, 4], np.arange(5)))
+_NEAR = 2e-3  # within this of zero, the derivatives of a square root lose too many digits
 
 
 def riccati(q: Real, p: Real, xi: Real, t: Real) -> tuple[Array, Array]:
@@ -19,51 +26,90 @@ def riccati(q: Real, p: Real, xi: Real, t: Real) -> tuple[Array, Array]:
     """
     # In units of t, D/(q t) and J/(q t^2) depend on two numbers only.
     drift, square = jnp.broadcast_arrays(p * t, 0.5 * (xi * t) ** 2 * q)
-    x, integral = (_by_partials if jnp.iscomplexobj(square) else _unit)(drift, square)
+    x, integral = (
+        _complex_unit(drift.astype(square.dtype), square) if jnp.iscomplexobj(square) else _real_unit(drift, square)
+    )
     return q * t * x, q * t**2 * integral
 
 
-def _unit(p: Array, c: Array) -> tuple[Array, Array]:
+class _Parts(NamedTuple):
+    """What the closed form and its derivatives share."""
+
+    d: Array
+    f1: Array
+    f2: Array
+    n: Array
+    """1/(p + d)."""
+    y: Array
+    remainder: Array
+    """(y - ln(1 + y))/y^2."""
+
+    @classmethod
+    def of(cls, p: Array, c: Array) -> "_Parts":
+        d = sqrt(p * p - 4 * c)
+        d = staged(jnp.where((c == 0) & (p.real < 0), -d, d))  # the solution is even in d, and p + d must not vanish
+        f1, f2 = exp_remainders(d)
+        first = (p.real >= 0) | (c == 0)  # n = 1/(p + d) = (p - d)/(4 c): take the form that does not cancel
+        n = staged(jnp.where(first, 1.0, p - d) * inverse(jnp.where(first, p + d, 4 * c)))
+        y = staged(2 * c * n * f1)
+        return cls(d, f1, f2, n, y, log_bend(y))
+
+    def values(self) -> list[Array]:
+        d, f1, f2, n, y, remainder = self
+        return [f1 * inverse(1 + y), 2 * n * (d * f2 + f1 * y * remainder)]
+
+    def partials(self, p: Array, integral: Array) -> list[Array]:
+        """Of x in p and in c, and of its integral in both."""
+        d, f1, f2, n, y, remainder = self
+        g, over_d = inverse(1 + y), inverse(d)
+        slope = staged(jnp.where(abs2(d) < 1, f2 - f1, (exp(-d) - f1) * over_d))  # of f1 in d
+        bend = f1 * (g - remainder)
+        return [
+            g * g * over_d * (p * slope + y * f1),
+            -g * g * over_d * (2 * slope + f1 * f1),
+            -over_d * (integral + 2 * n * (p * slope * g + y * bend)),
+            2 * n * over_d * (integral + 2 * slope * g + f1 * bend),
+        ]
+
+
+def _within(radius: float, p: Array, c: Array) -> Array:
+    return (abs2(p) < radius**2) & (abs2(c) < radius**4)
+
+
+def _away(masked: Array, p: Array, c: Array) -> tuple[Array, Array]:
+    return jnp.where(masked, 1.0, p), jnp.where(masked, 0.0, c)
+
+
+def _series(table: np.ndarray, used: Array, p: Array, c: Array) -> Array:
+    p, c = jnp.where(used, p, 0.0), jnp.where(used, c, 0.0)
+    return polynomial([polynomial(np.trim_zeros(row, "b").tolist(), p) for row in table if row.any()], c)
+
+
+def _real_unit(p: Array, c: Array) -> list[Array]:
     """x(1) and the integral of x, where x' = 1 - p x + c x^2 and x(0) = 0."""
-    small = (abs2(p) < 2e-3**2) & (abs2(c) < 2e-3**4)
-    near = _series(jnp.where(small, p, 0.0), jnp.where(small, c, 0.0))
-    far = _closed_form(jnp.where(small, 1.0, p), jnp.where(small, 0.0, c))
-    return jnp.where(small, near[0], far[0]), jnp.where(small, near[1], far[1])
+    small = _within(_NEAR, p, c)
+    pairs = zip(_TAYLOR, _Parts.of(*_away(small, p, c)).values(), strict=True)
+    return [jnp.where(small, _series(table, small, p, c), value) for table, value in pairs]
 
 
-_by_partials = jax.custom_jvp(_unit)
+@jax.custom_jvp
+def _complex_unit(p: Array, c: Array) -> list[Array]:
+    """The same. It has a rule for its derivatives, so only those need the series."""
+    zero = _within(float(jnp.finfo(p.dtype).eps), p, c)
+    pairs = zip(_TAYLOR, _Parts.of(*_away(zero, p, c)).values(), strict=True)
+    return [staged(jnp.where(zero, float(table[0, 0]), value)) for table, value in pairs]
 
 
-@_by_partials.defjvp
-def _by_partials_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+@_complex_unit.defjvp
+def _complex_unit_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     """Two derivatives pass through the solution, however many parameters are behind its two arguments."""
     (p, c), (dp, dc) = primals, tangents
-    directions = jnp.eye(2).reshape(2, 2, *[1] * p.ndim)
-    along = lambda e: jax.jvp(_unit, (p, c), (e[0] + jnp.zeros_like(p), e[1] + jnp.zeros_like(c)))  # noqa: E731
-    values, partials = jax.vmap(along, out_axes=(None, 0))(directions)
-    return values, tuple(by_p * dp + by_c * dc for by_p, by_c in map(once, partials))
-
-
-def _closed_form(p: Array, c: Array) -> tuple[Array, Array]:
-    d = sqrt(p**2 - 4 * c)
-    d = jnp.where((c == 0) & (p.real < 0), -d, d)  # the solution is even in d, and p + d must not vanish
-    f1, f2 = exp_remainders(d)
-    first = (p.real >= 0) | (c == 0)  # n = 1/(p + d) = (p - d)/(4 c): take the form that does not cancel
-    n = jnp.where(first, 1.0, p - d) * inverse(jnp.where(first, p + d, 4 * c))
-    y = 2 * c * n * f1
-    return f1 * inverse(1 + y), 2 * n * (d * f2 + f1 * log_remainder(y))
-
-
-def _series(p: Array, c: Array) -> tuple[Array, Array]:
-    """Taylor's series, for p and c near 0, where the square root above is not differentiable."""
-    terms: tuple[Real, ...] = (
-        1.0,
-        -0.5 * p,
-        (1 / 6) * (p**2 + 2 * c),
-        (-1 / 24) * p * (p**2 + 8 * c),
-        (1 / 120) * (p**4 + c * (22 * p**2 + 16 * c)),
-    )
-    return jnp.asarray(sum(terms)), jnp.asarray(sum(1 / (j + 2) * term for j, term in enumerate(terms)))
+    values, small = _complex_unit(p, c), _within(_NEAR, p, c)
+    away = _away(_within(float(jnp.finfo(p.dtype).eps), p, c), p, c)  # as above, so that the compiler shares the parts
+    tables = [polyder(table, axis=axis) for table in _TAYLOR for axis in (1, 0)]
+    pairs = zip(tables, _Parts.of(*away).partials(away[0], values[1]), strict=True)
+    x_p, x_c, j_p, j_c = (staged(jnp.where(small, _series(table, small, p, c), value)) for table, value in pairs)
+    return values, [x_p * dp + x_c * dc, j_p * dp + j_c * dc]
 
 
 def real_solution(q: Real, p: Real, xi: Real, t: Real) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxsir.numerics.elementary import abs2, exp, inverse, log1p, polynomial
+from jaxsir.numerics.elementary import abs2, exp, inverse, log1p, polynomial, staged
 
 # (x + 5) N(-x)/n(x) in powers of (x - 5)/(x + 5): its Chebyshev interpolant on [-1, 1], which errs by 5e-17.
 _MILLS = (
@@ -67,8 +67,8 @@ def exp_remainders(x: Array) -> tuple[Array, Array]:
     small = abs2(x) < 0.25**2
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
     series = polynomial([1 / math.factorial(j + 2) for j in range(11)], -near)
-    f1 = (1 - exp(-far)) * inverse(far)
-    return jnp.where(small, 1 - near * series, f1), jnp.where(small, series, (1 - f1) * inverse(far))
+    f1 = (1 - staged(exp(-far))) * inverse(far)
+    return staged(jnp.where(small, 1 - near * series, f1)), staged(jnp.where(small, series, (1 - f1) * inverse(far)))
 
 
 def squared_remainder(x: Array) -> Array:
@@ -82,7 +82,12 @@ def squared_remainder(x: Array) -> Array:
 
 def log_remainder(y: Array) -> Array:
     """(y - ln(1 + y))/y, for real or complex y."""
+    return y * log_bend(y)
+
+
+def log_bend(y: Array) -> Array:
+    """(y - ln(1 + y))/y^2, for real or complex y."""
     small = abs2(y) < 0.04**2
     near, far = jnp.where(small, y, 0.0), jnp.where(small, 1.0, y)
-    series = near * polynomial([1 / (j + 2) for j in range(11)], -near)
-    return jnp.where(small, series, 1 - log1p(far) * inverse(far))
+    series = polynomial([1 / (j + 2) for j in range(11)], -near)
+    return staged(jnp.where(small, series, (1 - staged(log1p(far)) * inverse(far)) * inverse(far)))

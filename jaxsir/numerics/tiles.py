@@ -5,12 +5,15 @@ known only at run time, so a loop takes them a few at a time. The labels may the
 does not grow with their number.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxsir.numerics.devices import at_once, together
 
 
 def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: int, batch: int) -> Any:
@@ -32,6 +35,11 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
         return jax.tree.map(lambda x: x[:, 0], function(index[:, None]))
     order, starts = (index, index) if size == 1 else _cut(labels, size)
     batch = min(batch, count)
+    # Tiles are seldom full, but spare ones cost as much as any, so a step has room for four times the entries at most.
+    groups = math.ceil(min(count, 4 * count / size) / batch)
+    example = jnp.zeros((batch, size), order.dtype)
+    width = at_once(groups, function, example)
+    batch *= width
     starts = jnp.concatenate([starts, jnp.full(batch + 1, count)])
 
     def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -41,10 +49,11 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
         filled = position < edges[1:]
         entries = order[jnp.where(filled, position, jnp.where(filled[:, :1], edges[:-1], edges[:1]))]
         target = jnp.where(filled, entries, count)
-        store = lambda whole, part: whole.at[target].set(part, mode="drop")  # noqa: E731
-        return tile + batch, jax.tree.map(store, results, function(entries))
+        store = lambda whole, part: whole.at[target].set(lax.collapse(part, 0, 2), mode="drop")  # noqa: E731
+        parts = together(function, entries.reshape(width, -1, size))
+        return tile + batch, jax.tree.map(store, results, parts)
 
-    shapes = jax.eval_shape(function, jnp.zeros((batch, size), order.dtype))
+    shapes = jax.eval_shape(function, example)
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[2:]), x.dtype), shapes)
     return lax.while_loop(lambda carry: starts[carry[0]] < count, step, (jnp.array(0), empty))[1]
 

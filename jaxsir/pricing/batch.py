@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import threading
 import warnings
 from typing import Any
 
@@ -13,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsir._fields import Real, map_fields
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
+from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method, Verdict
 from jaxsir.methods.choice import choose
@@ -21,6 +23,8 @@ from jaxsir.models.base import Model
 from jaxsir.pricing.prices import judged_price, warn_of_doubts
 
 _BYTES_PER_PRICE = 256  # of working memory; the loops inside the methods keep their own share fixed
+_SMALL_CHUNK = 2**12  # prices, which are not worth a second thread
+_LOOKUP = threading.Lock()  # so that all threads get one program
 
 
 @off_the_mesh
@@ -51,25 +55,35 @@ def price_batch(
 
     # Devices share out the models if there are enough, so that each model's expiries are still worked out once.
     by_model = rows >= devices
-    budget = max(int(memory) // (_BYTES_PER_PRICE * (getattr(contracts, "max_periods", None) or 1)), devices)
+    threads = thread_count() if devices == 1 and jax.default_backend() == "cpu" else 1
+    budget = max(int(memory) // (_BYTES_PER_PRICE * (getattr(contracts, "max_periods", None) or 1) * threads), devices)
     width = _even_part(columns, budget // devices if by_model else budget // max(rows, 1), 1 if by_model else devices)
     height = _even_part(rows, budget // width, devices if by_model else 1)
+    if threads > 1 and height * width > _SMALL_CHUNK:
+        height = math.ceil(rows / (threads * math.ceil(rows / height / threads)))
     mesh = Mesh(np.array(jax.devices()), ("devices",))
     corners = list(itertools.product(range(0, rows, height), range(0, columns, width)))
-    doubts = 0
+
+    def chunk_at(top: int, left: int) -> tuple[Any, Any]:
+        if by_model and width == columns and contracts.shape:  # a grid stays one, which shows what its points share
+            column = (height, *[1] * len(contracts.shape))
+            return _chunk(models, top, column, mesh, True), _placed(jax.tree.map(np.asarray, contracts), mesh)
+        return _chunk(models, top, (height, 1), mesh, by_model), _chunk(contracts, left, (1, width), mesh, not by_model)
+
+    def fill(corner: tuple[int, int]) -> int:
+        """Price one chunk, and count its doubts."""
+        top, left = corner
+        verdict = _price_chunk(*chunk_at(top, left), _placed(method, mesh), mesh, by_model)
+        block, doubtful = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)).reshape(len(x), -1), verdict)
+        kept = prices[top : top + height, left : left + width]
+        kept[:] = block[: rows - top, : columns - left]
+        advance()
+        return (
+            0 if doubtful is None else int(np.broadcast_to(doubtful[: rows - top, : columns - left], kept.shape).sum())
+        )
+
     with progress("Pricing", len(corners)) as advance:
-        for top, left in corners:
-            chunk = (
-                _chunk(models, top, (height, 1), mesh, by_model),
-                _chunk(contracts, left, (1, width), mesh, not by_model),
-            )
-            verdict = _price_chunk(*chunk, _placed(method, mesh), mesh, by_model)
-            block, doubtful = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), verdict)
-            kept = prices[top : top + height, left : left + width]
-            kept[:] = block[: rows - top, : columns - left]
-            if doubtful is not None:
-                doubts += int(np.broadcast_to(doubtful[: rows - top, : columns - left], kept.shape).sum())
-            advance()
+        doubts = sum(side_by_side(fill, corners) if threads > 1 else map(fill, corners))
     if doubts:
         warn_of_doubts(doubts, prices.size, method, stacklevel=3)
     if bad := sum(int((~np.isfinite(prices[top : top + height])).sum()) for top in range(0, rows, height)):
@@ -83,7 +97,7 @@ def _even_part(count: int, most: int, multiple: int) -> int:
     return multiple * max(math.ceil(count / parts / multiple), 1)
 
 
-def _chunk(tree: Any, first: int, shape: tuple[int, int], mesh: Mesh, shared_out: bool) -> Any:
+def _chunk(tree: Any, first: int, shape: tuple[int, ...], mesh: Mesh, shared_out: bool) -> Any:
     """Some members of a batch; the last is repeated to fill the shape. A field that all share stays single."""
     whole = tree.shape
     index = np.unravel_index(np.minimum(first + np.arange(max(shape)), math.prod(whole) - 1), whole) if whole else ()
@@ -110,7 +124,9 @@ def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
 
 def _price_chunk(models: Any, contracts: Any, method: Method, mesh: Mesh, by_model: bool) -> Verdict:
     specs, structure = jax.tree.flatten(jax.tree.map(lambda x: x.sharding.spec, (models, contracts, method)))
-    return _compiled(structure, tuple(specs), mesh, by_model)(models, contracts, method)
+    with _LOOKUP:
+        compiled = _compiled(structure, tuple(specs), mesh, by_model)
+    return compiled(models, contracts, method)
 
 
 @functools.lru_cache(maxsize=32)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsir._fields import POSITIVE, TIME, Real, as_real, common_shape, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir.compiled.programs import program
 from jaxsir.methods.base import unrepresented
 from jaxsir.methods.black import black
 from jaxsir.methods.fourier import Fourier
@@ -88,7 +89,7 @@ def _at_times(formula: Callable[..., Array], model: Any, t: Real, **others: Arra
     return _guarded(formula, as_model(model), t, others)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(program, fixed=1)
 @on_any_mesh
 def _guarded(formula: Callable[..., Array], model: Model, t: Array, others: dict[str, Array]) -> Array:
     shape = common_shape(model=model.shape, t=t.shape, **{name: x.shape for name, x in others.items()})

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsir._fields import Real, map_fields
 from jaxsir._meshes import on_any_mesh
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
 from jaxsir.methods.base import Method, Verdict
@@ -64,7 +65,7 @@ def _no_shift(field: Array, node_axes: int) -> Array:
     return jnp.zeros(field.shape[field.ndim - node_axes :])
 
 
-@jax.jit
+@program
 @on_any_mesh
 def _greeks(model: Model, contract: Contract, method: Method | None) -> Verdict:
     chosen = choose(model, contract, method)

@@ -21,12 +21,14 @@ from jaxsir._fields import (
     require,
 )
 from jaxsir._meshes import on_any_mesh
+from jaxsir.compiled.programs import program
 from jaxsir.methods.integral_equation.puts import BLOCK
-from jaxsir.numerics.batches import in_blocks
+from jaxsir.numerics.batches import in_blocks, in_chunks
 from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 from jaxsir.pricing.american_vol import american_vol
 
+INVERTED = 2048  # rows of a table at a time
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _SINGLE = jnp.dtype("float32")
 _ROUNDINGS = 32  # a price and its forward carry a few. A time value of this many is then known to a tenth or so.
@@ -76,12 +78,24 @@ def implied_vol(
     return _implied_vol(any(map(is_single, (price, forward, discount))), bool(american), *arrays.values())
 
 
+def table_vols(prices: np.ndarray, table: Any) -> np.ndarray:
+    """`implied_vol` for the rows of a table with the columns forward, discount, strike, expiry and call."""
+    terms = {name: np.asarray(table[name]) for name in ("forward", "discount", "strike", "expiry", "call")}
+    return in_chunks(lambda price, terms: implied_vol(price, **terms), INVERTED, prices, terms)
+
+
+def prepare_table_vols() -> None:
+    """Compile its one program."""
+    ones = np.ones(1)
+    table_vols(ones / 2, {"forward": ones, "discount": ones, "strike": ones, "expiry": ones, "call": ones > 0})
+
+
 def is_single(value: Any) -> bool:
     """Whether it is in float32, whose rounding it keeps when it is widened."""
     return getattr(value, "dtype", None) is _SINGLE
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(program, fixed=2)
 @on_any_mesh
 def _implied_vol(single: bool, american: bool, *arrays: Array) -> Array:
     resolution = _ROUNDINGS * float(jnp.finfo(_SINGLE if single else arrays[0].dtype).eps)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsir._fields import Real, common_shape, nan_unless
 from jaxsir._meshes import on_any_mesh
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Estimate, Method, Verdict
 from jaxsir.methods.choice import check_types, choose, estimate_with
@@ -114,11 +115,11 @@ def judged_price(model: Model, contract: Contract, method: Method | None) -> Ver
         return Verdict(value, flags_of(verdict, value))
 
 
-price_and_doubts = jax.jit(on_any_mesh(judged_price))
+price_and_doubts = program(on_any_mesh(judged_price))
 """The compiled program of `price`, for a caller that reports the doubts itself."""
 
 
-@jax.jit
+@program
 @on_any_mesh
 def _estimate(model: Model, contract: Contract, method: Method | None) -> Verdict:
     method = choose(model, contract, method)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsir._fields import Domain, Real, as_real, common_shape, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.rates import CapOrFloor, Periodic, Swaption
 from jaxsir.methods.black import black
 from jaxsir.methods.bond_options import bond
@@ -53,7 +54,7 @@ def _checked(price: Real, model: Any, contract: Any, shift: Real, normal: bool) 
     single, price, model = is_single(price), as_real(price, "price"), as_model(model)
     require(SHIFT, shift=(shift := as_real(shift, "shift")))
     common_shape(price=price.shape, model=model.shape, contract=contract.shape, shift=shift.shape)
-    return _implied(price, model, contract, shift, normal, single)
+    return _implied(normal, single, price, model, contract, shift)
 
 
 class Strip(NamedTuple):
@@ -110,9 +111,9 @@ class Strip(NamedTuple):
         return (self.bonds * weight).sum(0)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(program, fixed=2)
 @on_any_mesh
-def _implied(price: Array, model: Model, contract: Periodic, shift: Array, normal: bool, single: bool) -> Array:
+def _implied(normal: bool, single: bool, price: Array, model: Model, contract: Periodic, shift: Array) -> Array:
     with jax.numpy_rank_promotion("allow"):
         strip = Strip.of(model, contract, max(price.ndim, shift.ndim)).shifted(shift)
         target = nan_unless(SHIFT.holds(shift), guard(model, contract) * (price - strip.intrinsic()))
@@ -134,15 +135,15 @@ def _implied(price: Array, model: Model, contract: Periodic, shift: Array, norma
         return nan_unless(valid, jnp.where(resolved, vol, 0.0))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(program, fixed=1)
 @on_any_mesh
-def price_at_vol(vol: Array, model: Model, contract: Periodic, shift: Array, normal: bool) -> Array:
+def price_at_vol(normal: bool, vol: Array, model: Model, contract: Periodic, shift: Array) -> Array:
     with jax.numpy_rank_promotion("allow"):
         strip = Strip.of(model, contract, vol.ndim).shifted(shift)
         return strip.intrinsic() + strip.time_value(vol, normal)
 
 
-@jax.jit
+@program
 @on_any_mesh
 def par_rate(model: Model, contract: Periodic) -> Array:
     with jax.numpy_rank_promotion("allow"):

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsir._fields import RISING, TIME, Real, as_nodes, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
@@ -23,6 +23,7 @@ from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.devices import map_pieces
 
 
 def simulate(
@@ -93,7 +94,7 @@ def _engine(paths: Any, key: Array, steps: int | None, scheme: str = "quadratic-
 
 def _over_chunks(run: Simulation, key: Array, paths: int, function: Any) -> Any:
     chunks = jnp.arange(math.ceil(paths / run.sampler.chunk))
-    results = lax.map(lambda i: function(*run.draw(jax.random.fold_in(key, i))), chunks)
+    results = map_pieces(lambda i: function(*run.draw(jax.random.fold_in(key, i))), chunks)
     return jax.tree.map(lambda x: nan_unless(run.model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
 
 
@@ -126,7 +127,7 @@ def _hedging_error(model: Any, contract: Any, method: Method, engine: MonteCarlo
         def errors(states: Any, discounted_stock: Array) -> Array:
             seen = run.observe(states, discounted_stock)
             inputs = jnp.arange(rebalances + 1), seen.stock.T, states.rate, states.variances
-            deltas = lax.map(delta, jax.tree.map(lambda x: x[:-1], inputs))
+            deltas = map_pieces(delta, jax.tree.map(lambda x: x[:-1], inputs))
             # Dividends buy more shares until the next rebalancing.
             value = (seen.stock * seen.discount).T
             gains = (deltas * (value[1:] * jnp.exp(-jnp.diff(carry))[:, None] - value[:-1])).sum(0)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsir._fields import FINITE, Real, as_real, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.stock import American, TerminalClaim
 from jaxsir.methods.base import Claims, Verdict, unrepresented
 from jaxsir.methods.choice import choose
@@ -52,7 +53,7 @@ def value_surface(
     return surface
 
 
-@jax.jit
+@program
 @on_any_mesh
 def _surface(model: EquityModel, contract: Any, method: FiniteDifference) -> Verdict:
     with jax.numpy_rank_promotion("allow"):
@@ -88,7 +89,7 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: Real | N
     return _averaged(model, contract, floor)
 
 
-@jax.jit
+@program
 @on_any_mesh
 def _averaged(model: Any, contract: Any, floor: Real | None) -> Array:
     rates, t = model.rates, contract.expiry

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 from jaxsir.calibration.fit import Fit
 from jaxsir.market.rates.terms import IS_SWAPTION
-from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import zero_rate
-from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.implied_vol import table_vols
 
 MARKET, MODEL = "#1f77b4", "#d62728"
 
@@ -41,10 +40,7 @@ def _label(rows: pl.DataFrame) -> str:
 def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
     """The model's implied volatilities against the market's bid and ask, with one panel per expiry."""
     table = chain_of(fit)
-    terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
-    table = table.with_columns(
-        **{f"{side}_vol": padded_call(implied_vol, price=table[side].to_numpy(), **terms) for side in ("bid", "ask")}
-    )
+    table = table.with_columns(**{f"{side}_vol": table_vols(table[side].to_numpy(), table) for side in ("bid", "ask")})
     expiries = table.partition_by("expiry", maintain_order=True)
     across = min(len(expiries), 4)
     down = math.ceil(len(expiries) / across)

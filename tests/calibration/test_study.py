@@ -132,10 +132,10 @@ def test_a_bad_date_is_reported_and_the_rest_go_on(panel, serial):
 
 @pytest.mark.slow
 def test_chains_of_many_sizes_share_their_programs():
-    before = objective._linearise._cache_size()
+    before = objective._linearise.jitted._cache_size()
     days = [dt.date(2024, 1, 1) + dt.timedelta(days=i) for i in range(40)]
     js.study(pl.concat(chain(day, 0.2, 11 + i) for i, day in enumerate(days)), ["bs"])
-    assert objective._linearise._cache_size() - before <= 4
+    assert objective._linearise.jitted._cache_size() - before <= 4
 
 
 @slow

@@ -41,9 +41,9 @@ def test_a_shuffled_ragged_chain_agrees_with_quantlib(changes):
 
 def test_new_values_do_not_recompile():
     js.price(heston(), CHAIN)
-    before = price_and_doubts._cache_size()
+    before = price_and_doubts.jitted._cache_size()
     js.price(heston(spot=90, xi=2, rates=0), CHAIN.replace(expiry=CHAIN.expiry[::-1] + np.arange(len(EXPIRY))))
-    assert price_and_doubts._cache_size() == before
+    assert price_and_doubts.jitted._cache_size() == before
 
 
 def test_vmap_and_broadcasting_agree_with_a_loop():

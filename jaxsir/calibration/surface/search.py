@@ -21,6 +21,7 @@ from jaxsir.calibration.surface.arbitrage import culprits
 from jaxsir.calibration.surface.chain import Chain
 from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.calibration.surface.sketch import Sketch
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
@@ -49,7 +50,7 @@ class Pricer(eqx.Module):
     def at(self, log_vols: Any) -> Any:
         return eqx.tree_at(lambda model: model.vols, self.model, jnp.exp(log_vols))
 
-    @jax.jit
+    @program
     def __call__(self, log_vols: Array) -> Array:
         return guarded_price(self.at(log_vols), self.contracts, self.method)
 
@@ -69,11 +70,15 @@ class Misses(eqx.Module):
         return beyond + (self.weights * miss((self.sketch.prices(log_vols) - self.target) / self.widths)).sum()
 
 
-_value_and_grad = jax.jit(jax.value_and_grad(lambda log_vols, misses: misses(log_vols)))
-_sketched = jax.jit(Sketch.prices)
+@program
+def _value_and_grad(log_vols: Array, misses: Misses) -> tuple[Array, Array]:
+    return jax.value_and_grad(misses)(log_vols)
 
 
-@jax.jit
+_sketched = program(Sketch.prices)
+
+
+@program
 def _stiffness(z: Array) -> tuple[Array, Array]:
     """The curvature of `miss`, and a positive stand-in for it."""
     slope = jax.vmap(jax.grad(miss))
@@ -197,18 +202,18 @@ def _solve(
     return roughly_divide(u)
 
 
-@jax.jit
+@program
 def _slopes(misses: Misses, x: Array, direction: Array) -> tuple[Array, Array]:
     """Of the gradient of the misses, and of the sketch's prices."""
     return jax.jvp(lambda x: (jax.grad(misses)(x), misses.sketch.prices(x)), (x,), (direction,))[1]
 
 
-@jax.jit
+@program
 def _beyond(pricer: Pricer, sketch: Sketch, x: Array, by_quote: Array, unit: Array) -> Array:
     return jax.grad(lambda x: (by_quote * (pricer(x)[: len(unit)] / unit - sketch.prices(x))).sum())(x)
 
 
-@jax.jit
+@program
 def _book_gradient(pricer: Pricer, x: Array, contracts: Contract, quantity: Any, method: Method) -> Array:
     with jax.numpy_rank_promotion("allow"):
         return jax.grad(lambda x: jnp.sum(quantity * guarded_price(pricer.at(x), contracts, method)))(x)

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from jaxsir.calibration.surface.chain import Chain
 from jaxsir.calibration.surface.nodes import Nodes
+from jaxsir.compiled.programs import program
 from jaxsir.numerics.grids import Tridiagonal, evolve, interpolation
 
 _INTERVALS = 140
@@ -79,7 +80,7 @@ class Sketch(eqx.Module):
         below, above = ((variance * weight)[:, None] for weight in (self.below, self.above))
         return evolve(Tridiagonal(below, -below - above, above), puts[:, None], length, 1)[:, 0]
 
-    @jax.jit
+    @program
     def _step_jacobians(self, log_vols: Array) -> tuple[Array, Array]:
         def step(puts: Array, inputs: Any) -> tuple[Array, Any]:
             return self._step(puts, *inputs), tuple(jax.jacfwd(self._step, i)(puts, *inputs) for i in (0, 1))
@@ -117,4 +118,4 @@ class Sketch(eqx.Module):
         return half + half.T
 
 
-_interpolation = jax.jit(jax.numpy_rank_promotion("allow")(interpolation))
+_interpolation = program(jax.numpy_rank_promotion("allow")(interpolation))

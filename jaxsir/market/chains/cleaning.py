@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 import polars as pl
 
+from jaxsir.compiled.programs import program
 from jaxsir.market.chains.american import equivalents
 from jaxsir.market.chains.american.premiums import Options
 from jaxsir.market.chains.carry import Carried, Given, find_carry
@@ -15,14 +15,15 @@ from jaxsir.market.chains.style import with_style
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.methods.black import black
-from jaxsir.numerics.batches import padded_call
+from jaxsir.numerics.batches import in_chunks
+from jaxsir.pricing.implied_vol import INVERTED
 
 COLUMNS = ["expiry", "strike", "call", "bid", "ask", "price", "forward", "discount", "implied_vol"]
 COLUMNS += ["expiry_date", "root", LINE]
 
 _MOSTLY = 0.8
 _MOVED = np.array([0.02, 0.005])  # of a discount factor and a forward, enough to judge the quotes again
-_black = jax.jit(black)
+_black = program(black)
 _bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
 
 
@@ -153,10 +154,9 @@ def _distinct(rows: pl.DataFrame, varying: Sequence[str], log: Log) -> pl.DataFr
 
 def _priced(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.with_columns(pl.col("call").fill_null(pl.col("strike") >= pl.col("forward")).fill_null(True))
-    terms = {"asset": rows["forward"].to_numpy(), "strike": rows["strike"].to_numpy(), "call": rows["call"].to_numpy()}
+    forward, strike, call = (rows[name].to_numpy() for name in ("forward", "strike", "call"))
     for name, vol in {"price": "implied_vol", "bid": "bid_vol", "ask": "ask_vol"}.items():
         variance = (rows[vol] ** 2 * rows["expiry"]).to_numpy()
-        rows = rows.with_columns(
-            (pl.col("discount") * pl.Series(padded_call(_black, variance=variance, **terms))).fill_nan(None).alias(name)
-        )
+        prices = pl.Series(in_chunks(_black, INVERTED, forward, strike, variance, call))
+        rows = rows.with_columns((pl.col("discount") * prices).fill_nan(None).alias(name))
     return rows

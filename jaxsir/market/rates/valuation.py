@@ -114,7 +114,7 @@ def _with_strikes(rows: pl.DataFrame, curve: RateModel) -> pl.DataFrame:
 
 def _at_vols(rows: pl.DataFrame, curve: RateModel, name: str) -> pl.Series:
     def priced(vols: np.ndarray, contract: Periodic, shift: np.ndarray) -> Any:
-        return price_at_vol(vols, curve, contract, shift, name == "normal_vol")
+        return price_at_vol(name == "normal_vol", vols, curve, contract, shift)
 
     return _by_kind(priced, rows[name].to_numpy(), rows).set(rows[name].is_null(), None)
 

@@ -23,6 +23,7 @@ from jaxsir.methods.finite_difference.solver import solve
 from jaxsir.methods.finite_difference.values import Checked, Plan
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
+from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.grids import dense_at, interpolate
 
 _AROUND = np.array([0.0, -0.3, 0.3])  # in standard deviations. At one spot two grids can agree by chance
@@ -84,7 +85,7 @@ def _one(plan: Plan, model: Any, contract: Any, _: Any) -> Checked:
             solved = lambda: entry[1] * _around_spot(model, entry[0], False, grid)  # noqa: E731
             return lax.cond(entry[1] == 0, lambda: jnp.zeros(len(_AROUND) + 2), solved)
 
-        return lax.map(part, (options, signs)).sum(0)
+        return map_pieces(part, (options, signs)).sum(0)
 
     fine = around(model, plan.grids[0])
     within = jnp.where(t == 0, at_expiry, jnp.where(fine[0] < least, least, jnp.where(fine[0] > most, most, fine[0])))

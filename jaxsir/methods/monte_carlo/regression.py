@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.sampling import Sampler
+from jaxsir.numerics.devices import at_once, together
 
 Sample = Callable[[Array], tuple[Array, list[Array]]]
 """From a chunk's key to its payoffs, shape (chunk, amounts), and its controls, whose means are zero."""
@@ -52,26 +53,37 @@ def average(sampler: Sampler, sample: Sample, key: Array) -> Estimate:
     """
     total, per_chunk = math.ceil(sampler.paths / sampler.group), sampler.chunk // sampler.group
     by_path = sampler.kind == "sobol"
+    chunks = math.ceil(total / per_chunk)
 
-    @jax.checkpoint  # a gradient then keeps one chunk at a time
-    def sums_of(i: Array, trend: Array | None) -> tuple[Array, _Moments, _Moments]:
-        y, controls = sample(jax.random.fold_in(key, i))
-        x = jnp.stack([jnp.ones(sampler.chunk), *controls], axis=1)
-        plain = lax.stop_gradient((x, y))
-        own = lambda: _Moments.of(*plain, sampler.chunk).fit()[0]  # noqa: E731
-        trend = own() if trend is None else lax.cond(i == 0, own, lambda: trend)
+    def draw(i: Array) -> tuple[Array, Array]:
+        y, controls = sample(jax.random.fold_in(key, jnp.minimum(i, chunks - 1)))
+        return jnp.stack([jnp.ones(sampler.chunk), *controls], axis=1), y
+
+    def sums_of(trend: Array, chunk: tuple[Array, Array, Array]) -> tuple[_Moments, _Moments]:
+        i, x, y = chunk
         y -= _dot(x, trend)
         counted = (i * per_chunk + jnp.arange(per_chunk) < total)[:, None]
         x_means, y_means = (counted * v.reshape(sampler.group, per_chunk, -1).mean(0) for v in (x, y))
         groups = _Moments.of(x_means, y_means, total)
-        return trend, groups, _Moments.of(x, y, total * sampler.chunk) if by_path else groups
+        return groups, _Moments.of(counted * x, counted * y, total * sampler.chunk) if by_path else groups
 
-    def add(i: Array, carry: tuple[Array, _Moments, _Moments]) -> tuple[Array, _Moments, _Moments]:
-        trend, *sums = sums_of(i, carry[0])
+    width = at_once(chunks, draw, jnp.array(0))
+
+    @jax.checkpoint  # a gradient then keeps one step at a time
+    def step(number: Array, trend: Array | None) -> tuple[Array, _Moments, _Moments]:
+        indices = number * width + jnp.arange(width)
+        x, y = together(draw, indices)
+        first = lax.stop_gradient((x[0], y[0]))
+        own = lambda: _Moments.of(*first, sampler.chunk).fit()[0]  # noqa: E731
+        trend = own() if trend is None else lax.cond(number == 0, own, lambda: trend)
+        return trend, *jax.tree.map(lambda v: v.sum(0), together(functools.partial(sums_of, trend), (indices, x, y)))
+
+    def add(number: Array, carry: tuple[Array, _Moments, _Moments]) -> tuple[Array, _Moments, _Moments]:
+        trend, *sums = step(number, carry[0])
         return trend, *jax.tree.map(jnp.add, list(carry[1:]), sums)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums_of, jnp.array(0), None))
-    trend, groups, fitted = lax.fori_loop(0, math.ceil(total / per_chunk), add, zeros)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, jnp.array(0), None))
+    trend, groups, fitted = lax.fori_loop(0, math.ceil(chunks / width), add, zeros)
     slopes, used, inflation = fitted.fit()
     freedom = jnp.maximum(total - (1 if by_path else used), 1)
     value = trend[0] + slopes[0]

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsir.contracts.paths import Paths
+from jaxsir.numerics.devices import map_pieces
 
 _WIDTH = 0.15  # of a difference, as a share of the spread of the step to its date
 
@@ -65,4 +66,4 @@ def _slopes(payoffs: Callable[[Paths], Array], paths: Paths, name: str) -> Array
         up, down = (payoffs(paths._replace(**{name: values + side * shift})) for side in (1, -1))
         return (up - down) / (2 * shift.sum())
 
-    return lax.map(at, jnp.diag(widths))
+    return map_pieces(at, jnp.diag(widths))

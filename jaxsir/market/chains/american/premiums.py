@@ -1,7 +1,6 @@
 """What early exercise adds to quoted options, each at the constant volatility that gives its price."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +10,7 @@ import numpy as np
 import polars as pl
 from jax import Array
 
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.stock import American
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.backward import european_and_premium
@@ -18,10 +18,11 @@ from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.flat import FlatRate
+from jaxsir.numerics.batches import in_chunks
 from jaxsir.numerics.secants import Search, Target
-from jaxsir.pricing.implied_vol import implied_vol
+from jaxsir.pricing.implied_vol import table_vols
 
-_INVERTED, _UNDER_A_YIELD, _ON_THE_GRID = 2048, 512, 32  # options at a time
+_UNDER_A_YIELD, _ON_THE_GRID = 512, 32  # options at a time
 _LEAST_VOL, _MOST_VOL = 1e-3, 10.0
 
 
@@ -43,10 +44,7 @@ class Options(NamedTuple):
         return Options(*(x[index] for x in self))
 
     def black_vol(self, price: np.ndarray) -> np.ndarray:
-        def invert(options: Options, price: np.ndarray) -> Array:
-            return implied_vol(price, **{name: x for name, x in options._asdict().items() if name != "american"})
-
-        return _in_chunks(invert, _INVERTED, self, price)
+        return table_vols(price, self._asdict())
 
 
 class Stock(NamedTuple):
@@ -59,12 +57,12 @@ class Stock(NamedTuple):
 
     def values(self, options: Options, sigma: np.ndarray) -> np.ndarray:
         """The European prices and the premiums, as two rows."""
-        found = _in_chunks(functools.partial(_under_a_yield, self.spot), _UNDER_A_YIELD, options, sigma)
+        found = in_chunks(functools.partial(_under_a_yield, self.spot), _UNDER_A_YIELD, options, sigma)
         if self.dividends is not None:
             paying = options.american & (options.expiry >= self.dividends.times[0] - 1e-12)
             model = BlackScholes(spot=self.spot, sigma=0.0, rates=FlatRate(rate=0.0), dividend=self.dividends)
             on_grid = functools.partial(_under_cash, model)
-            found[:, paying] = _in_chunks(on_grid, _ON_THE_GRID, options.at(paying), sigma[paying])
+            found[:, paying] = in_chunks(on_grid, _ON_THE_GRID, options.at(paying), sigma[paying])
         return found
 
     def premiums(self, options: Options, price: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
@@ -90,15 +88,7 @@ class Stock(NamedTuple):
         return np.where(search.done & (search.x > 0) & (search.high > _LEAST_VOL), premium, np.nan)
 
 
-def _in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> np.ndarray:
-    """At one length, so that one program serves all files."""
-    count = len(arguments[-1])
-    indices = (np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size))
-    chunks = [function(*jax.tree.map(lambda x, at=at: x[at], arguments)) for at in indices]
-    return np.concatenate(chunks, -1)[..., :count] if chunks else np.zeros(0)
-
-
-@jax.jit
+@program
 @jax.numpy_rank_promotion("allow")
 def _under_a_yield(spot: float, options: Any, sigma: Array) -> Array:
     strike, t, call, american, discount, forward = options
@@ -107,7 +97,7 @@ def _under_a_yield(spot: float, options: Any, sigma: Array) -> Array:
     return jnp.stack([european, (american & put.can_gain) * jnp.maximum(put.price(sigma) - european, 0.0)])
 
 
-@jax.jit
+@program
 @jax.numpy_rank_promotion("allow")
 def _under_cash(model: BlackScholes, options: Any, sigma: Array) -> Array:
     model = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(options.discount) / options.expiry))

@@ -1,0 +1,63 @@
+"""Executables as files. A file that cannot be read or written costs only the time to compile."""
+
+import contextlib
+import hashlib
+import pickle
+import re
+import time
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxsir._files import write_whole
+
+_ENTRY = re.compile(r"[0-9a-f]{64}\.executable")
+_UNUSED_DAYS = 30
+
+
+class Executable(NamedTuple):
+    compiled: jax.stages.Compiled
+    """From the leaves of the arguments to those of the result."""
+    structure: Any
+    """Of the result."""
+
+    def save(self, file: Path) -> None:
+        with contextlib.suppress(OSError, ValueError, RuntimeError):  # not every backend can serialise every program
+            outline = self.structure.unflatten(range(self.structure.num_leaves))
+            content = zlib.compress(pickle.dumps((serialize_executable.serialize(self.compiled), outline)), 1)
+            write_whole(file, _checksum(file, content) + content)
+
+    @classmethod
+    def load(cls, file: Path) -> "Executable | None":
+        with contextlib.suppress(OSError, ValueError, RuntimeError):
+            whole = file.read_bytes()
+            if whole[:32] == _checksum(file, whole[32:]):
+                parts, outline = pickle.loads(zlib.decompress(whole[32:]))
+                if b"lapack_" in parts[0]:  # JAX links LAPACK when it first lowers a call to it, and crashes without
+                    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+                loaded = cls(serialize_executable.deserialize_and_load(*parts), jax.tree.structure(outline))
+                with contextlib.suppress(OSError):
+                    file.touch()
+                return loaded
+        return None
+
+
+def file_for(folder: Path, key: str) -> Path:
+    return folder / f"{key}.executable"
+
+
+def remove_unused(folder: Path) -> None:
+    """Each upgrade leaves executables that nothing will load again."""
+    for file in folder.iterdir():
+        with contextlib.suppress(OSError):
+            if _ENTRY.fullmatch(file.name) and file.stat().st_mtime < time.time() - 86_400 * _UNUSED_DAYS:
+                file.unlink()
+
+
+def _checksum(file: Path, content: bytes) -> bytes:
+    return hashlib.sha256(file.name.encode() + content).digest()

@@ -1,0 +1,48 @@
+"""The user's cache folder, which keeps compiled programs and the finished parts of studies."""
+
+import contextlib
+import os
+import stat
+import sys
+import warnings
+from pathlib import Path
+
+from jaxsir._files import PathLike
+
+
+def cache_folder(name: str, place: PathLike | None = None) -> Path | None:
+    """A folder that the user alone can write, or None. Without a `place`, JAXSIR_CACHE may name one, or be "off"."""
+    chosen = os.environ.get("JAXSIR_CACHE", "") if place is None else os.fspath(place)
+    if chosen.lower() in ("off", "0"):
+        return None
+    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform) or "~/.cache"
+    with contextlib.suppress(OSError, RuntimeError):
+        root = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or usual, "jaxsir")).expanduser()
+        for folder in (root, root / name):
+            if unsafe := _open_to_others(folder.resolve()):
+                warnings.warn(
+                    f"The cache is not used, because others can write to {unsafe}, and compiled programs are code. "
+                    "Run chmod go-w on it, or set JAXSIR_CACHE to a folder of your own, or to off.",
+                    UserWarning,
+                    stacklevel=3,
+                )
+                return None
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder.resolve()
+    return None
+
+
+def _open_to_others(folder: Path) -> Path | None:
+    """The folder, or one above it in which others could replace it. A shared /tmp does not let them."""
+    if sys.platform == "win32":  # its permissions are not in the mode, and a profile's folders are private
+        return None
+    for place in (folder, *folder.parents):
+        if place.exists():
+            status = place.stat()
+            above = 0 if status.st_mode & stat.S_ISVTX else stat.S_IWOTH
+            if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH if place == folder else above):
+                return place
+            if place == folder and status.st_uid not in (0, os.geteuid()):
+                return place
+    return None
