@@ -136,10 +136,7 @@ def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Los
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=4)
     trial = LooseFourier.of(method, _SEARCH_NODES) if isinstance(method, Fourier) else method
-    objective = Evaluator(
-        Objective.build(space, problem, trial, measure),
-        in_blocks=isinstance(search, ThoroughSearch),
-    )
+    objective = Evaluator.of(Objective.build(space, problem, trial, measure), sampled=search.thorough)
     with progress(f"Fitting {space.model.label}"), one_blas_thread():
         best = search.run(objective)
         if not np.isfinite(best.loss):

@@ -11,18 +11,30 @@ import numpy as np
 from jaxsir.calibration.objective import Objective
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.fourier import LooseFourier
+from jaxsir.models.equity.base import EquityModel
 
 _BLOCK = 512
+_HALVED = 2048  # quotes, from which a second thread pays
 _SAMPLE_EXPIRIES, _SAMPLE_STRIKES = 8, 24
 _THINNED = 32  # strikes of each expiry
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Evaluator:
-    """Blocks have one length, so a sample and the whole chain, and any other chain, share one compiled program."""
+    """Blocks are priced side by side."""
 
     objective: Objective
-    in_blocks: bool = False
+    block: int | None = None
+    """The quotes in each."""
+
+    @classmethod
+    def of(cls, objective: Objective, sampled: bool) -> "Evaluator":
+        """If it is to be `sampled`, a sample and the whole chain, and any other chain, share one compiled program."""
+        count = len(objective.weights)
+        if sampled:
+            return cls(objective, min(count, _BLOCK))
+        halved = isinstance(objective.method, LooseFourier) and isinstance(objective.chart.model, EquityModel)
+        return cls(objective, count // 2 if halved and count >= _HALVED else None)
 
     def changed(self, **fields: Any) -> "Evaluator":
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, **fields))
@@ -41,7 +53,7 @@ class Evaluator:
 
     def sample(self) -> "Evaluator":
         """A few strikes of a few expiries, spread over all of them. It is this evaluator if that would save little."""
-        if not self.in_blocks or len(expiries := self._counted[1]) < 2 * _SAMPLE_EXPIRIES * _SAMPLE_STRIKES:
+        if len(expiries := self._counted[1]) < 2 * _SAMPLE_EXPIRIES * _SAMPLE_STRIKES:
             return self
         # Half by the count of quotes, as the loss is, and half by time, so that the long end is there too.
         shares = np.searchsorted(np.sort(expiries), expiries) / len(expiries)
@@ -68,9 +80,9 @@ class Evaluator:
 
     @functools.cached_property
     def _parts(self) -> list[Objective]:
-        if not self.in_blocks:
+        if self.block is None:
             return [self.objective]
-        rows, size = self._counted[0], min(len(self.objective.weights), _BLOCK)
+        rows, size = self._counted[0], self.block
         return [self.objective.part(rows[first : first + size], size) for first in range(0, len(rows), size)]
 
     def errors(self, x: np.ndarray) -> np.ndarray:

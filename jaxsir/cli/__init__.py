@@ -1,5 +1,6 @@
 """The `jaxsir` command. Results go to standard output; warnings and errors go to standard error."""
 
+import atexit
 import gc
 import io
 import os
@@ -46,6 +47,7 @@ def _before_any_command(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake gets one line and exit status 1, or 2 for a misspelt command line."""
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+    atexit.register(gc.freeze)  # and the interpreter would look through all of them again as it exits
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a name may have letters that the terminal lacks
             stream.reconfigure(errors="backslashreplace")

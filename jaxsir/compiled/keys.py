@@ -14,7 +14,6 @@ import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
-import scipy
 
 from jaxsir._startup import IMPORTED_AT
 
@@ -99,7 +98,7 @@ def _installation() -> list[Any]:
     for path in _sources():
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
     device = jax.devices()[0]
-    versions = [module.__version__ for module in (jax, jaxlib, eqx, np, scipy)]
+    versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
     return [digest.hexdigest(), sys.version, versions, device.device_kind, device.client.platform_version, _processor()]
 
 

@@ -26,18 +26,23 @@ def thread_count() -> int:
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """The results in order."""
     items = list(items)
-    threads = min(thread_count(), len(items))
-    if threads < 2 or getattr(_inside, "worker", False):
+    if min(thread_count(), len(items)) < 2 or getattr(_inside, "worker", False):
         return [function(item) for item in items]
-    float64 = jax.config.read("jax_enable_x64")  # the caller may have set it for its own thread only
+    # The caller may have set these for its own thread only.
+    float64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(item: Item) -> Result:
         _inside.worker = True
-        with jax.enable_x64(float64):
+        with jax.enable_x64(float64), jax.default_device(device):
             return function(item)
 
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(call, items))
+    return list(_pool(os.getpid()).map(call, items))
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """A forked process has none of its parent's threads."""
+    return concurrent.futures.ThreadPoolExecutor(thread_count(), "jaxsir")
 
 
 def in_background(function: Callable[[], object]) -> None:

@@ -50,7 +50,7 @@ def once(z: Array) -> Array:
     """
     if jnp.iscomplexobj(z):
         return lax.complex(once(z.real), once(z.imag))
-    return z / (z == z).astype(z.dtype)
+    return lax.div(z, lax.convert_element_type(lax.eq(z, z), z.dtype))
 
 
 def staged(z: Array) -> Array:
@@ -58,6 +58,7 @@ def staged(z: Array) -> Array:
     return once(z) if jnp.iscomplexobj(z) else z
 
 
+@jax.jit  # traced once for all its uses
 def sinpi(x: Array) -> Array:
     """sin(pi x) for real x."""
     x = x - 2 * jnp.round(x / 2)

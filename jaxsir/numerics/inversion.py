@@ -72,7 +72,8 @@ def expected_minimum(
         return jnp.zeros(layout.shape), jnp.zeros(layout.shape)
     tolerance = lax.stop_gradient(jnp.maximum(jnp.asarray(tolerance, k.dtype), jnp.finfo(k.dtype).eps / 8))
     task = Task(structure, cumulant.costly)
-    inputs = [*(layout.rows(jnp.asarray(x, k.dtype)) for x in leaves), layout.table(k)]
+    arrays = (jnp.asarray(x, k.dtype) for x in leaves)
+    inputs = [*(x.reshape(1) if x.size == 1 else layout.rows(x) for x in arrays), layout.table(k)]
     values, error = _integrals(
         task, inputs, [layout.rows(lax.stop_gradient(x)) for x in labels], _Limits(tolerance, jnp.asarray(max_nodes))
     )
@@ -89,7 +90,8 @@ def _integrals(task: Task, inputs: list[Array], labels: list[Array], limits: _Li
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
     def some_tiles(entries: Array) -> tuple[list[Array], Array]:
         tiles = len(entries)
-        values, error = _midpoint(task, [x[entries[:, :1]] for x in leaves], k[entries].reshape(tiles, -1), limits)
+        own = [x[None] if len(x) == 1 and not task.costly else jnp.broadcast_to(x, rows)[entries[:, :1]] for x in leaves]
+        values, error = _midpoint(task, own, k[entries].reshape(tiles, -1), limits)
         return [x.reshape(tiles, -1, size, columns).swapaxes(1, 2) for x in values], error.reshape(tiles, size, columns)
 
     return map_tiles(some_tiles, labels, size, batch=max(_POINTS // max(size * columns, task.tile), 1))
@@ -115,17 +117,29 @@ def _turned(phases: Array, by: Array) -> Array:
     return phases * by[:, :1] + phases[:, ::-1] * (np.array([-1.0, 1.0])[None, :, None, None] * by[:, 1:])
 
 
-def _block_sum(c: Array, table: Array, phase: Array) -> Array:
-    """Re of the sum of c exp(i u k) over a block, whose second half mirrors its first about the centre.
+def _block_sum(c: Array, step: Array, phase: Array) -> Array:
+    """Re of the sum of c[j] exp(i u[j] k) over a block, from the first node's `phase` and the `step` to the next.
 
-    Mirrored nodes have the same cosine and opposite sines, so they share a row of the `table`. `phase` is the centre's.
+    Horner's rule, unrolled, is a single loop over the points. It runs as a few interleaved rules, on which a processor
+    works at the same time.
     """
-    above, below = jnp.split(c.swapaxes(0, 1), 2, axis=-1)
-    even, odd = above + below, above - below
-    real, imaginary = (  # as one product, XLA would work c out several times over
-        matmul(jnp.concatenate(parts, -1), table) for parts in ([even.real, -odd.imag], [even.imag, odd.real])
-    )
-    return real * phase[:, 0] - imaginary * phase[:, 1]
+    shape = (c.shape[1], len(c), step.shape[-1])
+    nodes = zip(*(jnp.unstack(once(part).swapaxes(0, 1), axis=-1) for part in (c.real, c.imag)), strict=True)
+    terms = [[lax.broadcast_in_dim(x, shape, (0, 1)) for x in node] for node in nodes]
+    w, first = ([jnp.broadcast_to(x[:, part], shape) for part in (0, 1)] for x in (step, phase))
+
+    def times(a: list[Array], b: list[Array]) -> list[Array]:
+        return [a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]
+
+    def horner(terms: list[list[Array]], w: list[Array]) -> list[Array]:
+        total = terms[-1]
+        for term in terms[-2::-1]:
+            total = [term[0] + total[0] * w[0] - total[1] * w[1], term[1] + total[0] * w[1] + total[1] * w[0]]
+        return total
+
+    w2 = times(w, w)
+    w4 = times(w2, w2)
+    return times(horner([horner(terms[j::4], w4) for j in range(4)], w), first)[0]
 
 
 def _until_settled(
@@ -157,7 +171,7 @@ def _until_settled(
 
 
 def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tuple[list[Array], Array]:
-    """The integrals for some tiles. Leaves have shape (tiles, 1) and k has shape (tiles, points)."""
+    """The integrals for some tiles. Leaves have shape (tiles, 1), or (1, 1) if all share them, and k has shape (tiles, points)."""
     tiles, tolerance = len(k), limits.tolerance
     cumulant = prepared = prepare(task, leaves, len(task.derivatives))
     for _ in task.derivatives:
@@ -166,16 +180,14 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tup
     x, h = jnp.where(inside, k, 0.0), 2 * jnp.pi / period
     # Phases have the axes (tiles, cosine or sine, nodes, points). Every block uses one table.
     quarter, turns = np.array([0.5, 0.0])[None, :, None, None], (h / math.pi * x)[:, None, None]
-    offsets = np.arange(_BLOCK // 2) + 0.5
-    table = sinpi(offsets[None, None, :, None] * turns + quarter).reshape(tiles, _BLOCK, -1)
-    first, stride = (sinpi(multiple * turns + quarter) for multiple in (_BLOCK / 2, _BLOCK))
-    residues, last = residues_of(task), slice(_BLOCK // 2 - 4, _BLOCK // 2)
+    first, step, stride = jnp.split(once(sinpi(np.array([0.5, 1, _BLOCK])[None, None, :, None] * turns + quarter)), 3, 2)
+    residues, last = residues_of(task), slice(_BLOCK - 4, _BLOCK)
 
     decay, active = cumulant.decay, inside.any(1, keepdims=True)
     ahead = Lookahead.of(cumulant, variance, tolerance) if decay is Decay.UNKNOWN else None
 
     def add_block(limit: Any, carry: _Progress) -> _Progress:
-        nodes = carry.nodes + _BLOCK / 2 + np.r_[offsets, -offsets][None]
+        nodes = carry.nodes + (np.arange(_BLOCK) + 0.5)[None]
         u = h * nodes
         z, end = lax.complex(0.5 + shift + 0 * u, -u), u[:, last][:, -1:]
         groups = [once(f) for f in integrands(task, prepared, z, len(task.derivatives))]
@@ -185,7 +197,7 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tup
             groups = [jnp.where(spent[None], 0.0, f) for f in groups]
         kept = jnp.ones((1, 1)) if decay is Decay.STEADY else taper(nodes / limit)
         weight = kept * inverse(z * (1 - z))
-        sums = [_block_sum(once(weight[None] * f), table, carry.phase) for f in groups]
+        sums = [_block_sum(weight[None] * f, step, carry.phase) for f in groups]
         if decay is Decay.STEADY:
             tail = lift * jnp.sqrt(abs2(groups[0][0, :, last]).max(1, keepdims=True)) / (jnp.pi * end)
         elif ahead is None:
@@ -213,7 +225,7 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tup
     else:
         sums, tail = _until_settled(limits, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any())
 
-    root, step = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
+    root, above = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
     failed = jnp.isnan(variance) | ~(tail <= jnp.maximum(_UNUSABLE, tolerance))
     scale = (jnp.exp((0.5 - shift) * x) * h / jnp.pi)[:, None]
     from_0, from_1 = (1 / (jnp.exp((0.5 + side * shift) * period) + 1)[:, None] for side in (1, -1))
@@ -221,7 +233,7 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tup
     for total, (_, at_0, right) in zip(sums, residues, strict=True):
         left = at_0 * root**2
         copies = left * from_0 + right * from_1
-        m = jnp.where(inside[:, None], total * scale + copies, step * right + (1 - step) * left)
+        m = jnp.where(inside[:, None], total * scale + copies, above * right + (1 - above) * left)
         values.append(jnp.where(failed[:, None], jnp.nan, m))
     # Rounding can push m itself just past its bounds. Its derivatives are left as they are.
     values[0] = jnp.clip(values[0], 0.0, jnp.minimum(1.0, root**2))

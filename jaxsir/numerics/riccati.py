@@ -44,15 +44,16 @@ class _Parts(NamedTuple):
     remainder: Array
     """(y - ln(1 + y))/y^2."""
 
-    @classmethod
-    def of(cls, p: Array, c: Array) -> "_Parts":
+    @staticmethod
+    @jax.jit  # a value and its derivatives then trace it once
+    def of(p: Array, c: Array) -> "_Parts":
         d = sqrt(p * p - 4 * c)
         d = staged(jnp.where((c == 0) & (p.real < 0), -d, d))  # the solution is even in d, and p + d must not vanish
         f1, f2 = exp_remainders(d)
         first = (p.real >= 0) | (c == 0)  # n = 1/(p + d) = (p - d)/(4 c): take the form that does not cancel
         n = staged(jnp.where(first, 1.0, p - d) * inverse(jnp.where(first, p + d, 4 * c)))
         y = staged(2 * c * n * f1)
-        return cls(d, f1, f2, n, y, log_bend(y))
+        return _Parts(d, f1, f2, n, y, log_bend(y))
 
     def values(self) -> list[Array]:
         d, f1, f2, n, y, remainder = self

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import brentq
 
 from jaxsir.market.tables.log import Log
 
@@ -17,6 +16,8 @@ def next_zero(
 
     Payments count back from t, and each is `coupon` times its years.
     """
+    from scipy.optimize import brentq  # slow to import, and most readers never get here
+
     dates = t - period * np.arange(max(np.ceil((t - min(_STUB, period / 4)) / period), 1))[::-1]
     flows = coupon * np.diff(dates, prepend=0.0) + (dates == t)
 
