@@ -12,6 +12,7 @@ NAMES = (
     "heston_prices",
     "heston_batch",
     "heston_fit",
+    "commands",
     "smile_fits",
     "local_vol",
     "closed_forms",
@@ -21,6 +22,7 @@ NAMES = (
     "rates",
     "reading",
     "batches",
+    "elementary",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
@@ -31,7 +33,8 @@ print(
     flush=True,
 )
 # Each part has its own process, so that its memory is its own and an accelerator is free for it.
-subprocess.run([sys.executable, "-c", "import jax; print(jax.devices())"], check=True)
+DEVICE = "import jax; d = jax.devices(); print(f'Device: {len(d)} x {d[0].device_kind} ({d[0].platform})')"
+subprocess.run([sys.executable, "-c", DEVICE], check=True)
 print("", line(*COLUMNS), line(*["---"] * len(COLUMNS)), sep="\n", flush=True)
 for name in sys.argv[1:] or NAMES:
     code = f"from benchmarks.{name} import rows\nfor row in rows(): print(row, flush=True)"

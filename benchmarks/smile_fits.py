@@ -9,7 +9,8 @@ import numpy as np
 
 import jaxsir as js
 from benchmarks import peer
-from benchmarks.heston_fit import CHAIN, NAMES, whole_days, whole_process
+from benchmarks.commands import whole_process
+from benchmarks.heston_fit import CHAIN, NAMES, whole_days
 from benchmarks.peer_script import START
 from benchmarks.timing import Row, check, duration, line, measure
 
@@ -49,7 +50,7 @@ def rows() -> Iterator[Row | str]:
         warm = measure(functools.partial(js.calibrate, "double-heston-jumps", quotes, clock=True))
         with tempfile.TemporaryDirectory() as cache:
             flags = "--model", "double-heston-jumps", "--clock", "--json"
-            first = whole_process("-m", "jaxsir", "calibrate", chain, *flags, JAXSIR_CACHE=cache)
+            first = whole_process("-m", "jaxsir", "calibrate", chain, *flags, cache=cache)
         work = f"`double-heston-jumps` with a clock, {len(quotes):,} real quotes"
         accuracy = f"{vol_points(warm.result):.3f} points; {warm.result.inside_spread:.1%} inside"
         cost = f"{duration(first.seconds)} as a first command"

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from tests import smiles
 from tests import support as s
-from tests.methods.test_gaussian_rates import G2
+from tests.methods.test_gaussian_rates import G2, STEPS
+from tests.methods.test_local_vol import SKEW
+from tests.models.test_user_models import NormalInverseGaussian
 
 pytestmark = pytest.mark.slow
 OPTIONS = js.European(strike=[60.0, 95.0, 100.0, 160.0], expiry=[3.0, 0.02, 1.0, 20.0])
@@ -24,6 +26,7 @@ SINGLE = {
     "cir cap": (s.CIR, js.Cap(strike=0.04, start=0.5, maturity=3.0, period=0.5), js.Analytic()),
     "fourier": (s.heston(rates=s.CIR), OPTIONS, js.Fourier()),
     "jumps, two factors and a clock": (smiles.richest(), OPTIONS, js.Fourier()),
+    "a user's transform": (NormalInverseGaussian(spot=100.0, rates=0.03, sigma=0.2, nu=0.3, theta=-0.1), OPTIONS, None),
     "moment matching": (CORRELATED, OPTIONS, js.MomentMatching()),
     "kim-kunitomo": (CORRELATED, OPTIONS, js.KimKunitomo()),
     "monte carlo": (s.heston(rates=s.VASICEK), OPTIONS, MONTE_CARLO),
@@ -35,6 +38,20 @@ DOUBLE = {
     "finite differences": (CORRELATED, OPTIONS, js.FiniteDifference()),
     "bermudan": (G2, js.BermudanSwaption(strike=0.04, expiry=2.0, tenor=5.0, period=1.0), js.FiniteDifference()),
     "integral equation": (s.black_scholes(), js.American(strike=100.0, expiry=1.0, call=False), js.IntegralEquation()),
+}
+PUT = js.American(strike=100.0, expiry=1.0, call=False)
+BARRIER = js.Barrier(strike=100.0, expiry=1.0, barrier=80.0, up=False)
+PAYING = s.black_scholes(dividend=js.CashDividends(times=[0.3, 0.8], amounts=[1.0, 2.0]))
+EVERY = SINGLE | DOUBLE
+EVERY |= {
+    "simulated jumps": (smiles.richest(), OPTIONS, MONTE_CARLO),
+    "barrier": (s.black_scholes(), BARRIER, js.Analytic()),
+    "barrier on a grid": (s.heston(), BARRIER, js.FiniteDifference()),
+    "local volatility": (SKEW, OPTIONS, js.FiniteDifference()),
+    "simulated local volatility and barrier": (SKEW.replace(rates=s.VASICEK, rho_sr=0.3), BARRIER, MONTE_CARLO),
+    "american with cash dividends": (PAYING, PUT, js.FiniteDifference()),
+    "simulated cash dividends": (PAYING, OPTIONS, MONTE_CARLO),
+    "bermudan with steps": (js.HullWhite(curve=0.03, kappa=0.05, eta=STEPS), *DOUBLE["bermudan"][1:]),
 }
 
 
@@ -49,9 +66,9 @@ def test_a_plain_product_is_seen_as_loose():
     assert len(loose_products(jax.export.export(both, platforms=["cuda"])(np.eye(2)).mlir_module())) == 1
 
 
-@pytest.mark.parametrize("name", SINGLE | DOUBLE)
+@pytest.mark.parametrize("name", EVERY)
 def test_prices_and_gradients_lower_to_cuda_in_full_precision_without_a_callback(name):
-    model, contract, method = (SINGLE | DOUBLE)[name]
+    model, contract, method = EVERY[name]
     leaves, structure = jax.tree.flatten(model)
     both = jax.jit(jax.value_and_grad(lambda x: js.price(structure.unflatten(x), contract, method).sum()))
     text = jax.export.export(both, platforms=["cuda"])(leaves).mlir_module()

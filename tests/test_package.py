@@ -26,6 +26,13 @@ def test_importing_switches_to_float64_and_loads_nothing_heavy():
     assert python(code, JAX_ENABLE_X64="0") == "float32 []"
 
 
+def test_float64_needs_no_import_hook_and_reaches_no_child_process():
+    code = "import os, subprocess, sys; hooks = list(sys.meta_path); import jaxsir; same = hooks == sys.meta_path; "
+    code += "child = [sys.executable, '-c', 'import os; print(os.environ.get(\"JAX_ENABLE_X64\"))']; "
+    code += "subprocess.run(child); jaxsir.price; subprocess.run(child, env=os.environ); print(same)"
+    assert python(code).split() == ["None", "None", "True"]
+
+
 def test_every_exported_name_exists():
     assert all(getattr(js, name) for name in js.__all__)
 

@@ -4,8 +4,11 @@ JAX's cache is keyed on the lowered program, so every run still traces and lower
 package and the outline of the arguments, and a later run does neither.
 """
 
+import contextlib
 import functools
+import math
 import threading
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -103,11 +106,19 @@ def _obtain(function: Callable[..., Any], call: Call, settings: Any, folder: Pat
     results = []
 
     def flat(*leaves: Any) -> list[Any]:
-        results.append(function(*call.fixed, *structure.unflatten(leaves)))
+        results.append(function(*call.fixed, *jax.tree.unflatten(structure, leaves)))
         return jax.tree.leaves(results[-1])
 
-    flat.__name__ = function.__name__
-    executable = Executable(jax.jit(flat).lower(*leaves).compile(), jax.tree.structure(results.pop()))
+    # An executable that comes from JAX's cache cannot be serialised whole. Under a new name it never comes from there.
+    flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
+    with _without_jaxs_cache():
+        executable = Executable(jax.jit(flat).lower(*leaves).compile(), jax.tree.structure(results.pop()))
     if key_of(function, call, settings) == key:  # tracing may have imported more, from files edited meanwhile
         executable.save(file_for(folder, key))
     return executable
+
+
+def _without_jaxs_cache() -> contextlib.AbstractContextManager[Any]:
+    """Spares it an entry that nothing would read. JAX has no public way to set this for one thread."""
+    setting = getattr(jax.config, "_value_holders", {}).get("jax_persistent_cache_min_compile_time_secs")
+    return setting(math.inf) if callable(setting) else contextlib.nullcontext()

@@ -10,7 +10,7 @@ from jaxsir.numerics.chi_square import ChiSquare
 from jaxsir.numerics.cumulant import JumpLaw, SquareRoot
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.riccati import carried_back, riccati
-from jaxsir.numerics.special import exp_remainders, log_remainder, normal_cdf, safe_sqrt
+from jaxsir.numerics.special import exp_remainders, log_quotient, normal_cdf, safe_sqrt
 
 # The trapezoid rule in w, with s = exp(2 sinh w), for the integral of s^(-3/2)/(2 sqrt pi) times a function.
 _W, _STEP = np.linspace(np.arcsinh(-6.25), np.arcsinh(17.0), 28, retstep=True)
@@ -53,7 +53,7 @@ class SquareRootProcess(LineFactor):
 
         def excess(s: Array) -> Array:
             y = noise * s
-            return jnp.exp(-s * (fresh * (1 - log_remainder(y)) + (1 - fresh) / (1 + y))) - jnp.exp(-s)
+            return jnp.exp(-s * (fresh * log_quotient(y) + (1 - fresh) / (1 + y))) - jnp.exp(-s)
 
         return safe_sqrt(mean) * (1 - weighted_sum(excess, _S, _WEIGHTS))
 

@@ -18,7 +18,6 @@ from jaxsir.numerics.elementary import log, once
 
 ALIASING = 1 / 8  # of the tolerance: what the copies on each side may add
 _PROBES = 12  # moments tried on each side
-_SIDES = np.array([-1.0, 1.0])[None, :, None]
 _GROWTH = 3.0  # the logarithm of the most by which a shift may enlarge the integrand, and so its rounding
 
 
@@ -39,11 +38,12 @@ class Contour(NamedTuple):
     @classmethod
     def of(cls, cumulant: Cumulant, k: Array, tolerance: Array) -> "Contour":
         """For leaves of shape (laws, 1) and k of shape (laws, points). Ladders have the axes (laws, side, rung)."""
+        sides = np.array([-1.0, 1.0])[None, :, None]  # made anew: JAX 0.10 keeps an array's first precision
         depth, variance = -log(tolerance), cumulant.spread() + jnp.zeros((len(k), 1))
         # A normal law's best distance from 1/2 is the top of this ladder. Fatter tails need a lower rung.
         height = once(log(8 * depth / jnp.clip(variance, 1e-30, 2 * depth)) / 2)
         distance = jnp.exp(height[:, None] * np.linspace(0, 1, _PROBES)[None, None]) / 2
-        moments = cumulant.bound((0.5 + distance * _SIDES).reshape(len(k), -1)).reshape(len(k), 2, _PROBES)
+        moments = cumulant.bound((0.5 + distance * sides).reshape(len(k), -1)).reshape(len(k), 2, _PROBES)
         # Derivatives have no divisor 1 + e q, so no more of it is used than the aliasing needs.
         margin = once(jnp.maximum(-log(ALIASING * (1 + math.e * (distance - 0.5))), 0.0))
         edges = (moments + depth + margin) / distance
@@ -53,7 +53,7 @@ class Contour(NamedTuple):
         edge = edges.min(2, keepdims=True)
         inside = (k > -edge[:, 0]) & (k < edge[:, 1]) & (variance > 1e-30)
         # On each side, how far the points lie toward the other one.
-        reach = (-_SIDES * jnp.where(inside, k, 0.0)[:, None]).max(2, keepdims=True)
+        reach = (-sides * jnp.where(inside, k, 0.0)[:, None]).max(2, keepdims=True)
         spans, ones = edge + reach, jnp.ones_like(variance)
         if cumulant.costly or cumulant.decay is not Decay.STEADY:  # these are known, or bounded, on one line only
             return cls(variance, inside, spans.max(1), 0 * ones, ones, ones)
@@ -65,7 +65,7 @@ class Contour(NamedTuple):
         fits = (moments + distance * reach <= allowed) & (allowed > 0)
         furthest = jnp.where(fits, distance, 0.0).max(2, keepdims=True)
         shift = jnp.clip(rates[:, 1] * (1 - spans[:, 1] / period), -furthest[:, 0], furthest[:, 1])
-        toward = _SIDES * shift[:, None]
+        toward = sides * shift[:, None]
         period = (rates * spans / (rates - toward)).max(1)
         lift = jnp.exp((jnp.maximum(toward, 0.0) * reach).sum(1))
         return cls(variance, inside, period, shift, lift, jnp.exp(allowed) * ones)

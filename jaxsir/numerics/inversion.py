@@ -29,7 +29,7 @@ from jaxsir._fields import Real
 from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.contour import ALIASING, Contour
 from jaxsir.numerics.cumulant import Cumulant, Decay
-from jaxsir.numerics.elementary import abs2, inverse, matmul, once, sinpi
+from jaxsir.numerics.elementary import abs2, inverse, once, sinpi
 from jaxsir.numerics.integrands import Task, integrands, prepare, residues_of
 from jaxsir.numerics.tails import Lookahead, taper
 from jaxsir.numerics.tiles import map_tiles
@@ -90,7 +90,9 @@ def _integrals(task: Task, inputs: list[Array], labels: list[Array], limits: _Li
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
     def some_tiles(entries: Array) -> tuple[list[Array], Array]:
         tiles = len(entries)
-        own = [x[None] if len(x) == 1 and not task.costly else jnp.broadcast_to(x, rows)[entries[:, :1]] for x in leaves]
+        own = [
+            x[None] if len(x) == 1 and not task.costly else jnp.broadcast_to(x, rows)[entries[:, :1]] for x in leaves
+        ]
         values, error = _midpoint(task, own, k[entries].reshape(tiles, -1), limits)
         return [x.reshape(tiles, -1, size, columns).swapaxes(1, 2) for x in values], error.reshape(tiles, size, columns)
 
@@ -171,7 +173,7 @@ def _until_settled(
 
 
 def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tuple[list[Array], Array]:
-    """The integrals for some tiles. Leaves have shape (tiles, 1), or (1, 1) if all share them, and k has shape (tiles, points)."""
+    """The integrals for k of shape (tiles, points). A leaf has shape (tiles, 1), or (1, 1) if all tiles share it."""
     tiles, tolerance = len(k), limits.tolerance
     cumulant = prepared = prepare(task, leaves, len(task.derivatives))
     for _ in task.derivatives:
@@ -180,7 +182,9 @@ def _midpoint(task: Task, leaves: list[Array], k: Array, limits: _Limits) -> tup
     x, h = jnp.where(inside, k, 0.0), 2 * jnp.pi / period
     # Phases have the axes (tiles, cosine or sine, nodes, points). Every block uses one table.
     quarter, turns = np.array([0.5, 0.0])[None, :, None, None], (h / math.pi * x)[:, None, None]
-    first, step, stride = jnp.split(once(sinpi(np.array([0.5, 1, _BLOCK])[None, None, :, None] * turns + quarter)), 3, 2)
+    first, step, stride = jnp.split(
+        once(sinpi(np.array([0.5, 1, _BLOCK])[None, None, :, None] * turns + quarter)), 3, 2
+    )
     residues, last = residues_of(task), slice(_BLOCK - 4, _BLOCK)
 
     decay, active = cumulant.decay, inside.any(1, keepdims=True)

@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polyder
 
 from jaxsir._fields import Real
 from jaxsir.numerics.elementary import abs2, exp, inverse, polynomial, sqrt, staged
-from jaxsir.numerics.special import exp_remainders, log_bend, log_remainder
+from jaxsir.numerics.special import exp_remainders, log_bend, log_quotient
 
 # Taylor's series of x(1) below, and of its integral. Rows are powers of c, and columns powers of p.
 _X = np.array([[1, -1 / 2, 1 / 6, -1 / 24, 1 / 120], [1 / 3, -1 / 3, 11 / 60, 0, 0], [2 / 15, 0, 0, 0, 0]])
@@ -131,4 +131,4 @@ def carried_back(d: Real, kappa: Real, xi: Real, t: Real) -> tuple[Array, Array]
     """D(t) and J for q = 0 and a real p = kappa, but from D(0) = d."""
     memory = t * exp_remainders(kappa * t)[0]
     y = -0.5 * xi**2 * memory * d
-    return d * jnp.exp(-kappa * t) * inverse(1 + y), d * memory * (1 - log_remainder(y))
+    return d * jnp.exp(-kappa * t) * inverse(1 + y), d * memory * log_quotient(y)

@@ -68,7 +68,8 @@ def exp_remainders(x: Array) -> tuple[Array, Array]:
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
     series = polynomial([1 / math.factorial(j + 2) for j in range(11)], -near)
     f1 = (1 - staged(exp(-far))) * inverse(far)
-    return staged(jnp.where(small, 1 - near * series, f1)), staged(jnp.where(small, series, (1 - f1) * inverse(far)))
+    f2 = staged(jnp.where(small, series, (1 - f1) * inverse(far)))
+    return staged(jnp.where(small, 1 - near * (f2 if jnp.iscomplexobj(x) else series), f1)), f2
 
 
 def squared_remainder(x: Array) -> Array:
@@ -83,6 +84,13 @@ def squared_remainder(x: Array) -> Array:
 def log_remainder(y: Array) -> Array:
     """(y - ln(1 + y))/y, for real or complex y."""
     return y * log_bend(y)
+
+
+def log_quotient(y: Array) -> Array:
+    """ln(1 + y)/y, for real or complex y. One less the remainder would have no digits left at a huge y."""
+    small = abs2(y) < 0.04**2
+    near, far = jnp.where(small, y, 0.0), jnp.where(small, 1.0, y)
+    return jnp.where(small, polynomial([1 / (j + 1) for j in range(12)], -near), log1p(far) * inverse(far))
 
 
 def log_bend(y: Array) -> Array:

@@ -12,6 +12,7 @@ import pytest
 
 import jaxsir as js
 from jaxsir.cli import cache, main
+from jaxsir.compiled.folders import cache_folder
 from tests.market.chains.test_reader import only, plain
 from tests.support import black_scholes
 
@@ -128,18 +129,9 @@ def test_a_name_outside_the_terminals_encoding(monkeypatch, name):
 
 def test_only_the_caches_own_entries_are_removed(monkeypatch, tmp_path):
     monkeypatch.setenv("JAXSIR_CACHE", str(tmp_path / "cache"))
-    folder = cache.cache_folder("compiled")
+    folder = cache_folder("compiled")
     others = {"notes.txt", "jit_f-cache", f"jit_g-{'0' * 64}-cache"}
     for name in [*others, f"jit_f-{'0' * 64}-cache"]:
         (folder / name).write_text("x")
     assert cache.handles("Error reading persistent compilation cache entry for 'jit_f': error: bad data")
     assert {path.name for path in folder.iterdir()} == others
-
-
-@pytest.mark.parametrize(("place", "mode"), [("up", 0o777), ("up/cache", 0o1777), ("up/cache/compiled", 0o770)])
-def test_a_cache_that_others_can_write_is_not_used(monkeypatch, tmp_path, capsys, place, mode):
-    monkeypatch.setenv("JAXSIR_CACHE", str(tmp_path / "up" / "cache"))
-    assert cache.cache_folder("compiled") == tmp_path / "up" / "cache" / "compiled"
-    Path(place).chmod(mode)
-    assert cache.cache_folder("compiled") is None
-    assert f"others can write to {tmp_path / place}," in capsys.readouterr().err

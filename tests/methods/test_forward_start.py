@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import ncx2
 
 import jaxsir as js
+from tests import smiles
 from tests import support as s
 
 START, LIFE, MONEYNESS = 1.5, 2.0, np.array([0.8, 1.0, 1.3])
@@ -36,6 +37,21 @@ def test_heston(rates):
     states, weights = square_root_states(0.04, 1.5 * 0.05, 1.5 + 0.7 * 0.4, 0.4)  # the stock is the numeraire
     expected = np.exp(-0.01 * START) * weights @ js.price(model.replace(v0=states), LATER)
     assert_allclose(js.price(model, CONTRACT), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("start", [2.0, 9.0, 16.0, 25.0])
+def test_a_variance_that_grows_without_bound_under_the_stocks_measure(start):
+    """There its speed is kappa - rho xi. The reference is the chi-square law's own moment generating function."""
+    model, speed = s.heston(v0=1.9, kappa=0.17, theta=1.0, xi=4.0, rho=0.67, rates=0.0), 0.17 - 0.67 * 4.0
+
+    def log_moment(z):
+        level = smiles.log_moment(model.replace(v0=0.0), z, 10.0)
+        loading = smiles.log_moment(model.replace(v0=1.0), z, 10.0) - level
+        room = 1 + 8 * np.expm1(-speed * start) / speed * loading
+        return level - 0.17 / 8 * np.log(room) + 1.9 * np.exp(-speed * start) * loading / room
+
+    value = js.price(model, js.ForwardStart(moneyness=MONEYNESS, start=start, expiry=start + 10))
+    assert_allclose(value, 100 * smiles.by_quadrature(log_moment, 1.0, MONEYNESS), rtol=0, atol=1e-8)
 
 
 @pytest.mark.slow

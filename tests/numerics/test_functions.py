@@ -32,6 +32,7 @@ def derivative(function, order):
         (elementary.log1p, mp.log1p, COMPLEX),
         (lambda z: special.exp_remainders(z)[0], lambda z: -mp.expm1(-z) / z, COMPLEX),
         (lambda z: special.exp_remainders(z)[1], lambda z: (z + mp.expm1(-z)) / z**2, COMPLEX),
+        (special.log_quotient, lambda y: mp.log1p(y) / y, np.r_[COMPLEX, 1e17 + 3e16j]),
         (special.log_remainder, lambda y: 1 - mp.log1p(y) / y, COMPLEX),
         (special.squared_remainder, lambda x: (x + 2 * mp.expm1(-x) - mp.expm1(-2 * x) / 2) / x**3, SIZES),
     ],
@@ -94,6 +95,29 @@ def test_riccati_solves_its_equation(q, p, xi, t):
 
     expected = solve_ivp(field, (0, t), [0j, 0j], method="DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
     assert_allclose(jax.jit(riccati)(q, p, xi, t), expected, rtol=2e-11)
+
+
+def test_riccatis_derivatives_on_both_sides_of_each_branch():
+    """With xi = sqrt(2) and t = 1, q is the coefficient of the square. The reference differences the closed form."""
+
+    def exact(q, p):
+        d = mp.sqrt(p * p - 4 * q)
+        g, decay = (p - d) / (p + d), mp.exp(-d)
+        return (p - d) * (1 - decay) / (2 * (1 - g * decay)), (p - d) / 2 - mp.log((1 - g * decay) / (1 - g))
+
+    sizes = np.array([1e-7, 1.9e-3, 2.1e-3, 0.1, 0.9, 1.1, 30.0, 2e3])
+    p, q = (x.ravel() for x in np.meshgrid(np.outer(sizes, [1, 0.6 + 0.8j, -1e-3 + 1j]), -(sizes**2) * (1 + 0.3j) / 3))
+    reached = (p.real >= 0) | (abs(q) > 1e-4 * abs(p) ** 2)  # a negative speed comes from rho xi z, which is in q too
+    p, q = p[reached], q[reached]
+    for moved in np.eye(2):
+        found = jax.jvp(lambda q, p: riccati(q, p, 2**0.5, 1.0), (q, p), tuple(x + 0 * p for x in moved))[1]
+        step = [mp.mpf(x) / 10**25 for x in moved]
+        ends = [
+            [exact(mp.mpc(a) + s * step[0], mp.mpc(b) + s * step[1]) for s in (1, -1)]
+            for a, b in zip(q, p, strict=True)
+        ]
+        expected = [[complex((up[i] - down[i]) * 10**25 / 2) for up, down in ends] for i in (0, 1)]
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-18)
 
 
 @pytest.mark.parametrize(("q", "p"), [(2.0, 0.1), (2.0, -0.5), (0.1, -2.0)])

@@ -76,7 +76,9 @@ def average(sampler: Sampler, sample: Sample, key: Array) -> Estimate:
         first = lax.stop_gradient((x[0], y[0]))
         own = lambda: _Moments.of(*first, sampler.chunk).fit()[0]  # noqa: E731
         trend = own() if trend is None else lax.cond(number == 0, own, lambda: trend)
-        return trend, *jax.tree.map(lambda v: v.sum(0), together(functools.partial(sums_of, trend), (indices, x, y)))
+        each = together(functools.partial(sums_of, trend), (indices, x, y))
+        groups, fitted = jax.tree.map(lambda v: v.sum(0), each)
+        return trend, groups, fitted
 
     def add(number: Array, carry: tuple[Array, _Moments, _Moments]) -> tuple[Array, _Moments, _Moments]:
         trend, *sums = step(number, carry[0])

@@ -1,0 +1,49 @@
+"""The package's own elementary functions against those of JAX. Each is kept only while its row shows that it pays."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr
+
+from benchmarks.timing import Row, check, measure
+from jaxsir.numerics import elementary, special
+
+X, Y = np.random.default_rng(0).uniform(-5, 5, (2, 2**16))
+
+
+def of_real(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, y: [function(x)]
+
+
+def of_positive(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, y: [function(x * x)]
+
+
+def of_complex(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The parts are stored apart, as in a transform."""
+    return lambda x, y: [(value := function(lax.complex(x, y))).real, value.imag]
+
+
+PAIRS = {
+    "`log`": (of_positive, elementary.log, "jnp.log", jnp.log),
+    "`normal_cdf`": (of_real, special.normal_cdf, "ndtr", ndtr),
+    "`sinpi`": (of_real, elementary.sinpi, "jnp.sin", lambda x: jnp.sin(jnp.pi * x)),
+    "complex `exp`": (of_complex, elementary.exp, "jnp.exp", jnp.exp),
+    "complex `log1p`": (of_complex, elementary.log1p, "jnp.log1p", jnp.log1p),
+    "complex `sqrt`": (of_complex, elementary.sqrt, "jnp.sqrt", jnp.sqrt),
+    "complex `inverse`": (of_complex, elementary.inverse, "1/z", jnp.reciprocal),
+}
+
+
+def rows() -> Iterator[Row]:
+    points = jax.device_put((X, Y))
+    for name, (form, own, peer_name, peer) in PAIRS.items():
+        ours, theirs = (measure(functools.partial(jax.jit(form(f)), *points), budget=0.3) for f in (own, peer))
+        error = (np.abs(np.subtract(ours.result, theirs.result)) / (1 + np.abs(theirs.result).max(0))).max()
+        check(error, 1e-13, name)
+        yield Row(f"65,536 values of {name}", ours, peer_name, theirs.seconds, f"{error:.0e}")

@@ -1,0 +1,142 @@
+"""Executables on disk. A new `program` of the same function stands for a later process, except in the slow tests."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsir as js
+from jaxsir.compiled import keys, programs
+from jaxsir.compiled.executables import remove_unused
+from jaxsir.compiled.folders import cache_folder
+from jaxsir.pricing.prices import judged_price
+from tests import support as s
+
+CALLS = js.European(strike=[90.0, 110.0], expiry=2.0)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "_folder", tmp_path)
+    monkeypatch.setattr(keys, "IMPORTED_AT", time.time())
+    return tmp_path
+
+
+def later(model, contract=CALLS, method=None):
+    return programs.program(judged_price)(model, contract, method or js.Analytic())[0]
+
+
+def exact(sigma, call=True):
+    return np.exp(-0.06) * s.black(100 * np.exp(0.06), CALLS.strike, 2 * sigma**2, call)
+
+
+def test_one_executable_serves_all_values_and_no_other_outline(folder):
+    assert_allclose(later(s.black_scholes()), exact(0.2))
+    (file,) = folder.iterdir()
+    written = file.stat().st_ino
+    assert_allclose(later(s.black_scholes(sigma=0.5), CALLS.replace(call=False)), exact(0.5, False))
+    assert [x.stat().st_ino for x in folder.iterdir()] == [written]
+    assert_allclose(later(s.black_scholes(sigma=[[0.1], [0.3]])), [exact(0.1), exact(0.3)])
+    with jax.enable_x64(False):
+        assert later(s.black_scholes()).dtype == np.float32
+    assert len(list(folder.iterdir())) == 3
+
+
+def test_every_setting_of_a_method_is_in_the_key(folder):
+    methods = [js.Fourier(), js.Fourier(tolerance=1e-6), js.Fourier(max_nodes=64), js.Spectral(), js.Fourier()]
+    found = [keys.key_of(judged_price, (s.heston(), CALLS, method), ()) for method in methods]
+    assert (len(set(found) - {None}), found[0]) == (4, found[-1])
+
+
+def test_a_users_code_is_never_kept(folder):
+    class Own(js.BlackScholes):
+        pass
+
+    assert_allclose(later(Own(spot=100.0, sigma=0.2, rates=0.03)), exact(0.2))
+    assert not list(folder.iterdir())
+    for payoff in (lambda path: path.stock[-1], np.sum, s.heston().replace):
+        assert keys.key_of(judged_price, js.PathPayoff(payoff=payoff, times=[1.0]), ()) is None
+
+
+def test_nothing_is_kept_once_the_source_has_changed_under_a_running_process(folder, monkeypatch):
+    monkeypatch.setattr(keys, "IMPORTED_AT", Path(js.__file__).stat().st_ctime - 1)
+    assert_allclose(later(s.black_scholes()), exact(0.2))
+    assert not list(folder.iterdir())
+
+
+def test_transformations_see_the_function_itself(folder):
+    vega = jax.grad(lambda sigma: later(s.black_scholes(sigma=sigma)).sum())(0.2)
+    assert_allclose(vega, s.slope(lambda h: exact(0.2 + h).sum(), 1e-3))
+    assert_allclose(jax.jit(lambda: later(s.black_scholes()))(), exact(0.2))
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("damage", ["cut short", "one bit", "another program"])
+def test_a_damaged_file_is_replaced(folder, damage):
+    later(s.black_scholes(rates=s.CURVE))
+    (other,) = folder.iterdir()
+    later(s.black_scholes())
+    (file,) = set(folder.iterdir()) - {other}
+    whole = file.read_bytes()
+    flipped = whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:]
+    file.write_bytes(bad := {"cut short": whole[:999], "one bit": flipped}.get(damage, other.read_bytes()))
+    assert_allclose(later(s.black_scholes()), exact(0.2))
+    assert file.read_bytes() != bad
+
+
+def test_only_executables_unused_for_a_month_are_removed(tmp_path):
+    ages = {f"{'a' * 64}.executable": 31, f"{'b' * 64}.executable": 29, "notes.executable": 400}
+    for name, days in ages.items():
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, 2 * (time.time() - 86_400 * days,))
+    remove_unused(tmp_path)
+    assert {file.name for file in tmp_path.iterdir()} == set(list(ages)[1:])
+
+
+@pytest.mark.parametrize(("place", "mode"), [("up", 0o777), ("up/cache", 0o1777), ("up/cache/compiled", 0o770)])
+def test_a_folder_that_others_can_write_is_not_used(tmp_path, place, mode):
+    assert cache_folder("compiled", tmp_path / "up" / "cache") == tmp_path / "up" / "cache" / "compiled"
+    (tmp_path / place).chmod(mode)
+    with pytest.warns(UserWarning, match=f"others can write to {tmp_path / place},"):
+        assert js.enable_cache(tmp_path / "up" / "cache") is None
+
+
+SESSION = """
+import json, sys, jax, numpy as np, jaxsir as js
+traced = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, fun_name="", **__: traced.append(event.endswith("trace_duration") and fun_name != "cholesky")
+)
+js.enable_cache(sys.argv[1])
+rates = js.CIR(r0=0.03, kappa=0.4, theta=0.05, eta=0.1)
+calls = js.European(strike=[90.0, 110.0], expiry=2.0)
+delta = js.greeks(js.BlackScholes(spot=100.0, sigma=0.2, rates=0.03), calls).delta
+by_lapack = js.price(js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=0.3), calls, js.Spectral())
+print(json.dumps([np.r_[delta, by_lapack].tolist(), any(traced)]))
+"""
+
+
+@pytest.mark.slow
+def test_a_later_process_traces_nothing_until_the_source_is_edited(tmp_path):
+    shutil.copytree(Path(js.__file__).parent, tmp_path / "jaxsir")
+
+    def session():
+        command = [sys.executable, "-c", SESSION, tmp_path / "cache"]
+        return json.loads(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout)
+
+    numbers, traced = session()
+    assert traced
+    assert not list(tmp_path.glob("cache/compiled/jit_judged_price*"))
+    assert session() == [numbers, False]
+    with (tmp_path / "jaxsir" / "numerics" / "roots.py").open("a") as file:
+        file.write("# edited\n")
+    assert session() == [numbers, True]
+    assert session() == [numbers, False]
