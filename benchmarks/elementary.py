@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,9 @@ def of_real(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, y: [function(x)]
 
 
-def of_positive(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x, y: [function(x * x)]
+def in_a_formula(log: Callable[..., Any]) -> Callable[..., Any]:
+    """Alone, JAX's logarithm is as fast. It costs by keeping the loop around it from being vectorised."""
+    return mock.patch.object(elementary, "log", log)(of_complex(elementary.log1p))
 
 
 def of_complex(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,7 +32,7 @@ def of_complex(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 PAIRS = {
-    "`log`": (of_positive, elementary.log, "jnp.log", jnp.log),
+    "`log` inside the complex `log1p`": (in_a_formula, elementary.log, "jnp.log", jnp.log),
     "`normal_cdf`": (of_real, special.normal_cdf, "ndtr", ndtr),
     "`sinpi`": (of_real, elementary.sinpi, "jnp.sin", lambda x: jnp.sin(jnp.pi * x)),
     "complex `exp`": (of_complex, elementary.exp, "jnp.exp", jnp.exp),

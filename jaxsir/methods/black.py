@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import Real
-from jaxsir.numerics.elementary import log
 from jaxsir.numerics.special import normal_cdf
 
 
@@ -15,7 +14,7 @@ def log_ratio(x: Real, y: Real) -> Array:
     regular = (x != 0) & (y != 0)
     far = jnp.log(jnp.finfo(jnp.result_type(float)).max) * 0.9
     ratio = jnp.where(regular, x, 1.0) / jnp.where(regular, y, 1.0)
-    return jnp.where(regular, log(ratio), jnp.where(y == 0, far, -far))
+    return jnp.where(regular, jnp.log(ratio), jnp.where(y == 0, far, -far))
 
 
 def black(asset: Real, strike: Real, variance: Real, call: Any, as_call: Any = None) -> Array:

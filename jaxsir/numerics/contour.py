@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.numerics.cumulant import Cumulant, Decay
-from jaxsir.numerics.elementary import log, once
+from jaxsir.numerics.elementary import once
 
 ALIASING = 1 / 8  # of the tolerance: what the copies on each side may add
 _PROBES = 12  # moments tried on each side
@@ -39,13 +39,13 @@ class Contour(NamedTuple):
     def of(cls, cumulant: Cumulant, k: Array, tolerance: Array) -> "Contour":
         """For leaves of shape (laws, 1) and k of shape (laws, points). Ladders have the axes (laws, side, rung)."""
         sides = np.array([-1.0, 1.0])[None, :, None]  # made anew: JAX 0.10 keeps an array's first precision
-        depth, variance = -log(tolerance), cumulant.spread() + jnp.zeros((len(k), 1))
+        depth, variance = -jnp.log(tolerance), cumulant.spread() + jnp.zeros((len(k), 1))
         # A normal law's best distance from 1/2 is the top of this ladder. Fatter tails need a lower rung.
-        height = once(log(8 * depth / jnp.clip(variance, 1e-30, 2 * depth)) / 2)
+        height = once(jnp.log(8 * depth / jnp.clip(variance, 1e-30, 2 * depth)) / 2)
         distance = jnp.exp(height[:, None] * np.linspace(0, 1, _PROBES)[None, None]) / 2
         moments = cumulant.bound((0.5 + distance * sides).reshape(len(k), -1)).reshape(len(k), 2, _PROBES)
         # Derivatives have no divisor 1 + e q, so no more of it is used than the aliasing needs.
-        margin = once(jnp.maximum(-log(ALIASING * (1 + math.e * (distance - 0.5))), 0.0))
+        margin = once(jnp.maximum(-jnp.log(ALIASING * (1 + math.e * (distance - 0.5))), 0.0))
         edges = (moments + depth + margin) / distance
         if cumulant.decay is Decay.UNKNOWN:  # a faint pole shows only on the rungs near it, and ends all moments beyond
             edges = jnp.where(jnp.isinf(lax.cummax(edges, axis=2)), jnp.inf, edges)
@@ -61,7 +61,7 @@ class Contour(NamedTuple):
         rates = jnp.where(edges == edge, distance, jnp.inf).min(2, keepdims=True)
         period = (rates * spans).sum(1) / rates.sum(1)
         # The logarithm of the integrand is convex in the shift, so every shift below a rung that is allowed is too.
-        allowed = jnp.clip(log(tolerance / (200 * jnp.finfo(k.dtype).eps)), 0.0, _GROWTH)
+        allowed = jnp.clip(jnp.log(tolerance / (200 * jnp.finfo(k.dtype).eps)), 0.0, _GROWTH)
         fits = (moments + distance * reach <= allowed) & (allowed > 0)
         furthest = jnp.where(fits, distance, 0.0).max(2, keepdims=True)
         shift = jnp.clip(rates[:, 1] * (1 - spans[:, 1] / period), -furthest[:, 0], furthest[:, 1])
