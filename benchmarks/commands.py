@@ -3,7 +3,6 @@
 import json
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 import jaxsir as js
 from benchmarks.heston_fit import CHAIN, fitted_engine, one_start, whole_days
 from benchmarks.heston_prices import MODEL
-from benchmarks.timing import Row, Timing, line, peak_memory
+from benchmarks.timing import Row, Timing, line, median, peak_memory
 
 ROUNDS = 3  # each runs all the processes in turn, so that a slow minute slows them all
 BARE = "import jax.numpy as jnp; jnp.zeros(3)"
@@ -27,11 +26,6 @@ def whole_process(*arguments: object, cache: object = "off") -> Timing:
     output = subprocess.run([sys.executable, *map(str, arguments)], env=environment, capture_output=True, check=True)
     seconds = time.perf_counter() - start
     return Timing(seconds, seconds, output.stdout, peak_memory(resource.RUSAGE_CHILDREN))
-
-
-def median(runs: tuple[Timing, ...]) -> Timing:
-    seconds = statistics.median(run.seconds for run in runs)
-    return runs[-1]._replace(seconds=seconds, first=seconds)
 
 
 def book(folder: Path) -> Row:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 
-from benchmarks.timing import Row, check, measure
+from benchmarks.timing import Row, check, measure, median
 from jaxsir.numerics import elementary, special
 
 X, Y = np.random.default_rng(0).uniform(-5, 5, (2, 2**16))
@@ -45,7 +45,9 @@ PAIRS = {
 def rows() -> Iterator[Row]:
     points = jax.device_put((X, Y))
     for name, (form, own, peer_name, peer) in PAIRS.items():
-        ours, theirs = (measure(functools.partial(jax.jit(form(f)), *points), budget=0.3) for f in (own, peer))
+        works = [functools.partial(jax.jit(form(f)), *points) for f in (own, peer)]
+        rounds = [[measure(work, budget=0.1) for work in works] for _ in range(5)]  # in turn, as both are so short
+        ours, theirs = map(median, zip(*rounds, strict=True))
         error = (np.abs(np.subtract(ours.result, theirs.result)) / (1 + np.abs(theirs.result).max(0))).max()
         check(error, 1e-13, name)
         yield Row(f"65,536 values of {name}", ours, peer_name, theirs.seconds, f"{error:.0e}")

@@ -34,6 +34,11 @@ def measure(work: Callable[[], Any], budget: float = 1.0) -> Timing:
     return Timing(statistics.median(times[1:]), times[0], result, peak_memory())
 
 
+def median(runs: tuple[Timing, ...]) -> Timing:
+    seconds = statistics.median(run.seconds for run in runs)
+    return runs[-1]._replace(seconds=seconds, first=seconds)
+
+
 class Row(NamedTuple):
     work: str
     ours: Timing
