@@ -13,6 +13,7 @@ NAMES = (
     "heston_batch",
     "heston_fit",
     "commands",
+    "models",
     "smile_fits",
     "local_vol",
     "closed_forms",

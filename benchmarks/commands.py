@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from pathlib import Path
 import jaxsir as js
 from benchmarks.heston_fit import CHAIN, fitted_engine, one_start, whole_days
 from benchmarks.heston_prices import MODEL
-from benchmarks.timing import Row, Timing, line, median, peak_memory
+from benchmarks.timing import Row, Timing, line, median
 
 ROUNDS = 3  # each runs all the processes in turn, so that a slow minute slows them all
 BARE = "import jax.numpy as jnp; jnp.zeros(3)"
@@ -25,7 +24,7 @@ def whole_process(*arguments: object, cache: object = "off") -> Timing:
     start = time.perf_counter()
     output = subprocess.run([sys.executable, *map(str, arguments)], env=environment, capture_output=True, check=True)
     seconds = time.perf_counter() - start
-    return Timing(seconds, seconds, output.stdout, peak_memory(resource.RUSAGE_CHILDREN))
+    return Timing(seconds, seconds, output.stdout, None)
 
 
 def book(folder: Path) -> Row:

@@ -21,7 +21,7 @@ ACCURACY = 1e-8  # of the spot, for every price at the fitted parameters
 def whole_days() -> js.Quotes:
     """Without the symbols every expiry is a whole number of days, as QuantLib needs."""
     frame = pl.read_csv(CHAIN, infer_schema=False).drop("optionroot")
-    return js.read_quotes(frame).select(days=(7, None), side="otm", band=0.6)
+    return js.read_quotes(frame).select_default()
 
 
 def one_start(quotes: js.Quotes) -> js.Fit:

@@ -49,7 +49,7 @@ def rows() -> Iterator[Row | str]:
     if not CHAIN.exists():
         yield line(f"The local volatility needs {CHAIN.name} under ../shared/market")
         return
-    quotes = js.read_quotes(CHAIN).select(days=(7, None), side="otm", band=0.6)
+    quotes = js.read_quotes(CHAIN).select_default()
     linked = {"rates": js.HullWhite(curve=0.0, kappa=0.05, eta=0.012), "correlated": True, "fixed": {"rho_sr": 0.3}}
     plain, correlated = (measure(functools.partial(js.calibrate, "local-vol", quotes, **each)) for each in ({}, linked))
     check(1 - min(plain.result.inside_spread, correlated.result.inside_spread), 0.01, "The share outside the spread")

@@ -1,7 +1,6 @@
 """The models with jumps, fitted to real S&P 500 chains. It needs their files."""
 
 import functools
-import tempfile
 import time
 from collections.abc import Iterator
 
@@ -9,7 +8,6 @@ import numpy as np
 
 import jaxsir as js
 from benchmarks import peer
-from benchmarks.commands import whole_process
 from benchmarks.heston_fit import CHAIN, NAMES, whole_days
 from benchmarks.peer_script import START
 from benchmarks.timing import Row, check, duration, line, measure
@@ -46,12 +44,8 @@ def rows() -> Iterator[Row | str]:
         return
     yield from bates_rows()
     for chain in CHAINS:
-        quotes = js.read_quotes(chain).select(days=(7, None), side="otm", band=0.6)
+        quotes = js.read_quotes(chain).select_default()
         warm = measure(functools.partial(js.calibrate, "double-heston-jumps", quotes, clock=True))
-        with tempfile.TemporaryDirectory() as cache:
-            flags = "--model", "double-heston-jumps", "--clock", "--json"
-            first = whole_process("-m", "jaxsir", "calibrate", chain, *flags, cache=cache)
         work = f"`double-heston-jumps` with a clock, {len(quotes):,} real quotes"
         accuracy = f"{vol_points(warm.result):.3f} points; {warm.result.inside_spread:.1%} inside"
-        cost = f"{duration(first.seconds)} as a first command"
-        yield line(work, duration(warm.seconds), cost, f"{warm.memory:.2f} GB", "", "", "", accuracy)
+        yield line(work, duration(warm.seconds), "", f"{warm.memory:.2f} GB", "", "", "", accuracy)

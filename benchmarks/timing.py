@@ -1,13 +1,14 @@
 """How everything is timed and reported."""
 
-import resource
+import re
 import statistics
-import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import psutil
 
 
 class Timing(NamedTuple):
@@ -16,12 +17,17 @@ class Timing(NamedTuple):
     first: float
     """The first run, with any compilation."""
     result: Any
-    memory: float
+    memory: float | None
     """The most that the process has held so far, in GB."""
 
 
-def peak_memory(who: int = resource.RUSAGE_SELF) -> float:
-    return resource.getrusage(who).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+def peak_memory() -> float:
+    """In GB. Where the system keeps no peak, as on macOS, it is what the process holds now."""
+    status = Path("/proc/self/status")
+    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return int(peak[1]) / 2**20
+    held = psutil.Process().memory_info()
+    return getattr(held, "peak_wset", held.rss) / 2**30
 
 
 def measure(work: Callable[[], Any], budget: float = 1.0) -> Timing:
@@ -48,8 +54,11 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         ours, compiling = self.ours.seconds, max(self.ours.first - self.ours.seconds, 0.0)
-        own = [self.work, duration(ours), f"{compiling:.1f} s" if compiling else "", f"{self.ours.memory:.2f} GB"]
-        return line(*own, self.peer_name, duration(self.peer_seconds), f"{self.peer_seconds / ours:.3g}", self.accuracy)
+        memory = "" if self.ours.memory is None else f"{self.ours.memory:.2f} GB"
+        cells = [self.work, duration(ours), f"{compiling:.1f} s" if compiling else "", memory]
+        return line(
+            *cells, self.peer_name, duration(self.peer_seconds), f"{self.peer_seconds / ours:.3g}", self.accuracy
+        )
 
 
 COLUMNS = ("Work", "jaxsir", "Compiling", "Peak memory", "Peer", "Peer's time", "Peer/jaxsir", "Error")

@@ -59,7 +59,7 @@ def main() -> None:
         print(f"2. {rate_fit}\n")
 
         # The rates keep their dynamics, but are shifted again, to the discount factors that the chain itself implies.
-        quotes = js.read_quotes(arguments.chain).select(days=(7, None), side="otm", band=0.6)
+        quotes = js.read_quotes(arguments.chain).select_default()
         linked = {"rates": rate_fit.model, "correlated": True, "fixed": {"rho_sr": arguments.rho}}
         fits = {
             "deterministic": js.calibrate("local-vol", quotes),

@@ -33,7 +33,7 @@ def main() -> None:
         print(f"2. {rate_fit}\n   Price RMSE: {1e4 * np.sqrt(rate_fit.mse):.2f} bp of notional.\n")
 
         # The rates keep their dynamics, but are shifted again, to the discount factors that the chain itself implies.
-        quotes = js.read_quotes(arguments.chain).select(days=(7, None), side="otm", band=0.6)
+        quotes = js.read_quotes(arguments.chain).select_default()
         fit = js.calibrate(arguments.equity, quotes, rates=rate_fit.model)
         print(f"3. {fit}")
         if arguments.out:

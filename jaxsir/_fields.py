@@ -7,7 +7,7 @@ the result into NaN, and calibration learns which fields it may move and how far
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Real: TypeAlias = Any
-"""A number, a sequence of numbers or an array. Fields store it as a floating-point array."""
+from jaxsir._types import Real, RealLike
 
 
 class Domain(NamedTuple):
@@ -45,7 +44,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_real(value: Real, name: str) -> Real:
+def as_real(value: object, name: str) -> Array:
     """A strongly typed float array, so that 1, 1.0 and an array all reuse one compiled program."""
     if isinstance(value, jax.Array) and value.dtype == jnp.result_type(float) and not jax.typeof(value).weak_type:
         return value  # even an idle conversion takes a gradient off the caller's mesh
@@ -64,31 +63,32 @@ def as_real(value: Real, name: str) -> Real:
     raise ValueError(f"{name} is {_brief(value)}: it must be a real number or an array of real numbers.")
 
 
-def as_nodes(value: Any, name: str) -> Real:
+def as_nodes(value: object, name: str) -> Array:
     nodes = as_real(value, name)
     if nodes.ndim == 0 or nodes.shape[-1] == 0:
         raise ValueError(f"{name} must list at least one node, as in [1.0].")
     return nodes
 
 
-def as_flag(value: Any, name: str) -> Any:
+def as_flag(value: object, name: str) -> Array:
     flag = value if isinstance(value, jax.Array) else _frozen(np.array(value))
     if flag.dtype != bool and flag.size:
         raise ValueError(f"{name} is {_brief(value)}: it must be True, False or an array of them.")
     return flag
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _frozen(array: np.ndarray) -> Array:
+    """It stays on the host, which costs no transfer, and stands for an immutable JAX array."""
     array.flags.writeable = False
-    return array
+    return cast(Array, array)
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def require(domain: Domain, **values: Real) -> None:
+def require(domain: Domain, **values: RealLike) -> None:
     """Raise if the values are concrete and leave the domain, naming the first offending element."""
     if is_traced(values):
         return
@@ -180,6 +180,7 @@ def declaration(field: dataclasses.Field[Any]) -> Declaration:
     return field.metadata.get("declared", Declaration())
 
 
+@dataclass_transform(kw_only_default=True, field_specifiers=(parameter, eqx.field))
 class Checked(eqx.Module):
     """Base of models and contracts: converts, checks and shows the fields declared with `parameter`."""
 
@@ -227,7 +228,7 @@ class Checked(eqx.Module):
             if not field.metadata.get("static") and not (value is None and declaration(field).is_part):
                 yield field.name, value
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 

@@ -1,4 +1,4 @@
-"""The built-in models by name. It imports nothing, so that the command's help can list them at once."""
+"""The built-in models by name, and the defaults. It imports nothing, so that the command's help shows them at once."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ PARAMETRIC = {  # from the smallest to the richest
     "double-heston-jumps": Named("DoubleHeston", (*_TWO_FACTORS, ("fast.jumps", "ExponentialJumps"))),
 }
 EQUITY = PARAMETRIC | {"local-vol": Named("LocalVol")}
-_OWN_NOISE = {
+_RANDOM_RATES = {
     "vasicek": Named("Vasicek"),
     "stochastic-mean": Named("StochasticMean"),
     "drifting-mean": Named("DriftingMean"),
@@ -31,9 +31,11 @@ _OWN_NOISE = {
     "g2": Named("G2Factors"),
 }
 STEPPED = "stepped-hull-white"
-STANDALONE_RATES = _OWN_NOISE | {"hull-white": Named("Vasicek"), STEPPED: Named("Vasicek")}
+STANDALONE_RATES = _RANDOM_RATES | {"hull-white": Named("Vasicek"), STEPPED: Named("Vasicek")}
 ALWAYS_SHIFTED = ("hull-white", STEPPED, "g2")
 """They have no curve of their own to fit."""
-RATES = _OWN_NOISE | {"variance-linked": Named("VarianceLinked")}
+RATES = _RANDOM_RATES | {"variance-linked": Named("VarianceLinked")}
 """Those that an equity model can have."""
 DEFAULT_MODEL = "heston+vasicek"
+MIN_DAYS, SIDE, BAND = 7, "otm", 0.6
+"""The quotes that `jaxsir calibrate` and a study fit, as arguments of `Quotes.select`."""

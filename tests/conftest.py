@@ -3,13 +3,19 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
+import threadpoolctl
 from hypothesis import settings
 
 import jaxsir  # noqa: F401  (switches JAX to float64)
 
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 os.environ["JAXSIR_CACHE"] = "off"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the tests already keep every core busy
+threadpoolctl.threadpool_limits(1, "blas")
+if jaxlib.__version__.startswith("0.10."):  # it still has XLA's older code generator, which compiles in half the time
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

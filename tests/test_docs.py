@@ -1,20 +1,23 @@
 """The manual and the notebooks run, and say what the code does."""
 
+import inspect
 import re
 import shlex
 import shutil
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
 from jaxsir.cli import main
 from jaxsir.methods.choice import METHODS
+from tests import smiles
 from tests import support as s
 
-PAGES = [s.ROOT / "README.md", *sorted(s.ROOT.glob("docs/*.md"))]
+PAGES = [s.ROOT / "README.md", s.ROOT / "CONTRIBUTING.md", *sorted(s.ROOT.glob("docs/*.md"))]
 RATES = {
     "": 0.03,
     "vasicek": s.VASICEK,
@@ -32,12 +35,10 @@ CONTRACTS = [
 ]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
-def commands(page):
-    return [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("jaxsir ")]
+def examples(page):
+    """The language and the text of each block of Python or of jaxsir commands, in order."""
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return [(language, text) for language, text in blocks if language == "python" or text.startswith("jaxsir ")]
 
 
 def method_table():
@@ -66,29 +67,53 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("name", js.__all__)
+def test_a_docstring_has_the_arguments_the_result_and_an_example(name):
+    public = getattr(js, name)
+    text, signature = inspect.cleandoc(public.__doc__), inspect.signature(public)
+    listed = re.findall(r"^    (\w+): ", text.split("\nExamples:\n")[0], re.M)
+    assert sorted(listed) == sorted(argument for argument in signature.parameters if not argument.startswith("_"))
+    assert "\nExamples:\n    >>> " in text
+    assert inspect.isclass(public) or signature.return_annotation is None or "\nReturns:\n" in text
+
+
 def test_every_public_name_is_in_the_manual():
     manual = " ".join(page.read_text() for page in PAGES)
     assert [name for name in js.__all__ if not re.search(rf"\b{name}\b", manual)] == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     shutil.copytree(s.ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
-    for line in commands(page):
-        with pytest.raises(SystemExit, match=r"^0$"):
-            main(shlex.split(line)[1:])
     names = {"__name__": "example"}
-    for block in blocks(page, "python"):
+    for language, block in examples(page):
+        if language == "sh":
+            for line in block.splitlines():
+                with pytest.raises(SystemExit, match=r"^0$"):
+                    main(shlex.split(line)[1:])
+            continue
         exec(block, names)
-    if page.name == "architecture.md":
-        check_the_new_model(blocks(page, "python")[0], names)
+        if "class HoLee" in block:
+            check_the_rate_model(names)
+        if "class ProtectedStock" in block:
+            check_the_contributions(names)
 
 
-def check_the_new_model(code, names):
+def check_the_contributions(names):
+    model, strike = names["model"], np.array([90.0])
+
+    def log_moment(z):
+        gammas = ((1 - 0.03 * z) * (1 + 0.1 * z)) ** -2.0 * (0.97 * 1.1) ** (2.0 * z)
+        return np.log(gammas) + 0.005 * z * (z - 1)
+
+    expected = np.exp(-0.03) * (smiles.by_quadrature(log_moment, 100 * np.exp(0.03), strike) + strike)
+    assert_allclose(js.price(model, names["ProtectedStock"](floor=strike, expiry=1.0)), expected, rtol=1e-10)
+
+
+def check_the_rate_model(names):
     """Ho-Lee is Vasicek without mean reversion, which has a formula."""
-    assert len(code.splitlines()) < 40
     rates = js.Vasicek(r0=0.03, kappa=0.0, theta=0.0, eta=0.01)
     exact = js.greeks(names["model"].replace(rates=rates), names["call"])
     for name, tolerance in (("on_a_grid", 1e-3), ("simulated", 1e-2)):

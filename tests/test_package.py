@@ -37,6 +37,11 @@ def test_every_exported_name_exists():
     assert all(getattr(js, name) for name in js.__all__)
 
 
+def test_the_package_study_does_not_hide_the_function():
+    code = "import jaxsir.study.significance, jaxsir as js; js.Study; from jaxsir import study; "
+    assert python(code + "print(callable(study), js.study is study)") == "True True"
+
+
 def test_no_files_import_each_other_even_for_types():
     root, imports = Path(js.__file__).parent, {}
     for path in root.rglob("*.py"):
@@ -53,8 +58,9 @@ def test_no_files_import_each_other_even_for_types():
 
 
 @pytest.mark.slow
-def test_docstring_examples():
+def test_docstring_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(js.__path__, "jaxsir.")]
     results = [doctest.testmod(module, extraglobs={"js": js}) for module in modules]
-    assert sum(result.attempted for result in results) > 10
+    assert sum(result.attempted for result in results) > 2 * len(js.__all__)
     assert sum(result.failed for result in results) == 0

@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import typer
 from numpy.testing import assert_allclose
@@ -16,8 +17,10 @@ from jaxsir.calibration.starts import guess
 from jaxsir.cli import app
 from jaxsir.models.storage import encode
 from tests import support as s
+from tests.models import test_user_models  # noqa: F401  (defines the class of a saved model)
 
 SAVED = s.ROOT / "tests" / "saved"
+PRICES = json.loads((SAVED / "prices.json").read_text())
 RESULTS = ("Estimate", "Fit", "Greeks", "Paths", "Quotes", "RateQuotes", "Study")  # read by users, never built
 
 # These defaults now depend on the model. For every model of the first release they are what they were.
@@ -94,7 +97,16 @@ def test_saved_files_open_whole(path, tmp_path):
         assert holds(json.loads((tmp_path / "again.json").read_text()), old)
 
 
-def test_a_saved_fit_still_gives_its_prices():
-    fit = js.load_fit(SAVED / "format-1" / "fit.json")
+@pytest.mark.parametrize("name", PRICES["prices"])
+def test_a_saved_model_gives_the_prices_that_its_release_gave(name):
+    model = js.load_model(SAVED / name)
+    contract = js.European(**PRICES["options"]) if hasattr(model, "spot") else js.ZeroBond(**PRICES["bonds"])
+    value, error = js.estimate(model, contract)
+    assert (np.abs(value - np.array(PRICES["prices"][name])) <= error + 1e-9).all()
+
+
+@pytest.mark.parametrize("name", ["fit", "fit_clock"])
+def test_a_saved_fit_still_gives_its_prices(name):
+    fit = js.load_fit(SAVED / "format-1" / f"{name}.json")
     contracts = js.European(**{name: fit.residuals[name].to_numpy() for name in ("strike", "expiry", "call")})
     assert_allclose(js.price(fit.model, contracts), fit.residuals["model_price"], rtol=0, atol=1e-10 * fit.model.spot)

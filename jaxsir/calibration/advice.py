@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxsir._fields import Declaration, declaration
 from jaxsir._names import PARAMETRIC
-from jaxsir.calibration.diagnostics import distinct_expiries
 from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.uncertainty import distinct_expiries
 from jaxsir.models.registry import Recipe, parse_name
 
 _QUOTES_PER_PARAMETER = 4
@@ -38,7 +38,9 @@ def _carries(expiries: np.ndarray, fields: Sequence[Declaration]) -> bool:
 def richest_model(expiries: np.ndarray, fewer_than: float = np.inf) -> str | None:
     """The name of the richest model for which quotes with these expiries are enough, below a number of parameters."""
     models = {name: list(_declared(parse_name(name)[0])) for name in reversed(PARAMETRIC)}
-    return next((name for name, own in models.items() if len(own) < fewer_than and _carries(expiries, own)), None)
+    return next(
+        (name for name, declared in models.items() if len(declared) < fewer_than and _carries(expiries, declared)), None
+    )
 
 
 def carries_clock(name: str, expiries: np.ndarray) -> bool:

@@ -29,6 +29,14 @@ class AdaptiveAnnealing:
         steps: per chain.
         reanneal_every: steps between reannealings.
         final_temperature: where a parameter that is never reheated ends, from 1.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes, optimizer=js.AdaptiveAnnealing(chains=2, steps=100))
+        >>> print(f"{fit.model.sigma:.4f}")
     """
 
     chains: int = 6

@@ -11,18 +11,19 @@ from jax import Array
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
 from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
-from jaxsir.calibration.diagnostics import has_converged, parameter_tables
+from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.keys import search_key
 from jaxsir.calibration.losses import Loss
 from jaxsir.calibration.objective import Objective, judged_prices
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
 from jaxsir.calibration.problems import Problem, pose
 from jaxsir.calibration.search import Search
+from jaxsir.calibration.seeds import search_key
 from jaxsir.calibration.sensitivity import Solution
 from jaxsir.calibration.surface.fitting import fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
+from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.methods.base import Method
@@ -65,8 +66,8 @@ def calibrate(
     be given, it is always robust, and it takes no other `loss`, `bounds`, `previous`, `optimizer` or `starts`.
 
     Args:
-        model: a starting point, or a name such as "heston+vasicek", for which one is guessed from the chain.
-            The spot and the dividends always come from the quotes.
+        model: a starting point, or a name such as "heston+vasicek", for which one is guessed from the chain. The spot
+            and the dividends always come from the quotes.
         quotes: `Quotes` for an equity model. For a rate model, a `ZeroCurve`, whose yields are fitted, or quotes on
             caps and swaptions: `RateQuotes`, or with a shifted model a frame or file for `read_rate_quotes`.
         method: prices the quotes. The default is that of `price`; `Spectral` searches with a fast approximation first.
@@ -81,17 +82,28 @@ def calibrate(
             jumps, two factors or a transform of its own, and "price" is for all others.
         weights: of the squared errors: one for each quote, or the name of a column of the quotes.
         robust: let errors beyond 1.345 standard deviations count linearly, and not as squares.
-        previous, pull: a fit or model to stay near. `pull` times the sum of the parameters' squared relative changes is
-            added to the loss.
+        previous: a fit or a model to stay near.
+        pull: times the sum of the parameters' squared relative changes from `previous` is added to the loss.
         optimizer: `AdaptiveAnnealing()` or an optax optimiser, in place of Levenberg-Marquardt from several starts.
         starts: how many points to polish; 1 is a purely local fit. The default is 3, and 1 for optax. The default
             search also fits the simpler models inside this one.
-        anchor: shift the rates so that the model reprices the discount factors and forwards of the quotes,
-            and fit only the dynamics. If false, the rate model's own curve is fitted to the option prices.
+        anchor: shift the rates so that the model reprices the discount factors and forwards of the quotes, and fit only
+            the dynamics. If false, the rate model's own curve is fitted to the option prices.
         key: a JAX key for the further starting points. The same key gives the same fit.
-        max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a local volatility
-            it counts rounds of the search, and is 30.
+        max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a local volatility it
+            counts rounds of the search, and is 30.
         warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
+
+    Returns:
+        A `Fit`, with the model, its errors and what to know before relying on it.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> print(f"{fit.model.sigma:.4f}", fit.converged)
     """
     if rates is not None and not isinstance(rates, RateModel):
         raise TypeError(

@@ -63,7 +63,7 @@ def cautions(
     times, discounts = residuals["expiry"].to_numpy(), residuals["discount"].to_numpy()
     gaps = (
         padded_call(lambda t: zero_rate(padded_nodes(model), t), t=times) + np.log(discounts) / times
-        if _own_curve(model)
+        if _is_unanchored(model)
         else np.zeros(1)
     )
     if abs(gap := float(np.median(gaps))) > _FAR_RATES or abs(gap := float(gaps[-1])) > _FAR_RATES:
@@ -95,12 +95,13 @@ def _of_rates(space: Space, model: Model, residuals: pl.DataFrame) -> list[str]:
             f"price a Bermudan differently. Hold {name} at its value in a fit to more quotes, "
             f"with --fix {name}=VALUE (fixed=)."
         )
-    steps = getattr(model.short_rate.dynamics, "eta", None)
-    if isinstance(steps, Steps) and len(idle := np.flatnonzero(steps.values < 1e-3 * steps.values.max())):
+    for name, steps in model.short_rate.dynamics.items():
+        if not isinstance(steps, Steps) or not len(idle := np.flatnonzero(steps.values < 1e-3 * steps.values.max())):
+            continue
         start, end = np.r_[0.0, steps.changes_at, residuals["maturity"].to_numpy().max()][idle[0] : idle[0] + 2]
         more = f", and in {len(idle) - 1} more steps" if len(idle) > 1 else ""
         found.append(
-            f"eta is zero from {start:.3g} to {end:.3g} years{more}. "
+            f"{name} is zero from {start:.3g} to {end:.3g} years{more}. "
             "The quotes there ask for less variance than the earlier steps give. Check them, or fit fewer."
         )
     if missing := residuals["model_normal_vol"].null_count():
@@ -108,7 +109,7 @@ def _of_rates(space: Space, model: Model, residuals: pl.DataFrame) -> list[str]:
     return found
 
 
-def _own_curve(model: EquityModel) -> bool:
+def _is_unanchored(model: EquityModel) -> bool:
     return not isinstance(model.rates, Shifted | ZeroCurve)
 
 

@@ -26,9 +26,10 @@ class Squeeze(NamedTuple):
 
     def about(self, leaves: list[Any]) -> tuple[float, Any]:
         """The value that stays put, and the share that is kept of the distance from it."""
-        own, low, high = leaves[self.leaf], self.low, self.high
+        value, low, high = leaves[self.leaf], self.low, self.high
         pivot, room = min(max(0.0, low), high), ROOM * jnp.sqrt(1 - leaves[self.other] ** 2)
-        end = high if pivot == low else low if pivot == high else jnp.where(own >= pivot, high, low)
+        far = high if pivot == low else low
+        end = jnp.where(value >= pivot, high, low) if low < pivot < high else far
         return pivot, (jnp.clip(end, -room, room) - pivot) / (end - pivot)
 
 

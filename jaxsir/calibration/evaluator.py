@@ -72,10 +72,10 @@ class Evaluator:
         (counted, expiries), weights = self._counted, np.asarray(self.objective.weights)
         kept = np.zeros(len(weights))
         for expiry in np.unique(stand_in):
-            own = counted[expiries == expiry]
-            rows = own[((np.arange(strikes) + 0.5) * len(own) / strikes).astype(int)]
+            in_expiry = counted[expiries == expiry]
+            rows = in_expiry[((np.arange(strikes) + 0.5) * len(in_expiry) / strikes).astype(int)]
             kept[rows] = weights[rows]
-            kept[rows] *= np.linalg.norm(weights[counted[stand_in == expiry]]) / np.linalg.norm(kept[own])
+            kept[rows] *= np.linalg.norm(weights[counted[stand_in == expiry]]) / np.linalg.norm(kept[in_expiry])
         return self.changed(weights=kept)
 
     @functools.cached_property

@@ -12,9 +12,9 @@ from jaxsir._displays import Displayed
 from jaxsir._fields import as_real
 from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
+from jaxsir.calibration.json_frames import from_json, to_json
 from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solved
-from jaxsir.calibration.tables import from_json, to_json
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.models.storage import encode, read_document, write_document
@@ -29,15 +29,27 @@ class Fit(Displayed):
     Attributes:
         model: the fitted model, ready for `price` and `greeks`.
         mse: the mean squared error of the prices, whatever the `loss` was.
+        loss: the name of the loss that was made small.
         converged: whether the result is a minimum, by the same test for every optimiser.
-        parameters: columns name, value, stderr and status ("fitted", "fixed", "at bound" or "not identified").
-            A vector has a row for each node, as "clock.speeds[0]".
-            The standard errors are linearised, and assume a right model and independent quote errors.
+        parameters: columns name, value, stderr and status ("fitted", "fixed", "at bound" or "not identified"). A vector
+            has a row for each node, as "clock.speeds[0]". The standard errors are linearised, and assume a right model
+            and independent quote errors.
         correlations: of the estimates of the free parameters that are not at a bound.
         residuals: the table of the quotes, with `model_price` and `model_vol`. For a local volatility, `arbitrage`
             marks the quotes that it left out.
         warnings: what to know before relying on the fit.
-        source, date, dropped, notes: those of the quotes.
+        source: the name of the quotes' file.
+        date: the day of the quotes, if known.
+        dropped: how many options were left out of the quotes, by reason.
+        notes: what was inferred when the quotes were read.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> print(fit.parameters.select("name", "status").rows(), fit.residuals["model_vol"].round(3).to_list())
     """
 
     model: Any
@@ -130,7 +142,22 @@ class Fit(Displayed):
 
 
 def load_fit(path: PathLike) -> Fit:
-    """The `Fit` in a file written by `Fit.save`."""
+    """Open a file written by `Fit.save`.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Fit`, with all but its sensitivities to the quotes, which need a fit from `calibrate`.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> js.calibrate("bs", quotes).save("fit.json")
+        >>> print(f"{js.load_fit("fit.json").model.sigma:.4f}")
+    """
     document = read_document(path, "model", "fit")
     try:
         saved = document["fit"]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import RealField
 from jaxsir.calibration.chart import Chart, padded_nodes
 from jaxsir.calibration.losses import Loss, option_vols
 from jaxsir.calibration.parameters import Space
@@ -34,14 +34,14 @@ class Objective(eqx.Module):
     method: Method
     market: Any
     """What turns prices into volatilities: the terms of options on a stock, or the curve for those on rates."""
-    target: Real
-    weights: Real
-    previous: Real
-    pull: Real
-    rest: Real
-    stiffness: Real
+    target: RealField
+    weights: RealField
+    previous: RealField
+    pull: RealField
+    rest: RealField
+    stiffness: RealField
     """How strongly the logarithm of each parameter is pulled toward that of `rest`."""
-    knee: Real
+    knee: RealField
     """The residual beyond which the loss grows linearly and not as a square. Infinite unless the loss is robust."""
     unit: str = eqx.field(static=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.optimize import least_squares
 
-from jaxsir.calibration.diagnostics import STATIONARY
+from jaxsir.calibration.convergence import STATIONARY
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space

@@ -114,16 +114,16 @@ class Space:
         require(named[0].declared.domain or FINITE, **{label: numbers})
         self.model = with_values(self.model, named, np.broadcast_to(numbers, len(named)).tolist())
 
-    def _leave_room(self, own: Parameter, tied: Parameter, held: Collection[str]) -> None:
+    def _leave_room(self, first: Parameter, tied: Parameter, held: Collection[str]) -> None:
         """Narrow one correlation so that the one that is tied to it still fits in the unit circle."""
         leaves = jax.tree.leaves(self.model)
         needed = tied.value(leaves) if tied.name in held else min(max(0.0, tied.low), tied.high)
         room = ROOM * math.sqrt(max(1 - (needed / ROOM) ** 2, 0.0))
-        low, high = max(own.low, -room), min(own.high, room)
-        if not (own.value(leaves) ** 2 + needed**2 <= 1 if own.name in held else low < high):
-            a, b = own.name, tied.name
+        low, high = max(first.low, -room), min(first.high, room)
+        if not (first.value(leaves) ** 2 + needed**2 <= 1 if first.name in held else low < high):
+            a, b = first.name, tied.name
             raise ValueError(f"No {a} and {b} within these bounds have {a}^2 + {b}^2 <= 1. Widen the bounds.")
-        self.known[own.name] = own._replace(low=low, high=high)
+        self.known[first.name] = first._replace(low=low, high=high)
 
     def _bounded(self, parameter: Parameter, ends: Any, held: bool) -> Parameter:
         label = f"bounds[{parameter.name!r}]"

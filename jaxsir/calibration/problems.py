@@ -85,13 +85,10 @@ def _equity(
             f"model is of type {type(model).__name__}: an option chain needs an equity model or a model's name. "
             "To fit a rate model to the chain's curve, pass quotes.curve."
         )
-    start = (
-        guess(model, quotes, rates)
-        if isinstance(model, str)
-        else model
-        if rates is None
-        else model.replace(rates=rates)
-    )
+    if isinstance(model, str):
+        start = guess(model, quotes, rates)
+    else:
+        start = model if rates is None else model.replace(rates=rates)
     if any(EMPTY_WARNING in text for text in quotes.warnings):
         raise ValueError(
             f"Most options in {quotes.source} have neither a bid nor an ask, so a fit to the rest would mean nothing. "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir._fields import Declaration, declaration
+from jaxsir._fields import Declaration, as_real, declaration
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.market.rates.terms import IS_SWAPTION
@@ -110,7 +110,7 @@ def with_clock(model: EquityModel, quotes: Quotes) -> EquityModel:
     if "clock" not in model.__dataclass_fields__ or not model.declared("clock").is_part:
         raise ValueError(f"{type(model).__name__} has no clock to fit. Leave `clock` out.")
     times = np.unique(quotes.table["expiry"].to_numpy())
-    elapsed = np.asarray(model.motion.business_time(times), dtype=float)
+    elapsed = np.asarray(model.motion.business_time(as_real(times, "times")), dtype=float)
     speeds = np.diff(elapsed, prepend=0.0) / np.diff(times, prepend=0.0)
     return model.replace(clock=Clock(times=times, speeds=speeds))
 
@@ -122,8 +122,8 @@ def with_steps(model: RateModel, quotes: RateQuotes) -> RateModel:
     times = np.unique(times[times > 0])
     if not len(times):
         raise ValueError("No quote expires after today, so there is no volatility to fit. Use other quotes.")
-    level = np.median(quotes.table["normal_vol"].to_numpy())
-    return model.replace(kappa=_SLOW, eta=Steps(times=times, values=np.full(len(times), 1.2 * level)))
+    typical_vol = np.median(quotes.table["normal_vol"].to_numpy())
+    return model.replace(kappa=_SLOW, eta=Steps(times=times, values=np.full(len(times), 1.2 * typical_vol)))
 
 
 def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._names import DEFAULT_MODEL
+from jaxsir._names import BAND, DEFAULT_MODEL, MIN_DAYS, SIDE
 from jaxsir.cli import cache, options
 
 
@@ -39,9 +39,9 @@ def calibrate(
     exercise: options.Exercise = None,
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
-    min_days: Annotated[float, typer.Option(help="Fit expiries at least this many days away.")] = 7,
-    band: Annotated[float, typer.Option(help="Fit strikes with |ln(strike/forward)| <= BAND sqrt(years).")] = 0.6,
-    side: Annotated[str, typer.Option(help="Fit these options: otm, calls, puts or all.")] = "otm",
+    min_days: Annotated[float, typer.Option(help="Fit expiries at least this many days away.")] = MIN_DAYS,
+    band: Annotated[float, typer.Option(help="Fit strikes with |ln(strike/forward)| <= BAND sqrt(years).")] = BAND,
+    side: Annotated[str, typer.Option(help="Fit these options: otm, calls, puts or all.")] = SIDE,
     fix: options.Fix = None,
     loss: Annotated[
         str | None,
@@ -65,7 +65,9 @@ def calibrate(
     held = None if rates is None else js.load_model(rates).short_rate
     names = list(dict.fromkeys(model or [DEFAULT_MODEL if held is None else "heston"]))
     parts = {name: parse_name(name) for name in names}
-    linked = [] if not correlated else names if held is not None else _to_correlate(parts)
+    linked = []
+    if correlated:
+        linked = _to_correlate(parts) if held is None else names
     options.check_outputs(context, "out", "report")
     fixed = options.fixed_values(fix)
     columns = options.pairs(column, "--column", "strike=Basispreis")

@@ -64,9 +64,9 @@ def calibrate_rates(
     columns, fixed = options.pairs(column, "--column", "black_vol=Vol"), options.fixed_values(fix)
     quotes: Any
     shared: dict[str, Any] = {"date": date, "columns": columns, "dayfirst": dayfirst, "basis": basis, "period": period}
-    own: dict[str, Any] = {"unit": unit, "shift": shift, "first_period": first_period}
-    if any(x is not None for x in (curve, coterminal, *own.values())) or holds_rate_options(file, columns):
-        read = js.read_rate_quotes(file, curve=options.curve_of_kind(curve, curve_kind), **shared, **own)
+    of_quotes: dict[str, Any] = {"unit": unit, "shift": shift, "first_period": first_period}
+    if any(x is not None for x in (curve, coterminal, *of_quotes.values())) or holds_rate_options(file, columns):
+        read = js.read_rate_quotes(file, curve=options.curve_of_kind(curve, curve_kind), **shared, **of_quotes)
         quotes = read if coterminal is None else read.select(coterminal=coterminal)
         head = [f"Read {len(read)} quotes from {read.source}.", *(f"  {note}" for note in read.notes)]
         head += summary.dropped_lines("Left out" if coterminal else "Dropped", quotes.dropped)

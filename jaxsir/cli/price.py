@@ -2,15 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxsir._files import write_whole
 from jaxsir.cli import options
-from jaxsir.cli.output import inert, warn
-
-_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+from jaxsir.cli.output import warn
 
 
 def price(
@@ -36,10 +34,8 @@ def price(
     Prices and Greeks are per option; `value` is price times quantity. The book's other columns, such as an id,
     follow as text. Its totals go to standard error.
     """
-    import numpy as np
-    import polars as pl
-
     import jaxsir as js
+    from jaxsir.cli.book import check_americans, priced, results, with_labels
     from jaxsir.market.chains.book import read_book
     from jaxsir.market.chains.dividends import given_dividend
     from jaxsir.market.chains.settings import Settings
@@ -58,29 +54,14 @@ def price(
     table, labels, log = read_book(book, day, settings)
     if dividend is not None and hasattr(stock, "dividend"):
         stock = stock.replace(dividend=given_dividend(settings.dividend, day, log))
-    _check_americans(stock, table.filter("american"), dividend is not None, log)
+    check_americans(stock, table.filter("american"), dividend is not None, log)
     for text in log.notes:
         print(text, file=sys.stderr)
     for text in log.warnings:
         warn(text)
 
-    american = table["american"].fill_null(False).to_numpy()
-    numbers = {name: np.zeros(len(table)) for name in ("price", *_GREEKS * greeks)}
-    for style, chosen in ((js.European, ~american), (js.American, american)):
-        if chosen.any():
-            contracts = style(**{name: table[name].to_numpy()[chosen] for name in ("strike", "expiry", "call")})
-            found = js.greeks(stock, contracts) if greeks else [js.price(stock, contracts)]
-            for target, values in zip(numbers.values(), found, strict=False):
-                target[chosen] = values
-    words = {"type": np.where(table["call"], "call", "put")}
-    if table["american"].is_not_null().any():
-        words["style"] = np.where(american, "american", "european")
-    table = table.select("strike", "expiry", *(pl.Series(*pair) for pair in words.items()), "quantity", **numbers)
-    table = table.with_columns(value=pl.col("price") * pl.col("quantity"))
-    for name, cells in labels.items():
-        while name in table.columns:
-            name = f"book_{name}"
-        table = table.hstack([inert(cells).alias(inert(pl.Series([name]))[0])])
+    numbers = priced(stock, table, greeks)
+    table = with_labels(results(table, numbers), labels)
     text = table.write_csv()
     if out is None:
         print(text, end="")
@@ -88,22 +69,3 @@ def price(
         write_whole(out, text)
     totals = (f"{name.replace('price', 'value')} {x @ table['quantity'].to_numpy():.8g}" for name, x in numbers.items())
     print(f"Book: {', '.join(totals)}", file=sys.stderr)
-
-
-def _check_americans(model: Any, rows: Any, chose_dividend: bool, log: Any) -> None:
-    import jaxsir as js
-    from jaxsir.methods.choice import default_method
-
-    if rows.is_empty() or not hasattr(model, "dividend"):
-        return
-    if default_method(model, js.American(strike=1.0, expiry=1.0)) is None:
-        raise log.error(
-            f"it holds American options, which no method prices under {model.label}. "
-            "Fit --model heston, local-vol or bs+vasicek instead."
-        )
-    pays = isinstance(model.dividend, js.ZeroCurve) and model.dividend.rates[-1] > 0.002
-    if pays and not chose_dividend and rows["call"].any():
-        log.warn(
-            "The model pays its dividends as a yield, which undervalues American calls if the stock pays them in cash. "
-            "Pass --dividend with a file of ex-dates and amounts."
-        )

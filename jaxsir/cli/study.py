@@ -48,9 +48,9 @@ def study(
 ) -> None:
     """Fit on one day and test on the next, over a panel."""
     import jaxsir as js
-    from jaxsir.calibration.significance import CAVEATS
-    from jaxsir.calibration.tables import to_json
+    from jaxsir.calibration.json_frames import to_json
     from jaxsir.report.html import cell_text
+    from jaxsir.study.significance import CAVEATS
 
     js.enable_cache()
     options.check_outputs(context, "out")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import typer
 
-from jaxsir.calibration.errors import errors, label_of
+from jaxsir.calibration.error_matrices import TITLE, error_matrices
 from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.json_frames import to_json
+from jaxsir.calibration.metrics import errors, label_of
 from jaxsir.calibration.overview import split
-from jaxsir.calibration.rate_errors import TITLE, error_matrices
-from jaxsir.calibration.tables import to_json
 from jaxsir.cli.output import print_table, warn
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.tables.log import describe

@@ -42,7 +42,9 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
     Returns:
         Where the programs are kept, or None if they are not.
 
-    >>> js.enable_cache()  # doctest: +SKIP
+    Examples:
+        >>> import jaxsir as js
+        >>> js.enable_cache()  # doctest: +SKIP
     """
     global _folder
     if (found := cache_folder("compiled", folder)) is not None:

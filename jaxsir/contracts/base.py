@@ -4,7 +4,8 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 
-from jaxsir._fields import Checked, Real
+from jaxsir._fields import Checked
+from jaxsir._types import Real
 
 
 class Contract(Checked):

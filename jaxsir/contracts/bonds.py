@@ -1,9 +1,10 @@
 """Contracts on zero-coupon bonds of unit face value."""
 
 import itertools
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from jaxsir._fields import NONNEGATIVE, TIME, Domain, Real, as_flag, parameter
+from jaxsir._fields import NONNEGATIVE, TIME, Domain, as_flag, parameter
+from jaxsir._types import FlagField, RealField
 from jaxsir.contracts.base import Contract
 
 
@@ -15,55 +16,124 @@ def _in_order(*names: str) -> dict[tuple[str, ...], Domain]:
 
 
 class ZeroBond(Contract):
-    """Pays 1 at `maturity`."""
+    """Pays 1 at `maturity`.
 
-    maturity: Real = parameter(TIME)
+    Args:
+        maturity: when the bond pays 1, in years from today.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> print(f"{js.price(rates, js.ZeroBond(maturity=5.0)):.6f}")
+    """
+
+    maturity: RealField = parameter(TIME)
 
     dates: ClassVar = ("maturity",)
 
 
 class _Delivered(Contract):
-    delivery: Real = parameter(TIME)
-    maturity: Real = parameter(TIME)
+    delivery: RealField = parameter(TIME)
+    maturity: RealField = parameter(TIME)
 
     dates: ClassVar = ("delivery", "maturity")
     joint_domains: ClassVar = _in_order(*dates)
 
 
 class BondForward(_Delivered):
-    """Its price is the quoted forward price of the bond due at `maturity`, for delivery at `delivery`."""
+    """Its price is the quoted forward price of the bond due at `maturity`, for delivery at `delivery`.
+
+    Args:
+        delivery: when the bond changes hands, in years from today.
+        maturity: when the bond pays 1, in years from today.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> print(f"{js.price(rates, js.BondForward(delivery=2.0, maturity=5.0)):.6f}")
+    """
 
 
 class BondFutures(_Delivered):
-    """Its price is the quoted futures price of the same, with margin settled continuously."""
+    """Its price is the quoted futures price of a zero-coupon bond, with margin settled continuously.
+
+    Args:
+        delivery: when the bond changes hands, in years from today.
+        maturity: when the bond pays 1, in years from today.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> print(f"{js.price(rates, js.BondFutures(delivery=2.0, maturity=5.0)):.6f}")
+    """
 
 
 class BondOption(Contract):
-    """Pays max(bond - strike, 0), or the reverse for a put, at `expiry`, on the bond due at `maturity`."""
+    """Pays max(bond - strike, 0), or the reverse for a put, at `expiry`, on the bond due at `maturity`.
 
-    strike: Real = parameter(NONNEGATIVE)
-    expiry: Real = parameter(TIME)
-    maturity: Real = parameter(TIME)
-    call: Any = parameter(None, default=True, convert=as_flag)
+    Args:
+        strike: per unit of the bond's face value.
+        expiry: in years from today.
+        maturity: when the bond pays 1, in years from today.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> print(f"{js.price(rates, js.BondOption(strike=0.87, expiry=1.0, maturity=5.0)):.6f}")
+    """
+
+    strike: RealField = parameter(NONNEGATIVE)
+    expiry: RealField = parameter(TIME)
+    maturity: RealField = parameter(TIME)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("expiry", "maturity")
     joint_domains: ClassVar = _in_order(*dates)
 
 
 class _OptionOnDelivered(Contract):
-    strike: Real = parameter(NONNEGATIVE)
-    expiry: Real = parameter(TIME)
-    delivery: Real = parameter(TIME)
-    maturity: Real = parameter(TIME)
-    call: Any = parameter(None, default=True, convert=as_flag)
+    strike: RealField = parameter(NONNEGATIVE)
+    expiry: RealField = parameter(TIME)
+    delivery: RealField = parameter(TIME)
+    maturity: RealField = parameter(TIME)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("expiry", "delivery", "maturity")
     joint_domains: ClassVar = _in_order(*dates)
 
 
 class BondForwardOption(_OptionOnDelivered):
-    """An option on the forward price at `expiry`. Its payoff is paid at `delivery` (Mellios, 2001)."""
+    """An option on the forward price at `expiry`. Its payoff is paid at `delivery` (Mellios, 2001).
+
+    Args:
+        strike: per unit of the bond's face value.
+        expiry: in years from today.
+        delivery: when the bond changes hands, in years from today.
+        maturity: when the bond pays 1, in years from today.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> option = js.BondForwardOption(strike=0.89, expiry=1.0, delivery=2.0, maturity=5.0)
+        >>> print(f"{js.price(rates, option):.6f}")
+    """
 
 
 class BondFuturesOption(_OptionOnDelivered):
-    """An option on the futures price at `expiry`. Its payoff is paid then, and its premium today."""
+    """An option on the futures price at `expiry`. Its payoff is paid then, and its premium today.
+
+    Args:
+        strike: per unit of the bond's face value.
+        expiry: in years from today.
+        delivery: when the bond changes hands, in years from today.
+        maturity: when the bond pays 1, in years from today.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> option = js.BondFuturesOption(strike=0.89, expiry=1.0, delivery=2.0, maturity=5.0)
+        >>> print(f"{js.price(rates, option):.6f}")
+    """

@@ -1,21 +1,38 @@
 """Payoffs that depend on the whole path."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxsir._fields import FINITE, RISING, TIME, Real, parameter
+from jaxsir._fields import FINITE, RISING, TIME, parameter
+from jaxsir._types import MaybeNone, Real, RealField
 from jaxsir.contracts.base import Contract
 
 
 class Paths(NamedTuple):
-    """Each field but `times` has the times as its last axis. Under a rate model, `stock` and `variance` are None."""
+    """What `simulate` returns, and what the payoff of a `PathPayoff` gets for one path. Times are the last axis.
+
+    Attributes:
+        times: in years from today.
+        stock: its price. None under a rate model.
+        rate: the short rate, as a decimal.
+        variance: of the stock, per year. None under a rate model.
+        discount: exp of minus the integral of the short rate up to each time.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> paths = js.simulate(model, [0.5, 1.0], paths=100, key=jax.random.key(0))
+        >>> print(paths.stock.shape, paths.discount[0].round(4))
+    """
 
     times: Array
-    stock: Any
+    stock: Array | MaybeNone
     rate: Array
-    variance: Any
+    variance: Array | MaybeNone
     discount: Array
 
 
@@ -30,10 +47,21 @@ class PathPayoff(Contract):
 
     The payoff is a JAX function. It may return an array, such as one amount per strike. Each new function is compiled
     anew, so pass changing numbers as arguments of a `jax.tree_util.Partial`.
+
+    Args:
+        payoff: from one path to the amount that is paid, in the currency of the spot.
+        times: increasing, in years from today.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> asian = js.PathPayoff(payoff=lambda path: (path.stock.mean() - 100).clip(0), times=[0.5, 1.0])
+        >>> print(f"{js.price(model, asian, js.MonteCarlo(paths=50_000, key=jax.random.key(0))):.0f}")
     """
 
-    payoff: Any = parameter(None, convert=_as_function)
-    times: Real = parameter(TIME, node_axes=1)
+    payoff: Callable[[Paths], Real] = parameter(None, convert=_as_function)
+    times: RealField = parameter(TIME, node_axes=1)
 
     dates: ClassVar = ("times",)
     joint_domains: ClassVar = {("times",): RISING}
@@ -54,7 +82,7 @@ class PathPayoff(Contract):
 class _Aged(PathPayoff):
     """The time that has passed is kept apart, so that theta takes one difference and not one for each date."""
 
-    age: Real = parameter(FINITE)
+    age: RealField = parameter(FINITE)
 
     @property
     def elapsed(self) -> Real:

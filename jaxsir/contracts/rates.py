@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import FINITE, POSITIVE, TIME, Domain, Real, as_flag, is_traced, parameter
+from jaxsir._fields import FINITE, POSITIVE, TIME, Domain, as_flag, is_traced, parameter
+from jaxsir._types import FlagField, Real, RealField
 from jaxsir.contracts.base import Contract
 
 _TRACED_PERIODS = 128
@@ -38,9 +39,9 @@ class Schedule(NamedTuple):
 class Periodic(Contract):
     """A contract on consecutive periods of equal length."""
 
-    strike: Real = parameter(FINITE)
-    period: Real = parameter(POSITIVE)
-    basis: Real = parameter(_BASIS, default=365.0)
+    strike: RealField = parameter(FINITE)
+    period: RealField = parameter(POSITIVE)
+    basis: RealField = parameter(_BASIS, default=365.0)
     """A period accrues its days over this. With 360, as for most floating rates, that is 365/360 of its years."""
     max_periods: int | None = eqx.field(default=None, static=True, kw_only=True)
     """Arrays need a fixed length. It follows from concrete dates; for traced ones it is 128 unless given."""
@@ -84,8 +85,8 @@ class Periodic(Contract):
 
 
 class CapOrFloor(Periodic):
-    start: Real = parameter(TIME)
-    maturity: Real = parameter(TIME)
+    start: RealField = parameter(TIME)
+    maturity: RealField = parameter(TIME)
 
     pays_above: ClassVar[bool]
     dates: ClassVar = ("start", "maturity")
@@ -106,21 +107,52 @@ class Cap(CapOrFloor):
 
     L is set at the period's start. With start = 0 the first rate is already known. The market leaves that caplet out:
     use start = period for that.
+
+    Its price is per unit of notional.
+
+    Args:
+        strike: a simple rate, as a decimal. It may be negative.
+        period: between payments, in years.
+        basis: 365, or 360 for a period that accrues 365/360 of its years.
+        max_periods: the room for periods if the dates are traced. The default is then 128.
+        start: of the first period, in years from today.
+        maturity: the end of the last period, in years from today.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
+        >>> print(f"{js.price(rates, js.Cap(strike=0.03, start=0.25, maturity=5.0, period=0.25)):.5f}")
     """
 
     pays_above: ClassVar[bool] = True
 
 
 class Floor(CapOrFloor):
-    """As `Cap`, but on max(strike - L, 0)."""
+    """As `Cap`, but on max(strike - L, 0).
+
+    Its price is per unit of notional.
+
+    Args:
+        strike: a simple rate, as a decimal. It may be negative.
+        period: between payments, in years.
+        basis: 365, or 360 for a period that accrues 365/360 of its years.
+        max_periods: the room for periods if the dates are traced. The default is then 128.
+        start: of the first period, in years from today.
+        maturity: the end of the last period, in years from today.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
+        >>> print(f"{js.price(rates, js.Floor(strike=0.03, start=0.25, maturity=5.0, period=0.25)):.5f}")
+    """
 
     pays_above: ClassVar[bool] = False
 
 
 class OnSwap(Periodic):
-    expiry: Real = parameter(TIME)
-    tenor: Real = parameter(POSITIVE)
-    payer: Any = parameter(None, default=True, convert=as_flag)
+    expiry: RealField = parameter(TIME)
+    tenor: RealField = parameter(POSITIVE)
+    payer: FlagField = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("expiry",)
     joint_domains: ClassVar = {
@@ -133,14 +165,44 @@ class OnSwap(Periodic):
 
 
 class Swaption(OnSwap):
-    """The right, at `expiry`, to pay (or receive) the fixed rate `strike` each `period` for `tenor` years."""
+    """The right, at `expiry`, to pay (or receive) the fixed rate `strike` each `period` for `tenor` years.
+
+    Its price is per unit of notional.
+
+    Args:
+        strike: a simple rate, as a decimal. It may be negative.
+        period: between payments, in years.
+        basis: 365, or 360 for a period that accrues 365/360 of its years.
+        max_periods: the room for periods if the dates are traced. The default is then 128.
+        expiry: when the swap starts, in years from today.
+        tenor: the swap's length, in years.
+        payer: true to pay the fixed rate, and false to receive it.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
+        >>> print(f"{js.price(rates, js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)):.5f}")
+    """
 
 
 class BermudanSwaption(OnSwap):
     """As `Swaption`, but it may also be exercised at the start of each later period, into the rest of the swap.
 
-    >>> rates = js.HullWhite(curve=0.03, kappa=0.05, eta=0.01)
-    >>> terms = {"strike": 0.03, "expiry": 1.0, "tenor": 9.0, "period": 1.0}
-    >>> print(f"{js.price(rates, js.Swaption(**terms)):.5f} {js.price(rates, js.BermudanSwaption(**terms)):.5f}")
-    0.02633 0.04688
+    Its price is per unit of notional.
+
+    Args:
+        strike: a simple rate, as a decimal. It may be negative.
+        period: between payments, in years.
+        basis: 365, or 360 for a period that accrues 365/360 of its years.
+        max_periods: the room for periods if the dates are traced. The default is then 128.
+        expiry: the first date of exercise, in years from today.
+        tenor: the swap's length from `expiry`, in years.
+        payer: true to pay the fixed rate, and false to receive it.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.05, eta=0.01)
+        >>> terms = {"strike": 0.03, "expiry": 1.0, "tenor": 9.0, "period": 1.0}
+        >>> print(f"{js.price(rates, js.Swaption(**terms)):.5f} {js.price(rates, js.BermudanSwaption(**terms)):.5f}")
+        0.02633 0.04688
     """

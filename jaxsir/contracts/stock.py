@@ -1,9 +1,10 @@
 """Contracts on the stock."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, Domain, Real, as_flag, parameter
+from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, Domain, as_flag, parameter
+from jaxsir._types import Flag, FlagField, Real, RealField
 from jaxsir.contracts.base import Contract
 
 
@@ -11,7 +12,7 @@ class Replica(NamedTuple):
     """`options` European options, `bonds` zero-coupon bonds and `shares` shares, all due at the contract's expiry."""
 
     strike: Real
-    call: Any
+    call: Flag
     options: Real = 1.0
     bonds: Real = 0.0
     shares: Real = 0.0
@@ -24,7 +25,7 @@ class StockContract(Contract):
 class TerminalClaim(StockContract):
     """A payoff that depends on the stock at expiry only. Any method that prices a call prices it."""
 
-    expiry: Real = parameter(TIME)
+    expiry: RealField = parameter(TIME)
 
     dates: ClassVar = ("expiry",)
 
@@ -37,29 +38,61 @@ class TerminalClaim(StockContract):
 
 
 class European(TerminalClaim):
-    """Pays max(S - strike, 0) at `expiry` where `call` is true, and max(strike - S, 0) elsewhere."""
+    """Pays max(S - strike, 0) at `expiry` where `call` is true, and max(strike - S, 0) elsewhere.
 
-    strike: Real = parameter(NONNEGATIVE)
-    call: Any = parameter(None, default=True, convert=as_flag)
+    Args:
+        expiry: in years from today.
+        strike: in the currency of the spot.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(js.price(model, js.European(strike=100.0, expiry=1.0, call=[True, False])).round(4))
+    """
+
+    strike: RealField = parameter(NONNEGATIVE)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
 
     def replica(self) -> Replica:
         return Replica(self.strike, self.call)
 
 
 class Convertible(TerminalClaim):
-    """Pays max(shares S, face) at `expiry`. It has no coupons and cannot be converted earlier."""
+    """Pays max(shares S, face) at `expiry`. It has no coupons and cannot be converted earlier.
 
-    face: Real = parameter(NONNEGATIVE)
-    shares: Real = parameter(POSITIVE)
+    Args:
+        expiry: in years from today.
+        face: what it pays if it is not converted, in the currency of the spot.
+        shares: how many it converts into.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.Convertible(face=100.0, shares=0.8, expiry=5.0)):.4f}")
+    """
+
+    face: RealField = parameter(NONNEGATIVE)
+    shares: RealField = parameter(POSITIVE)
 
     def replica(self) -> Replica:
         return Replica(self.face / self.shares, True, options=self.shares, bonds=self.face)
 
 
 class MertonDebt(TerminalClaim):
-    """Pays min(S, face) at `expiry`: the debt of a firm whose value is the model's stock (Merton, 1974)."""
+    """Pays min(S, face) at `expiry`: the debt of a firm whose value is the model's stock (Merton, 1974).
 
-    face: Real = parameter(POSITIVE)
+    Args:
+        expiry: in years from today.
+        face: what the firm owes, in the currency of the spot.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.MertonDebt(face=80.0, expiry=5.0)):.4f}")
+    """
+
+    face: RealField = parameter(POSITIVE)
 
     def replica(self) -> Replica:
         return Replica(self.face, True, options=-1.0, shares=1.0)
@@ -69,12 +102,24 @@ class MertonDebt(TerminalClaim):
 
 
 class ForwardStart(StockContract):
-    """A European option whose strike is set at `start`, to `moneyness` times the stock's price then."""
+    """A European option whose strike is set at `start`, to `moneyness` times the stock's price then.
 
-    moneyness: Real = parameter(NONNEGATIVE)
-    start: Real = parameter(TIME)
-    expiry: Real = parameter(TIME)
-    call: Any = parameter(None, default=True, convert=as_flag)
+    Args:
+        moneyness: the strike over the stock's price at `start`.
+        start: in years from today.
+        expiry: in years from today, and not before `start`.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.ForwardStart(moneyness=1.0, start=0.5, expiry=1.5)):.4f}")
+    """
+
+    moneyness: RealField = parameter(NONNEGATIVE)
+    start: RealField = parameter(TIME)
+    expiry: RealField = parameter(TIME)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("start", "expiry")
     joint_domains: ClassVar = {
@@ -83,11 +128,22 @@ class ForwardStart(StockContract):
 
 
 class American(StockContract):
-    """As `European`, but it may be exercised at any time up to `expiry`."""
+    """As `European`, but it may be exercised at any time up to `expiry`.
 
-    strike: Real = parameter(NONNEGATIVE)
-    expiry: Real = parameter(TIME)
-    call: Any = parameter(None, default=True, convert=as_flag)
+    Args:
+        strike: in the currency of the spot.
+        expiry: in years from today.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.American(strike=100.0, expiry=1.0, call=False)):.4f}")
+    """
+
+    strike: RealField = parameter(NONNEGATIVE)
+    expiry: RealField = parameter(TIME)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("expiry",)
 
@@ -95,19 +151,28 @@ class American(StockContract):
 class Barrier(StockContract):
     """A `European` that ends when the stock first touches `barrier`, or with `knock_in` only then begins.
 
-    `up` says that the barrier is touched from below. The stock is watched at all times, and there is no rebate. A spot
-    at the barrier or beyond it has touched it.
+    The stock is watched at all times, and there is no rebate. A spot at the barrier or beyond it has touched it.
 
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.25, rates=0.08, dividend=0.04)
-    >>> print(f"{js.price(model, js.Barrier(strike=100.0, expiry=0.5, barrier=95.0, up=False)):.4f}")
-    4.5126
+    Args:
+        strike: in the currency of the spot.
+        expiry: in years from today.
+        barrier: a price of the stock.
+        up: whether the barrier is touched from below.
+        knock_in: whether a touch begins the option instead of ending it.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.25, rates=0.08, dividend=0.04)
+        >>> print(f"{js.price(model, js.Barrier(strike=100.0, expiry=0.5, barrier=95.0, up=False)):.4f}")
+        4.5126
     """
 
-    strike: Real = parameter(NONNEGATIVE)
-    expiry: Real = parameter(TIME)
-    barrier: Real = parameter(POSITIVE)
-    up: Any = parameter(None, convert=as_flag)
-    knock_in: Any = parameter(None, default=False, convert=as_flag)
-    call: Any = parameter(None, default=True, convert=as_flag)
+    strike: RealField = parameter(NONNEGATIVE)
+    expiry: RealField = parameter(TIME)
+    barrier: RealField = parameter(POSITIVE)
+    up: FlagField = parameter(None, convert=as_flag)
+    knock_in: FlagField = parameter(None, default=False, convert=as_flag)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
 
     dates: ClassVar = ("expiry",)

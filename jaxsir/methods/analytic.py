@@ -21,7 +21,7 @@ def _any_rates(model: Model) -> str | None:
     return None
 
 
-def _forward_law(model: Model) -> str | None:
+def _forward_law_obstacle(model: Model) -> str | None:
     rates = model.short_rate.dynamics
     return None if rates.has_forward_law or not rates.is_random else "it needs Gaussian or CIR rates"
 
@@ -39,7 +39,7 @@ def _affine(model: Model) -> str | None:
 _FORMULAS: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
     Barrier: (barriers.obstacle, barriers.barrier_option),
     BondForward: (_any_rates, bond_options.forward_price),
-    BondFutures: (_forward_law, bond_options.futures_price),
+    BondFutures: (_forward_law_obstacle, bond_options.futures_price),
     BondOption: (_affine, bond_options.spot_option),
     BondForwardOption: (_gaussian, bond_options.forward_option),
     BondFuturesOption: (_gaussian, bond_options.futures_option),
@@ -62,15 +62,20 @@ class Analytic(VanillaMethod):
     It also prices the contracts on bonds and rates under Gaussian rates, and under CIR rates all but the options on
     forwards and futures. Either may be `Shifted`. It prices a `Barrier` where volatility, rate and dividend yield are
     constants.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0), js.Analytic()):.4f}")
     """
 
     represents: ClassVar = frozenset({Part.CLOCK})
     remedy: ClassVar[str] = "Check the inputs for extreme values. For a swaption under such a G2, use MonteCarlo."
 
-    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
         if type(contract) in _FORMULAS:
             return _FORMULAS[type(contract)][0](model)
-        return super().own_obstacle(model, contract)
+        return super().contract_obstacle(model, contract)
 
     def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
         if type(contract) in _FORMULAS:

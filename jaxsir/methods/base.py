@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Flag, Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.paths import PathPayoff
@@ -23,7 +23,18 @@ _DOUBTFUL = 1e-4
 
 
 class Estimate(NamedTuple):
-    """A price and the size of its numerical error, in the same units and of the same shape."""
+    """A price and the size of its numerical error, in the same units and of the same shape.
+
+    Attributes:
+        value: the price.
+        error: a bound, an estimate or a standard error, as the method's page says.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
+        >>> value, error = js.estimate(model, js.European(strike=100.0, expiry=1.0))
+        >>> print(f"{value:.4f}", error < 1e-9)
+    """
 
     value: Array
     error: Array
@@ -58,10 +69,10 @@ class Method(eqx.Module):
     def obstacle(self, model: Model, contract: Contract) -> str | None:
         """Why the method cannot price this, or None if it can."""
         on_stock = isinstance(contract, StockContract | PathPayoff)
-        return unrepresented(model, self.represents, on_stock) or self.own_obstacle(model, contract)
+        return unrepresented(model, self.represents, on_stock) or self.contract_obstacle(model, contract)
 
     @abc.abstractmethod
-    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
         """The same, for a model all of whose parts it represents."""
 
     @abc.abstractmethod
@@ -89,7 +100,7 @@ class Claims(NamedTuple):
 
     asset: Array
     strike: Array
-    call: Any
+    call: Flag
     life: Real
     """The time from the setting of the strike to the expiry."""
     start: Real | None = None
@@ -111,14 +122,14 @@ class VanillaMethod(Method):
     def option(self, model: Any, claims: Claims, check: bool) -> Estimate:
         """Without `check` the error is only what comes for free. A method with a `doubt` judges its price by that."""
 
-    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, ZeroBond):
             known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
             return None if known else "the bond has no closed form"
         if not isinstance(contract, TerminalClaim | ForwardStart) or not isinstance(model, EquityModel):
             return f"it does not price {contract.label}"
         if isinstance(contract, ForwardStart) and not model.has_forward_law:
-            return f"the {'stock' if model.has_own_law else 'rate model'} has no formula for a later start"
+            return f"the {'stock' if model.has_custom_law else 'rate model'} has no formula for a later start"
         return self.model_obstacle(model, isinstance(contract, ForwardStart))
 
     def price(self, model: Any, contract: Any) -> Array:

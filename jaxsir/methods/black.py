@@ -1,11 +1,9 @@
 """Black's formula."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Flag, Real
 from jaxsir.numerics.special import normal_cdf
 
 
@@ -17,7 +15,7 @@ def log_ratio(x: Real, y: Real) -> Array:
     return jnp.where(regular, jnp.log(ratio), jnp.where(y == 0, far, -far))
 
 
-def black(asset: Real, strike: Real, variance: Real, call: Any, as_call: Any = None) -> Array:
+def black(asset: Real, strike: Real, variance: Real, call: Flag, as_call: Flag | None = None) -> Array:
     """The value of the right to exchange two claims, worth `asset` and `strike` today.
 
     A call receives the asset. `variance` is that of the logarithm of their ratio at expiry. At zero variance

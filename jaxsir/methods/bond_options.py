@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Flag, Real
 from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption
 from jaxsir.methods.black import black, log_ratio
 from jaxsir.models.base import Model
@@ -39,7 +39,7 @@ def spot_option(model: Model, contract: BondOption) -> Array:
     return bond_option(model, contract.strike, contract.expiry, contract.maturity, contract.call)
 
 
-def bond_option(model: Model, strike: Real, expiry: Real, maturity: Real, call: Any) -> Array:
+def bond_option(model: Model, strike: Real, expiry: Real, maturity: Real, call: Flag) -> Array:
     asset, cash, life = bond(model, maturity), strike * bond(model, expiry), maturity - expiry
     if (factors := gaussian_form(model)) is not None:
         return black(asset, cash, factors.state_variance(expiry, *factors.loadings(life)), call)
@@ -49,7 +49,7 @@ def bond_option(model: Model, strike: Real, expiry: Real, maturity: Real, call: 
 
 
 def square_root_option(
-    process: SquareRootProcess, asset: Real, cash: Real, expiry: Real, life: Real, call: Any
+    process: SquareRootProcess, asset: Real, cash: Real, expiry: Real, life: Real, call: Flag
 ) -> Array:
     """The option on a bond worth `asset` today, at a strike worth `cash` today, under a CIR rate plus any shift."""
     law, loading = process.forward_state(expiry), process.bond_loading(life)

@@ -39,13 +39,13 @@ def estimate_with(method: Method, model: Any, contract: Contract) -> Verdict:
     """`method.judged_estimate`, but an approximation's error is its distance from the price that it approximates."""
     if method.converges:
         return method.judged_estimate(model, contract)
-    own = method.price(model, contract)
+    approximate = method.price(model, contract)
     if (exact := default_method(model, contract)) is not None:
         value, error = exact.estimate(model, contract)
     else:  # nothing converges, so the whole effect of the correlation stands in for what is not known
         value = GrzelakOosterlee().price(model, contract)
         error = abs(value - Fourier().price(model.replace(rho_sr=None), contract))
-    return Verdict(Estimate(own, abs(own - value) + error))
+    return Verdict(Estimate(approximate, abs(approximate - value) + error))
 
 
 def check_types(contract: Any, method: Any) -> None:

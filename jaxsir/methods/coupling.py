@@ -7,7 +7,7 @@ That is not linear in the state, so the transform is the independent one times a
 
 import equinox as eqx
 
-from jaxsir._fields import Real
+from jaxsir._types import MaybeNone, Real
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess
@@ -25,7 +25,7 @@ class Coupling(eqx.Module):
     normal_variance: Real | None
     """What the constant volatility or the Gaussian rate adds to the variance of the stock."""
     variance: SquareRootProcess | None
-    rho: Real | None
+    rho: Real | MaybeNone
     rate: SquareRootProcess | None
     rho_sr: Real
     numbers: list[Real] | None = None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real, RealField
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod
 from jaxsir.methods.black import log_ratio
 from jaxsir.models.component import Part
@@ -29,19 +29,21 @@ class Fourier(VanillaMethod):
 
     Args:
         tolerance: the error allowed, in units of the discounted geometric mean of forward and strike.
-        max_nodes: the most nodes for one expiry. If they leave an error bound above both 1e-6 and the
-            tolerance, the price is NaN and comes with a warning.
+        max_nodes: the most nodes for one expiry. If they leave an error bound above both 1e-6 and the tolerance, the
+            price is NaN and comes with a warning.
 
-    >>> model = js.Heston(spot=100.0, v0=0.16, kappa=1.0, theta=0.16, xi=2.0, rho=-0.8, rates=0.0)
-    >>> value, error = js.estimate(model, js.European(strike=200.0, expiry=10.0), js.Fourier())
-    >>> print(f"{value:.6f}", error < 1e-9)
-    4.952115 True
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.Heston(spot=100.0, v0=0.16, kappa=1.0, theta=0.16, xi=2.0, rho=-0.8, rates=0.0)
+        >>> value, error = js.estimate(model, js.European(strike=200.0, expiry=10.0), js.Fourier())
+        >>> print(f"{value:.6f}", error < 1e-9)
+        4.952115 True
     """
 
     tolerance: float = eqx.field(default=1e-12, static=True, kw_only=True)
     max_nodes: int = eqx.field(default=2**21, static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.OWN_LAW})
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.CUSTOM_LAW})
     remedy: ClassVar[str] = (
         "The transform decays too slowly (a variance near zero with a large xi, or jumps without diffusion). "
         "Use Fourier(max_nodes=...) with more nodes. A log_moment of your own must be finite, 0 at z = 0 and 1, "
@@ -88,9 +90,9 @@ class Fourier(VanillaMethod):
 class LooseFourier(Fourier):
     """For a search, which needs few digits at first. Its limits can change without compiling again."""
 
-    loosened_to: Real = eqx.field(kw_only=True)
-    nodes: Real = eqx.field(kw_only=True)
-    signal: Real = eqx.field(kw_only=True)
+    loosened_to: RealField = eqx.field(kw_only=True)
+    nodes: RealField = eqx.field(kw_only=True)
+    signal: RealField = eqx.field(kw_only=True)
 
     @classmethod
     def of(cls, method: Fourier, nodes: int | None = None, loosened_to: float = 0.0) -> "LooseFourier":

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsir._types import Real
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean
 from jaxsir.methods.coupling import Coupling, coupling_obstacle
 from jaxsir.methods.fourier import Fourier
@@ -34,6 +35,13 @@ class GrzelakOosterlee(VanillaMethod):
 
     Args:
         sqrt_mean: "exact", or "proxy" for the authors' fit of a + b exp(-c t), which does not always exist.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.CIR(r0=0.001, kappa=0.6, theta=0.02, eta=0.1)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
+        >>> call = js.European(strike=100.0, expiry=5.0)
+        >>> print(f"{js.price(model, call, js.GrzelakOosterlee()):.3f} for {js.price(model, call):.3f}")
     """
 
     sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)
@@ -78,7 +86,7 @@ class _Projected(Sampled):
         gaussian = c.gaussian
         assert gaussian is not None
 
-        def last_years(loading: Callable[[Array], Array], life: Array) -> Array:
+        def last_years(loading: Callable[[Array], Array], life: Real) -> Array:
             return time_integral(lambda s: roots(c.t - life + s) * loading(life - s), life)
 
         of_rate = functools.partial(last_years, gaussian.rate_loading)

@@ -18,6 +18,13 @@ class KimKunitomo(VanillaMethod):
 
     where I is the integral of b(T - t) sqrt(E r_t) and b(t) = (1 - exp(-kappa t))/kappa. Its error is of order
     eta^2, at rho_sr = 0 too. Its put-call parity has exp(-M) in place of the bond.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.CIR(r0=0.001, kappa=0.6, theta=0.02, eta=0.1)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
+        >>> call = js.European(strike=100.0, expiry=5.0)
+        >>> print(f"{js.price(model, call, js.KimKunitomo()):.3f} for {js.price(model, call):.3f}")
     """
 
     converges: ClassVar[bool] = False

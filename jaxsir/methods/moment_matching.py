@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean, exact
 from jaxsir.methods.black import log_ratio
 from jaxsir.methods.short_maturity import implied_variance
@@ -36,6 +36,13 @@ class MomentMatching(VanillaMethod):
 
     Args:
         sqrt_mean: "exact" for E sqrt(r), or "proxy" for the paper's fit of a + b exp(-c t), which may not exist.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.CIR(r0=0.001, kappa=0.6, theta=0.02, eta=0.1)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
+        >>> call = js.European(strike=100.0, expiry=5.0)
+        >>> print(f"{js.price(model, call, js.MomentMatching()):.3f} for {js.price(model, call):.3f}")
     """
 
     sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real, nan_unless
+from jaxsir._fields import nan_unless
+from jaxsir._types import Real
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.roots import increasing_root
 
@@ -24,7 +25,9 @@ def implied_variance(variance: SquareRootProcess, rho: Real, x: Real, t: Real) -
     full = _full(v0, kappa, theta, jnp.where(near, 1.0, xi), rho, jnp.where(near, _NEAR, w))
     share = jnp.clip(jnp.abs(w) / _NEAR - 1, 0.0, 1.0)
     share = share**3 * (10 - 15 * share + 6 * share**2)  # a blend with two continuous derivatives
-    s2, a = (own + share * (far - own) for own, far in zip(_series(v0, kappa, theta, xi, rho, w), full, strict=True))
+    s2, a = (
+        series + share * (far - series) for series, far in zip(_series(v0, kappa, theta, xi, rho, w), full, strict=True)
+    )
     return nan_unless(s2 + a * t > 0, s2 + a * t)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod, check_counts
 from jaxsir.methods.coupling import Coupling, coupling_obstacle
 from jaxsir.methods.fourier import Fourier
@@ -37,10 +37,12 @@ class Spectral(VanillaMethod):
         steps: time steps, of order 5.
         nodes: frequencies at which the equation is solved.
 
-    >>> rates = js.CIR(r0=0.001, kappa=0.6, theta=0.02, eta=0.1)
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=5.0)):.5f}")
-    19.81141
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.CIR(r0=0.001, kappa=0.6, theta=0.02, eta=0.1)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=5.0)):.5f}")
+        19.81141
     """
 
     points: int = eqx.field(default=16, static=True, kw_only=True)
@@ -101,6 +103,7 @@ class Spectral(VanillaMethod):
             d = riccati(q, p, xi, c.t * stages)[0]
             loading = gaussian.bond_volatility(c.t * (1 - stages[:, 1:2]), c.t * stages)
             steps = Steps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
+        speed: Real
         horizon, speed = c.t, steps.speed[-1, -1].real
         if c.start is not None:
             # Before the start the stock is the numeraire: z is 1, and the Riccati solution only decays.
@@ -110,9 +113,11 @@ class Spectral(VanillaMethod):
             horizon, speed = c.t + c.start, kappa
 
         memory = horizon * exp_remainders(speed * horizon)[0]
-        level = jnp.sqrt(jnp.maximum(x0, jnp.minimum(pull / jnp.maximum(speed, 1e-8), x0 + pull * horizon)) + 1e-10)
+        typical_root = jnp.sqrt(
+            jnp.maximum(x0, jnp.minimum(pull / jnp.maximum(speed, 1e-8), x0 + pull * horizon)) + 1e-10
+        )
         drift = 2 * jnp.abs(steps.push.real).max() * memory
-        top = 1.2 * level + drift + (3 + self.points / 16) * xi / 2 * jnp.sqrt(memory)
+        top = 1.2 * typical_root + drift + (3 + self.points / 16) * xi / 2 * jnp.sqrt(memory)
         # h is flat in y at 0. Staying a hair off it keeps the derivative in x0 right there.
         return log_solution(jnp.sqrt(x0 + 1e-14), pull, xi, steps, lax.stop_gradient(top), self.points)
 
@@ -135,5 +140,9 @@ class _Solved(Sampled):
     check: bool = eqx.field(static=True)
 
     def sample(self) -> Interpolated:
-        own = self.method._interpolant(self.coupling, self.offset)
-        return own.checked_against(self.method._finer()._interpolant(self.coupling, self.offset)) if self.check else own
+        interpolant = self.method._interpolant(self.coupling, self.offset)
+        return (
+            interpolant.checked_against(self.method._finer()._interpolant(self.coupling, self.offset))
+            if self.check
+            else interpolant
+        )

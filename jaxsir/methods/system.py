@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import TIME, Checked, Real
+from jaxsir._fields import TIME, Checked
+from jaxsir._types import MaybeNone, Real
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.motion import Motion, VarianceFactor
@@ -14,14 +15,14 @@ from jaxsir.models.factors import Factor
 
 
 class System(eqx.Module):
-    """The fields that do not apply to a model are None. The short rate is `own_rate` plus a function of time."""
+    """The fields that do not apply to a model are None. The short rate is `unshifted_rate` plus a function of time."""
 
     rate: Factor | None
     motion: Motion = eqx.field(default_factory=Motion)
     """Without a stock, it has only the variance factors that the rate follows."""
     has_stock: bool = eqx.field(default=False, static=True)
-    rho_sr: Real = None
-    beta: Real = None
+    rho_sr: Real | MaybeNone = None
+    beta: Real | MaybeNone = None
     """The rate contains beta times the variance."""
 
     @classmethod
@@ -57,23 +58,23 @@ class System(eqx.Module):
             return self.motion.sigma**2
         return sum(v.value(state) for v, state in zip(self.motion.variances, variances, strict=True))
 
-    def own_rate(self, rate: Any, variances: tuple[Array, ...]) -> Real:
+    def unshifted_rate(self, rate: Any, variances: tuple[Array, ...]) -> Real:
         """From the states of the factors."""
         if self.beta is not None:
             return self.beta * self.total_variance(variances)
         return 0.0 if self.rate is None else self.rate.value(rate)
 
-    def own_log_bond(
+    def unshifted_log_bond(
         self, rate: Any, variances: tuple[Any, ...], life: Real, wait: Real | None = None, horizon: Real = 0.0
     ) -> Real:
-        """As `Factor.log_bond`, for `own_rate`."""
+        """As `Factor.log_bond`, for `unshifted_rate`."""
         if self.beta is not None:
             pairs = zip(self.motion.variances, variances, strict=True)
             return sum(v.log_bond(state, life, wait, horizon, self.beta) for v, state in pairs)
         return jnp.zeros_like(life) if self.rate is None else self.rate.log_bond(rate, life, wait, horizon)
 
-    def own_log_discount(self, t: Real) -> Array:
-        return jnp.vectorize(lambda t: self.own_log_bond(*self.initial(), t))(t)
+    def unshifted_log_discount(self, t: Real) -> Array:
+        return jnp.vectorize(lambda t: self.unshifted_log_bond(*self.initial(), t))(t)
 
 
 def dynamics_obstacle(model: Model) -> str | None:

@@ -11,7 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, Real, parameter
+from jaxsir._fields import FINITE, parameter
+from jaxsir._types import MaybeNone, Real, RealField
 from jaxsir.models.component import Component, Part
 from jaxsir.models.factors import Factor
 from jaxsir.models.gaussian_moments import GaussianFactors
@@ -101,11 +102,11 @@ class RateModel(Model):
         return None
 
     @property
-    def variance_loading(self) -> Real:
+    def variance_loading(self) -> Real | MaybeNone:
         """How much of the stock's variance the rate contains, or None."""
         return None
 
-    def own_log_discount(self, t: Real) -> Array:
+    def unshifted_log_discount(self, t: Real) -> Array:
         """ln P(t) under the random part of the rate alone."""
         return self.log_discount(t)
 
@@ -149,7 +150,7 @@ class DeterministicShift(RateModel):
 
 
 class Bumped(DeterministicShift):
-    shift: Real = parameter(FINITE)
+    shift: RealField = parameter(FINITE)
 
     @property
     def is_constant(self) -> bool:

@@ -21,7 +21,7 @@ class Part(enum.StrEnum):
     CLOCK = "a clock"
     SURFACE = "a local volatility"
     CASH_DIVIDENDS = "cash dividends"
-    OWN_LAW = "a law of its own for the stock"
+    CUSTOM_LAW = "a law of its own for the stock"
     CHANGED = "a subclass that changes one of its parts"
 
 

@@ -18,7 +18,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import MaybeNone, Real
 from jaxsir.models.steps import Steps
 from jaxsir.numerics.convolution import convolution
 from jaxsir.numerics.convolution import integrated_convolution as g0
@@ -29,7 +29,7 @@ class MovingMean(eqx.Module):
     """The second factor, b. By default w is a, and mu is zero."""
 
     k: Real
-    c_b: Real
+    c_b: Real | MaybeNone
     lam: Real
     w: Real | None = None
     mu: Real | None = None
@@ -38,12 +38,12 @@ class MovingMean(eqx.Module):
 class GaussianFactors(eqx.Module):
     """The parameters of the equations above. Without `mean`, b stays at b0, and eta may be `Steps`."""
 
-    r0: Real
+    r0: Real | MaybeNone
     a: Real
     eta: Any
-    b0: Real
+    b0: Real | MaybeNone
     mean: MovingMean | None = None
-    c_r: Real = 0.0
+    c_r: Real | MaybeNone = 0.0
 
     @property
     def w(self) -> Real:
@@ -125,8 +125,8 @@ class GaussianFactors(eqx.Module):
         """The covariance with W_r(t) of something linear in the path, from its integrated responses to r and to b."""
         if (m := self.mean) is None or m.mu is None:
             return self.by_eta(of_rate, t, 1)
-        own, shared = self.shares_of_noise()
-        return (own * self.eta + shared * m.mu) * of_rate(t) + shared * m.lam * of_mean(m)
+        unshared, shared = self.shares_of_noise()
+        return (unshared * self.eta + shared * m.mu) * of_rate(t) + shared * m.lam * of_mean(m)
 
     def loadings(self, t: Real) -> tuple[Array, Array]:
         return self.rate_loading(t), self.mean_loading(t)
@@ -134,8 +134,8 @@ class GaussianFactors(eqx.Module):
     def forward_loadings(self, wait: Real, life: Real) -> tuple[Array, Array]:
         """B(wait + life) - B(wait) and the same for A, without the subtraction."""
         x, y = self.loadings(life)
-        own, passed_on, kept = self.decay(wait)
-        return own * x, passed_on * x + kept * y
+        rate_kept, passed_on, kept = self.decay(wait)
+        return rate_kept * x, passed_on * x + kept * y
 
     def decay(self, t: Real) -> tuple[Array, Array, Array]:
         """d r_t/d r0, d r_t/d b0 and d b_t/d b0."""
@@ -165,10 +165,10 @@ class GaussianFactors(eqx.Module):
         """Cov(x r_t + y b_t, I(t))."""
         total = x * self._by_variance(lambda t: self.rate_loading(t) ** 2 / 2, t)
         if (m := self.mean) is not None:
-            a, k, (own, passed_on) = self.a, m.k, self.loadings(t)
+            a, k, (of_rate, passed_on) = self.a, m.k, self.loadings(t)
             total += m.lam**2 * (x * passed_on**2 / 2 + y * self.w * g0(t, k, a + k, 2 * k))
             if m.mu is not None:
-                total += m.mu * m.lam * (x * own * passed_on + y * g0(t, k, a + k))
+                total += m.mu * m.lam * (x * of_rate * passed_on + y * g0(t, k, a + k))
         return total
 
     def log_discount(self, t: Real) -> Array:

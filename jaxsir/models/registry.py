@@ -104,9 +104,11 @@ def _recipe(name: str, names: Mapping[str, Named], base: type[Component]) -> Rec
     classes = builtin_classes()
 
     def inside(prefix: str) -> dict[str, Recipe]:
-        own = {path.removeprefix(prefix): kind for path, kind in named.parts if path.startswith(prefix)}
+        below = {path.removeprefix(prefix): kind for path, kind in named.parts if path.startswith(prefix)}
         return {
-            field: Recipe(classes[kind], inside(f"{prefix}{field}.")) for field, kind in own.items() if "." not in field
+            field: Recipe(classes[kind], inside(f"{prefix}{field}."))
+            for field, kind in below.items()
+            if "." not in field
         }
 
     return Recipe(classes[named.kind], inside(""))

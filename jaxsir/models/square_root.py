@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real, nan_unless
+from jaxsir._fields import nan_unless
+from jaxsir._types import Real
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare
 from jaxsir.numerics.cumulant import JumpLaw, SquareRoot
@@ -144,7 +145,7 @@ class SquareRootProcess(LineFactor):
     def integral_deviation(self, t: Real) -> Array:
         return self.xi * self.memory(t) * jnp.sqrt(self.integral_mean(t) / 2)
 
-    def pace(self, t: Real, euler: bool) -> Array:
+    def pace(self, t: Real, euler: bool) -> Real:
         if not euler:  # over many of its memories the controls take out nearly all noise, and leave the bias
             return self.kappa * (2.5 - 1.5 / (1 + self.kappa * t / 40)) + self.xi
         # Euler's steps also miss the mean of the integral, which counts against its noise.
@@ -164,7 +165,7 @@ class SquareRootProcess(LineFactor):
         return self.log_laplace(power * weight, t) - power * self.log_laplace(weight, t)
 
     def is_valid(self) -> Array:
-        return (self.x0 >= 0) & (self.kappa >= 0) & (self.theta >= 0) & (self.xi >= 0)
+        return jnp.asarray((self.x0 >= 0) & (self.kappa >= 0) & (self.theta >= 0) & (self.xi >= 0))
 
     def log_bond(
         self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0, weight: Real = 1.0
@@ -173,10 +174,10 @@ class SquareRootProcess(LineFactor):
 
     def grid(self, points: int, t: Real) -> Array:
         """Nearly even in the root, whose noise is constant, so that the first cell is of second order."""
-        level = jnp.sqrt(jnp.maximum(self.x0, self.mean(t)) + 1e-6)
+        typical_root = jnp.sqrt(jnp.maximum(self.x0, self.mean(t)) + 1e-6)
         # Coarser grids reach less far, so that comparing grids also shows what is lost at the top.
-        top = 1.3 * level + 2.2 * (points / 81) ** 0.1 * self.xi * jnp.sqrt(self.memory(t))
-        knee = 0.85 * level
+        top = 1.3 * typical_root + 2.2 * (points / 81) ** 0.1 * self.xi * jnp.sqrt(self.memory(t))
+        knee = 0.85 * typical_root
         return lax.stop_gradient((knee * jnp.sinh(np.linspace(0, 1, points) * jnp.arcsinh(top / knee))) ** 2)
 
     def advance(self, state: Array, h: Array, z: Array, euler: bool) -> Move:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, RISING, TIME, Real, as_real, parameter
+from jaxsir._fields import NONNEGATIVE, RISING, TIME, as_real, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.component import Component
 
 
@@ -17,14 +18,20 @@ class Steps(Component):
 
     The last time therefore has no effect, and may be left out. The last axis of both fields runs over the steps.
 
-    >>> rates = js.HullWhite(curve=0.03, kappa=0.0, eta=js.Steps(times=[1.0, 2.0], values=[0.012, 0.008]))
-    >>> swaption = js.Swaption(strike=0.03, expiry=[1.0, 2.0], tenor=5.0, period=1.0)
-    >>> print((1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption)).round())
-    [124. 105.]
+    Args:
+        times: increasing, in years from today.
+        values: in the unit of the field that takes them.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.0, eta=js.Steps(times=[1.0, 2.0], values=[0.012, 0.008]))
+        >>> swaption = js.Swaption(strike=0.03, expiry=[1.0, 2.0], tenor=5.0, period=1.0)
+        >>> print((1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption)).round())
+        [124. 105.]
     """
 
-    times: Real = parameter(TIME, node_axes=1)
-    values: Real = parameter(NONNEGATIVE, node_axes=1, bounds=(0.0, 3.0))
+    times: RealField = parameter(TIME, node_axes=1)
+    values: RealField = parameter(NONNEGATIVE, node_axes=1, bounds=(0.0, 3.0))
 
     joint_domains: ClassVar = {("times",): RISING}
     formulas: ClassVar = ("weigh", "at")

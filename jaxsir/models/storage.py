@@ -22,12 +22,34 @@ _TYPE, _MODULE = "type", "defined in"
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write `model` as JSON, to full precision. The file is written whole or not at all."""
+    """Write `model` as JSON, to full precision. The file is written whole or not at all.
+
+    Args:
+        model: an equity or a rate model, or a batch of them.
+        path: the file. One that exists is replaced.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> js.save_model(js.FlatRate(rate=0.03), "model.json")
+        >>> js.load_model("model.json")
+    """
     write_document(path, {"model": encode(as_model(model))})
 
 
 def load_model(path: PathLike) -> Model:
-    """The model in a file written by `save_model` or `Fit.save`."""
+    """Open a file written by `save_model` or `Fit.save`. A model of your own loads once its class is defined.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The model in it.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> js.save_model(js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01), "rates.json")
+        >>> js.load_model("rates.json")
+    """
     return read_document(path, "model")["model"]
 
 
@@ -67,12 +89,12 @@ def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
 
 
 def _is_deeper(node: Any, depth: int) -> bool:
-    level = [node]
+    nodes = [node]
     for _ in range(depth):
-        level = [
-            x for at in level if isinstance(at, dict | list) for x in (at.values() if isinstance(at, dict) else at)
+        nodes = [
+            x for at in nodes if isinstance(at, dict | list) for x in (at.values() if isinstance(at, dict) else at)
         ]
-    return bool(level)
+    return bool(nodes)
 
 
 def encode(value: Any) -> Any:

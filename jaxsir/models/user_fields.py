@@ -24,10 +24,23 @@ def parameter(
     Args:
         bounds: the range in which `calibrate` fits it. A field without bounds is held.
         domain: the values that it may take, ends included. Any other is an error, or NaN if it is traced.
+        default: its value if none is given.
         guess: where a fit by name starts. Without one, that is the `default` or a value within the bounds.
         scale: the least size against which a change in it is judged. Give one for a field that can be near zero.
         off: the value at which the model becomes a simpler one. A fit tries that one first, and is never worse.
         node_axes: 1 for a vector, whose last axis belongs to one model and is no batch. Each element is fitted.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> class Flat(js.TransformModel):
+        ...     variance: float = js.parameter(bounds=(0.0001, 4.0), domain=(0.0, 100.0), default=0.04)
+        ...
+        ...     def log_moment(self, z, t):
+        ...         return self.variance * t * z * (z - 1) / 2
+        >>> print(Flat(spot=100.0, rates=0.05).variance)
     """
     low, high = _pair("domain", domain) or (-math.inf, math.inf)
     bounds = _pair("bounds", bounds)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Flag, Real
 from jaxsir.numerics.elementary import exp, inverse
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.special import log_remainder
@@ -28,10 +28,10 @@ class ChiSquare(eqx.Module):
     carried: Real
 
     @property
-    def variance(self) -> Array:
+    def variance(self) -> Real:
         return self.scale * (self.fresh + 2 * self.carried)
 
-    def where(self, keep: Array) -> "ChiSquare":
+    def where(self, keep: Flag) -> "ChiSquare":
         """A harmless law in place of this one wherever it is not to be kept, so that no 0/0 reaches a gradient."""
         return ChiSquare(*(jnp.where(keep, x, 1.0) for x in (self.scale, self.fresh, self.carried)))
 

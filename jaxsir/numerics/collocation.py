@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from numpy.polynomial import chebyshev
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.numerics.elementary import matmul
 
 STAGES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
@@ -55,7 +55,7 @@ def _chebyshev_row(x: Array, count: int) -> Array:
     return lax.scan(lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]), start, length=count)[1]
 
 
-def log_solution(y0: Real, pull: Real, xi: Real, steps: Steps, top: Real, points: int) -> tuple[Array, Array]:
+def log_solution(y0: Array, pull: Real, xi: Real, steps: Steps, top: Real, points: int) -> tuple[Array, Array]:
     """ln h at y0 after the steps, from h = 1, on a continuous branch. The grid covers [0, top].
 
     With it comes a sign of too few points: the size of h's last Chebyshev coefficients, relative to h at y0.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.numerics.cumulant import Cumulant, Decay
 from jaxsir.numerics.elementary import exp, matmul
 
@@ -43,7 +43,7 @@ def _angles(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) * np.pi / (2 * count)
 
 
-def band_of(spread: Array, log_size: Callable[[Array], Array], tolerance: float) -> Band:
+def band_of(spread: Real, log_size: Callable[[Array], Array], tolerance: float) -> Band:
     """The band beyond which a transform no longer matters, or beyond which an approximate one grows again.
 
     It moves continuously with the parameters, so prices do too, but it is not differentiated.
@@ -53,8 +53,8 @@ def band_of(spread: Array, log_size: Callable[[Array], Array], tolerance: float)
         log_size: ln |f| as a function of z.
     """
     scale = 1 / jnp.sqrt(jnp.maximum(lax.stop_gradient(spread), 1e-20))
-    level = lax.stop_gradient(log_size(0.5 + 1j * scale * _RUNGS)) - jnp.log(tolerance * scale * _RUNGS)
-    rung = jnp.minimum(_first_zero(level), _first_zero(-jnp.diff(level)) + 0.5)
+    excess = lax.stop_gradient(log_size(0.5 + 1j * scale * _RUNGS)) - jnp.log(tolerance * scale * _RUNGS)
+    rung = jnp.minimum(_first_zero(excess), _first_zero(-jnp.diff(excess)) + 0.5)
     return Band(0.7 * scale, scale * 2 ** (rung / 2))
 
 
@@ -119,7 +119,7 @@ class Interpolated(Corrected):
         # Whatever two variables' correlation is, Cauchy-Schwarz bounds a moment of their sum by ones twice as far out.
         return jnp.maximum(self.exact.bound(2 * p - 0.5) / 2, 0.0)
 
-    def spread(self) -> Array:
+    def spread(self) -> Real:
         return self.exact.spread()
 
     def uncertainty(self) -> Real:
@@ -127,10 +127,12 @@ class Interpolated(Corrected):
 
     def checked_against(self, finer: "Interpolated") -> "Interpolated":
         """The same, with an error: the integral of its distance from `finer`, in which nothing can cancel."""
-        edges = Band(self.band.scale, 2 * jnp.maximum(self.band.top, finer.band.top)).at(np.linspace(0, 1, 129))
+        edges = Band(self.band.scale, 2 * jnp.maximum(self.band.top, finer.band.top)).at(
+            jnp.asarray(np.linspace(0, 1, 129))
+        )
         u = (edges[1:] + edges[:-1]) / 2
-        own, other = self.transform(0.5 + 1j * u), finer.transform(0.5 + 1j * u)
-        distance = jnp.sum(jnp.abs(own - other) / (u**2 + 0.25) * jnp.diff(edges)) / jnp.pi
+        this, other = self.transform(0.5 + 1j * u), finer.transform(0.5 + 1j * u)
+        distance = jnp.sum(jnp.abs(this - other) / (u**2 + 0.25) * jnp.diff(edges)) / jnp.pi
         # The finer one errs too. Doubling covers that as long as it is at least twice as good.
         error = jnp.maximum(self.error, 2 * lax.stop_gradient(distance))
         return Interpolated(self.exact, self.band, self.damping, self.coefficients, error)

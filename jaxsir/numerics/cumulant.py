@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.numerics.elementary import abs2, exp, once
 from jaxsir.numerics.riccati import carried_back, real_solution, riccati
 from jaxsir.numerics.special import exp_remainders
@@ -70,7 +70,7 @@ class Cumulant(eqx.Module):
         """An upper bound on the value at real p, infinite if there is no moment. A tighter one only adds speed."""
         return jnp.where((p >= 0) & (p <= 1), 0.0, jnp.inf)
 
-    def spread(self) -> Array:
+    def spread(self) -> Real:
         """The variance of X to within a small factor, and zero only if X is zero."""
         return -8 * self(jnp.array(0.5 + 0j)).real
 
@@ -88,7 +88,7 @@ class Normal(Cumulant):
     def bound(self, p: Array) -> Array:
         return self(p)
 
-    def spread(self) -> Array:
+    def spread(self) -> Real:
         return self.variance
 
 
@@ -123,7 +123,7 @@ class IndependentSum(Cumulant):
     def bound(self, p: Array) -> Array:
         return self.first.bound(p) + self.second.bound(p)
 
-    def spread(self) -> Array:
+    def spread(self) -> Real:
         return self.first.spread() + self.second.spread()
 
 
@@ -146,7 +146,7 @@ class CompoundPoisson(Cumulant):
     def bound(self, p: Array) -> Array:
         return jnp.where(self.t > 0, self.t * self.jumps.exponent_bound(p), 0.0)
 
-    def spread(self) -> Array:
+    def spread(self) -> Real:
         return self.t * _jump_spread(self.jumps)
 
 
@@ -202,7 +202,7 @@ class SquareRoot(Cumulant):
         value = (mean / room + self.pull * self.t * jnp.where(d < 0, 0.5, 1.0)) * d + (p - 1) * self.offset
         return jnp.where(room > 0, jnp.where(d < jnp.inf, value, jnp.inf), jnp.inf)
 
-    def spread(self) -> Array:
+    def spread(self) -> Real:
         mean, earlier = self._at_start()
         memory = self.t / (1 + self.kappa * self.t)
         integral = (mean + self.pull * self.t) * memory

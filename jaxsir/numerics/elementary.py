@@ -7,7 +7,7 @@ accurate to a few units in the last place, for magnitudes between 1e-150 and 1e1
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,8 +38,8 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return total
 
 
-def abs2(x: Array) -> Array:
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+def abs2(x: Array | float) -> Array:
+    return cast(Array, x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2)
 
 
 def once(z: Array) -> Array:

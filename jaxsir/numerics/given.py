@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real, nan_unless
+from jaxsir._fields import nan_unless
+from jaxsir._types import Real
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.nodes import Restack, unstack
 
@@ -16,7 +17,7 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(48) + 0.5) / 48)
 
 
 class Given(Cumulant):
-    """`formula(law, z, t)`, which is called with one z, one t and one member of the batch of laws."""
+    """`formula(model, z, t)`, which is called with one z, one t and one model of the batch."""
 
     formula: Callable[[Any, Array, Array], Array] = eqx.field(static=True)
     restack: Restack = eqx.field(static=True)
@@ -24,8 +25,8 @@ class Given(Cumulant):
     t: Real
 
     @classmethod
-    def of(cls, formula: Callable[[Any, Array, Array], Array], law: Any, t: Real) -> "Given":
-        fields, restack = unstack(law)
+    def of(cls, formula: Callable[[Any, Array, Array], Array], model: Any, t: Real) -> "Given":
+        fields, restack = unstack(model)
         return cls(formula, restack, fields, t)
 
     def __call__(self, z: Array) -> Array:

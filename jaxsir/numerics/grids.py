@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 
 _STENCIL = 6
 _NEIGHBOURS = (0, 1, 3, 4)
@@ -105,24 +105,24 @@ def generator(weights: tuple[Array, Array], drift: Real, variance: Real, killing
     return Tridiagonal(*jnp.broadcast_arrays(below, -below - above - killing, above))
 
 
-def interpolation(grid: Array, x: Array) -> tuple[Array, Array]:
+def interpolation(grid: Array, x: Real) -> tuple[Array, Array]:
     """Indices and weights, along a new last axis, of the polynomial through the six nodes around each x."""
     first = jnp.clip(jnp.searchsorted(grid, x, method="compare_all") - _STENCIL // 2, 0, len(grid) - _STENCIL)
     index = first[..., None] + np.arange(_STENCIL)
     nodes, weights = grid[index], jnp.ones(index.shape)
     for shift in range(1, _STENCIL):
         other = jnp.roll(nodes, shift, axis=-1)
-        weights *= (x[..., None] - other) / (nodes - other)
+        weights *= (jnp.expand_dims(x, -1) - other) / (nodes - other)
     return index, weights
 
 
-def interpolate(grid: Array, values: Array, x: Array) -> Array:
+def interpolate(grid: Array, values: Array, x: Real) -> Array:
     """`values` along their first axis at x, which is held to the range of the grid."""
     index, weights = interpolation(grid, jnp.where(x < grid[0], grid[0], jnp.where(x > grid[-1], grid[-1], x)))
-    return (values[index] * weights.reshape(weights.shape + (1,) * (values.ndim - 1))).sum(x.ndim)
+    return (values[index] * weights.reshape(weights.shape + (1,) * (values.ndim - 1))).sum(jnp.ndim(x))
 
 
-def evolve(operator: Tridiagonal, u: Array, t: Array, steps: int) -> Array:
+def evolve(operator: Tridiagonal, u: Array, t: Real, steps: int) -> Array:
     """u after a time t of u' = A u, by TR-BDF2: second order, and stiff components die out."""
     share = 1 - 0.5**0.5
 

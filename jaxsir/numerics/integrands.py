@@ -7,7 +7,7 @@ a concatenation.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,61 +20,107 @@ _TILE = 128  # points that share one evaluation of the transform, when labels co
 _COSTLY_TILE = 1024
 
 
+class Round(NamedTuple):
+    """One more differentiation. To the groups so far it adds their derivatives in the leaves, and then those in k."""
+
+    leaves: tuple[int, ...]
+    """The places of the cumulant's leaves that move."""
+    in_k: bool
+
+    def split(self, groups: list[Array]) -> tuple[list[Array], list[Array] | None, list[Array] | None]:
+        """The groups from before this round, their derivatives in the leaves, and those in k."""
+        count = len(groups) // (1 + bool(self.leaves) + self.in_k)
+        by_leaves = groups[count : 2 * count] if self.leaves else None
+        return groups[:count], by_leaves, groups[-count:] if self.in_k else None
+
+
+class Group(NamedTuple):
+    """So many integrands, and their values at z = 0 and z = 1, where f is 1 whatever its parameters are."""
+
+    size: int
+    at_0: float
+    at_1: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """What to integrate. Each entry of `derivatives` lists the inputs of one more round of differentiation:
-    leaves of the cumulant by index, and k as the index after the last leaf."""
+    """What to integrate."""
 
     structure: Any
+    """Of the cumulant."""
     costly: bool
-    derivatives: tuple[tuple[int, ...], ...] = ()
+    rounds: tuple[Round, ...] = ()
+
+    def with_round(self, added: Round) -> Self:
+        return dataclasses.replace(self, rounds=(*self.rounds, added))
 
     @property
     def tile(self) -> int:
         return _COSTLY_TILE if self.costly else _TILE
 
+    @property
+    def groups(self) -> list[Group]:
+        groups = [Group(1, 1.0, 1.0)]
+        for leaves, in_k in self.rounds:
+            by_leaves = [Group(group.size * len(leaves), 0.0, 0.0) for group in groups] if leaves else []
+            by_k = [group._replace(at_1=0.0) for group in groups] if in_k else []
+            groups += by_leaves + by_k
+        return groups
 
-def _in_reverse(task: Task, depth: int) -> bool:
-    """Whether that round takes its derivatives in one backward pass, which costs the same for any number of leaves."""
-    return depth == 1 and not task.costly and sum(i < task.structure.num_leaves for i in task.derivatives[0]) > 2
+
+class Sloped(NamedTuple):
+    """What was prepared before a round, and its derivatives in that round's leaves, along a new first axis."""
+
+    base: "Prepared"
+    slopes: "Prepared | None"
 
 
-def prepare(task: Task, leaves: list[Array], depth: int) -> Any:
-    """The prepared cumulant, paired `depth` times over with its derivatives in the inputs of that round."""
-    if depth == 0:
+Prepared = Cumulant | Sloped
+
+
+def _in_reverse(task: Task, rounds: tuple[Round, ...]) -> bool:
+    """Whether the last of these takes one backward pass, which costs the same for any number of leaves."""
+    return len(rounds) == 1 and not task.costly and len(rounds[0].leaves) > 2
+
+
+def prepare(task: Task, leaves: list[Array], rounds: tuple[Round, ...]) -> Prepared:
+    """The prepared cumulant, inside one `Sloped` for each round."""
+    if not rounds:
         return task.structure.unflatten(leaves).prepare()
-    moved = [i for i in task.derivatives[depth - 1] if i < len(leaves)]
+    moved = rounds[-1].leaves
 
-    def shifted(shifts: list[Array]) -> Any:
-        by_index = dict(zip(moved, shifts, strict=True))
-        return prepare(task, [x + by_index[i] if i in by_index else x for i, x in enumerate(leaves)], depth - 1)
+    def shifted(shifts: list[Array]) -> Prepared:
+        by_place = dict(zip(moved, shifts, strict=True))
+        return prepare(task, [x + by_place[i] if i in by_place else x for i, x in enumerate(leaves)], rounds[:-1])
 
-    if not moved or _in_reverse(task, depth):
-        return shifted([jnp.zeros(())] * len(moved)), None
+    if not moved or _in_reverse(task, rounds):
+        return Sloped(shifted([jnp.zeros(())] * len(moved)), None)
     origin = list(jnp.zeros(len(moved)))
-    return jax.vmap(lambda e: jax.jvp(shifted, (origin,), (list(e),)), out_axes=(None, 0))(jnp.eye(len(moved)))
+    along = jax.vmap(lambda direction: jax.jvp(shifted, (origin,), (list(direction),)), out_axes=(None, 0))
+    return Sloped(*along(jnp.eye(len(moved))))
 
 
-def integrands(task: Task, prepared: Any, z: Array, depth: int) -> list[Array]:
-    """f(z) and its derivatives, in groups that each have a new first axis.
+def innermost(prepared: Prepared) -> Cumulant:
+    return innermost(prepared.base) if isinstance(prepared, Sloped) else prepared
 
-    Each round adds the derivatives of all groups so far in the leaves, and then those in k.
-    """
-    if depth == 0:
+
+def integrands(task: Task, prepared: Prepared, z: Array, rounds: tuple[Round, ...]) -> list[Array]:
+    """f(z) and its derivatives, in groups that each have a new first axis."""
+    if not isinstance(prepared, Sloped):
         return [prepared.transform(z)[None]]
     base, slopes = prepared
-    inner = functools.partial(integrands, task, z=z, depth=depth - 1)
-    if _in_reverse(task, depth):
-        groups, partials = _with_gradient(base, [i for i in task.derivatives[0] if i < task.structure.num_leaves], z)
+    earlier = functools.partial(integrands, task, z=z, rounds=rounds[:-1])
+    if _in_reverse(task, rounds):
+        groups, by_leaves = _with_gradient(innermost(base), rounds[-1].leaves, z)
     elif slopes is None:
-        groups, partials = inner(base), []
+        groups, by_leaves = earlier(base), []
     else:
-        groups, partials = jax.vmap(lambda slope: jax.jvp(inner, (base,), (slope,)), out_axes=(None, 0))(slopes)
-    by_k = [(1 - z)[None] * f for f in groups] if task.structure.num_leaves in task.derivatives[depth - 1] else []
-    return [*groups, *(f.reshape(-1, *z.shape) for f in partials), *by_k]
+        groups, by_leaves = jax.vmap(lambda slope: jax.jvp(earlier, (base,), (slope,)), out_axes=(None, 0))(slopes)
+    by_k = [(1 - z)[None] * f for f in groups] if rounds[-1].in_k else []
+    return [*groups, *(f.reshape(-1, *z.shape) for f in by_leaves), *by_k]
 
 
-def _with_gradient(cumulant: Cumulant, moved: list[int], z: Array) -> tuple[list[Array], list[Array]]:
+def _with_gradient(cumulant: Cumulant, moved: tuple[int, ...], z: Array) -> tuple[list[Array], list[Array]]:
     """f(z) and its derivatives in some leaves. Each node gets its own copy of those, and so its own gradient."""
     leaves, structure = jax.tree.flatten(cumulant)
 
@@ -86,13 +132,3 @@ def _with_gradient(cumulant: Cumulant, moved: list[int], z: Array) -> tuple[list
     (parts,) = jax.vmap(backward)(jnp.stack([f, -1j * f]))  # the real and the imaginary part
     both = jnp.stack([once(parts[i]) for i in moved], axis=1)
     return [f[None]], [lax.complex(both[0], both[1])]
-
-
-def residues_of(task: Task) -> list[tuple[int, float, float]]:
-    """The size of each group, and its value at z = 0 and z = 1, where f is 1 whatever its parameters are."""
-    groups = [(1, 1.0, 1.0)]
-    for moved in task.derivatives:
-        leaves = sum(i < task.structure.num_leaves for i in moved)
-        by_leaves = [(size * leaves, 0.0, 0.0) for size, _, _ in groups if leaves]
-        groups += by_leaves + [(size, at_0, 0.0) for size, at_0, _ in groups if leaves < len(moved)]
-    return groups

@@ -21,8 +21,8 @@ class Restack(NamedTuple):
     def __call__(self, arrays: Sequence[Any]) -> Any:
         rest, leaves = iter(arrays), []
         for shape in self.nodes:
-            own = list(itertools.islice(rest, math.prod(shape)))
-            leaves.append(jnp.stack(own, -1).reshape(jnp.shape(own[0]) + shape) if shape else own[0])
+            elements = list(itertools.islice(rest, math.prod(shape)))
+            leaves.append(jnp.stack(elements, -1).reshape(jnp.shape(elements[0]) + shape) if shape else elements[0])
         return self.structure.unflatten(leaves)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyder
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.numerics.elementary import abs2, exp, inverse, polynomial, sqrt, staged
 from jaxsir.numerics.special import exp_remainders, log_bend, log_quotient
 
@@ -18,7 +18,7 @@ _TAYLOR = _X, _X / (2 + np.add.outer([0, 2, 4], np.arange(5)))
 _NEAR = 2e-3  # within this of zero, the derivatives of a square root lose too many digits
 
 
-def riccati(q: Real, p: Real, xi: Real, t: Real) -> tuple[Array, Array]:
+def riccati(q: Real | complex, p: Real | complex, xi: Real, t: Real) -> tuple[Array, Array]:
     """D(t) and its integral J over [0, t], for real or complex q and p.
 
     Nothing divides by xi, p or t, so values and derivatives keep their accuracy as any of them goes to zero.

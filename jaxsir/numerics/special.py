@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxsir._types import Real
 from jaxsir.numerics.elementary import abs2, exp, inverse, log1p, polynomial, staged
 
 # (x + 5) N(-x)/n(x) in powers of (x - 5)/(x + 5): its Chebyshev interpolant on [-1, 1], which errs by 5e-17.
@@ -56,13 +57,13 @@ def mills_ratio(x: Array, series: Sequence[float] = _MILLS) -> Array:
     return scale * polynomial(series, 1 - 10 * scale)
 
 
-def safe_sqrt(x: Array) -> Array:
+def safe_sqrt(x: Real) -> Array:
     """sqrt(max(x, 0)), with derivative 0 where x <= 0. NaN stays NaN."""
     flat = x <= 0
     return jnp.where(flat, 0.0, jnp.sqrt(jnp.where(flat, 1.0, x)))
 
 
-def exp_remainders(x: Array) -> tuple[Array, Array]:
+def exp_remainders(x: Real) -> tuple[Array, Array]:
     """f1 = (1 - exp(-x))/x and f2 = (1 - f1)/x, for real or complex x."""
     small = abs2(x) < 0.25**2
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsir._fields import Real, map_fields
+from jaxsir._fields import map_fields
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
+from jaxsir._types import RealLike
 from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method, Verdict
@@ -29,20 +30,28 @@ _LOOKUP = threading.Lock()  # so that all threads get one program
 
 @off_the_mesh
 def price_batch(
-    models: Model | Real, contracts: Contract, method: Method | None = None, *, memory: float = 2**28
+    models: Model | RealLike, contracts: Contract, method: Method | None = None, *, memory: float = 2**28
 ) -> np.ndarray:
-    """The price of every contract under every model, as a NumPy array of shape models.shape + contracts.shape.
+    """Price every contract under every model, in bounded memory.
 
-    The work is done in chunks of one shape, each shared out among all of JAX's devices. After
+    The work is done in chunks of one shape, shared out among the cores or all of JAX's devices. After
     `jax.distributed.initialize` those are the devices of every host: each process then makes the same call, and gets
     the whole result.
 
     Args:
+        models: one model whose fields hold the batch.
+        contracts: one contract whose fields hold the batch.
+        method: how to price. The default is the fastest deterministic method that converges.
         memory: roughly the most bytes to use at once, beyond the result.
 
-    >>> models = js.BlackScholes(spot=100.0, sigma=[0.1, 0.2, 0.3], rates=0.03)
-    >>> js.price_batch(models, js.European(strike=[90.0, 110.0], expiry=1.0)).shape
-    (3, 2)
+    Returns:
+        A NumPy array of shape models.shape + contracts.shape.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> models = js.BlackScholes(spot=100.0, sigma=[0.1, 0.2, 0.3], rates=0.03)
+        >>> js.price_batch(models, js.European(strike=[90.0, 110.0], expiry=1.0)).shape
+        (3, 2)
     """
     models = as_model(models)
     method = choose(models, contracts, method)

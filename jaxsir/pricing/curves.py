@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import POSITIVE, TIME, Real, as_real, common_shape, is_traced, nan_unless, require
+from jaxsir._fields import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.methods.base import unrepresented
 from jaxsir.methods.black import black
@@ -21,22 +22,59 @@ from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 
 
-def discount(model: Model | Real, t: Real) -> Array:
-    """The price of a zero-coupon bond that pays 1 at `t`."""
+def discount(model: Model | RealLike, t: RealLike) -> Array:
+    """The price of a zero-coupon bond that pays 1 at `t`.
+
+    Args:
+        model: an equity model, a rate model, or a number for a constant rate.
+        t: in years from today.
+
+    Returns:
+        The discount factors, in the shape to which the model and `t` broadcast.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> print(js.discount(0.05, [1.0, 2.0]).round(6))
+    """
     return _at_times(_discount, model, t)
 
 
-def zero_rate(model: Model | Real, t: Real) -> Array:
-    """The continuously compounded yield of that bond. At t = 0 it is the short rate."""
+def zero_rate(model: Model | RealLike, t: RealLike) -> Array:
+    """The yield of a zero-coupon bond that pays at `t`. At t = 0 it is the short rate.
+
+    Args:
+        model: an equity model, a rate model, or a number for a constant rate.
+        t: in years from today.
+
+    Returns:
+        Continuously compounded decimals, in the shape to which the model and `t` broadcast.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> print(js.zero_rate(rates, [0.0, 10.0]).round(5))
+    """
     return _at_times(_zero_rate, model, t)
 
 
-def forward(model: EquityModel, t: Real) -> Array:
+def forward(model: EquityModel, t: RealLike) -> Array:
     """The forward price of the stock for delivery at `t`.
 
     Under `CashDividends` it is the spot less their value, over the discount factor, and not below zero. A stock that
     may run out pays less than that and has a higher forward. If by more than about 1e-4 of the spot, the result comes
     with a warning, or is NaN under `jit` or `vmap`.
+
+    Args:
+        model: an equity model.
+        t: in years from today.
+
+    Returns:
+        In the currency of the spot, and in the shape to which the model and `t` broadcast.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.forward(model.replace(dividend=0.02), 1.0):.4f}")
     """
     value = _at_times(_forward, _with_stock(model, "forward"), t)
     if model.cash_dividends is None:
@@ -54,10 +92,21 @@ def forward(model: EquityModel, t: Real) -> Array:
     return value
 
 
-def characteristic_function(model: EquityModel, u: Real, t: Real) -> Array:
+def characteristic_function(model: EquityModel, u: RealLike, t: RealLike) -> Array:
     """E[exp(i u ln S_t)] under the t-forward measure.
 
-    `u` may be complex. The result is NaN where the moment of order -Im u is infinite.
+    Args:
+        model: an equity model.
+        u: the frequency, per unit of ln S. It may be complex.
+        t: in years from today.
+
+    Returns:
+        Complex values. They are NaN where the moment of order -Im u is infinite.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.characteristic_function(model, -1j, 1.0).real:.4f}")  # the forward
     """
     if not _with_stock(model, "characteristic_function").has_transform:
         hint = " With rho_sr=None, which declares independence, it has." if model.is_correlated else ""
@@ -67,8 +116,22 @@ def characteristic_function(model: EquityModel, u: Real, t: Real) -> Array:
     return _at_times(_characteristic_function, model, t, u=jnp.asarray(u))
 
 
-def local_vol(model: EquityModel, t: Real, spot: Real) -> Array:
-    """The volatility of a `LocalVol` at the time `t`, if the stock is then at `spot`."""
+def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
+    """The volatility of a `LocalVol` at the time `t`, if the stock is then at `spot`.
+
+    Args:
+        model: a `LocalVol`.
+        t: in years from today.
+        spot: a price of the stock.
+
+    Returns:
+        Volatilities as decimals, in the shape to which the arguments broadcast.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.LocalVol(spot=100.0, times=[1.0], levels=[80.0, 125.0], vols=[[0.3, 0.2]], rates=0.05)
+        >>> print(js.local_vol(model, 0.5, [50.0, 100.0]).round(4))
+    """
     if _with_stock(model, "local_vol").motion.surface is None:
         raise ValueError(
             f"{model.label} has no local volatility. Pass a LocalVol, as from calibrate('local-vol', ...)."
@@ -83,7 +146,7 @@ def _with_stock(model: Any, verb: str) -> EquityModel:
     return model
 
 
-def _at_times(formula: Callable[..., Array], model: Any, t: Real, **others: Array) -> Array:
+def _at_times(formula: Callable[..., Array], model: Model | RealLike, t: RealLike, **others: RealLike) -> Array:
     t = as_real(t, "t")
     require(TIME, t=t)
     return _guarded(formula, as_model(model), t, others)
@@ -122,7 +185,7 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
         if motion.surface is not None:
             variances = motion.surface.variance_at(dates, model.spot / 2)
         else:
-            variances = (model if model.has_own_law else motion).cumulant(dates).spread()
+            variances = (model if model.has_custom_law else motion).cumulant(dates).spread()
         shares = jnp.diff(model.dividends_worth(dates), prepend=0.0) / jnp.where(worth > 0, worth, 1.0)[:, None]
         shares *= model.dividend.due_by(t)
         variance = jnp.einsum("ti,ij,tj->t", shares, jnp.minimum(variances, variances[:, None]), shares)

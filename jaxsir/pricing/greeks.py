@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real, map_fields
+from jaxsir._fields import map_fields
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
@@ -21,19 +22,27 @@ from jaxsir.pricing.prices import flags_of, guard, masked, run
 
 
 class Greeks(NamedTuple):
-    """Each field has the shape of the prices.
+    """What `greeks` returns. Each field has the shape of the prices.
+
+    Under a rate model there is no stock, so delta, gamma and vega are zero.
 
     Attributes:
-        delta, gamma: first and second derivative in the spot. A local volatility stays fixed in the stock's price.
-        vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point. With
-            two factors it is sqrt(slow.v0 + fast.v0), and both keep their shares. Jumps and the clock are held.
-            Under `LocalVol` it is for a parallel shift of the local volatility.
+        price: as `price` gives it.
+        delta: the derivative in the spot. A local volatility stays fixed in the stock's price.
+        gamma: the second derivative in the spot.
+        vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point. With two
+            factors it is sqrt(slow.v0 + fast.v0), and both keep their shares. Jumps and the clock are held. Under
+            `LocalVol` it is for a parallel shift of the local volatility.
         theta: per year of passing time, with every field of the model unchanged. Under a clock, it therefore runs at
             the speed just before the expiry. Only the ex-dates of `CashDividends` draw nearer.
         rho: per unit parallel shift of the zero curve.
         sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes.
 
-    Under a rate model there is no stock, so delta, gamma and vega are zero.
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> result = js.greeks(model, js.European(strike=100.0, expiry=1.0))
+        >>> print(f"{result.vega / 100:.4f} per point, {result.theta / 365:.4f} per day")
     """
 
     price: Array
@@ -45,13 +54,23 @@ class Greeks(NamedTuple):
     sensitivities: Any
 
 
-def greeks(model: Model | Real, contract: Contract, method: Method | None = None) -> Greeks:
+def greeks(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Greeks:
     """The price of each contract and its derivatives, at a cost linear in the number of contracts.
 
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
-    >>> result = js.greeks(model, js.European(strike=100.0, expiry=1.0))
-    >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
-    0.6368 0.0188 37.52 53.23
+    Args:
+        model: an equity model, a rate model, or a number for a constant rate.
+        contract: what to price.
+        method: how to price. The default is the fastest deterministic method that converges.
+
+    Returns:
+        `Greeks`, whose docstring gives the units.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> result = js.greeks(model, js.European(strike=100.0, expiry=1.0))
+        >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
+        0.6368 0.0188 37.52 53.23
     """
     return run(_greeks, model, contract, method)
 

@@ -9,18 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import (
-    NONNEGATIVE,
-    POSITIVE,
-    TIME,
-    Real,
-    as_flag,
-    as_real,
-    common_shape,
-    nan_unless,
-    require,
-)
+from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import FlagLike, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.methods.integral_equation.puts import BLOCK
 from jaxsir.numerics.batches import in_blocks, in_chunks
@@ -36,15 +27,15 @@ _DOMAINS = {"forward": POSITIVE, "discount": POSITIVE, "strike": NONNEGATIVE, "e
 
 
 def implied_vol(
-    price: Real,
+    price: RealLike,
     *,
-    forward: Real,
-    discount: Real,
-    strike: Real,
-    expiry: Real,
-    call: Any = True,
+    forward: RealLike,
+    discount: RealLike,
+    strike: RealLike,
+    expiry: RealLike,
+    call: FlagLike = True,
     american: bool = False,
-    spot: Real | None = None,
+    spot: RealLike | None = None,
 ) -> Array:
     """The volatility at which Black's formula, on `forward` and `discount`, gives `price`.
 
@@ -53,13 +44,24 @@ def implied_vol(
     determines it, and is differentiated implicitly.
 
     Args:
+        price: today's price of the option.
+        forward: of the stock, for delivery at the expiry.
+        discount: today's value of 1 paid at the expiry.
+        strike: in the currency of the price.
+        expiry: in years from today.
+        call: true for a call and false for a put.
         american: the price is that of an `American`, under the constant rate and dividend yield that `spot`, `forward`
             and `discount` imply. The intrinsic value is then the price at a volatility of zero. An option that is worth
             only its exercise today has that price over a range of volatilities, of which 0 is the least.
         spot: needed only with `american`.
 
-    >>> print(f"{js.implied_vol(7.965567455, forward=100.0, discount=1.0, strike=100.0, expiry=1.0):.8f}")
-    0.20000000
+    Returns:
+        Volatilities as decimals: 0.2 is 20% a year.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> print(f"{js.implied_vol(7.965567455, forward=100.0, discount=1.0, strike=100.0, expiry=1.0):.8f}")
+        0.20000000
     """
     if not isinstance(american, bool | np.bool_):
         raise ValueError(f"american is {american!r}: it must be True or False. Invert each style in a call of its own.")

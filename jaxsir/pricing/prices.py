@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import Real, common_shape, nan_unless
+from jaxsir._fields import common_shape, nan_unless
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Estimate, Method, Verdict
@@ -19,23 +20,49 @@ from jaxsir.models import as_model
 from jaxsir.models.base import Model
 
 
-def price(model: Model | Real, contract: Contract, method: Method | None = None) -> Array:
-    """Today's value of `contract`, in the shape to which the fields of model and contract broadcast.
+def price(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Array:
+    """Today's value of `contract` under `model`.
 
-    The default method is the fastest deterministic one that converges to the model's price. The function is
-    compiled once per shape, and works under `jit`, `grad` and `vmap`. A traced value outside its domain gives NaN.
-    A price that the method cannot vouch for comes with a warning. Under `jit` or `vmap`, where nothing can warn, it is
-    NaN.
+    The function is compiled once per shape, and works under `jit`, `grad` and `vmap`. A traced value outside its domain
+    gives NaN. A price that the method cannot vouch for comes with a warning. Under `jit` or `vmap`, where nothing can
+    warn, it is NaN.
 
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
-    >>> print(js.price(model, js.European(strike=[90.0, 100.0], expiry=1.0)).round(4))
-    [16.6994 10.4506]
+    Args:
+        model: an equity model, a rate model, or a number for a constant rate.
+        contract: what to price.
+        method: how to price. The default is the fastest deterministic method that converges.
+
+    Returns:
+        Prices in the shape to which the fields of model and contract broadcast. They are in the currency of the spot,
+        or per unit of notional for a contract on rates.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(js.price(model, js.European(strike=[90.0, 100.0], expiry=1.0)).round(4))
+        [16.6994 10.4506]
     """
     return run(price_and_doubts, model, contract, method)
 
 
-def estimate(model: Model | Real, contract: Contract, method: Method | None = None) -> Estimate:
-    """The price as `.value`, with the size of its numerical error as `.error`."""
+def estimate(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Estimate:
+    """As `price`, with the size of the method's numerical error.
+
+    Args:
+        model: an equity model, a rate model, or a number for a constant rate.
+        contract: what to price.
+        method: how to price. The default is the fastest deterministic method that converges.
+
+    Returns:
+        An `Estimate`, whose `.value` and `.error` have the units and the shape of the prices.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> put = js.American(strike=100.0, expiry=1.0, call=False)
+        >>> result = js.estimate(model, put)
+        >>> print(f"{result.value:.4f}", result.error < 1e-3)
+    """
     return run(_estimate, model, contract, method)
 
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Domain, Real, as_real, common_shape, nan_unless, require
+from jaxsir._fields import Domain, as_real, common_shape, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import Flag, Real, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.rates import CapOrFloor, Periodic, Swaption
 from jaxsir.methods.black import black
@@ -25,30 +26,51 @@ SHIFT = Domain(lambda shift: abs(shift) <= 1, "a shift must be a decimal, such a
 _ROUNDINGS = 16  # of each bond. Prices carry one or two, so a time value above this is known to a tenth or so.
 
 
-def black_vol(price: Real, model: Model | Real, contract: Periodic, shift: Real = 0.0) -> Array:
-    """The lognormal volatility at which Black's formula gives `price`. Only the curve of `model` is used.
+def black_vol(price: RealLike, model: Model | RealLike, contract: Periodic, shift: RealLike = 0.0) -> Array:
+    """The lognormal volatility at which Black's formula gives `price`.
 
-    `shift` is added to the strike and to the forward rates, which gives the shifted lognormal volatility. The result
-    is 0 where the time value is lost in the rounding of the bonds. It is NaN outside the no-arbitrage bounds, and where
-    the strike or a forward rate is not positive after the shift.
+    Args:
+        price: per unit of notional.
+        model: only its curve is used.
+        contract: a `Swaption`, or a `Cap` or `Floor`, which gets its flat volatility.
+        shift: is added to the strike and to the forward rates, which gives the shifted lognormal volatility.
+
+    Returns:
+        Volatilities as decimals. They are 0 where the time value is lost in the rounding of the bonds. They are NaN
+        outside the no-arbitrage bounds, and where the strike or a forward rate is not positive after the shift.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
+        >>> swaption = js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)
+        >>> print(f"{js.black_vol(js.price(rates, swaption), rates, swaption):.4f}")
     """
     return _checked(price, model, contract, shift, normal=False)
 
 
-def normal_vol(price: Real, model: Model | Real, contract: Periodic) -> Array:
-    """The volatility at which Bachelier's formula gives `price`, as a decimal: 0.01 is 100 basis points a year.
+def normal_vol(price: RealLike, model: Model | RealLike, contract: Periodic) -> Array:
+    """The volatility at which Bachelier's formula gives `price`.
 
-    It is 0 where the time value is lost in the rounding of the bonds, and NaN below that.
+    Args:
+        price: per unit of notional.
+        model: only its curve is used.
+        contract: a `Swaption`, or a `Cap` or `Floor`, which gets its flat volatility.
 
-    >>> rates = js.HullWhite(curve=0.03, kappa=0.0, eta=0.01)
-    >>> swaption = js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)
-    >>> print(f"{1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption):.0f} bp")
-    103 bp
+    Returns:
+        Volatilities as decimals: 0.01 is 100 basis points a year. They are 0 where the time value is lost in the
+        rounding of the bonds, and NaN below that.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.HullWhite(curve=0.03, kappa=0.0, eta=0.01)
+        >>> swaption = js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)
+        >>> print(f"{1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption):.0f} bp")
+        103 bp
     """
     return _checked(price, model, contract, 0.0, normal=True)
 
 
-def _checked(price: Real, model: Any, contract: Any, shift: Real, normal: bool) -> Array:
+def _checked(price: RealLike, model: Model | RealLike, contract: Periodic, shift: RealLike, normal: bool) -> Array:
     if not isinstance(contract, CapOrFloor | Swaption):
         raise TypeError(f"contract is a {type(contract).__name__}: pass a Cap, Floor or Swaption, or use implied_vol.")
     single, price, model = is_single(price), as_real(price, "price"), as_model(model)
@@ -64,7 +86,7 @@ class Strip(NamedTuple):
     forward: Array
     expiry: Array
     strike: Array
-    call: Any
+    call: Flag
     bonds: Array
     """The size of the bonds whose difference is each option's payoff."""
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import RISING, TIME, Real, as_nodes, is_traced, nan_unless, require
+from jaxsir._fields import RISING, TIME, as_nodes, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import RealLike
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import TerminalClaim
 from jaxsir.methods.base import Method, unrepresented
@@ -27,21 +28,34 @@ from jaxsir.numerics.devices import map_pieces
 
 
 def simulate(
-    model: Model | Real,
-    times: Real,
+    model: Model | RealLike,
+    times: RealLike,
     *,
     paths: int,
     key: Array,
     steps: int | None = None,
     scheme: str = "quadratic-exponential",
 ) -> Paths:
-    """Risk-neutral paths of the stock, the short rate, the variance and the discount factor, of shape (paths, times).
+    """Risk-neutral paths of the stock, the short rate, the variance and the discount factor.
 
     Args:
-        times: increasing; the first may be 0.
+        model: one equity or rate model, and not a batch.
+        times: increasing, in years from today. The first may be 0.
+        paths: how many.
+        key: a JAX key, such as `jax.random.key(0)`. The same key gives the same numbers.
         steps: time steps in all, shared evenly among the intervals. The default is 256, or exact steps where there are.
             If that is far too few, a warning says how many to take.
         scheme: as for `MonteCarlo`.
+
+    Returns:
+        `Paths`, of shape (paths, times).
+
+    Examples:
+        >>> import jax
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> paths = js.simulate(rates, [1.0, 5.0], paths=20_000, key=jax.random.key(0))
+        >>> print(f"{paths.discount[:, -1].mean():.2f} for {js.discount(rates, 5.0):.2f}")
     """
     model, times = as_model(model), as_nodes([times] if isinstance(times, int | float) else times, "times")
     for domain in (TIME, RISING):
@@ -62,10 +76,28 @@ def hedging_error(
     paths: int,
     key: Array,
 ) -> Array:
-    """On each path, what is left at expiry from selling `contract` and hedging it with the stock and the bank account.
+    """What is left at expiry from selling `contract` and hedging it with the stock and the bank account.
 
-    The premium and the deltas are those of `method`, from the state of each path. The hedge is set `rebalances` times,
-    evenly spaced from today. Nothing hedges the rate or the variance.
+    Nothing hedges the rate or the variance.
+
+    Args:
+        model: one equity model, and not a batch.
+        contract: a `European`, a `Convertible` or a `MertonDebt`.
+        method: gives the premium, and the deltas from the state of each path.
+        rebalances: how many times the hedge is set, evenly spaced from today.
+        paths: how many.
+        key: a JAX key, such as `jax.random.key(0)`. The same key gives the same numbers.
+
+    Returns:
+        The gain on each path, in the currency of the spot at expiry.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> call = js.European(strike=100.0, expiry=1.0)
+        >>> left = js.hedging_error(model, call, rebalances=52, paths=4000, key=jax.random.key(0))
+        >>> print(f"{left.std():.0f}")
     """
     if not isinstance(contract, TerminalClaim) or contract.shape:
         raise ValueError("contract must be a single European, Convertible or MertonDebt. Use jax.vmap for a batch.")

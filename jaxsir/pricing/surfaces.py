@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, Real, as_real, is_traced, nan_unless, require
+from jaxsir._fields import FINITE, as_real, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
+from jaxsir._types import Real, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.stock import American, TerminalClaim
 from jaxsir.methods.base import Claims, Verdict, unrepresented
@@ -31,10 +32,24 @@ _REACH = 9.0  # standard deviations
 def value_surface(
     model: EquityModel, contract: TerminalClaim | American, method: FiniteDifference | None = None
 ) -> Surface:
-    """Today's value on the whole finite-difference grid: `.value[i, j]` at `.spot[i]` and `.factor[j]`.
+    """Today's value on the whole finite-difference grid, which reaches far beyond what a plot needs.
 
-    The factor is the short rate, or Heston's variance. The grid reaches far beyond what a plot needs. Values that
-    the method cannot vouch for come with a warning, or are NaN under `jit` or `vmap`.
+    Values that the method cannot vouch for come with a warning, or are NaN under `jit` or `vmap`.
+
+    Args:
+        model: one equity model with at most one random factor.
+        contract: one `European`, `Convertible`, `MertonDebt` or `American`.
+        method: sets the grid.
+
+    Returns:
+        A named tuple, with `.value[i, j]` at the stock price `.spot[i]` and at `.factor[j]`, which is the short rate or
+        Heston's variance.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
+        >>> surface = js.value_surface(model, js.European(strike=100.0, expiry=1.0))
+        >>> surface.value.shape == (len(surface.spot), len(surface.factor))
     """
     method = FiniteDifference() if method is None else method
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
@@ -61,15 +76,26 @@ def _surface(model: EquityModel, contract: Any, method: FiniteDifference) -> Ver
         return Verdict(jax.tree.map(lambda x: guard(model, contract) * x, surface), doubtful)
 
 
-def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: Real | None = None) -> Array:
-    """The price averaged over today's rate, under `BlackScholes` with `Vasicek` or independent `CIR` rates.
+def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike | None = None) -> Array:
+    """The price averaged over today's rate, as in Li, Clemons, Young and Zhu (2007).
 
-    The weight is the law of the rate at expiry when it starts from `theta`, so `r0` plays no part. It is a descriptive
-    average, and no arbitrage price: today's rate can be observed.
+    The weight is the law of the rate at expiry when it starts from `theta`, so `r0` plays no part. The average only
+    describes the model. Do not trade at it: today's rate can be observed, and `price` gives the value at that rate.
 
     Args:
-        floor: leave out the rates below it, without renormalising. With 0 this is what Li, Clemons, Young and Zhu
-            (2007) do, and the lost weight is the mispricing under Vasicek that they report.
+        model: `BlackScholes` with `Vasicek` or independent `CIR` rates.
+        contract: a `European`, a `Convertible` or a `MertonDebt`.
+        floor: leave out the rates below it, without renormalising. With 0 this is what the paper does, and the lost
+            weight is the mispricing under Vasicek that it reports.
+
+    Returns:
+        In the currency of the spot.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates)
+        >>> print(f"{js.averaged_price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
     """
     if not isinstance(model, BlackScholes) or not isinstance(model.rates, Vasicek | CIR):
         raise ValueError("averaged_price needs BlackScholes with Vasicek or CIR rates, without a shift.")

@@ -8,7 +8,9 @@ import polars as pl
 
 
 def cell_text(value: Any) -> str:
-    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return ""
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def html_table(table: pl.DataFrame) -> str:

@@ -9,10 +9,10 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from jaxsir._files import PathLike, check_writable, write_whole
-from jaxsir.calibration.errors import errors, label_of
+from jaxsir.calibration.error_matrices import TITLE, error_matrices
 from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.metrics import errors, label_of
 from jaxsir.calibration.overview import split, without_nodes
-from jaxsir.calibration.rate_errors import TITLE, error_matrices
 from jaxsir.models.steps import Steps
 from jaxsir.report.html import html_list, html_matrix, html_table
 from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles, plot_steps
@@ -31,7 +31,20 @@ img { max-width: 100% }
 
 
 def write_report(fit: Fit, path: PathLike) -> None:
-    """Write the page, whole or not at all. It needs no network and runs no script."""
+    """Write a fit's parameters, errors, warnings and plots as one HTML page. It needs no network and runs no script.
+
+    Args:
+        fit: a result of `calibrate` or `load_fit`.
+        path: the file, which is written whole or not at all.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> js.write_report(fit, "fit.html")
+    """
     if not isinstance(fit, Fit):
         raise TypeError(f"fit is of type {type(fit).__name__}: pass the result of calibrate or load_fit.")
     check_writable(path)

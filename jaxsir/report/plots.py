@@ -38,7 +38,23 @@ def _label(rows: pl.DataFrame) -> str:
 
 
 def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's implied volatilities against the market's bid and ask, with one panel per expiry."""
+    """The model's implied volatilities against the market's bid and ask, with one panel per expiry.
+
+    Args:
+        fit: a result of `calibrate` or `load_fit`.
+        figure: a matplotlib figure to draw on, in place of a new one.
+
+    Returns:
+        A matplotlib figure, which pyplot does not manage. A notebook shows it, and `savefig` writes it.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> js.plot_smiles(fit).savefig("smiles.png")
+    """
     table = chain_of(fit)
     table = table.with_columns(**{f"{side}_vol": table_vols(table[side].to_numpy(), table) for side in ("bid", "ask")})
     expiries = table.partition_by("expiry", maintain_order=True)
@@ -68,7 +84,23 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
-    """A map of the model's volatility less the market's, over strike and expiry."""
+    """A map of the model's volatility less the market's, over strike and expiry.
+
+    Args:
+        fit: a result of `calibrate` or `load_fit`.
+        figure: a matplotlib figure to draw on, in place of a new one.
+
+    Returns:
+        A matplotlib figure, which pyplot does not manage. A notebook shows it, and `savefig` writes it.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> js.plot_residuals(fit).savefig("residuals.png")
+    """
     table, figure = chain_of(fit), canvas(figure, 8, 4.5)
     axes, error = figure.add_subplot(), 100 * (table["model_vol"] - table["implied_vol"]).to_numpy()
     reach = max(float(np.nanquantile(np.abs(error), 0.95)), 1e-6)
@@ -83,7 +115,23 @@ def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's zero rates against those of the quotes."""
+    """The model's zero rates against those of the quotes.
+
+    Args:
+        fit: a result of `calibrate` or `load_fit`.
+        figure: a matplotlib figure to draw on, in place of a new one.
+
+    Returns:
+        A matplotlib figure, which pyplot does not manage. A notebook shows it, and `savefig` writes it.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> js.plot_curve(fit).savefig("curve.png")
+    """
     nodes, figure = chain_of(fit).unique("expiry").sort("expiry"), canvas(figure, 8, 3.5)
     axes, times = figure.add_subplot(), nodes["expiry"].to_numpy()
     fine = np.union1d(np.linspace(0, times[-1], 200), times)
@@ -133,7 +181,23 @@ def _plot_by_expiry(table: pl.DataFrame, figure: Figure | None) -> Figure:
 
 
 def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
-    """A fit to a curve, or to caps and swaptions, against what it was fitted to."""
+    """A fit to a curve, or to caps and swaptions, against what it was fitted to.
+
+    Args:
+        fit: a result of `calibrate` or `load_fit`.
+        figure: a matplotlib figure to draw on, in place of a new one.
+
+    Returns:
+        A matplotlib figure, which pyplot does not manage. A notebook shows it, and `savefig` writes it.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> table = pl.DataFrame({"maturity": [2, 5, 10], "period": 0.25, "normal_vol": [0.0095, 0.0088, 0.008]})
+        >>> caps = js.read_rate_quotes(table, curve=0.03)
+        >>> fit = js.calibrate("hull-white", caps)
+        >>> js.plot_quotes(fit).savefig("quotes.png")
+    """
     table = fit.residuals
     if "model_vol" in table.columns:
         raise ValueError("This plot needs a fit to rates. For a fit to an option chain use plot_smiles.")

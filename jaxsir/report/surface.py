@@ -16,7 +16,23 @@ _TIMES, _STRIKES = 160, 81
 
 
 def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's implied volatility over strike and expiry, beside any local volatility. Dots mark the quotes."""
+    """The model's implied volatility over strike and expiry, beside any local volatility. Dots mark the quotes.
+
+    Args:
+        fit: a result of `calibrate` or `load_fit`.
+        figure: a matplotlib figure to draw on, in place of a new one.
+
+    Returns:
+        A matplotlib figure, which pyplot does not manage. A notebook shows it, and `savefig` writes it.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> fit = js.calibrate("bs", quotes)
+        >>> js.plot_surface(fit).savefig("surface.png")
+    """
     table, model = chain_of(fit), fit.model
     expiry = table["expiry"].to_numpy()
     moneyness = np.log((table["strike"] / table["forward"]).to_numpy()) / np.sqrt(expiry)

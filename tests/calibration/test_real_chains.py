@@ -13,7 +13,7 @@ L3 = "historicaloptiondata/L3_SPX_20240423.csv"
 
 
 def selected(quotes):
-    return quotes.select(days=(7, None), side="otm", band=0.6)
+    return quotes.select_default()
 
 
 def test_parity_rates():

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration.errors import errors
+from jaxsir.calibration.metrics import errors
 from tests import smiles as m
 from tests import support as s
 from tests.calibration.test_losses import with_prices
@@ -170,7 +170,7 @@ def test_a_study_keeps_each_speed_at_its_date():
 @pytest.mark.optimised
 def test_real_smiles(file, rmse):
     """The limits are from separate fits in NumPy, started by hand."""
-    quotes = js.read_quotes(s.market_file(file)).select(days=(7, None), side="otm", band=0.6)
+    quotes = js.read_quotes(s.market_file(file)).select_default()
     for seed in (0, 1):
         fit = js.calibrate("double-heston-jumps", quotes, clock=True, key=jax.random.key(seed))
         assert fit.converged

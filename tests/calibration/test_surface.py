@@ -169,7 +169,7 @@ def test_the_vega_of_the_scripts_autocallable_agrees_with_fitting_again(quotes, 
 
 
 def real(path):
-    return js.read_quotes(s.market_file(path.relative_to(MARKET))).select(days=(7, None), side="otm", band=0.6)
+    return js.read_quotes(s.market_file(path.relative_to(MARKET))).select_default()
 
 
 @slow

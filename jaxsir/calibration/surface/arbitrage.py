@@ -17,11 +17,13 @@ def conflicts(chain: Chain, counted: np.ndarray) -> np.ndarray:
     strike, ask = np.append(chain.strike, 0.0), np.append(calls + chain.half_spread, 1.0)
     hull, found = np.array([-1]), [np.zeros((0, 3), int)]
     for expiry in np.unique(chain.expiry)[::-1]:
-        own = np.flatnonzero((chain.expiry == expiry) & counted)
-        hull = _falling_hull(np.append(hull, own), strike, ask)
-        own = own[(calls - chain.half_spread)[own] > np.interp(strike[own], strike[hull], ask[hull]) + _ROUNDING]
-        after = np.searchsorted(strike[hull], strike[own])
-        found.append(np.stack([own, hull[after - 1], hull[np.minimum(after, len(hull) - 1)]], 1))
+        in_expiry = np.flatnonzero((chain.expiry == expiry) & counted)
+        hull = _falling_hull(np.append(hull, in_expiry), strike, ask)
+        in_expiry = in_expiry[
+            (calls - chain.half_spread)[in_expiry] > np.interp(strike[in_expiry], strike[hull], ask[hull]) + _ROUNDING
+        ]
+        after = np.searchsorted(strike[hull], strike[in_expiry])
+        found.append(np.stack([in_expiry, hull[after - 1], hull[np.minimum(after, len(hull) - 1)]], 1))
     return np.concatenate(found)
 
 

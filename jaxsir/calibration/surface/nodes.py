@@ -43,9 +43,9 @@ class Nodes(NamedTuple):
         """ln of the implied volatilities at the nodes."""
         rows = []
         for time, moneyness in zip(self.times, self.moneyness, strict=True):
-            own = np.flatnonzero(chain.expiry == time)
-            own = own[np.argsort(chain.strike[own])]
-            rows.append(np.interp(moneyness, np.log(chain.strike[own]), implied[own]))
+            in_row = np.flatnonzero(chain.expiry == time)
+            in_row = in_row[np.argsort(chain.strike[in_row])]
+            rows.append(np.interp(moneyness, np.log(chain.strike[in_row]), implied[in_row]))
         return np.log(np.clip(rows, 0.02, 3.0))
 
     def roughness(self) -> sparse.csr_array:

@@ -103,18 +103,18 @@ class Sketch(eqx.Module):
         pulls, later = np.zeros((len(rows), levels, points)), np.zeros((points, points))
         for step in range(len(rows) - 1, -1, -1):
             if step == last[rows[step]]:
-                own = reading[chosen := np.flatnonzero(quote_rows == rows[step])].toarray()
-                later += own.T @ (weights[chosen, None] * own)
+                readings = reading[chosen := np.flatnonzero(quote_rows == rows[step])].toarray()
+                later += readings.T @ (weights[chosen, None] * readings)
             pulls[step] = fresh[step].T @ later
             later = carried[step].T @ later @ carried[step]
         # Forwards: the slopes of the puts in all the rows so far.
         slopes, half = np.zeros((points, log_vols.size)), np.zeros((log_vols.size, log_vols.size))
         for step, row in enumerate(rows):
-            own, so_far = slice(row * levels, (row + 1) * levels), slice((row + 1) * levels)
+            this_row, so_far = slice(row * levels, (row + 1) * levels), slice((row + 1) * levels)
             slopes[:, so_far] = carried[step] @ slopes[:, so_far]
-            slopes[:, own] += fresh[step] / 2  # a step meets itself once in `half` and once in its transpose
-            half[own, so_far] += pulls[step] @ slopes[:, so_far]
-            slopes[:, own] += fresh[step] / 2
+            slopes[:, this_row] += fresh[step] / 2  # a step meets itself once in `half` and once in its transpose
+            half[this_row, so_far] += pulls[step] @ slopes[:, so_far]
+            slopes[:, this_row] += fresh[step] / 2
         return half + half.T
 
 

@@ -8,15 +8,15 @@ import polars as pl
 
 from jaxsir.market.chains.columns import Chains
 from jaxsir.market.chains.expiries import with_expiry
+from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.settings import Settings
 from jaxsir.market.chains.style import is_american
-from jaxsir.market.chains.values import parse_values
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Header
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.sources import read_grids, source_name
-from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table, find_table
+from jaxsir.market.tables.unused import Caution, warn_of_spare
 
 _EXPIRY = ("expiry_date", "expiry", "years", "days", "time")
 _TERMS = ("strike", *_EXPIRY, "type", "is_call", "is_put", "quantity", "style")
@@ -103,7 +103,8 @@ def read_book(source: Any, date: dt.date | None, settings: Settings) -> Book:
         if len(bad := rows.with_row_index("row").filter(~good.fill_null(False))):
             column = next((x for x in (_EXPIRY if name == "expiry" else [name]) if x in table.cells.columns), None)
             cell = column and table.cells[column][bad["row"][0]]
-            shown = "not usable" if column is None else "missing" if cell is None else repr(cell)
+            absent = "not usable" if column is None else "missing"
+            shown = absent if cell is None else repr(cell)
             raise log.error(f"on line {bad[LINE][0]} the {name} is {shown}. It must be {wanted}.")
     if 0 < (blank := rows["american"].null_count()) < len(rows):
         log.warn(f"{blank} of its options have no style, and are taken as European.")

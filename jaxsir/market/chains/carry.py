@@ -57,10 +57,10 @@ def find_carry(rows: pl.DataFrame, given: Given, log: Log) -> Carried:
     if discounts is None:
         has_forwards = any(len(p.strike) for p in pairs) or bool((stated["forward"] > 0).any())
         discounts = _discounts(times, pairs, rates, has_forwards, given, log) if fitted is None else fitted.discounts
-    own = stated["forward"]
+    in_file = stated["forward"]
     if given.spot is not None:
-        own = np.where(own > 0, own, given.spot * np.exp(-stated["yield"] * times) / discounts)
-    forwards = _forwards(times, pairs, fitted, own, discounts, given, log)
+        in_file = np.where(in_file > 0, in_file, given.spot * np.exp(-stated["yield"] * times) / discounts)
+    forwards = _forwards(times, pairs, fitted, in_file, discounts, given, log)
     spot = given.spot
     if spot is None:
         spot = float((discounts * forwards)[np.isfinite(forwards)][0])
@@ -112,6 +112,7 @@ def _prepaid(times: np.ndarray, given: Given, log: Log, discounts: np.ndarray) -
     if given.spot is None:
         raise log.error("dividends give forwards only with a spot, and there is none. Pass --spot (spot=).")
     if not isinstance(cash := given.dividend, CashDividends):
+        assert cash is not None
         return given.spot * np.asarray(discount(cash, times), dtype=float)
     if given.curve is None:
         bonds = np.exp(cash.times * np.interp(cash.times, times, np.log(discounts) / times))
@@ -156,9 +157,9 @@ def _forwards(
             f"The file's forwards or yields miss those that its prices imply by up to {np.nanmax(apart):.1%}. Those of "
             "the prices are used. Pass --dividend (dividend=) to set them."
         )
-    if (own := ~(forwards > 0) & (stated > 0)).any():
-        log.note(f"At {count_of(own)} the forward is the file's own.")
-        forwards = np.where(own, stated, forwards)
+    if (from_file := ~(forwards > 0) & (stated > 0)).any():
+        log.note(f"At {count_of(from_file)} the forward is the file's own.")
+        forwards = np.where(from_file, stated, forwards)
     known = forwards > 0
     if not known.any():
         if given.spot is None:

@@ -16,17 +16,17 @@ from jaxsir.market.chains.days import by_snapshot, trading_days
 from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.expiries import unit_remedy, with_expiry
 from jaxsir.market.chains.matrix import LEVELS
+from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
-from jaxsir.market.chains.values import parse_values
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.rates.curves import given_curve
 from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.sources import read_grids, source_name
-from jaxsir.market.tables.spare import described
 from jaxsir.market.tables.table import FEW, find_table
+from jaxsir.market.tables.unused import described
 from jaxsir.models.rates.curve import ZeroCurve
 
 
@@ -154,11 +154,11 @@ class Chain:
             log.note("The levels surround 100 and not the spot, so they are percentages of the spot.")
         return rows.with_columns(strike=levels * spot / (100 if np.median(levels) > 10 else 1))
 
-    def _check_scale(self, quotes: pl.DataFrame, spot: float, own_forwards: bool, log: Log) -> None:
+    def _check_scale(self, quotes: pl.DataFrame, spot: float, implied_forwards: bool, log: Log) -> None:
         """Refuse a result that shows some unit to be wrong."""
         nearest = quotes.row(0, named=True)
         prepaid = nearest["forward"] * nearest["discount"]
-        if own_forwards and abs(math.log(prepaid / spot)) > 0.1 + 0.2 * nearest["expiry"]:
+        if implied_forwards and abs(math.log(prepaid / spot)) > 0.1 + 0.2 * nearest["expiry"]:
             raise log.error(
                 f"the spot is {spot:g}, but the options point to about {prepaid:.5g}. "
                 "Check it, or pass --spot (spot=). If a large dividend is due, pass --dividend (dividend=)."

@@ -101,12 +101,12 @@ def taken(place: int, meaning: str, header: Header, log: Log) -> Column:
 
 
 def _compare_types(place: int, named: list[Column], header: Header, log: Log) -> None:
-    own = parse_types(header.sample[str(place)])
+    types = parse_types(header.sample[str(place)])
     for column in named:
         if (
             column.meaning == "type"
-            and own.n_unique() > 1
-            and (parse_types(header.sample[str(column.place)]) != own).any()
+            and types.n_unique() > 1
+            and (parse_types(header.sample[str(column.place)]) != types).any()
         ):
             used = header.name(column.place)
             log.warn(f"{used!r} and {header.name(place)!r} disagree on which options are calls. {used!r} is used.")

@@ -13,8 +13,8 @@ from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.dates import readings
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import column_flag
-from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table
+from jaxsir.market.tables.unused import Caution, warn_of_spare
 
 _ONE_KIND = "Keep only the rows of one kind."
 _CAUTIONS = [

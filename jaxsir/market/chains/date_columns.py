@@ -76,11 +76,11 @@ def _find_expiry(days: dict[int, np.ndarray], known: Known, header: Header) -> i
     """It is the latest date of its row, and keeps step with any time to expiry."""
     span = next((numbers_in(known[name], header) for name in SPANS if name in known), None)
     others = days | ({known["date"]: _days(known["date"], header)} if "date" in known else {})
-    for place, own in days.items():
-        gaps = [_ahead(own, other) for key, other in others.items() if key != place]
+    for place, candidate in days.items():
+        gaps = [_ahead(candidate, other) for key, other in others.items() if key != place]
         if span is not None:
-            starts = [x[np.isfinite(x)] for unit in (1, DAYS_PER_YEAR) for x in own - unit * span]
-            fits = np.ptp(own[np.isfinite(own)]) > 5 and any(len(x) > 3 and np.ptp(x) < 3 for x in starts)
+            starts = [x[np.isfinite(x)] for unit in (1, DAYS_PER_YEAR) for x in candidate - unit * span]
+            fits = np.ptp(candidate[np.isfinite(candidate)]) > 5 and any(len(x) > 3 and np.ptp(x) < 3 for x in starts)
         elif gaps:
             fits = all(len(gap) and (gap >= 0).mean() > 0.9 for gap in gaps) and any(gap.any() for gap in gaps)
         else:
@@ -94,9 +94,9 @@ def _earlier_dates(
     days: dict[int, np.ndarray], expiry: np.ndarray | None, known: Known, header: Header, log: Log
 ) -> Iterator[Column]:
     quoted = []
-    for place, own in days.items():
-        name, gap = header.name(place), np.array([99.0]) if expiry is None else _ahead(expiry, own)
-        if not len(gap) or ((abs(gap) <= 4).all() and np.ptp(own[np.isfinite(own)]) > 0):
+    for place, candidate in days.items():
+        name, gap = header.name(place), np.array([99.0]) if expiry is None else _ahead(expiry, candidate)
+        if not len(gap) or ((abs(gap) <= 4).all() and np.ptp(candidate[np.isfinite(candidate)]) > 0):
             continue  # the expiry again, or the last day of trading
         if _OF_EXPIRY.search(name) and (abs(gap) > 4).mean() > 0.1:
             log.warn(f"The column {name!r} gives other expiries than those that are used. Remove whichever is wrong.")

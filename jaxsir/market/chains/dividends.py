@@ -16,8 +16,8 @@ from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Dialect
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import Chosen, Vocabulary
-from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table, find_table
+from jaxsir.market.tables.unused import Caution, warn_of_spare
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.dividends import CashDividends
 

@@ -34,10 +34,10 @@ def find_wild(rows: pl.DataFrame) -> pl.Series:
         if np.isnan(forward) or (discount != 1 and not fits and not 0.97 * below <= forward <= 1.03 * above):
             forward, discount = money, 1.0  # the quotes that are in question have spoilt the carry
         for call in (True, False) if forward > 0 else ():
-            own = np.flatnonzero(quotes["call"].to_numpy() == call)
-            to_call = 0.0 if call else forward - strike[own]
-            bid, ask = (side[own] / discount + to_call for side in (low, high))
-            wild[start + own[_wild_calls(strike[own], bid, ask, forward, trust[own])]] = True
+            of_type = np.flatnonzero(quotes["call"].to_numpy() == call)
+            to_call = 0.0 if call else forward - strike[of_type]
+            bid, ask = (side[of_type] / discount + to_call for side in (low, high))
+            wild[start + of_type[_wild_calls(strike[of_type], bid, ask, forward, trust[of_type])]] = True
     return pl.Series(wild)
 
 

@@ -24,12 +24,25 @@ def read_panel(
     dayfirst: bool | None = None,
     exercise: str | None = None,
 ) -> list[Quotes]:
-    """The `Quotes` of every day in the sources, in date order. A day that cannot be read is left out, with a warning.
+    """Read the chains of many days. A day that cannot be read is left out, with a warning.
 
     Args:
         sources: a file or frame of many days, a folder, a pattern such as "spx/*.csv", or a list of any of these.
-        curve, dividend, columns, dayfirst, exercise: as for `read_quotes`. A file of rates or dividends is read at each
-            day's date.
+        curve: as for `read_quotes`. A file is read at each day's date.
+        dividend: as for `read_quotes`. A file is read at each day's date.
+        columns: as for `read_quotes`.
+        dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
+        exercise: as for `read_quotes`.
+
+    Returns:
+        The `Quotes` of each day, in date order.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> days = pl.DataFrame({"date": ["2024-03-05", "2024-03-06"], "spot": 100.0, "implied_vol": [0.2, 0.21]})
+        >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
+        >>> [str(quotes.date) for quotes in js.read_panel(panel, curve=0.03, dividend=0.0)]
     """
     panel, failures = read_days(sources, Settings.of(columns, dayfirst, exercise, curve, dividend))
     for text in failures:

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir._displays import Displayed
+from jaxsir._names import BAND, MIN_DAYS, SIDE
 from jaxsir.contracts.stock import European
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.market.tables.log import Log, describe
@@ -33,14 +34,26 @@ class Quotes(Displayed):
     """Clean quotes, as `read_quotes` returns them.
 
     Attributes:
-        table: one option per row, sorted by expiry and strike. `expiry` is in years, `price` is the midpoint
-            where there are a bid and an ask, `implied_vol` is Black's, and `line` is the place in the source. For
-            American options `price`, `bid`, `ask` and `implied_vol` are the European equivalents, `early_exercise` is
-            the premium that was taken off, and `quoted_bid` and `quoted_ask` are the file's.
-        curve, dividend: zero rates and dividend yields that give back every `discount` and `forward` of the table.
+        table: one option per row, sorted by expiry and strike. `expiry` is in years, `price` is the midpoint where
+            there are a bid and an ask, `implied_vol` is Black's, and `line` is the place in the source. For American
+            options `price`, `bid`, `ask` and `implied_vol` are the European equivalents, `early_exercise` is the
+            premium that was taken off, and `quoted_bid` and `quoted_ask` are the file's.
+        spot: the price of the stock.
+        date: the day of the quotes, if known.
+        curve: zero rates that give back every `discount` of the table.
+        dividend: dividend yields that give back every `forward` of the table.
         dropped: how many options were left out, by reason.
         notes: what was inferred from the file.
         warnings: what was assumed and should be checked.
+        source: the name of the file.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> near = quotes.select(moneyness=(0.95, 1.05))
+        >>> print(near.table["strike"].to_list(), sum(near.dropped.values()))
     """
 
     table: pl.DataFrame
@@ -98,6 +111,10 @@ class Quotes(Displayed):
         if table.is_empty():
             raise log.error(f"the selection leaves no quote ({describe(log.dropped)}). Widen it.")
         return dataclasses.replace(self, table=table, dropped=dict(collections.Counter(self.dropped) + log.dropped))
+
+    def select_default(self) -> "Quotes":
+        """The quotes that `jaxsir calibrate` fits: out of the money, of 7 days or more, and within a `band` of 0.6."""
+        return self.select(days=(MIN_DAYS, None), side=SIDE, band=BAND)
 
     def to_pandas(self) -> Any:
         """`table` as a pandas frame."""

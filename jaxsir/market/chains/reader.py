@@ -27,18 +27,26 @@ def read_quotes(
 
     Args:
         source: a path, or a pandas or polars frame. docs/files.md lists the formats and layouts.
+        spot: the price of the stock.
         date: the day of the quotes. In a file of many days it picks one.
         expiry: a date, a tenor such as "30d", or years, for a file that holds a single expiry.
         curve: a `ZeroCurve`, a rate or a curve file, for the discount factors. By default they come from parity.
         dividend: one yield, a `ZeroCurve` of yields, `CashDividends`, or a file of yields or of ex-dates and amounts,
             for the forwards. By default they come from parity.
-        columns: the file's name for each meaning that is not recognised, as in {"strike": "Basispreis"}. A name
-            reaches the curve and dividend files too, and with a meaning such as "curve.rate" only that one.
+        columns: the file's name for each meaning that is not recognised, as in {"strike": "Basispreis"}. A name reaches
+            the curve and dividend files too, and with a meaning such as "curve.rate" only that one.
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         exercise: "american" or "european". By default it is inferred. American quotes become European equivalents.
 
     Returns:
         `Quotes`, whose `.notes`, `.warnings` and `.dropped` say what was inferred, assumed and left out.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
+        >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
+        >>> print(quotes.table["price"].round(4).to_list())
     """
     if spot is not None and (isinstance(spot, str) or not 0 < spot < math.inf):
         raise ValueError(f"spot is {spot!r}: it must be a number above zero.")

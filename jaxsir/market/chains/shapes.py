@@ -17,6 +17,7 @@ from jaxsir.market.tables.names import BY_CONTENTS, normalise
 _TAKEN = re.compile(
     "level|money|delta|gamma|vega|theta|vol|size|qty|interest|open|high|low|close|prev|theo|model|index|dist|^id$|^iv"
 )
+_SIDE_OF_SLOPE = {-1: "call", 1: "put"}
 _SLICES = ("date", "expiry_date", "expiry", "years", "days", "time")
 
 
@@ -47,7 +48,7 @@ def by_shape(named: list[Column], header: Header, log: Log) -> list[Column]:
         if quoted and any(direction(column.place, named + strike, header) for column in quoted):
             choices.append(strike)
         elif len(live) == 1 or (len(live) == 2 and not slopes[live[0]] + slopes[live[1]] and "type" not in meanings):
-            sides = {pair: None if len(live) == 1 else "put" if slopes[pair] > 0 else "call" for pair in live}
+            sides = {pair: _SIDE_OF_SLOPE[slopes[pair]] if len(live) == 2 else None for pair in live}
             prices = [zip(pair, ("bid", "ask"), itertools.repeat(side)) for pair, side in sides.items()]
             choices.append(strike + [Column(place, name, BY_CONTENTS, side) for x in prices for place, name, side in x])
     if len(choices) != 1 or not choices[0]:
@@ -65,9 +66,10 @@ def direction(place: int, named: list[Column], header: Header) -> int:
     if strike is None and symbols is None:
         return 0
     keys = {name: known[name] for name in _SLICES if name in known}
+    untyped = pl.lit(True) if symbols is None else symbols["call"]
     rows = pl.DataFrame({"price": numbers_in(place, header), **keys}).with_columns(
         pl.lit(None).alias("within") if symbols is None else symbols["expiry_date"].alias("within"),
-        call=parse_types(known["type"]) if "type" in known else pl.lit(True) if symbols is None else symbols["call"],
+        call=parse_types(known["type"]) if "type" in known else untyped,
         strike=symbols["strike"] if strike is None and symbols is not None else strike,
     )
     rows = rows.filter(pl.col("price") > 0, pl.col("price", "strike").is_finite().pipe(pl.all_horizontal)).sort(

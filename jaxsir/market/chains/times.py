@@ -34,7 +34,9 @@ class Times:
 def first_of(dtype: Any, *columns: pl.Series | None) -> pl.Expr:
     """For each row, the first value that is not null. A column of one value stands for all rows."""
     given = [pl.lit(x[0], dtype) if len(x) == 1 else pl.lit(x) for x in columns if x is not None and x.count()]
-    return pl.coalesce(given) if len(given) > 1 else given[0] if given else pl.lit(None, dtype)
+    if not given:
+        return pl.lit(None, dtype)
+    return pl.coalesce(given) if len(given) > 1 else given[0]
 
 
 def parse_times(

@@ -35,13 +35,23 @@ def read_curve(
     """Read a zero curve from a path or a frame. docs/files.md lists the layouts.
 
     Args:
+        source: a path, or a pandas or polars frame.
         date: the day of the curve, if the file holds many. A day without rates takes the last one before it.
         columns: the file's name for "maturity", "end_date", "years", "months", "days", "rate", "zero", "par",
             "discount", "period", "basis" or "date".
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         kind: "zero", "par" or "discount", where the file does not say. Par rates are bootstrapped.
-        basis, period: of par swaps: the days of a year's accrual, 360 or by default 365, and the time between fixed
-            payments, by default a year.
+        basis: of par swaps: the days of a year's accrual, 360 or by default 365.
+        period: of par swaps: the time between fixed payments, in years or as a tenor. The default is a year.
+
+    Returns:
+        A `ZeroCurve` of continuously compounded decimals.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> swaps = pl.DataFrame({"maturity": ["1Y", "2Y", "5Y"], "rate": ["3.0%", "3.2%", "3.5%"]})
+        >>> print(js.zero_rate(js.read_curve(swaps, kind="par"), [1.0, 5.0]).round(5))
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
     given = Conventions.of(kind=kind, basis=basis, period=period)

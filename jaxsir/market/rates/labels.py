@@ -52,7 +52,10 @@ def strikes(labels: Sequence[str], of_swaptions: bool, titles: str, log: Log) ->
         log.note("Its strikes are offsets from the money.")
     found = []
     for (_, text, unit), size in zip(parts, sizes, strict=True):
-        cell = f"{size:g}%" if in_percent or unit == "%" else f"{size / 100:g}%" if in_points else text
+        if in_percent or unit == "%":
+            cell = f"{size:g}%"
+        else:
+            cell = f"{size / 100:g}%" if in_points else text
         found.append({name: cell} if text else {"strike": "ATM"})
     return found
 

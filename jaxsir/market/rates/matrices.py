@@ -77,8 +77,8 @@ def as_table(grid: Grid, tenors_down: bool | None, log: Log) -> tuple[Grid, list
     kind = other if re.search(f"(?i){other}", text) and not re.search(f"(?i){usual}", text) else usual
     log.note(f"The table is a matrix of {what}. They are read as {kind}s.")
     records = [
-        (line, {"type": kind, **own, **shared, VALUES: row[place]})
-        for (line, row), own in zip(block.rows, down, strict=True)
+        (line, {"type": kind, **of_row, **shared, VALUES: row[place]})
+        for (line, row), of_row in zip(block.rows, down, strict=True)
         for place, shared in zip(block.across, across, strict=True)
     ]
     header = list(dict.fromkeys(name for _, record in records for name in record))

@@ -19,8 +19,8 @@ from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, as_chosen
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, Chosen, Vocabulary, column_flag, whole_word
-from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table, find_table
+from jaxsir.market.tables.unused import Caution, warn_of_spare
 from jaxsir.models.rates.curve import ZeroCurve
 
 _TIMES = ("end_date", *SPANS)
@@ -108,8 +108,8 @@ def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Colu
         str(c.place) for c in named if c.meaning == "discount"
     ]
     rows = header.below.select(str(column.place), *spans[:1]).drop_nulls()
-    own = len(rows) > 1 and spans and all(cells.n_unique() > max(0.8 * len(rows), 1) for cells in rows)
-    return Column(column.place, "end_date", BY_CONTENTS) if own else column
+    per_pillar = len(rows) > 1 and spans and all(cells.n_unique() > max(0.8 * len(rows), 1) for cells in rows)
+    return Column(column.place, "end_date", BY_CONTENTS) if per_pillar else column
 
 
 def curve_from_pillars(

@@ -49,10 +49,9 @@ def _named(header: str) -> Series | None:
     if match := re.fullmatch(r"D?GS(\d+)(MO?)?", text):
         return Series(int(match[1]) / (12 if match[2] else 1), "par")
     if years := parse_tenor(text.replace("_", " ").removeprefix("BC ")):
-        return Series(
-            years,
-            "par" if re.search(r"(MO|YR)$|^BC", text) else "likely par" if "MO" in text or "YR" in text else "unknown",
-        )
+        if re.search(r"(MO|YR)$|^BC", text):
+            return Series(years, "par")
+        return Series(years, "likely par" if "MO" in text or "YR" in text else "unknown")
     return None
 
 

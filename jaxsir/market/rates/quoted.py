@@ -112,7 +112,8 @@ def _called(header: str) -> str:
 
 def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log: Log) -> pl.Series:
     size = float(np.quantile(abs(x), 0.9)) if len(x := values.filter(values.is_finite()).to_numpy()) else 0.0
-    unit = 1e-2 if marked else 1e-4 if size >= 10 or _in_points(table, column) else 1.0
+    bare_unit = 1e-4 if size >= 10 or _in_points(table, column) else 1.0
+    unit = 1e-2 if marked else bare_unit
     if column == "vol" and unit == 1 and 0.05 < size < 3:
         log.warn(f"By their size, about {size:.3g}, the normal volatilities are in percent.")
         return values / 100

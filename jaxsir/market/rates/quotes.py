@@ -39,6 +39,18 @@ class RateQuotes:
             period, price per unit notional, black_vol and normal_vol. A Black volatility that does not exist is null.
             Then come the line in the file, the strike's offset from the money, the shift of black_vol and the basis.
         curve: the curve that turned volatilities into prices.
+        date: the day of the quotes, if known.
+        dropped: how many quotes were left out, by reason.
+        notes: what was inferred from the file.
+        warnings: what was assumed and should be checked.
+        source: the name of the file.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> table = pl.DataFrame({"maturity": [2, 5, 10], "period": 0.25, "normal_vol": [0.0095, 0.0088, 0.008]})
+        >>> caps = js.read_rate_quotes(table, curve=0.03)
+        >>> print(caps.table["type"].to_list(), caps.table["price"].round(5).to_list())
     """
 
     table: pl.DataFrame
@@ -92,29 +104,44 @@ def read_rate_quotes(
     docs/rates.md lists the layouts. Whatever is assumed is said in `notes` or `warnings`.
 
     Args:
+        source: a path, or a pandas or polars frame.
         curve: a `ZeroCurve`, a rate or a curve file. It may be left out if the table has discount factors.
         date: the day to take from a curve file that holds many.
-        columns: the file's name for each meaning that is not recognised, as in {"black_vol": "Vol"}. A name reaches
-            the curve file too, and with a meaning such as "curve.rate" only that.
+        columns: the file's name for each meaning that is not recognised, as in {"black_vol": "Vol"}. A name reaches the
+            curve file too, and with a meaning such as "curve.rate" only that.
         dayfirst: how to read 01/02/2024 in the curve file, if nothing else there settles it.
         unit: "normal", "black" or "price", for a matrix. It also chooses among several columns of quotes.
         basis: the days of a year's accrual, 360 or by default 365. It reaches a curve file of par rates too.
         shift: of Black volatilities, as 0.03.
         period: between payments. The default is a quarter for caps and a year for swaptions.
         first_period: whether a cap without a start includes the period whose rate is already fixed. By default not.
+
+    Returns:
+        `RateQuotes`, with prices per unit of notional and volatilities as decimals.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> table = pl.DataFrame({"maturity": [2, 5, 10], "period": 0.25, "normal_vol": [0.0095, 0.0088, 0.008]})
+        >>> caps = js.read_rate_quotes(table, curve=0.03)
+        >>> fit = js.calibrate("hull-white", caps)
+        >>> print(f"{fit.model.rates.kappa:.3f} {fit.model.rates.eta:.4f}")
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
     conventions = Conventions.of(unit=unit, basis=basis, shift=shift, period=period, first_period=first_period)
     chosen, given = share(columns, dayfirst, curve=(curve, Curves.vocabulary.meanings))
-    tenors_down = True if "tenor" in chosen.names else False if "expiry" in chosen.names else None
+    tenors_down = "tenor" in chosen.names if {"tenor", "expiry"} & set(chosen.names) else None
     table = find_table(grids := read_grids(source), RateOptions(tenors_down), chosen, log)
     rates = given_curve(given["curve"], "curve", day, log, basis)
     if rates is None:
         if "discount" not in table.headers:
             raise log.error("quotes on rates need today's curve. Pass --curve (curve=) with a file or a rate.")
         log.note("The curve comes from the file's discount factors.")
-        own = {"years": table.headers.get("maturity") or table.headers["tenor"], "discount": table.headers["discount"]}
-        rates = curve_from(day, Conventions(), grids, Chosen(own), dayfirst, log)
+        curve_columns = {
+            "years": table.headers.get("maturity") or table.headers["tenor"],
+            "discount": table.headers["discount"],
+        }
+        rates = curve_from(day, Conventions(), grids, Chosen(curve_columns), dayfirst, log)
     rows = valued(read_terms(table, conventions, log), rates, log)
     log.emit()
     record = {"dropped": dict(log.dropped), "notes": tuple(log.notes), "warnings": tuple(log.warnings)}

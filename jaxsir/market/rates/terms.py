@@ -15,8 +15,8 @@ from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import ERROR
-from jaxsir.market.tables.spare import Caution, warn_of_spare
 from jaxsir.market.tables.table import Table
+from jaxsir.market.tables.unused import Caution, warn_of_spare
 
 IS_SWAPTION = pl.col("type").is_in(["payer", "receiver"])
 EITHER_SIDE = "either_side"

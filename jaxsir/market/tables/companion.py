@@ -41,10 +41,10 @@ class Companion:
     def read(self, reader: Callable[[list[Grid], Chosen, bool | None, Log], T], log: Log) -> T:
         """The order of day and month may be meant for the main file, so it counts only where this one is in doubt."""
         try:
-            result = reader(self.grids, Chosen(self.names), None, own := Log(source_name(self.source)))
+            result = reader(self.grids, Chosen(self.names), None, its_log := Log(source_name(self.source)))
         except UnknownOrderError:
-            result = reader(self.grids, Chosen(self.names), self.dayfirst, own := Log(source_name(self.source)))
-        log.adopt(own)
+            result = reader(self.grids, Chosen(self.names), self.dayfirst, its_log := Log(source_name(self.source)))
+        log.adopt(its_log)
         return result
 
 

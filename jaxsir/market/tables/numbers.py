@@ -57,8 +57,8 @@ def parse_numbers(columns: Mapping[str, pl.Series], log: Log) -> dict[str, pl.Se
         votes = int(counts.filter(comma.is_null()).sum()) - int(counts.filter(point.is_null()).sum())
         readings[name], overall = (texts, bare, point, comma, votes), overall + votes
 
-    for name, (texts, bare, point, comma, own) in readings.items():
-        votes = own or overall
+    for name, (texts, bare, point, comma, column_votes) in readings.items():
+        votes = column_votes or overall
         if votes == 0 and (unsure := bare.filter((point != comma) & bare.str.contains(","))).len():
             raise log.error(
                 f"{unsure[0]!r} in the {name} column may have a decimal comma or a thousands separator, and no "

@@ -37,19 +37,19 @@ def json_grids(text: str, name: str) -> list[Grid]:
         group[1].append(run)
     if not groups:
         raise ValueError(f"{name} holds no list of records. Save it with one JSON object for each row.")
-    return [_grid(list(own), members, name) for own, members in groups]
+    return [_grid(list(keys), members, name) for keys, members in groups]
 
 
-def _grid(own: list[str], runs: list[_Run], name: str) -> Grid:
+def _grid(keys: list[str], runs: list[_Run], name: str) -> Grid:
     # A field that one record lacks is missing. It is not that of the same name further out.
-    around = [key for key in dict.fromkeys(key for run in runs for key in run.shared) if key not in own]
-    if len(own) + len(around) > MAX_COLUMNS:
+    around = [key for key in dict.fromkeys(key for run in runs for key in run.shared) if key not in keys]
+    if len(keys) + len(around) > MAX_COLUMNS:
         raise ValueError(f"{name} has over {MAX_COLUMNS:,} fields. Save it with one JSON object for each row.")
     rows: list[list[Any]] = [
-        [*map(record.get, own), *map(run.shared.get, around)] for run in runs for record in run.records
+        [*map(record.get, keys), *map(run.shared.get, around)] for run in runs for record in run.records
     ]
     cells = [
-        [None if x is None else str(x).encode(errors="replace").decode() for x in row] for row in [own + around, *rows]
+        [None if x is None else str(x).encode(errors="replace").decode() for x in row] for row in [keys + around, *rows]
     ]
     return Grid.of(from_rows(range(1, len(cells) + 1), cells))
 

@@ -60,12 +60,14 @@ class Table:
             return values[:1]
         lines, sheets, which = self.cells[LINE].to_numpy(), self.cells[SHEET].to_numpy(), np.full(len(self.cells), -1)
         for sheet in {title.sheet for title, _ in found}:
-            own = np.array([i for i, (title, _) in enumerate(found) if title.sheet == sheet])
+            on_sheet = np.array([i for i, (title, _) in enumerate(found) if title.sheet == sheet])
             rows = np.flatnonzero(sheets == sheet)
             # Of titles with no row between them, the first counts.
-            starts, first = np.unique(np.searchsorted(lines[rows], [found[i][0].line for i in own]), return_index=True)
+            starts, first = np.unique(
+                np.searchsorted(lines[rows], [found[i][0].line for i in on_sheet]), return_index=True
+            )
             places = np.searchsorted(starts, np.arange(len(rows)), side="right") - (starts[0] == 0)
-            which[rows] = np.append(own[first], -1)[places]
+            which[rows] = np.append(on_sheet[first], -1)[places]
         return values.gather(which)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.system import System
 from jaxsir.models.equity.surface import VolSurface
 from jaxsir.models.factors import LineFactor
@@ -38,11 +38,12 @@ def remaining_times(system: System, t: Real, steps: int, evenness: Real = 0.0) -
     Args:
         evenness: from 0 to 1, at which the steps are nearly even.
     """
-    share, pace = np.linspace(0, 1, steps + 1), 0.0
+    share = np.linspace(0, 1, steps + 1)
+    pace: Real = 0.0
     if isinstance(factor := line_factor(system), SquareRootProcess):
         pace = (factor.kappa + factor.xi) * t
     early = lax.stop_gradient(0.3 * pace / (pace + 60) + 1e-9)  # the share of the steps that are shorter still
-    return t * share ** (1.5 - 0.4 * evenness) * (share * (1 + early) / (share + early)) ** 2
+    return jnp.asarray(t * share ** (1.5 - 0.4 * evenness) * (share * (1 + early) / (share + early)) ** 2)
 
 
 def slowing(times: Array) -> Array:
@@ -88,9 +89,10 @@ def stock_axis(system: System, t: Real, intervals: int, least: Real = 0.0) -> Ar
     return lax.stop_gradient(knee * jnp.sinh(np.linspace(-1, 1, 2 * (intervals // 2) + 1) * jnp.arcsinh(reach / knee)))
 
 
-def spread(system: System, t: Real, spot: Real = None) -> tuple[Array, Array]:
+def spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
     """How far x moves on most paths, and on nearly all. Only a local volatility needs the spot."""
     factor = line_factor(system)
+    tail: Real
     if (v := system.motion.variance) is not None:
         mean, beta = v.integral_mean(t), 0.0 if system.beta is None else system.beta
         # With much noise the variance soon sticks near zero, and the stock has moved by all that it had, over xi.
@@ -99,14 +101,17 @@ def spread(system: System, t: Real, spot: Real = None) -> tuple[Array, Array]:
         tail = v.xi * v.memory(t) * (1 + beta * v.xi * v.memory(t))
     else:
         if (surface := system.motion.surface) is None:
-            own = most = system.motion.sigma * jnp.sqrt(t)
+            from_stock = most = system.motion.sigma * jnp.sqrt(t)
         else:
-            own, most = jnp.sqrt(surface.variance_at(t, spot)), jnp.sqrt(surface.most_variance(t))
+            from_stock, most = jnp.sqrt(surface.variance_at(t, spot)), jnp.sqrt(surface.most_variance(t))
         usual = from_rate = 0.0 if factor is None else factor.integral_deviation(t)
         tail = 0.0
         if isinstance(factor, SquareRootProcess):
-            usual, tail = jnp.minimum(from_rate, -system.own_log_discount(t)), (factor.xi * factor.memory(t)) ** 2 / 2
-        typical, extreme = jnp.hypot(own, usual), most + from_rate
+            usual, tail = (
+                jnp.minimum(from_rate, -system.unshifted_log_discount(t)),
+                (factor.xi * factor.memory(t)) ** 2 / 2,
+            )
+        typical, extreme = jnp.hypot(from_stock, usual), most + from_rate
     return typical, jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)
 
 

@@ -75,8 +75,10 @@ def _puts(model: Any, t: Array, s: Array, resolution: Resolution) -> Array:
     # The grid's own bond and stock are the units, so that parity holds exactly.
     bond, stock = ((total[rows] * parabola).sum(-1) for total in below[..., -1])
     strike = stock / (bond * s)
-    level = jnp.log(strike)
-    index, across = interpolation(x, jnp.where(level < x[0], x[0], jnp.where(level > x[-1], x[-1], level)))
+    log_strike = jnp.log(strike)
+    index, across = interpolation(
+        x, jnp.where(log_strike < x[0], x[0], jnp.where(log_strike > x[-1], x[-1], log_strike))
+    )
     found = (table[rows[..., None], index[..., None, :]] * parabola[..., None]).sum(-2)
     is_call = s < 1  # the option that is out of the money is the one to interpolate
     found -= is_call[..., None] * (nodes[index] * bond[..., None] - stock[..., None])
@@ -103,7 +105,7 @@ def _weights(model: Any, x: Array, dates: Array, resolution: Resolution) -> Arra
     index, share = interpolation(x, moved[0])
     start, rate = jnp.zeros(len(x)).at[index].set(share)[:, None], jnp.zeros(())
     if (factor := line_factor(system)) is not None and y is not None:
-        rate = system.own_rate(y, (y,)) + jnp.diff(system.own_log_discount(dates))[:, None] * per_year
+        rate = system.unshifted_rate(y, (y,)) + jnp.diff(system.unshifted_log_discount(dates))[:, None] * per_year
         index, share = interpolation(y, factor.initial())
         start *= jnp.zeros(len(y)).at[index].set(share)
     middle = jax.tree.map(lambda a: (a[1:] + a[:-1]) / 2, (dates, held))

@@ -48,9 +48,15 @@ class FiniteDifference(Method):
     of their ratio. `estimate` compares three grids, and reports typically four to seven times the error.
 
     Args:
-        stock_points, factor_points: intervals of the grid.
+        stock_points: intervals of the grid along the stock.
+        factor_points: intervals along the rate or the variance.
         steps: time steps. `American` takes twice as many steps and stock points, and 8 times without a factor.
             `Barrier`, `LocalVol` and `CashDividends` take twice as many, and 4 times without a factor.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0), js.FiniteDifference()):.2f}")
     """
 
     stock_points: int = eqx.field(default=160, static=True, kw_only=True)
@@ -68,7 +74,7 @@ class FiniteDifference(Method):
     def __check_init__(self) -> None:
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
-    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Barrier):
             return f"it does not price {contract.label}"
         if obstacle := dynamics_obstacle(model):

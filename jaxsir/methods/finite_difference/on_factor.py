@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.finite_difference.axes import line_factor
 from jaxsir.methods.system import System
 from jaxsir.numerics.grids import differences, evolve, generator
 
 
-def rolled_back(system: System, y: Array, dates: Array, values: Array, level: Real) -> Array:
-    """Values of shape (y, claims) from the first date to the last and earliest, discounted at the rate less `level`."""
+def rolled_back(system: System, y: Array, dates: Array, values: Array, mean_rate: Real) -> Array:
+    """Values of shape (y, claims) from the first date back to the last, discounted at the rate less `mean_rate`."""
     factor, lengths, weights = line_factor(system), -jnp.diff(dates), differences(y)
     assert factor is not None
     drift, _, variance = (jnp.broadcast_to(c, (len(lengths), len(y)))[..., None] for c in factor.over_steps(y, dates))
-    killing = (system.own_rate(y, (y,)) - level)[:, None]
+    killing = jnp.expand_dims(system.unshifted_rate(y, (y,)) - mean_rate, 1)
 
     @jax.checkpoint
     def step(u: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.finite_difference.axes import calm, line_factor, remaining_times, slowing, stock_axis, through
 from jaxsir.methods.finite_difference.exercise import Edge, Exercise
 from jaxsir.methods.finite_difference.second_factor import LeadingRate, grid_system
@@ -58,15 +58,15 @@ class Puts(NamedTuple):
 
     def today(self, system: System) -> Line:
         factor = line_factor(system)
-        state: Real = None if factor is None else factor.initial()
+        state: Real | MaybeNone = None if factor is None else factor.initial()
         edge = Edge.of(self.x, self.y, state, self.values, -jnp.expm1(self.x)) if self.early else None
         return Line(self.x, self.values[:, 0] if self.y is None else interpolate(self.y, self.values.T, state), edge)
 
 
-def own_yield(system: System, t: Array) -> Array:
+def unshifted_yield(system: System, t: Array) -> Array:
     """Of the factor's own bond."""
     t = jnp.where(t > 0, t, 1e-6)
-    return -system.own_log_discount(t) / t
+    return -system.unshifted_log_discount(t) / t
 
 
 def european(system: System, t: Array, resolution: Resolution) -> Puts:
@@ -74,12 +74,12 @@ def european(system: System, t: Array, resolution: Resolution) -> Puts:
     ease = calm(system, t)
     x, times = stock_axis(system, t, resolution.stock), remaining_times(system, t, resolution.steps, ease)
     y, e = without_rates(system, t, t - times, resolution)
-    if y is None or not _has_own_rate(system):
+    if y is None or not _has_random_rate(system):
         return Puts(x, y, solve(x, y, jnp.diff(times), e, calm=ease))
     if isinstance(line_factor(system), SquareRootProcess | OneGaussianFactor):
 
         def loading(life: Array) -> Array:
-            return -jax.jvp(lambda y: system.own_log_bond(y, (y,), life), (y,), (jnp.ones_like(y),))[1]
+            return -jax.jvp(lambda y: system.unshifted_log_bond(y, (y,), life), (y,), (jnp.ones_like(y),))[1]
 
         b = jax.vmap(loading)((times[1:] + times[:-1]) / 2)
         mixed, pull = 0.0 if e.mixed is None else e.mixed, b * e.factor_variance
@@ -88,7 +88,7 @@ def european(system: System, t: Array, resolution: Resolution) -> Puts:
         )
         return Puts(x, y, solve(x, y, jnp.diff(times), e, calm=ease))
     # Without a formula for the bond the unit grows at a constant rate, and the grid's own bond is the put at s = 0.
-    rate = system.own_rate(y, (y,)) - own_yield(system, t)
+    rate = system.unshifted_rate(y, (y,)) - unshifted_yield(system, t)
     values = solve(x, y, jnp.diff(times), e._replace(growth=rate, killing=rate))
 
     def in_bonds(values: Array) -> Array:
@@ -130,20 +130,20 @@ def in_units(
     then those parts: ln of today's value of a unit at each date, and what they add to x in each step.
     """
     system = grid_system(model)
-    level = own_yield(system, t)
+    mean_rate = unshifted_yield(system, t)
     unshifted = isinstance(model.short_rate.factor, LineFactor)
-    own = 0.0 if unshifted else model.log_discount(dates) - system.own_log_discount(dates)
-    cash, stock = own - level * dates, model.log_carry(dates) + 0 * dates
+    shift = 0.0 if unshifted else model.log_discount(dates) - system.unshifted_log_discount(dates)
+    cash, stock = shift - mean_rate * dates, model.log_carry(dates) + 0 * dates
     received, given = jnp.where(inverse, stock, cash), jnp.where(inverse, cash, stock)
     y, e = without_rates(system, t, dates, resolution)
-    rate = system.own_rate(y, (y,)) - level if y is not None and _has_own_rate(system) else 0.0
+    rate = system.unshifted_rate(y, (y,)) - mean_rate if y is not None and _has_random_rate(system) else 0.0
     e = e._replace(growth=jnp.where(inverse, -rate, rate), killing=jnp.where(inverse, 0.0, rate))
     if e.mixed is not None:
         e = e._replace(mixed=jnp.where(inverse, -e.mixed, e.mixed), tilt=inverse * e.mixed)
     return y, e, received, -jnp.diff(given - received)
 
 
-def _has_own_rate(system: System) -> bool:
+def _has_random_rate(system: System) -> bool:
     return system.rate is not None or system.beta is not None
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.system import System
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import GaussianFactor

@@ -8,14 +8,14 @@ points in each direction; the implicit ones stay tridiagonal, and the order stay
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.finite_difference.axes import stock_differences
 from jaxsir.methods.finite_difference.drops import Drops
 from jaxsir.methods.finite_difference.exercise import Exercise, lifted
@@ -26,19 +26,22 @@ from jaxsir.numerics.grids import Tridiagonal, differences, generator, weighted
 # are up to 4/3 as stiff in the diffusion and 5/3 in the drift.
 _LEAST_THETA, _MOST_THETA = 0.36, 0.48
 
+_Coefficient: TypeAlias = Array | Any
+"""A number or None until `Equation.by_step` has made arrays of those that are present."""
+
 
 class Equation(NamedTuple):
     """The coefficients. Each but the last two broadcasts to (step, factor)."""
 
-    variance: Real
-    growth: Real = None
-    killing: Real = 0.0
-    factor_drift: Real = 0.0
-    factor_variance: Real = 0.0
-    mixed: Real = None
-    tilt: Real = None
+    variance: _Coefficient
+    growth: _Coefficient = None
+    killing: _Coefficient = 0.0
+    factor_drift: _Coefficient = 0.0
+    factor_variance: _Coefficient = 0.0
+    mixed: _Coefficient = None
+    tilt: _Coefficient = None
     """More drift of the factor, which like `mixed` is in proportion to the stock's volatility."""
-    local: Real = None
+    local: Array | None = None
     """What that volatility is multiplied by, of shape (step, x)."""
     second: Second | None = None
 
@@ -56,7 +59,7 @@ class _Stages(NamedTuple):
 
     whole: Callable[[Array], Array]
     implicit: Callable[[Array], Array]
-    own: Callable[[Array], Array]
+    implicit_terms: Callable[[Array], Array]
     """The terms that `implicit` solves for."""
     finish: Callable[[Array], Array]
 
@@ -194,7 +197,7 @@ def _scheme(
                     crossed = [weighted(in_y[0] * inner[None], v.T).T for v in (slope, u)]
                     total += local * (e.mixed[None] * crossed[0] + e.tilt[None] * crossed[1])
                 elif e.mixed is not None:
-                    total += local * weighted((inner * e.mixed)[None] * in_y[0], slope.T).T
+                    total += local * weighted((e.mixed * inner)[None] * in_y[0], slope.T).T
             return total
 
         return whole, by_stock, by_factor
@@ -206,10 +209,10 @@ def _scheme(
             change = by_stock.solve(theta, change)
             return change if by_factor is None else by_factor.solve(theta, change.T).T
 
-        def own(u: Array) -> Array:
+        def implicit_terms(u: Array) -> Array:
             return by_stock(u) if by_factor is None else by_stock(u) + by_factor(u.T).T
 
-        return _Stages(whole, implicit, own, lambda u: u if y is None else _smoothed(u, y, now, length))
+        return _Stages(whole, implicit, implicit_terms, lambda u: u if y is None else _smoothed(u, y, now, length))
 
     def at_each_node(second: Second, now: Equation, length: Array, theta: Array) -> _Stages:
         def by_node(place: int) -> Callable[[Array], Array]:
@@ -227,15 +230,18 @@ def _scheme(
         plain = _Stages(*map(by_node, range(len(_Stages._fields))))
         return plain._replace(whole=lambda u: plain.whole(u) + jax.vmap(crossed)(second.slope(u)))
 
-    def step(u: Array, length: Array, damped: Array, now: Equation, push: Real = None) -> Array:
+    def step(u: Array, length: Array, damped: Array, now: Equation, push: Real | None = None) -> Array:
         theta = jnp.where(damped, 1.0, _theta(now, calm) if wide else _LEAST_THETA) * length
         if second is None:
-            whole, implicit, own, finish = stages(now, length, theta)
+            whole, implicit, implicit_terms, finish = stages(now, length, theta)
         else:
-            (whole, implicit, own, finish), u = at_each_node(second, now, length, theta), second.stepped(u, length / 2)
+            (whole, implicit, implicit_terms, finish), u = (
+                at_each_node(second, now, length, theta),
+                second.stepped(u, length / 2),
+            )
         first = length * (whole(u) if push is None else whole(u) + push)
         guess = implicit(first)
-        u = finish(u + implicit(first + ~damped * (length / 2 * whole(guess) - theta * own(guess))))
+        u = finish(u + implicit(first + ~damped * (length / 2 * whole(guess) - theta * implicit_terms(guess))))
         return u if second is None else second.stepped(u, length / 2)
 
     return step
@@ -244,7 +250,7 @@ def _scheme(
 def _theta(e: Equation, calm: Real) -> Real:
     """Where diffusion prevails, only a strong correlation needs the most."""
     mixed = 0.0 if e.mixed is None else e.mixed
-    correlation = lax.stop_gradient(jnp.max(abs(mixed) / jnp.sqrt(e.variance * e.factor_variance + 1e-300)))
+    correlation = lax.stop_gradient(jnp.max(jnp.abs(mixed) / jnp.sqrt(e.variance * e.factor_variance + 1e-300)))
     return _MOST_THETA + calm * (jnp.maximum(_LEAST_THETA, 0.23 * (1 + correlation)) - _MOST_THETA)
 
 

@@ -38,7 +38,7 @@ def _european(model: Any, contract: Any, plan: Plan) -> tuple[Array, Any, Checke
     strike, call, options, bonds, shares = contract.replica()
     fine, coarse = (european(system, t, grid) for grid in plan.grids)
     log_bond = model.log_discount(t)
-    log_relative = system.own_log_bond(fine.y, (fine.y,), t) - system.own_log_discount(t)
+    log_relative = system.unshifted_log_bond(fine.y, (fine.y,), t) - system.unshifted_log_discount(t)
     relative = jnp.exp(jnp.maximum(log_relative, -230.0)).reshape(1, -1)
     # Each state of the factor has its own bond, and so its own forward at one spot.
     s, bond = jnp.exp(fine.x)[:, None] / relative, jnp.exp(log_bond) * relative

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.stock import American
 from jaxsir.methods.finite_difference.axes import FARTHEST, line_factor
 from jaxsir.methods.finite_difference.on_factor import rolled_back
-from jaxsir.methods.finite_difference.puts import Line, Resolution, american, european, own_yield
+from jaxsir.methods.finite_difference.puts import Line, Resolution, american, european, unshifted_yield
 from jaxsir.methods.finite_difference.second_factor import grid_system
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
@@ -183,5 +183,7 @@ def _bond_ratio(system: System, t: Array, grid: Resolution) -> Array:
     if (factor := line_factor(system)) is None:
         return jnp.ones(())
     y = factor.grid(8 * grid.factor + 1, t)  # one dimension is cheap
-    u = rolled_back(system, y, t * np.linspace(1, 0, 4 * grid.steps + 1), jnp.ones((len(y), 1)), own_yield(system, t))
+    u = rolled_back(
+        system, y, t * np.linspace(1, 0, 4 * grid.steps + 1), jnp.ones((len(y), 1)), unshifted_yield(system, t)
+    )
     return interpolate(y, u[:, 0], factor.initial())

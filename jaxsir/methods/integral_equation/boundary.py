@@ -116,9 +116,9 @@ def _equation(p: Problem, horizon: Array, depths: Array) -> tuple[Array, Array]:
     by_held, by_crossing = jnp.where(q > 0, by_plus, -by_minus)[:, None], jnp.where(upper, by_minus, by_plus)[:, None]
     by_d = flux * (q * by_held - by_crossing * gain * d * per_root)
     by_earlier = by_d + by_crossing * p.side * (gain * v + q) * flux
-    own = once(rule.root * _total(by_d) + first_density * by_plus)
+    diagonal = once(rule.root * _total(by_d) + first_density * by_plus)
     jacobian = jnp.einsum("ilj,iln->ijn", rule.earlier, by_earlier, precision="highest")
-    return jnp.log(-plus * by_minus), jacobian - np.eye(nodes)[..., None] * own[:, None]
+    return jnp.log(-plus * by_minus), jacobian - np.eye(nodes)[..., None] * diagonal[:, None]
 
 
 def _normal(d: Array, weights: Array) -> tuple[Array, Array]:
@@ -168,8 +168,8 @@ def _search(p: Problem, t: Array, nodes: int) -> Boundaries:
 
     def step(state: _Search) -> _Search:
         count, (horizon, _, depths), lower, done = state
-        own, at = jax.tree.map(lambda x: jnp.where(lower, x[1], x[0]), (p, depths))
-        residual, jacobian = _equation(own, horizon, at)
+        chosen, at = jax.tree.map(lambda x: jnp.where(lower, x[1], x[0]), (p, depths))
+        residual, jacobian = _equation(chosen, horizon, at)
         change = _solve(jacobian, residual[:, None])[:, 0]
         solved = functools.reduce(jnp.logical_and, jnp.unstack(abs(change) < _LAST_STEP * at))
         moves = ~done & ((SIDES[..., None] < 0) == lower)

@@ -28,9 +28,11 @@ class IntegralEquation(Method):
     Args:
         nodes: of the boundary, from 6 to 24.
 
-    >>> model = js.BlackScholes(spot=36.0, sigma=0.2, rates=0.06)
-    >>> print(f"{js.price(model, js.American(strike=40.0, expiry=1.0, call=False), js.IntegralEquation()):.5f}")
-    4.48667
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=36.0, sigma=0.2, rates=0.06)
+        >>> print(f"{js.price(model, js.American(strike=40.0, expiry=1.0, call=False), js.IntegralEquation()):.5f}")
+        4.48667
     """
 
     nodes: int = eqx.field(default=NODES, static=True, kw_only=True)
@@ -44,7 +46,7 @@ class IntegralEquation(Method):
         if self.nodes > _MOST_NODES:
             raise ValueError(f"IntegralEquation.nodes is {self.nodes}: it must be {_MOST_NODES} or fewer.")
 
-    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, American) or not isinstance(model, EquityModel):
             return f"it does not price {contract.label}"
         known = model.motion.sigma is not None and model.has_flat_curves

@@ -4,12 +4,12 @@ A call is a put with spot and strike, and rate and yield, swapped (McDonald and 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Flag, Real
 from jaxsir.methods.black import black
 from jaxsir.methods.integral_equation.boundary import Problem, boundaries
 from jaxsir.methods.integral_equation.premium import with_premium
@@ -32,7 +32,7 @@ class Put(NamedTuple):
     q: Array
 
     @classmethod
-    def of(cls, spot: Real, strike: Real, t: Real, r: Real, q: Real, call: Any) -> "Put":
+    def of(cls, spot: Real, strike: Real, t: Real, r: Real, q: Real, call: Flag) -> "Put":
         pairs = (strike, spot), (spot, strike), (t, t), (q, r), (r, q)
         return cls(*(jnp.where(call, *pair) for pair in pairs))
 

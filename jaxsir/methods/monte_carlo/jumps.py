@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.monte_carlo.steps import State
 from jaxsir.models.equity.jumps import Jumps, Kind
 from jaxsir.models.equity.motion import Motion
@@ -42,7 +42,7 @@ class Leap(NamedTuple):
         """
         if jnp.ndim(self.weight) == 0:
             return amounts
-        weight = self.weight.reshape(-1, *[1] * (amounts.ndim - 1))
+        weight = jnp.reshape(self.weight, (-1, *[1] * (amounts.ndim - 1)))
         total, count = (x.sum(0) - x for x in (weight * amounts, weight))
         others = lax.stop_gradient(total / jnp.maximum(count, 1.0))
         return others + weight * (amounts - others)
@@ -54,7 +54,7 @@ class Leap(NamedTuple):
         """
         if jnp.ndim(self.weight) == 0 or not controls:
             return controls
-        return [self.weight * control for control in (*controls, self.surprise)]
+        return [jnp.multiply(self.weight, control) for control in (*controls, self.surprise)]
 
 
 def sources(motion: Motion) -> list[Jumps]:
@@ -74,8 +74,8 @@ def leap(motion: Motion, key: Array, span: tuple[Real, Real], before: State, aft
     # JAX draws Poisson numbers with this generator only.
     key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
     total = Leap()
-    for own_key, (kind, expected) in zip(jax.random.split(key, len(kinds)), kinds, strict=True):
-        total = total.then(_one_kind(own_key, kind, kind.share * expected, least))
+    for kind_key, (kind, expected) in zip(jax.random.split(key, len(kinds)), kinds, strict=True):
+        total = total.then(_one_kind(kind_key, kind, kind.share * expected, least))
     return total
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.methods.monte_carlo.steps import Grid
 from jaxsir.methods.system import System
@@ -94,9 +94,9 @@ class Limits(NamedTuple):
     def bursts(self, t: Real) -> Array:
         """For each of the system's factors, how many of the paths carry its variance."""
         system = self.system
-        own = [] if system.rate is None else [system.rate.burstiness(t)]
-        own += [process.burstiness(system.motion.business_time(t)) for process in system.motion.variances]
-        return self.sampler.paths / jnp.maximum(jnp.array(own, dtype=float), 1e-9)
+        by_factor = [] if system.rate is None else [system.rate.burstiness(t)]
+        by_factor += [process.burstiness(system.motion.business_time(t)) for process in system.motion.variances]
+        return self.sampler.paths / jnp.maximum(jnp.array(by_factor, dtype=float), 1e-9)
 
     def variance_bursts(self, t: Real) -> Array:
         """The fewest of those among the variance factors."""

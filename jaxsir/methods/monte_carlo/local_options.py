@@ -65,7 +65,7 @@ def _sample(
         states = run.walk(key)
         before = jax.tree.map(lambda x: x[step].T, states)
         variance = (states.variance_integral[step + 1].T - before.variance_integral) * left / length
-        log_discount = run.log_shift_at(t) - before.rate_integral - run.system.own_rate(before.rate, ()) * left
+        log_discount = run.log_shift_at(t) - before.rate_integral - run.system.unshifted_rate(before.rate, ()) * left
         amounts = black(
             model.prepaid_forward(t) * jnp.exp(before.shared), strike * jnp.exp(log_discount), variance, call
         )

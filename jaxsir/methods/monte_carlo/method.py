@@ -58,6 +58,14 @@ class MonteCarlo(Method):
         controls: regress on quantities of known mean, such as the discounted stock.
         sampling: "plain", "antithetic" or "sobol" (scrambled).
         scheme: "quadratic-exponential", or "euler" for full truncation (Lord, Koekkoek and van Dijk, 2010).
+
+    Examples:
+        >>> import jax
+        >>> import jaxsir as js
+        >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
+        >>> method = js.MonteCarlo(paths=20_000, key=jax.random.key(0))
+        >>> value, error = js.estimate(model, js.European(strike=100.0, expiry=1.0), method)
+        >>> print(f"{value:.1f}", error < 0.03)
     """
 
     paths: int = eqx.field(static=True, kw_only=True)
@@ -82,7 +90,7 @@ class MonteCarlo(Method):
             if getattr(self, name) not in choices:
                 raise ValueError(f"MonteCarlo.{name} is {getattr(self, name)!r}: it must be one of {choices}.")
 
-    def own_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, Barrier) and (parts := model.parts & {Part.JUMPS, Part.CLOCK}):
             return f"it cannot watch a Barrier under {' or '.join(sorted(parts))}"
         if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff | Barrier):

@@ -29,6 +29,8 @@ from jaxsir.numerics.special import safe_sqrt
 
 
 class _Law(NamedTuple):
+    """All that the distribution of the payoff depends on, but the strike."""
+
     system: System
     start: Array | None
     expiry: Array
@@ -55,10 +57,10 @@ class _Plan(NamedTuple):
 
 def option(settings: Settings, model: EquityModel, contract: Any, key: Array) -> Verdict:
     expiry, start = contract.expiry, getattr(contract, "start", None)
-    own, asset = model.short_rate.dynamics, model.prepaid_forward(expiry)
+    dynamics, asset = model.short_rate.dynamics, model.prepaid_forward(expiry)
 
     def log_shift(t: Array) -> Array:
-        return model.log_discount(t) - (own.own_log_discount(t) if own.is_random else 0.0)
+        return model.log_discount(t) - (dynamics.unshifted_log_discount(t) if dynamics.is_random else 0.0)
 
     if start is None:
         strike, call, options, bonds, shares = contract.replica()
@@ -69,7 +71,8 @@ def option(settings: Settings, model: EquityModel, contract: Any, key: Array) ->
         call, options, rest = contract.call, 1.0, 0.0
     labels = [model.law_index(), expiry, *([] if start is None else [start])]
     law = _Law(System.of(model), start, expiry)
-    value, error, doubt = by_law(functools.partial(_normalised, settings), law, [cash / asset, call], labels, key)
+    per_unit = functools.partial(_per_unit_of_stock, settings)
+    value, error, doubt = by_law(per_unit, law, [cash / asset, call], labels, key)
     return Verdict(Estimate(options * asset * value + rest, abs(options) * asset * error), doubt > 0)
 
 
@@ -106,25 +109,42 @@ def _plan(settings: Settings, limits: Limits, law: _Law, call: Array) -> tuple[_
     return _Plan(grids, *choices), doubtful
 
 
-def _normalised(settings: Settings, law: _Law, points: list[Array], key: Array) -> Array:
-    """The value, the error and the doubt, for a stock that is worth 1 and pays nothing, under the system's own rate."""
-    (strike, call), system, held = (points[0], points[1] > 0.5), law.system, lax.stop_gradient(law)
+def _per_unit_of_stock(settings: Settings, law: _Law, points: list[Array], key: Array) -> Array:
+    """The value, the error and the doubt, for a stock that is worth 1 and pays nothing, under the unshifted rate."""
+    strike, call = points[0], points[1] > 0.5  # `by_law` passes flags as numbers
+    system, held = law.system, lax.stop_gradient(law)
     limits = Limits.of(system, settings.sampler)
     plan, doubtful = _plan(settings, limits, held, call)
-    rough, smooth = (None, (law, strike)) if stepping.is_exact(system) else (law, (None, strike))
+    mean, error = _mean_payoff(settings, law, strike, plan, key)
 
-    def sample(rough: Any, smooth: Any, plan: _Plan) -> Sample:
-        return _sample(settings, rough or smooth[0], smooth[1], plan)
+    # Parity adds back the parts of the payoff that the plan left out, whose values are known: 1 and `cash`.
+    cash = strike * jnp.exp(system.unshifted_log_discount(law.expiry) - system.unshifted_log_discount(law.dates[-2]))
+    stock_left_out, cash_left_out = 1.0 * call - plan.keeps_stock, 1.0 * ~call - plan.keeps_strike
+    value = mean + stock_left_out + cash_left_out * cash
 
-    mean, error = Experiment(settings.sampler, sample, _allows).mean(rough, smooth, plan, key)
-    cash = strike * jnp.exp(system.own_log_discount(law.expiry) - system.own_log_discount(law.dates[-2]))
-    value = mean + (1.0 * call - plan.keeps_stock) + (1.0 * ~call - plan.keeps_strike) * cash
-    error = with_rounding(error**2, jnp.maximum(value, jnp.minimum(cash, 1.0)))
-    if system.factors or sources(system.motion) or not settings.conditional:
-        smaller, most = jnp.where(call, 1.0, cash) - value, jnp.minimum(cash, 1.0)
-        size = jnp.minimum(cash, jnp.sqrt(cash) * limits.stock_deviation(held.expiry))
-        error = limits.with_unseen(error, jnp.minimum(smaller, most - smaller), size, plan.variance_bursts < 100)
+    lesser_claim = jnp.minimum(cash, 1.0)
+    error = with_rounding(error**2, jnp.maximum(value, lesser_claim))
+    if system.factors or sources(system.motion) or not settings.conditional:  # else all paths are alike
+        expected_minimum = jnp.where(call, 1.0, cash) - value
+        to_nearer_bound = jnp.minimum(expected_minimum, lesser_claim - expected_minimum)
+        rare_payoff = jnp.minimum(cash, jnp.sqrt(cash) * limits.stock_deviation(held.expiry))
+        error = limits.with_unseen(error, to_nearer_bound, rare_payoff, plan.variance_bursts < 100)
     return jnp.stack([value, lax.stop_gradient(error), doubtful])
+
+
+def _mean_payoff(settings: Settings, law: _Law, strike: Array, plan: _Plan, key: Array) -> Estimate:
+    """Derivatives in the strike follow the paths. Those in the law do under exact steps, and else are differences."""
+
+    def sample(differenced: _Law | None, pathwise: tuple[_Law | None, Array], plan: _Plan) -> Sample:
+        exact_law, strike = pathwise
+        given = differenced or exact_law
+        assert given is not None
+        return _sample(settings, given, strike, plan)
+
+    experiment = Experiment(settings.sampler, sample, _allows)
+    if stepping.is_exact(law.system):
+        return experiment.mean(None, (law, strike), plan, key)
+    return experiment.mean(law, (None, strike), plan, key)
 
 
 def _allows(law: _Law, original: _Law) -> Array:
@@ -139,10 +159,10 @@ def _sample(settings: Settings, law: _Law, strike: Array, plan: _Plan) -> Sample
     (system, start, expiry), sampler, fixed = law, settings.sampler, _fixed_steps(settings, law)
     spans = list(itertools.pairwise(law.dates))
     known_bond = settings.controls and start is None and system.rate is not None
-    log_bond = system.own_log_discount(expiry) if known_bond else None
+    log_bond = system.unshifted_log_discount(expiry) if known_bond else None
 
     def sample(key: Array) -> tuple[Array, list[Array]]:
-        sums_key, own_key, *keys = jax.random.split(key, 2 + len(spans))
+        sums_key, stock_key, *keys = jax.random.split(key, 2 + len(spans))
         states = [stepping.initial_state(system, sampler.chunk)]
         all_sums = sampler.stretch_sums(sums_key, stepping.normals_per_step(system), len(spans), fixed)
         for i, (span, planned) in enumerate(zip(spans, plan.grids, strict=True)):
@@ -151,14 +171,14 @@ def _sample(settings: Settings, law: _Law, strike: Array, plan: _Plan) -> Sample
             states.append(stepping.run(system, states[-1], span, grid, stream, settings.euler))
         before, last = states[-2:]
         # Jumps before a later start scale the stock and the strike alike, by a factor of mean 1.
-        jumps = leap(system.motion, jax.random.fold_in(own_key, 1), spans[-1], before, last, LEAST_JUMPS)
+        jumps = leap(system.motion, jax.random.fold_in(stock_key, 1), spans[-1], before, last, LEAST_JUMPS)
         log_diffusion, log_stock = last.shared, last.shared + jumps.log_mean
         log_cash = before.shared + before.rate_integral - last.rate_integral
-        own_variance = jnp.maximum(last.own_variance - before.own_variance, 0.0)
-        variance = own_variance + jumps.variance
+        independent_variance = jnp.maximum(last.independent_variance - before.independent_variance, 0.0)
+        variance = independent_variance + jumps.variance
         if not settings.conditional:
-            z = sampler.normals(own_key, 1)[0]
-            log_diffusion += safe_sqrt(own_variance) * z - own_variance / 2
+            z = sampler.normals(stock_key, 1)[0]
+            log_diffusion += safe_sqrt(independent_variance) * z - independent_variance / 2
             log_stock, variance = log_stock + safe_sqrt(variance) * z - variance / 2, jnp.zeros_like(variance)
 
         blur = (0.125 * sampler.reach * _finest_scale(lax.stop_gradient(log_stock - log_cash))) ** 2
@@ -168,10 +188,10 @@ def _sample(settings: Settings, law: _Law, strike: Array, plan: _Plan) -> Sample
         controls = settings.factor_controls(system, last, expiry, plan.bursts)
         if settings.controls:
             # The shared noise is a martingale, so its square less its variance has mean zero too.
-            known = last.variance_integral - last.own_variance
+            known = last.variance_integral - last.independent_variance
             noise = last.shared + known / 2
-            level = jnp.where(plan.light_stock, jnp.expm1(log_diffusion), noise)
-            controls += [jnp.where(plan.variance_bursts > FEW_BURSTS, level, 0.0)]
+            stock_control = jnp.where(plan.light_stock, jnp.expm1(log_diffusion), noise)
+            controls += [jnp.where(plan.variance_bursts > FEW_BURSTS, stock_control, 0.0)]
             controls += [jnp.where(plan.variance_bursts > 4 * FEW_BURSTS, noise**2 - known, 0.0)]
         if log_bond is not None:
             controls += [jnp.where(plan.light_discount, jnp.expm1(log_cash - log_bond), 0.0)]

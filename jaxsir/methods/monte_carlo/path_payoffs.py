@@ -174,6 +174,8 @@ def _allows(moved: _Inputs, original: _Inputs) -> Array:
     kinks = same_side(dates, time_nodes(moved.model), before, time_nodes(original.model))
     near = (jnp.abs(dates[-1] - (life := before[-1])) <= 0.1 * life) | (life == 0)
     if (dividends := getattr(moved.model, "cash_dividends", None)) is not None:
-        own = np.s_[:] if jnp.ndim(moved.dates.pace) == 0 else np.s_[-1:]  # the others are not the contract's
-        kinks &= (dividends.due_by(dates[own]) == original.model.cash_dividends.due_by(before[own])).all()
+        of_contract = np.s_[:] if jnp.ndim(moved.dates.pace) == 0 else np.s_[-1:]  # the others are not the contract's
+        kinks &= (
+            dividends.due_by(dates[of_contract]) == original.model.cash_dividends.due_by(before[of_contract])
+        ).all()
     return moved.model.is_valid() & in_order & kinks & near

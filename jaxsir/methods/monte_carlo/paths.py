@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.contracts.paths import Paths
 from jaxsir.methods.monte_carlo import steps as stepping
 from jaxsir.methods.monte_carlo.jumps import Leap, leap, sources
@@ -65,7 +65,7 @@ class Simulation:
         rates = self.model.short_rate
         if rates.factor is not None:  # no shift
             return jnp.zeros_like(t)
-        return rates.log_discount(t) - System.of(self.model, with_stock=False).own_log_discount(t)
+        return rates.log_discount(t) - System.of(self.model, with_stock=False).unshifted_log_discount(t)
 
     def draw(self, key: Array) -> tuple[State, Array]:
         """One chunk: the factors, and the discounted stock over its value today, with the dates as first axis."""
@@ -74,28 +74,33 @@ class Simulation:
     def draw_weighted(self, key: Array, least_jumps: float) -> tuple[State, Array, Leap, Array]:
         """The same with at least so many jumps expected on a path; then all its jumps, and its last stock without."""
         count, intervals = stepping.normals_per_step(self.system), len(self.times)
-        sums_key, own_key, steps_key = jax.random.split(key, 3)
+        sums_key, stock_key, steps_key = jax.random.split(key, 3)
         sums = self.sampler.stretch_sums(sums_key, count + 1, intervals, self.each)
-        own = self.sampler.normals(own_key, intervals) if sums is None else sums[:, :, 0].sum(1) / sums.shape[1] ** 0.5
+        stock_normals = (
+            self.sampler.normals(stock_key, intervals) if sums is None else sums[:, :, 0].sum(1) / sums.shape[1] ** 0.5
+        )
 
         def interval(carry: tuple[State, Array, Array, Leap], inputs: Any) -> tuple[Any, Any]:
-            (before, log_own, log_diffusion, jumps), (span, key, z, sums, grid) = carry, inputs
+            (before, log_independent, log_diffusion, jumps), (span, key, z, sums, grid) = carry, inputs
             grid = grid._replace(steps=self.each) if grid.steps is None else grid
             stream = self.sampler.stream(key, self.system, grid.steps, None if sums is None else sums[:, 1:])
             after = stepping.run(self.system, before, span, grid, stream, self.settings.euler)
-            variance = jnp.maximum(after.own_variance - before.own_variance, 0.0)
+            variance = jnp.maximum(after.independent_variance - before.independent_variance, 0.0)
             jump_key, least = jax.random.fold_in(key, grid.steps), least_jumps / intervals
             new = leap(self.system.motion, jump_key, span, before, after, least)
             log_diffusion += safe_sqrt(variance) * z - variance / 2
             variance += new.variance
-            log_own += new.log_mean + safe_sqrt(variance) * z - variance / 2
-            return (after, log_own, log_diffusion, jumps.then(new)), (after, jnp.exp(after.shared + log_own))
+            log_independent += new.log_mean + safe_sqrt(variance) * z - variance / 2
+            return (after, log_independent, log_diffusion, jumps.then(new)), (
+                after,
+                jnp.exp(after.shared + log_independent),
+            )
 
         zero = jnp.zeros(self.sampler.chunk)
         none = Leap(zero, zero, zero, zero + 1) if sources(self.system.motion) else Leap()
         start = stepping.initial_state(self.system, self.sampler.chunk), zero, zero, none
         ends = self.times if self.ends is None else self.ends
-        inputs = (_starts(ends), ends), jax.random.split(steps_key, intervals), own, sums, self.grids
+        inputs = (_starts(ends), ends), jax.random.split(steps_key, intervals), stock_normals, sums, self.grids
         (last, _, log_diffusion, jumps), (states, stock) = lax.scan(interval, start, inputs)
         return states, stock, jumps, jnp.exp(last.shared + log_diffusion)
 
@@ -103,7 +108,7 @@ class Simulation:
         """What a user sees of a chunk, with the paths as first axis."""
         system, zero = self.system, jnp.zeros_like(states.shared.T)
         discount = jnp.exp(self.log_shift - states.rate_integral.T)
-        rate = jnp.transpose(system.own_rate(states.rate, states.variances)) - self.shift_rate + zero
+        rate = jnp.transpose(system.unshifted_rate(states.rate, states.variances)) - self.shift_rate + zero
         if not system.has_stock:
             return Paths(self.times, None, rate, None, discount)
         # A lognormal rate can discount a path to nothing. The floor keeps discount times stock right there.
@@ -119,5 +124,7 @@ class Simulation:
         now = self.times[date]
         rate, variance = jax.tree.map(lambda x: x[date], (states.rate, states.variances))
         start, wait = (now, None) if delivery is None else (delivery, delivery - now)
-        own = self.system.own_log_bond(rate, variance, maturity - start, wait, horizon=now)
-        return jnp.exp(own + self.log_shift_at(maturity) - self.log_shift_at(start)) + jnp.zeros(self.sampler.chunk)
+        unshifted = self.system.unshifted_log_bond(rate, variance, maturity - start, wait, horizon=now)
+        return jnp.exp(unshifted + self.log_shift_at(maturity) - self.log_shift_at(start)) + jnp.zeros(
+            self.sampler.chunk
+        )

@@ -98,8 +98,8 @@ def on_rates(settings: Settings, model: Model, contract: Any, key: Array) -> Ver
 
     def one(model: Model, terms: dict[str, Array], points: dict[str, Array]) -> tuple[Array, ...]:
         values = terms | points
-        own = eqx.tree_at(lambda c: [getattr(c, name) for name in values], contract, list(values.values()))
-        return _one_model(settings, model, own, key)
+        single = eqx.tree_at(lambda c: [getattr(c, name) for name in values], contract, list(values.values()))
+        return _one_model(settings, model, single, key)
 
     value, error, doubtful = for_each_model(one, model, fields, points)
     return Verdict(Estimate(value, error), doubtful)

@@ -74,8 +74,8 @@ def average(sampler: Sampler, sample: Sample, key: Array) -> Estimate:
         indices = number * width + jnp.arange(width)
         x, y = together(draw, indices)
         first = lax.stop_gradient((x[0], y[0]))
-        own = lambda: _Moments.of(*first, sampler.chunk).fit()[0]  # noqa: E731
-        trend = own() if trend is None else lax.cond(number == 0, own, lambda: trend)
+        fit_first = lambda: _Moments.of(*first, sampler.chunk).fit()[0]  # noqa: E731
+        trend = fit_first() if trend is None else lax.cond(number == 0, fit_first, lambda: trend)
         each = together(functools.partial(sums_of, trend), (indices, x, y))
         groups, fitted = jax.tree.map(lambda v: v.sum(0), each)
         return trend, groups, fitted

@@ -86,11 +86,11 @@ def _mean_jvp(experiment: Experiment, primals: Any, tangents: Any) -> tuple[Esti
 
 
 def _offsets(
-    experiment: Experiment, at: Callable[[Array], Any], amounts: Callable[[Any], Array], level: Array
+    experiment: Experiment, at: Callable[[Array], Any], amounts: Callable[[Any], Array], value: Array
 ) -> Array:
     """The two other points of a difference. It is halved until it is allowed, and moves one chunk little enough."""
     reach, origin = experiment.sampler.reach, at(jnp.zeros(()))
-    widest = reach * jnp.maximum(_WIDEST * jnp.abs(lax.stop_gradient(level)).max(), _LEAST_WIDEST)
+    widest = reach * jnp.maximum(_WIDEST * jnp.abs(lax.stop_gradient(value)).max(), _LEAST_WIDEST)
     narrowest = 10 * jnp.finfo(widest.dtype).eps ** (1 / 3) * widest
 
     def stencil(width: Array) -> tuple[Array, Array]:

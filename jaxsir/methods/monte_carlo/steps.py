@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.methods.system import System
 from jaxsir.models.equity.clock import Clock
 from jaxsir.numerics.special import safe_sqrt
@@ -29,13 +29,13 @@ class State(NamedTuple):
     variance_integral: Array
     shared: Array
     """ln of the discounted stock's expectation given the factors, over its value today."""
-    own_variance: Array
+    independent_variance: Array
 
 
 class Step(NamedTuple):
     start: Real
-    length: Real
-    business: Real
+    length: Array
+    business: Array
     """Its length on the stock's clock."""
     overlap: Real = 1.0
     """The correlation of a noise's increments on the two clocks. It is below 1 if the speed changes in the step."""
@@ -92,7 +92,7 @@ def advance(system: System, state: State, step: Step, z: Array, euler: bool, bur
         if system.has_stock:
             shared, known = shared + factor.rho * noise, known + factor.rho**2 * explained
     if system.beta is not None:
-        rate_integral = system.beta * total
+        rate_integral = jnp.multiply(system.beta, total)
     if system.rate is not None:
         rate, rate_integral, noise, revealed = system.rate.after(step.start).advance(
             rate, h, z[len(variances) :], euler

@@ -6,7 +6,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import CORRELATION, Layer, Real, parameter
+from jaxsir._fields import CORRELATION, Layer, parameter
+from jaxsir._types import Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.motion import Motion
 from jaxsir.models.equity.transform import TransformModel
@@ -45,7 +46,7 @@ class AffineModel(TransformModel):
         return self.motion.cumulant(t)(jnp.asarray(z) + 0j)
 
     @property
-    def has_own_law(self) -> bool:
+    def has_custom_law(self) -> bool:
         return bool(self.changes())
 
     @property
@@ -54,7 +55,7 @@ class AffineModel(TransformModel):
 
     @property
     def has_transform(self) -> bool:
-        if self.has_own_law:
+        if self.has_custom_law:
             return not self.changes().isdisjoint({"log_moment", "cumulant"}) and super().has_transform
         return self.rates.dynamics.follows_variance or super().has_transform
 
@@ -69,7 +70,7 @@ class AffineModel(TransformModel):
     def has_forward_law(self) -> bool:
         rates = self.rates.dynamics
         known = not rates.is_random or rates.follows_variance or rates.has_forward_law
-        return known and (not self.has_own_law or "forward_law" in self.changes())
+        return known and (not self.has_custom_law or "forward_law" in self.changes())
 
     def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         rates, motion = self.rates.dynamics, self.motion
@@ -83,11 +84,12 @@ class AffineModel(TransformModel):
 
     def restarted(self, now: Array, rate: Any, variances: tuple[Array, ...], shift: Real, dividend: Real) -> Self:
         """The model at a later time from the states of its factors, with a constant for the rest of the rate."""
-        own, clock = self.rates.dynamics, self.motion.clock
-        if own.follows_variance:
-            rates = own.replace(mu=shift)
+        dynamics, clock = self.rates.dynamics, self.motion.clock
+        rates: RateModel | Real
+        if dynamics.follows_variance:
+            rates = dynamics.replace(mu=shift)
         else:
-            rates = own.restarted(rate, now).bumped(shift) if own.is_random else shift
+            rates = dynamics.restarted(rate, now).bumped(shift) if dynamics.is_random else shift
         values = (process.value(state) for process, state in zip(self.motion.variances, variances, strict=True))
         later = None if clock is None else clock.after(now)
         return self.replace(rates=rates, dividend=dividend, clock=later, **self.fields_at(*values))

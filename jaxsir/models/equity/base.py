@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, POSITIVE, Real, as_real, parameter
+from jaxsir._fields import FINITE, POSITIVE, as_real, parameter
+from jaxsir._types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.dividends import CashDividends
@@ -26,28 +27,30 @@ def _as_dividend(value: Any, name: str) -> Any:
 class EquityModel(Model):
     """Base of the equity models. F is the forward of the stock for delivery at t. The defaults grant nothing."""
 
-    spot: Real = parameter(POSITIVE, in_law=False)
-    rates: RateModel = parameter(None, convert=as_rates)
+    spot: RealField = parameter(POSITIVE, in_law=False)
+    rates: Converted[RateModel, RateModel | RealLike] = parameter(None, convert=as_rates)
     rho_sr: ClassVar[Any] = None  # a field in the models that can be correlated with their rate
-    dividend: Real = parameter(FINITE, default=0.0, convert=_as_dividend, in_law=False)
+    dividend: Converted[Array | RateModel | CashDividends, RealLike | RateModel | CashDividends] = parameter(
+        FINITE, default=0.0, convert=_as_dividend, in_law=False
+    )
 
     has_variance: ClassVar[bool] = False
     """Whether its variance is random, so that a rate can follow it."""
 
     @property
     def motion(self) -> Motion:
-        """The stock's own noise. It is the whole of it only if `parts` has no OWN_LAW."""
+        """The stock's own noise. It is the whole of it only if `parts` has no CUSTOM_LAW."""
         return Motion()
 
     @property
-    def has_own_law(self) -> bool:
+    def has_custom_law(self) -> bool:
         return True
 
     @property
     def parts(self) -> frozenset[Part]:
         changed = [Part.CHANGED] if any(each.changes() for each in self.nested()) else []
         cash = [] if self.cash_dividends is None else [Part.CASH_DIVIDENDS]
-        return self.motion.parts.union(changed, cash, [Part.OWN_LAW] if self.has_own_law else [])
+        return self.motion.parts.union(changed, cash, [Part.CUSTOM_LAW] if self.has_custom_law else [])
 
     @property
     def cash_dividends(self) -> CashDividends | None:
@@ -110,7 +113,7 @@ class EquityModel(Model):
 
     def log_carry(self, t: Real) -> Array:
         """The logarithm of the share of the spot that is left once the dividend yield up to t is paid."""
-        if self.cash_dividends is not None:
+        if isinstance(self.dividend, CashDividends):
             return jnp.zeros(jnp.shape(t))
         return self.dividend.log_discount(t) if isinstance(self.dividend, Model) else -self.dividend * t
 
@@ -131,7 +134,7 @@ class EquityModel(Model):
     def aged(self, elapsed: Real) -> Self:
         if self.cash_dividends is None:
             return self
-        return eqx.tree_at(lambda model: model.dividend.times, self, self.dividend.times - elapsed)
+        return eqx.tree_at(lambda model: model.dividend.times, self, self.cash_dividends.times - elapsed)
 
     @property
     def label(self) -> str:

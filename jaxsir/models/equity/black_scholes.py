@@ -4,7 +4,8 @@ from typing import Self
 
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, Real, parameter
+from jaxsir._fields import NONNEGATIVE, parameter
+from jaxsir._types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field
 from jaxsir.models.equity.jumps import Jumps, jumps_field
@@ -14,23 +15,32 @@ from jaxsir.numerics.cumulant import Cumulant, Normal
 
 
 class BlackScholes(AffineModel):
-    """dS/S = (r - q) dt + sigma dW, with r from `rates` and q from `dividend` (a yield or a `ZeroCurve`).
+    """A stock of constant volatility, with a short rate r from `rates` and a yield q from `dividend`.
 
-    `dividend` may be `CashDividends` instead, in this model and in all others.
+        dS/S = (r - q) dt + sigma dW
 
-    `rho_sr` is the correlation of W with the noise of the rate. `None` declares independence and selects
-    the affine formulas; any number, 0.0 included, selects the correlated ones.
+    `jumps` gives the models of Merton (1976) and Kou (2002).
 
-    `jumps` gives the models of Merton (1976) and Kou (2002). With a `clock`, the noise and the jumps run on it.
+    Args:
+        spot: today's price of the stock, in any currency. Prices come in the same one.
+        rates: a rate model, or a number for a constant, continuously compounded rate.
+        rho_sr: the correlation of W with the noise of the rate. None declares independence and selects the affine
+            formulas; any number, 0.0 included, selects the correlated ones.
+        dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
+        sigma: the volatility, as a decimal per square root of a year.
+        jumps: `NormalJumps` or `ExponentialJumps`, at a constant rate.
+        clock: a `Clock`, on which the stock's noise and jumps then run.
 
-    >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=0.3)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=5.0)):.4f}")
-    26.1100
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=0.3)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=5.0)):.4f}")
+        26.1100
     """
 
-    rho_sr: Real = rate_correlation()  # type: ignore[misc]
-    sigma: Real = parameter(NONNEGATIVE, bounds=(0.0, 5.0), guess=lambda market: market.typical_variance**0.5)
+    rho_sr: Converted[Array | MaybeNone, RealLike | None] = rate_correlation()  # type: ignore[misc]
+    sigma: RealField = parameter(NONNEGATIVE, bounds=(0.0, 5.0), guess=lambda market: market.typical_variance**0.5)
     jumps: Jumps | None = jumps_field()
     clock: Clock | None = clock_field()
 
@@ -54,7 +64,7 @@ class BlackScholes(AffineModel):
     def _has_normal_diffusion(self) -> bool:
         """Whether the stock's and the rate's noise add up to a normal variable whose variance is known here."""
         rates = self.rates.dynamics
-        if self.has_own_law or (self.is_correlated and self.clock is not None):
+        if self.has_custom_law or (self.is_correlated and self.clock is not None):
             return False
         return not rates.is_random or rates.gaussian is not None
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, RISING, TIME, Layer, Real, parameter
+from jaxsir._fields import NONNEGATIVE, RISING, TIME, Layer, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.component import Component, part
 from jaxsir.numerics.special import safe_sqrt
 
@@ -17,14 +18,20 @@ class Clock(Component):
     The stock's noise, its variance and its jumps all run on it, while rates and dividends keep the calendar. So it
     absorbs weekends and announcements without arbitrage. The last axis of both fields runs over the nodes.
 
-    >>> clock = js.Clock(times=[0.5, 1.0], speeds=[0.5, 1.5])
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, clock=clock)
-    >>> print(js.price(model, js.European(strike=100.0, expiry=[0.5, 1.0])).round(4))
-    [ 5.2954 10.4506]
+    Args:
+        times: increasing, in years from today.
+        speeds: years of business time per year.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> clock = js.Clock(times=[0.5, 1.0], speeds=[0.5, 1.5])
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, clock=clock)
+        >>> print(js.price(model, js.European(strike=100.0, expiry=[0.5, 1.0])).round(4))
+        [ 5.2954 10.4506]
     """
 
-    times: Real = parameter(TIME, node_axes=1)
-    speeds: Real = parameter(NONNEGATIVE, node_axes=1, bounds=(0.01, 100.0), scale=0.5, rests_at=1.0)
+    times: RealField = parameter(TIME, node_axes=1)
+    speeds: RealField = parameter(NONNEGATIVE, node_axes=1, bounds=(0.01, 100.0), scale=0.5, rests_at=1.0)
 
     joint_domains: ClassVar = {("times",): RISING}
     formulas: ClassVar = ("elapsed",)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, Domain, Real, parameter
+from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, Domain, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.component import Component
 
 _AHEAD = Domain(POSITIVE.holds, "an ex-date must be after today, since the spot is without earlier dividends")
@@ -20,14 +21,20 @@ class CashDividends(Component):
     expires on an ex-date sees the stock after the drop, and an `American` may be exercised just before it. The last
     axis of both fields runs over the dividends.
 
-    >>> dividends = js.CashDividends(times=[0.25, 0.75], amounts=[2.0, 2.0])
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, dividend=dividends)
-    >>> print(f"{js.forward(model, 1.0):.3f} {js.price(model, js.American(strike=100.0, expiry=1.0)):.3f}")
-    101.026 8.410
+    Args:
+        times: the ex-dates, increasing, in years from today.
+        amounts: per share, in the currency of the spot.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> dividends = js.CashDividends(times=[0.25, 0.75], amounts=[2.0, 2.0])
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, dividend=dividends)
+        >>> print(f"{js.forward(model, 1.0):.3f} {js.price(model, js.American(strike=100.0, expiry=1.0)):.3f}")
+        101.026 8.410
     """
 
-    times: Real = parameter(_AHEAD, node_axes=1)
-    amounts: Real = parameter(NONNEGATIVE, node_axes=1)
+    times: RealField = parameter(_AHEAD, node_axes=1)
+    amounts: RealField = parameter(NONNEGATIVE, node_axes=1)
 
     joint_domains: ClassVar = {("times",): RISING}
     formulas: ClassVar = ("due_by", "worth")

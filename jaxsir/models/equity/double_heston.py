@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Layer, Real
+from jaxsir._fields import Layer
+from jaxsir._types import Real
 from jaxsir.models.component import part
 from jaxsir.models.equity.affine import AffineModel
 from jaxsir.models.equity.clock import Clock, clock_field
@@ -35,11 +36,22 @@ class DoubleHeston(AffineModel):
     The names are a convention: either factor may have the higher `kappa`. `jumps` arrive at a constant rate, and those
     of a factor at a rate proportional to it. With a `clock`, all of this runs on it. The rate is independent.
 
-    >>> slow = js.Variance(v0=0.01, kappa=0.6, theta=0.04, xi=0.4, rho=-0.75)
-    >>> fast = js.Variance(v0=0.008, kappa=8.0, theta=0.012, xi=1.2, rho=-0.7)
-    >>> model = js.DoubleHeston(spot=100.0, slow=slow, fast=fast, rates=0.03)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
-    7.7808
+    Args:
+        spot: today's price of the stock, in any currency. Prices come in the same one.
+        rates: a rate model, or a number for a constant, continuously compounded rate.
+        dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
+        slow: one `Variance` factor.
+        fast: the other.
+        jumps: `NormalJumps` or `ExponentialJumps`, at a constant rate.
+        clock: a `Clock`, on which the stock's noise and jumps then run.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> slow = js.Variance(v0=0.01, kappa=0.6, theta=0.04, xi=0.4, rho=-0.75)
+        >>> fast = js.Variance(v0=0.008, kappa=8.0, theta=0.012, xi=1.2, rho=-0.7)
+        >>> model = js.DoubleHeston(spot=100.0, slow=slow, fast=fast, rates=0.03)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
+        7.7808
     """
 
     slow: Variance = part(Variance, _EXAMPLE, guess=_slow)

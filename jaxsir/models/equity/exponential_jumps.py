@@ -2,7 +2,8 @@
 
 from jax import Array
 
-from jaxsir._fields import POSITIVE, Domain, Real, parameter
+from jaxsir._fields import POSITIVE, Domain, parameter
+from jaxsir._types import RealField
 from jaxsir.models.equity.jumps import INTENSITY, Jumps, Kind
 from jaxsir.numerics.elementary import inverse
 
@@ -20,18 +21,21 @@ class ExponentialJumps(Jumps):
     Args:
         intensity: the expected number of jumps in a year. Inside a `Variance`, that per unit of variance.
         up_probability: the share of the jumps that go up.
-        up_mean, down_mean: the mean sizes of the jumps in ln S. Both are positive, and `up_mean` is below 1.
+        up_mean: the mean size of a jump up, in ln S. It is below 1.
+        down_mean: the mean size of a jump down, in ln S. It is positive.
 
-    >>> jumps = js.ExponentialJumps(intensity=1.0, up_probability=0.4, up_mean=0.1, down_mean=0.2)
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.16, rates=0.05, jumps=jumps)
-    >>> print(f"{js.price(model, js.European(strike=98.0, expiry=0.5)):.5f}")
-    9.14732
+    Examples:
+        >>> import jaxsir as js
+        >>> jumps = js.ExponentialJumps(intensity=1.0, up_probability=0.4, up_mean=0.1, down_mean=0.2)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.16, rates=0.05, jumps=jumps)
+        >>> print(f"{js.price(model, js.European(strike=98.0, expiry=0.5)):.5f}")
+        9.14732
     """
 
-    intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=1.0)
-    up_probability: Real = parameter(_PROBABILITY, bounds=(0.0, 1.0), scale=0.1, guess=0.3)
-    up_mean: Real = parameter(_UP, bounds=(1e-3, 0.5), guess=0.02)
-    down_mean: Real = parameter(_DOWN, bounds=(1e-3, 0.5), guess=0.08)
+    intensity: RealField = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=1.0)
+    up_probability: RealField = parameter(_PROBABILITY, bounds=(0.0, 1.0), scale=0.1, guess=0.3)
+    up_mean: RealField = parameter(_UP, bounds=(1e-3, 0.5), guess=0.02)
+    down_mean: RealField = parameter(_DOWN, bounds=(1e-3, 0.5), guess=0.08)
 
     def psi(self, z: Array, in_phase: bool = False) -> Array:
         # With its two zeros taken out, nothing cancels. The real part falls steadily as it is.

@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import CORRELATION, NONNEGATIVE, Domain, Layer, Real, parameter
+from jaxsir._fields import CORRELATION, NONNEGATIVE, Domain, Layer, parameter
+from jaxsir._types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS, AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field
 from jaxsir.models.equity.jumps import Jumps, jumps_field
@@ -27,26 +28,39 @@ class Heston(AffineModel):
         dS/S = (r - q) dt + sqrt(v) dW
         dv = kappa (theta - v) dt + xi sqrt(v) dW_v,      v(0) = v0,      corr(W, W_v) = rho
 
-    `v0` and `theta` are variances. The Feller condition need not hold. `rho_sr` is the correlation of W with
-    the noise of the rate, which is independent of W_v; `None` declares the rate independent of both.
+    The Feller condition need not hold. `jumps` gives the model of Bates (1996).
 
-    `jumps` gives the model of Bates (1996). With a `clock`, the noise, the variance and the jumps run on it.
+    Args:
+        spot: today's price of the stock, in any currency. Prices come in the same one.
+        rates: a rate model, or a number for a constant, continuously compounded rate.
+        rho_sr: the correlation of W with the noise of the rate, which is independent of W_v. None declares the rate
+            independent of both.
+        dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
+        v0: today's variance, per year: 0.04 is a volatility of 20%.
+        kappa: the speed of mean reversion, per year.
+        theta: the variance to which it reverts.
+        xi: the volatility of the variance.
+        rho: the correlation of the variance with the stock.
+        jumps: `NormalJumps` or `ExponentialJumps`, at a constant rate.
+        clock: a `Clock`, on which the noise, the variance and the jumps then run.
 
-    >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=0.02)):.6f}")
-    1.177516
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=0.02)):.6f}")
+        1.177516
     """
 
-    rho_sr: Real | None = rate_correlation()  # type: ignore[misc]
-    v0: Real = parameter(NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.short_variance)
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, guess=2.0, term_structure=True)
-    theta: Real = parameter(
+    rho_sr: Converted[Array | MaybeNone, RealLike | None] = rate_correlation()  # type: ignore[misc]
+    v0: RealField = parameter(NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.short_variance)
+    kappa: RealField = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, guess=2.0, term_structure=True)
+    theta: RealField = parameter(
         NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.long_variance, term_structure=True
     )
-    xi: Real = parameter(
+    xi: RealField = parameter(
         NONNEGATIVE, bounds=NOISE_BOUNDS, guess=lambda market: 4 * market.long_variance**0.5, layer=_RANDOM
     )
-    rho: Real = parameter(
+    rho: RealField = parameter(
         CORRELATION,
         bounds=CORRELATION_BOUNDS,
         scale=0.5,

@@ -4,7 +4,8 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, Real, as_nodes, parameter
+from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_nodes, parameter
+from jaxsir._types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import rate_correlation
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.motion import Motion
@@ -17,24 +18,36 @@ def _as_rows(value: Any, name: str) -> Real:
 
 
 class LocalVol(EquityModel):
-    """dS/S = (r - q) dt + sigma(t, S) dW, with r from `rates` and q from `dividend`.
+    """A stock whose volatility is a function of time and of its price.
 
-    On (`times[i-1]`, `times[i]`], sigma is `vols[i]` at the stock prices `levels[i]`, or at one shared row of `levels`.
-    It is linear in ln S between them, and flat outside them and after the last time. `rho_sr` is the correlation of W
-    with the noise of the rate.
+        dS/S = (r - q) dt + sigma(t, S) dW
+
+    On (`times[i-1]`, `times[i]`], sigma is `vols[i]` at `levels[i]`. It is linear in ln S between them, and flat
+    outside them and after the last time.
 
     The levels are prices, not shares of the spot. So delta and gamma hold the local volatility fixed in the stock
     price. Vega is for a parallel shift of `vols`.
 
-    >>> model = js.LocalVol(spot=100.0, times=[1.0], levels=[80.0, 120.0], vols=[[0.2, 0.2]], rates=0.05)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.3f}")
-    10.451
+    Args:
+        spot: today's price of the stock, in any currency. Prices come in the same one.
+        rates: a rate model, or a number for a constant, continuously compounded rate.
+        rho_sr: the correlation of the stock with the noise of the rate, or None for an independent rate.
+        dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
+        times: the end of each row's period, increasing, in years from today.
+        levels: increasing prices of the stock: a row for each time, or one that all share.
+        vols: as decimals, with a row for each time and a column for each level.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.LocalVol(spot=100.0, times=[1.0], levels=[80.0, 120.0], vols=[[0.2, 0.2]], rates=0.05)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.3f}")
+        10.451
     """
 
-    rho_sr: Real = rate_correlation()  # type: ignore[misc]
-    times: Real = parameter(TIME, node_axes=1, guess=(1.0,))
-    levels: Real = parameter(POSITIVE, convert=_as_rows, node_axes=2, guess=(1.0,))
-    vols: Real = parameter(
+    rho_sr: Converted[Array | MaybeNone, RealLike | None] = rate_correlation()  # type: ignore[misc]
+    times: RealField = parameter(TIME, node_axes=1, guess=(1.0,))
+    levels: RealField = parameter(POSITIVE, convert=_as_rows, node_axes=2, guess=(1.0,))
+    vols: RealField = parameter(
         NONNEGATIVE, convert=_as_rows, node_axes=2, guess=lambda market: [market.typical_variance**0.5]
     )
 
@@ -62,7 +75,7 @@ class LocalVol(EquityModel):
         return Motion(surface=VolSurface(self.times, self.levels, self.vols))
 
     @property
-    def has_own_law(self) -> bool:
+    def has_custom_law(self) -> bool:
         return bool(self.changes())
 
     @property

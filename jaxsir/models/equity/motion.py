@@ -4,7 +4,7 @@ import functools
 
 import equinox as eqx
 
-from jaxsir._fields import Real
+from jaxsir._types import MaybeNone, Real
 from jaxsir.models.component import Part
 from jaxsir.models.equity.clock import Clock
 from jaxsir.models.equity.jumps import Jumps
@@ -15,7 +15,7 @@ from jaxsir.numerics.cumulant import CompoundPoisson, Cumulant, IndependentSum, 
 
 class VarianceFactor(eqx.Module):
     process: SquareRootProcess
-    rho: Real
+    rho: Real | MaybeNone
     jumps: Jumps | None = None
     """They arrive at their intensity times the factor."""
 
@@ -23,7 +23,7 @@ class VarianceFactor(eqx.Module):
 class Motion(eqx.Module):
     """A constant volatility or some independent variance factors, plus jumps, all on one clock. Or a surface alone."""
 
-    sigma: Real = None
+    sigma: Real | MaybeNone = None
     factors: tuple[VarianceFactor, ...] = ()
     jumps: Jumps | None = None
     clock: Clock | None = None
@@ -50,7 +50,7 @@ class Motion(eqx.Module):
         return self.factors[0].process if self.factors else None
 
     @property
-    def rho(self) -> Real | None:
+    def rho(self) -> Real | MaybeNone:
         """Of the stock with that one factor."""
         return None if self.variance is None else self.factors[0].rho
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Real, parameter
+from jaxsir._fields import FINITE, NONNEGATIVE, parameter
+from jaxsir._types import RealField
 from jaxsir.models.equity.jumps import INTENSITY, Jumps, Kind
 from jaxsir.numerics.elementary import exp
 
@@ -13,24 +14,27 @@ class NormalJumps(Jumps):
 
     Args:
         intensity: the expected number of jumps in a year. Inside a `Variance`, that per unit of variance.
-        mean, std: of one jump in ln S, so a mean of -0.1 is a fall of about 10%.
+        mean: of one jump in ln S, so -0.1 is a fall of about 10%.
+        std: the standard deviation of one jump in ln S.
 
-    >>> jumps = js.NormalJumps(intensity=0.5, mean=-0.1, std=0.15)
-    >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, jumps=jumps)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
-    11.6617
+    Examples:
+        >>> import jaxsir as js
+        >>> jumps = js.NormalJumps(intensity=0.5, mean=-0.1, std=0.15)
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05, jumps=jumps)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
+        11.6617
     """
 
     # A fit tries rare crashes first, and then frequent small jumps.
-    intensity: Real = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=0.15, second_guess=4.0)
-    mean: Real = parameter(
+    intensity: RealField = parameter(INTENSITY, bounds=(0.0, 1000.0), guess=0.15, second_guess=4.0)
+    mean: RealField = parameter(
         FINITE,
         bounds=(-3.0, 1.0),
         scale=0.1,
         guess=lambda market: 0.1 if market.rising_skew else -0.3,
         second_guess=-0.04,
     )
-    std: Real = parameter(NONNEGATIVE, bounds=(0.0, 2.0), guess=0.2, second_guess=0.08)
+    std: RealField = parameter(NONNEGATIVE, bounds=(0.0, 2.0), guess=0.2, second_guess=0.08)
 
     def psi(self, z: Array, in_phase: bool = False) -> Array:
         power = z * (self.mean + self.std**2 / 2 * z)

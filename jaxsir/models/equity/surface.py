@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 
 
 class VolSurface(eqx.Module):
     """The fields of a `LocalVol`. Its methods need one without batch axes."""
 
-    times: Real
-    levels: Real
-    vols: Real
+    times: Array
+    levels: Array
+    vols: Array
 
     def at(self, t: Array, log_stock: Array) -> Array:
         """For a vector of times, each with a row of logarithms of the stock."""

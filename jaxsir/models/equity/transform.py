@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import Checked, Real, is_traced
+from jaxsir._fields import Checked, as_real, is_traced
+from jaxsir._types import Real
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum
 from jaxsir.numerics.given import Given
@@ -24,14 +25,21 @@ class TransformModel(EquityModel):
     It has `spot`, `rates` and `dividend`, and the rate is independent of the stock. `Fourier` prices it. It can be
     batched, differentiated, fitted, studied and saved like any other model.
 
-    >>> class Lognormal(js.TransformModel):
-    ...     sigma: float = js.parameter(bounds=(0.01, 2.0))
-    ...
-    ...     def log_moment(self, z, t):
-    ...         return self.sigma**2 * t * z * (z - 1) / 2
-    >>> model = Lognormal(spot=100.0, sigma=0.2, rates=0.05)
-    >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
-    10.4506
+    Args:
+        spot: today's price of the stock, in any currency. Prices come in the same one.
+        rates: a rate model, or a number for a constant, continuously compounded rate.
+        dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> class Lognormal(js.TransformModel):
+        ...     sigma: float = js.parameter(bounds=(0.01, 2.0))
+        ...
+        ...     def log_moment(self, z, t):
+        ...         return self.sigma**2 * t * z * (z - 1) / 2
+        >>> model = Lognormal(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
+        10.4506
     """
 
     formulas: ClassVar[tuple[str, ...]] = ("log_moment", "cumulant", "forward_law")
@@ -111,6 +119,6 @@ def _given(model: Any, t: Real) -> Given:
 @jax.jit
 def _probe(model: TransformModel, points: Array) -> tuple[Array, ...]:
     with jax.numpy_rank_promotion("allow"):
-        given = _given(model, np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))))
+        given = _given(model, as_real(np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))), "t"))
         values = jnp.stack([given(z) for z in points])
         return given.vanishes_at(0.0), given.vanishes_at(1.0), given.is_convex(), values

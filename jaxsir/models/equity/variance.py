@@ -2,7 +2,8 @@
 
 from typing import ClassVar
 
-from jaxsir._fields import CORRELATION, NONNEGATIVE, Real, parameter
+from jaxsir._fields import CORRELATION, NONNEGATIVE, parameter
+from jaxsir._types import RealField
 from jaxsir.models.component import Component
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS
 from jaxsir.models.equity.jumps import Jumps, jumps_field
@@ -15,17 +16,30 @@ HIGHEST_VARIANCE = 9.0
 
 
 class Variance(Component):
-    """dv = kappa (theta - v) dt + xi sqrt(v) dW_v from v0, where W_v has the correlation `rho` with the noise that
-    this factor drives in the stock. Its `jumps` arrive at the rate `intensity` times v.
+    """One factor of the variance of `DoubleHeston`.
 
-    See `DoubleHeston` for an example.
+        dv = kappa (theta - v) dt + xi sqrt(v) dW_v,      v(0) = v0
+
+    Args:
+        v0: today's variance, per year: 0.04 is a volatility of 20%.
+        kappa: the speed of mean reversion, per year.
+        theta: the variance to which it reverts.
+        xi: the volatility of the variance.
+        rho: the correlation of W_v with the noise that this factor drives in the stock.
+        jumps: `NormalJumps` or `ExponentialJumps`, which arrive at the rate `intensity` times v.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> half = js.Variance(v0=0.02, kappa=1.5, theta=0.02, xi=0.3, rho=-0.7)
+        >>> model = js.DoubleHeston(spot=100.0, slow=half, fast=half, rates=0.05)  # a Heston model in two halves
+        >>> print(f"{js.price(model, js.European(strike=100.0, expiry=0.02)):.6f}")
     """
 
-    v0: Real = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE))
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, term_structure=True)
-    theta: Real = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE), term_structure=True)
-    xi: Real = parameter(NONNEGATIVE, bounds=NOISE_BOUNDS)
-    rho: Real = parameter(CORRELATION, bounds=CORRELATION_BOUNDS, scale=0.5)
+    v0: RealField = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE))
+    kappa: RealField = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, term_structure=True)
+    theta: RealField = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE), term_structure=True)
+    xi: RealField = parameter(NONNEGATIVE, bounds=NOISE_BOUNDS)
+    rho: RealField = parameter(CORRELATION, bounds=CORRELATION_BOUNDS, scale=0.5)
     jumps: Jumps | None = jumps_field(
         guess={"intensity": 8.0, "up_probability": 0.4, "up_mean": 0.04, "down_mean": 0.17}
     )

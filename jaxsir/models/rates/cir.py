@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, Real, parameter
+from jaxsir._fields import NONNEGATIVE, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,
@@ -16,12 +17,24 @@ from jaxsir.numerics.cumulant import Cumulant
 
 
 class CIR(RateModel):
-    """dr = kappa (theta - r) dt + eta sqrt(r) dW from r0. The Feller condition need not hold."""
+    """dr = kappa (theta - r) dt + eta sqrt(r) dW from r0. The Feller condition need not hold.
 
-    r0: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.short_rate, 0.005))
-    kappa: Real = speed(0.3, NOISE)
-    theta: Real = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.long_rate, 0.005))
-    eta: Real = volatility(0.1, NOISE)
+    Args:
+        r0: today's short rate, as a continuously compounded decimal.
+        kappa: the speed of mean reversion, per year.
+        theta: the rate to which it reverts.
+        eta: such that the rate's normal volatility is eta sqrt(r).
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.CIR(r0=0.03, kappa=0.5, theta=0.04, eta=0.06)
+        >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+    """
+
+    r0: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.short_rate, 0.005))
+    kappa: RealField = speed(0.3, NOISE)
+    theta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.long_rate, 0.005))
+    eta: RealField = volatility(0.1, NOISE)
 
     has_transform: ClassVar[bool] = True
     has_forward_law: ClassVar[bool] = True

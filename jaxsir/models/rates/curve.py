@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import FINITE, RISING, TIME, Real, parameter
+from jaxsir._fields import FINITE, RISING, TIME, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.base import RateModel
 
 
@@ -15,13 +16,19 @@ class ZeroCurve(RateModel):
 
     The last axis of `times` and `rates` runs over the nodes; any axes before it hold a batch of curves.
 
-    >>> curve = js.ZeroCurve(times=[1.0, 3.0], rates=[0.02, 0.04])
-    >>> print(f"{js.zero_rate(curve, 2.0):.3f}")
-    0.030
+    Args:
+        times: increasing, in years from today.
+        rates: the zero rate at each, as a decimal.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> curve = js.ZeroCurve(times=[1.0, 3.0], rates=[0.02, 0.04])
+        >>> print(f"{js.zero_rate(curve, 2.0):.3f}")
+        0.030
     """
 
-    times: Real = parameter(TIME, node_axes=1)
-    rates: Real = parameter(FINITE, node_axes=1)
+    times: RealField = parameter(TIME, node_axes=1)
+    rates: RealField = parameter(FINITE, node_axes=1)
 
     is_random: ClassVar[bool] = False
     joint_domains: ClassVar = {("times",): RISING}

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import POSITIVE, Real, nan_unless, require
+from jaxsir._fields import POSITIVE, nan_unless, require
+from jaxsir._types import Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.grids import differences, evolve, generator, interpolate, spread_grid
@@ -22,11 +23,25 @@ _NOISE = 1e-4  # of the face
 
 
 class DiffusionRates(RateModel):
-    """Base of the models dr = drift_at(r) dt + diffusion_at(r) dW from the field `r0`.
+    """Base of a rate model of your own: dr = drift_at(r) dt + diffusion_at(r) dW from the field `r0`.
 
-    Those two methods buy `MonteCarlo` and `FiniteDifference`, and bond prices by a one-dimensional solve that is good
-    to about 1e-7, or NaN where it does not settle. Fields declared with `parameter(bounds=...)` can be fitted.
-    docs/architecture.md has an example.
+    Those two methods, in rate units per year and per square root of a year, buy `MonteCarlo` and `FiniteDifference`,
+    and bond prices by a one-dimensional solve that is good to about 1e-7, or NaN where it does not settle. Its
+    arguments are the fields that you declare, and those made by `parameter(bounds=...)` can be fitted. Set
+    `lognormal = True` in the class if the rate stays positive and its diffusion is about proportional to it.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> class RandomWalk(js.DiffusionRates):
+        ...     r0: float
+        ...     eta: float
+        ...
+        ...     def drift_at(self, r):
+        ...         return 0.0
+        ...
+        ...     def diffusion_at(self, r):
+        ...         return self.eta
+        >>> print(f"{js.discount(RandomWalk(r0=0.03, eta=0.01), 5.0):.5f}")
     """
 
     lognormal: ClassVar[bool] = False

@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, Real, parameter
+from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, parameter
+from jaxsir._types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (
     NOISE,
@@ -13,11 +14,22 @@ from jaxsir.models.rates.fields import (
 
 
 class Dothan(DiffusionRates):
-    """dr = drift r dt + eta r dW from r0: a geometric Brownian motion."""
+    """dr = drift r dt + eta r dW from r0: a geometric Brownian motion.
 
-    r0: Real = parameter(POSITIVE, bounds=(1e-5, 1.0))
-    drift: Real = parameter(FINITE, bounds=(-2.0, 2.0))
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, layer=NOISE)
+    Args:
+        r0: today's short rate, as a continuously compounded decimal.
+        drift: the rate's relative growth, per year.
+        eta: its lognormal volatility, as a decimal.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Dothan(r0=0.03, drift=0.02, eta=0.2)
+        >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+    """
+
+    r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))
+    drift: RealField = parameter(FINITE, bounds=(-2.0, 2.0))
+    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, layer=NOISE)
 
     lognormal: ClassVar[bool] = True
 

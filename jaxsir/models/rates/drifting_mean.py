@@ -4,13 +4,14 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsir._fields import FINITE, Real, parameter
+from jaxsir._fields import FINITE, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
     NOISE,
+    curve_rate,
     gaussian_speed,
-    level,
     long_rate,
     short_rate,
     volatility,
@@ -21,18 +22,31 @@ from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingM
 class DriftingMean(GaussianRates):
     """A Vasicek rate whose mean b is a Brownian motion with drift, with independent noise.
 
-    dr = kappa (b - r) dt + eta dW              r(0) = r0
-    db = mean_drift dt + mean_eta dW_b          b(0) = mean0
+        dr = kappa (b - r) dt + eta dW              r(0) = r0
+        db = mean_drift dt + mean_eta dW_b          b(0) = mean0
+
+    Args:
+        r0: today's short rate, as a continuously compounded decimal.
+        kappa: the speed of mean reversion, per year.
+        eta: the normal volatility of the rate: 0.01 is 100 basis points per square root of a year.
+        mean0: today's mean b, as a decimal.
+        mean_drift: the drift of the mean, in rate units per year.
+        mean_eta: the volatility of the mean, in rate units per square root of a year.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.DriftingMean(r0=0.03, kappa=0.8, eta=0.015, mean0=0.04, mean_drift=0.001, mean_eta=0.005)
+        >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
     """
 
-    r0: Real = level(short_rate)
-    kappa: Real = gaussian_speed(0.3, NOISE)
-    eta: Real = volatility(0.02, NOISE)
-    mean0: Real = level(long_rate, role="theta")
-    mean_drift: Real = parameter(
+    r0: RealField = curve_rate(short_rate)
+    kappa: RealField = gaussian_speed(0.3, NOISE)
+    eta: RealField = volatility(0.02, NOISE)
+    mean0: RealField = curve_rate(long_rate, role="theta")
+    mean_drift: RealField = parameter(
         FINITE, bounds=(-2.0, 2.0), curve_only=True, guess=0.0, layer=MOVING_MEAN._replace(switch=False)
     )
-    mean_eta: Real = volatility(0.02, MOVING_MEAN)
+    mean_eta: RealField = volatility(0.02, MOVING_MEAN)
 
     def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)

@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, Real, parameter
+from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, parameter
+from jaxsir._types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (
     NOISE,
@@ -15,12 +16,24 @@ from jaxsir.models.rates.fields import (
 
 
 class ExponentialVasicek(DiffusionRates):
-    """dr = r (theta - kappa ln r) dt + eta r dW from r0, so ln r reverts to (theta - eta^2/2)/kappa."""
+    """dr = r (theta - kappa ln r) dt + eta r dW from r0, so ln r reverts to (theta - eta^2/2)/kappa.
 
-    r0: Real = parameter(POSITIVE, bounds=(1e-5, 1.0))
-    kappa: Real = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, layer=NOISE._replace(switch=False))
-    theta: Real = parameter(FINITE, bounds=(-200.0, 5.0))
-    eta: Real = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, layer=NOISE)
+    Args:
+        r0: today's short rate, as a continuously compounded decimal.
+        kappa: the speed of mean reversion, per year.
+        theta: the drift of r over r where r is 1, per year. It is negative for usual rates.
+        eta: the rate's lognormal volatility, as a decimal.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.ExponentialVasicek(r0=0.03, kappa=0.4, theta=-1.2, eta=0.4)
+        >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+    """
+
+    r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))
+    kappa: RealField = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, layer=NOISE._replace(switch=False))
+    theta: RealField = parameter(FINITE, bounds=(-200.0, 5.0))
+    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, layer=NOISE)
 
     lognormal: ClassVar[bool] = True
 

@@ -22,7 +22,7 @@ def long_rate(market: Outline) -> float:
     return market.long_rate
 
 
-def level(guess: Any, role: str | None = None) -> Any:
+def curve_rate(guess: Any, role: str | None = None) -> Any:
     """A rate that moves today's curve and nothing else."""
     return parameter(FINITE, bounds=(-0.5, 1.0), curve_only=True, guess=guess, role=role)
 

@@ -4,18 +4,27 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxsir._fields import FINITE, Real, as_real, require
+from jaxsir._fields import FINITE, as_real, require
+from jaxsir._types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
-    level,
+    curve_rate,
     short_rate,
 )
 
 
 class FlatRate(RateModel):
-    """A constant, continuously compounded rate. A plain number stands for it wherever rates are expected."""
+    """A constant, continuously compounded rate. A plain number stands for it wherever rates are expected.
 
-    rate: Real = level(short_rate, role="r0")
+    Args:
+        rate: as a decimal per year.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> print(f"{js.discount(js.FlatRate(rate=0.05), 2.0):.6f}")
+    """
+
+    rate: RealField = curve_rate(short_rate, role="r0")
 
     is_random: ClassVar[bool] = False
     short_rate_field: ClassVar[str] = "rate"

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxsir._fields import CORRELATION, FINITE, Layer, Real, parameter
+from jaxsir._fields import CORRELATION, FINITE, Layer, parameter
+from jaxsir._types import Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import NOISE, gaussian_speed, volatility
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
@@ -22,15 +23,15 @@ def _start() -> Any:
 class G2Factors(GaussianRates):
     """The rate x + y of `G2` before it is shifted to a curve."""
 
-    kappa1: Real = gaussian_speed(0.5, NOISE, second_guess=5.0)  # a hump at the short end
-    eta1: Real = volatility(0.01, NOISE, second_guess=0.02)
-    kappa2: Real = gaussian_speed(0.05, _SECOND)
-    eta2: Real = volatility(0.01, _SECOND)
-    rho: Real = parameter(
+    kappa1: RealField = gaussian_speed(0.5, NOISE, second_guess=5.0)  # a hump at the short end
+    eta1: RealField = volatility(0.01, NOISE, second_guess=0.02)
+    kappa2: RealField = gaussian_speed(0.05, _SECOND)
+    eta2: RealField = volatility(0.01, _SECOND)
+    rho: RealField = parameter(
         CORRELATION, bounds=(-1.0, 1.0), scale=0.5, guess=-0.7, second_guess=-0.9, layer=_SECOND._replace(switch=False)
     )
-    x0: Real = _start()
-    y0: Real = _start()
+    x0: RealField = _start()
+    y0: RealField = _start()
 
     short_rate_field: ClassVar[str] = "x0"
 
@@ -48,13 +49,15 @@ class G2Factors(GaussianRates):
     @property
     def gaussian(self) -> GaussianFactors:
         # The tiny terms let its square keep its slope at rho = 1.
-        own = self.eta1 * jnp.sqrt(jnp.maximum(1 - self.rho**2, -1e-31) + 1e-30)
+        unshared = self.eta1 * jnp.sqrt(jnp.maximum(1 - self.rho**2, -1e-31) + 1e-30)
         shared = self.eta2 + self.rho * self.eta1
         mean = MovingMean(k=self.kappa2, c_b=0.0, lam=self.eta2, w=self.kappa1 - self.kappa2, mu=shared)
-        return GaussianFactors(r0=self.x0 + self.y0, a=self.kappa1, eta=own, b0=self.y0, mean=mean)
+        return GaussianFactors(r0=self.x0 + self.y0, a=self.kappa1, eta=unshared, b0=self.y0, mean=mean)
 
 
-def G2(*, curve: RateModel | Real, kappa1: Real, eta1: Real, kappa2: Real, eta2: Real, rho: Real) -> Shifted:
+def G2(
+    *, curve: RateModel | RealLike, kappa1: RealLike, eta1: RealLike, kappa2: RealLike, eta2: RealLike, rho: RealLike
+) -> Shifted:
     """r = x + y + phi(t), with phi fitted to `curve`. Like `HullWhite` it is a `Shifted` model, with these in `.rates`.
 
         dx = -kappa1 x dt + eta1 dW_1,      dy = -kappa2 y dt + eta2 dW_2,      corr(W_1, W_2) = rho
@@ -62,9 +65,22 @@ def G2(*, curve: RateModel | Real, kappa1: Real, eta1: Real, kappa2: Real, eta2:
     The speeds may be equal, zero or negative. A stock's `rho_sr` is its correlation with the noise of r itself,
     eta1 W_1 + eta2 W_2. It has none with the rest of the two noises.
 
-    >>> rates = js.G2(curve=0.03, kappa1=0.5, eta1=0.01, kappa2=0.05, eta2=0.012, rho=-0.7)
-    >>> swaption = js.Swaption(strike=0.03, expiry=[1.0, 10.0], tenor=5.0, period=1.0)
-    >>> print((1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption)).round())
-    [88. 82.]
+    Args:
+        curve: a `ZeroCurve`, or a number for a flat one.
+        kappa1: the speed of x, per year.
+        eta1: the normal volatility of x: 0.01 is 100 basis points per square root of a year.
+        kappa2: the speed of y.
+        eta2: the normal volatility of y.
+        rho: the correlation of the two.
+
+    Returns:
+        A `Shifted` model.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.G2(curve=0.03, kappa1=0.5, eta1=0.01, kappa2=0.05, eta2=0.012, rho=-0.7)
+        >>> swaption = js.Swaption(strike=0.03, expiry=[1.0, 10.0], tenor=5.0, period=1.0)
+        >>> print((1e4 * js.normal_vol(js.price(rates, swaption), rates, swaption)).round())
+        [88. 82.]
     """
     return Shifted(rates=G2Factors(kappa1=kappa1, eta1=eta1, kappa2=kappa2, eta2=eta2, rho=rho), curve=curve)

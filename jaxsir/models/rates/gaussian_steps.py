@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Real
 from jaxsir.models.factors import Factor, LineFactor, Move
 from jaxsir.numerics.convolution import integrated_convolution as g0
 from jaxsir.numerics.grids import spread_grid
@@ -41,8 +41,8 @@ class GaussianFactor(Factor):
 
     def advance(self, state: Any, h: Array, z: Array, euler: bool) -> Move:
         f, (r, b) = self._at(state), self._expected(state, h)
-        pushed, own, noise, revealed = (_even_noise if f.steps is None else _stepped_noise)(f, h, z)
-        r, integral = r + pushed - f.a * own, f.integral_mean(h) + own
+        pushed, pushed_integral, noise, revealed = (_even_noise if f.steps is None else _stepped_noise)(f, h, z)
+        r, integral = r + pushed - f.a * pushed_integral, f.integral_mean(h) + pushed_integral
         if (m := f.mean) is None:
             return Move((r, b), integral, noise, revealed)
         # The integrals of g(k), g(a, k) and g(0, a, k) against W_b.
@@ -51,8 +51,8 @@ class GaussianFactor(Factor):
         r, b, integral = r + f.w * m.lam * second, b + m.lam * first, integral + f.w * m.lam * third
         if m.mu is not None:
             r, integral = r + m.mu * (first + (m.k - f.a) * second), integral + m.mu * (second + m.k * third)
-            own_share, share = f.shares_of_noise()
-            noise = own_share * noise + share * (first + m.k * (second + f.a * third))
+            unshared, share = f.shares_of_noise()
+            noise = unshared * noise + share * (first + m.k * (second + f.a * third))
         return Move((r, b), integral, noise, revealed)
 
     def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
@@ -66,8 +66,8 @@ class GaussianFactor(Factor):
 
     def _expected(self, state: Any, t: Real) -> tuple[Array, Array]:
         f, (r, b) = self.factors, state
-        own, passed_on, kept = f.decay(t)
-        mean_r = r * own + b * passed_on + f.c_r * f.rate_loading(t)
+        rate_kept, passed_on, kept = f.decay(t)
+        mean_r = r * rate_kept + b * passed_on + f.c_r * f.rate_loading(t)
         if (m := f.mean) is None:
             return mean_r, b * kept
         return mean_r + m.c_b * f.mean_loading(t), b * kept + m.c_b * t * exp_remainders(jnp.asarray(m.k * t))[0]
@@ -77,8 +77,8 @@ def _even_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Real]:
     """Over a step: the integrals of eta and of eta B against W, and `Move.noise` and `Move.revealed`."""
     root, f2 = safe_sqrt(h), exp_remainders(f.a * h)[1]
     noise = root * z[0]
-    own = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
-    return f.eta * noise, f.eta * own, noise, 1.0
+    pushed_integral = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
+    return f.eta * noise, f.eta * pushed_integral, noise, 1.0
 
 
 def _stepped_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Real]:

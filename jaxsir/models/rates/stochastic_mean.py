@@ -4,13 +4,14 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsir._fields import FINITE, Domain, Real, as_real, require
+from jaxsir._fields import FINITE, Domain, as_real, require
+from jaxsir._types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
     NOISE,
+    curve_rate,
     gaussian_speed,
-    level,
     long_rate,
     short_rate,
     volatility,
@@ -27,15 +28,30 @@ class StochasticMean(GaussianRates):
         db = mean_kappa (mean_theta - b) dt + mean_eta dW_b          b(0) = mean0
 
     The two speeds may be equal, zero or negative.
+
+    Args:
+        r0: today's short rate, as a continuously compounded decimal.
+        kappa: the speed of mean reversion, per year.
+        eta: the normal volatility of the rate: 0.01 is 100 basis points per square root of a year.
+        mean0: today's mean b, as a decimal.
+        mean_kappa: the speed at which the mean reverts, per year.
+        mean_theta: the rate to which the mean reverts.
+        mean_eta: the volatility of the mean, in rate units per square root of a year.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> mean = {"mean0": 0.04, "mean_kappa": 0.25, "mean_theta": 0.05, "mean_eta": 0.02}
+        >>> rates = js.StochasticMean(r0=0.03, kappa=0.8, eta=0.015, **mean)
+        >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
     """
 
-    r0: Real = level(short_rate)
-    kappa: Real = gaussian_speed(0.3, NOISE)
-    eta: Real = volatility(0.02, NOISE)
-    mean0: Real = level(long_rate, role="theta")
-    mean_kappa: Real = gaussian_speed(0.1, MOVING_MEAN)
-    mean_theta: Real = level(long_rate)
-    mean_eta: Real = volatility(0.02, MOVING_MEAN)
+    r0: RealField = curve_rate(short_rate)
+    kappa: RealField = gaussian_speed(0.3, NOISE)
+    eta: RealField = volatility(0.02, NOISE)
+    mean0: RealField = curve_rate(long_rate, role="theta")
+    mean_kappa: RealField = gaussian_speed(0.1, MOVING_MEAN)
+    mean_theta: RealField = curve_rate(long_rate)
+    mean_eta: RealField = volatility(0.02, MOVING_MEAN)
 
     def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)

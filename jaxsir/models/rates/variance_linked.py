@@ -6,22 +6,35 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, Real, parameter
+from jaxsir._fields import NONNEGATIVE, parameter
+from jaxsir._types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,
-    level,
+    curve_rate,
     short_rate,
 )
 from jaxsir.models.square_root import SquareRootProcess
 
 
 class VarianceLinked(RateModel):
-    """r = mu + beta v, where v is the stock's variance. It has a meaning only as the `rates` of `Heston`, or of
-    `DoubleHeston`, where v is the sum of the factors."""
+    """r = mu + beta v, where v is the stock's variance (de Frutos and Gaton, 2018).
 
-    mu: Real = level(short_rate, role="r0")
-    beta: Real = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, layer=NOISE)
+    It has a meaning only as the `rates` of `Heston`, or of `DoubleHeston`, where v is the sum of the factors.
+
+    Args:
+        mu: the rate at a variance of zero, as a decimal.
+        beta: what a unit of variance adds to it.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.VarianceLinked(mu=0.01, beta=0.5)
+        >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=rates)
+        >>> print(js.zero_rate(model, [0.0, 10.0]).round(5))
+    """
+
+    mu: RealField = curve_rate(short_rate, role="r0")
+    beta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, layer=NOISE)
 
     follows_variance: ClassVar[bool] = True
     short_rate_field: ClassVar[str] = "mu"
@@ -45,9 +58,9 @@ class _Driven(VarianceLinked):
     variances: tuple[SquareRootProcess, ...] = eqx.field(kw_only=True)
 
     def log_discount(self, t: Real) -> Array:
-        return self.own_log_discount(t) - self.mu * t
+        return self.unshifted_log_discount(t) - self.mu * t
 
-    def own_log_discount(self, t: Real) -> Array:
+    def unshifted_log_discount(self, t: Real) -> Array:
         return jnp.asarray(sum(variance.log_laplace(self.beta, t) for variance in self.variances))
 
     @property

@@ -3,33 +3,43 @@
 from typing import Any
 
 import equinox as eqx
+from jax import Array
 
-from jaxsir._fields import Real
+from jaxsir._types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,
+    curve_rate,
     gaussian_speed,
-    level,
     long_rate,
     short_rate,
     volatility,
 )
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates
-from jaxsir.models.steps import real_or_steps
+from jaxsir.models.steps import Steps, real_or_steps
 
 
 class Vasicek(GaussianRates):
-    """dr = kappa (theta - r) dt + eta dW from r0. `kappa` may be zero or negative, and `eta` zero or `Steps`.
+    """dr = kappa (theta - r) dt + eta dW from r0.
 
-    >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
-    >>> print(f"{js.discount(rates, 5.0):.6f}")
-    0.834287
+    Args:
+        r0: today's short rate, as a continuously compounded decimal.
+        kappa: the speed of mean reversion, per year. It may be zero or negative.
+        theta: the rate to which it reverts.
+        eta: the normal volatility of the rate: 0.01 is 100 basis points per square root of a year. It may be zero, or
+            `Steps`.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
+        >>> print(f"{js.discount(rates, 5.0):.6f}")
+        0.834287
     """
 
-    r0: Real = level(short_rate)
-    kappa: Real = gaussian_speed(0.3, NOISE)
-    theta: Real = level(long_rate)
-    eta: Real = volatility(0.02, NOISE, convert=real_or_steps)
+    r0: RealField = curve_rate(short_rate)
+    kappa: RealField = gaussian_speed(0.3, NOISE)
+    theta: RealField = curve_rate(long_rate)
+    eta: Converted[Array | Steps, RealLike | Steps] = volatility(0.02, NOISE, convert=real_or_steps)
 
     def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.eta), self, (state, self.gaussian.after(now).eta))

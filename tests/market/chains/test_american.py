@@ -200,6 +200,6 @@ def test_single_stocks_have_a_plausible_carry_and_calibrate(name, spot):
     quotes, times = quietly(js.read_quotes, market_file(f"american/{name}"), spot=spot), np.linspace(0.3, 1.4, 23)
     assert_allclose(js.zero_rate(quotes.curve, times), 0.043, atol=0.008)
     assert_allclose(js.zero_rate(quotes.dividend, times), 0.002, atol=0.008)
-    fit = js.calibrate("heston", quotes.select(days=(7, None), side="otm", band=0.6), warn=False)
+    fit = js.calibrate("heston", quotes.select_default(), warn=False)
     assert fit.converged
     assert (fit.residuals["model_vol"] - fit.residuals["implied_vol"]).abs().median() < 0.02

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxsir._fields import Real
 from jaxsir.market.chains.american.premiums import Options, Stock
 from jaxsir.market.tables.log import Log
 
@@ -83,14 +82,14 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         error = (base - price) / width
         # What is left of each pair's two errors once its volatility has taken up all that it can.
         size = np.hypot(*vega) + 1e-6
-        left, slope, level = ((x[0] * vega[1] - x[1] * vega[0]) / size for x in (error, by_rate, by_forward))
-        step = _Step(slot, count, left, slope, level)
+        left, per_rate, per_forward = ((x[0] * vega[1] - x[1] * vega[0]) / size for x in (error, by_rate, by_forward))
+        step = _Step(slot, count, left, per_rate, per_forward)
         d_rates = 0 * rates
         if known.discounts is None:
-            own, weight = step.rates()
+            unpooled, weight = step.rates()
             lumps = 0.0 if known.prepaid else _lumps(times, log_forwards - rates * times - np.log(stock.spot))
             misfit = np.hypot(_MISFIT, _PER_LUMP * lumps) / times
-            pooled, deviation = _pooled(times, rates + own, 1 / (1 / weight + misfit**2))
+            pooled, deviation = _pooled(times, rates + unpooled, 1 / (1 / weight + misfit**2))
             d_rates = np.clip(pooled - rates, -0.03, 0.03)
         d_forwards = step.forwards(d_rates, closeness)
         error += by_rate * d_rates[slot] + by_forward * d_forwards[slot]
@@ -108,9 +107,10 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         _check_forwards(times, found, log)
     # What the spreads leave unexplained, as a volatility at the money.
     apart = (abs(left) - 0.5) * np.hypot(*width) / (0.4 * centre * np.sqrt(times[slot]))
-    if (worst := max((np.median(apart[slot == i]), times[i]) for i in np.unique(slot)))[0] > _MOST_APART:
+    widest, expiry = max((np.median(apart[slot == i]), times[i]) for i in np.unique(slot))
+    if widest > _MOST_APART:
         log.warn(
-            f"At {worst[1]:.2f} years no forward gives calls and puts the same volatility, as when a large dividend is "
+            f"At {expiry:.2f} years no forward gives calls and puts the same volatility, as when a large dividend is "
             f"missing or wrong. {_REMEDY}"
         )
     return found
@@ -183,15 +183,17 @@ def _live(stock: Stock | None, rows: pl.DataFrame, t: float, prepaid: float) -> 
 
 
 class _Step:
-    """Least squares for each expiry, of `left` + `slope` d_rate + `level` d_forward, with little weight on outliers."""
+    """Robust least squares for each expiry, of `left` + `per_rate` d_rate + `per_forward` d_forward."""
 
-    def __init__(self, slot: np.ndarray, count: int, left: np.ndarray, slope: np.ndarray, level: np.ndarray) -> None:
-        self.slot, self.count, self.left, self.slope, self.level = slot, count, left, slope, level
+    def __init__(
+        self, slot: np.ndarray, count: int, left: np.ndarray, per_rate: np.ndarray, per_forward: np.ndarray
+    ) -> None:
+        self.slot, self.count, self.left, self.per_rate, self.per_forward = slot, count, left, per_rate, per_forward
         self.weights = np.ones(len(slot))
         for _ in range(8):
-            own, weight = self.rates()
-            own *= weight / (weight + 0.1**-2)
-            misfit = left + slope * own[slot] + level * self.forwards(own)[slot]
+            d_rates, weight = self.rates()
+            d_rates *= weight / (weight + 0.1**-2)
+            misfit = left + per_rate * d_rates[slot] + per_forward * self.forwards(d_rates)[slot]
             # A fit to few pairs is closer than their noise, which is no less than that of the chain as a whole.
             noise = np.array([np.median(abs(misfit[slot == i])) if i in slot else 0.0 for i in range(count)])
             noise = 1.5 * np.maximum(noise, np.median(abs(misfit)))[slot] + 0.01
@@ -200,17 +202,19 @@ class _Step:
     def _sum(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.bincount(self.slot, self.weights * a * b, self.count)
 
-    def _explained(self, x: np.ndarray, emphasis: Real = 1.0) -> np.ndarray:
-        return self._sum(emphasis * self.level, x) / (self._sum(emphasis * self.level, self.level) + 1e-30)
+    def _explained(self, x: np.ndarray, emphasis: np.ndarray | float = 1.0) -> np.ndarray:
+        return self._sum(emphasis * self.per_forward, x) / (
+            self._sum(emphasis * self.per_forward, self.per_forward) + 1e-30
+        )
 
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
         """Each expiry's own step, and one over its variance."""
-        slope = self.slope - self.level * self._explained(self.slope)[self.slot]
+        slope = self.per_rate - self.per_forward * self._explained(self.per_rate)[self.slot]
         weight = self._sum(slope, slope) + 1e-6
         return -self._sum(slope, self.left) / weight, weight
 
-    def forwards(self, d_rates: np.ndarray, emphasis: Real = 1.0) -> np.ndarray:
-        return np.clip(-self._explained(self.left + self.slope * d_rates[self.slot], emphasis), -0.05, 0.05)
+    def forwards(self, d_rates: np.ndarray, emphasis: np.ndarray | float = 1.0) -> np.ndarray:
+        return np.clip(-self._explained(self.left + self.per_rate * d_rates[self.slot], emphasis), -0.05, 0.05)
 
 
 def _pooled(times: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

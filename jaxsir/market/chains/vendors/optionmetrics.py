@@ -15,9 +15,12 @@ def _in_thousandths(strike: pl.Expr) -> pl.Expr:
 
 
 def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.DataFrame:
-    own = [normalise(headers.get(name, "")) for name in ("strike", "type")] == ["strikeprice", "cpflag"]
+    has_its_headers = [normalise(headers.get(name, "")) for name in ("strike", "type")] == ["strikeprice", "cpflag"]
     # Symbols have settled the unit already.
-    if not own or not rows.select(pl.col("vendor").is_null().all() & _in_thousandths(pl.col("strike"))).item():
+    if (
+        not has_its_headers
+        or not rows.select(pl.col("vendor").is_null().all() & _in_thousandths(pl.col("strike"))).item()
+    ):
         return rows
     log.note("Strikes are in thousandths, as OptionMetrics gives them.")
     return rows.with_columns(pl.col("strike") / 1000)

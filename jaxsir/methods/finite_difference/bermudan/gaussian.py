@@ -85,8 +85,8 @@ def _frames(f: GaussianFactors, dates: Array, axes: int) -> tuple[Array, _Period
     """
     lengths = jnp.diff(dates)
     noise = _matrices(f.after(dates[:-1]).state_moments(lengths), axes)
-    own, passed_on, kept = f.decay(lengths)
-    decay = jnp.stack([own, passed_on, 0 * own, kept], -1).reshape(-1, 2, 2)[:, :axes, :axes]
+    rate_kept, passed_on, kept = f.decay(lengths)
+    decay = jnp.stack([rate_kept, passed_on, 0 * rate_kept, kept], -1).reshape(-1, 2, 2)[:, :axes, :axes]
     spread = lax.stop_gradient(_matrices(f.state_moments(dates[1:]), axes))
     # A state that has no noise, or none yet, gets a narrow grid. One whose noise has died out may round below zero.
     signed = jnp.diagonal(spread, axis1=1, axis2=2)

@@ -22,8 +22,8 @@ def on_line(model: Any, contract: BermudanSwaption, points: int, steps: int) -> 
     y, sign = factor.grid(points + 1, end[-1]), jnp.where(contract.payer, 1.0, -1.0)
     dates = jnp.append(start[:1], end)
     # Values are kept in units of this, the discount factor of the rate's deterministic part.
-    own = model.log_discount(dates) if model.short_rate.factor is not None else system.own_log_discount(dates)
-    shift = jnp.exp(model.log_discount(dates) - own)
+    on_grid = model.log_discount(dates) if model.short_rate.factor is not None else system.unshifted_log_discount(dates)
+    shift = jnp.exp(model.log_discount(dates) - on_grid)
 
     def back(values: Array, later: Array, earlier: Array, count: int) -> Array:
         # The first steps are short, as the kink is sharp.

@@ -19,19 +19,19 @@ from jax import Array
 from jaxsir._files import PathLike, write_whole
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
-from jaxsir.calibration import protocols
 from jaxsir.calibration.calibrate import calibrate
-from jaxsir.calibration.errors import errors as error_figures
-from jaxsir.calibration.keys import Seed, search_key
+from jaxsir.calibration.metrics import errors as error_figures
 from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.overview import without_nodes
-from jaxsir.calibration.protocols import PROTOCOLS, Day, Entrant
-from jaxsir.calibration.study_tables import Study, collect
+from jaxsir.calibration.seeds import Seed, search_key
 from jaxsir.market.chains.panel import read_days
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.pricing.implied_vol import table_vols
+from jaxsir.study import protocols
+from jaxsir.study.protocols import PROTOCOLS, Day, Entrant
+from jaxsir.study.results import Study, collect
 
 Task = tuple[Entrant, Day, Day, Seed]
 
@@ -57,14 +57,30 @@ def study(
     Args:
         sources: as for `read_panel`, or its result.
         models: names or starting points, as for `calibrate`. A starting point is listed under the name of its class.
-        protocol: "standard" fits out-of-the-money quotes, anchored, as `jaxsir calibrate` does. "he-lin" follows He
-            and Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days with spot/strike from 0.9 to 1.1 and
-            worth 1/8 or more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's
-            short rate. `BlackScholes` is correlated with a Gaussian rate.
+        protocol: "standard" fits out-of-the-money quotes, anchored, as `jaxsir calibrate` does. "he-lin" follows He and
+            Lin (2024): Wednesdays and Thursdays, calls of 7 to 90 days with spot/strike from 0.9 to 1.1 and worth 1/8
+            or more, no anchor, no dividends unless given, and the three-month rate of `curve` as today's short rate.
+            `BlackScholes` is correlated with a Gaussian rate.
         clock: fit a clock with every model. On the next day each speed keeps its place in the calendar.
-        curve, dividend, columns, dayfirst, exercise: as for `read_panel`.
+        curve: a `ZeroCurve`, a rate, or a curve file that is read at each day's date.
+        dividend: as for `read_panel`.
+        columns: as for `read_quotes`.
+        dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
         executor: runs the fits. With processes, use the "spawn" start method.
+        key: a JAX key for the searches. The same key gives the same study.
+        exercise: as for `read_quotes`.
+
+    Returns:
+        A `Study`, with errors in squared units of the spot and in volatility points.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> days = pl.DataFrame({"date": ["2024-03-05", "2024-03-06"], "spot": 100.0, "implied_vol": [0.2, 0.21]})
+        >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
+        >>> result = js.study(panel, ["bs"], curve=0.03, dividend=0.0)
+        >>> print(result.daily.select("date", "model").rows())
     """
     entrants = protocols.entrants(models, clock)
     names = [entrant.name for entrant in entrants]

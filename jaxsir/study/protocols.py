@@ -77,13 +77,12 @@ def are_a_pair(protocol: str, first: dt.date, second: dt.date) -> bool:
 
 def prepare(protocol: str, quotes: Quotes, curve: Any, dividend: Any) -> Day:
     if protocol == "standard":
-        return Day(quotes.select(days=(7, None), side="otm", band=0.6), None)
+        return Day(quotes.select_default(), None)
     log = Log(quotes.source)
     chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
-    bill, given = (
-        zero_rate(given_curve(curve, "curve", quotes.date, log), 0.25),
-        given_dividend(dividend, quotes.date, log),
-    )
+    bills = given_curve(curve, "curve", quotes.date, log)
+    assert bills is not None  # `study` has asked for one
+    bill, given = zero_rate(bills, 0.25), given_dividend(dividend, quotes.date, log)
     if isinstance(given, CashDividends):
         given = as_rates(-4 * np.log1p(-given.worth(as_rates(bill, "curve"), 0.25) / quotes.spot), "dividend")
     paid = 0.0 if given is None else zero_rate(given, 0.25)

@@ -11,7 +11,7 @@ from scipy.stats import t as student
 from scipy.stats import ttest_1samp
 
 import jaxsir as js
-from jaxsir.calibration.significance import DEPENDENT, PLAIN, p_value
+from jaxsir.study.significance import DEPENDENT, PLAIN, p_value
 
 
 def gaps(days, correlation, count=3000):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime as dt
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import polars as pl
@@ -36,47 +36,27 @@ class Values:
 
 def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
     cells = table.cells
-
-    def read(meaning: str, parse: Any, *more: Any) -> pl.Series | None:
-        return parse(cells[meaning], *more) if meaning in cells.columns else None
-
-    symbols = {} if "symbol" not in cells.columns else parse_symbols(cells["symbol"]).to_dict()
-    present = [name for name in _NUMBERS if name in cells.columns]
-    if "bid" in present:  # these would not be used, and a large file has no memory to spare
-        present = [name for name in present if name not in ("volume", "implied_vol") or not cells["bid"].count()]
-    numbers = parse_spans(cells, {name: name == "days" for name in SPANS if name in cells.columns}, present, log)
-    if "implied_vol" in numbers and not any(numbers[x].is_finite().any() for x in PRICES if x in numbers):
-        numbers["implied_vol"] = as_decimal_vols(numbers["implied_vol"], "%" in table.headers["implied_vol"], log)
+    symbols = parse_symbols(cells["symbol"]).to_dict() if "symbol" in cells.columns else {}
+    numbers = _numbers(table, log)
     times = parse_times(table, numbers, symbols, dayfirst, log)
-
-    stated = [read("type", parse_types), read("is_call", parse_types, True), read("is_put", parse_types, False)]
-    calls = [*stated, symbols.get("call")]
-    if (sides := read(GROUP, parse_types)) is not None:
-        # Which half of a table holds the calls is a guess. Symbols know better, unless one serves both halves.
-        if (
-            symbols
-            and 0.25 * symbols["call"].count() < (symbols["call"] == sides).sum() < 0.75 * symbols["call"].count()
-        ):
-            symbols["call"] = sides
-        calls = [symbols.get("call"), sides]
-    if not any(x is not None for x in calls):
-        calls = [table.stated(title_type, pl.Boolean)]
+    sides = _parsed(table, GROUP, parse_types)
+    if symbols and sides is not None and _serves_both_halves(symbols["call"], sides):
+        symbols["call"] = sides
+    calls = _calls(table, symbols.get("call"), sides)
     carry = _carry(numbers, table, log)
     section_rate = table.stated(lambda title: getattr(title_section(title), "rate", None), pl.Float64)
-    names = read("underlying", lookup, lambda text: ticker_of(text) or text.upper(), pl.String)
+    strikes = _strikes(numbers.get("strike"), symbols.get("strike"), log)
+
+    # Each column is the first of its sources that has a value.
     columns = {name: first_of(pl.Float64, numbers.get(name)) for name in _NUMBERS} | {
-        "strike": first_of(
-            pl.Float64, _strikes(numbers.get("strike"), symbols.get("strike"), log), symbols.get("strike")
-        ),
+        "strike": first_of(pl.Float64, strikes, symbols.get("strike")),
         "rate": first_of(pl.Float64, carry.get("rate"), section_rate),
         "yield": first_of(pl.Float64, carry.get("yield")),
         "call": first_of(pl.Boolean, *calls),
-        "root": first_of(
-            pl.String, read("root", on_distinct, lambda x: blank_missing(x).str.to_uppercase()), symbols.get("root")
-        ),
-        "underlying": first_of(pl.String, None if names is None else on_distinct(names, blank_missing)),
-        "style": first_of(pl.String, read("style", blank_missing), read("type", lookup, style_of_type, pl.String)),
-        "morning": first_of(pl.Boolean, read("am_settled", parse_types, True)),
+        "root": first_of(pl.String, _parsed(table, "root", _roots), symbols.get("root")),
+        "underlying": first_of(pl.String, _parsed(table, "underlying", _tickers)),
+        "style": first_of(pl.String, _parsed(table, "style", blank_missing), _parsed(table, "type", _styles_in_types)),
+        "morning": first_of(pl.Boolean, _parsed(table, "am_settled", lambda x: parse_types(x, True))),
         "vendor": first_of(VENDOR, symbols.get("vendor")),
         "title_spot": first_of(pl.Float64, table.stated(title_spot, pl.Float64, everywhere=True)),
     }
@@ -84,6 +64,52 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
     if symbols:
         _compare_with_symbols(rows, symbols, log)
     return Values(rows, times.guessed_unit, times.last_trade)
+
+
+def _parsed(table: Table, meaning: str, parse: Callable[[pl.Series], pl.Series]) -> pl.Series | None:
+    return parse(table.cells[meaning]) if meaning in table.cells.columns else None
+
+
+def _numbers(table: Table, log: Log) -> dict[str, pl.Series]:
+    cells = table.cells
+    present = [name for name in _NUMBERS if name in cells.columns]
+    if "bid" in present and cells["bid"].count():  # these would not be used, and a large file has no memory to spare
+        present = [name for name in present if name not in ("volume", "implied_vol")]
+    in_days = {name: name == "days" for name in SPANS if name in cells.columns}
+    numbers = parse_spans(cells, in_days, present, log)
+    if "implied_vol" in numbers and not any(numbers[x].is_finite().any() for x in PRICES if x in numbers):
+        numbers["implied_vol"] = as_decimal_vols(numbers["implied_vol"], "%" in table.headers["implied_vol"], log)
+    return numbers
+
+
+def _serves_both_halves(in_symbols: pl.Series, sides: pl.Series) -> bool:
+    """Whether a row's one symbol stands for its call and its put, and so has the type of only half of them."""
+    return 0.25 * in_symbols.count() < (in_symbols == sides).sum() < 0.75 * in_symbols.count()
+
+
+def _calls(table: Table, in_symbols: pl.Series | None, sides: pl.Series | None) -> list[pl.Series | None]:
+    """What tells calls from puts, the most trusted first."""
+    if sides is not None:
+        return [in_symbols, sides]  # which half of a table holds the calls is a guess
+    stated = [
+        _parsed(table, "type", parse_types),
+        _parsed(table, "is_call", lambda x: parse_types(x, True)),
+        _parsed(table, "is_put", lambda x: parse_types(x, False)),
+        in_symbols,
+    ]
+    return stated if any(x is not None for x in stated) else [table.stated(title_type, pl.Boolean)]
+
+
+def _roots(cells: pl.Series) -> pl.Series:
+    return on_distinct(cells, lambda x: blank_missing(x).str.to_uppercase())
+
+
+def _tickers(cells: pl.Series) -> pl.Series:
+    return on_distinct(lookup(cells, lambda text: ticker_of(text) or text.upper(), pl.String), blank_missing)
+
+
+def _styles_in_types(cells: pl.Series) -> pl.Series:
+    return lookup(cells, style_of_type, pl.String)
 
 
 def _strikes(stated: pl.Series | None, in_symbols: pl.Series | None, log: Log) -> pl.Series | None:

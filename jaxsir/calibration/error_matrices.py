@@ -42,11 +42,11 @@ def _strikes(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
     shares = rows.select("type", strike, points, by_strike=pl.len().over(strike), by_offset=pl.len().over(points))
     alone = rows.select("type", "start", "maturity").is_unique()
     labels, ranks = [], []
-    for (kind, level, offset, by_strike, by_offset), single in zip(shares.rows(), alone, strict=True):
+    for (kind, strike_rate, offset, by_strike, by_offset), single in zip(shares.rows(), alone, strict=True):
         if offset is not None and offset % 0.5 == 0 and (by_offset > by_strike or offset == 0):
             label, rank = f"{offset:+g} bp" if offset else "ATM", offset / 1e4 - 10
         elif by_strike > 1 or not single:
-            label, rank = f"{100 * level:.4g}%", level
+            label, rank = f"{100 * strike_rate:.4g}%", strike_rate
         else:
             label, rank = "own strike", 10.0
         labels.append(label if rows["type"].n_unique() == 1 else f"{kind} {label}")

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxsir as js
 from jaxsir.calibration import objective, protocols
-from jaxsir.calibration.keys import Seed
+from jaxsir.calibration.seeds import Seed
 from jaxsir.cli import main
 from tests import support as s
 
@@ -44,7 +44,7 @@ def test_the_tables(serial, tmp_path):
     daily = serial.daily.filter(model="bs+vasicek")
     assert daily["date"].to_list() == [DAYS[i] for i in (0, 1, 3, 5)]
     assert_allclose(serial.parameters.filter(model="bs+vasicek")["sigma"], np.mean([0.2, 0.21, 0.25, 0.18]), rtol=1e-5)
-    later = js.read_quotes(chain(DAYS[4], SIGMAS[4])).select(days=(7, None), side="otm", band=0.6)
+    later = js.read_quotes(chain(DAYS[4], SIGMAS[4])).select_default()
     stale = js.price(s.black_scholes(spot=114.0, sigma=0.25, rates=s.VASICEK), later.contracts)
     assert_allclose(daily["mse_out"][2], np.mean((stale - later.table["price"].to_numpy()) ** 2), rtol=1e-4)
     gaps = daily["mse_out"] - serial.daily.filter(model="bs")["mse_out"]
@@ -98,7 +98,7 @@ def test_he_and_lin_fit_the_correlation():
 
 
 def test_saved_fits_are_reused_only_for_the_same_inputs(panel, serial, tmp_path, monkeypatch):
-    module, calls = importlib.import_module("jaxsir.calibration.study"), []
+    module, calls = importlib.import_module("jaxsir.study.run"), []
     original = module.fit_and_test
     monkeypatch.setattr(module, "fit_and_test", lambda *task: calls.append(task) or original(*task))
     js.study(panel, MODELS, folder=tmp_path)
@@ -110,7 +110,7 @@ def test_saved_fits_are_reused_only_for_the_same_inputs(panel, serial, tmp_path,
 
 
 def test_keys_of_any_implementation_reach_the_workers_and_the_digest(panel, tmp_path, monkeypatch):
-    module, seen = importlib.import_module("jaxsir.calibration.study"), []
+    module, seen = importlib.import_module("jaxsir.study.run"), []
     monkeypatch.setattr(module, "calibrate", lambda *a, **k: seen.append(k["key"]) or js.calibrate(*a, **k))
     days = panel.filter(pl.col("date") <= DAYS[1])
     keys = [jax.random.key(1, impl=name) for name in ("rbg", "unsafe_rbg", "threefry2x32")]

@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from jaxsir._files import PathLike
-from jaxsir.calibration.significance import CAVEATS, DEPENDENT, PLAIN, p_value
-from jaxsir.calibration.tables import from_json, to_json
+from jaxsir.calibration.json_frames import from_json, to_json
 from jaxsir.models.storage import read_document, write_document
+from jaxsir.study.significance import CAVEATS, DEPENDENT, PLAIN, p_value
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -18,8 +18,18 @@ class Study:
     """What `study` found. The four tables are means over the dates on which every model was fitted.
 
     Attributes:
+        protocol: the name of the protocol.
+        models: their names, in order.
         daily: one row per date and model, with its errors and its parameters.
         failures: the dates or fits that were left out, and why.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> days = pl.DataFrame({"date": ["2024-03-05", "2024-03-06"], "spot": 100.0, "implied_vol": [0.2, 0.21]})
+        >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
+        >>> result = js.study(panel, ["bs"], curve=0.03, dividend=0.0)
+        >>> print(list(result.tables()), result.failures)
     """
 
     protocol: str
@@ -110,7 +120,23 @@ def collect(records: list[dict[str, Any]], models: Sequence[str], protocol: str,
 
 
 def load_study(path: PathLike) -> Study:
-    """The `Study` in a file written by `Study.save`."""
+    """Open a file written by `Study.save`.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Study`.
+
+    Examples:
+        >>> import polars as pl
+        >>> import jaxsir as js
+        >>> days = pl.DataFrame({"date": ["2024-03-05", "2024-03-06"], "spot": 100.0, "implied_vol": [0.2, 0.21]})
+        >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
+        >>> result = js.study(panel, ["bs"], curve=0.03, dividend=0.0)
+        >>> result.save("study.json")
+        >>> js.load_study("study.json").models
+    """
     saved = read_document(path, "study")["study"]
     try:
         return Study(

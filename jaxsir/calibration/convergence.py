@@ -1,0 +1,27 @@
+"""Whether a fit has converged."""
+
+import jax
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from jaxsir.calibration.parameters import Space
+
+STATIONARY = 1e-4  # the share of the loss that one more step may still promise
+EXACT = 1e-7  # errors below this share of the typical price count as none
+
+
+def remaining_gain(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> float:
+    """The share of the loss that the best Gauss-Newton step of up to 10% per parameter would remove."""
+    if not len(x):
+        return 0.0
+    reach, size = 0.1 * space.sizes(x), np.linalg.norm(residuals)
+    q, r = np.linalg.qr(jacobian * reach / size)
+    box = np.maximum((space.low - x) / reach, -1.0), np.minimum((space.high - x) / reach, 1.0)
+    step = lsq_linear(r, -q.T @ residuals / size, bounds=box, method="bvls").x
+    return float(1 - np.sum((residuals + jacobian @ (step * reach)) ** 2) / size**2)
+
+
+def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float) -> bool:
+    """The same test for every optimiser. `scale` is the size of a typical price."""
+    exact = np.linalg.norm(residuals) <= max(EXACT, 100 * float(jax.numpy.finfo(float).eps)) * scale
+    return bool(exact or remaining_gain(space, x, residuals, jacobian) < STATIONARY)

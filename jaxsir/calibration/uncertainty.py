@@ -1,0 +1,114 @@
+"""How well the quotes determine the parameters of a fit.
+
+The errors are those of linearised least squares, in the form of MacKinnon and White (1985) that lets each quote have
+noise of its own size. They assume a right model and independent noise. A parameter at a bound is held there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import polars as pl
+
+from jaxsir.calibration.convergence import EXACT
+from jaxsir.calibration.parameters import Space
+
+_RESOLUTION = 1e-3  # no market quotes prices more finely than this share of the typical one
+
+
+class _Errors(NamedTuple):
+    """Each has a row for each free parameter."""
+
+    stderr: np.ndarray
+    vague: np.ndarray
+    """Whether it is not identified."""
+    root: np.ndarray
+    """Its product with its transpose is proportional to the covariance."""
+
+
+def distinct_expiries(expiries: np.ndarray) -> int:
+    """How many there are, if those within 5% of each other count as one."""
+    count, last = 0, 0.0
+    for expiry in np.unique(expiries):
+        if expiry >= 1.05 * last:
+            count, last = count + 1, expiry
+    return count
+
+
+def parameter_tables(
+    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A table of name, value, stderr and status, and one of the correlations.
+
+    Args:
+        expiries: of the quotes that have any weight.
+        scale: the size of a typical price.
+    """
+    errors, inner = _errors(space, x, residuals, jacobian, expiries, scale), ~space.at_bound(x)
+    return _parameters(space, x, errors), _correlations(np.array(space.names, dtype=str)[inner], errors.root[inner])
+
+
+def _errors(
+    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
+) -> _Errors:
+    sizes, inner = space.sizes(x), ~space.at_bound(x)
+    influence, leverage = _influence(space, x, jacobian)
+    measured = len(residuals) - len(x)
+    influence[:, measured:] = 0.0  # the pull toward a rest only settles a scale, and has no noise
+    per_unit_noise = np.linalg.norm(influence, axis=1)
+
+    # As many quotes as parameters, met exactly, show no noise, so the error is that of the least.
+    freedom = len(expiries) - inner.sum()
+    solved = freedom == 0 and np.linalg.norm(residuals[:measured]) <= EXACT * scale
+    if freedom > 0:
+        noise = float(np.linalg.norm(residuals) / np.sqrt(freedom))
+    else:
+        noise = 0.0 if solved else np.inf
+    # A perfect fit to exact prices has no residual, yet says no more about a parameter than real quotes could.
+    # Those of one expiry err together, as no model has just the right smile, so only more expiries average that out.
+    least_noise = _RESOLUTION * scale / np.sqrt(distinct_expiries(expiries))
+    realistic = per_unit_noise * min(max(noise, least_noise), 1e100)
+    root = influence * (residuals / np.maximum(1 - leverage, 1e-3))[None]
+    stderr = realistic if solved else np.linalg.norm(root, axis=1)
+
+    cautious = np.maximum(realistic, stderr)
+    vague = cautious > 0.5 * sizes
+    if (vague & inner).any() and (kept := inner & ~vague).any():
+        # Along a long valley the linearisation fails. A parameter that owes most of its error to the valley is
+        # therefore trusted only if that error is small.
+        without_valley = np.linalg.norm(np.linalg.pinv(jacobian[:, kept] * sizes[kept]), axis=1) * sizes[kept]
+        vague[kept] = (per_unit_noise[kept] > 2 * without_valley) & (realistic > 0.05 * sizes)[kept]
+    cautious[realistic > 1e6 * sizes] = np.inf
+    has_residuals = np.linalg.norm(residuals) > EXACT * scale
+    return _Errors(np.where(vague, cautious, stderr), vague, root if has_residuals else influence)
+
+
+def _influence(space: Space, x: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """d parameter / d residual, and each residual's leverage."""
+    sizes, inner = space.sizes(x), ~space.at_bound(x)
+    if not inner.any():
+        return np.zeros((len(x), len(jacobian))), np.zeros(len(jacobian))
+    left, singular, directions = np.linalg.svd(jacobian[:, inner] * sizes[inner], full_matrices=False)
+    singular = np.maximum(singular, max(1e-13 * singular[0], 1e-100))
+    return space.slopes(x)[:, inner] @ (sizes[inner, None] * directions.T / singular) @ left.T, (left**2).sum(1)
+
+
+def _correlations(names: np.ndarray, root: np.ndarray) -> pl.DataFrame:
+    unit = root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    columns = dict(zip(names.tolist(), unit @ unit.T, strict=True))
+    return pl.DataFrame({"name": pl.Series(names.tolist(), dtype=pl.String), **columns})
+
+
+def _parameters(space: Space, x: np.ndarray, errors: _Errors) -> pl.DataFrame:
+    leaves, at_bound = jax.tree.leaves(space.build(x)), space.at_bound(x)
+    rows: list[tuple[str, float, float | None, str]] = []
+    for name, parameter in space.known.items():
+        value = parameter.value(leaves)
+        if name not in space.names:
+            rows += [] if parameter.idle else [(name, value, None, "fixed")]
+        elif at_bound[i := space.names.index(name)]:
+            rows.append((name, value, None, "at bound"))
+        else:
+            rows.append((name, value, float(errors.stderr[i]), "not identified" if errors.vague[i] else "fitted"))
+    schema = {"name": pl.String, "value": pl.Float64, "stderr": pl.Float64, "status": pl.String}
+    return pl.DataFrame(rows, schema=schema, orient="row")
