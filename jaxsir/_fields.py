@@ -258,7 +258,7 @@ class Checked(eqx.Module):
 def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 0) -> Any:
     """Any pytree with `function(array, node_axes)` in place of each array."""
 
-    def child(path: Any, value: Any) -> Any:
+    def child(path: Any, value: object) -> Any:
         if not path:
             return function(value, node_axes)
         return map_fields(function, value, tree.declared(path[0].name).node_axes if isinstance(tree, Checked) else 0)
@@ -266,7 +266,7 @@ def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 
     return jax.tree.map_with_path(child, tree, is_leaf=lambda x: x is not tree)
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if not eqx.is_array(value) or is_traced(value):
         return repr(value)
     text = np.array2string(np.asarray(value), separator=", ", threshold=8, formatter={"float": "{:.8g}".format})

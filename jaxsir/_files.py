@@ -3,9 +3,22 @@
 import glob
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Protocol
 
 PathLike = str | os.PathLike[str]
+
+
+class Frame(Protocol):
+    """A pandas or polars frame."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+
+Source = PathLike | Frame | tuple[object, ...]
+"""A table to read. The tuple is what a vendor's library may return."""
 
 
 def read_bytes(path: PathLike) -> bytes:

@@ -37,6 +37,7 @@ class AdaptiveAnnealing:
         >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
         >>> fit = js.calibrate("bs", quotes, optimizer=js.AdaptiveAnnealing(chains=2, steps=100))
         >>> print(f"{fit.model.sigma:.4f}")
+        0.1984
     """
 
     chains: int = 6

@@ -2,14 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsir._files import Source
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
+from jaxsir._types import RealLike
+from jaxsir.calibration.annealing import AdaptiveAnnealing
 from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
 from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
@@ -26,21 +29,26 @@ from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
 from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.rates.curve import ZeroCurve
 
 _ROBUST_ROUNDS = 4
+if TYPE_CHECKING:
+    import optax
+
 _SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, instead of taking seconds
 
 
 @off_the_mesh
 def calibrate(
     model: Model | str,
-    quotes: Any,
+    quotes: Quotes | RateQuotes | ZeroCurve | Source,
     *,
     method: Method | None = None,
     correlated: bool = False,
@@ -49,11 +57,11 @@ def calibrate(
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     loss: str | None = None,
-    weights: Any = None,
+    weights: RealLike | str | None = None,
     robust: bool = False,
     previous: Fit | Model | None = None,
     pull: float | None = None,
-    optimizer: Any = None,
+    optimizer: "AdaptiveAnnealing | optax.GradientTransformation | None" = None,
     starts: int | None = None,
     anchor: bool = True,
     key: Array | None = None,
@@ -104,6 +112,7 @@ def calibrate(
         >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
         >>> fit = js.calibrate("bs", quotes)
         >>> print(f"{fit.model.sigma:.4f}", fit.converged)
+        0.1984 True
     """
     if rates is not None and not isinstance(rates, RateModel):
         raise TypeError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsir._fields import is_traced
 from jaxsir.calibration.fields import Parameter
+from jaxsir.models.base import Model
 from jaxsir.models.component import Component
 from jaxsir.numerics.batches import padding
 
@@ -44,7 +45,7 @@ class Chart(eqx.Module):
     squeeze: Squeeze | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Any, free: Sequence[Parameter], squeeze: Squeeze | None) -> "Chart":
+    def of(cls, model: Model, free: Sequence[Parameter], squeeze: Squeeze | None) -> "Chart":
         leaves = jax.tree.leaves(model)
         sources = {p.leaf: np.full(len(leaves[p.leaf]), -1) for p in free if p.node is not None}
         for i, p in enumerate(free):
@@ -76,7 +77,7 @@ class Chart(eqx.Module):
         return len(self.places) + sum(len(source) for source in self.sources.values())
 
 
-def padded_nodes(model: Any) -> Any:
+def padded_nodes(model: Model) -> Any:
     """An equal model whose curves and clock have one of a few lengths."""
 
     def has_nodes(node: Any) -> bool:

@@ -97,7 +97,7 @@ def _off(layer: Layer, path: str) -> float | None:
     return layer.off.get(path) if isinstance(layer.off, Mapping) else layer.off
 
 
-def with_values(model: Any, parameters: Collection[Parameter], values: Any) -> Any:
+def with_values(model: Model, parameters: Collection[Parameter], values: Any) -> Any:
     """The model with those parameters changed, unchecked."""
     leaves, structure = jax.tree.flatten(model)
     for p, value in zip(parameters, values, strict=True):

@@ -12,6 +12,7 @@ from jaxsir._displays import Displayed
 from jaxsir._fields import as_real
 from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
+from jaxsir._types import RealLike
 from jaxsir.calibration.json_frames import from_json, to_json
 from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solved
@@ -50,9 +51,10 @@ class Fit(Displayed):
         >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
         >>> fit = js.calibrate("bs", quotes)
         >>> print(fit.parameters.select("name", "status").rows(), fit.residuals["model_vol"].round(3).to_list())
+        [('sigma', 'fitted')] [0.198, 0.198, 0.198]
     """
 
-    model: Any
+    model: Any  # of whichever class was fitted
     mse: float
     loss: str
     converged: bool
@@ -109,7 +111,7 @@ class Fit(Displayed):
         return pl.DataFrame(self._solved().sensitivities())
 
     @off_the_mesh
-    def quote_risk(self, contracts: Contract, quantity: Any = 1.0, method: Method | None = None) -> np.ndarray:
+    def quote_risk(self, contracts: Contract, quantity: RealLike = 1.0, method: Method | None = None) -> np.ndarray:
         """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
         return self._solved().risk(contracts, as_real(quantity, "quantity"), method)
 
@@ -156,7 +158,8 @@ def load_fit(path: PathLike) -> Fit:
         >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
         >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
         >>> js.calibrate("bs", quotes).save("fit.json")
-        >>> print(f"{js.load_fit("fit.json").model.sigma:.4f}")
+        >>> print(js.load_fit("fit.json").model.sigma.round(4))
+        0.1984
     """
     document = read_document(path, "model", "fit")
     try:

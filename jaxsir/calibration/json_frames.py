@@ -15,7 +15,7 @@ _TYPES: dict[str, Any] = {
 }
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: object) -> Any:
     """Strict JSON has no dates, NaN or infinity, so those become text."""
     if isinstance(value, pl.DataFrame):
         kinds = {dtype: kind for kind, dtype in _TYPES.items()}

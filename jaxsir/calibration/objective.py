@@ -18,6 +18,7 @@ from jaxsir.calibration.problems import Problem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
+from jaxsir.models.base import Model
 from jaxsir.numerics.batches import padding
 from jaxsir.pricing.prices import guarded_price, price, price_and_doubts
 from jaxsir.pricing.rate_vols import normal_vol
@@ -150,13 +151,13 @@ def padded_contracts(contracts: tuple[Contract, ...]) -> tuple[tuple[Contract, .
     return jax.tree.map(lambda x: np.broadcast_to(x, (count,))[padding(count)], contracts), padding(count)
 
 
-def padded_prices(model: Any, contracts: tuple[Contract, ...], method: Method | None) -> np.ndarray:
+def padded_prices(model: Model, contracts: tuple[Contract, ...], method: Method | None) -> np.ndarray:
     """`price`, at shapes that other chains share."""
     prices = [price(padded_nodes(model), contract, method) for contract in padded_contracts(contracts)[0]]
     return np.concatenate(prices, dtype=float)[: sum(contract.shape[0] for contract in contracts)]
 
 
-def judged_prices(model: Any, contracts: tuple[Contract, ...], method: Method) -> tuple[np.ndarray, int]:
+def judged_prices(model: Model, contracts: tuple[Contract, ...], method: Method) -> tuple[np.ndarray, int]:
     """The same without a warning, and how many of them the method cannot vouch for."""
     verdicts = [price_and_doubts(padded_nodes(model), contract, method) for contract in padded_contracts(contracts)[0]]
     flags = [np.broadcast_to(False if doubtful is None else doubtful, value.shape) for value, doubtful in verdicts]

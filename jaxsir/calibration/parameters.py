@@ -53,7 +53,7 @@ class Space:
         self.chart = Chart.of(self.model, self.free, squeeze)
         self.start = self.coordinates(self.model)
 
-    def coordinates(self, model: Any) -> np.ndarray:
+    def coordinates(self, model: Model) -> np.ndarray:
         """The point of the box that is nearest to a model of this kind."""
         x = self.values(model)
         if squeeze := self.chart.squeeze:
@@ -105,7 +105,7 @@ class Space:
             f"{self.model.label} has no parameter {name!r} to fit.{hint} Its parameters are {', '.join(paths)}."
         )
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         named, label = self._named(name), f"fixed[{name!r}]"
         numbers = as_real(value, label)
         if numbers.ndim and (named[0].node is None or numbers.shape != (len(named),)):
@@ -154,7 +154,7 @@ def _around(parameter: Parameter, start: float) -> Parameter:
     return parameter._replace(low=min(parameter.low, end), high=max(parameter.high, end))
 
 
-def _number(value: Any, name: str) -> float:
+def _number(value: object, name: str) -> float:
     if (array := as_real(value, name)).ndim:
         raise ValueError(f"{name} has shape {array.shape}: it must be one number.")
     return float(array)

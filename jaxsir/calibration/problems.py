@@ -78,7 +78,7 @@ def _record(quotes: Quotes | RateQuotes) -> dict[str, Any]:
 
 
 def _equity(
-    model: Any, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
+    model: Model, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
 ) -> Problem:
     if not isinstance(model, EquityModel | str):
         raise TypeError(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsir._types import Real, RealLike
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space
 from jaxsir.compiled.programs import program
@@ -24,7 +25,7 @@ class Solved(Protocol):
     def sensitivities(self) -> dict[str, np.ndarray]:
         """d parameter / d price, by the name of the parameter."""
 
-    def risk(self, contracts: Contract, quantity: Any, method: Method | None) -> np.ndarray:
+    def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> np.ndarray:
         """d (value of the book) / d price."""
 
 
@@ -51,7 +52,7 @@ class Solution:
     def sensitivities(self) -> dict[str, np.ndarray]:
         return dict(zip(self.space.names, self.space.slopes(self.x) @ self.slopes, strict=True))
 
-    def risk(self, contracts: Contract, quantity: Any, method: Method | None) -> np.ndarray:
+    def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> np.ndarray:
         method = choose(self.space.model, contracts, method)
         return (
             np.asarray(_book_gradient(self.space.chart, self.x, contracts, quantity, method), dtype=float) @ self.slopes
@@ -72,6 +73,6 @@ def _curvatures(objective: Objective, x: Array) -> tuple[Array, Array]:
 
 
 @program
-def _book_gradient(chart: Any, x: Array, contracts: Contract, quantity: Any, method: Method) -> Array:
+def _book_gradient(chart: Any, x: Array, contracts: Contract, quantity: Real, method: Method) -> Array:
     with jax.numpy_rank_promotion("allow"):
         return jax.jacfwd(lambda x: jnp.sum(quantity * guarded_price(chart(x), contracts, method)))(x)

@@ -41,7 +41,7 @@ def _name(code: Any) -> str:
     return name
 
 
-def _outline(value: Any) -> Any:
+def _outline(value: object) -> Any:
     """Everything about the arguments but the numbers in their arrays."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         kind = jax.typeof(value)
@@ -58,7 +58,7 @@ def _outline(value: Any) -> Any:
     return type(value).__name__
 
 
-def _fixed(value: Any) -> Any:
+def _fixed(value: object) -> Any:
     """A static value, all of which counts."""
     if type(value) in _PLAIN or isinstance(value, np.generic):
         return repr(value)

@@ -25,6 +25,7 @@ class ZeroBond(Contract):
         >>> import jaxsir as js
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> print(f"{js.price(rates, js.ZeroBond(maturity=5.0)):.6f}")
+        0.834287
     """
 
     maturity: RealField = parameter(TIME)
@@ -51,6 +52,7 @@ class BondForward(_Delivered):
         >>> import jaxsir as js
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> print(f"{js.price(rates, js.BondForward(delivery=2.0, maturity=5.0)):.6f}")
+        0.892359
     """
 
 
@@ -65,6 +67,7 @@ class BondFutures(_Delivered):
         >>> import jaxsir as js
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> print(f"{js.price(rates, js.BondFutures(delivery=2.0, maturity=5.0)):.6f}")
+        0.892248
     """
 
 
@@ -81,6 +84,7 @@ class BondOption(Contract):
         >>> import jaxsir as js
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> print(f"{js.price(rates, js.BondOption(strike=0.87, expiry=1.0, maturity=5.0)):.6f}")
+        0.001612
     """
 
     strike: RealField = parameter(NONNEGATIVE)
@@ -118,6 +122,7 @@ class BondForwardOption(_OptionOnDelivered):
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> option = js.BondForwardOption(strike=0.89, expiry=1.0, delivery=2.0, maturity=5.0)
         >>> print(f"{js.price(rates, option):.6f}")
+        0.003747
     """
 
 
@@ -136,4 +141,5 @@ class BondFuturesOption(_OptionOnDelivered):
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> option = js.BondFuturesOption(strike=0.89, expiry=1.0, delivery=2.0, maturity=5.0)
         >>> print(f"{js.price(rates, option):.6f}")
+        0.003829
     """

@@ -27,6 +27,7 @@ class Paths(NamedTuple):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> paths = js.simulate(model, [0.5, 1.0], paths=100, key=jax.random.key(0))
         >>> print(paths.stock.shape, paths.discount[0].round(4))
+        (100, 2) [0.9753 0.9512]
     """
 
     times: Array
@@ -36,7 +37,7 @@ class Paths(NamedTuple):
     discount: Array
 
 
-def _as_function(value: Any, name: str) -> Any:
+def _as_function(value: object, name: str) -> Any:
     if not callable(value):
         raise ValueError(f"{name} is of type {type(value).__name__}: it must be a function of one path.")
     return value if isinstance(value, jax.tree_util.Partial) else jax.tree_util.Partial(value)
@@ -58,6 +59,7 @@ class PathPayoff(Contract):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> asian = js.PathPayoff(payoff=lambda path: (path.stock.mean() - 100).clip(0), times=[0.5, 1.0])
         >>> print(f"{js.price(model, asian, js.MonteCarlo(paths=50_000, key=jax.random.key(0))):.0f}")
+        8
     """
 
     payoff: Callable[[Paths], Real] = parameter(None, convert=_as_function)

@@ -122,6 +122,7 @@ class Cap(CapOrFloor):
         >>> import jaxsir as js
         >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
         >>> print(f"{js.price(rates, js.Cap(strike=0.03, start=0.25, maturity=5.0, period=0.25)):.5f}")
+        0.02281
     """
 
     pays_above: ClassVar[bool] = True
@@ -144,6 +145,7 @@ class Floor(CapOrFloor):
         >>> import jaxsir as js
         >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
         >>> print(f"{js.price(rates, js.Floor(strike=0.03, start=0.25, maturity=5.0, period=0.25)):.5f}")
+        0.02232
     """
 
     pays_above: ClassVar[bool] = False
@@ -182,6 +184,7 @@ class Swaption(OnSwap):
         >>> import jaxsir as js
         >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
         >>> print(f"{js.price(rates, js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)):.5f}")
+        0.01899
     """
 
 

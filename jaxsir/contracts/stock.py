@@ -49,6 +49,7 @@ class European(TerminalClaim):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(js.price(model, js.European(strike=100.0, expiry=1.0, call=[True, False])).round(4))
+        [10.4506  5.5735]
     """
 
     strike: RealField = parameter(NONNEGATIVE)
@@ -70,6 +71,7 @@ class Convertible(TerminalClaim):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.price(model, js.Convertible(face=100.0, shares=0.8, expiry=5.0)):.4f}")
+        92.9322
     """
 
     face: RealField = parameter(NONNEGATIVE)
@@ -90,6 +92,7 @@ class MertonDebt(TerminalClaim):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.price(model, js.MertonDebt(face=80.0, expiry=5.0)):.4f}")
+        59.7158
     """
 
     face: RealField = parameter(POSITIVE)
@@ -114,6 +117,7 @@ class ForwardStart(StockContract):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.price(model, js.ForwardStart(moneyness=1.0, start=0.5, expiry=1.5)):.4f}")
+        10.4506
     """
 
     moneyness: RealField = parameter(NONNEGATIVE)
@@ -139,6 +143,7 @@ class American(StockContract):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.price(model, js.American(strike=100.0, expiry=1.0, call=False)):.4f}")
+        6.0904
     """
 
     strike: RealField = parameter(NONNEGATIVE)

@@ -67,6 +67,7 @@ class Analytic(VanillaMethod):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0), js.Analytic()):.4f}")
+        10.4506
     """
 
     represents: ClassVar = frozenset({Part.CLOCK})
@@ -77,7 +78,7 @@ class Analytic(VanillaMethod):
             return _FORMULAS[type(contract)][0](model)
         return super().contract_obstacle(model, contract)
 
-    def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
+    def _value(self, model: Model, contract: Contract, check: bool) -> Estimate:
         if type(contract) in _FORMULAS:
             return exact(_FORMULAS[type(contract)][1](model, contract))
         return super()._value(model, contract, check)

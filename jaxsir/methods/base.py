@@ -34,6 +34,7 @@ class Estimate(NamedTuple):
         >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
         >>> value, error = js.estimate(model, js.European(strike=100.0, expiry=1.0))
         >>> print(f"{value:.4f}", error < 1e-9)
+        10.3619 True
     """
 
     value: Array
@@ -76,21 +77,21 @@ class Method(eqx.Module):
         """The same, for a model all of whose parts it represents."""
 
     @abc.abstractmethod
-    def estimate(self, model: Any, contract: Any) -> Estimate:
+    def estimate(self, model: Model, contract: Contract) -> Estimate:
         """The price and its error, broadcastable to the shape of model and contract. Needs no `obstacle`."""
 
-    def price(self, model: Any, contract: Any) -> Array:
+    def price(self, model: Model, contract: Contract) -> Array:
         return self.estimate(model, contract).value
 
-    def judged_price(self, model: Any, contract: Any) -> Verdict:
+    def judged_price(self, model: Model, contract: Contract) -> Verdict:
         """`price`, doubtful where it may be much further off than the method's settings suggest."""
         return Verdict(self.price(model, contract))
 
-    def judged_estimate(self, model: Any, contract: Any) -> Verdict:
+    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
         """`estimate`, doubtful where its error may be too small."""
         return Verdict(self.estimate(model, contract))
 
-    def judged_for_greeks(self, model: Any, contract: Any) -> Verdict:
+    def judged_for_greeks(self, model: Model, contract: Contract) -> Verdict:
         """`judged_price`, doubtful also where its derivatives are."""
         return self.judged_price(model, contract)
 
@@ -119,7 +120,7 @@ class VanillaMethod(Method):
         """Why the method cannot price an option under this model, or None if it can."""
 
     @abc.abstractmethod
-    def option(self, model: Any, claims: Claims, check: bool) -> Estimate:
+    def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         """Without `check` the error is only what comes for free. A method with a `doubt` judges its price by that."""
 
     def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
@@ -132,13 +133,13 @@ class VanillaMethod(Method):
             return f"the {'stock' if model.has_custom_law else 'rate model'} has no formula for a later start"
         return self.model_obstacle(model, isinstance(contract, ForwardStart))
 
-    def price(self, model: Any, contract: Any) -> Array:
+    def price(self, model: Model, contract: Contract) -> Array:
         return self._value(model, contract, check=False).value
 
-    def estimate(self, model: Any, contract: Any) -> Estimate:
+    def estimate(self, model: Model, contract: Contract) -> Estimate:
         return self._value(model, contract, check=True)
 
-    def judged_price(self, model: Any, contract: Any) -> Verdict:
+    def judged_price(self, model: Any, contract: Contract) -> Verdict:
         if not self.doubt or isinstance(contract, ZeroBond):
             return super().judged_price(model, contract)
         value, error = self._value(model, contract, check=False)

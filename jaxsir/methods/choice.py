@@ -1,7 +1,5 @@
 """Which method prices what."""
 
-from typing import Any
-
 import jax
 
 from jaxsir.contracts.base import Contract
@@ -35,7 +33,7 @@ def default_method(model: Model, contract: Contract) -> Method | None:
     return next((m for m in METHODS if m.converges and m.obstacle(model, contract) is None), None)
 
 
-def estimate_with(method: Method, model: Any, contract: Contract) -> Verdict:
+def estimate_with(method: Method, model: Model, contract: Contract) -> Verdict:
     """`method.judged_estimate`, but an approximation's error is its distance from the price that it approximates."""
     if method.converges:
         return method.judged_estimate(model, contract)
@@ -48,14 +46,14 @@ def estimate_with(method: Method, model: Any, contract: Contract) -> Verdict:
     return Verdict(Estimate(approximate, abs(approximate - value) + error))
 
 
-def check_types(contract: Any, method: Any) -> None:
+def check_types(contract: Contract, method: Method | None) -> None:
     if not isinstance(contract, Contract):
         raise TypeError(f"contract is of type {type(contract).__name__}: pass one such as European(...).")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method is {method!r}: pass an instance such as Fourier(), or None for the default.")
 
 
-def choose(model: Model, contract: Any, method: Any) -> Method:
+def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     """`method` if it applies, or for None the fastest one that converges. Otherwise say what would work."""
     check_types(contract, method)
     if isinstance(contract, StockContract) and not isinstance(model, EquityModel):

@@ -42,6 +42,7 @@ class GrzelakOosterlee(VanillaMethod):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
         >>> call = js.European(strike=100.0, expiry=5.0)
         >>> print(f"{js.price(model, call, js.GrzelakOosterlee()):.3f} for {js.price(model, call):.3f}")
+        19.793 for 19.811
     """
 
     sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)

@@ -25,6 +25,7 @@ class KimKunitomo(VanillaMethod):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
         >>> call = js.European(strike=100.0, expiry=5.0)
         >>> print(f"{js.price(model, call, js.KimKunitomo()):.3f} for {js.price(model, call):.3f}")
+        19.749 for 19.811
     """
 
     converges: ClassVar[bool] = False

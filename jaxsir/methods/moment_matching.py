@@ -43,6 +43,7 @@ class MomentMatching(VanillaMethod):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates, rho_sr=-0.9)
         >>> call = js.European(strike=100.0, expiry=5.0)
         >>> print(f"{js.price(model, call, js.MomentMatching()):.3f} for {js.price(model, call):.3f}")
+        19.786 for 19.811
     """
 
     sqrt_mean: str = eqx.field(default="exact", static=True, kw_only=True)

@@ -96,7 +96,7 @@ class Component(Checked):
 def part(kind: type[Component], example: str, *, optional: bool = False, **declared: Any) -> Any:
     """Declare a field that holds a nested part. `example` shows one, for the error message."""
 
-    def checked(value: Any, name: str) -> Any:
+    def checked(value: object, name: str) -> Any:
         if not isinstance(value, kind):
             raise ValueError(f"{name} is of type {type(value).__name__}: it must be {example}.")
         return value

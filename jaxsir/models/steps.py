@@ -69,5 +69,5 @@ class Steps(Component):
         return eqx.tree_at(lambda steps: steps.times, self, jnp.where(left >= 0, left, 0.0))
 
 
-def real_or_steps(value: Any, name: str) -> Any:
+def real_or_steps(value: object, name: str) -> Any:
     return value if isinstance(value, Steps) else as_real(value, name)

@@ -32,6 +32,7 @@ def save_model(model: Model, path: PathLike) -> None:
         >>> import jaxsir as js
         >>> js.save_model(js.FlatRate(rate=0.03), "model.json")
         >>> js.load_model("model.json")
+        FlatRate(rate=0.03)
     """
     write_document(path, {"model": encode(as_model(model))})
 
@@ -49,6 +50,7 @@ def load_model(path: PathLike) -> Model:
         >>> import jaxsir as js
         >>> js.save_model(js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01), "rates.json")
         >>> js.load_model("rates.json")
+        Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
     """
     return read_document(path, "model")["model"]
 
@@ -97,7 +99,7 @@ def _is_deeper(node: Any, depth: int) -> bool:
     return bool(nodes)
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Any:
     if not isinstance(value, Component):
         if is_traced(value):
             raise ValueError("A traced model has no values to save. Save it outside jit, grad and vmap.")
@@ -115,7 +117,7 @@ def encode(value: Any) -> Any:
     return {_TYPE: kind.__name__, **({} if kind.is_builtin() else {_MODULE: kind.__module__}), **fields}
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> Any:
     if not isinstance(value, dict):
         return value
     fields = dict(value)

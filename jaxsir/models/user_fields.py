@@ -41,6 +41,7 @@ def parameter(
         ...     def log_moment(self, z, t):
         ...         return self.variance * t * z * (z - 1) / 2
         >>> print(Flat(spot=100.0, rates=0.05).variance)
+        0.04
     """
     low, high = _pair("domain", domain) or (-math.inf, math.inf)
     bounds = _pair("bounds", bounds)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +51,7 @@ def dense_at(low: Array, high: Array, centres: Array, knees: Array, intervals: i
     counts = count(rough)
     wanted = jnp.linspace(counts[0], counts[-1], intervals + 1)
 
-    def closer(_: Any, x: Array) -> Array:
+    def closer(_: object, x: Array) -> Array:
         return x - (count(x) - wanted) / (1 / jnp.hypot(x[:, None] - centres[None], knees[None])).sum(1)
 
     return lax.fori_loop(0, 3, closer, jnp.interp(wanted, counts, rough))

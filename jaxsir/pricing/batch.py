@@ -131,7 +131,7 @@ def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree)
 
 
-def _price_chunk(models: Any, contracts: Any, method: Method, mesh: Mesh, by_model: bool) -> Verdict:
+def _price_chunk(models: Any, contracts: Contract, method: Method, mesh: Mesh, by_model: bool) -> Verdict:
     specs, structure = jax.tree.flatten(jax.tree.map(lambda x: x.sharding.spec, (models, contracts, method)))
     with _LOOKUP:
         compiled = _compiled(structure, tuple(specs), mesh, by_model)

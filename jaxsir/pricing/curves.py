@@ -35,6 +35,7 @@ def discount(model: Model | RealLike, t: RealLike) -> Array:
     Examples:
         >>> import jaxsir as js
         >>> print(js.discount(0.05, [1.0, 2.0]).round(6))
+        [0.951229 0.904837]
     """
     return _at_times(_discount, model, t)
 
@@ -53,6 +54,7 @@ def zero_rate(model: Model | RealLike, t: RealLike) -> Array:
         >>> import jaxsir as js
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> print(js.zero_rate(rates, [0.0, 10.0]).round(5))
+        [0.03    0.03787]
     """
     return _at_times(_zero_rate, model, t)
 
@@ -75,6 +77,7 @@ def forward(model: EquityModel, t: RealLike) -> Array:
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.forward(model.replace(dividend=0.02), 1.0):.4f}")
+        103.0455
     """
     value = _at_times(_forward, _with_stock(model, "forward"), t)
     if model.cash_dividends is None:
@@ -107,6 +110,7 @@ def characteristic_function(model: EquityModel, u: RealLike, t: RealLike) -> Arr
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.characteristic_function(model, -1j, 1.0).real:.4f}")  # the forward
+        105.1271
     """
     if not _with_stock(model, "characteristic_function").has_transform:
         hint = " With rho_sr=None, which declares independence, it has." if model.is_correlated else ""
@@ -131,6 +135,7 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
         >>> import jaxsir as js
         >>> model = js.LocalVol(spot=100.0, times=[1.0], levels=[80.0, 125.0], vols=[[0.3, 0.2]], rates=0.05)
         >>> print(js.local_vol(model, 0.5, [50.0, 100.0]).round(4))
+        [0.3  0.25]
     """
     if _with_stock(model, "local_vol").motion.surface is None:
         raise ValueError(
@@ -140,7 +145,7 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
     return _at_times(_local_vol, model, t, spot=spot)
 
 
-def _with_stock(model: Any, verb: str) -> EquityModel:
+def _with_stock(model: Model, verb: str) -> EquityModel:
     if not isinstance(model, EquityModel):
         raise ValueError(f"{verb} needs a stock: pass BlackScholes(...) or Heston(...), not a rate model.")
     return model
@@ -180,7 +185,7 @@ def _forward(model: EquityModel, t: Array) -> Array:
 def _shortfall(model: EquityModel, t: Array) -> Array:
     """How far `_forward` is too low, against the spot: roughly, an option on the stock with its dividends as strike."""
 
-    def one(model: Any, _: Any, t: Array) -> Array:
+    def one(model: Any, _: object, t: Array) -> Array:
         dates, motion, worth = model.dividend.times, model.motion, model.dividends_worth(t)
         if motion.surface is not None:
             variances = motion.surface.variance_at(dates, model.spot / 2)
@@ -195,7 +200,7 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
 
 
 def _local_vol(model: Any, t: Array, spot: Array) -> Array:
-    def one(model: Any, _: Any, points: tuple[Array, Array]) -> Array:
+    def one(model: Any, _: object, points: tuple[Array, Array]) -> Array:
         return model.motion.surface.at(points[0], jnp.log(points[1])[:, None])[:, 0]
 
     return nan_unless(POSITIVE.holds(spot), for_each_model(one, model, (), (t, spot)))

@@ -43,6 +43,7 @@ class Greeks(NamedTuple):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> result = js.greeks(model, js.European(strike=100.0, expiry=1.0))
         >>> print(f"{result.vega / 100:.4f} per point, {result.theta / 365:.4f} per day")
+        0.3752 per point, -0.0176 per day
     """
 
     price: Array
@@ -51,7 +52,7 @@ class Greeks(NamedTuple):
     vega: Array
     theta: Array
     rho: Array
-    sensitivities: Any
+    sensitivities: Any  # of the model's own class
 
 
 def greeks(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Greeks:
@@ -122,7 +123,7 @@ def _greeks(model: Model, contract: Contract, method: Method | None) -> Verdict:
         return Verdict(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), doubtful)
 
 
-def _in_spot(model: Any, contract: Contract, method: Method) -> tuple[Array, Array]:
+def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Array, Array]:
     def at(spot: Array) -> Array:
         return method.judged_for_greeks(eqx.tree_at(lambda m: m.spot, model, spot), contract).result
 
@@ -133,10 +134,10 @@ def _in_spot(model: Any, contract: Contract, method: Method) -> tuple[Array, Arr
 def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> Verdict:
     """One reverse pass for each price, in place of one forward pass for each node of the model."""
 
-    def one(model: Any, terms: Any, _: Any) -> Verdict:
+    def one(model: EquityModel, terms: Any, _: object) -> Verdict:
         single = terms or contract
 
-        def shifted(model: Any, elapsed: Array, parallel: Array) -> tuple[Array, Verdict]:
+        def shifted(model: Model, elapsed: Array, parallel: Array) -> tuple[Array, Verdict]:
             verdict = method.judged_for_greeks(model.bumped(parallel).aged(elapsed), single.aged(elapsed))
             return verdict.result, verdict
 

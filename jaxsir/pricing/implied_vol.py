@@ -92,7 +92,7 @@ def prepare_table_vols() -> None:
     table_vols(ones / 2, {"forward": ones, "discount": ones, "strike": ones, "expiry": ones, "call": ones > 0})
 
 
-def is_single(value: Any) -> bool:
+def is_single(value: object) -> bool:
     """Whether it is in float32, whose rounding it keeps when it is widened."""
     return getattr(value, "dtype", None) is _SINGLE
 

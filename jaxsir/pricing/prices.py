@@ -62,11 +62,12 @@ def estimate(model: Model | RealLike, contract: Contract, method: Method | None 
         >>> put = js.American(strike=100.0, expiry=1.0, call=False)
         >>> result = js.estimate(model, put)
         >>> print(f"{result.value:.4f}", result.error < 1e-3)
+        6.0904 True
     """
     return run(_estimate, model, contract, method)
 
 
-def run(compiled: Callable[..., Any], model: Any, contract: Contract, method: Method | None) -> Any:
+def run(compiled: Callable[..., Any], model: Model | RealLike, contract: Contract, method: Method | None) -> Any:
     """Call a compiled verb, and warn of prices that are doubtful or not numbers. They are its first result.
 
     The verb chooses the method while it is traced, so that later calls do not pay for the choice.

@@ -44,6 +44,7 @@ def black_vol(price: RealLike, model: Model | RealLike, contract: Periodic, shif
         >>> rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
         >>> swaption = js.Swaption(strike=0.03, expiry=2.0, tenor=5.0, period=1.0)
         >>> print(f"{js.black_vol(js.price(rates, swaption), rates, swaption):.4f}")
+        0.2461
     """
     return _checked(price, model, contract, shift, normal=False)
 

@@ -56,6 +56,7 @@ def simulate(
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> paths = js.simulate(rates, [1.0, 5.0], paths=20_000, key=jax.random.key(0))
         >>> print(f"{paths.discount[:, -1].mean():.2f} for {js.discount(rates, 5.0):.2f}")
+        0.83 for 0.83
     """
     model, times = as_model(model), as_nodes([times] if isinstance(times, int | float) else times, "times")
     for domain in (TIME, RISING):
@@ -98,6 +99,7 @@ def hedging_error(
         >>> call = js.European(strike=100.0, expiry=1.0)
         >>> left = js.hedging_error(model, call, rebalances=52, paths=4000, key=jax.random.key(0))
         >>> print(f"{left.std():.0f}")
+        1
     """
     if not isinstance(contract, TerminalClaim) or contract.shape:
         raise ValueError("contract must be a single European, Convertible or MertonDebt. Use jax.vmap for a batch.")
@@ -141,7 +143,9 @@ def _simulate(model: Model, times: Array, engine: MonteCarlo, paths: int) -> tup
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @on_any_mesh
-def _hedging_error(model: Any, contract: Any, method: Method, engine: MonteCarlo, rebalances: int, paths: int) -> Array:
+def _hedging_error(
+    model: Any, contract: TerminalClaim, method: Method, engine: MonteCarlo, rebalances: int, paths: int
+) -> Array:
     expiry = contract.expiry
     with jax.numpy_rank_promotion("allow"):
         run = engine.simulation(model, expiry * jnp.arange(rebalances + 1) / rebalances)

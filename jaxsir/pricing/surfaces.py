@@ -11,6 +11,7 @@ from jaxsir._fields import FINITE, as_real, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
 from jaxsir._types import Real, RealLike
 from jaxsir.compiled.programs import program
+from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American, TerminalClaim
 from jaxsir.methods.base import Claims, Verdict, unrepresented
 from jaxsir.methods.choice import choose
@@ -50,6 +51,7 @@ def value_surface(
         >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
         >>> surface = js.value_surface(model, js.European(strike=100.0, expiry=1.0))
         >>> surface.value.shape == (len(surface.spot), len(surface.factor))
+        True
     """
     method = FiniteDifference() if method is None else method
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
@@ -70,7 +72,7 @@ def value_surface(
 
 @program
 @on_any_mesh
-def _surface(model: EquityModel, contract: Any, method: FiniteDifference) -> Verdict:
+def _surface(model: EquityModel, contract: Contract, method: FiniteDifference) -> Verdict:
     with jax.numpy_rank_promotion("allow"):
         surface, doubtful = method.judged_surface(model, contract)
         return Verdict(jax.tree.map(lambda x: guard(model, contract) * x, surface), doubtful)
@@ -96,6 +98,7 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike
         >>> rates = js.Vasicek(r0=0.03, kappa=0.5, theta=0.04, eta=0.01)
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=rates)
         >>> print(f"{js.averaged_price(model, js.European(strike=100.0, expiry=1.0)):.4f}")
+        9.9294
     """
     if not isinstance(model, BlackScholes) or not isinstance(model.rates, Vasicek | CIR):
         raise ValueError("averaged_price needs BlackScholes with Vasicek or CIR rates, without a shift.")
@@ -117,7 +120,7 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike
 
 @program
 @on_any_mesh
-def _averaged(model: Any, contract: Any, floor: Real | None) -> Array:
+def _averaged(model: Any, contract: TerminalClaim, floor: Real | None) -> Array:
     rates, t = model.rates, contract.expiry
     with jax.numpy_rank_promotion("allow"):
         if isinstance(rates, CIR):

@@ -75,7 +75,7 @@ def are_a_pair(protocol: str, first: dt.date, second: dt.date) -> bool:
     return second - first <= _LONGEST_BREAK
 
 
-def prepare(protocol: str, quotes: Quotes, curve: Any, dividend: Any) -> Day:
+def prepare(protocol: str, quotes: Quotes, curve: object, dividend: object) -> Day:
     if protocol == "standard":
         return Day(quotes.select_default(), None)
     log = Log(quotes.source)

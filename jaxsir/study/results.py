@@ -30,6 +30,7 @@ class Study:
         >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
         >>> result = js.study(panel, ["bs"], curve=0.03, dividend=0.0)
         >>> print(list(result.tables()), result.failures)
+        ['parameters', 'errors', 't_tests', 'by_moneyness'] ()
     """
 
     protocol: str
@@ -136,6 +137,7 @@ def load_study(path: PathLike) -> Study:
         >>> result = js.study(panel, ["bs"], curve=0.03, dividend=0.0)
         >>> result.save("study.json")
         >>> js.load_study("study.json").models
+        ('bs',)
     """
     saved = read_document(path, "study")["study"]
     try:

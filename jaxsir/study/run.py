@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir._files import PathLike, write_whole
+from jaxsir._files import PathLike, Source, write_whole
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
 from jaxsir.calibration.calibrate import calibrate
@@ -27,7 +27,9 @@ from jaxsir.calibration.seeds import Seed, search_key
 from jaxsir.market.chains.panel import read_days
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
+from jaxsir.models.base import RateModel
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.pricing.implied_vol import table_vols
 from jaxsir.study import protocols
 from jaxsir.study.protocols import PROTOCOLS, Day, Entrant
@@ -38,13 +40,13 @@ Task = tuple[Entrant, Day, Day, Seed]
 
 @off_the_mesh
 def study(
-    sources: Any,
+    sources: Source | Sequence[Source | Quotes],
     models: Sequence[str | EquityModel] = ("bs", "heston", "heston+vasicek"),
     *,
     protocol: str = "standard",
     clock: bool = False,
-    curve: Any = None,
-    dividend: Any = None,
+    curve: RateModel | float | Source | None = None,
+    dividend: RateModel | CashDividends | float | Source | None = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
     folder: PathLike | None = None,
@@ -81,6 +83,7 @@ def study(
         >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
         >>> result = js.study(panel, ["bs"], curve=0.03, dividend=0.0)
         >>> print(result.daily.select("date", "model").rows())
+        [(datetime.date(2024, 3, 5), 'bs')]
     """
     entrants = protocols.entrants(models, clock)
     names = [entrant.name for entrant in entrants]

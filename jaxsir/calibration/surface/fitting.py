@@ -38,7 +38,12 @@ def refuse(**given: Any) -> None:
 
 
 def fit_surface(
-    problem: Problem, fixed: Fixed | None, rates_are_given: bool, method: Any, weights: Any, max_steps: int | None
+    problem: Problem,
+    fixed: Fixed | None,
+    rates_are_given: bool,
+    method: Method | None,
+    weights: Any,
+    max_steps: int | None,
 ) -> Fit:
     space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
     _check_all_given(space)

@@ -17,6 +17,7 @@ from jax import Array
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from jaxsir._types import Real, RealLike
 from jaxsir.calibration.surface.arbitrage import culprits
 from jaxsir.calibration.surface.chain import Chain
 from jaxsir.calibration.surface.nodes import Nodes
@@ -117,7 +118,7 @@ class SurfaceSolution:
             "Use quote_risk, which gives those of a book."
         )
 
-    def risk(self, contracts: Contract, quantity: Any, method: Method | None) -> np.ndarray:
+    def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> np.ndarray:
         """By implicit differentiation of the end of a round, at which the sketch's loss is stationary.
 
         With its Hessian H, the curvatures W of the quotes, and Jacobians J of the sketch and J* of the real prices, the
@@ -214,6 +215,6 @@ def _beyond(pricer: Pricer, sketch: Sketch, x: Array, by_quote: Array, unit: Arr
 
 
 @program
-def _book_gradient(pricer: Pricer, x: Array, contracts: Contract, quantity: Any, method: Method) -> Array:
+def _book_gradient(pricer: Pricer, x: Array, contracts: Contract, quantity: Real, method: Method) -> Array:
     with jax.numpy_rank_promotion("allow"):
         return jax.grad(lambda x: jnp.sum(quantity * guarded_price(pricer.at(x), contracts, method)))(x)

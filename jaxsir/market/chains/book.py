@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
@@ -72,7 +72,7 @@ class _Books(Chains):
         return None
 
 
-def read_book(source: Any, date: dt.date | None, settings: Settings) -> Book:
+def read_book(source: object, date: dt.date | None, settings: Settings) -> Book:
     """A book is a set of positions, so a row that cannot be read is an error and is never dropped."""
     log = Log(source_name(source))
     table = find_table(read_grids(source), _Books(), settings.columns, log)

@@ -3,7 +3,6 @@
 import datetime as dt
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -33,7 +32,7 @@ from jaxsir.models.rates.curve import ZeroCurve
 class Chain:
     """A source that has been parsed, and may hold many days."""
 
-    def __init__(self, source: Any, settings: Settings) -> None:
+    def __init__(self, source: object, settings: Settings) -> None:
         self.settings, self.log = settings, Log(source_name(source))
         for vendor in VENDORS:
             source = vendor.as_frame(source)
@@ -96,7 +95,7 @@ class Chain:
         return log
 
     def quotes(
-        self, rows: pl.DataFrame, day: dt.date | None, log: Log, *, spot: float | None = None, expiry: Any = None
+        self, rows: pl.DataFrame, day: dt.date | None, log: Log, *, spot: float | None = None, expiry: object = None
     ) -> Quotes:
         rates = given_curve(self.settings.curve, "curve", day, log)
         yields = given_dividend(self.settings.dividend, day, log)

@@ -3,7 +3,6 @@
 import datetime as dt
 import functools
 from collections.abc import Collection
-from typing import Any
 
 import polars as pl
 
@@ -46,7 +45,7 @@ class Dividends(Dialect):
         )
 
 
-def given_dividend(value: Any, date: dt.date | None, log: Log) -> RateModel | CashDividends | None:
+def given_dividend(value: object, date: dt.date | None, log: Log) -> RateModel | CashDividends | None:
     if isinstance(value, CashDividends):
         if value.shape:
             raise ValueError(f"dividend is a batch of shape {value.shape}: it must be one list of CashDividends.")

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -21,7 +20,7 @@ def unit_remedy(header: str) -> str:
 
 
 def with_expiry(
-    rows: pl.DataFrame, date: dt.date | None, expiry: Any, headers: Mapping[str, str], log: Log
+    rows: pl.DataFrame, date: dt.date | None, expiry: object, headers: Mapping[str, str], log: Log
 ) -> pl.DataFrame:
     """Add the column `expiry`, in years.
 
@@ -77,7 +76,7 @@ def _spans_are_finer(rows: pl.DataFrame, date: dt.date | None, headers: Mapping[
     return False
 
 
-def _overridden(rows: pl.DataFrame, expiry: Any, log: Log) -> pl.DataFrame:
+def _overridden(rows: pl.DataFrame, expiry: object, log: Log) -> pl.DataFrame:
     years = None
     if not isinstance(expiry, dt.date) and not any(readings(str(expiry))):
         tenor = parse_tenor(str(expiry))

@@ -6,20 +6,22 @@ import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxsir._files import files_at
+from jaxsir._files import Source, files_at
 from jaxsir.market.chains.chain import Chain
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
+from jaxsir.models.base import RateModel
+from jaxsir.models.equity.dividends import CashDividends
 
 
 def read_panel(
-    sources: Any,
+    sources: Source | Sequence[Source | Quotes],
     *,
-    curve: Any = None,
-    dividend: Any = None,
+    curve: RateModel | float | Source | None = None,
+    dividend: RateModel | CashDividends | float | Source | None = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
     exercise: str | None = None,
@@ -43,6 +45,7 @@ def read_panel(
         >>> days = pl.DataFrame({"date": ["2024-03-05", "2024-03-06"], "spot": 100.0, "implied_vol": [0.2, 0.21]})
         >>> panel = days.join(pl.DataFrame({"days": 90, "strike": [90, 95, 100, 105, 110]}), how="cross")
         >>> [str(quotes.date) for quotes in js.read_panel(panel, curve=0.03, dividend=0.0)]
+        ['2024-03-05', '2024-03-06']
     """
     panel, failures = read_days(sources, Settings.of(columns, dayfirst, exercise, curve, dividend))
     for text in failures:

@@ -54,6 +54,7 @@ class Quotes(Displayed):
         >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
         >>> near = quotes.select(moneyness=(0.95, 1.05))
         >>> print(near.table["strike"].to_list(), sum(near.dropped.values()))
+        [100.0] 2
     """
 
     table: pl.DataFrame

@@ -3,22 +3,24 @@
 import datetime as dt
 import math
 from collections.abc import Mapping
-from typing import Any
 
+from jaxsir._files import Source
 from jaxsir.market.chains.chain import Chain
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
 from jaxsir.market.tables.dates import as_date
+from jaxsir.models.base import RateModel
+from jaxsir.models.equity.dividends import CashDividends
 
 
 def read_quotes(
-    source: Any,
+    source: Source,
     *,
     spot: float | None = None,
     date: dt.date | str | None = None,
     expiry: dt.date | str | float | None = None,
-    curve: Any = None,
-    dividend: Any = None,
+    curve: RateModel | float | Source | None = None,
+    dividend: RateModel | CashDividends | float | Source | None = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
     exercise: str | None = None,
@@ -47,6 +49,7 @@ def read_quotes(
         >>> smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": [0.21, 0.2, 0.19]})
         >>> quotes = js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.0)
         >>> print(quotes.table["price"].round(4).to_list())
+        [3.0675, 6.458, 4.9056]
     """
     if spot is not None and (isinstance(spot, str) or not 0 < spot < math.inf):
         raise ValueError(f"spot is {spot!r}: it must be a number above zero.")

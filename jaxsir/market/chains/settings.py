@@ -21,7 +21,12 @@ class Settings:
 
     @classmethod
     def of(
-        cls, columns: Mapping[str, str] | None, dayfirst: bool | None, exercise: str | None, curve: Any, dividend: Any
+        cls,
+        columns: Mapping[str, str] | None,
+        dayfirst: bool | None,
+        exercise: str | None,
+        curve: object,
+        dividend: object,
     ) -> "Settings":
         """From the arguments of a reader."""
         rates = Curves.vocabulary.meanings

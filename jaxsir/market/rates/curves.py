@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsir._files import Source
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.history import curve_from_history
 from jaxsir.market.rates.pillars import curve_from_pillars
@@ -23,7 +24,7 @@ from jaxsir.models.rates.flat import as_curve
 
 
 def read_curve(
-    source: Any,
+    source: Source,
     *,
     date: dt.date | str | None = None,
     columns: Mapping[str, str] | None = None,
@@ -52,6 +53,7 @@ def read_curve(
         >>> import jaxsir as js
         >>> swaps = pl.DataFrame({"maturity": ["1Y", "2Y", "5Y"], "rate": ["3.0%", "3.2%", "3.5%"]})
         >>> print(js.zero_rate(js.read_curve(swaps, kind="par"), [1.0, 5.0]).round(5))
+        [0.02956 0.03455]
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
     given = Conventions.of(kind=kind, basis=basis, period=period)

@@ -3,10 +3,10 @@
 import dataclasses
 import datetime as dt
 from collections.abc import Mapping
-from typing import Any
 
 import polars as pl
 
+from jaxsir._files import Source
 from jaxsir.contracts.rates import Periodic
 from jaxsir.market.rates.columns import RateOptions
 from jaxsir.market.rates.conventions import Conventions
@@ -51,6 +51,7 @@ class RateQuotes:
         >>> table = pl.DataFrame({"maturity": [2, 5, 10], "period": 0.25, "normal_vol": [0.0095, 0.0088, 0.008]})
         >>> caps = js.read_rate_quotes(table, curve=0.03)
         >>> print(caps.table["type"].to_list(), caps.table["price"].round(5).to_list())
+        ['cap', 'cap', 'cap'] [0.00612, 0.02283, 0.05494]
     """
 
     table: pl.DataFrame
@@ -87,9 +88,9 @@ class RateQuotes:
 
 
 def read_rate_quotes(
-    source: Any,
+    source: Source,
     *,
-    curve: Any = None,
+    curve: RateModel | float | Source | None = None,
     date: dt.date | str | None = None,
     columns: Mapping[str, str] | None = None,
     dayfirst: bool | None = None,
@@ -126,6 +127,7 @@ def read_rate_quotes(
         >>> caps = js.read_rate_quotes(table, curve=0.03)
         >>> fit = js.calibrate("hull-white", caps)
         >>> print(f"{fit.model.rates.kappa:.3f} {fit.model.rates.eta:.4f}")
+        0.081 0.0099
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
     conventions = Conventions.of(unit=unit, basis=basis, shift=shift, period=period, first_period=first_period)
@@ -148,7 +150,7 @@ def read_rate_quotes(
     return RateQuotes(table=rows.select(_COLUMNS), curve=rates, date=day, source=log.source, **record)  # type: ignore[arg-type]
 
 
-def holds_rate_options(source: Any, columns: Mapping[str, str]) -> bool:
+def holds_rate_options(source: object, columns: Mapping[str, str]) -> bool:
     """Whether a file has quotes on caps or swaptions, as opposed to only a curve."""
     grid = read_grids(source)[0]
     names = (normalise(cell) for row in grid.top(20) for cell in row if cell)

@@ -16,7 +16,7 @@ from jaxsir.market.tables.sources import read_grids, source_name
 T = TypeVar("T")
 
 
-def is_source(value: Any) -> bool:
+def is_source(value: object) -> bool:
     if isinstance(value, str):
         return parse_number(value) is None and (os.path.exists(value) or "." in value or "/" in value)
     return hasattr(value, "__fspath__") or hasattr(value, "columns")
@@ -48,7 +48,7 @@ class Companion:
         return result
 
 
-def _as_companion(value: Any, dayfirst: bool | None) -> Any:
+def _as_companion(value: object, dayfirst: bool | None) -> Any:
     if isinstance(value, Companion):
         return Companion(value.source, dayfirst, options=value.options)
     return Companion(value, dayfirst) if is_source(value) else value

@@ -4,7 +4,6 @@ import datetime as dt
 import functools
 import re
 from collections.abc import Iterable
-from typing import Any
 
 from jaxsir.market.tables.log import Log
 
@@ -122,7 +121,7 @@ def parse_dates(
     return {text: pair[dayfirst] for text, pair in both.items()}
 
 
-def as_date(value: Any, name: str) -> dt.date:
+def as_date(value: object, name: str) -> dt.date:
     """A date that the user gave as an argument."""
     if isinstance(value, dt.date):
         return dt.date(value.year, value.month, value.day)

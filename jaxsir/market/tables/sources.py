@@ -9,7 +9,6 @@ import io
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
@@ -27,13 +26,13 @@ _MAX_RATIO = 200  # tables shrink about tenfold
 _SMALL = 2**24
 
 
-def source_name(source: Any) -> str:
+def source_name(source: object) -> str:
     if not isinstance(source, str | os.PathLike):
         return "the data frame"
     return os.fsencode(Path(source).name).decode(errors="backslashreplace")
 
 
-def read_grids(source: Any) -> list[Grid]:
+def read_grids(source: object) -> list[Grid]:
     """One grid for each sheet, member or kind of record that is not empty."""
     name = source_name(source)
     if isinstance(source, str | os.PathLike):

@@ -23,6 +23,8 @@ from jaxsir.methods.finite_difference.solver import solve
 from jaxsir.methods.finite_difference.values import Checked, Plan
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
+from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.grids import dense_at, interpolate
 
@@ -38,7 +40,7 @@ class _Option(NamedTuple):
     """How far the barrier is from the spot, in the logarithm. It is beyond the grid if there is none."""
 
 
-def checked_backwards(model: Any, contract: Any, plan: Plan) -> Checked:
+def checked_backwards(model: Model, contract: Any, plan: Plan) -> Checked:
     if isinstance(contract, American | Barrier):
         return for_each_model(functools.partial(_one, plan), model, contract, ())
     t, (strike, call, options, bonds, _) = contract.expiry, contract.replica_in_cash()
@@ -48,10 +50,10 @@ def checked_backwards(model: Any, contract: Any, plan: Plan) -> Checked:
     return Checked(value, change, error, stray, size, found.slopes)
 
 
-def european_and_premium(model: Any, contract: American) -> Array:
+def european_and_premium(model: Model, contract: American) -> Array:
     """The European price and what early exercise adds, on a last axis. The grid is coarse, and is not checked."""
 
-    def one(model: Any, contract: American, _: Any) -> Array:
+    def one(model: Model, contract: American, _: object) -> Array:
         option = _Option(contract.strike, contract.expiry, contract.call, contract.call, jnp.array(np.inf))
         # Early exercise doubles a grid, so these two are the same and share their errors.
         european = _around_spot(model, option, False, Resolution(40, 5, 12))[0]
@@ -61,7 +63,7 @@ def european_and_premium(model: Any, contract: American) -> Array:
     return for_each_model(one, model, contract, ())
 
 
-def _one(plan: Plan, model: Any, contract: Any, _: Any) -> Checked:
+def _one(plan: Plan, model: Any, contract: Any, _: object) -> Checked:
     t, strike, call, early = contract.expiry, contract.strike, contract.call, isinstance(contract, American)
     asset, cash = model.prepaid_forward(t), strike * jnp.exp(model.log_discount(t))
     # A stock that runs out pays less than its dividends, so its forward has a range.
@@ -77,7 +79,7 @@ def _one(plan: Plan, model: Any, contract: Any, _: Any) -> Checked:
         signs = jnp.stack([jnp.where(contract.knock_in, -1.0, 1.0) * (top > 0), 1.0 * contract.knock_in])
         least, at_expiry = jnp.zeros(()), signs.sum() * at_expiry
 
-    def around(model: Any, grid: Resolution) -> Array:
+    def around(model: Model, grid: Resolution) -> Array:
         if not isinstance(contract, Barrier):
             return _around_spot(model, vanilla, early, grid)
 
@@ -124,7 +126,9 @@ def _exercise(option: _Option, spot: Array) -> Exercise:
     return Exercise(side * jnp.where(option.inverse, spot, strike), side * jnp.where(option.inverse, strike, spot))
 
 
-def _solved(model: Any, option: _Option, early: bool, resolution: Resolution) -> tuple[Array, Array, Edge | None]:
+def _solved(
+    model: EquityModel, option: _Option, early: bool, resolution: Resolution
+) -> tuple[Array, Array, Edge | None]:
     """The logarithm x of the stock over its spot, or of the inverse, and today's values there."""
     system, spot, (strike, t, _, inverse, top) = grid_system(model), lax.stop_gradient(model.spot), option
     factor, surface, sign = line_factor(system), system.motion.surface, jnp.where(inverse, -1.0, 1.0)

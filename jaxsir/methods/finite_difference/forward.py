@@ -19,19 +19,20 @@ from jaxsir.methods.finite_difference.solver import state_prices
 from jaxsir.methods.finite_difference.values import Checked, Plan, bounded, from_puts
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
+from jaxsir.models.base import Model
 from jaxsir.numerics.grids import interpolation
 
 _AROUND = np.array([0.0, -0.3, 0.3])  # in standard deviations. At one strike two grids can agree by chance
 
 
-def checked_forwards(model: Any, contract: Any, plan: Plan) -> Checked:
+def checked_forwards(model: Model, contract: Any, plan: Plan) -> Checked:
     def puts(s: Array) -> Any:
         return for_each_model(functools.partial(_compared, plan), model, (), (contract.expiry, s))
 
     return from_puts(model, contract, puts)
 
 
-def _compared(plan: Plan, model: Any, _: Any, points: tuple[Array, Array]) -> list[Array]:
+def _compared(plan: Plan, model: Any, _: object, points: tuple[Array, Array]) -> list[Array]:
     """As `values.from_puts` wants them."""
     t, s = points
     value, stray = bounded(_puts(model, t, s, plan.grids[0]), s, t, 1.0, plan.dip)

@@ -1,6 +1,6 @@
 """`FiniteDifference`."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,6 +57,7 @@ class FiniteDifference(Method):
         >>> import jaxsir as js
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> print(f"{js.price(model, js.European(strike=100.0, expiry=1.0), js.FiniteDifference()):.2f}")
+        10.45
     """
 
     stock_points: int = eqx.field(default=160, static=True, kw_only=True)
@@ -86,29 +87,29 @@ class FiniteDifference(Method):
             return "the model has more than one factor"
         return None
 
-    def price(self, model: Any, contract: Any) -> Array:
+    def price(self, model: Model, contract: Contract) -> Array:
         return _checked(model, contract, self._plan(1)).value
 
-    def estimate(self, model: Any, contract: Any) -> Estimate:
+    def estimate(self, model: Model, contract: Contract) -> Estimate:
         return self.judged_estimate(model, contract).result
 
-    def judged_price(self, model: Any, contract: Any) -> Verdict:
+    def judged_price(self, model: Model, contract: Contract) -> Verdict:
         found = _checked(model, contract, self._plan(2))
         return Verdict(found.value, self._doubtful(found))
 
-    def judged_estimate(self, model: Any, contract: Any) -> Verdict:
+    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
         found = _checked(model, contract, self._plan(3))
         return Verdict(Estimate(found.value, found.error), self._doubtful(found) | ~jnp.isfinite(found.error))
 
-    def judged_for_greeks(self, model: Any, contract: Any) -> Verdict:
+    def judged_for_greeks(self, model: Model, contract: Contract) -> Verdict:
         found = _checked(model, contract, self._plan(2)._replace(slopes=True))
         return Verdict(found.value, self._doubtful(found) | (found.slopes > _SLOPES * self._tolerance))
 
-    def surface(self, model: Any, contract: Any) -> Surface:
+    def surface(self, model: Model, contract: Contract) -> Surface:
         """For one model and one contract on the stock."""
         return self.judged_surface(model, contract).result
 
-    def judged_surface(self, model: Any, contract: Any) -> Verdict:
+    def judged_surface(self, model: Model, contract: Contract) -> Verdict:
         """`surface`, with doubts in the shape of its values."""
         surface, found = checked_surface(model, contract, self._plan(2))
         return Verdict(surface, self._doubtful(found) | ~jnp.isfinite(found.value))
@@ -127,7 +128,7 @@ class FiniteDifference(Method):
         return ~(found.change <= self._tolerance * found.size) | (found.stray > 0)
 
 
-def _checked(model: Any, contract: Any, plan: Plan) -> Checked:
+def _checked(model: Model, contract: Contract, plan: Plan) -> Checked:
     if isinstance(contract, BermudanSwaption):
         return checked_bermudan(model, contract, plan)
     if isinstance(contract, ZeroBond):

@@ -16,6 +16,7 @@ from jaxsir.methods.finite_difference.exercise import Edge, Exercise
 from jaxsir.methods.finite_difference.second_factor import LeadingRate, grid_system
 from jaxsir.methods.finite_difference.solver import Equation, solve
 from jaxsir.methods.system import System, time_nodes
+from jaxsir.models.base import Model
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess
@@ -99,7 +100,7 @@ def european(system: System, t: Array, resolution: Resolution) -> Puts:
     return Puts(x, y, jax.vmap(in_bonds, 1, 1)(values))
 
 
-def american(model: Any, t: Array, call: Array, resolution: Resolution) -> Puts:
+def american(model: Model, t: Array, call: Array, resolution: Resolution) -> Puts:
     """In units of what exercise receives, against what it gives up: strike and spot, or for a call the reverse."""
     system = grid_system(model)
     # The boundary of exercise costs accuracy, which is cheap to buy back in one dimension.

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxsir._types import Real
 from jaxsir.methods.system import System
+from jaxsir.models.base import Model
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import GaussianFactor
 from jaxsir.numerics.grids import spread_grid
@@ -101,7 +102,7 @@ def _nodes(count: int) -> np.ndarray:
     return np.polynomial.hermite_e.hermegauss(count)[0]
 
 
-def grid_system(model: Any) -> System:
+def grid_system(model: Model) -> System:
     """`System.of`, with a two-factor rate in the form that the grid holds."""
     system = System.of(model)
     if system.rate is None or isinstance(system.rate, LineFactor):

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American
 from jaxsir.methods.finite_difference.axes import line_factor
 from jaxsir.methods.finite_difference.puts import Line, Puts, american, european
 from jaxsir.methods.finite_difference.values import Checked, Plan, bounded, distance
 from jaxsir.methods.system import System
+from jaxsir.models.base import Model
 
 
 class Surface(NamedTuple):
@@ -22,7 +24,7 @@ class Surface(NamedTuple):
     value: Array
 
 
-def checked_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, Checked]:
+def checked_surface(model: Model, contract: Contract, plan: Plan) -> tuple[Surface, Checked]:
     """Every node is held against its bounds. Grids end at different factors, so they are compared at today's."""
     system = System.of(model)
     spot, y, found = (_american if isinstance(contract, American) else _european)(model, contract, plan)
@@ -54,7 +56,7 @@ def _european(model: Any, contract: Any, plan: Plan) -> tuple[Array, Any, Checke
     return spot, fine.y, Checked(value, change, change, unit * stray, size)
 
 
-def _american(model: Any, contract: Any, plan: Plan) -> tuple[Array, Any, Checked]:
+def _american(model: Model, contract: Any, plan: Plan) -> tuple[Array, Any, Checked]:
     t, strike, call = contract.expiry, contract.strike, contract.call
     fine, coarse = (american(model, t, call, grid) for grid in plan.grids)
     s = jnp.exp(fine.x)[:, None]

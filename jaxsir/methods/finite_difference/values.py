@@ -19,6 +19,7 @@ from jaxsir.methods.finite_difference.puts import Line, Resolution, american, eu
 from jaxsir.methods.finite_difference.second_factor import grid_system
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.batches import by_law
 from jaxsir.numerics.grids import interpolate
 
@@ -89,7 +90,7 @@ def _european(plan: Plan, law: Any, points: list[Array], _: None) -> Array:
     return jnp.stack([*_compared(lines, system, s, t, 1.0, plan.dip), slopes])
 
 
-def _american(plan: Plan, model: Any, terms: tuple[Array, Array], points: tuple[Array, Array]) -> Checked:
+def _american(plan: Plan, model: EquityModel, terms: tuple[Array, Array], points: tuple[Array, Array]) -> Checked:
     (t, call), (spot, strike) = terms, points
     unit = jnp.where(call, spot, jnp.maximum(strike, 1e-12 * spot))
 

@@ -52,10 +52,10 @@ class IntegralEquation(Method):
         known = model.motion.sigma is not None and model.has_flat_curves
         return None if known else "it needs a constant volatility, rate and dividend yield"
 
-    def price(self, model: Any, contract: Any) -> Array:
+    def price(self, model: Any, contract: Contract) -> Array:
         return _put(model, contract).price(model.motion.sigma, self.nodes)
 
-    def estimate(self, model: Any, contract: Any) -> Estimate:
+    def estimate(self, model: Any, contract: Contract) -> Estimate:
         value, (put, sigma) = (
             self.price(model, contract),
             lax.stop_gradient((_put(model, contract), model.motion.sigma)),
@@ -65,10 +65,10 @@ class IntegralEquation(Method):
         least = 1e-7 * (NODES / self.nodes) ** 5 * put.can_gain * jnp.minimum(100 * finer, put.strike) * (put.t > 0)
         return Estimate(value, 2 * abs(lax.stop_gradient(value) - finer) + least)
 
-    def judged_price(self, model: Any, contract: Any) -> Verdict:
+    def judged_price(self, model: Model, contract: Contract) -> Verdict:
         return Verdict(self.price(model, contract), _put(model, contract).is_doubtful)
 
-    def judged_estimate(self, model: Any, contract: Any) -> Verdict:
+    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
         return Verdict(self.estimate(model, contract), _put(model, contract).is_doubtful)
 
 

@@ -21,18 +21,19 @@ from jaxsir.methods.monte_carlo.secants import Experiment
 from jaxsir.methods.monte_carlo.settings import Settings
 from jaxsir.methods.monte_carlo.tangents import rough_and_smooth
 from jaxsir.methods.rows import for_each_model
+from jaxsir.models.equity.base import EquityModel
 
 _CONTROLS = np.array([0.2, 0.4, 0.6, 0.75, 0.9, 1.0])  # the shares of the steps after which the stock is a control
 
 
-def local_option(settings: Settings, model: Any, contract: Any, key: Array) -> Verdict:
+def local_option(settings: Settings, model: EquityModel, contract: Any, key: Array) -> Verdict:
     t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
     value, error, doubtful = for_each_model(functools.partial(_one_model, settings, key), model, (), (t, strike, call))
     rest = bonds * jnp.exp(model.log_discount(t)) + shares * model.prepaid_forward(t)
     return Verdict(Estimate(options * value + rest, abs(options) * error), doubtful)
 
 
-def _one_model(settings: Settings, key: Array, model: Any, _: Any, points: Any) -> tuple[Array, Array, Array]:
+def _one_model(settings: Settings, key: Array, model: Any, _: object, points: Any) -> tuple[Array, Array, Array]:
     t, strike, call = points
     asset, cash = model.prepaid_forward(t), strike * jnp.exp(model.log_discount(t))
     held, longest = lax.stop_gradient((model, jnp.maximum(t.max(), 1e-12)))
@@ -54,7 +55,14 @@ def _one_model(settings: Settings, key: Array, model: Any, _: Any, points: Any) 
 
 
 def _sample(
-    settings: Settings, model: Any, t: Array, strike: Array, longest: Array, call: Array, light: Array, bursts: Array
+    settings: Settings,
+    model: EquityModel,
+    t: Array,
+    strike: Array,
+    longest: Array,
+    call: Array,
+    light: Array,
+    bursts: Array,
 ) -> Sample:
     run = LocalSimulation.of(model, longest[None], settings)
     steps = len(run.edges) - 1

@@ -20,6 +20,7 @@ from jaxsir.methods.monte_carlo.paying import PayingSimulation, with_ex_dates
 from jaxsir.methods.monte_carlo.settings import Settings
 from jaxsir.methods.monte_carlo.steps import State
 from jaxsir.methods.system import System
+from jaxsir.models.base import Model
 from jaxsir.models.equity.motion import Motion
 from jaxsir.numerics.special import safe_sqrt
 
@@ -54,7 +55,7 @@ class LocalSimulation(Simulation):
     """Cash dividends by date. They move the volatility, but are left in the stock that is drawn."""
 
     @classmethod
-    def of(cls, model: Any, times: Array, settings: Settings) -> "LocalSimulation":
+    def of(cls, model: Model, times: Array, settings: Settings) -> "LocalSimulation":
         dates, amounts, _ = with_ex_dates(model, times)
         return cls(model, System.of(model), dates, settings, None, amounts=amounts)
 
@@ -155,7 +156,7 @@ def _precision(settings: Settings) -> float:
     return settings.sampler.paths * (10 if settings.sampler.kind == "sobol" else 1) / 1e5
 
 
-def simulation(model: Any, times: Array, settings: Settings, grids: Any) -> Simulation:
+def simulation(model: Model, times: Array, settings: Settings, grids: Any) -> Simulation:
     """Of the kind that the model needs. The grids are for the intervals of `with_ex_dates`."""
     system, (dates, amounts, places) = System.of(model), with_ex_dates(model, times)
     local = system.motion.surface is not None

@@ -1,7 +1,7 @@
 """`MonteCarlo`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ from jaxsir.models.component import Part
 _SCHEMES = ("quadratic-exponential", "euler")
 
 
-def as_key(value: Any) -> Array:
+def as_key(value: object) -> Array:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
     if isinstance(value, jax.Array) and value.dtype == jnp.uint32 and value.ndim:
@@ -66,6 +66,7 @@ class MonteCarlo(Method):
         >>> method = js.MonteCarlo(paths=20_000, key=jax.random.key(0))
         >>> value, error = js.estimate(model, js.European(strike=100.0, expiry=1.0), method)
         >>> print(f"{value:.1f}", error < 0.03)
+        10.4 True
     """
 
     paths: int = eqx.field(static=True, kw_only=True)
@@ -97,14 +98,14 @@ class MonteCarlo(Method):
             return dynamics_obstacle(model)
         return f"it does not price {contract.label}"
 
-    def estimate(self, model: Any, contract: Any) -> Estimate:
+    def estimate(self, model: Model, contract: Contract) -> Estimate:
         return self.judged_estimate(model, contract).result
 
-    def judged_price(self, model: Any, contract: Any) -> Verdict:
+    def judged_price(self, model: Model, contract: Contract) -> Verdict:
         result, doubtful = self.judged_estimate(model, contract)
         return Verdict(result.value, doubtful)
 
-    def judged_estimate(self, model: Any, contract: Any) -> Verdict:
+    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
         return _pricer(model, contract)(self._settings, model, contract, self.key)
 
     def simulation(self, model: Model, times: Array) -> Simulation:

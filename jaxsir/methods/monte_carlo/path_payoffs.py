@@ -25,6 +25,7 @@ from jaxsir.methods.monte_carlo.tangents import across_jumps, rough_and_smooth
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System, time_nodes
 from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
 
 _STEPPED = ("sign", "floor", "ceil", "round", "rem")
 
@@ -70,7 +71,7 @@ def along_paths(
         sees_drops: the path also has the stock just before and just after each cash dividend.
     """
 
-    def seen(model: Any, when: Dates) -> Array:
+    def seen(model: EquityModel, when: Dates) -> Array:
         if not sees_drops or model.cash_dividends is None:
             return when.all
         drops = jnp.where(model.cash_dividends.times < when.all[-1], model.cash_dividends.times, when.all[-1])

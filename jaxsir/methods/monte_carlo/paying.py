@@ -13,9 +13,10 @@ from jax import Array
 from jaxsir.methods.monte_carlo.jumps import Leap
 from jaxsir.methods.monte_carlo.paths import Simulation
 from jaxsir.methods.monte_carlo.steps import State
+from jaxsir.models.base import Model
 
 
-def with_ex_dates(model: Any, times: Array) -> tuple[Array, Any, Any]:
+def with_ex_dates(model: Model, times: Array) -> tuple[Array, Any, Any]:
     """The dates to simulate; and with cash dividends, what is paid at each, and where `times` are among them."""
     if (dividends := getattr(model, "cash_dividends", None)) is None:
         return times, None, None

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import gammainc
 
 from jaxsir.contracts import bonds, rates
+from jaxsir.contracts.base import Contract
+from jaxsir.contracts.rates import CapOrFloor, OnSwap
 from jaxsir.methods.base import Estimate, Verdict
 from jaxsir.methods.monte_carlo.limits import Limits
 from jaxsir.methods.monte_carlo.paths import Simulation, planned_grids
@@ -32,7 +34,7 @@ def _option(sign: Any, value: Array) -> Array:
     return jnp.maximum(jnp.where(sign, value, -value), 0.0)
 
 
-def _zero_bond(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _zero_bond(c: Contract, run: Simulation, states: State, discount: Array) -> Array:
     return discount
 
 
@@ -40,24 +42,24 @@ def _forward(c: Any, run: Simulation, states: State, discount: Array) -> Array:
     return discount * run.bond(states, 0, c.maturity)[:, None] / jnp.exp(run.model.log_discount(c.delivery))
 
 
-def _futures(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _futures(c: bonds.BondFutures, run: Simulation, states: State, discount: Array) -> Array:
     return run.bond(states, 0, c.maturity)[:, None]
 
 
-def _bond_option(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _bond_option(c: bonds.BondOption, run: Simulation, states: State, discount: Array) -> Array:
     return discount * _option(c.call, run.bond(states, 0, c.maturity)[:, None] - c.strike)
 
 
-def _forward_option(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _forward_option(c: bonds.BondForwardOption, run: Simulation, states: State, discount: Array) -> Array:
     far, near = (run.bond(states, 0, t)[:, None] for t in (c.maturity, c.delivery))
     return discount * _option(c.call, far - c.strike * near)
 
 
-def _futures_option(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _futures_option(c: bonds.BondFuturesOption, run: Simulation, states: State, discount: Array) -> Array:
     return discount * _option(c.call, run.bond(states, 0, c.maturity, c.delivery)[:, None] - c.strike)
 
 
-def _cap(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _cap(c: CapOrFloor, run: Simulation, states: State, discount: Array) -> Array:
     _, end, live, _ = c.schedule(0)
     bond = jax.vmap(lambda i, t: run.bond(states, i, t), out_axes=1)(jnp.arange(len(end)), end)
     return ((live * discount)[..., None] * _option(c.pays_above, 1 - bond[..., None] * (1 + c.strike * c.accrual))).sum(
@@ -65,7 +67,7 @@ def _cap(c: Any, run: Simulation, states: State, discount: Array) -> Array:
     )
 
 
-def _swaption(c: Any, run: Simulation, states: State, discount: Array) -> Array:
+def _swaption(c: OnSwap, run: Simulation, states: State, discount: Array) -> Array:
     _, end, live, last = c.schedule(0)
     bond = jax.vmap(lambda t: run.bond(states, 0, t), out_axes=1)(end)
     annuity, final = ((bond * weight).sum(1, keepdims=True) for weight in (live * c.accrual, last))
@@ -92,7 +94,7 @@ PAYOFFS: dict[type, tuple[Callable[[Any], Array], Payoff]] = {
 _PER_STRIKE = ("strike", "call", "payer")
 
 
-def on_rates(settings: Settings, model: Model, contract: Any, key: Array) -> Verdict:
+def on_rates(settings: Settings, model: Model, contract: Contract, key: Array) -> Verdict:
     fields = dict(contract.items())
     points = {name: fields.pop(name) for name in _PER_STRIKE if name in fields}
 
@@ -144,7 +146,7 @@ def _one_model(settings: Settings, model: Model, contract: Any, key: Array) -> t
     return value, error, jnp.broadcast_to(too_few | ~limits.can_average(moment), value.shape)
 
 
-def _bias_at_zero(contract: Any, run: Simulation) -> Array:
+def _bias_at_zero(contract: Contract, run: Simulation) -> Array:
     """Roughly that of a payoff with a kink within a step's noise of a zero rate, where the step's law is crude."""
     rate, times, chunk = run.system.rate, run.times, run.sampler.chunk
     assert isinstance(rate, SquareRootProcess)
@@ -160,6 +162,6 @@ def _bias_at_zero(contract: Any, run: Simulation) -> Array:
     return jnp.where(shape < 1, shape * there * bend, 0.0)
 
 
-def _allows(rough: tuple[System, Array], _: Any) -> Array:
+def _allows(rough: tuple[System, Array], _: object) -> Array:
     system, (first, last) = rough
     return system.is_valid() & (first >= 0) & (last >= first)

@@ -63,7 +63,7 @@ class Sampler:
         """`sums` are standard normal, of shape (stretches, normals, chunk): the scaled noise of equal stretches."""
         seed = _seed(key)
 
-        def plain(_: Any, j: Array) -> tuple[None, Array]:
+        def plain(_: object, j: Array) -> tuple[None, Array]:
             return None, self._normals(seed, 2 * j, normals_per_step(system))
 
         def coins(j: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsir.contracts.paths import Paths
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.devices import map_pieces
 
 _WIDTH = 0.15  # of a difference, as a share of the spread of the step to its date
@@ -23,7 +24,7 @@ Payoffs = Callable[[Any, Paths], Array]
 """From a payoff's arguments and a chunk of paths to amounts of shape (chunk, amounts)."""
 
 
-def rough_and_smooth(tree: Any, model: Any, *others: Any) -> tuple[Any, Any]:
+def rough_and_smooth(tree: Any, model: EquityModel, *others: Any) -> tuple[Any, Any]:
     """A tree that holds the model, split into the leaves that need differences and the rest.
 
     Those are the spot, whose second derivative would miss the kinks of the surface, a rate that has no exact steps,

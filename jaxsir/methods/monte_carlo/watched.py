@@ -15,15 +15,16 @@ from jaxsir.methods.monte_carlo.local_paths import limits_of
 from jaxsir.methods.monte_carlo.path_payoffs import Dates, along_paths
 from jaxsir.methods.monte_carlo.settings import Settings
 from jaxsir.methods.rows import for_each_model
+from jaxsir.models.base import Model
 
 _WATCHES = 256
 
 
-def barrier(settings: Settings, model: Any, contract: Barrier, key: Array) -> Verdict:
+def barrier(settings: Settings, model: Model, contract: Barrier, key: Array) -> Verdict:
     """Between two dates the stock is a Brownian bridge, whose chance of touching the barrier is known."""
     count = settings.steps or _WATCHES
 
-    def one(model: Any, t: Array, terms: Any) -> tuple[Array, Array, Array]:
+    def one(model: Model, t: Array, terms: Any) -> tuple[Array, Array, Array]:
         dates = Dates(np.zeros(count + 1), np.linspace(0, 1, count + 1), 0.0, t)
         found = along_paths(settings, model, Partial(_bridged, *terms), dates, key, sees_drops=True)
         return _with_unseen(settings, model, t, terms[0], *found)
@@ -32,11 +33,11 @@ def barrier(settings: Settings, model: Any, contract: Barrier, key: Array) -> Ve
     return _for_each(one, model, contract.expiry, terms)
 
 
-def at_expiry(settings: Settings, model: Any, contract: TerminalClaim, key: Array) -> Verdict:
+def at_expiry(settings: Settings, model: Model, contract: TerminalClaim, key: Array) -> Verdict:
     def payoff(strike: Array, call: Array, path: Paths) -> Array:
         return _vanilla(path.stock[0], strike, call)
 
-    def one(model: Any, t: Array, terms: Any) -> tuple[Array, Array, Array]:
+    def one(model: Model, t: Array, terms: Any) -> tuple[Array, Array, Array]:
         found = along_paths(settings, model, Partial(payoff, *terms), Dates(np.zeros(1), 1.0, 0.0, t), key)
         return _with_unseen(settings, model, t, terms[0], *found)
 
@@ -46,7 +47,7 @@ def at_expiry(settings: Settings, model: Any, contract: TerminalClaim, key: Arra
     return Verdict(Estimate(value, abs(options) * error), doubtful)
 
 
-def _for_each(one: Callable[..., tuple[Array, Array, Array]], model: Any, times: Any, terms: Any) -> Verdict:
+def _for_each(one: Callable[..., tuple[Array, Array, Array]], model: Model, times: Any, terms: Any) -> Verdict:
     value, error, doubtful = for_each_model(one, model, times, terms)
     return Verdict(Estimate(value, error), doubtful)
 
@@ -67,11 +68,11 @@ def _bridged(strike: Array, level: Array, up: Array, knock_in: Array, call: Arra
     return jnp.where(knock_in, 1 - alive, alive) * _vanilla(path.stock[-1], strike, call)
 
 
-def forward_start(settings: Settings, model: Any, contract: ForwardStart, key: Array) -> Verdict:
+def forward_start(settings: Settings, model: Model, contract: ForwardStart, key: Array) -> Verdict:
     def payoff(moneyness: Array, call: Array, path: Paths) -> Array:
         return _vanilla(path.stock[1], moneyness * path.stock[0], call)
 
-    def one(model: Any, times: Any, terms: Any) -> tuple[Array, Array, Array]:
+    def one(model: Model, times: Any, terms: Any) -> tuple[Array, Array, Array]:
         dates = Dates(jnp.stack(times), 0.0, 0.0, 0.0)
         return along_paths(settings, model, Partial(payoff, *terms), dates, key)
 

@@ -18,7 +18,7 @@ from jaxsir.models.rates.flat import as_curve, as_rates
 from jaxsir.numerics.cumulant import Cumulant
 
 
-def _as_dividend(value: Any, name: str) -> Any:
+def _as_dividend(value: object, name: str) -> Any:
     if isinstance(value, CashDividends):
         return value
     return as_curve(value, name) if isinstance(value, Model) else as_real(value, name)

@@ -1,6 +1,6 @@
 """Local volatility (Dupire, 1994), with any short rate."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from jax import Array
 
@@ -12,7 +12,7 @@ from jaxsir.models.equity.motion import Motion
 from jaxsir.models.equity.surface import VolSurface
 
 
-def _as_rows(value: Any, name: str) -> Real:
+def _as_rows(value: object, name: str) -> Real:
     rows = as_nodes(value, name)
     return rows[None] if rows.ndim == 1 else rows
 

@@ -33,6 +33,7 @@ class Variance(Component):
         >>> half = js.Variance(v0=0.02, kappa=1.5, theta=0.02, xi=0.3, rho=-0.7)
         >>> model = js.DoubleHeston(spot=100.0, slow=half, fast=half, rates=0.05)  # a Heston model in two halves
         >>> print(f"{js.price(model, js.European(strike=100.0, expiry=0.02)):.6f}")
+        1.177516
     """
 
     v0: RealField = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE))

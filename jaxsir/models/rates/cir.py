@@ -29,6 +29,7 @@ class CIR(RateModel):
         >>> import jaxsir as js
         >>> rates = js.CIR(r0=0.03, kappa=0.5, theta=0.04, eta=0.06)
         >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+        [0.03212 0.03783]
     """
 
     r0: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.short_rate, 0.005))

@@ -42,6 +42,7 @@ class DiffusionRates(RateModel):
         ...     def diffusion_at(self, r):
         ...         return self.eta
         >>> print(f"{js.discount(RandomWalk(r0=0.03, eta=0.01), 5.0):.5f}")
+        0.86250
     """
 
     lognormal: ClassVar[bool] = False

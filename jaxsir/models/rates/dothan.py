@@ -25,6 +25,7 @@ class Dothan(DiffusionRates):
         >>> import jaxsir as js
         >>> rates = js.Dothan(r0=0.03, drift=0.02, eta=0.2)
         >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+        [0.0303 0.0324]
     """
 
     r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))

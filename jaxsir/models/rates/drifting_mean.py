@@ -37,6 +37,7 @@ class DriftingMean(GaussianRates):
         >>> import jaxsir as js
         >>> rates = js.DriftingMean(r0=0.03, kappa=0.8, eta=0.015, mean0=0.04, mean_drift=0.001, mean_eta=0.005)
         >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+        [0.03321 0.04223]
     """
 
     r0: RealField = curve_rate(short_rate)

@@ -28,6 +28,7 @@ class ExponentialVasicek(DiffusionRates):
         >>> import jaxsir as js
         >>> rates = js.ExponentialVasicek(r0=0.03, kappa=0.4, theta=-1.2, eta=0.4)
         >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+        [0.03267 0.04087]
     """
 
     r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))

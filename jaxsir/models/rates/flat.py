@@ -1,6 +1,6 @@
 """A constant rate."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
@@ -22,6 +22,7 @@ class FlatRate(RateModel):
     Examples:
         >>> import jaxsir as js
         >>> print(f"{js.discount(js.FlatRate(rate=0.05), 2.0):.6f}")
+        0.904837
     """
 
     rate: RealField = curve_rate(short_rate, role="r0")
@@ -37,7 +38,7 @@ class FlatRate(RateModel):
         return -self.rate * t
 
 
-def as_rates(value: Any, name: str) -> RateModel:
+def as_rates(value: object, name: str) -> RateModel:
     if isinstance(value, RateModel):
         return value
     try:
@@ -51,7 +52,7 @@ def as_rates(value: Any, name: str) -> RateModel:
     return FlatRate(rate=rate)
 
 
-def as_curve(value: Any, name: str) -> RateModel:
+def as_curve(value: object, name: str) -> RateModel:
     curve = as_rates(value, name)
     if curve.dynamics.is_random:
         raise ValueError(f"{name} is the stochastic model {curve.label}: it must be a number or a ZeroCurve.")

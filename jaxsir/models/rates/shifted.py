@@ -24,6 +24,7 @@ class Shifted(DeterministicShift):
         >>> cir = js.CIR(r0=0.03, kappa=0.5, theta=0.04, eta=0.06)
         >>> rates = js.Shifted(rates=cir, curve=js.ZeroCurve(times=[1.0, 10.0], rates=[0.02, 0.035]))
         >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+        [0.02  0.035]
     """
 
     rates: Converted[RateModel, RateModel | RealLike] = parameter(None, convert=as_rates)

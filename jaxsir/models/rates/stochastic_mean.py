@@ -43,6 +43,7 @@ class StochasticMean(GaussianRates):
         >>> mean = {"mean0": 0.04, "mean_kappa": 0.25, "mean_theta": 0.05, "mean_eta": 0.02}
         >>> rates = js.StochasticMean(r0=0.03, kappa=0.8, eta=0.015, **mean)
         >>> print(js.zero_rate(rates, [1.0, 10.0]).round(5))
+        [0.03335 0.04271]
     """
 
     r0: RealField = curve_rate(short_rate)

@@ -31,6 +31,7 @@ class VarianceLinked(RateModel):
         >>> rates = js.VarianceLinked(mu=0.01, beta=0.5)
         >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=rates)
         >>> print(js.zero_rate(model, [0.0, 10.0]).round(5))
+        [0.03    0.02982]
     """
 
     mu: RealField = curve_rate(short_rate, role="r0")

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.methods.finite_difference.bermudan.choice import better_of
+from jaxsir.models.base import Model
 from jaxsir.models.gaussian_moments import GaussianFactors
 
 _REACH = 6.5  # standard deviations
@@ -36,7 +37,7 @@ class _Period(NamedTuple):
     """What -ln of the period's bond takes of u at the earlier date."""
 
 
-def on_gaussian_grid(model: Any, f: GaussianFactors, contract: BermudanSwaption, points: int) -> Array:
+def on_gaussian_grid(model: Model, f: GaussianFactors, contract: BermudanSwaption, points: int) -> Array:
     """For one model and one contract."""
     start, end, live, last = contract.schedule(0)
     axes, dates = 1 if f.mean is None else 2, jnp.append(0.0, start)

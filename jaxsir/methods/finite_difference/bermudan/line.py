@@ -1,7 +1,5 @@
 """Under any other one-factor rate, the option and the swap's fixed leg are rolled back together by time steps."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,10 +9,11 @@ from jaxsir.methods.finite_difference.axes import line_factor
 from jaxsir.methods.finite_difference.bermudan.choice import better_of
 from jaxsir.methods.finite_difference.on_factor import rolled_back
 from jaxsir.methods.system import System
+from jaxsir.models.base import Model
 from jaxsir.numerics.grids import interpolate
 
 
-def on_line(model: Any, contract: BermudanSwaption, points: int, steps: int) -> Array:
+def on_line(model: Model, contract: BermudanSwaption, points: int, steps: int) -> Array:
     """For one model and one contract. It takes `steps` to the first date, and a quarter of them in each period."""
     system, (start, end, live, _) = System.of(model, with_stock=False), contract.schedule(0)
     factor = line_factor(system)

@@ -1,7 +1,6 @@
 """A Bermudan swaption's value, with what coarser grids and its European swaptions say of it."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,16 +14,17 @@ from jaxsir.methods.finite_difference.puts import Resolution
 from jaxsir.methods.finite_difference.values import Checked, Plan
 from jaxsir.methods.rate_options import swaption
 from jaxsir.methods.rows import for_each_model
+from jaxsir.models.base import Model
 
 _SIZE = 0.05
 """The share of the notional that accuracy is measured against, so that the default tolerance is 1e-5."""
 
 
-def checked_bermudan(model: Any, contract: BermudanSwaption, plan: Plan) -> Checked:
+def checked_bermudan(model: Model, contract: BermudanSwaption, plan: Plan) -> Checked:
     return for_each_model(functools.partial(_one, plan), model, contract, ())
 
 
-def _one(plan: Plan, model: Any, contract: BermudanSwaption, _: Any) -> Checked:
+def _one(plan: Plan, model: Model, contract: BermudanSwaption, _: object) -> Checked:
     held = lax.stop_gradient((model, contract))
     value, *coarser = (_on_grid(*(held if i else (model, contract)), grid) for i, grid in enumerate(plan.grids))
     fine, half, quarter = lax.stop_gradient([value, *coarser, *[(coarser or [value])[-1]] * (2 - len(coarser))])
@@ -38,7 +38,7 @@ def _one(plan: Plan, model: Any, contract: BermudanSwaption, _: Any) -> Checked:
     return Checked(*(x[None] for x in found))
 
 
-def _on_grid(model: Any, contract: BermudanSwaption, grid: Resolution) -> Array:
+def _on_grid(model: Model, contract: BermudanSwaption, grid: Resolution) -> Array:
     if (factors := gaussian_form(model)) is not None:
         # The more periods there are, the narrower is the noise of one beside the spread of the state.
         finer = min(max((contract.max_periods or 0) / 16, 1.0) ** 0.5, 3.0 if factors.mean is None else 1.5)
@@ -46,7 +46,7 @@ def _on_grid(model: Any, contract: BermudanSwaption, grid: Resolution) -> Array:
     return on_line(model, contract, 12 * grid.factor, 2 * grid.steps)
 
 
-def _dearest_european(model: Any, contract: BermudanSwaption) -> Array:
+def _dearest_european(model: Model, contract: BermudanSwaption) -> Array:
     """Zero where they have no closed form."""
     if gaussian_form(model) is None and model.short_rate.dynamics.square_root is None:
         return jnp.zeros(())
