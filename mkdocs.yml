@@ -5,12 +5,9 @@ exclude_docs: generated.py
 watch: [README.md, CHANGELOG.md, CONTRIBUTING.md]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 
-theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+theme: {name: readthedocs, navigation_depth: 2}
 
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+markdown_extensions: [pymdownx.superfences, {pymdownx.highlight: {use_pygments: false}}, {toc: {permalink: true}}]
 
 plugins:
   - search
@@ -26,8 +23,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
-  - tutorial.md
+  - Start: [index.md, tutorial.md]
   - Pricing: [models.md, methods.md, american.md, rates.md, simulation.md, greeks.md]
   - Fitting: [files.md, calibration.md, local-volatility.md, studies.md, command-line.md]
   - API reference: [api/models.md, api/contracts.md, api/methods.md, api/pricing.md, api/market.md, api/calibration.md]

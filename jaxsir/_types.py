@@ -1,25 +1,25 @@
 """The types of numbers and flags, as the code holds them and as users may give them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
 
 Real: TypeAlias = Array | float
 """An operand: an array or a number. A NumPy array that is never written to counts as a JAX one."""
-RealLike: TypeAlias = Real | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
-"""What a user may pass for one."""
 Flag: TypeAlias = Array | np.ndarray | bool
-FlagLike: TypeAlias = Flag | Sequence[bool]
-
 MaybeNone: TypeAlias = Any
 """As in typeshed, `X | MaybeNone` may be None, but callers know from the model when it is and need not check."""
 
-Stored = TypeVar("Stored")
-Given = TypeVar("Given")
-
 if TYPE_CHECKING:
+    Stored = TypeVar("Stored")
+    Given = TypeVar("Given")
+
+    class SupportsArray(Protocol):
+        """A NumPy array, or a column of a frame."""
+
+        def __array__(self) -> np.ndarray: ...
 
     class Converted(Generic[Stored, Given]):
         """The type of a field that is given as one type and read as another."""
@@ -28,11 +28,15 @@ if TYPE_CHECKING:
 
         def __set__(self, instance: object, value: Given) -> None: ...
 
-else:
+    RealLike: TypeAlias = Real | SupportsArray | Sequence[float] | Sequence[Sequence[float]]
+    """What a user may pass for an operand."""
+    FlagLike: TypeAlias = Flag | SupportsArray | Sequence[bool]
+
+else:  # `help` spells out every alias, so it gets the short forms, and of a field the type that the constructor takes
+    RealLike, FlagLike = Real, Array | bool
 
     class Converted:
         def __class_getitem__(cls, types: tuple[type, type]) -> type:
-            """`help` shows the constructor, and so the type that it takes."""
             return types[1]
 
 

@@ -40,7 +40,8 @@ def test_exact_quotes_give_back_hestons_parameters(quotes, start):
     assert fit.converged
     assert_allclose(values(fit.model), values(TRUTH), rtol=0, atol=1e-6)
     assert set(statuses(fit).values()) == {"fitted"}
-    assert_allclose(js.price(fit.model, quotes.contracts), fit.residuals["model_price"], rtol=1e-14)
+    rounding = 2 * np.spacing(quotes.spot)  # the fit's prices come from the program of its Jacobian
+    assert_allclose(js.price(fit.model, quotes.contracts), fit.residuals["model_price"], rtol=1e-14, atol=rounding)
     assert_allclose(fit.residuals["model_vol"], quotes.table["implied_vol"], atol=1e-8)
 
 

@@ -14,9 +14,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration import objective, protocols
+from jaxsir.calibration import objective
 from jaxsir.calibration.seeds import Seed
 from jaxsir.cli import main
+from jaxsir.study import protocols
 from tests import support as s
 
 slow = pytest.mark.slow
