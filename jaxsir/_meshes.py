@@ -82,6 +82,8 @@ def off_the_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         args, kwargs = tuple(map(freed, args)), {name: freed(value) for name, value in kwargs.items()}
+        if jax.sharding.get_abstract_mesh().empty:  # even setting no mesh would make JAX compile every program again
+            return function(*args, **kwargs)
         with jax.set_mesh(None):
             return function(*args, **kwargs)
 

@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 
 import jaxsir as js
+from jaxsir.calibration import objective
+from jaxsir.pricing import implied_vol
 from tests import support as s
 from tests.calibration.test_losses import with_prices
 
@@ -98,3 +100,15 @@ def test_a_model_never_fits_worse_than_one_that_it_contains(anchor):
         for name in ("bs", "bs+vasicek", "bs+drifting-mean", "bs+stochastic-mean")
     )
     assert max(drifting, two) <= one * (1 + 1e-7) <= flat * (1 + 2e-7)
+
+
+def test_a_fit_shares_its_programs_with_other_threads_and_with_the_reader():
+    def compiled():
+        return [program.jitted._cache_size() for program in (objective._linearise, implied_vol._implied_vol)]
+
+    quotes = js.read_quotes(s.chain(s.heston())).select(side="otm")
+    after_reading = compiled()
+    js.calibrate("heston", quotes, starts=1)
+    after_one_start = compiled()
+    js.calibrate("heston", quotes)
+    assert (compiled(), after_one_start[1]) == (after_one_start, after_reading[1])
