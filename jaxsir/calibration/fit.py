@@ -14,6 +14,7 @@ from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
 from jaxsir._types import RealLike
 from jaxsir.calibration.json_frames import from_json, to_json
+from jaxsir.calibration.metrics import errors
 from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solved
 from jaxsir.contracts.base import Contract
@@ -133,6 +134,9 @@ class Fit(Displayed):
         state = "converged" if self.converged else "NOT CONVERGED"
         loss = "" if self.loss == "price" else f" by the loss {self.loss!r}"
         lines = [f"Fit of {self.model.label} to {len(self.residuals):,} quotes{loss}: MSE {self.mse:.6g}, {state}"]
+        if "model_vol" in self.residuals.columns:
+            inside = "" if self.inside_spread is None else f", {self.inside_spread:.0%} inside bid and ask"
+            lines[0] += f"; RMSE {errors(self.residuals)['vol_points_rmse']:.3g} volatility points{inside}"
         listed, ranges = split(self.parameters)
         width = max([18, *(len(name) + 1 for name in listed["name"])])
         for name, value, stderr, status in listed.select("name", "value", "stderr", "status").rows():

@@ -29,7 +29,7 @@ def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     if min(thread_count(), len(items)) < 2 or getattr(_inside, "worker", False):
         return [function(item) for item in items]
     # The caller may have set these for its own thread only.
-    float64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+    float64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
 
     def call(item: Item) -> Result:
         _inside.worker = True

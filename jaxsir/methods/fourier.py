@@ -47,7 +47,8 @@ class Fourier(VanillaMethod):
     remedy: ClassVar[str] = (
         "The transform decays too slowly (a variance near zero with a large xi, or jumps without diffusion). "
         "Use Fourier(max_nodes=...) with more nodes. A log_moment of your own must be finite, 0 at z = 0 and 1, "
-        "and continuous in z: check the branch of any complex logarithm."
+        "and continuous in z: check the branch of any complex logarithm, and that nothing in it, such as a cosine, "
+        "overflows where z has a large imaginary part."
     )
 
     def __check_init__(self) -> None:

@@ -28,7 +28,7 @@ class Band(eqx.Module):
     scale: Array
     top: Array
 
-    def at(self, x: Real) -> Array:
+    def at(self, x: Real | np.ndarray) -> Array:
         return self.scale * jnp.sinh(x * jnp.arcsinh(self.top / self.scale))
 
     def position(self, u: Array) -> Array:
@@ -127,9 +127,7 @@ class Interpolated(Corrected):
 
     def checked_against(self, finer: "Interpolated") -> "Interpolated":
         """The same, with an error: the integral of its distance from `finer`, in which nothing can cancel."""
-        edges = Band(self.band.scale, 2 * jnp.maximum(self.band.top, finer.band.top)).at(
-            jnp.asarray(np.linspace(0, 1, 129))
-        )
+        edges = Band(self.band.scale, 2 * jnp.maximum(self.band.top, finer.band.top)).at(np.linspace(0, 1, 129))
         u = (edges[1:] + edges[:-1]) / 2
         this, other = self.transform(0.5 + 1j * u), finer.transform(0.5 + 1j * u)
         distance = jnp.sum(jnp.abs(this - other) / (u**2 + 0.25) * jnp.diff(edges)) / jnp.pi

@@ -90,8 +90,8 @@ def _until_settled(
     zeros: list[Array],
     unit: Array,
     revives: Array,
-) -> tuple[list[Array], Array]:
-    """Sweeps of doubling length, and their errors. A transform that decays as a power needs far more nodes for its
+) -> _Sweep:
+    """The last of some sweeps of doubling length. A transform that decays as a power needs far more nodes for its
     bound to be small than for the tapered sums to agree. One that `revives` could agree early, and gets one sweep.
 
     Args:
@@ -108,8 +108,7 @@ def _until_settled(
     def unsettled(last: _Sweep) -> Array:
         return (last.limit < limits.nodes) & (last.error > 2 * limits.tolerance).any()
 
-    last = lax.while_loop(unsettled, longer, _Sweep(jnp.array(0), zeros, jnp.ones_like(unit)))
-    return last.sums, last.error
+    return lax.while_loop(unsettled, longer, _Sweep(jnp.array(0), zeros, jnp.ones_like(unit)))
 
 
 def midpoint(task: Task, leaves: list[Array], k: Array, limits: Limits) -> tuple[list[Array], Array]:
@@ -165,7 +164,9 @@ def midpoint(task: Task, leaves: list[Array], k: Array, limits: Limits) -> tuple
     if ahead is None:
         sums, tail = sweep(limits.nodes)
     else:
-        sums, tail = _until_settled(limits, sweep, zeros, jnp.where(inside, h / jnp.pi, 0.0), ahead.revives.any())
+        unit = jnp.where(inside, h / jnp.pi, 0.0)
+        limit, sums, tail = _until_settled(limits, sweep, zeros, unit, ahead.revives.any())
+        tail += jnp.where(inside, ahead.lost(h * limit), 0.0)
 
     root, above = jnp.exp(k / 2)[:, None], jnp.heaviside(k, 0.5)[:, None]
     failed = jnp.isnan(variance) | ~(tail <= jnp.maximum(_UNUSABLE, tolerance))
@@ -181,4 +182,4 @@ def midpoint(task: Task, leaves: list[Array], k: Array, limits: Limits) -> tuple
     values[0] = jnp.clip(values[0], 0.0, jnp.minimum(1.0, root**2))
     rounding = (10 + 20 * jnp.minimum(jnp.abs(k), 2.0)) * jnp.finfo(k.dtype).eps  # that of the phases grows with k
     error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * ALIASING * tolerance + growth * rounding)
-    return values, jnp.where(variance > 1e-30, error, 0.0)
+    return values, jnp.where(variance > 1e-30, error, 0 * variance)  # NaN for a law that is not valid

@@ -40,6 +40,11 @@ class Lookahead(NamedTuple):
         returns = (sizes > 2 * lax.cummin(sizes, axis=1)) & (sizes > jnp.pi * u * tolerance)
         return cls(u, sizes, returns.any(1, keepdims=True))
 
+    def lost(self, u: Array) -> Array:
+        """What an integral up to u has missed where the formula overflowed, and so seemed to fall to nothing."""
+        cliff = (self.sizes[:, 1:] == 0) & (self.frequencies[:, :-1] < u)
+        return jnp.where(cliff, (self.sizes / (jnp.pi * self.frequencies))[:, :-1], 0.0).max(1, keepdims=True)
+
     def tail(self, u: Array, size: Array, earlier: Array, stride: Array) -> Array:
         """What is left beyond u, where |f| has that size. `earlier` was left a `stride` before."""
         ahead = jnp.where(self.frequencies > u, self.sizes, 0.0).max(1, keepdims=True)

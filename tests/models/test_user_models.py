@@ -17,6 +17,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 import jaxsir as js
+from tests import smiles
 from tests import support as s
 
 slow = pytest.mark.slow
@@ -31,6 +32,18 @@ class NormalInverseGaussian(js.TransformModel):
     def log_moment(self, z, t):
         def exponent(z):
             return (1 - jnp.sqrt(1 - 2 * self.nu * (self.theta * z + self.sigma**2 * z**2 / 2))) / self.nu
+
+        return t * (exponent(z) - z * exponent(1.0))
+
+
+class Meixner(js.TransformModel):
+    """As in the textbooks, where the cosine overflows at a frequency of about 4,700."""
+
+    d: float
+
+    def log_moment(self, z, t):
+        def exponent(z):
+            return 2 * self.d * (jnp.log(jnp.cos(-0.6)) - jnp.log(jnp.cos((0.3 * z - 1.2) / 2)))
 
         return t * (exponent(z) - z * exponent(1.0))
 
@@ -252,3 +265,19 @@ def test_bad_values_are_errors_or_nan():
     with pytest.raises(ValueError, match="lower one first"):
         js.parameter(bounds=(1.0, 0.0))
     assert np.isnan(jax.jit(lambda theta: js.price(NIG.replace(theta=theta), CALLS))(5.0)).all()
+
+
+def test_a_formula_that_overflows_too_early_is_flagged_or_covered_by_its_error():
+    def exact(t, d=0.7):
+        def exponent(z):
+            w = (0.3 * z - 1.2) / 2
+            return 2 * d * (np.log(np.cos(0.6)) + 1j * w - np.log((1 + np.exp(2j * w)) / 2))
+
+        return smiles.by_quadrature(lambda z: t * (exponent(z) - z * exponent(1.0).real), 100.0, np.array([100.0]), 9e4)
+
+    expiries = np.array([0.002, 0.003, 0.006, 0.01, 0.02, 1.0])
+    with pytest.warns(RuntimeWarning, match="overflows"):
+        value, error = js.estimate(Meixner(spot=100.0, rates=0.0, d=0.7), js.European(strike=100.0, expiry=expiries))
+    flagged = np.isnan(value)
+    assert (flagged | (np.abs(value - np.concatenate([exact(t) for t in expiries])) <= error + 1e-11)).all()
+    assert not flagged[-2:].any()

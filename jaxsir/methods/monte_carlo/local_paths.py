@@ -104,8 +104,12 @@ class LocalSimulation(Simulation):
                     z = system.rho_sr * shared + safe_sqrt(1 - system.rho_sr**2 * revealed) * z
             a, b = self.axis.read(table, log_stock).T
             change = z * (a + b * z) - a**2 / (2 - 4 * b) + jnp.log(1 - 2 * b) / 2
-            sums = {"shared": state.shared + change, "variance_integral": state.variance_integral + a**2 + 2 * b**2}
-            state = state._replace(rate=rate, rate_integral=rate_integral, **sums)
+            state = state._replace(
+                rate=rate,
+                rate_integral=rate_integral,
+                shared=state.shared + change,
+                variance_integral=state.variance_integral + a**2 + 2 * b**2,
+            )
             return (state, noise, left), state
 
         start = stepping.initial_state(system, self.sampler.chunk)

@@ -95,7 +95,8 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         error += by_rate * d_rates[slot] + by_forward * d_forwards[slot]
         d_sigma = np.clip(-(error * vega).sum(0) / size**2, -0.3 * sigma, 0.5 * sigma)
         sigma, rates, log_forwards = sigma + d_sigma, rates + d_rates, log_forwards + d_forwards
-        progress = max(abs(d_rates * times).max(), abs(d_forwards).max(), np.quantile(abs(d_sigma / sigma), 0.9) / 10)
+        moves = abs(d_rates * times).max(), abs(d_forwards).max(), np.quantile(abs(d_sigma / sigma), 0.9) / 10
+        progress = float(max(moves))
         if progress < 1e-4:
             break
     found = Carry(*carry(rates, log_forwards), stock, deviation)
