@@ -1,6 +1,6 @@
 """Whether a fit has converged."""
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import lsq_linear
 
@@ -23,5 +23,5 @@ def remaining_gain(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian:
 
 def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float) -> bool:
     """The same test for every optimiser. `scale` is the size of a typical price."""
-    exact = np.linalg.norm(residuals) <= max(EXACT, 100 * float(jax.numpy.finfo(float).eps)) * scale
+    exact = np.linalg.norm(residuals) <= max(EXACT, 100 * float(jnp.finfo(jnp.result_type(float)).eps)) * scale
     return bool(exact or remaining_gain(space, x, residuals, jacobian) < STATIONARY)

@@ -16,6 +16,11 @@ from jaxsir.numerics.nodes import Restack, unstack
 _CIRCLE = np.exp(2j * np.pi * (np.arange(48) + 0.5) / 48)
 
 
+def _slack() -> float:
+    """Half the digits of the precision in use."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+
+
 class Given(Cumulant):
     """`formula(model, z, t)`, which is called with one z, one t and one model of the batch."""
 
@@ -39,14 +44,14 @@ class Given(Cumulant):
 
     def vanishes_at(self, z: float) -> Array:
         """Whether the value at 0 or 1 is zero, to rounding. A formula that is 0/0 there is taken just inside."""
-        slack = jnp.finfo(float).eps ** 0.5
+        slack = _slack()
         at, near, middle = (jnp.abs(self(jnp.array(x))) for x in (z, z + (1 - 2 * z) * slack, 0.5))
         return jnp.where(jnp.isfinite(at), at <= slack * (1 + middle), near <= 100 * slack * (1 + middle))
 
     def is_convex(self) -> Array:
         """Whether it is real, convex and not positive between 0 and 1, as it is if those moments exist."""
         values = self(self._leading(np.linspace(0.01, 0.99, 34)))
-        slack = jnp.finfo(float).eps ** 0.5 * (1 + jnp.abs(values).max(0))
+        slack = _slack() * (1 + jnp.abs(values).max(0))
         flaw = jnp.maximum(jnp.maximum(values.real, jnp.abs(values.imag)).max(0), -jnp.diff(values.real, 2, 0).min(0))
         return flaw <= slack
 
@@ -69,7 +74,7 @@ class Given(Cumulant):
 
         ends = jnp.take_along_axis(u, jnp.concatenate([roughest, roughest + 4]), axis=0)
         low, high = at(lax.fori_loop(0, 40, halve, ends))
-        return jnp.abs(high - low) <= jnp.finfo(float).eps ** 0.5
+        return jnp.abs(high - low) <= _slack()
 
     def spread(self) -> Array:
         """NaN if the formula is no cumulant at this time."""
@@ -85,9 +90,9 @@ class Given(Cumulant):
     def bound(self, p: Array) -> Array:
         """A formula may give a plausible number beyond its poles. But a moment exists wherever the cumulant is
         analytic all the way from 1/2 (Lukacs, 1970), and then its integrals around that stretch vanish."""
-        turn = self._leading(_CIRCLE, p)
+        turn = self._leading(_CIRCLE.copy(), p)  # JAX 0.10 keeps an array's first precision
         values = self((p + 0.5) / 2 + (p - 0.5) / 2 * turn)
         residue = sum(jnp.abs((values * turn**power).mean(0)) for power in (1, 2))
-        analytic = residue <= 1e3 * jnp.finfo(float).eps * (1 + jnp.abs(values).max(0))
+        analytic = residue <= 1e3 * np.finfo(np.float64).eps * (1 + jnp.abs(values).max(0))  # float32 shows too little
         value = self(p).real
         return jnp.where(analytic & jnp.isfinite(value + residue), value, super().bound(p))
