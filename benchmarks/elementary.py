@@ -11,8 +11,10 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 
+import jaxsir as js
 from benchmarks.timing import Row, check, measure, median
 from jaxsir.numerics import elementary, special
+from jaxsir.pricing import implied_vol
 
 X, Y = np.random.default_rng(0).uniform(-5, 5, (2, 2**16))
 
@@ -21,9 +23,14 @@ def of_real(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, y: [function(x)]
 
 
-def in_a_formula(log: Callable[..., Any]) -> Callable[..., Any]:
+def in_implied_vol(log: Callable[..., Any]) -> Callable[..., Any]:
     """Alone, JAX's logarithm is as fast. It costs by keeping the loop around it from being vectorised."""
-    return mock.patch.object(elementary, "log", log)(of_complex(elementary.log1p))
+
+    @mock.patch.object(implied_vol, "log", log)
+    def vols(x: jax.Array, y: jax.Array) -> list[jax.Array]:
+        return [js.implied_vol(10 + x, forward=100.0, discount=1.0, strike=100 + y * y, expiry=1.0)]
+
+    return vols
 
 
 def of_complex(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,7 +39,7 @@ def of_complex(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 PAIRS = {
-    "`log` inside the complex `log1p`": (in_a_formula, elementary.log, "jnp.log", jnp.log),
+    "`implied_vol` with our `log`": (in_implied_vol, elementary.log, "jnp.log", jnp.log),
     "`normal_cdf`": (of_real, special.normal_cdf, "ndtr", ndtr),
     "`sinpi`": (of_real, elementary.sinpi, "jnp.sin", lambda x: jnp.sin(jnp.pi * x)),
     "complex `exp`": (of_complex, elementary.exp, "jnp.exp", jnp.exp),
@@ -42,10 +49,15 @@ PAIRS = {
 }
 
 
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    jax.clear_caches()  # or a patched function would not be traced
+    return jax.jit(function).lower(X, Y).compile()
+
+
 def rows() -> Iterator[Row]:
     points = jax.device_put((X, Y))
     for name, (form, own, peer_name, peer) in PAIRS.items():
-        works = [functools.partial(jax.jit(form(f)), *points) for f in (own, peer)]
+        works = [functools.partial(compiled(form(f)), *points) for f in (own, peer)]
         rounds = [[measure(work, budget=0.1) for work in works] for _ in range(5)]  # in turn, as both are so short
         ours, theirs = map(median, zip(*rounds, strict=True))
         error = (np.abs(np.subtract(ours.result, theirs.result)) / (1 + np.abs(theirs.result).max(0))).max()
