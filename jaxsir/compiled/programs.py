@@ -88,10 +88,15 @@ def _settings(leaves: list[Any]) -> tuple[str, ...] | None:
     values, (device, *others) = jax.config.values, jax.devices()
     if others or any(values[name] for name in _DEBUGGING) or not jax.sharding.get_abstract_mesh().empty:
         return None
-    here = jax.sharding.SingleDeviceSharding(device)
+    here = _whole_on(device)
     if any(isinstance(x, jax.core.Tracer) or getattr(x, "sharding", here) != here for x in leaves):
         return None
     return tuple(f"{name}={values[name]}" for name in _keyed(tuple(values)))
+
+
+@functools.cache
+def _whole_on(device: Any) -> jax.sharding.Sharding:
+    return jax.device_put(0, device).sharding
 
 
 @functools.cache

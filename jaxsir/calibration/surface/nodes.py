@@ -59,6 +59,6 @@ class Nodes(NamedTuple):
             return self.gap * d.T @ d
 
         d = np.diff(np.eye(rows), axis=0)
-        within = sparse.kron(np.diag(spans), _BEND * across(2) + _SLOPE * across(1))
-        between = sparse.kron(d.T @ (d / apart[:, None]), _JUMP * across(0) + _TWIST * across(1))
+        within = sparse.kron(sparse.coo_array(np.diag(spans)), _BEND * across(2) + _SLOPE * across(1))
+        between = sparse.kron(sparse.coo_array(d.T @ (d / apart[:, None])), _JUMP * across(0) + _TWIST * across(1))
         return sparse.csr_array(within + between)
