@@ -7,8 +7,8 @@ from pathlib import Path
 import jaxsir as js
 from benchmarks.commands import whole_process
 from benchmarks.heston_fit import CHAIN
-from benchmarks.smile_fits import vol_points
 from benchmarks.timing import duration, line
+from jaxsir.calibration.metrics import errors
 
 MODELS = ("heston+vasicek", "heston", "bates", "double-heston-jumps --clock", "local-vol")
 
@@ -22,5 +22,5 @@ def rows() -> Iterator[str]:
             command = "-m", "jaxsir", "calibrate", CHAIN, "--model", *model.split(), "--out", Path(folder, "fit.json")
             first, second = (whole_process(*command, cache=Path(folder, "cache")).seconds for _ in range(2))
             fit = js.load_fit(Path(folder, "fit.json"))
-        accuracy = f"{vol_points(fit):.2f} points; {fit.inside_spread:.1%} inside"
+        accuracy = f"{errors(fit.residuals)['vol_points_rmse']:.2f} points; {fit.inside_spread:.1%} inside"
         yield line(f"`--model {model}`, second run", duration(second), duration(first - second), *[""] * 4, accuracy)

@@ -4,22 +4,17 @@ import functools
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 import jaxsir as js
 from benchmarks import peer
 from benchmarks.heston_fit import CHAIN, NAMES, whole_days
 from benchmarks.peer_script import START
 from benchmarks.timing import Row, check, duration, line, measure
+from jaxsir.calibration.metrics import errors
 
 JUMPS = {"intensity": 0.1, "mean": -0.3, "std": 0.25}
 MARKET = CHAIN.parents[1]
 CHAINS = (CHAIN, MARKET / "cboe_new" / "spx_quotedata_2023-02-07.csv", MARKET / "cboe_old" / "SPX_EOD_2018_10_17.csv")
 ORDER = 144  # the default of the peer's quadrature. Its prices are then far less accurate than ours
-
-
-def vol_points(fit: js.Fit) -> float:
-    return 100 * float(np.sqrt(np.mean((fit.residuals["model_vol"] - fit.residuals["implied_vol"]).to_numpy() ** 2)))
 
 
 def bates_rows() -> Iterator[Row]:
@@ -47,5 +42,7 @@ def rows() -> Iterator[Row | str]:
         quotes = js.read_quotes(chain).select_default()
         warm = measure(functools.partial(js.calibrate, "double-heston-jumps", quotes, clock=True))
         work = f"`double-heston-jumps` with a clock, {len(quotes):,} real quotes"
-        accuracy = f"{vol_points(warm.result):.3f} points; {warm.result.inside_spread:.1%} inside"
+        accuracy = (
+            f"{errors(warm.result.residuals)['vol_points_rmse']:.3f} points; {warm.result.inside_spread:.1%} inside"
+        )
         yield line(work, duration(warm.seconds), "", f"{warm.memory:.2f} GB", "", "", "", accuracy)

@@ -93,13 +93,19 @@ def _sources_are_as_imported() -> bool:
 
 
 @functools.cache
-def _installation() -> list[Any]:
+def source_digest() -> str:
+    """Of the package's source files. Whatever is kept between runs is keyed on it."""
     digest = hashlib.sha256()
     for path in _sources():
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _installation() -> list[Any]:
     device = jax.devices()[0]
     versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
-    return [digest.hexdigest(), sys.version, versions, device.device_kind, device.client.platform_version, _processor()]
+    return [source_digest(), sys.version, versions, device.device_kind, device.client.platform_version, _processor()]
 
 
 def _processor() -> list[str]:

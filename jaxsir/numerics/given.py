@@ -85,12 +85,13 @@ class Given(Cumulant):
 
     def _leading(self, points: np.ndarray, *others: Array) -> Array:
         """The points along a new first axis, before those of the fields."""
-        return jnp.asarray(points).reshape(-1, *[1] * max(jnp.ndim(x) for x in (self.t, *self.fields, *others)))
+        fresh = jnp.asarray(points.copy())  # JAX 0.10 keeps an array's first precision
+        return fresh.reshape(-1, *[1] * max(jnp.ndim(x) for x in (self.t, *self.fields, *others)))
 
     def bound(self, p: Array) -> Array:
         """A formula may give a plausible number beyond its poles. But a moment exists wherever the cumulant is
         analytic all the way from 1/2 (Lukacs, 1970), and then its integrals around that stretch vanish."""
-        turn = self._leading(_CIRCLE.copy(), p)  # JAX 0.10 keeps an array's first precision
+        turn = self._leading(_CIRCLE, p)
         values = self((p + 0.5) / 2 + (p - 0.5) / 2 * turn)
         residue = sum(jnp.abs((values * turn**power).mean(0)) for power in (1, 2))
         analytic = residue <= 1e3 * np.finfo(np.float64).eps * (1 + jnp.abs(values).max(0))  # float32 shows too little

@@ -24,6 +24,7 @@ from jaxsir.calibration.metrics import errors as error_figures
 from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.overview import without_nodes
 from jaxsir.calibration.seeds import Seed, search_key
+from jaxsir.compiled.keys import source_digest
 from jaxsir.market.chains.panel import read_days
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings
@@ -172,17 +173,11 @@ def _saved(path: Path | None) -> dict[str, Any] | None:
     return record if isinstance(record, dict) and "mse_out" in record else None
 
 
-@functools.cache
-def _code_digest() -> bytes:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
-
-
 def _digest(task: Task) -> str:
     """Of everything that the result depends on, the code included."""
     entrant, *days, seed = task
     settings = entrant.name, entrant.clock, seed, jax.config.read("jax_enable_x64")
-    digest = hashlib.sha256(_code_digest() + repr(settings).encode() + entrant.fingerprint(days[0].quotes))
+    digest = hashlib.sha256((source_digest() + repr(settings)).encode() + entrant.fingerprint(days[0].quotes))
     for quotes, short_rate in days:
         digest.update(repr((quotes.date, quotes.spot, short_rate)).encode())
         numbers = quotes.table.select(
