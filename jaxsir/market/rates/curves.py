@@ -63,11 +63,14 @@ def read_curve(
 
 
 def given_curve(value: Any, name: str, date: dt.date | None, log: Log, basis: int | None = None) -> RateModel | None:
-    """The `curve` or `dividend` argument of a reader: a model, a number, or a file to read at the quotes' date."""
+    """The `curve` or `dividend` argument of a reader: a model, a number, or a file to read at the quotes' date.
+
+    A file's own options may give its `kind` and its `basis`. That basis goes before the argument, which is the quotes'.
+    """
     if value is None:
         return None
     if isinstance(value, Companion):
-        given = Conventions.of(basis=basis, **value.options)
+        given = Conventions.of(**value.options | {"basis": value.options.get("basis") or basis})
         value = value.read(functools.partial(curve_from, date, given), log)
     elif not isinstance(value, Model) and np.ndim(value) == 0:
         value = parse_rate(value, name, log)
