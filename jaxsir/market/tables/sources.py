@@ -63,7 +63,7 @@ def _open(data: bytes, name: str, depth: int) -> list[Grid]:
         if data.startswith(b"PK\x03\x04"):
             return _unzip(data, name, depth)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
-            return workbook_grids(data)
+            return workbook_grids(data, name)
         if data.startswith(b"PAR1"):
             if pl.scan_parquet(io.BytesIO(data)).select(pl.len()).collect().item() > MAX_ROWS:
                 raise ValueError(f"{name} has more than {MAX_ROWS:,} rows, the most that is read. Split it by date.")
@@ -94,7 +94,7 @@ def _unzip(data: bytes, name: str, depth: int) -> list[Grid]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()), len(data), name)
         if {"[Content_Types].xml", "mimetype"}.intersection(archive.namelist()):
-            return workbook_grids(data)
+            return workbook_grids(data, name)
         members = [m for m in archive.infolist() if not m.is_dir() and not Path(m.filename).name.startswith(".")]
         members = [m for m in members if Path(m.filename).suffix.lower() not in (".pdf", ".png", ".jpg")]
         return [grid for member in members for grid in _open(archive.read(member), name, depth + 1)]
