@@ -15,7 +15,15 @@ from jaxsir.calibration.metrics import errors, label_of
 from jaxsir.calibration.overview import split, without_nodes
 from jaxsir.models.steps import Steps
 from jaxsir.report.html import html_list, html_matrix, html_table
-from jaxsir.report.plots import plot_clock, plot_curve, plot_quotes, plot_residuals, plot_smiles, plot_steps
+from jaxsir.report.plots import (
+    expiry_labels,
+    plot_clock,
+    plot_curve,
+    plot_quotes,
+    plot_residuals,
+    plot_smiles,
+    plot_steps,
+)
 from jaxsir.report.surface import plot_surface
 
 _STYLE = """
@@ -28,6 +36,16 @@ th:first-child, td:first-child { text-align: left }
 img { max-width: 100% }
 .warnings { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.6em 1em 0.6em 2em }
 """
+_DESCRIPTIONS: dict[Callable[[Fit, Figure], Figure], str] = {
+    plot_surface: "The model's volatility surface over strike and expiry",
+    plot_smiles: "Model and market implied volatilities by strike, for each expiry",
+    plot_residuals: "Errors in implied volatility over strike and expiry",
+    plot_clock: "The speed of business time over the days ahead",
+    plot_curve: "Model and market zero rates by maturity",
+    plot_steps: "The short rate's piecewise constant volatility over time",
+    plot_quotes: "The model's values beside the quotes",
+}
+"""The text that stands in for each plot where it cannot be seen."""
 
 
 def write_report(fit: Fit, path: PathLike) -> None:
@@ -74,11 +92,11 @@ def write_report(fit: Fit, path: PathLike) -> None:
     if "arbitrage" in fit.residuals.columns:
         parts += ["<h2>Surfaces</h2>", _image(plot_surface, fit)]
         if len(left_out := fit.residuals.filter("arbitrage")):
-            shown = "expiry_date", "expiry", "strike", "call", "bid", "ask", "model_price", "line"
-            parts += ["<h2>Quotes that hold an arbitrage</h2>", html_table(left_out.select(shown))]
+            shown = "expiry", "strike", "call", "bid", "ask", "model_price", "line"
+            parts += ["<h2>Quotes that hold an arbitrage</h2>", html_table(_dated(left_out.select(shown), fit))]
     if "model_vol" in fit.residuals.columns:
         parts += ["<h2>Smiles</h2>", _image(plot_smiles, fit), "<h2>Errors</h2>", _image(plot_residuals, fit)]
-        parts += [html_table(fit.errors_by("expiry")), html_table(fit.errors_by("moneyness"))]
+        parts += [html_table(_dated(fit.errors_by("expiry"), fit)), html_table(fit.errors_by("moneyness"))]
         if fit.model.motion.clock is not None:
             parts += ["<h2>Clock</h2>", _image(plot_clock, fit)]
         parts += ["<h2>Curve</h2>", _image(plot_curve, fit)]
@@ -99,7 +117,13 @@ def write_report(fit: Fit, path: PathLike) -> None:
     write_whole(path, "\n".join([*page, "</body></html>", ""]))
 
 
+def _dated(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
+    """The table with its column `expiry` named as in the plots, in place of years."""
+    labels = expiry_labels(fit.residuals)
+    return table.with_columns(pl.col("expiry").replace_strict(labels, return_dtype=pl.String))
+
+
 def _image(plot: Callable[[Fit, Figure], Figure], fit: Fit) -> str:
     plot(fit, Figure()).savefig(picture := io.BytesIO(), format="png", dpi=100)
-    about = escape(" ".join((plot.__doc__ or "").split()))
+    about = escape(_DESCRIPTIONS[plot])
     return f'<img alt="{about}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'

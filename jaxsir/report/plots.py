@@ -1,5 +1,6 @@
 """Plots of a fit. Each draws on the matplotlib figure that it is given, or on a new one of pyplot's, and returns it."""
 
+import collections
 import math
 from typing import Any
 
@@ -31,10 +32,18 @@ def chain_of(fit: Fit) -> pl.DataFrame:
     return fit.residuals
 
 
-def _label(rows: pl.DataFrame) -> str:
-    years, day = rows["expiry"][0], rows["expiry_date"][0]
-    span = f"{365 * years:.0f} days" if years < 1 else f"{years:.1f} years"
-    return span if day is None else f"{day} ({span})"
+def expiry_labels(table: pl.DataFrame) -> dict[float, str]:
+    """A distinct name for each expiry in years: its date, where that is known, and the time that is left."""
+    expiries = table.select("expiry", "expiry_date").unique("expiry", keep="first").rows()
+
+    def label(years: float, day: object, decimals: int) -> str:
+        days = f"{365 * years:.{decimals}f}"
+        span = f"{days} day{'' if days == '1' else 's'}" if years < 1 or decimals else f"{years:.1f} years"
+        return span if day is None else f"{day} ({span})"
+
+    # Options that settle at the open and at the close of one day differ only in a fraction of a day.
+    counts = collections.Counter(label(years, day, 0) for years, day in expiries)
+    return {years: label(years, day, 0 if counts[label(years, day, 0)] == 1 else 2) for years, day in expiries}
 
 
 def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
@@ -57,7 +66,7 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
     """
     table = chain_of(fit)
     table = table.with_columns(**{f"{side}_vol": table_vols(table[side].to_numpy(), table) for side in ("bid", "ask")})
-    expiries = table.partition_by("expiry", maintain_order=True)
+    expiries, labels = table.partition_by("expiry", maintain_order=True), expiry_labels(table)
     across = min(len(expiries), 4)
     down = math.ceil(len(expiries) / across)
     figure = canvas(figure, max(3.0 * across, 6), 2.3 * down + 0.9)
@@ -75,7 +84,7 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
         )
         axes.plot(strike, vols["implied_vol"], ".", color=MARKET, markersize=3, label="Market")
         axes.plot(strike, vols["model_vol"].replace(0.0, np.nan), color=MODEL, linewidth=1.2, label="Model")
-        axes.set_title(_label(rows), fontsize=10)
+        axes.set_title(labels[rows["expiry"][0]], fontsize=10)
         axes.locator_params(axis="x", nbins=4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.supxlabel("Strike", fontsize=11)

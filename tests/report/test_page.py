@@ -1,4 +1,5 @@
 import dataclasses
+import datetime as dt
 import re
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from jaxsir.report.plots import expiry_labels
 from tests import support as s
 
 
@@ -48,3 +50,21 @@ def test_a_report_on_rates(tmp_path):
 def test_quotes_in_a_notebook():
     quotes = js.read_quotes(s.chain(s.black_scholes()).with_columns(root=pl.lit("<b>")))
     assert "&lt;B&gt;" in quotes._repr_html_()
+
+
+def test_images_have_short_descriptions_and_expiries_are_dates(fit, tmp_path):
+    fit.save(tmp_path / "fit.json")
+    js.write_report(js.load_fit(tmp_path / "fit.json"), tmp_path / "fit.html")
+    page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+    descriptions = re.findall(r'<img alt="([^"]*)"', page)
+    assert len(set(descriptions)) == 3
+    assert all(20 < len(text) < 100 for text in descriptions)
+    by_expiry = page.partition("<th>expiry</th>")[2].partition("</table>")[0]
+    dates = fit.residuals["expiry_date"].unique().sort()
+    assert re.findall(r"<tr><td>([^<]*)", by_expiry) == [f"{day} ({(day - fit.date).days} days)" for day in dates]
+
+
+def test_expiries_on_one_day_or_without_dates_are_told_apart():
+    day = dt.date(2030, 1, 18)
+    table = pl.DataFrame({"expiry": [15.75 / 365, 16 / 365, 1 / 365, 2.0], "expiry_date": [day, day, None, None]})
+    assert set(expiry_labels(table).values()) == {f"{day} (15.75 days)", f"{day} (16.00 days)", "1 day", "2.0 years"}
