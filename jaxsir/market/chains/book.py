@@ -11,6 +11,7 @@ from jaxsir.market.chains.expiries import with_expiry
 from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.settings import Settings
 from jaxsir.market.chains.style import is_american
+from jaxsir.market.tables.extra_rows import without_totals, without_units
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Header
 from jaxsir.market.tables.log import Log
@@ -20,6 +21,7 @@ from jaxsir.market.tables.unused import Caution, warn_of_spare
 
 _EXPIRY = ("expiry_date", "expiry", "years", "days", "time")
 _TERMS = ("strike", *_EXPIRY, "type", "is_call", "is_put", "quantity", "style")
+_CONTRACT = ("strike", *_EXPIRY, "type", "is_call", "is_put", "symbol")
 _LABEL = "label "
 _SIGN = "a short position needs a negative quantity."
 _CAUTIONS = [
@@ -78,6 +80,8 @@ def read_book(source: object, date: dt.date | None, settings: Settings) -> Book:
     table = find_table(read_grids(source), _Books(), settings.columns, log)
     if log.dropped:
         raise log.error("one of its sheets has other columns than the book. Give them the same names, or remove it.")
+    table = without_units(table, _EXPIRY, log, numbers=("strike", "quantity"))
+    table = without_totals(table, _CONTRACT, "quantity", log)
     labels = _labels(table)
     table.spare = {
         name: cells.drop_nulls().unique(maintain_order=True).head(50).to_list() for name, cells in labels.items()

@@ -11,6 +11,7 @@ from jaxsir.market.rates.curves import curve_from, given_curve
 from jaxsir.market.tables.cells import mostly_dates, parse_date_columns, parse_spans
 from jaxsir.market.tables.companion import Companion
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, UnknownOrderError
+from jaxsir.market.tables.extra_rows import without_totals, without_units
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Dialect
 from jaxsir.market.tables.log import Log
@@ -63,12 +64,13 @@ def _from_file(
         table = find_table(grids, Dividends(), chosen._replace(optional=frozenset({"date"})), log)
     except ValueError as first:
         try:
-            return curve_from(date, Conventions(), grids, chosen, dayfirst, log)
+            return curve_from(date, Conventions(of_dividends=True), grids, chosen, dayfirst, log)
         except UnknownOrderError:
             raise
         except ValueError as second:
             error = first if {"ex_date", "amount"} & chosen.names.keys() else second
             raise ValueError(f"{error} For cash dividends, name the columns ex_date and amount.") from None
+    table = without_totals(without_units(table, _WHEN, log, numbers=["amount"]), _WHEN, "amount", log)
     warn_of_spare(table, _CAUTIONS, log)
     return _cash(table, date, dayfirst, log)
 

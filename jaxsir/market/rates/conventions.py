@@ -39,6 +39,8 @@ class Conventions:
     period: float | None = None
     shift: float | None = None
     first_period: bool | None = None
+    of_dividends: bool = False
+    """Whether the curve holds dividend yields, which can be far more uneven than interest rates."""
 
     @classmethod
     def of(cls, **given: Any) -> "Conventions":
