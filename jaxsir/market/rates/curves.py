@@ -10,11 +10,12 @@ import numpy as np
 from jaxsir._files import Source
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.history import curve_from_history
-from jaxsir.market.rates.pillars import curve_from_pillars
+from jaxsir.market.rates.pillars import Curves, curve_from_pillars
 from jaxsir.market.rates.units import parse_rate
 from jaxsir.market.tables.companion import Companion
 from jaxsir.market.tables.dates import as_date
 from jaxsir.market.tables.grid import Grid
+from jaxsir.market.tables.header import find_header
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import Chosen
 from jaxsir.market.tables.sources import read_grids, source_name
@@ -39,10 +40,11 @@ def read_curve(
         source: a path, or a pandas or polars frame.
         date: the day of the curve, if the file holds many. A day without rates takes the last one before it.
         columns: the file's name for "maturity", "end_date", "years", "months", "days", "rate", "zero", "par",
-            "discount", "period", "basis" or "date".
+            "bid", "ask", "discount", "period", "basis" or "date".
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         kind: "zero", "par" or "discount", where the file does not say. Par rates are bootstrapped.
-        basis: of par swaps: the days of a year's accrual, 360 or by default 365.
+        basis: of par swaps: the days of a year's accrual, 360 or 365. The default is that of the index which
+            the file names, such as 360 for SOFR, or else 365 with a warning.
         period: of par swaps: the time between fixed payments, in years or as a tenor. The default is a year.
 
     Returns:
@@ -52,7 +54,7 @@ def read_curve(
         >>> import polars as pl
         >>> import jaxsir as js
         >>> swaps = pl.DataFrame({"maturity": ["1Y", "2Y", "5Y"], "rate": ["3.0%", "3.2%", "3.5%"]})
-        >>> print(js.zero_rate(js.read_curve(swaps, kind="par"), [1.0, 5.0]).round(5))
+        >>> print(js.zero_rate(js.read_curve(swaps, kind="par", basis=365), [1.0, 5.0]).round(5))
         [0.02956 0.03455]
     """
     log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
@@ -83,7 +85,11 @@ def curve_from(
     date: dt.date | None, given: Conventions, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log
 ) -> ZeroCurve:
     if not chosen.names.keys() - {"date"}:
-        history = curve_from_history(grids, chosen.names.get("date"), date, dayfirst, given, log)
+        read = functools.partial(curve_from_history, grids, chosen.names.get("date"), date, dayfirst, given, log)
+        history = read()
+        # A table with a row for each maturity may also have headers such as "Euribor 6M", so it goes first.
+        if history is None and all(find_header(grid, Curves(), chosen, log.trial()).problem for grid in grids):
+            history = read(labelled=True)
         if history is not None:
             return history
     return curve_from_pillars(grids, chosen, date, dayfirst, given, log)

@@ -10,7 +10,7 @@ import polars as pl
 
 from jaxsir.market.rates.conventions import Conventions, kind_flag
 from jaxsir.market.rates.publishers import Series, series_in
-from jaxsir.market.rates.units import as_decimal_rates, zeros_of_discounts
+from jaxsir.market.rates.units import as_decimal_curve, zeros_of_discounts
 from jaxsir.market.rates.yields import curve_of
 from jaxsir.market.tables.cells import mostly_dates, parse_date_columns
 from jaxsir.market.tables.grid import LINE, Grid
@@ -31,14 +31,21 @@ class _Sheet(NamedTuple):
 
 
 def curve_from_history(
-    grids: list[Grid], column: str | None, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: Log
+    grids: list[Grid],
+    column: str | None,
+    date: dt.date | None,
+    dayfirst: bool | None,
+    given: Conventions,
+    log: Log,
+    labelled: bool = False,
 ) -> ZeroCurve | None:
     """None if no sheet is such a table. The sheets may hold different days, or different maturities.
 
     Args:
         column: the user's name for the one with the dates.
+        labelled: whether the headers are tenors with a label beside them, as in Y3M.
     """
-    found = [sheet for grid in grids if (sheet := _sheet(grid))]
+    found = [sheet for grid in grids if (sheet := _sheet(grid, labelled))]
     if not found:
         return None
     sheets = [sheet for sheet in found if not re.search(r"(?i)\b(forward|fwd)s?\b", sheet.titles)]
@@ -49,15 +56,21 @@ def curve_from_history(
     tables = [_numbers(sheet, column, dayfirst, log) for sheet in sheets]
     date = on_day(pl.concat([table["day"] for table in tables]), date, log)
     rates: dict[Series, float] = {}
+    texts = []
     for sheet, table in zip(sheets, tables, strict=True):
         rows = table.filter(pl.col("day") == date) if table["day"].count() else table
-        for series, rate in _rates(sheet, rows.unique(list(sheet.series)), given.kind, log):
+        if len(rows):
+            cells = sheet.body.filter(pl.col(LINE) == rows[LINE][0]).drop(LINE).row(0)
+            texts += [sheet.titles, *filter(None, (*sheet.header, *cells))]
+        for series, rate in _rates(sheet, rows.unique(list(sheet.series)), given, log):
             alike = (other for other in rates if other.basis == series.basis and abs(other.years - series.years) < 1e-4)
             if abs(rates.setdefault(next(alike, series), rate) - rate) > 1e-5:
                 raise log.error(f"it gives two rates for {series.years:g} years. Keep one curve in the file.")
     if not rates:
         raise log.error("it has a header but no row of rates. Use a file that has some.")
-    return curve_of(rates, date, dataclasses.replace(given, kind="zero") if given.kind == "discount" else given, log)
+    if given.kind == "discount":
+        given = dataclasses.replace(given, kind="zero")
+    return curve_of(rates, date, given, "\n".join(texts), log)
 
 
 def on_day(days: pl.Series, date: dt.date | None, log: Log) -> dt.date | None:
@@ -78,10 +91,10 @@ def on_day(days: pl.Series, date: dt.date | None, log: Log) -> dt.date | None:
     return day
 
 
-def _sheet(grid: Grid) -> _Sheet | None:
+def _sheet(grid: Grid, labelled: bool) -> _Sheet | None:
     titles = grid.label or ""
     for at, row in enumerate(grid.top(20)):
-        if series := series_in(row, titles):
+        if series := series_in(row, titles, labelled):
             return _Sheet(series, row, titles, grid.whole().slice(at + 1))
         titles += "\n" + " ".join(filter(None, row))
     return None
@@ -104,7 +117,7 @@ def _numbers(sheet: _Sheet, chosen: str | None, dayfirst: bool | None, log: Log)
     return numbers.with_columns(body[LINE], day=day).filter(pl.any_horizontal(pl.col(*sheet.series).is_not_null()))
 
 
-def _rates(sheet: _Sheet, rows: pl.DataFrame, kind: str | None, log: Log) -> list[tuple[Series, float]]:
+def _rates(sheet: _Sheet, rows: pl.DataFrame, given: Conventions, log: Log) -> list[tuple[Series, float]]:
     """As decimals, from the rows of one day. Discount factors become zero rates."""
     if len(rows) > 1:
         raise log.error(
@@ -115,12 +128,13 @@ def _rates(sheet: _Sheet, rows: pl.DataFrame, kind: str | None, log: Log) -> lis
     rates = {name: rate for name in sheet.series if (rate := rows[name][0]) is not None}
     if bad := [sheet.header[int(name)] for name, rate in rates.items() if not np.isfinite(rate)]:
         raise log.error(f"on line {rows[LINE][0]} the rate for {bad[0]!r} is not a number. Mend or empty that cell.")
-    if kind == "discount":
-        times = np.array([sheet.series[name].years for name in rates])
+    times = np.array([sheet.series[name].years for name in rates])
+    if given.kind == "discount":
         zeros = zeros_of_discounts(np.array(list(rates.values())), times, [rows[LINE][0]] * len(times), log)
         return [(Series(t, "zero"), zero) for t, zero in zip(times, zeros, strict=True)]
     # Publishers give percent, even when rates are tiny. Cells with a percent sign are decimals by now.
-    signed = any(sheet.body[name].str.contains("%", literal=True).any() for name in sheet.series)
+    cells = pl.concat([sheet.body[name] for name in sheet.series])
+    signed = cells.str.contains("%", literal=True).any()
     bases = {series.basis for series in sheet.series.values()}
     values = np.array(list(rates.values()))
     if (
@@ -135,12 +149,15 @@ def _rates(sheet: _Sheet, rows: pl.DataFrame, kind: str | None, log: Log) -> lis
     published = bases != {"unknown"}
     marked = not signed and (published or "%" in sheet.titles or any("%" in name for name in sheet.header if name))
     falling = len(values) > 1 and (np.diff(values) < 0).all()
-    near_one = abs(np.log(np.maximum(values, 1e-9))) < [0.03 * sheet.series[name].years + 1e-3 for name in rates]
-    if not (signed or marked or kind) and 0.97 < values[0] < 1.02 and (falling or (len(values) > 2 and near_one.all())):
+    near_one = abs(np.log(np.maximum(values, 1e-9))) < 0.03 * times + 1e-3
+    like_discounts = 0.97 < values[0] < 1.02 and (falling or (len(values) > 2 and near_one.all()))
+    if like_discounts and not (signed or marked or given.kind):
         raise log.error(
             f"its values look like discount factors. If so pass {kind_flag('discount')}, and if not, zero or par."
         )
-    decimals = as_decimal_rates(pl.Series(values), "rates", marked, log, likely_percent=published and not signed)
+    decimals = as_decimal_curve(
+        None if given.of_dividends else times, values, cells, marked, published and not signed, log
+    )
     return [(sheet.series[name], rate) for name, rate in zip(rates, decimals, strict=True)]
 
 

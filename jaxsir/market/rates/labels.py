@@ -11,7 +11,7 @@ Terms = dict[str, str]
 
 STRIKES_IN_PERCENT = re.compile(r"(?i)strikes? ?(\(%\)|in %|%)")
 
-_PART = r"\d+(?:[.,]\d+)? ?[dwmy][a-z]*"
+_PART = r"\d+(?:[.,]\d+)? ?[dwmy][a-z]*?"  # as few letters as will do, so that the x of 1Yx5Y is no part of the unit
 _PAIR = re.compile(rf"(?i)({_PART}|[\d.]+(?= ?x)) ?([x\u00d7*/_-]|into)? ?({_PART}|(?<=x)[\d.]+|(?<=x )[\d.]+)")
 _STRIKE = re.compile(r"(?i)(atmf?)? ?([-+\u2212]? ?\d*[.,]?\d+)? ?(bps?|%)?")
 

@@ -19,6 +19,8 @@ _EXPIRY, _TENOR = re.compile("(?i)expir|option|exercise"), re.compile("(?i)tenor
 _SHIFT_ROW, _STRIKE_ROW = re.compile("(?i)shift|displace"), re.compile("(?i)(atm )?(strike|stk)s?")
 _OF_CAPS = re.compile("(?i)strike|%|atm|cap|floor")
 
+Row = tuple[str | None, ...]
+
 _SEVERAL = "a label comes twice, so it holds several matrices, which may be of different things. Keep one in the file."
 
 
@@ -91,7 +93,11 @@ def _block(grid: Grid, log: Log) -> _Block | None:
         return None
     used = grid.first.select(column for column in grid.first if column.count())
     rows, lines = used.drop(LINE).rows(), used[LINE].to_list()
-    if (at := next((at for at, row in enumerate(rows[:20]) if _labels(row)), None)) is None:
+    for at in range(min(len(rows), 20)):
+        if _labels((arranged := _labels_first(rows[at], rows[at + 1 :]))[0]):
+            rows[at:] = arranged
+            break
+    else:
         return None
     row, across = rows[at], _labels(rows[at])
     if row[0] and (is_number(row[0]) or parse_tenor(row[0])):
@@ -112,6 +118,38 @@ def _block(grid: Grid, log: Log) -> _Block | None:
     if any([cells[place] for place in across] == [*across.values()] for _, cells in body):
         raise log.error(_SEVERAL)
     return _Block(corner, across, body, [[cell for cell in cells if cell] for cells in rows[:at]], shifts)
+
+
+def _labels_first(header: Row, body: Sequence[Row]) -> list[Row]:
+    """The header and the rows below it. One or two columns of labels to the right of the quotes move to the left."""
+    rows, start = [header, *body], max(_labels((None, *header)), default=0)
+    if not body or start in (0, len(header)):
+        return rows
+    columns = [[cell or "" for cell in column] for column in zip(*body, strict=True)]
+
+    def has_tenors(place: int) -> bool:
+        return _mostly([parse_tenor(cell) or pair(cell) for cell in columns[place]])
+
+    def has_labels(place: int) -> bool:
+        return has_tenors(place) or bool(header[place] and _mostly([*map(_is_label, columns[place])]))
+
+    starts_with_quotes = _is_label(header[0] or "")
+    starts_with_index = columns[0] == [str(i) for i in range(len(body))]
+    if has_tenors(0) or not (starts_with_quotes or starts_with_index):
+        return rows
+    # An expiry that heads several rows is mostly empty, so the column beside it decides.
+    if (
+        start + 1 < len(header)
+        and has_labels(start + 1)
+        and _is_named_pair(header[start] or "", header[start + 1] or "")
+    ):
+        end = start + 2
+    elif has_labels(start):
+        end = start + 1 + (start + 1 < len(header) and has_tenors(start + 1))
+    else:
+        return rows
+    first = 0 if starts_with_quotes else 1
+    return [(*cells[start:end], *cells[first:start], *cells[end:]) for cells in rows]
 
 
 def _labels(row: Sequence[str | None]) -> dict[int, str]:

@@ -9,16 +9,18 @@ import numpy as np
 import polars as pl
 
 from jaxsir.market.rates.conventions import IF_PAR, NAMES, Conventions, from_columns, kind_flag
+from jaxsir.market.rates.day_counts import OVERNIGHT_INDEX
 from jaxsir.market.rates.maturities import SPANS, timed_rows
 from jaxsir.market.rates.publishers import OPTIONMETRICS_HEADER
 from jaxsir.market.rates.swaps import zeros_from_swaps
-from jaxsir.market.rates.units import as_decimal_rates, zeros_of_discounts
+from jaxsir.market.rates.units import as_decimal_curve, zeros_of_discounts
 from jaxsir.market.tables.cells import holds_dates, lookup, mostly_dates
 from jaxsir.market.tables.dates import parse_tenor
+from jaxsir.market.tables.extra_rows import without_units
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, as_chosen
 from jaxsir.market.tables.log import Log
-from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, Chosen, Vocabulary, column_flag, whole_word
+from jaxsir.market.tables.names import BY_CONTENTS, BY_PATTERN, BY_USER, Chosen, Vocabulary, column_flag, whole_word
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.market.tables.unused import Caution, warn_of_spare
 from jaxsir.models.rates.curve import ZeroCurve
@@ -26,6 +28,7 @@ from jaxsir.models.rates.curve import ZeroCurve
 _TIMES = ("end_date", *SPANS)
 _VALUES = ("discount", "zero", "par", "rate")
 """From the one that assumes the least."""
+_SIDES = ("bid", "ask")
 _AS_ZERO = "The rates are taken as continuously compounded zero rates."
 _DEPOSIT = whole_word("depo[a-z]*|cash")
 _STARTS_LATER = whole_word("fut|futures?|fras?|forward")
@@ -60,6 +63,8 @@ class Curves(Dialect):
             "zero": "zerorate zerorates zcrate zero spotrate spotrates zeroyield",
             "par": "parrate parrates paryield parswaprate swaprate swaprates oisrate fixedrate par swap ois irs",
             "rate": "rate rates yield r quote mid",
+            "bid": "bid bidrate bidyield",
+            "ask": "ask askrate askyield offer offerrate",
             "product": "",
             **NAMES,
             "discount": "discount discounts discountfactor discountfactors df",
@@ -69,16 +74,27 @@ class Curves(Dialect):
             "years": "(maturity|term|tenor|time|t)(in)?(years?|yrs)|yearfrac",
             "days": "(term|tenor|time)(in)?days?",
             "months": "(maturity|term|tenor|time)(in)?months?",
+            "zero": f"{OVERNIGHT_INDEX}(ois)?(zero|spot)(rates?)?",
+            "par": f"{OVERNIGHT_INDEX}(ois|par|swap)+(rates?)?",
+            "rate": f"({OVERNIGHT_INDEX}|str)(rates?)?|mid(rate|yield)",
         },
     )
 
     def missing(self, found: Collection[str]) -> str | None:
         if not set(_TIMES).intersection(found):
             return "the maturity"
-        return None if set(_VALUES).intersection(found) else "the rate or the discount factor"
+        has_values = set(_VALUES).intersection(found) or set(_SIDES).issubset(found)
+        return None if has_values else "the rate or the discount factor"
 
     def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
         sample = header.sample
+        # A header that only names an index gives way to one that says what it holds, and both sides to one value.
+        if any(c.meaning in _VALUES and c.rank < BY_PATTERN for c in named):
+            named = [c for c in named if c.meaning not in _VALUES or c.rank != BY_PATTERN]
+        if sum(c.meaning in _SIDES and c.rank == BY_USER for c in named) == 2:
+            named = as_chosen(named, (*_VALUES, *_SIDES))
+        if any(c.meaning in _VALUES for c in named):
+            named = [c for c in named if c.meaning not in _SIDES]
         named = [
             c._replace(meaning="end_date")
             if c.meaning == "maturity" and sample[str(c.place)].count() and mostly_dates(sample[str(c.place)])
@@ -115,9 +131,13 @@ def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Colu
 def curve_from_pillars(
     grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: Log
 ) -> ZeroCurve:
-    table = find_table(grids, Curves(), chosen, log)
-    filled = [name for name in _VALUES if name in table.headers]
+    table = without_units(find_table(grids, Curves(), chosen, log), SPANS, log, rates=(*_VALUES, *_SIDES))
+    filled = [name for name in (*_VALUES, *_SIDES) if name in table.headers]
     rows = timed_rows(table, filled, date, dayfirst, log)
+    if filled == list(_SIDES):
+        rows, filled = _with_midpoints(rows, table, log), ["rate"]
+        # The bids show how the rates are written.
+        table.cells, table.headers["rate"] = table.cells.with_columns(rate="bid"), table.headers["bid"]
     filled = [name for name in filled if table.cells[name].count()] or filled
     column, kind = _what_it_holds(table, filled, given.kind, log)
     warn_of_spare(table, _OF_ANY_CURVE, log)
@@ -130,25 +150,29 @@ def curve_from_pillars(
         if column == "discount" and filled[1:]:
             _compare_rates(rates, rows, table, filled[1], log)
         return ZeroCurve(times=nodes, rates=rates)
-    rates = _decimal_rates(rows, table, column, log)
+    rates = _decimal_rates(rows, table, column, given, log)
     warn_of_spare(table, _OF_RATES, log)
     if re.search(r"(?i)\b(forward|fwd)", table.title_text):
         log.warn(f"Its title speaks of forward rates, but the rates are read as {kind} rates.")
     if kind == "par":
-        if (
-            rates.max() > 0.12
-            and rates.max() == rows["value"].max()
-            and not table.cells[column].str.contains("%").any()
-        ):
-            log.warn(f"The rates are read as decimals, up to {rates.max():.0%}. If percent, put (%) in the header.")
         periods, bases = rows.select("period", "basis").to_numpy().T
-        return ZeroCurve(times=nodes, rates=zeros_from_swaps(nodes, rates, periods, bases, log))
+        return ZeroCurve(times=nodes, rates=zeros_from_swaps(nodes, rates, periods, bases, _all_text(table), log))
     if "product" in table.headers and table.cells["product"].str.contains(_STARTS_LATER).any():
         log.warn(f"The column {table.headers['product']!r} names forward rates. {_AS_ZERO}")
     for name in NAMES.keys() & table.headers.keys():
         if not table.cells[name].str.contains(r"(?i)^(cont|(act|actual|a)?\W?365)").all():
             log.warn(f"The column {table.headers[name]!r} is not used, but may give another convention. {_AS_ZERO}")
     return ZeroCurve(times=nodes, rates=rates)
+
+
+def _with_midpoints(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+    """The rows with a `rate` halfway between bid and ask, which is null where either is missing."""
+    log.note(f"The rates are the midpoints of {table.headers['bid']!r} and {table.headers['ask']!r}.")
+    rows = rows.with_columns(rate=(pl.col("bid") + pl.col("ask")) / 2)
+    spread = (pl.col("ask") - pl.col("bid")).abs().fill_nan(None)
+    if len(wide := rows.filter(spread > 0.2 * pl.col("rate").abs().max() + 3 * spread.min())):
+        log.warn(f"Bid and ask are far apart on line {wide[LINE][0]}, so their midpoint may be no rate. Check them.")
+    return rows
 
 
 def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Log) -> tuple[str, str]:
@@ -165,6 +189,10 @@ def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Log) 
         return column, "par"
     tenors = lookup(table.cells["maturity"], parse_tenor, pl.Float64) if "maturity" in table.headers else pl.Series([0])
     around = _around(table)
+    of_swaps = re.search(_PAR, table.title_text) and re.search(whole_word(OVERNIGHT_INDEX), _all_text(table))
+    if of_swaps and (tenors > 1).any() and not re.search(_ZERO, around):
+        log.warn(f"By its title it holds the par rates of swaps. If they are zero rates, pass {kind_flag('zero')}.")
+        return column, "par"
     quoted = (tenors > 1).any() or re.search(_PAR, around)  # markets quote by tenor, and programs by years
     (log.warn if quoted and not re.search(_ZERO, around) else log.note)(f"{_AS_ZERO} {IF_PAR}")
     return column, "zero"
@@ -176,9 +204,8 @@ def _with_swap_terms(rows: pl.DataFrame, table: Table, given: Conventions, log: 
     rows = rows.with_columns(**from_columns(cells, given, log))
     if len(bad := rows.filter(pl.col("period").is_nan() | pl.col("basis").is_nan() | (pl.col("period") <= 0))):
         raise log.error(f"the period or basis on line {bad[LINE][0]} cannot be read. Write them as 6M and ACT/360.")
-    for name, words in {"period": r"semi\S*|quarterly", "basis": r"\ba(ct|ctual)?\W?360"}.items():
-        if rows[name].is_null().any() and (said := re.search(f"(?i){words}", _around(table))):
-            log.warn(f"It speaks of {said[0]!r}, which is not used. If that is the fixed leg's, add a column {name!r}.")
+    if rows["period"].is_null().any() and (said := re.search(r"(?i)semi\S*|quarterly", _around(table))):
+        log.warn(f"It speaks of {said[0]!r}, which is not used. If that is the fixed leg's, add a column 'period'.")
     if "product" not in table.headers:
         return rows
     deposit, later, spread = (
@@ -195,7 +222,15 @@ def _around(table: Table) -> str:
     return " ".join([table.title_text, *itertools.chain(*table.spare.values())])
 
 
-def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, log: Log) -> np.ndarray:
+def _all_text(table: Table) -> str:
+    """The titles, the headers, and the cells that describe the rows."""
+    texts = [_around(table), *table.headers.values(), *table.spare]
+    if "product" in table.headers:
+        texts += table.cells["product"].drop_nulls().unique(maintain_order=True).to_list()
+    return " ".join(texts)
+
+
+def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Conventions, log: Log) -> np.ndarray:
     if re.search(r"(?i)\bbps?\b", table.headers[column]):
         log.note("The rates are in basis points.")
         return rows["value"].to_numpy() / 1e4
@@ -204,7 +239,8 @@ def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, log: Log) -> n
             f"the rate on line {bad[LINE][0]} is {bad['value'][0]:g}. For basis points, put (bp) in the header."
         )
     vendor = {name.lower() for name in table.headers.values()} == OPTIONMETRICS_HEADER
-    return as_decimal_rates(rows["value"], "rates", table.is_in_percent(column), log, vendor).to_numpy()
+    times, rates = None if given.of_dividends else rows["time"].to_numpy(), rows["value"].to_numpy()
+    return as_decimal_curve(times, rates, table.cells[column], table.is_in_percent(column), vendor, log)
 
 
 def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: Log) -> pl.DataFrame:

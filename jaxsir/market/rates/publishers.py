@@ -5,13 +5,17 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxsir.market.rates.day_counts import OVERNIGHT_INDEX
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_tenor
+from jaxsir.market.tables.names import whole_word
 from jaxsir.market.tables.numbers import is_number, parse_number
 
 OPTIONMETRICS_HEADER = {"date", "days", "rate"}
 """Its zero curves are in percent."""
 
 _BILL_WEEKS = {"DTB4WK": 4, "DTB3": 13, "DTB6": 26, "DTB1YR": 52, "WTB3MS": 13, "WTB6MS": 26, "TB3MS": 13, "TB6MS": 26}
+_LABELLED = re.compile(r"(?i)(\D*?)((?:\d+(?:\.\d+)? ?(?:[dwmy]|days?|weeks?|wk|mo|months?|yrs?|years?)){1,2})( \D*)?")
+_NO_SPOT_RATE = whole_word("i?f|fwds?|forwards?|fra|vols?|chg|change|spread")
 
 
 class Series(NamedTuple):
@@ -20,21 +24,32 @@ class Series(NamedTuple):
     """"par" (bond-equivalent yields), "discount" (bank discount rates), "swap", "zero", "likely par" or "unknown"."""
 
 
-def series_in(row: Sequence[str | None], titles: str) -> dict[str, Series]:
-    """By column, if the row is a header of maturities. A row of a plain table has a tenor only in its first cell."""
+def series_in(row: Sequence[str | None], titles: str, labelled: bool) -> dict[str, Series]:
+    """By column, if the row is a header of maturities. A row of a plain table has a tenor only in its first cell.
+
+    Args:
+        labelled: whether to look for tenors with a label beside them, as in Y3M or SOFR 1Y.
+    """
     cells = {str(i): cell for i, cell in enumerate(row) if cell}
     if any(map(is_number, cells.values())):
         found = _numbered(cells)
+    elif labelled:
+        found = _labelled(cells)
+        titles = " ".join([titles, *(cells[name].replace("_", " ") for name in found)])
     else:
         found = {name: series for name, cell in cells.items() if (series := _named(cell))}
     if not found.keys() - {min(cells, key=int)}:
         return {}
     # A table has one basis, whichever of its columns shows it.
     bases = {series.basis for series in found.values()}
+    titles = f"{titles} {next(iter(cells.values()))}"  # the corner cell may name the curve
+    names_index = re.search(whole_word(OVERNIGHT_INDEX), titles) and bases & {"par", "likely par"}
     if re.search(r"(?i)\b(spot|zero)\b", titles):
         basis = "zero" if re.search("UK .*spot curve", titles) else "unknown"
     elif re.search(r"(?i)\b(swaps?|ois|irs)\b", titles):
         basis = "swap"
+    elif names_index and not re.search("(?i)treasur", titles):
+        basis = "unknown"  # its headers are spelt as the Treasury's, but it holds no bonds
     else:
         basis = next((name for name in ("par", "likely par") if name in bases), "unknown")
     return {name: s if s.basis == "discount" else s._replace(basis=basis) for name, s in found.items()}
@@ -53,6 +68,16 @@ def _named(header: str) -> Series | None:
             return Series(years, "par")
         return Series(years, "likely par" if "MO" in text or "YR" in text else "unknown")
     return None
+
+
+def _labelled(cells: dict[str, str]) -> dict[str, Series]:
+    """Two or more tenors with a label, without those whose label says that they are no spot or par rates."""
+    found = {}
+    for name, cell in cells.items():
+        match = _LABELLED.fullmatch(cell.replace("_", " "))
+        if match and not re.search(_NO_SPOT_RATE, f"{match[1]} {match[3]}") and (years := parse_tenor(match[2])):
+            found[name] = Series(years, "unknown")
+    return found if len(found) > 1 else {}
 
 
 def _numbered(cells: dict[str, str]) -> dict[str, Series]:

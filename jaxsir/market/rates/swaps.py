@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsir.market.rates.day_counts import named_basis
 from jaxsir.market.tables.log import Log
 
 _STUB = 0.05  # years. A shorter first period comes from a maturity's business days, and joins the next
@@ -30,15 +31,24 @@ def next_zero(
 
 
 def zeros_from_swaps(
-    times: np.ndarray, rates: np.ndarray, periods: np.ndarray, bases: np.ndarray, log: Log
+    times: np.ndarray, rates: np.ndarray, periods: np.ndarray, bases: np.ndarray, text: str, log: Log
 ) -> list[float]:
-    """A period or a basis is NaN where it is not known."""
+    """The zero rates at `times`. All arrays are vectors, and a period or a basis is NaN where it is not given.
+
+    Args:
+        text: the titles, headers and labels of the file, which may name the index or the day count.
+    """
     log.note("The rates are par rates, bootstrapped so that the curve reprices them. The swaps start today.")
     if np.isnan(periods).any():
         log.note("Their fixed legs pay once a year. For another period add a column, or pass period= to read_curve.")
     if np.isnan(bases).any():
-        log.note("They accrue on a year of 365 days. For 360 add a column 'basis', or pass basis= (--basis).")
-    coupons, zeros = rates * 365 / np.nan_to_num(bases, nan=365.0), list[float]()
+        if (basis := named_basis(text, log)) is None:
+            log.warn(
+                "The day count of the par rates is not clear, so they accrue on a year of 365 days, as under 30/360. "
+                "SOFR and ESTR swaps accrue on 360. Give 360 or 365 with --basis (basis=), or in a column 'basis'."
+            )
+        bases = np.nan_to_num(bases, nan=basis or 365)
+    coupons, zeros = rates * 365 / bases, list[float]()
     for i, period in enumerate(np.nan_to_num(periods, nan=1.0)):
         zeros.append(next_zero(times[:i].tolist(), zeros, times[i], coupons[i], period, log))
     return zeros

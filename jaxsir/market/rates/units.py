@@ -9,6 +9,10 @@ import polars as pl
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.numbers import parse_number
 
+_AT_LEAST_ONE = r"^[-+]?[1-9]\d*([.,]\d*)?$"
+_LOWEST, _HIGHEST, _WIDEST = -0.015, 0.12, 0.08
+"""The usual limits of a curve's rates, and of the range of its forward rates."""
+
 
 def parse_rate(value: float | str, name: str, log: Log) -> float:
     """A rate or yield that someone typed, who may have meant percent."""
@@ -62,6 +66,61 @@ def as_decimal_rates(rates: pl.Series, name: str, marked: bool, log: Log, likely
     if likely_percent:
         log.warn(f"The {name} are read as decimals. If they are percentages, put (%) in the header.")
     return rates
+
+
+def as_decimal_curve(
+    times: np.ndarray | None, rates: np.ndarray, all_days: pl.Series, marked: bool, published: bool, log: Log
+) -> np.ndarray:
+    """The zero or par rates of one day as decimals, with a guessed unit checked against what it would imply.
+
+    Args:
+        times: the maturities in years, a vector as `rates` is. It is None for dividend yields, which are not checked.
+        all_days: the cells of the file's rates, as text.
+        marked: the header has a percent sign.
+        published: the layout is that of a vendor who uses percent.
+    """
+    cells, largest = all_days.drop_nulls(), abs(rates).max()
+    signed = cells.str.contains("%", literal=True)
+    if signed.all():
+        return rates
+    if largest < 1 and not (marked or published) and cells.str.contains(_AT_LEAST_ONE).sum() > 0.05 * len(cells):
+        log.warn(
+            "The rates are read as percentages, as those of its other days are. To confirm, put (%) in the header."
+        )
+        return rates / 100
+    if times is None or largest >= 0.25 or published or signed.any():
+        return as_decimal_rates(pl.Series(rates), "rates", marked, log, published).to_numpy()
+
+    forwards = _forward_rates(times, rates)
+    lowest, width = rates.min(), np.ptp(forwards)
+    unusual = lowest < _LOWEST or largest > _HIGHEST or width > _WIDEST
+    if marked:
+        return as_decimal_rates(pl.Series(rates), "rates", marked, log, likely_percent=unusual).to_numpy()
+    implied = (
+        f"As decimals the rates run from {lowest:.1%} to {rates.max():.1%}, "
+        f"with forward rates from {forwards.min():.1%} to {forwards.max():.1%}."
+    )
+    remedy = "If they are percentages, put (%) in the header. If they are decimals, write each as a percentage, as 5%."
+    if lowest < 2 * _LOWEST and width > _WIDEST:
+        log.warn(f"{implied} No market has those, so they are read as percentages. {remedy}")
+        return rates / 100
+    if lowest < 3 * _LOWEST or width > 2 * _WIDEST:
+        raise log.error(f"the unit of its rates is not clear. {implied} {remedy}")
+    if unusual:
+        log.warn(f"The rates are read as decimals, which is unusual for them. {implied} {remedy}")
+    return rates
+
+
+def _forward_rates(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Forward rates over spans that about double, since those between close maturities magnify the rates' rounding.
+
+    Par rates are taken as zero rates, which is near enough to judge their unit.
+    """
+    order = np.argsort(times)
+    last = max(times.max(), 1 / 12)
+    first = max(times.min(), 1 / 12)
+    ends = np.geomspace(first, last, math.ceil(math.log2(last / first)) + 1)
+    return np.diff(ends * np.interp(ends, times[order], rates[order]), prepend=0.0) / np.diff(ends, prepend=0.0)
 
 
 def zeros_of_discounts(discounts: np.ndarray, times: np.ndarray, lines: Sequence[int], log: Log) -> np.ndarray:

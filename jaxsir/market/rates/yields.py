@@ -13,8 +13,8 @@ from jaxsir.market.tables.log import Log
 from jaxsir.models.rates.curve import ZeroCurve
 
 
-def curve_of(rates: Mapping[Series, float], day: dt.date | None, given: Conventions, log: Log) -> ZeroCurve:
-    """From the decimal rates of one day."""
+def curve_of(rates: Mapping[Series, float], day: dt.date | None, given: Conventions, text: str, log: Log) -> ZeroCurve:
+    """The curve of one day's decimal rates. `text` is what the file says around them."""
     when = f" of {day}" if day else ""
     said = {
         "par": f"The par yields{when} are bootstrapped as bonds that pay twice a year.",
@@ -29,7 +29,7 @@ def curve_of(rates: Mapping[Series, float], day: dt.date | None, given: Conventi
     if (given.kind == "par" and as_swaps) or (given.kind is None and "swap" in kinds):
         years, values = np.array(sorted({series.years: rate for series, rate in rates.items()}.items())).T
         periods, bases = (np.full(len(years), x or np.nan) for x in (given.period, given.basis))
-        return ZeroCurve(times=years, rates=zeros_from_swaps(years, values, periods, bases, log))
+        return ZeroCurve(times=years, rates=zeros_from_swaps(years, values, periods, bases, text, log))
     times: list[float] = []
     zeros: list[float] = []
     for (t, basis), rate in sorted(rates.items()):

@@ -154,7 +154,7 @@ def test_cells_formatted_as_percentages(tmp_path, corner, shown, values):
     ("text", "message"),
     [
         ("years,rate,compounding\n1,0.04,annual\n", "'compounding'"),
-        ("years,rate,product\n1,0.04,OIS\n2,0.04,FRA\n", "FRAs are left out"),
+        ("years,rate,product\n1,0.04,SOFR OIS\n2,0.04,FRA\n", "FRAs are left out"),
         ("years,rate,discount\n1,0.04,0.9\n", "'rate' and 'discount' disagree"),
         ("term,unit,rate\n3,MO,0.04\n1,YR,0.04\n", "'unit'"),
         ("years,ccy,rate\n1,USD,0.04\n2,EUR,0.03\n", "'ccy'"),

@@ -47,7 +47,8 @@ def test_a_curve_that_may_be_either_says_which_was_assumed(tmp_path):
     (path := tmp_path / "curve.csv").write_text(case("par_swaps").replace("Product,", "").replace("OIS,", ""))
     with pytest.warns(UserWarning, match="zero rates.*--curve-kind par"):
         assert js.read_curve(path).rates[-1] == js.read_curve(path, kind="zero").rates[-1] == 0.05
-    assert_allclose(js.read_curve(path, kind="par").rates, js.read_curve(s.CASES / "par_swaps.csv").rates, rtol=1e-15)
+    named = js.read_curve(s.CASES / "par_swaps.csv", basis=365)
+    assert_allclose(js.read_curve(path, kind="par", basis=365).rates, named.rates, rtol=1e-15)
 
 
 def test_a_swaption_matrix(read):
@@ -193,10 +194,39 @@ def test_a_shift_does_not_make_normal_volatilities_black(read):
     ("text", "options"),
     [
         ("Date,1 Yr,2 Yr|2024-01-02,5,5", {"kind": "par", "period": 1}),
-        ("SOFR OIS swap rates|Date,1YR,2YR|2024-01-02,5,5", {}),
+        ("SONIA OIS swap rates|Date,1YR,2YR|2024-01-02,5,5", {}),
         ("Tenor,Type,Rate|6M,IR_FUTURE,96.5|9M,FRA6x9,3|1Y,IR_SWAP,5|2Y,IR_SWAP,5|3Y,Basis Swap,0.1", {}),
     ],
 )
 def test_only_swaps_are_bootstrapped_as_swaps(tmp_path, text, options):
     (path := tmp_path / "curve.csv").write_text(text.replace("|", "\n"))
     assert_allclose(s.quietly(js.read_curve, path, **options).rates, np.log([1.05, 1.05]), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("moved", "usual"),
+    [
+        ("1Y,5Y,Expiry|97,96,6M|95,94,2Y", "Expiry,1Y,5Y|6M,97,96|2Y,95,94"),
+        ("1Y,5Y,|97,96,6M|95,94,2Y", ",1Y,5Y|6M,97,96|2Y,95,94"),
+        (",1Y,5Y,Expiry|0,97,96,6M|1,95,94,2Y", "Expiry,1Y,5Y|6M,97,96|2Y,95,94"),
+        ("Swaptions|1,5,Expiry|97,96,1|95,94,2", "Swaptions|Expiry,1,5|1,97,96|2,95,94"),
+        ("6M,2Y,Tenor|97,95,1Y|96,94,5Y", "Expiry,1Y,5Y|6M,97,96|2Y,95,94"),
+        ("Caps|2%,3%,Maturity|97,96,1Y|95,94,2Y", "Caps|Maturity,2%,3%|1Y,97,96|2Y,95,94"),
+        (
+            "-50bp,ATM,+50bp,Expiry,Tenor|97,96,98,1Y,5Y|95,94,96,,10Y|93,92,94,,20Y",
+            "Expiry,Tenor,-50bp,ATM,+50bp|1Y,5Y,97,96,98|1Y,10Y,95,94,96|1Y,20Y,93,92,94",
+        ),
+        ("-50bp,ATM,+50bp,Swaption|97,96,98,1Yx5Y|95,94,96,2Yx5Y", ",-50bp,ATM,+50bp|1Yx5Y,97,96,98|2Yx5Y,95,94,96"),
+    ],
+)
+def test_labels_in_the_last_column(read, moved, usual):
+    found, expected = (read(text.replace("|", "\n"), unit="normal").table.drop("line") for text in (moved, usual))
+    assert found.equals(expected)
+    assert len(found) >= 4
+
+
+@pytest.mark.parametrize(("title", "given", "basis"), [("SOFR", None, 360), ("SONIA", None, 365), ("SOFR", 365, 365)])
+def test_quotes_accrue_as_the_index_in_their_title(read, title, given, basis):
+    matrix = "swaptions\nExpiry,1Y,5Y\n6M,97,96"
+    table = read(f"{title} {matrix}", unit="normal", basis=given).table
+    assert table.equals(read(matrix, unit="normal", basis=basis).table)

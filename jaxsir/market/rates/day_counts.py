@@ -1,0 +1,34 @@
+"""The day count of a swap's fixed leg, from the rate index or the convention that a file names."""
+
+import re
+
+from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import whole_word
+
+_OVERNIGHT = {
+    360: r"sofr|usosfr|[e€]\W?str|ester|eonia|fed\W?funds?|effr|saron|swestr|destr",
+    365: r"sonia|tonar?|corra|aonia|nziona|sora|honia|nowa|thor|polonia|zaronia",
+}
+"""The fixed leg of an overnight index swap accrues as its index does."""
+_CURRENCY = "(?:usd|eur|gbp|jpy|chf|cad|aud)?"
+OVERNIGHT_INDEX = rf"{_CURRENCY}(?:{'|'.join(_OVERNIGHT.values())})"
+# 30/360 and actual/actual both accrue 1 in a year, as 365 does.
+_STATED = {360: r"a(ct|ctual)?\W?360", 365: r"a(ct|ctual)?\W?365f?|30[eu]?/360|act(ual)?/act(ual)?"}
+_TERM_INDEX = whole_word(r"[a-z]*ibor|bbsw|cdor")
+
+
+def named_basis(text: str, log: Log) -> int | None:
+    """The days of a year's accrual, or None if the text names no convention or several.
+
+    A stated day count goes before an index. Swaps on a term rate such as Euribor have legs with different day counts,
+    so beside such a name an actual/360 or an overnight index may not be the fixed leg's.
+    """
+    indices = {basis: rf"{_CURRENCY}({names})(ois)?" for basis, names in _OVERNIGHT.items()}
+    for patterns in _STATED, indices:
+        found = {basis: match[2] for basis, words in patterns.items() if (match := re.search(whole_word(words), text))}
+        if len(found) > 1 or (found and re.search(_TERM_INDEX, text) and (patterns is indices or 360 in found)):
+            return None
+        for basis, name in found.items():
+            log.note(f"It names {name!r}, so rates accrue on a year of {basis} days. If not, pass --basis (basis=).")
+            return basis
+    return None
