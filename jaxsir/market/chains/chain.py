@@ -10,23 +10,28 @@ import polars as pl
 from jaxsir.market.chains.carry import Given
 from jaxsir.market.chains.cleaning import clean
 from jaxsir.market.chains.columns import Chains
-from jaxsir.market.chains.conventions import apply_conventions, of_one_underlying
-from jaxsir.market.chains.days import by_snapshot, trading_days
+from jaxsir.market.chains.conventions import apply_conventions
+from jaxsir.market.chains.days import by_snapshot, calendar_of
 from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.expiries import unit_remedy, with_expiry
 from jaxsir.market.chains.matrix import LEVELS
 from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.chains.roots import of_one_underlying
 from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.units import in_quote_currency
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.rates.curves import given_curve
 from jaxsir.market.tables.cells import distinct
+from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.sources import read_grids, source_name
 from jaxsir.market.tables.table import FEW, find_table
 from jaxsir.market.tables.unused import described
 from jaxsir.models.rates.curve import ZeroCurve
+
+_FEW_DAYS = 7.5  # below this, six hours more change a volatility by about 2% of itself or more
 
 
 class Chain:
@@ -51,7 +56,8 @@ class Chain:
         if {"years", "days"} & (settings.columns.names.keys() - settings.columns.optional):
             rows = rows.with_columns(timed=True)
         rows = by_snapshot(rows, log)
-        self.moved, self._knows_calendar = trading_days(rows, self.headers, log)
+        self._calendar = calendar_of(rows, self.headers, log)
+        self.moved = self._calendar.moved
         rows = apply_conventions(rows, table, log)
         self.rows = rows.with_columns(pl.col("date").replace(self.moved)) if self.moved else rows
         self.days: list[dt.date] = distinct(self.rows, "date")
@@ -73,9 +79,14 @@ class Chain:
 
     def _noted(self, date: dt.date | None, log: Log) -> dt.date | None:
         for shut in (day for day, earlier in self.moved.items() if earlier == date):
-            (log.note if self._knows_calendar else log.warn)(
+            (log.note if self._calendar.is_sure else log.warn)(
                 f"The market was shut at the quotes' time on {shut:%A} {shut}, so the prices are taken as those of "
                 f"{date}. If it was open, pass --date (date=)."
+            )
+        if date in self._calendar.if_in_us:
+            log.warn(
+                f"Nothing shows where these options trade, so the date {date} stands. US markets were shut at the "
+                f"quotes' time, so for US options pass the day {self._calendar.if_in_us[date]} as --date (date=)."
             )
         return date
 
@@ -99,10 +110,12 @@ class Chain:
     ) -> Quotes:
         rates = given_curve(self.settings.curve, "curve", day, log)
         yields = given_dividend(self.settings.dividend, day, log)
-        rows = of_one_underlying(with_expiry(rows, day, expiry, self.headers, log), log)
+        before_close = self._calendar.before_close.get(day, 0.0) if day else 0.0
+        rows = with_expiry(of_one_underlying(rows, log), day, expiry, self.headers, log, before_close)
+        self._check_time_of_day(rows, day, log)
         spot = self._spot(rows, log) if spot is None else float(spot)
-        given = Given(spot, rates, yields, self.settings.american)
-        table, spot = clean(self._with_strikes(rows, spot, log), given, self.varying, log)
+        rows, spot = in_quote_currency(self._with_strikes(rows, spot, log), spot, log)
+        table, spot = clean(rows, Given(spot, rates, yields, self.settings.american), self.varying, log)
         self._check_scale(table, spot, yields is None, log)
 
         nodes = table.filter(pl.col("expiry").diff().ne_missing(0))
@@ -118,6 +131,18 @@ class Chain:
             warnings=tuple(log.warnings),
             source=log.source,
         )
+
+    def _check_time_of_day(self, rows: pl.DataFrame, day: dt.date | None, log: Log) -> None:
+        """Warn if hours that cannot be counted are a sizeable part of the nearest expiry."""
+        if day is None or (time := self._calendar.early.get(day)) is None:
+            return
+        days = pl.col("expiry") * DAYS_PER_YEAR
+        if rows.select((days.is_between(0.5, _FEW_DAYS) & ((days - days.round()).abs() < 1e-6)).any()).item():
+            log.warn(
+                f"The quotes are stamped {time:%H:%M}, but this market's hours are not known, so whole days are "
+                "counted. That overstates the volatilities of the first week. Give the exact times to expiry in a "
+                "column, and pass --column years=NAME or --column days=NAME (columns=)."
+            )
 
     def _spot(self, rows: pl.DataFrame, log: Log) -> float | None:
         for name in ("spot", "title_spot"):

@@ -1,15 +1,14 @@
 """Which column of a chain holds what: by its name, checked against its contents, and for which type."""
 
-import re
 from collections.abc import Collection
 
 import polars as pl
 
 from jaxsir.market.chains import contents
 from jaxsir.market.chains.date_columns import with_dates
-from jaxsir.market.chains.matrix import as_table
+from jaxsir.market.chains.matrix import as_table, is_by_delta
 from jaxsir.market.chains.shapes import by_shape, direction
-from jaxsir.market.chains.symbols import is_symbol, parse_types
+from jaxsir.market.chains.symbols import is_symbol, parse_types, type_of
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.chains.vocabulary import OPTIONS
 from jaxsir.market.tables.grid import Grid
@@ -20,7 +19,6 @@ from jaxsir.market.tables.names import BY_USER, normalise
 _QUOTED = (*PRICES, "implied_vol")
 _PER_OPTION = (*_QUOTED, "symbol", "volume", "strike")
 _TYPES = ("type", "is_call", "is_put")
-_SIDE = "calls?|puts?|[cp]e?"
 
 
 class Chains(Dialect):
@@ -59,6 +57,8 @@ class Chains(Dialect):
             named = self.with_dates(contents.recognised(named, header, log), header, log)
         if self.missing({c.meaning for c in named}):
             named = by_shape(named, header, log)
+        if self.missing({c.meaning for c in named}) and not any(c.meaning in ("strike", "symbol") for c in named):
+            return named
         return _with_sides(named, header, log)
 
     def with_dates(self, named: list[Column], header: Header, log: Log) -> list[Column]:
@@ -68,7 +68,13 @@ class Chains(Dialect):
         return is_symbol(text)
 
     def otherwise(self, grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
-        return as_table(grid, log)
+        table = as_table(grid, log)
+        if is_by_delta(grid, table is not None):
+            raise log.error(
+                "its volatilities are quoted by delta, and quotes by delta are not read. Convert the deltas to strikes "
+                "under your market's conventions. If a column has strikes, pass --column strike=NAME (columns=)."
+            )
+        return table
 
 
 def _named_as_a_type(place: int, side: str, cells: pl.Series) -> Column:
@@ -100,11 +106,7 @@ def _with_sides(named: list[Column], header: Header, log: Log) -> list[Column]:
     """Keep the best column for each meaning. Where prices come twice, a name that does is one column for each type."""
     groups = [_not_of_the_underlying(rivals, header) for rivals in best_by_meaning(named)]
     typed = any(c.meaning in _TYPES for c in named)
-    for rivals in groups:
-        first = rivals[0]
-        if first.meaning in PRICES and len(rivals) > (1 if typed or first.group else 2):
-            places = ", ".join(str(c.place + 1) for c in rivals)
-            raise log.error(f"{len(rivals)} columns ({places}) hold the {first.meaning}. Rename or remove all but one.")
+    groups = _without_ambiguous_prices(groups, typed, log)
     doubled = [rivals for rivals in groups if len(rivals) == 2 and rivals[0].meaning in _QUOTED]
     if typed or (
         not any(pair[0].meaning in PRICES for pair in doubled) and any(g[0].meaning in PRICES for g in groups)
@@ -129,6 +131,24 @@ def _with_sides(named: list[Column], header: Header, log: Log) -> list[Column]:
     return kept
 
 
+def _without_ambiguous_prices(groups: list[list[Column]], typed: bool, log: Log) -> list[list[Column]]:
+    """Leave out a kind of price that several columns hold, if a better kind is there. Otherwise that is an error."""
+    meanings = {rivals[0].meaning for rivals in groups}
+    best = next(
+        (kind for kind in (["bid", "ask"], ["price"], ["settle"], ["last"]) if meanings.issuperset(kind)), PRICES
+    )
+    sided = not typed and any(len(rivals) == 2 and rivals[0].meaning in best for rivals in groups)
+    kept = []
+    for rivals in groups:
+        first = rivals[0]
+        if first.meaning not in PRICES or len(rivals) == 1 or (len(rivals) == 2 and sided and not first.group):
+            kept.append(rivals)
+        elif first.meaning in best:
+            places = ", ".join(str(c.place + 1) for c in rivals)
+            raise log.error(f"{len(rivals)} columns ({places}) hold the {first.meaning}. Rename or remove all but one.")
+    return kept
+
+
 def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]:
     """Of two columns called Bid, one that never changes is the underlying's."""
     if len(rivals) < 2 or rivals[0].meaning not in PRICES:
@@ -140,10 +160,10 @@ def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]
 
 def _order(doubled: list[list[Column]], named: list[Column], header: Header, log: Log) -> tuple[str, str]:
     """Of the two halves of a table."""
-    marks = [c.group for c in named if c.group]
-    marks += [name for cell in (header.titles or [[]])[-1] if re.fullmatch(_SIDE, name := normalise(cell))]
+    marks = [c.group == "call" for c in named if c.group]
+    marks += [call for cell in (header.titles or [[]])[-1] if (call := type_of(normalise(cell))) is not None]
     if marks:
-        return ("put", "call") if marks[0].startswith("p") else ("call", "put")
+        return ("call", "put") if marks[0] else ("put", "call")
     if any(c.meaning == "symbol" for c in named):
         return "call", "put"  # the symbols overrule it
     slopes = {tuple(direction(c.place, named, header) for c in pair) for pair in doubled if pair[0].meaning in PRICES}

@@ -8,6 +8,7 @@ import polars as pl
 
 from jaxsir.market.chains.symbols import is_symbol, parse_types, ticker_of, type_of
 from jaxsir.market.tables.cells import mostly_dates
+from jaxsir.market.tables.dates import parse_month
 from jaxsir.market.tables.header import Column, Header
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import BY_CONTENTS, BY_PATTERN, BY_USER
@@ -22,13 +23,19 @@ def numbers_in(place: int, header: Header) -> np.ndarray:
         return np.full(len(header.sample), np.nan)
 
 
+def holds_months(cells: pl.Series, numbers_too: bool = True) -> bool:
+    """Whether the cells are months without a day. Bare numbers such as 203003 count only if `numbers_too`."""
+    texts = cells.drop_nulls().head(50)
+    return sum(bool(parse_month(text)) and (numbers_too or not text.isdigit()) for text in texts) > 0.9 * len(texts)
+
+
 def checked(named: list[Column], header: Header) -> list[Column]:
     """Names are used loosely: Symbol may be the option's or the stock's, and Expiry a date or a span."""
     found = []
     for column in named:
         cells, meaning = header.sample[str(column.place)].drop_nulls(), column.meaning
         if meaning in ("expiry", "expiry_date") and len(cells):
-            actual = "expiry_date" if mostly_dates(cells) else "expiry"
+            actual = "expiry_date" if mostly_dates(cells) else "expiry_month" if holds_months(cells) else "expiry"
             column = column._replace(meaning=actual, rank=column.rank + 50 * (actual != meaning and column.rank >= 0))
         elif column.rank == BY_USER:
             pass

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.style import names_in
+from jaxsir.market.chains.listing import Listing, listing_of
 from jaxsir.market.chains.symbols import type_of
-from jaxsir.market.chains.vendors import VENDORS, cboe, is_on_futures
+from jaxsir.market.chains.vendors import VENDORS, cboe
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.dates import readings
@@ -66,13 +66,14 @@ _UNUSED_QUOTES = Caution(
 
 
 def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
-    names = names_in(rows)
-    _refuse_futures_options(names, table, log)
+    listing = listing_of(rows)
+    names, roots = listing.names, distinct(rows, "root")
+    _refuse_futures_options(listing, table, log)
     cautions = _CAUTIONS + [_UNUSED_QUOTES] * ("bid" not in table.headers)
     labels = sorted({title.cells[0] for title in table.titles if title.line == 0 and _is_ticker(title.cells)})
     if len(labels) > 1 and not names:
         log.warn(f"Its sheets are joined, though they may be of several underlyings: {', '.join(labels[:5])}.")
-    if any(map(cboe.is_index, names)) and rows.select(pl.col("root").count()).item():
+    if any(any(map(cboe.is_index, names)) or f"{root}W" in roots for root in roots):
         cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots say it
     warn_of_spare(table, cautions, log)
     if "spot_bid" in table.headers and (rows["spot_bid"] > 0).any():
@@ -91,22 +92,9 @@ def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFram
         _compare_prices(rows, table.headers["price"], log)
     untyped = rows["call"].is_null().all() and not table.headers.keys() & {"type", "is_call", "is_put"}
     rows = _types(rows, log) if untyped else rows
-    return rows.drop("spot_bid", "spot_ask", "index", "settle", "volume", "quantity", "moment").with_columns(
+    return rows.drop("spot_bid", "spot_ask", "index", "settle", "volume", "quantity", "moment", "offset").with_columns(
         [pl.lit(None, pl.Float64).alias("last")] * quoted
     )
-
-
-def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
-    """Without adjusted contracts, whose roots end in a digit."""
-    options = rows.select("underlying", "root").filter(rows["expiry"].is_not_null())
-    stated, roots = distinct(options, "underlying"), distinct(options, "root")
-    modern = rows.select(pl.col("expiry_date").min() > cboe.ROOTS_ARE_TICKERS).item()
-    by_root = modern and rows.select(pl.col("vendor").count()).item()
-    names = sorted(set(map(cboe.underlying_of, stated or (roots if by_root else []))))
-    if len(names) > 1:
-        raise log.error(f"it mixes the underlyings {', '.join(names[:5])}. Keep the rows of one.")
-    adjusted = [root for root in roots if root[-1].isdigit() and root[:-1] in roots]
-    return log.drop(rows, pl.col("root").is_in(adjusted), "adjusted contract") if adjusted else rows
 
 
 def _is_ticker(title: list[str]) -> bool:
@@ -124,9 +112,9 @@ def _compare_prices(rows: pl.DataFrame, header: str, log: Log) -> None:
         )
 
 
-def _refuse_futures_options(names: list[str], table: Table, log: Log) -> None:
+def _refuse_futures_options(listing: Listing, table: Table, log: Log) -> None:
     titled = any(re.search(r"\bVIX\b|(?i:volatility index)", cell) for title in table.titles for cell in title.cells)
-    if (titled and not names) or any(map(is_on_futures, names)):
+    if (titled and not listing.names) or listing.on_futures:
         raise log.error(
             "these are options on a volatility index, whose underlying is a different future for each expiry. "
             "No model here describes that, so use options on a stock or a stock index."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsir.market.chains.contents import numbers_in, taken
+from jaxsir.market.chains.contents import holds_months, numbers_in, taken
 from jaxsir.market.chains.symbols import parse_symbols
 from jaxsir.market.chains.titles import title_stamp
 from jaxsir.market.chains.vocabulary import SPANS
@@ -14,18 +14,37 @@ from jaxsir.market.tables.cells import holds_dates, split_stamps
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, readings
 from jaxsir.market.tables.header import Column, Header
 from jaxsir.market.tables.log import Log
-from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, column_flag
+from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, column_flag, normalise
 
 _OTHER_DATES = re.compile(r"(?i)div|earn|list|issue|note|comment|settle|deliver|first|start|creat|activ")
 _OF_TRADES = re.compile(r"(?i)last")
 _OF_QUOTES = re.compile(r"(?i)quote|trad|session|snap|biz|business|as.?of|pric|obs")
 _OF_EXPIRY = re.compile(r"(?i)exp|matur")
+_OF_CLOCK = re.compile(r"(quote|snap|snapshot|asof|data)?(read|date)?time(stamp)?(utc|et)?")
 
 Known = dict[str, int]
 """The place of each meaning."""
 
 
 def with_dates(named: list[Column], header: Header, log: Log) -> list[Column]:
+    """Add the columns of dates, contract months and times of day that their names did not give."""
+    named = _with_days(named, header, log)
+    known = _places(named)
+    if not known.keys() & {"expiry_date", "expiry_month", "symbol", *SPANS}:
+        places = [place for place in header.unused(named) if not _OTHER_DATES.search(header.name(place))]
+        if len(months := [place for place in places if holds_months(header.sample[str(place)], False)]) == 1:
+            named.append(taken(months[0], "expiry_month", header, log))
+    spare_dates = [c.place for c in named if c.meaning == "date" and c.place != known.get("date")]
+    for place in spare_dates + header.unused(named):
+        if _OF_CLOCK.fullmatch(normalise(header.name(place))):
+            # The times of the options' last trades would be many.
+            seconds = split_stamps(header.sample[str(place)]).seconds
+            if seconds.count() > 0.9 * len(seconds) and 4 * seconds.n_unique() <= max(len(seconds), 4):
+                return [*(c for c in named if c.place != place), Column(place, "clock", BY_CONTENTS)]
+    return named
+
+
+def _with_days(named: list[Column], header: Header, log: Log) -> list[Column]:
     known = _places(named)
     named = [c._replace(meaning="last_trade") if _is_of_trades(c, known, header) else c for c in named]
     known, days = _places(named), {}
@@ -53,7 +72,7 @@ def _places(named: list[Column]) -> Known:
 
 def _days(place: int, header: Header) -> np.ndarray:
     """The sample's dates as numbers of days, with the month first and with the day first."""
-    pairs = [readings(text) if text else (None, None) for text in split_stamps(header.sample[str(place)])[0]]
+    pairs = [readings(text) if text else (None, None) for text in split_stamps(header.sample[str(place)]).day]
     return np.array([[dt.date.toordinal(day) if day else np.nan for day in pair] for pair in pairs]).reshape(-1, 2).T
 
 
@@ -124,7 +143,7 @@ def _earlier_dates(
 
 def _marks_chains(place: int, known: Known, header: Header) -> bool:
     """It holds one day, or several on which the same options come again. Dates of last trades do neither."""
-    days = split_stamps(header.below[str(place)])[0].alias("day")
+    days = split_stamps(header.below[str(place)]).day.alias("day")
     if days.drop_nulls().n_unique() == 1:
         return not any(map(title_stamp, header.titles)) and days.count() > 0.9 * len(days)
     options = header.below.select(*_keys(known), days)
@@ -137,7 +156,7 @@ def _is_of_trades(column: Column, known: Known, header: Header) -> bool:
     if not named or "expiry_date" not in known or len(_keys(known)) < 2:
         return False
     rows, expiry = header.below, str(known["expiry_date"])
-    pairs = rows.select(expiry, day=split_stamps(rows[str(column.place)])[0]).unique()
+    pairs = rows.select(expiry, day=split_stamps(rows[str(column.place)]).day).unique()
     return rows.select(_keys(known)).n_unique() == len(rows) and len(pairs) >= 2 * pairs[expiry].n_unique() > 0
 
 

@@ -1,4 +1,4 @@
-"""Which day each quote belongs to."""
+"""Which day each quote belongs to, and how long before its close it was made."""
 
 import collections
 import datetime as dt
@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.style import names_in
-from jaxsir.market.chains.vendors import VENDORS, cboe, crypto
+from jaxsir.market.chains.listing import listing_of
+from jaxsir.market.chains.vendors import VENDORS, cboe
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.log import Log
 
 _SNAPSHOT = 1800  # seconds that fetching one chain may take
+_EARLIEST_CLOSE = dt.time(15)
 
 
 def by_snapshot(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
@@ -33,31 +34,62 @@ def by_snapshot(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return log.drop(rows, earlier, "quoted again later that day")
 
 
-class Moves(NamedTuple):
-    days: dict[dt.date, dt.date]
+class Calendar(NamedTuple):
+    moved: dict[dt.date, dt.date]
     """For each date on which the market was shut, the day that its prices are from."""
-    are_sure: bool
-    """The market's calendar is known."""
+    is_sure: bool
+    """Whether the market's holidays and hours are known."""
+    before_close: dict[dt.date, float]
+    """For each day whose quotes were made during the US session, the days that were left until its close."""
+    early: dict[dt.date, dt.time]
+    """For each day whose quotes were made early in the day of a market with unknown hours, their time."""
+    if_in_us: dict[dt.date, dt.date]
+    """For each stamped date of an unknown market, the other day that its prices are from if that is the US."""
 
 
-def trading_days(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> Moves:
-    expiries, vendors = distinct(rows, "expiry_date"), distinct(rows, "vendor")
-    names = names_in(rows)
-    never_shut = crypto.VENDOR.name in vendors or any(vendor.is_open(headers, names) for vendor in VENDORS)
-    never_shut |= any(day.weekday() == 6 or (day.weekday() == 5 and day >= cboe.LAST_SATURDAY) for day in expiries)
-    if never_shut or not expiries or "discount" in headers:
-        return Moves({}, True)
-    is_index, traded = any(map(cboe.is_index, names)), {}
-    for day, moment in rows.group_by("date").agg(pl.col("moment").max()).drop_nulls("date").rows():
-        if is_index or cboe.VENDOR.name in vendors:
-            seconds = None if moment is None else moment - 86400 * (day - dt.date(1970, 1, 1)).days
-            traded[day] = cboe.trading_day(day, seconds)
-        else:
-            traded[day] = day - dt.timedelta(max(day.weekday() - 4, 0))
+def calendar_of(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> Calendar:
+    """New York's holidays and hours apply where something shows a US market. Elsewhere only weekends are known."""
+    listing, expiries, stamps = listing_of(rows), distinct(rows, "expiry_date"), _latest_stamps(rows)
+    timed = any(stamp.time() != dt.time(0) for stamp in stamps.values())
+    never_shut = listing.trades_at_weekends or any(vendor.is_open(headers) for vendor in VENDORS)
+    if not (listing.in_us and timed):
+        never_shut |= any(day.weekday() == 6 or (day.weekday() == 5 and day >= cboe.LAST_SATURDAY) for day in expiries)
+        never_shut |= "discount" in headers or not (expiries or timed)
+    if never_shut:
+        return Calendar({}, True, {}, {}, {})
+    traded, before_close, early, if_in_us = {}, {}, {}, {}
+    for day, stamp in stamps.items():
+        if listing.in_us:
+            traded[day], before_close[day] = cboe.time_of_prices(stamp)
+            continue
+        traded[day] = day - dt.timedelta(max(day.weekday() - 4, 0))
+        if traded[day] == day and stamp.time() != dt.time(0):
+            if stamp.time() < _EARLIEST_CLOSE:
+                early[day] = stamp.time()
+            unknown = listing.exchange is None and not stamp.utcoffset()
+            if unknown and (in_us := cboe.time_of_prices(stamp)[0]) != day:
+                if_in_us[day] = in_us
     counts = collections.Counter(traded.values())
     if max(counts.values(), default=0) > 1:
         log.warn(
             "It holds days on which markets are shut, whose prices may repeat those of another of its days. They keep "
             "their dates. Leave them out if so."
         )
-    return Moves({day: earlier for day, earlier in traded.items() if earlier != day and counts[earlier] == 1}, is_index)
+    moved = {day: earlier for day, earlier in traded.items() if earlier != day and counts[earlier] == 1}
+    before_close = {
+        traded[day]: left for day, left in before_close.items() if left and traded[day] == moved.get(day, day)
+    }
+    return Calendar(moved, listing.in_us and (timed or listing.exchange is not None), before_close, early, if_in_us)
+
+
+def _latest_stamps(rows: pl.DataFrame) -> dict[dt.date, dt.datetime]:
+    """Return each date's last time stamp as it was written, or its midnight if it has none."""
+    latest = rows.group_by("date").agg(pl.col("moment", "offset").max()).drop_nulls("date")
+    stamps = {}
+    for day, moment, offset in latest.rows():
+        if moment is None:
+            stamps[day] = dt.datetime.combine(day, dt.time(0))
+        else:
+            stamp = dt.datetime.fromtimestamp(moment, dt.timezone(dt.timedelta(seconds=offset or 0)))
+            stamps[day] = stamp.replace(tzinfo=None) if offset is None else stamp
+    return stamps

@@ -4,9 +4,12 @@ import re
 
 import numpy as np
 
+from jaxsir.market.chains.vendors.base import PRICES
+from jaxsir.market.chains.vocabulary import OPTIONS
 from jaxsir.market.tables.dates import parse_tenor, readings
 from jaxsir.market.tables.grid import LINE, Grid, from_rows
 from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import parse_number
 
 LEVELS = "strike_level"
@@ -14,6 +17,23 @@ LEVELS = "strike_level"
 
 _TIME = re.compile(r"(?i)\W*(matur|expir|tenor|term|time|days|years|t\b)")
 _RELATIVE = re.compile(r"(?i)moneyness|k ?/ ?s|%")
+_DELTA = r"\d\d ?(?:d|δ|delta)?[ _-]?"
+_FX_QUOTE = re.compile(
+    rf"(?i){_DELTA}(?:rr|bf|fly|str)|(?:rr|bf|fly)[ _-]?{_DELTA}|\d\d ?(?:d|δ|delta)[ _-]?(?:[cp]|call|put)"
+)
+
+
+def is_by_delta(grid: Grid, is_matrix: bool) -> bool:
+    """Whether a grid that holds no chain has risk reversals, butterflies, or volatilities by delta instead."""
+    for row in grid.top(20):
+        cells = [cell for cell in row if cell]
+        meanings = {known[0] for cell in cells if (known := OPTIONS.meaning_of(normalise(cell)))}
+        only_vols = is_matrix or ("implied_vol" in meanings and not meanings.intersection(PRICES))
+        if any(map(_FX_QUOTE.fullmatch, cells)) or (
+            only_vols and re.search(r"(?i)\bdeltas?\b(?! air)", " ".join(cells))
+        ):
+            return True
+    return False
 
 
 def _is_time(text: str) -> bool:

@@ -9,7 +9,8 @@ import polars as pl
 
 from jaxsir.market.chains.symbols import VENDOR, parse_symbols, parse_types, style_of_type, ticker_of
 from jaxsir.market.chains.times import first_of, parse_times
-from jaxsir.market.chains.titles import title_section, title_spot, title_type
+from jaxsir.market.chains.titles import spot_under_its_name, title_section, title_spot, title_type
+from jaxsir.market.chains.vendors import crypto
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.rates.units import as_decimal_vols
@@ -28,7 +29,8 @@ _MOST_DECIMAL = 0.12
 class Values:
     rows: pl.DataFrame
     """Every numeric meaning (null if missing, NaN if unreadable), and line, call, root, underlying, style, morning,
-    vendor (whose symbol it has), title_spot, and the columns of `Times`. One that the file lacks takes no memory."""
+    vendor (whose symbol it has), linear (whether that names a quote currency), title_spot, and the columns of `Times`.
+    One that the file lacks takes no memory."""
     guessed_unit: str | None
     """The unit that bare numbers in the expiry column were taken to have."""
     last_trade: dt.date | None
@@ -58,11 +60,16 @@ def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
         "style": first_of(pl.String, _parsed(table, "style", blank_missing), _parsed(table, "type", _styles_in_types)),
         "morning": first_of(pl.Boolean, _parsed(table, "am_settled", lambda x: parse_types(x, True))),
         "vendor": first_of(VENDOR, symbols.get("vendor")),
-        "title_spot": first_of(pl.Float64, table.stated(title_spot, pl.Float64, everywhere=True)),
+        "title_spot": first_of(
+            pl.Float64, table.stated(title_spot, pl.Float64, everywhere=True), spot_under_its_name(table)
+        ),
+        "linear": pl.lit(False),
     }
     rows = cells.select(LINE).with_columns(**columns, **times.columns)
     if symbols:
         _compare_with_symbols(rows, symbols, log)
+    if symbols and (symbols["vendor"] == crypto.VENDOR.name).any():
+        rows = crypto.with_symbols(rows, cells["symbol"], log)
     return Values(rows, times.guessed_unit, times.last_trade)
 
 

@@ -5,18 +5,14 @@ import re
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.parity import pairs_of
-from jaxsir.market.chains.vendors import is_european
-from jaxsir.market.tables.cells import distinct
+from jaxsir.market.chains.listing import STOCK, Listing, listing_of
+from jaxsir.market.chains.parity import Pairs, fit_discount, pairs_of
 from jaxsir.market.tables.log import Log
 
 _STYLES = {"european": False, "american": True}
 _OVERRIDE = "Pass --exercise european (exercise=) if they are not."
-
-
-def names_in(rows: pl.DataFrame) -> list[str]:
-    """The underlyings, or failing them the roots."""
-    return distinct(rows, "underlying") or distinct(rows, "root")
+_BEND = 0.01  # a year, by which the slope of call less put changes across the money if early exercise matters
+_DEAREST_SHARE = 1000.0
 
 
 def is_american(cells: pl.Expr) -> pl.Expr:
@@ -52,21 +48,60 @@ def with_style(rows: pl.DataFrame, given: bool | None, log: Log) -> pl.DataFrame
 
 
 def _inferred(rows: pl.DataFrame, log: Log) -> bool:
-    names = names_in(rows)
-    if any(map(is_european, names)):
-        return False
+    listing = listing_of(rows)
+    names = listing.names
+    if listing.exchange is not None or rows.select(pl.col("morning").any()).item():
+        return _overrules_the_name(rows, listing, log)
     bend, rate = _parity(rows)
-    if bend > 0.01:
+    if bend > _BEND:
         log.note(f"The options are taken as American, since puts in the money are too dear for parity. {_OVERRIDE}")
         return True
     stocks = [name for name in names if re.fullmatch(r"[A-Z.]{1,5}\d?", name)]
     if not stocks:
         return False
-    if (abs(bend) < 0.1 * rate and rate > 0.01) or _keeps_parity_exactly(rows):
+    if _keeps_parity(rows, bend, rate):
         log.note(f"The options on {stocks[0]} keep put-call parity, so they are taken as European.")
         return False
     log.note(f"The options are taken as American, since {stocks[0]} is no index that is known here. {_OVERRIDE}")
     return True
+
+
+def _overrules_the_name(rows: pl.DataFrame, listing: Listing, log: Log) -> bool:
+    """Whether options that have the name or the morning settlement of European ones are American by their prices."""
+    name = listing.names[0] if listing.names else "an index"
+    if _breaks_parity(rows):
+        log.warn(
+            f"Options on {name} are usually European, but these puts in the money are too dear for parity, so they "
+            f"are taken as American. {_OVERRIDE}"
+        )
+        return True
+    may_be_a_share = re.fullmatch(STOCK, name) and np.median(rows["strike"].to_numpy()) < _DEAREST_SHARE
+    if listing.exchange and not listing.in_us and may_be_a_share and not _keeps_parity(rows, *_parity(rows)):
+        log.warn(
+            f"The options are taken as European by the name {name}, which a US stock or fund may have too, and the "
+            "prices do not decide. Pass --exercise american or european (exercise=)."
+        )
+    return False
+
+
+def _breaks_parity(rows: pl.DataFrame) -> bool:
+    """Whether call less put bends down, far beyond its noise, at most long expiries.
+
+    Among the puts in the money it must also fall one for one with the strike, as their exercise value does.
+    """
+    times, bent = rows["expiry"].unique().sort().to_numpy(), []
+    times = times[times > 0.3][-6:]
+    for t, pairs in zip(times, pairs_of(rows.filter(pl.col("expiry") > 0.3), times), strict=True):
+        sides = [pairs.gap > 0, pairs.gap < 0]
+        if min(side.sum() for side in sides) >= 5:
+            halves = (Pairs(pairs.strike[x], pairs.gap[x], pairs.width[x], pairs.has_spreads) for x in sides)
+            (low, low_error), (high, high_error) = map(fit_discount, halves)
+            bent.append(high - low > max(_BEND * t, 3 * np.hypot(low_error, high_error)) and high > 0.97)
+    return len(bent) >= 2 and sum(bent) > 0.75 * len(bent)
+
+
+def _keeps_parity(rows: pl.DataFrame, bend: float, rate: float) -> bool:
+    return (abs(bend) < 0.1 * rate and rate > 0.01) or _keeps_parity_exactly(rows)
 
 
 def _parity(rows: pl.DataFrame) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,23 +9,29 @@ import polars as pl
 
 from jaxsir.market.chains.expiries import unit_remedy
 from jaxsir.market.chains.titles import title_date, title_expiry, title_section, title_stamp
-from jaxsir.market.chains.vendors import cboe
 from jaxsir.market.chains.vocabulary import SPANS
-from jaxsir.market.tables.cells import lookup, split_stamps
-from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_dates, parse_tenor, readings
+from jaxsir.market.tables.cells import Stamps, lookup, split_stamps
+from jaxsir.market.tables.dates import (
+    DAYS_PER_YEAR,
+    parse_dates,
+    parse_month,
+    parse_tenor,
+    readings,
+    us_zone,
+    utc_offset,
+)
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.numbers import blank_missing
 from jaxsir.market.tables.table import Table
 
-_ABROAD = re.compile(r"\b(?:IST|CES?T|MES?Z|BST|JST|HKT|KST|SGT|AE[SD]T|MSK|BRT)\b")
-
 
 @dataclasses.dataclass
 class Times:
     columns: dict[str, pl.Expr]
-    """date, moment (in Unix seconds), expiry_date, span (the years to expiry where the file gives those), and
-    timed: whether the span is to be trusted over the dates."""
+    """The columns date; moment (in Unix seconds, as if a stamp without a zone were in UTC), offset (of its zone, in
+    seconds) and us_zone; expiry_date and month_only (whether its day is assumed); span (the years to expiry where the
+    file gives those) and timed (whether the span is to be trusted over the dates)."""
     guessed_unit: str | None
     last_trade: dt.date | None
 
@@ -44,19 +49,22 @@ def parse_times(
 ) -> Times:
     cells, in_symbols = table.cells, symbols.get("expiry_date")
     texts = {"expiry": cells.get_column("expiry_date", default=None)}
-    seconds = sections = None
+    clock = sections = None
     if "date" in cells.columns and blank_missing(cells["date"].unique()).count():
-        texts["date"], seconds = split_stamps(cells["date"])
+        clock = split_stamps(cells["date"])
+        texts["date"] = clock.day
     else:
         texts["stamp"] = table.stated(title_stamp, pl.String, everywhere=True)
-        texts["trade"] = split_stamps(cells["last_trade"])[0] if "last_trade" in cells.columns else None
+        texts["trade"] = split_stamps(cells["last_trade"]).day if "last_trade" in cells.columns else None
         sections = table.stated(lambda title: getattr(title_section(title), "date", None), pl.Date, everywhere=True)
     span, guessed = _span(table, numbers, log)
-    headed = None
+    headed = months = None
     if texts["expiry"] is None and (in_symbols is None or not in_symbols.count()):
         headed = table.stated(lambda title: getattr(title_section(title), "expiry", None), pl.Date)
         texts["expiry"] = table.stated(title_expiry, pl.String)
-        if texts["expiry"] is None and headed is None and span is None:
+        if texts["expiry"] is None and headed is None and span is None and "expiry_month" in cells.columns:
+            months = lookup(cells["expiry_month"], _third_friday, pl.Date)
+        elif texts["expiry"] is None and headed is None and span is None:
             texts["expiry"] = _bare_dates(table, "expiries", log)
 
     known = []
@@ -71,19 +79,18 @@ def parse_times(
     dates = parse_dates(distinct, dayfirst, log, known)
     days = {name: lookup(column, dates.get, pl.Date) for name, column in given.items()}
     if stamps is not None:
-        listed_in_us = bool(symbols) and (symbols["vendor"] == cboe.VENDOR.name).any()
-        days["stamp"] = lookup(stamps, lambda text: _day_of_prices(dates[text], text, listed_in_us, log), pl.Date)
+        clock = split_stamps(stamps)
     elif sections is not None:
         log.note("The date comes from the days to expiry in the headings.")
-    expiry = first_of(pl.Date, days.get("expiry"), in_symbols, headed)
+    expiry = first_of(pl.Date, days.get("expiry"), in_symbols, headed, months)
     if not {"date", "stamp"} & days.keys() and sections is None:
         sections = _days_of_sheets(table, expiry, dayfirst, log)
 
     date = first_of(pl.Date, days.get("date"), days.get("stamp"), sections)
-    timed = seconds is not None and (seconds > 0).any()
     columns = {
         "date": date,
-        "moment": 86400.0 * date.cast(pl.Float64) + seconds if timed else pl.lit(None, pl.Float64),
+        **_moments(table, date, clock),
+        "month_only": pl.lit(months is not None),
         "expiry_date": expiry,
         "span": first_of(pl.Float64, span),
         "timed": pl.lit(False),
@@ -129,12 +136,33 @@ def _by_spans(rows: pl.DataFrame) -> list[tuple[str, dt.date]]:
     return known
 
 
-def _day_of_prices(day: dt.date | None, stamp: str, listed_in_us: bool, log: Log) -> dt.date | None:
-    if day is None or (_ABROAD.search(stamp) and not listed_in_us):
-        return day
-    if (traded := cboe.day_of_prices(day, stamp)) != day:
-        log.note(f"Saved on {day:%A} {day}, when the latest prices were those of {traded}.")
-    return traded
+def _moments(table: Table, date: pl.Expr, clock: Stamps | None) -> dict[str, pl.Expr]:
+    """Return the columns moment, offset and us_zone, from the date's own time of day or from a column of times."""
+    lines, header = table.cells.select(LINE), table.headers.get("date", "")
+    if "clock" in table.cells.columns and (clock is None or not (clock.seconds > 0).any()):
+        clock, header = split_stamps(table.cells["clock"]), table.headers["clock"]
+        # A stamp of another day than the quotes is that of their download.
+        own_days = [lookup(clock.day, lambda text, i=i: readings(text)[i], pl.Date) for i in (0, 1)]  # type: ignore[misc]
+        same_day = clock.day.is_null() | (date == own_days[0]) | (date == own_days[1])
+        clock = clock._replace(seconds=lines.select(pl.when(same_day).then(clock.seconds)).to_series())
+    if clock is None or not (clock.seconds > 0).any():
+        return {"moment": pl.lit(None, pl.Float64), "offset": pl.lit(None, pl.Float64), "us_zone": pl.lit(False)}
+    zone = first_of(pl.String, clock.zone, pl.Series(["UTC"]) if "utc" in header.lower() else None)
+    places = lines.with_columns(zone=zone, date=date).drop(LINE)
+    known = places.drop_nulls().unique()
+    known = known.with_columns(offset=pl.Series([utc_offset(*row) for row in known.rows()], dtype=pl.Float64))
+    offset = first_of(pl.Float64, places.join(known, ["zone", "date"], "left", maintain_order="left")["offset"])
+    return {
+        "moment": 86400.0 * date.cast(pl.Float64) + first_of(pl.Float64, clock.seconds) - offset.fill_null(0.0),
+        "offset": offset,
+        "us_zone": pl.lit(any(map(us_zone, known["zone"].unique()))),
+    }
+
+
+def _third_friday(month: str) -> dt.date | None:
+    """Return the day on which the standard options of a contract month expire at most exchanges."""
+    first = parse_month(month)
+    return first and first + dt.timedelta(days=14 + (4 - first.weekday()) % 7)
 
 
 def _bare_dates(table: Table, role: str, log: Log) -> pl.Series | None:

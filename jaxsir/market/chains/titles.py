@@ -3,11 +3,14 @@
 import itertools
 import re
 
+import polars as pl
+
 from jaxsir.market.chains.symbols import type_of
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.chains.vendors.base import Section
 from jaxsir.market.tables.dates import parse_time, readings
 from jaxsir.market.tables.numbers import is_number, parse_number
+from jaxsir.market.tables.table import Table
 
 _SPOT = re.compile(r"(?i)(?:last|spot|underlying|index level)(?: price)?\s*(?:[:=]\s*(.*))?")
 _DATE = r"(?:date|datum|fecha|data)"
@@ -15,6 +18,7 @@ _DAY_LABEL = re.compile(
     rf"(?i)^(?:(?:quote|trade|valuation|pricing|export) )?{_DATE}(?: (?:d.)?(?:export|cotation|valorisation)\w*)?"
     r"\s*[:=,]|\bas o[fn]\b"
 )
+_QUOTED_ON = re.compile(r"(?i)\b(?:quotes?|prices|chain)\b(?:(?!expir|matur).)*? on (?=\d)")
 _EXPIRY_LABEL = re.compile(rf"(?i)^(?:expir\w+|maturity|[ée]ch[ée]ance|verfall\w*)(?: {_DATE})?\s*[:=, ]")
 
 
@@ -25,10 +29,22 @@ def title_spot(title: list[str]) -> float | None:
     return next(filter(None, (vendor.spot_in(title) for vendor in VENDORS)), None)
 
 
+def spot_under_its_name(table: Table) -> pl.Series | None:
+    """Return the spot from a small table above the chain: a row of names, such as Last, over a row of values."""
+    spots = set()
+    for names, values in itertools.pairwise(table.titles):
+        if names.line and (values.sheet, values.line) == (names.sheet, names.line + 1):
+            # Titles have lost their empty cells, so rows of different lengths line up only in their first.
+            pairs = list(zip(names.cells, values.cells, strict=False))
+            pairs = pairs if len(names.cells) == len(values.cells) else pairs[:1]
+            spots |= {parse_number(value) for name, value in pairs if _SPOT.fullmatch(name) and is_number(value)}
+    return pl.Series(list(spots), dtype=pl.Float64) if len(spots) == 1 else None
+
+
 def title_stamp(title: list[str]) -> str | None:
     """The text of a time stamp or a labelled date. Any other date in a title may mean anything."""
     for text in _phrases(title):
-        label = _DAY_LABEL.search(text)
+        label = _DAY_LABEL.search(text) or _QUOTED_ON.search(text)
         stamp = text[label.end() if label else 0 :].strip()
         if (label or parse_time(text)) and any(readings(stamp)) and title_expiry([text]) is None:
             return None if title_expiry(title) == stamp else stamp

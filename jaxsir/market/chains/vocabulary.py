@@ -9,7 +9,7 @@ SPANS = ("years", "days", "expiry", "time")
 _USUAL = {
     "strike": "strike strikeprice strikes k exerciseprice strikelevel",
     "expiry_date": "expirydate expirationdate expiredate expdate maturitydate",
-    "expiry": "expiry expiration maturity exp expires tenor term",
+    "expiry": "expiry expiration maturity exp expires tenor term contractmonth expirymonth",
     "years": "years t texp ttm tau yearstoexpiry yearstomaturity expiryyears maturityyears tyears yearfraction",
     "days": "days dte daystoexpiry daystoexpiration daystomaturity expirydays maturitydays",
     "time": "timetoexpiry timetomaturity timetoexpiration",

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -11,8 +11,8 @@ from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.numbers import blank_missing, is_number, parse_numbers
 
 _STAMP = (
-    r"(?i)^(?P<day>.*?\d)[ T,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,]\d+)?\s*"
-    r"(?P<half>[ap]m)?\s*(?P<ahead>[+-]\d\d)?"
+    r"(?i)^(?:(?P<day>.*?\d)(?:T|\D{0,8}[ ,@]))??(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,]\d+)?"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<zone>.+)?"
 )
 
 
@@ -24,7 +24,11 @@ def distinct(rows: pl.DataFrame, name: str) -> list[Any]:
 def on_distinct(cells: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
     """`convert` of the column, which sees each text once. Null stays null."""
     texts = cells.drop_nulls().unique()
-    values = convert(texts)
+    return _spread(cells, texts, convert(texts))
+
+
+def _spread(cells: pl.Series, texts: pl.Series, values: pl.Series) -> pl.Series:
+    """Replace each cell by the value that belongs to its text."""
     if values.is_null().all():
         return values.clear(len(cells))
     return cells.replace_strict(texts, values, default=None, return_dtype=values.dtype)
@@ -55,9 +59,21 @@ def parse_date_columns(columns: Mapping[str, pl.Series], dayfirst: bool | None, 
     return {name: lookup(cells, dates.get, pl.Date) for name, cells in columns.items()}
 
 
-def split_stamps(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """The text of each day, and the seconds since its midnight, which is that of UTC where an offset is given."""
-    return on_distinct(cells, lambda x: _stamps(x)["day"]), on_distinct(cells, lambda x: _stamps(x)["seconds"])
+class Stamps(NamedTuple):
+    """The parts of a column of time stamps, as they are written. Each is null where a cell lacks it."""
+
+    day: pl.Series
+    seconds: pl.Series
+    """The seconds since midnight."""
+    zone: pl.Series
+    """The text after the time of day, such as EST or +02:00. It is UTC for Unix times."""
+
+
+def split_stamps(cells: pl.Series) -> Stamps:
+    """Split each cell into the text of its day, its time of day and its zone."""
+    texts = cells.drop_nulls().unique()
+    parts = _stamps(texts)
+    return Stamps(*(_spread(cells, texts, parts[name]) for name in Stamps._fields))
 
 
 def _stamps(texts: pl.Series) -> pl.DataFrame:
@@ -66,12 +82,14 @@ def _stamps(texts: pl.Series) -> pl.DataFrame:
 
     epoch = part("text") / 1000 ** (part("text") / 3e8).log(1000).floor().clip(0, 3)
     epoch = pl.when(epoch.is_between(3e8, 5e9)).then(epoch)
-    afternoon = pl.col("half").str.to_lowercase() == "pm"
-    hour = pl.coalesce(part("hour") % 12 + 12 * afternoon, part("hour")) - part("ahead").fill_null(0)
+    afternoon = pl.col("half").str.to_lowercase() == "p"
+    hour = pl.coalesce(part("hour") % 12 + 12 * afternoon, part("hour"))
+    untimed = pl.when(pl.col("hour").is_null()).then("text")
     parts = texts.str.extract_groups(_STAMP).struct.unnest().with_columns(text=texts)
     return parts.select(
-        day=pl.coalesce((epoch // 86400).cast(pl.Int32).cast(pl.Date).cast(pl.String), "day", "text"),
+        day=pl.coalesce((epoch // 86400).cast(pl.Int32).cast(pl.Date).cast(pl.String), "day", untimed),
         seconds=pl.coalesce(epoch % 86400, 3600 * hour + 60 * part("minute") + part("second").fill_null(0)),
+        zone=pl.when(epoch.is_not_null()).then(pl.lit("UTC")).otherwise("zone"),
     )
 
 

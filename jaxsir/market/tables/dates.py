@@ -3,6 +3,7 @@
 import datetime as dt
 import functools
 import re
+import zoneinfo
 from collections.abc import Iterable
 
 from jaxsir.market.tables.log import Log
@@ -25,6 +26,9 @@ _MONTHS = [
     "dec|dez|déc|dic|дек",
 ]
 _TIME = re.compile(r"(?:(?<=\d)t|(?<![\d:]))(\d{1,2}):(\d\d)(?::\d\d(?:[.,]\d+)?)?\s*(?:([ap])\.?m\b)?.*", re.S)
+_US_ZONES = {"E": "New_York", "C": "Chicago", "M": "Denver", "P": "Los_Angeles"}
+_HOURS_AHEAD = {"BRT": -3, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "MSK": 3, "IST": 5.5, "HKT": 8, "SGT": 8}
+_HOURS_AHEAD |= {"JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "UTC": 0, "GMT": 0, "Z": 0}
 _TENOR = r"(\d+(?:[.,]\d+)?)[\s-]*(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)"
 _NAMED_TENORS = {"on": "1d", "tn": "2d", "sn": "3d", "sw": "1w"}
 _TENOR_YEARS = {"d": 1 / DAYS_PER_YEAR, "w": 7 / DAYS_PER_YEAR, "m": 1 / 12, "y": 1.0}
@@ -49,6 +53,34 @@ def parse_time(text: str) -> dt.time | None:
         return None
     hour = int(match[1]) % 12 + 12 * (match[3] == "p") if match[3] else int(match[1])
     return dt.time(hour, int(match[2])) if hour < 24 and int(match[2]) < 60 else None
+
+
+def us_zone(text: str) -> zoneinfo.ZoneInfo | None:
+    """Return the US time zone that the text names, as in ET or CST. People write EST in summer too."""
+    match = re.search(r"\b([ECMP])[SD]?T\b", text.upper())
+    return zoneinfo.ZoneInfo(f"America/{_US_ZONES[match[1]]}") if match else None
+
+
+def utc_offset(zone: str, day: dt.date) -> float | None:
+    """Return the seconds by which a zone such as +05:30, GMT-5 or EST is ahead of UTC, or None if it is unknown."""
+    if match := re.match(r"\(?(?:GMT|UTC)?\s*([+-])([01]?\d)(?::?([0-5]\d))?\b", zone.upper()):
+        return float(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+    if (home := us_zone(zone)) and (offset := home.utcoffset(dt.datetime.combine(day, dt.time(12)))):
+        return offset.total_seconds()
+    return next(
+        (3600.0 * _HOURS_AHEAD[word] for word in re.findall(r"\w+", zone.upper()) if word in _HOURS_AHEAD), None
+    )
+
+
+def parse_month(text: str) -> dt.date | None:
+    """Return the first day of a month that is written without a day, as in 2030-03, 203003, 03/2030 or Mar 2030."""
+    if match := re.fullmatch(r"((?:19|20)\d\d)(?:[-/]?(\d\d)|[-/](\d))", text):
+        return _date(int(match[1]), int(match[2] or match[3]), 1)
+    if match := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
+        return _date(int(match[2]), int(match[1]), 1)
+    # Two digits after a month's name are its year only with an apostrophe or without a space: Mar 30 is a day.
+    named = re.fullmatch(r"[^\W\d_]{3,9}(?:\.?[ -]?\d{4}|(?: ?'|-)?\d\d)", text)
+    return readings(f"1 {text}")[0] if named else None
 
 
 def _date(year: int, month: int, day: int) -> dt.date | None:

@@ -119,11 +119,18 @@ class Found(NamedTuple):
 def find_header(grid: Grid, dialect: Dialect, chosen: Chosen, log: Log) -> Found:
     """The first row whose names suffice. Failing that, a likely row whose contents make up for its names."""
     rows: list[tuple[Header, list[Column]]] = []
-    for at, names in enumerate(grid.top()):
+    top = grid.top()
+    for at, names in enumerate(top):
         header = Header(grid, at, names)
         rows.append((header, named := _by_names(header, dialect, chosen)))
-        if dialect.missing({column.meaning for column in named}) is None:
-            tried = rows[-1:]
+        alone = _suffice(named, dialect, Chosen({}))
+        # The upper row of two may suffice by itself, with Calls and Puts for prices, and so may the lower one.
+        if stacked := _stacked(grid, top, at + 1, dialect, chosen) if alone else None:
+            tried = [stacked]
+            break
+        stacked = None if _suffice(named, dialect, chosen) else _stacked(grid, top, at, dialect, chosen)
+        if stacked or alone:
+            tried = [stacked] if stacked else rows[-1:]
             break
     else:
         wordy = [row for row in rows if not any(is_number(name) for name in row[0].names if name)]
@@ -147,6 +154,29 @@ def find_header(grid: Grid, dialect: Dialect, chosen: Chosen, log: Log) -> Found
             )
         failures.append(Found(header, named, problem))
     return failures[0]
+
+
+def _suffice(named: Sequence[Column], dialect: Dialect, chosen: Chosen) -> bool:
+    """Whether these columns make a table, and include all that the user named."""
+    taken = {column.meaning for column in named if column.rank == BY_USER} | chosen.optional
+    return dialect.missing({column.meaning for column in named}) is None and taken.issuperset(chosen.names)
+
+
+def _stacked(
+    grid: Grid, top: Sequence[Sequence[str | None]], at: int, dialect: Dialect, chosen: Chosen
+) -> tuple[Header, list[Column]] | None:
+    """Return row `at` as the lower row of a header of two, with its blanks named by the upper row, if that suffices."""
+    if not 0 < at < len(top):
+        return None
+    pairs = list(zip(top[at - 1], top[at], strict=True))
+    spans = any(lower and not upper for upper, lower in pairs) and any(upper and not lower for upper, lower in pairs)
+    if not spans or sum(map(bool, top[at - 1])) < 2 or any(is_number(cell) for pair in pairs for cell in pair if cell):
+        return None
+    own = _by_names(header := Header(grid, at, top[at]), dialect, chosen)
+    if not _suffice(own, dialect, chosen):
+        header = Header(grid, at, [lower or upper for upper, lower in pairs])
+    named = _by_names(header, dialect, chosen)
+    return (header, named) if own and _suffice(named, dialect, chosen) else None
 
 
 def _by_names(header: Header, dialect: Dialect, chosen: Chosen) -> list[Column]:

@@ -144,7 +144,7 @@ def _headings(piece: pl.DataFrame, found: Found, sizes: list[int], dialect: Dial
     Args:
         sizes: how many cells each title above the first header has.
     """
-    names = found.header.names
+    names = found.header.grid.top(found.header.at + 1)[-1]
     repeats = pl.all_horizontal(pl.col(str(c.place)).eq_missing(names[c.place]) for c in found.columns)
     filled, again = piece.select(filled=pl.sum_horizontal(_CELLS.is_not_null()), again=repeats)
     heading = np.zeros(len(piece), bool)
@@ -168,7 +168,8 @@ def _is_heading(texts: list[str], in_a_wide_table: bool) -> bool:
     if all(re.search(r"[^\W\d_]|[#`]", text) for text in texts) and re.search(r"[^\W\d_].* .* |^[#`]", texts[0]):
         return True
     is_a_word = re.fullmatch(r"[^\W\d_]{2}[^\d:]*(:.*)?", texts[0])
-    return in_a_wide_table and len(texts) == 1 and bool(is_a_word or any(readings(texts[0])))
+    is_dated = any(readings(texts[0])) or re.search(r"[^\W\d_]\W?\d{4}[-/]\d\d?[-/]\d\d?\W", texts[0])
+    return in_a_wide_table and len(texts) == 1 and bool(is_a_word or is_dated)
 
 
 def _without_margin(piece: pl.DataFrame, width: int, log: Log) -> pl.DataFrame:

@@ -136,6 +136,10 @@ def _separator(lines: Sequence[str]) -> str:
         return max((counts.count(n) for n in set(counts)), default=0)
 
     rival = max(_SEPARATORS[1:], key=score)
-    if score(rival) and 2 * score(rival) >= score(","):
+    # Symbols such as SPX|20300621|4400C hold a rival, which then is missing from a header that commas cut alike.
+    commas = {line.count(",") for line in bare if rival in line}
+    first = next((i for i, line in enumerate(bare) if rival in line), 0)
+    in_cells = first > 0 and commas == {bare[first - 1].count(",")} and min(commas) > bare[first].count(rival)
+    if score(rival) and 2 * score(rival) >= score(",") and not in_cells:
         return rival
     return "," if score(",") else " "

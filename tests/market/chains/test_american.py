@@ -87,8 +87,8 @@ def test_the_style_is_inferred(style, columns, american):
     assert ("early_exercise" in quietly(js.read_quotes, table).table.columns) == american
 
 
-@pytest.mark.parametrize(("style", "american"), [("american", True), ("european", False)])
-def test_enough_strikes_show_the_style_themselves(style, american):
+@pytest.mark.parametrize(("name", "american"), [(None, True), ("SX5E", True), ("INFY", False), ("DAX", False)])
+def test_enough_strikes_show_the_style_themselves(name, american):
     def price(days, strike, call):
         if american:
             return peer_american.option(100.0, strike, days, 0.05, 0.0, 0.2, call, ENGINE).NPV()
@@ -96,8 +96,9 @@ def test_enough_strikes_show_the_style_themselves(style, american):
 
     rows = [(d, k, c, price(d, k, c)) for d in (180, 365) for k in range(76, 136, 4) for c in (True, False)]
     table = pl.DataFrame(rows, ["days", "strike", "is_call", "price"], orient="row")
-    table = table if american else table.with_columns(underlying=pl.lit("INFY"))
-    assert_allclose(js.read_quotes(table, spot=100.0).select(side="otm").table["implied_vol"], 0.2, atol=3e-4)
+    quotes = quietly(js.read_quotes, table.with_columns(underlying=pl.lit(name)) if name else table, spot=100.0)
+    assert_allclose(quotes.select(side="otm").table["implied_vol"], 0.2, atol=3e-4)
+    assert ["usually European" in text for text in quotes.warnings] == [True] * (name == "SX5E")
 
 
 def test_a_converted_table_is_not_converted_again():

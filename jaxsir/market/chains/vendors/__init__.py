@@ -1,23 +1,15 @@
 """All that is known of particular vendors and exchanges, a file for each."""
 
-import re
-
-from jaxsir.market.chains.vendors import bloomberg, cboe, crypto, nse, optionmetrics, others, yahoo
+from jaxsir.market.chains.vendors import bloomberg, cboe, china, crypto, nse, optionmetrics, others, thinkorswim, yahoo
 
 VENDORS = (
     cboe.VENDOR,
     bloomberg.VENDOR,
+    china.VENDOR,
     crypto.VENDOR,
     nse.VENDOR,
     optionmetrics.VENDOR,
+    thinkorswim.VENDOR,
     yahoo.VENDOR,
     *others.VENDORS,
 )
-
-
-def is_european(name: str) -> bool:
-    return any(re.fullmatch(vendor.european, name) for vendor in VENDORS)
-
-
-def is_on_futures(name: str) -> bool:
-    return any(re.fullmatch(vendor.on_futures, name) for vendor in VENDORS)

@@ -10,6 +10,10 @@ import polars as pl
 from jaxsir.market.tables.log import Log
 
 PRICES = ("bid", "ask", "price", "last", "settle")
+_midpoint = pl.when(pl.col("bid") > 0, pl.col("ask") >= pl.col("bid")).then((pl.col("bid") + pl.col("ask")) / 2)
+_single = pl.when(pl.col("bid").is_null(), pl.col("ask").is_null()).then(pl.coalesce("price", "last"))
+QUOTE = pl.coalesce(_midpoint, _single).replace(0.0, None).fill_nan(None)
+"""A row's midpoint, or its single price; null if it has no live quote. It serves the checks made before cleaning."""
 STRIKE = r"(?P<strike>\d+(?:\.\d+)?)"
 
 
@@ -36,14 +40,18 @@ class Vendor:
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """Its own names for each meaning, as a `Vocabulary` takes them."""
     symbols: Sequence[Family] = ()
-    types: Mapping[str, tuple[bool, str]] = dataclasses.field(default_factory=dict)
-    """Its own words for types: whether each is a call, and its style."""
+    types: Mapping[str, tuple[bool, str | None]] = dataclasses.field(default_factory=dict)
+    """Its own words for types: whether each is a call, and its style if the word tells that."""
     european: str = "$^"
     """A pattern for the underlyings and roots that it lists with European exercise."""
     on_futures: str = "$^"
     """Likewise for its volatility indices."""
-    is_open: Callable[[Mapping[str, str], list[str]], bool] = lambda headers, names: False
-    """Given a table's headers and underlyings, whether its dates are all days of trading, even at a weekend."""
+    in_us: bool = False
+    """Whether its symbols and names are those of options that trade in the US."""
+    trades_at_weekends: bool = False
+    """Whether the options with its symbols or names may trade on a Saturday or Sunday."""
+    is_open: Callable[[Mapping[str, str]], bool] = lambda headers: False
+    """Given a table's headers, whether its dates are all days of trading, even at a weekend."""
     spot_in: Callable[[list[str]], float | None] = lambda title: None
     section_in: Callable[[list[str]], Section | None] = lambda title: None
     as_frame: Callable[[Any], Any] = lambda source: source

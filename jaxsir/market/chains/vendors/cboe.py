@@ -9,7 +9,6 @@ from typing import Any
 import polars as pl
 
 from jaxsir.market.chains.vendors.base import STRIKE, Family, Vendor
-from jaxsir.market.tables.dates import parse_time
 from jaxsir.market.tables.numbers import parse_number
 
 AM_SETTLED = ("SPX", "NDX", "RUT", "DJX", "MNX", "XAU", "HGX")
@@ -22,45 +21,37 @@ ROOTS_ARE_TICKERS = dt.date(2010, 6, 1)
 """Before that, one underlying had many unrelated roots."""
 
 _INDEX = "(SPX|XSP|NDX|NQX|XND|MNX|RUT|MRUT|DJX|XEO|XAU|HGX|MXEA|MXEF)(?:W|P|Q|PM)?"
-_OPEN = dt.time(9, 30)
-_ZONES = {"E": "New_York", "C": "Chicago", "M": "Denver", "P": "Los_Angeles"}
+_OPEN, _CLOSE = dt.time(9, 30), dt.time(16)
+_MIDNIGHTS = (dt.time(4), dt.time(5), dt.time(6))  # of New York and Chicago, in UTC
 
 
 def underlying_of(root: str) -> str:
-    """Weekly index options have a root of their own, and adjusted contracts have a digit."""
-    return match[1] if (match := re.fullmatch(_INDEX, root) or re.fullmatch(r"([A-Z]+)\d", root)) else root
+    """Return the index that a root such as SPXW belongs to, or any other root as it is."""
+    return match[1] if (match := re.fullmatch(_INDEX, root)) else root
 
 
 def is_index(name: str) -> bool:
     return bool(re.fullmatch(_INDEX, name))
 
 
-def trading_day(day: dt.date, seconds: float | None = None) -> dt.date:
-    """That day, or the last one before it on which the exchanges were open.
-
-    Args:
-        seconds: since midnight, in New York or in UTC. A whole hour may be a mere date, written in another zone.
-    """
-    if seconds is not None and seconds % 3600 and seconds < 3600 * _OPEN.hour + 60 * _OPEN.minute:
-        day -= dt.timedelta(days=1)
+def trading_day(day: dt.date) -> dt.date:
+    """Return that day, or the last one before it on which the exchanges were open."""
     while day.weekday() >= 5 or day in _holidays():
         day -= dt.timedelta(days=1)
     return day
 
 
-def day_of_prices(day: dt.date, stamp: str) -> dt.date:
-    """For a download with this time stamp, which is of New York unless it names its zone."""
-    if (time := parse_time(stamp)) is None or time == dt.time(0):
-        return day
-    home = zoneinfo.ZoneInfo("America/New_York")
-    zone: dt.tzinfo = home
-    if match := re.search(r"\b([ECMP])[SD]?T\b", stamp):
-        zone = zoneinfo.ZoneInfo(f"America/{_ZONES[match[1]]}")
-    elif match := re.search(r"(?:GMT|UTC|\dZ\b|:\d\d(?=[+-]))\s*(?:([+-])([01]?\d)(?::?([0-5]\d))?)?", stamp):
-        ahead = dt.timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
-        zone = dt.timezone(-ahead if match[1] == "-" else ahead)
-    moment = dt.datetime.combine(day, time, zone).astimezone(home)
-    return trading_day(moment.date() - dt.timedelta(days=moment.time() < _OPEN))
+def time_of_prices(stamp: dt.datetime) -> tuple[dt.date, float]:
+    """Return the trading day of the latest prices at a time stamp, and the days that were left until its close.
+
+    A stamp without a zone is of New York. One at midnight is a mere date, also if it was converted to UTC.
+    """
+    if stamp.time() == dt.time(0) or (stamp.time() in _MIDNIGHTS and not stamp.utcoffset()):
+        return trading_day(stamp.date()), 0.0
+    if stamp.tzinfo is not None:
+        stamp = stamp.astimezone(zoneinfo.ZoneInfo("America/New_York")).replace(tzinfo=None)
+    day = trading_day(stamp.date() - dt.timedelta(days=stamp.time() < _OPEN))
+    return day, max((dt.datetime.combine(day, _CLOSE) - stamp) / dt.timedelta(days=1), 0.0)
 
 
 @functools.cache
@@ -104,5 +95,6 @@ VENDOR = Vendor(
     ],
     european=_INDEX,
     on_futures="VIXW?|VRO",
+    in_us=True,
     spot_in=_spot,
 )

@@ -1,17 +1,27 @@
 """Deribit, and the exchanges that follow it. They never close, and their options expire at 08:00 UTC."""
 
-import re
 from collections.abc import Mapping
 
 import polars as pl
 
-from jaxsir.market.chains.vendors.base import PRICES, STRIKE, Family, Vendor
+from jaxsir.market.chains.vendors.base import QUOTE, STRIKE, Family, Vendor
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import normalise
 
 _EXPIRY_HOUR = 8
-_COINS = "BTC|ETH|[A-Z]+_USD[CT]"
+
+
+def with_symbols(rows: pl.DataFrame, symbols: pl.Series, log: Log) -> pl.DataFrame:
+    """Mark as `linear` the options whose symbols name a quote currency, and fill a missing index from the perpetual."""
+    symbols = symbols.str.to_uppercase()
+    rows = rows.with_columns(linear=symbols.str.contains(r"[-_]USD[CT]\b"))
+    coins = symbols.str.extract(r"^([A-Z_]+)(?:-USD)?-(?:PERPETUAL|PERP|SWAP)$")
+    perpetual = coins.is_in(rows["root"].drop_nulls().unique().to_list()).fill_null(False)
+    if (rows["index"] > 0).any() or not rows.select(QUOTE.filter(perpetual).count()).item():
+        return rows
+    log.note("There is no index, so the price of the perpetual future stands for it.")
+    return rows.with_columns(index=pl.when(perpetual).then(QUOTE).median().over("date"))
 
 
 def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.DataFrame:
@@ -19,14 +29,7 @@ def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.Data
     if not rows.select((pl.col("vendor") == VENDOR.name).any()).item():
         return rows
     rows = rows.with_columns(pl.col("index", "spot").fill_nan(None))
-    premium = pl.coalesce(pl.when(pl.col(name) > 0).then(name) for name in ("ask", *PRICES)).fill_nan(None)
-    in_coins = rows.select(((premium.median() < 1) & ~pl.col("root").str.contains("_").any()).fill_null(False)).item()
     has_index, timed = (rows["index"] > 0).any(), rows["moment"].count() > 0
-    if in_coins and not (has_index and timed):
-        raise log.error(
-            "the premiums are in coins. Converting them needs a column for the index price and one for the time of the "
-            "quotes. Name them with --column index=NAME --column date=NAME."
-        )
     rows = rows.with_columns(pl.col("style").fill_null("european"))
     if timed:
         log.note(f"Options expire at {_EXPIRY_HOUR:02}:00 UTC.")
@@ -41,11 +44,8 @@ def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.Data
         is_forward = normalise(headers.get("spot", "")) == "underlyingprice"
         return rows.with_columns(forward="spot", spot=pl.lit(None, pl.Float64), rate=0.0) if is_forward else rows
     index, growth = pl.col("index").filter(pl.col("index") > 0).median().over("date"), pl.col("spot") / pl.col("index")
-    rows = rows.with_columns(spot=index, forward=pl.coalesce(growth * index, "forward"), growth=growth)
-    if not in_coins:
-        return rows.with_columns(pl.col("rate").fill_null(0.0)).drop("growth")  # the exchanges do not discount
-    log.note("Premiums are in coins, and are converted at the day's median index, which is the spot.")
-    return rows.with_columns(pl.col(*PRICES) * pl.col("spot"), discount=1 / pl.col("growth")).drop("growth")
+    rate = pl.col("rate").fill_null(0.0)  # the exchanges do not discount
+    return rows.with_columns(spot=index, forward=pl.coalesce(growth * index, "forward"), rate=rate)
 
 
 VENDOR = Vendor(
@@ -63,7 +63,7 @@ VENDOR = Vendor(
         # OKX and Binance: BTC-USD-240426-60000-C, BTC-240426-60000-C
         Family(rf"^(?P<root>[A-Z]+)(?:-USD)?-(?P<date>\d{{6}})-{STRIKE}-(?P<type>[CP])$"),
     ],
-    european=_COINS,
-    is_open=lambda headers, names: any(re.fullmatch(_COINS, name) for name in names),
+    european="BTC|ETH|[A-Z]+_USD[CT]",
+    trades_at_weekends=True,
     adjust=_adjust,
 )

@@ -18,5 +18,5 @@ VENDOR = Vendor(
     },
     types={"ce": (True, "european"), "pe": (False, "european"), "ca": (True, "american"), "pa": (False, "american")},
     european=".*NIFTY.*|SENSEX|BANKEX",
-    is_open=lambda headers, names: normalise(headers.get("type", "")) in ("optntp", "optiontyp"),
+    is_open=lambda headers: normalise(headers.get("type", "")) in ("optntp", "optiontyp"),
 )

@@ -37,5 +37,6 @@ VENDOR = Vendor(
             {"strike": pl.when(_in_thousandths(_strike)).then(_strike / 1000).otherwise(_strike)},
         )
     ],
+    in_us=True,
     adjust=_adjust,
 )

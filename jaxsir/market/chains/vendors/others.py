@@ -8,6 +8,6 @@ VENDORS = (
     Vendor("eurex", european="SX5E|OESX|O?DAX|O?SMI", on_futures="VSTOXX|V2X|OVS2?"),
     Vendor("euronext", european="CAC(40)?|AEX"),
     Vendor("ice", european="UKX|FTSE"),
-    Vendor("tel aviv", european="TA-?35", is_open=lambda headers, names: bool({"TA35", "TA-35"}.intersection(names))),
+    Vendor("tel aviv", european="TA-?35", trades_at_weekends=True),
     Vendor("asia", european="NKY|N225|HSI|KOSPI2(00)?|XJO"),
 )
