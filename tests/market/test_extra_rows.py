@@ -40,6 +40,8 @@ def book(path):
         (f"ex_date,amount|yyyy-mm-dd,USD per share|{DIVIDENDS}", "1 row of units, on line 2"),
         (f"ex_date,amount|,($)|{DIVIDENDS}|Sum,1.25", "1 row of units, on line 2"),
         (f"ex_date,amount|date,GBp|{DIVIDENDS}", "read as they stand"),
+        (f"ex_date,amount|TT.MM.JJJJ,EUR je Aktie|{DIVIDENDS}", "read as they stand"),
+        (f"ex_date,amount|,cents per share|{DIVIDENDS}", "'cents per share', which is not used"),
         ("time,amount|days,USD|72,0.5|163,0.75", "1 row of units"),
         ("quarter,ex_date,amount|Q1,2030-03-15,0.5|Q2,2030-06-14,0.75|Total,,1.25", "1 row of totals, on line 4"),
         ("ex_date,amount|2030-03-15,0.5|Subtotal,0.5|2030-06-14,0.75|Subtotal,0.75|Total,1.25", "on line 5"),

@@ -40,7 +40,7 @@ def zipped(members):
 
 
 def xlsx(cells, change=lambda xml: xml):
-    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+    with xlsxwriter.Workbook(file := io.BytesIO(), {"constant_memory": True}) as book:
         page = book.add_worksheet()
         for (i, j), text in cells.items():
             page.write(i, j, text)

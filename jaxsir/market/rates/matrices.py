@@ -115,6 +115,7 @@ def _block(grid: Grid, log: Log) -> _Block | None:
     for place, name in enumerate(row):
         if place >= len(corner) and place not in across and any(cells[place] for _, cells in body):
             log.warn(f"The column {name or place + 1!r} beside the matrix is not used.")
+    body = [(line, cells) for line, cells in body if any(cells[place] for place in (*range(len(corner)), *across))]
     if any([cells[place] for place in across] == [*across.values()] for _, cells in body):
         raise log.error(_SEVERAL)
     return _Block(corner, across, body, [[cell for cell in cells if cell] for cells in rows[:at]], shifts)

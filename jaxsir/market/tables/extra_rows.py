@@ -12,8 +12,9 @@ from jaxsir.market.tables.names import whole_word
 from jaxsir.market.tables.numbers import blank_missing, parse_number, parse_numbers
 from jaxsir.market.tables.table import SHEET, Table
 
+_CURRENCY = "[$€£¥₹]|usd|eur|gbp|jpy|chf|cad|aud|hkd|inr|sek|nok|dkk|dollars?|euros?"
 _PLAIN_UNIT = (
-    r"[$€£¥₹#]|us|usd|eur|gbp|jpy|chf|cad|aud|hkd|inr|sek|nok|dkk|dollars?|euros?|ccy|currency|points?|pts|price|"
+    rf"{_CURRENCY}|#|us|ccy|currency|points?|pts|price|"
     r"shares?|sh|contracts?|lots?|units?|options?|count|number|qty|decimals?|text|dates?|iso|tenor|"
     r"y{2,4}|m{2,3}|dd|yyyymmdd|c|p|call|put|p\.a|per|in|of|or"
 )
@@ -41,6 +42,10 @@ def without_units(
     """
     cells = table.cells
     for first in _filled(cells.filter(pl.col(SHEET).is_first_distinct())).iter_rows(named=True):
+        # A row with few cells is set aside as a heading, and then the columns of its units are not known.
+        headings = (title for title in table.titles if (title.sheet, title.line) == (first[SHEET], first[LINE] - 1))
+        for unit in (cell for title in headings for cell in title.cells if _changes_numbers(cell)):
+            log.warn(f"Line {first[LINE] - 1} says {unit!r}, which is not used. If it is a unit, convert its column.")
         units = {name: first[name] for name in (*spans, *numbers, *rates) if first.get(name)}
         if not any(map(_is_unit, units.values())) or any(re.search(_FIGURE, unit) for unit in units.values()):
             continue
@@ -65,7 +70,11 @@ def _is_plain(unit: str) -> bool:
 
 
 def _is_unit(text: str) -> bool:
-    return _is_plain(text) or bool(re.fullmatch(_TIME_UNIT, text) or re.search(f"{_SCALED_UNIT}|{_PENCE}", text))
+    return _is_plain(text) or _changes_numbers(text) or bool(re.search(whole_word(_CURRENCY), text))
+
+
+def _changes_numbers(unit: str) -> bool:
+    return bool(re.fullmatch(_TIME_UNIT, unit) or re.search(_SCALED_UNIT, unit) or re.search(_PENCE, unit))
 
 
 def _suffix(unit: str, is_span: bool, is_rate: bool) -> str | None:
@@ -91,15 +100,15 @@ def without_totals(table: Table, keys: Collection[str], amount: str, log: Log) -
     candidates = cells.with_columns(labelled=labelled, last=pl.col(SHEET).is_last_distinct())
     totals: list[int] = []
     for row in candidates.filter(pl.col("labelled") | pl.col("last")).iter_rows(named=True):
-        above = cells.filter(pl.col(SHEET) == row[SHEET], pl.col("row") < row["row"], ~pl.col("row").is_in(totals))
-        sections = [above, above.filter(pl.col("row") > max(totals, default=-1))]
         values = {name: row[name] for name in texts if row[name] and not re.search(_TOTAL, row[name])}
         identifying = [name for name in keys if name in values]
         # A spreadsheet's totals may add up a key such as the strike, but never all of the keys.
-        if above.is_empty() or len(identifying) > min(len(keys) - 1, 1):
+        if len(identifying) > min(len(keys) - 1, 1):
             continue
+        above = cells.filter(pl.col(SHEET) == row[SHEET], pl.col("row") < row["row"], ~pl.col("row").is_in(totals))
+        sections = [above, above.filter(pl.col("row") > max(totals, default=-1))]
         sums = {name for name, text in values.items() if _is_sum(text, name, sections)}
-        if not sums.issuperset(identifying):
+        if above.is_empty() or not sums.issuperset(identifying):
             continue
         unused = (value for column in table.spare.values() for value in column)
         labels = [*(row[name] for name in texts if row[name]), *(unused if row["last"] else ())]

@@ -33,13 +33,17 @@ def read(tmp_path):
 def quantlib_zeros(basis):
     """From overnight index swaps of 4.0% and 4.2%, over two years of 365 days each."""
     today, calendar = ql.Date(2, 1, 2030), ql.NullCalendar()
-    ql.Settings.instance().evaluationDate = today
     count = ql.Actual360() if basis == 360 else ql.Actual365Fixed()
     index = ql.OvernightIndex("overnight", 0, ql.USDCurrency(), calendar, count)
     quotes = {1: 0.04, 2: 0.042}
-    swaps = [ql.OISRateHelper(0, ql.Period(n, ql.Years), rate, index) for n, rate in quotes.items()]
-    curve = ql.PiecewiseLogLinearDiscount(today, swaps, ql.Actual365Fixed())
-    return [-np.log(curve.discount(float(n))) / n for n in quotes]
+    settings = ql.Settings.instance()
+    before, settings.evaluationDate = settings.evaluationDate, today
+    try:
+        swaps = [ql.OISRateHelper(0, ql.Period(n, ql.Years), rate, index) for n, rate in quotes.items()]
+        curve = ql.PiecewiseLogLinearDiscount(today, swaps, ql.Actual365Fixed())
+        return [-np.log(curve.discount(float(n))) / n for n in quotes]
+    finally:
+        settings.evaluationDate = before
 
 
 @pytest.mark.parametrize(
