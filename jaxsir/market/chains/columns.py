@@ -159,17 +159,21 @@ def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]
 
 
 def _order(doubled: list[list[Column]], named: list[Column], header: Header, log: Log) -> tuple[str, str]:
-    """Of the two halves of a table."""
+    """Return the types of a table's two halves. The way that prices run with the strike overrules their labels."""
     marks = [c.group == "call" for c in named if c.group]
     marks += [call for cell in (header.titles or [[]])[-1] if (call := type_of(normalise(cell))) is not None]
-    if marks:
-        return ("call", "put") if marks[0] else ("put", "call")
-    if any(c.meaning == "symbol" for c in named):
-        return "call", "put"  # the symbols overrule it
-    slopes = {tuple(direction(c.place, named, header) for c in pair) for pair in doubled if pair[0].meaning in PRICES}
-    if len(found := slopes & {(-1, 1), (1, -1)}) == 1:
-        left = "puts" if (1, -1) in found else "calls"
-        log.note(f"By how the prices run with the strike, the {left} are on the left.")
-        return ("put", "call") if left == "puts" else ("call", "put")
-    log.warn("Nothing says which half of the table holds the calls. They are taken to be on the left.")
-    return "call", "put"
+    terms = [c for c in named if c.meaning != "symbol"]
+    prices = [pair for pair in doubled if pair[0].meaning in PRICES]
+    slopes = {tuple(direction(c.place, terms, header) for c in pair) for pair in prices} & {(-1, 1), (1, -1)}
+    calls_first = marks[0] if marks else True
+    has_symbols = any(c.meaning == "symbol" for c in named)
+    if len(slopes) == 1 and not (marks and sum(c.meaning == "strike" for c in named) > 1):
+        calls_first = (-1, 1) in slopes
+        found = f"By how the prices run with the strike, the {'calls' if calls_first else 'puts'} are on the left"
+        if marks and marks[0] != calls_first:
+            log.warn(f"{found}, though the labels say otherwise. The prices are followed.")
+        elif not marks and not (has_symbols and calls_first):
+            log.note(f"{found}.")
+    elif not marks and not has_symbols:  # symbols in both halves overrule the order
+        log.warn("Nothing says which half of the table holds the calls. They are taken to be on the left.")
+    return ("call", "put") if calls_first else ("put", "call")

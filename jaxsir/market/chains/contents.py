@@ -67,6 +67,8 @@ def recognised(named: list[Column], header: Header, log: Log) -> list[Column]:
         cells = header.sample[str(place)].drop_nulls()
         wanted = {"symbol", "type", "style"} - {c.meaning for c in named if c.rank < BY_CONTENTS + 1}
         wanted -= {"type", "symbol"} if any(c.group for c in named) else set()
+        if any(c.meaning == "symbol" and header.name(c.place) == header.name(place) for c in named):
+            wanted.add("symbol")  # calls and puts side by side each have theirs
         if (kind := _kind(cells)) in wanted and (kind != "type" or _can_be_the_type(cells, named)):
             named.append(taken(place, kind, header, log))
         elif kind == "type":

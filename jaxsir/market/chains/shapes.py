@@ -72,9 +72,12 @@ def direction(place: int, named: list[Column], header: Header) -> int:
         call=parse_types(known["type"]) if "type" in known else untyped,
         strike=symbols["strike"] if strike is None and symbols is not None else strike,
     )
-    rows = rows.filter(pl.col("price") > 0, pl.col("price", "strike").is_finite().pipe(pl.all_horizontal)).sort(
-        "strike"
-    )
+    rows = rows.filter(pl.col("price") > 0, pl.col("price", "strike").is_finite().pipe(pl.all_horizontal))
+    if not keys and symbols is None and rows.select(pl.struct("strike", "call").is_duplicated().any()).item():
+        # The expiries are in headings, and under each one the strikes start again.
+        step = pl.col("strike").diff().sign().fill_null(0)
+        rows = rows.with_columns(within=(step * step.sum() < 0).cum_sum())
+    rows = rows.sort("strike")
     slope = (pl.col("price").diff() / pl.col("strike").diff()).over(*keys, "within", "call")
     slopes = rows.select(slope * (2 * pl.col("call").cast(pl.Float64) - 1)).to_series().to_numpy()
     if len(slopes := slopes[np.isfinite(slopes)]) < 4:

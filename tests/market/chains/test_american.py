@@ -78,7 +78,8 @@ def test_a_spot_of_another_moment_does_not_move_the_volatilities():
         ("american", {"style": "A"}, True),
         ("american", {"underlying": "SPXL"}, True),
         ("american", {"style": "E", "underlying": "AAPL"}, False),
-        ("american", {"underlying": "SPX"}, False),
+        ("american", {"underlying": "SPX"}, True),  # the prices overrule the name
+        ("european", {"underlying": "SPX"}, False),
         ("european", {}, False),
     ],
 )

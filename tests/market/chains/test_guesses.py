@@ -304,3 +304,13 @@ def test_the_written_table_keeps_its_times(tmp_path, stamp, days):
     with pytest.raises(SystemExit, match="0"):
         main(["quotes", str(tmp_path / "chain.csv"), "--out", str(tmp_path / "clean.csv")])
     assert_vols(js.read_quotes(tmp_path / "clean.csv"), 0.15, 14)
+
+
+@pytest.mark.parametrize(("name", "above"), [("tos_two_lasts", 6), ("strike_named_in_upper_row", 1)])
+def test_puts_on_the_left(read, name, above):
+    """The second file keeps its upper row, which then has the labels the wrong way round."""
+    rows = (CASES / f"chain_{name}.csv").read_text(encoding="utf-8").splitlines()
+    mirrored = [",".join(row.split(",")[::-1]) for row in rows[above:]]
+    quotes = quietly(read, "\n".join(rows[:above] + mirrored))
+    assert_vols(quotes, 0.3, 28, atol=5e-4)
+    assert said(quotes, "labels say otherwise") == (above == 1)
