@@ -113,4 +113,4 @@ def option_vols(prices: Array, terms: dict[str, Array]) -> Array:
     above = strike >= forward
     time_value = prices / discount - jnp.where(terms["call"] != above, jnp.abs(forward - strike), 0.0)
     time_value = jnp.clip(time_value, _FLOOR * forward, 0.9999 * jnp.minimum(forward, strike))
-    return implied_vol(time_value * discount, american=False, **terms | {"call": above})
+    return implied_vol(time_value * discount, american=False, dividends=None, **terms | {"call": above})

@@ -1,16 +1,24 @@
-"""The constant volatility that gives an American option's price."""
+"""The constant volatility that gives a price where Black's formula fails: under early exercise or cash dividends."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir._fields import POSITIVE, nan_unless
+from jaxsir.contracts.stock import American, European
+from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.integral_equation.puts import Put
+from jaxsir.models.equity.black_scholes import BlackScholes
+from jaxsir.models.equity.dividends import CashDividends
+from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.secants import Search, Target
 
 _MOST_DEVIATION = 40.0  # sigma sqrt(t), at which a European price is its bound
+_MOST_ON_THE_GRID = 6.0  # the largest sigma sqrt(t) that is sought under cash dividends
+_VOL_POINT = 0.01
 
 
 def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
@@ -58,3 +66,103 @@ def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     sigma = _implicit(*primals)
     by_put, vega = jax.grad(lambda put, sigma: put.price(sigma).sum(), (0, 1))(primals[0], sigma)
     return sigma, (tangents[1] - sum(slope * move for slope, move in zip(by_put, tangents[0], strict=True))) / vega
+
+
+class DividendOption(NamedTuple):
+    """Options on a stock with cash dividends, under a constant rate. The last two fields end in an axis of dividends.
+
+    The amounts of dividends after the expiry are zero.
+    """
+
+    spot: Array
+    strike: Array
+    expiry: Array
+    rate: Array
+    call: Array
+    times: Array
+    amounts: Array
+
+    def problem(self, american: bool, sigma: Array) -> tuple[BlackScholes, American | European]:
+        """The model and the contract, for the grid to price."""
+        dividends = CashDividends(times=self.times, amounts=self.amounts)
+        model = BlackScholes(spot=self.spot, sigma=sigma, rates=self.rate, dividend=dividends)
+        return model, (American if american else European)(strike=self.strike, expiry=self.expiry, call=self.call)
+
+    def price(self, american: bool, sigma: Array) -> Array:
+        return FiniteDifference().price(*self.problem(american, sigma))
+
+    def at_zero_volatility(self, american: bool) -> Array:
+        """The price of one option if the stock's path is certain.
+
+        Between ex-dates the discounted payoff is monotonic, so the best exercise is today, at the expiry, or on either
+        side of an ex-date.
+        """
+        times = jnp.minimum(self.times, self.expiry)
+        worth = self.amounts * jnp.exp(-self.rate * times)
+        paid = jnp.cumsum(worth)
+        dates = jnp.concatenate([jnp.zeros(1), times, times, self.expiry[None]])
+        stock = jnp.maximum(self.spot - jnp.concatenate([jnp.zeros(1), paid - worth, paid, paid[-1:]]), 0.0)
+        gains = jnp.where(self.call, 1.0, -1.0) * (stock - self.strike * jnp.exp(-self.rate * dates))
+        return jnp.maximum(gains.max() if american else gains[-1], 0.0)
+
+
+def dividend_vol(
+    resolution: float, american: bool, options: DividendOption, price: Array, start: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The volatilities under cash dividends, and which of them are NaN because the grid cannot determine them.
+
+    All arrays start with the shape of `price`. The search begins at `start`, and only the `wanted` options are solved.
+    """
+    rows = jax.tree.map(lambda x: x.reshape(price.size, *x.shape[price.ndim :]), (options, price, start, wanted))
+    sigma, unresolved = map_pieces(lambda row: _one_dividend_vol(resolution, american, *row), rows)
+    return sigma.reshape(price.shape), unresolved.reshape(price.shape)
+
+
+def _one_dividend_vol(
+    resolution: float, american: bool, option: DividendOption, price: Array, start: Array, wanted: Array
+) -> tuple[Array, Array]:
+    held, quoted, start = lax.stop_gradient((option, price, start))
+    least, discount = held.at_zero_volatility(american), jnp.exp(-held.rate * held.expiry)
+    most = jnp.where(held.call, held.spot, held.strike * (jnp.maximum(discount, 1.0) if american else discount))
+    rounding = jnp.maximum(held.spot, held.strike) * jnp.where(least > 0, resolution, 2 * jnp.finfo(price.dtype).tiny)
+    valid = wanted & (quoted >= least - rounding) & (quoted < most * (1 - resolution))
+    solvable = valid & (quoted > least + rounding)
+    exercised_today = american & (least > 0) & (least <= abs(held.spot - held.strike))
+    target, unit = Target(quoted - least, resolution * quoted, exercised_today), lax.rsqrt(held.expiry)
+
+    def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+        count, search = carry
+        time_value = held.price(american, search.x) - least
+        return count + 1, search.after(time_value, target, _MOST_ON_THE_GRID * unit, 1e-7)
+
+    def solve() -> Array:
+        first = jnp.array(0), Search.start(jnp.where(start > 0, start, 0.3), ~solvable)
+        found = lax.while_loop(lambda carry: (carry[0] < 60) & ~carry[1].done, step, first)[1]
+        # The grid's error must be worth less than a point of volatility, or it would be read as time value.
+        (value, error), unreliable = FiniteDifference().judged_estimate(*held.problem(american, found.x))
+        resolved = found.done & ~jnp.asarray(unreliable) & (held.price(american, found.x + _VOL_POINT) - value > error)
+        return jnp.where(resolved, found.x, jnp.nan)
+
+    sigma = lax.cond(solvable, solve, lambda: jnp.full_like(quoted, jnp.nan))
+    solved = jnp.isfinite(sigma)
+    # An ordinary option stands in for one without a solution, so that its derivatives are finite.
+    one, zero = jnp.ones(()), jnp.zeros(())
+    ordinary = held._replace(spot=one, strike=one, expiry=one, rate=zero, amounts=zero)
+    option = jax.tree.map(functools.partial(jnp.where, solved), option, ordinary)
+    sigma = _implicit_on_the_grid(american, option, price, jnp.where(solved, sigma, 0.3))
+    return nan_unless(valid & (solved | ~solvable), jnp.where(solved, sigma, 0.0)), solvable & ~solved
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit_on_the_grid(american: bool, option: DividendOption, price: Array, sigma: Array) -> Array:
+    """The volatility that was found for one option, with the derivatives that its equation gives it."""
+    return sigma
+
+
+@_implicit_on_the_grid.defjvp
+@jax.numpy_rank_promotion("allow")
+def _implicit_on_the_grid_jvp(american: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    option, sigma = primals[0], _implicit_on_the_grid(american, *primals)
+    terms, moves = (x._replace(call=None) for x in (option, tangents[0]))
+    slopes, vega = jax.grad(lambda x, s: x._replace(call=option.call).price(american, s), (0, 1))(terms, sigma)
+    return sigma, (tangents[1] - sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, moves)))) / vega

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -14,15 +15,18 @@ from jaxsir._meshes import on_any_mesh
 from jaxsir._types import FlagLike, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.methods.integral_equation.puts import BLOCK
+from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.batches import in_blocks, in_chunks
 from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
-from jaxsir.pricing.american_vol import american_vol
+from jaxsir.pricing.american_vol import DividendOption, american_vol, dividend_vol
 
 INVERTED = 2048  # rows of a table at a time
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _SINGLE = jnp.dtype("float32")
 _ROUNDINGS = 32  # a price and its forward carry a few. A time value of this many is then known to a tenth or so.
+_QUOTED_ROUNDING = 1e-4  # of the spot: how far a forward may be off because it was rounded
+_CURVE_RANGE = 0.03  # how far the zero rate to an ex-date may be from the one to the expiry
 _DOMAINS = {"forward": POSITIVE, "discount": POSITIVE, "strike": NONNEGATIVE, "expiry": TIME, "spot": POSITIVE}
 
 
@@ -36,6 +40,7 @@ def implied_vol(
     call: FlagLike = True,
     american: bool = False,
     spot: RealLike | None = None,
+    dividends: CashDividends | None = None,
 ) -> Array:
     """The volatility at which Black's formula, on `forward` and `discount`, gives `price`.
 
@@ -53,7 +58,11 @@ def implied_vol(
         american: the price is that of an `American`, under the constant rate and dividend yield that `spot`, `forward`
             and `discount` imply. The intrinsic value is then the price at a volatility of zero. An option that is worth
             only its exercise today has that price over a range of volatilities, of which 0 is the least.
-        spot: needed only with `american`.
+        spot: today's price of the stock. It is needed with `american`, unless there are `dividends`.
+        dividends: `CashDividends`. The result is then the constant volatility of `BlackScholes` with those dividends
+            and the constant rate of `discount`, as accurate as `FiniteDifference()`. `forward` is net of the dividends,
+            and implies the spot if that is left out. Beside `spot` it may also be spot / discount. Any other forward
+            contradicts them, and is an error. A price that the grid cannot resolve gives NaN and a warning.
 
     Returns:
         Volatilities as decimals: 0.2 is 20% a year.
@@ -62,22 +71,59 @@ def implied_vol(
         >>> import jaxsir as js
         >>> print(f"{js.implied_vol(7.965567455, forward=100.0, discount=1.0, strike=100.0, expiry=1.0):.8f}")
         0.20000000
+        >>> dividends = js.CashDividends(times=[80 / 365], amounts=[3.0])
+        >>> model, t = js.BlackScholes(spot=100.0, sigma=0.3, rates=0.03, dividend=dividends), 90 / 365
+        >>> terms = {"forward": js.forward(model, t), "discount": js.discount(model, t), "strike": 90.0, "expiry": t}
+        >>> price = js.price(model, js.American(strike=90.0, expiry=t))
+        >>> print(f"{js.implied_vol(price, **terms, american=True, spot=100.0, dividends=dividends):.4f}")
+        0.3000
     """
     if not isinstance(american, bool | np.bool_):
         raise ValueError(f"american is {american!r}: it must be True or False. Invert each style in a call of its own.")
-    if american and spot is None:
+    if dividends is not None and not isinstance(dividends, CashDividends):
+        raise TypeError(
+            f"dividends is of type {type(dividends).__name__}: pass CashDividends(times=..., amounts=...). "
+            "A dividend yield needs no argument, since the forward holds it."
+        )
+    if american and spot is None and dividends is None:
         raise ValueError("american=True needs spot=, since the value of exercising today depends on it.")
     given = {"price": price, "forward": forward, "discount": discount, "strike": strike, "expiry": expiry}
     arrays = {name: as_real(value, name) for name, value in given.items()}
     arrays["call"] = as_flag(call, "call")
-    if american:
+    if spot is not None and (american or dividends is not None):
         arrays["spot"] = as_real(spot, "spot")
     for name in (name for name in _DOMAINS if name in arrays):
         require(_DOMAINS[name], **{name: arrays[name]})
-    common_shape(**{name: value.shape for name, value in arrays.items()})
-    if american and not jax.config.read("jax_enable_x64"):
-        raise ValueError("american=True needs float64. Unset JAX_ENABLE_X64.")
-    return _implied_vol(any(map(is_single, (price, forward, discount))), bool(american), *arrays.values())
+    shapes = {name: value.shape for name, value in arrays.items()}
+    common_shape(**shapes, **({} if dividends is None else {"dividends": dividends.shape}))
+    if (american or dividends is not None) and not jax.config.read("jax_enable_x64"):
+        raise ValueError(f"{'american=True' if american else 'dividends='} needs float64. Unset JAX_ENABLE_X64.")
+    single = any(map(is_single, (price, forward, discount)))
+    if dividends is None:
+        return _implied_vol(single, bool(american), *arrays.values())
+    vols, *checks = _under_dividends(single, bool(american), dividends, *arrays.values())
+    _report(arrays["forward"], *checks)
+    return vols
+
+
+def _report(forward: Any, expected: Array, contradictory: Array, unresolved: Array) -> None:
+    """Raise for a forward that contradicts the dividends, and warn of unresolved prices. Traced ones stay NaN."""
+    if not isinstance(contradictory, jax.core.Tracer) and (flags := np.asarray(contradictory)).any():
+        at, values = np.flatnonzero(flags)[0], ""
+        if not any(isinstance(x, jax.core.Tracer) for x in (forward, expected)):
+            given, implied = (np.broadcast_to(x, flags.shape).flat[at] for x in (forward, expected))
+            values = f" It is {given:.6g}, and they give {implied:.6g}."
+        raise ValueError(
+            f"forward contradicts spot, discount and dividends.{values} Pass that forward, or leave out spot so that "
+            "the forward implies it."
+        )
+    if not isinstance(unresolved, jax.core.Tracer) and (flags := np.asarray(unresolved)).any():
+        warnings.warn(
+            f"{flags.sum()} of {flags.size} implied volatilities are NaN: under cash dividends their prices are too "
+            "near a no-arbitrage bound for the grid to determine them. Use options nearer the money.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def table_vols(prices: np.ndarray, table: Any) -> np.ndarray:
@@ -104,6 +150,43 @@ def _implied_vol(single: bool, american: bool, *arrays: Array) -> Array:
     if american:
         return in_blocks(functools.partial(_invert_american, resolution), *arrays, size=BLOCK)
     return in_blocks(functools.partial(_invert, resolution), *arrays)
+
+
+@functools.partial(program, fixed=2)
+@on_any_mesh
+@jax.numpy_rank_promotion("allow")
+def _under_dividends(single: bool, american: bool, dividends: CashDividends, *arrays: Array) -> tuple[Array, ...]:
+    """The volatilities, the forwards of the dividends, where the given ones contradict those, and what is unresolved.
+
+    The arrays are those of `_implied_vol`, with the spot last if there is one. All results have the broadcast shape.
+    """
+    resolution = _ROUNDINGS * float(jnp.finfo(_SINGLE if single else arrays[0].dtype).eps)
+    shape = jnp.broadcast_shapes(dividends.shape, *(x.shape for x in arrays))
+    price, forward, discount, strike, expiry, call, *spots = (jnp.broadcast_to(x, shape) for x in arrays)
+    terms = forward, discount, strike, expiry, *spots
+    valid = jnp.stack([POSITIVE.holds(x) for x in terms]).all(0) & dividends.is_valid()
+    forward, discount, strike, expiry, *spots = (jnp.where(valid, x, 1.0) for x in terms)
+    rate, times = -jnp.log(discount) / expiry, jnp.broadcast_to(dividends.times, (*shape, dividends.times.shape[-1]))
+    amounts = jnp.where(dividends.due_by(expiry), dividends.amounts, 0.0)
+    each_worth = amounts * jnp.exp(-rate[..., None] * times)
+    worth = each_worth.sum(-1)
+    spot = spots[0] if spots else discount * forward + worth
+
+    # A curve values the dividends a little otherwise than the constant rate. They are scaled to keep its forward.
+    stated, rounding, paying = spot - discount * forward, _QUOTED_ROUNDING * spot, worth > 0
+    gross = abs(stated) <= jnp.where(paying, jnp.minimum(rounding, worth / 2), rounding)
+    net = abs(stated - worth) <= rounding + _CURVE_RANGE * (each_worth * times).sum(-1)
+    scale = jnp.where(net & ~gross & paying, jnp.maximum(stated, 0.0) / jnp.where(paying, worth, 1.0), 1.0)
+    contradictory, valid = valid & ~(gross | net), valid & (gross | net)
+
+    # Black's volatility on the net forward starts the search, and is the answer if no dividend is due.
+    black_terms = price, jnp.where(paying, (spot - scale * worth) / discount, forward), discount, strike, expiry, call
+    plain = black = _invert(resolution, *black_terms)
+    if american:
+        plain = _invert_american(resolution, *black_terms, spot)
+    options = DividendOption(spot, strike, expiry, rate, call, times, scale[..., None] * amounts)
+    vols, unresolved = dividend_vol(resolution, american, options, price, black, valid & paying)
+    return nan_unless(valid, jnp.where(paying, vols, plain)), (spot - worth) / discount, contradictory, unresolved
 
 
 @jax.numpy_rank_promotion("allow")
