@@ -97,3 +97,13 @@ def test_float32(name):
 def test_methods_that_need_float64_say_so(name):
     with jax.enable_x64(False), pytest.raises(ValueError, match="JAX_ENABLE_X64"):
         js.price(*DOUBLE[name])
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda", "cpu"])
+def test_only_a_cpu_takes_a_float64_apart_into_bits(platform):
+    def vols(model):
+        terms = {"strike": OPTIONS.strike, "expiry": OPTIONS.expiry}
+        return js.implied_vol(js.price(model, OPTIONS), forward=100.0, discount=1.0, **terms)
+
+    text = jax.jit(vols).trace(s.heston(rates=s.CIR)).lower(lowering_platforms=(platform,)).as_text()
+    assert bool(re.search(r"bitcast_convert.*f64", text)) == (platform == "cpu")

@@ -3,10 +3,12 @@
 On a CPU, XLA calls the C library once per element for sines, angles and logarithms, and guards complex division
 and roots against overflow. Together these cost several times the rest of a transform. The versions here are
 accurate to a few units in the last place, for magnitudes between 1e-150 and 1e150 (1e-18 and 1e18 in float32).
+Other devices get JAX's own functions: they gain nothing from these, and a TPU cannot take a float64 apart into bits.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import jax
@@ -16,6 +18,19 @@ from jax import Array, lax
 _SINE = [(-1) ** j * math.pi ** (2 * j + 1) / math.factorial(2 * j + 1) for j in range(11)]
 _ARCTANGENT = [(-1) ** j / (2 * j + 1) for j in range(11)]
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
+
+
+def _on_a_cpu(elsewhere: Callable[[Array], Array]) -> Callable[[Callable[[Array], Array]], Callable[[Array], Array]]:
+    """Use the decorated function in programs that are compiled for a CPU, and `elsewhere` in all others."""
+
+    def decorate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        @functools.wraps(function)
+        def by_platform(x: Array) -> Array:
+            return lax.platform_dependent(x, cpu=function, default=elsewhere)
+
+        return jax.jit(by_platform)  # traced once for all its uses
+
+    return decorate
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
@@ -68,16 +83,22 @@ def sinpi(x: Array) -> Array:
 
 @jax.custom_jvp
 def exp(z: Array) -> Array:
-    if not jnp.iscomplexobj(z):
-        return jnp.exp(z)
+    return _complex_exp(z) if jnp.iscomplexobj(z) else jnp.exp(z)
+
+
+@_on_a_cpu(elsewhere=jnp.exp)
+def _complex_exp(z: Array) -> Array:
     size, angle = jnp.exp(z.real), z.imag / math.pi
     return lax.complex(size * sinpi(angle + 0.5), size * sinpi(angle))
 
 
 @jax.custom_jvp
 def inverse(z: Array) -> Array:
-    if not jnp.iscomplexobj(z):
-        return 1 / z
+    return _complex_inverse(z) if jnp.iscomplexobj(z) else 1 / z
+
+
+@_on_a_cpu(elsewhere=jnp.reciprocal)
+def _complex_inverse(z: Array) -> Array:
     scale = 1 / abs2(z)
     return lax.complex(z.real * scale, -z.imag * scale)
 
@@ -85,8 +106,11 @@ def inverse(z: Array) -> Array:
 @jax.custom_jvp
 def sqrt(z: Array) -> Array:
     """The principal root."""
-    if not jnp.iscomplexobj(z):
-        return jnp.sqrt(z)
+    return _complex_sqrt(z) if jnp.iscomplexobj(z) else jnp.sqrt(z)
+
+
+@_on_a_cpu(elsewhere=jnp.sqrt)
+def _complex_sqrt(z: Array) -> Array:
     a, b = z.real, z.imag
     large = jnp.sqrt((jnp.sqrt(abs2(z)) + jnp.abs(a)) / 2)
     small = jnp.abs(b) / jnp.where(large == 0, 1.0, 2 * large)
@@ -95,9 +119,13 @@ def sqrt(z: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """ln(x) for real x of any size, from its binary exponent and the series of 2 artanh((m - 1)/(m + 1))."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+    """ln(x) for real x of any size."""
+    return _float64_log(x) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+@_on_a_cpu(elsewhere=jnp.log)
+def _float64_log(x: Array) -> Array:
+    """Return ln(x) from its binary exponent and the series of 2 artanh((m - 1)/(m + 1)) in its mantissa m."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
@@ -109,8 +137,11 @@ def log(x: Array) -> Array:
 @jax.custom_jvp
 def log1p(z: Array) -> Array:
     """ln(1 + z) on the principal branch, to full relative accuracy near 0."""
-    if not jnp.iscomplexobj(z):
-        return jnp.log1p(z)
+    return _complex_log1p(z) if jnp.iscomplexobj(z) else jnp.log1p(z)
+
+
+@_on_a_cpu(elsewhere=jnp.log1p)
+def _complex_log1p(z: Array) -> Array:
     a, b = z.real, z.imag
     square, excess = (1 + a) ** 2 + b**2, a * (2 + a) + b**2
     rounding = jnp.where(jnp.abs(excess) < 0.5, excess - (square - 1), 0.0) / square
