@@ -240,6 +240,13 @@ class Checked(eqx.Module):
             flags.append(jnp.all(domain.holds(*values.values()), axis=tuple(range(-nodes, 0))))
         return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
+    def user_formulas(self, x: Array) -> Any:
+        """Evaluate, at the scalar `x`, the methods that a user's subclass supplies. It is called on a single object.
+
+        A compiled program is used again only while these give the same operations and numbers.
+        """
+        return None
+
     def _conditions(self) -> Iterator[tuple[Domain, dict[str, Any]]]:
         single = {(field.name,): declaration(field).domain for field in dataclasses.fields(self)}
         for names, domain in [*single.items(), *self.joint_domains.items()]:

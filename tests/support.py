@@ -1,5 +1,6 @@
 """Reference values, independent formulas and a zoo of models for the tests."""
 
+import contextlib
 import json
 import warnings
 from pathlib import Path
@@ -123,6 +124,22 @@ def chain(model, expiries=(0.1, 0.5, 1.0, 2.0, 5.0), strikes=11, width=0.35):
     price = np.asarray(js.price(model, js.European(strike=strike, expiry=expiry, call=call)))
     columns = {"strike": strike, "years": expiry, "type": np.where(call, "call", "put"), "price": price}
     return pl.DataFrame(columns).with_columns(spot=float(model.spot))
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gets the name of each program that is compiled inside the block, in any thread."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def quietly(function, *args, **kwargs):

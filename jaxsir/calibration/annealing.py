@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space
+from jaxsir.compiled.programs import program
 from jaxsir.methods.base import check_counts
 from jaxsir.methods.fourier import Fourier, LooseFourier
 
@@ -78,7 +79,7 @@ class _Chain(NamedTuple):
     """k for the temperature of acceptance."""
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(program, fixed=1)
 def _anneal(
     settings: AdaptiveAnnealing, objective: Objective, box: tuple[Array, Array, Array], start: Array, key: Array
 ) -> tuple[Array, Array]:

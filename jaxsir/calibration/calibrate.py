@@ -28,6 +28,7 @@ from jaxsir.calibration.surface.fitting import fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
+from jaxsir.compiled.user_formulas import formulas_read_once
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.methods.base import Method
@@ -158,7 +159,7 @@ def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Los
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=4)
     trial = LooseFourier.of(method, _SEARCH_NODES) if isinstance(method, Fourier) else method
     objective = Evaluator.of(Objective.build(space, problem, trial, measure), sampled=search.thorough)
-    with progress(f"Fitting {space.model.label}"), one_blas_thread():
+    with progress(f"Fitting {space.model.label}"), one_blas_thread(), formulas_read_once():
         best = search.run(objective)
         if not np.isfinite(best.loss):
             values = ", ".join(f"{name} is {x:.3g}" for name, x in zip(space.names, space.start, strict=True))

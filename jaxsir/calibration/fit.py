@@ -19,6 +19,7 @@ from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solved
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
+from jaxsir.methods.choice import check_types
 from jaxsir.models.storage import encode, read_document, write_document
 
 _MONEYNESS = [0.9, 0.97, 1.03, 1.1]
@@ -114,6 +115,8 @@ class Fit(Displayed):
     @off_the_mesh
     def quote_risk(self, contracts: Contract, quantity: RealLike = 1.0, method: Method | None = None) -> np.ndarray:
         """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
+        check_types(contracts, method)
+        contracts = contracts.as_read_now(self.model)
         return self._solved().risk(contracts, as_real(quantity, "quantity"), method)
 
     def _solved(self) -> Solved:

@@ -13,6 +13,7 @@ from jaxsir.calibration.convergence import STATIONARY
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.objective import Objective
 from jaxsir.calibration.parameters import Space
+from jaxsir.compiled.programs import program
 
 
 class Point(NamedTuple):
@@ -169,7 +170,7 @@ def descend(optimizer: Any, objective: Evaluator, space: Space, start: np.ndarra
     return min(found, evaluate(objective, start), key=lambda point: point.loss)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(program, fixed=1)
 def _descend(optimizer: Any, objective: Objective, y: Array, low: Array, high: Array, max_steps: Array) -> Array:
     import optax
 

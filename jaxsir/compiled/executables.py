@@ -3,8 +3,6 @@
 import contextlib
 import hashlib
 import pickle
-import re
-import time
 import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +13,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxsir._files import write_whole
-
-_ENTRY = re.compile(r"[0-9a-f]{64}\.executable")
-_UNUSED_DAYS = 30
 
 
 class Executable(NamedTuple):
@@ -49,14 +44,6 @@ class Executable(NamedTuple):
 
 def file_for(folder: Path, key: str) -> Path:
     return folder / f"{key}.executable"
-
-
-def remove_unused(folder: Path) -> None:
-    """Each upgrade leaves executables that nothing will load again."""
-    for file in folder.iterdir():
-        with contextlib.suppress(OSError):
-            if _ENTRY.fullmatch(file.name) and file.stat().st_mtime < time.time() - 86_400 * _UNUSED_DAYS:
-                file.unlink()
 
 
 def _checksum(file: Path, content: bytes) -> bytes:

@@ -2,12 +2,21 @@
 
 import contextlib
 import os
+import re
 import stat
 import sys
+import time
 import warnings
 from pathlib import Path
 
-from jaxsir._files import PathLike
+from jaxsir._files import DRAFT, PathLike
+
+JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+"""The names that JAX gives to the files of its own cache."""
+MOST_BYTES = 2**30
+
+_EXECUTABLE = re.compile(r"[0-9a-f]{64}\.executable")
+_UNUSED_DAYS = 30
 
 
 def cache_folder(name: str, place: PathLike | None = None) -> Path | None:
@@ -31,6 +40,23 @@ def cache_folder(name: str, place: PathLike | None = None) -> Path | None:
         if os.access(folder, os.W_OK):
             return folder.resolve()
     return None
+
+
+def prune(folder: Path) -> None:
+    """Remove compiled programs that have not been used for a month, and then the least recently used beyond 1 GB."""
+    entries = []
+    with contextlib.suppress(OSError):
+        for file in folder.iterdir():
+            if any(pattern.fullmatch(file.name) for pattern in (_EXECUTABLE, JAX_ENTRY, DRAFT)):
+                with contextlib.suppress(OSError):  # another process may have removed it
+                    status = file.stat()
+                    entries.append((max(status.st_atime, status.st_mtime), status.st_size, file))
+    total = 0
+    for last_used, size, file in sorted(entries, reverse=True):
+        total += size
+        if total > MOST_BYTES or last_used < time.time() - 86_400 * _UNUSED_DAYS:
+            with contextlib.suppress(OSError):
+                file.unlink()
 
 
 def _open_to_others(folder: Path) -> Path | None:

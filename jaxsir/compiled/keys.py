@@ -6,6 +6,7 @@ import hashlib
 import os
 import platform
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -89,7 +90,13 @@ def _sources() -> list[Path]:
 
 def _sources_are_as_imported() -> bool:
     """After an edit or an upgrade, a running process holds code that the files no longer show."""
-    return bool(_sources()) and max(path.stat().st_ctime for path in _sources()) < IMPORTED_AT
+    return bool(_sources()) and max(map(_last_change, _sources())) < IMPORTED_AT
+
+
+def _last_change(path: Path) -> float:
+    """Return when a file last changed. `st_mtime` can be set at will, and on Windows `st_ctime` is its creation."""
+    status = path.stat()
+    return max(status.st_ctime, status.st_mtime if status.st_mtime <= time.time() + 2 else 0.0)
 
 
 @functools.cache
@@ -105,7 +112,9 @@ def source_digest() -> str:
 def _installation() -> list[Any]:
     device = jax.devices()[0]
     versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
-    return [source_digest(), sys.version, versions, device.device_kind, device.client.platform_version, _processor()]
+    memory_limit = (device.memory_stats() or {}).get("bytes_limit")  # it sets how much work a loop takes at a time
+    hardware = [device.device_kind, device.client.platform_version, memory_limit, _processor()]
+    return [source_digest(), sys.version, versions, hardware]
 
 
 def _processor() -> list[str]:

@@ -1,15 +1,16 @@
-"""`jax.jit` for the package's own programs, whose executables can outlive the process.
+"""`jax.jit` for the package's own programs, with a bound on those in memory and executables that outlive the process.
 
-JAX's cache is keyed on the lowered program, so every run still traces and lowers. Here the key is the source of the
-package and the outline of the arguments, and a later run does neither.
+JAX's cache on disk is keyed on the lowered program, so every run still traces and lowers. Here the key is the source
+of the package and the outline of the arguments, and a later run does neither.
 """
 
 import contextlib
 import functools
+import itertools
 import math
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,19 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxsir._files import PathLike
-from jaxsir.compiled.executables import Executable, file_for, remove_unused
-from jaxsir.compiled.folders import cache_folder
+from jaxsir.compiled.executables import Executable, file_for
+from jaxsir.compiled.folders import cache_folder, prune
+from jaxsir.compiled.gpu import warn_of_unusable_gpu
 from jaxsir.compiled.keys import Call, key_of
+from jaxsir.compiled.memory import KeptPrograms
+from jaxsir.compiled.user_formulas import formulas_in
 
 _NOT_IN_KEY = ("cache", "_log_", "_logging")  # JAX's settings with these in their names change no program
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
+_PROGRAMS_BETWEEN_PRUNINGS = 50
 _folder: Path | None = None
+_kept: "KeptPrograms[_Program]" = KeptPrograms()
+_new_programs = itertools.count(1)
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -34,6 +41,7 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
 
     Call it before any pricing. With built-in models and contracts a later process does not trace either. Your own
     classes and your own `jit` go through JAX's cache, which this also turns on, unless you have set it up yourself.
+    The folder holds at most about 1 GB: the entries that were used least recently are removed.
 
     Args:
         folder: the default is JAXSIR_CACHE, or else your cache folder. Compiled programs are code, so a folder that
@@ -48,7 +56,7 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
     """
     global _folder
     if (found := cache_folder("compiled", folder)) is not None:
-        remove_unused(found)
+        prune(found)
         if jax.config.values["jax_compilation_cache_dir"] is None:
             jax.config.update("jax_compilation_cache_dir", str(found))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
@@ -57,30 +65,51 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
 
 
 def program(function: Callable[..., Any], fixed: int = 0) -> Callable[..., Any]:
-    """The function, compiled. It takes its arguments by position, and the first `fixed` of them are static."""
-    jitted = jax.jit(function, static_argnums=tuple(range(fixed)))
-
-    @functools.lru_cache(maxsize=64)
-    def slot(*signature: Any) -> tuple[threading.Lock, list[Executable | None]]:
-        return threading.Lock(), []
+    """Return the function, compiled. It takes its arguments by position, and the first `fixed` of them are static."""
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        if (folder := _folder) is None or get_opaque_trace_state() != _UNTRACED:
-            return jitted(*arguments)
-        leaves, structure = jax.tree.flatten(arguments[fixed:])
-        if (settings := _settings(leaves)) is None:
-            return jitted(*arguments)
-        lock, found = slot(arguments[:fixed], structure, settings, *map(jax.typeof, leaves))
-        with lock:  # a second thread waits for the program instead of compiling it too
-            if not found:
-                found.append(_obtain(function, Call(arguments[:fixed], arguments[fixed:]), settings, folder))
-        if found[0] is None:
-            return jitted(*arguments)
-        return found[0].structure.unflatten(found[0].compiled(*leaves))
+        static, traced = arguments[:fixed], arguments[fixed:]
+        leaves, structure = jax.tree.flatten(traced)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        key = function, static, structure, shapes, formulas_in(traced, structure)
+        return _kept.get(key, lambda: _Program(function, static, structure))(leaves)
 
-    run.jitted = jitted  # type: ignore[attr-defined]
     return run
+
+
+def is_tracing() -> bool:
+    """Return whether the caller is inside a transformation such as `jit`, `grad` or `vmap`."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
+class _Program:
+    """A function at one outline of its arguments. It has a `jit` of its own, so all that it compiles goes with it."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], structure: Any) -> None:
+        def of_leaves(*leaves: Any) -> Any:
+            return function(*static, *structure.unflatten(leaves))
+
+        of_leaves.__name__ = function.__name__
+        self._function, self._static, self._structure = function, static, structure
+        self._jitted = jax.jit(of_leaves)
+        self._executables: dict[Hashable, Executable | None] = {}
+        self._lock = threading.Lock()
+        warn_of_unusable_gpu()
+        if _folder is not None and next(_new_programs) % _PROGRAMS_BETWEEN_PRUNINGS == 0:
+            prune(_folder)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if (folder := _folder) is None or is_tracing() or (settings := _settings(leaves)) is None:
+            return self._jitted(*leaves)
+        signature = settings, *map(jax.typeof, leaves)
+        with self._lock:  # a second thread waits for the executable instead of compiling it too
+            if signature not in self._executables:
+                call = Call(self._static, self._structure.unflatten(leaves))
+                self._executables[signature] = _obtain(self._function, call, settings, folder)
+        if (executable := self._executables[signature]) is None:
+            return self._jitted(*leaves)
+        return executable.structure.unflatten(executable.compiled(*leaves))
 
 
 def _settings(leaves: list[Any]) -> tuple[str, ...] | None:

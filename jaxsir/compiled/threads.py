@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -30,11 +31,12 @@ def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         return [function(item) for item in items]
     # The caller may have set these for its own thread only.
     float64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+    context = contextvars.copy_context()
 
     def call(item: Item) -> Result:
         _inside.worker = True
         with jax.enable_x64(float64), jax.default_device(device):
-            return function(item)
+            return context.copy().run(function, item)
 
     return list(_pool(os.getpid()).map(call, items))
 

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from jaxsir._fields import Checked
 from jaxsir._types import Real
+from jaxsir.models.base import Model
 
 
 class Contract(Checked):
@@ -17,6 +18,10 @@ class Contract(Checked):
         """Its name with an article, for messages."""
         name = type(self).__name__
         return f"{'an' if name[0] in 'AIO' else 'a'} {name}"
+
+    def as_read_now(self, model: Model) -> "Contract":
+        """Return the contract with any function of the user's traced, as it reads now, for pricing under `model`."""
+        return self
 
     def aged(self, elapsed: Real) -> Self:
         """The contract after `elapsed` years have passed."""

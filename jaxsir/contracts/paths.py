@@ -3,12 +3,17 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import FINITE, RISING, TIME, parameter
 from jaxsir._types import MaybeNone, Real, RealField
+from jaxsir.compiled.traced import TracedFunction
 from jaxsir.contracts.base import Contract
+from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
 
 
 class Paths(NamedTuple):
@@ -40,14 +45,15 @@ class Paths(NamedTuple):
 def _as_function(value: object, name: str) -> Any:
     if not callable(value):
         raise ValueError(f"{name} is of type {type(value).__name__}: it must be a function of one path.")
-    return value if isinstance(value, jax.tree_util.Partial) else jax.tree_util.Partial(value)
+    return value if isinstance(value, jax.tree_util.Partial | TracedFunction) else jax.tree_util.Partial(value)
 
 
 class PathPayoff(Contract):
     """Pays `payoff(path)` at the last of `times`, where `path` is one of `Paths` observed at those times.
 
-    The payoff is a JAX function. It may return an array, such as one amount per strike. Each new function is compiled
-    anew, so pass changing numbers as arguments of a `jax.tree_util.Partial`.
+    The payoff is a JAX function. It may return an array, such as one amount per strike. It is priced with the values
+    that it reads at the time of the call, from globals, closures or attributes. Functions that differ only in such
+    numbers share one compiled program, so a loop over strikes compiles once.
 
     Args:
         payoff: from one path to the amount that is paid, in the currency of the spot.
@@ -71,6 +77,14 @@ class PathPayoff(Contract):
     def __check_init__(self) -> None:
         if self.times.ndim != 1:
             raise ValueError(f"PathPayoff.times has shape {self.times.shape}: it must be one list of times.")
+
+    def as_read_now(self, model: Model) -> "PathPayoff":
+        dates = jax.ShapeDtypeStruct(self.times.shape, jnp.result_type(float))
+        of_stock = dates if isinstance(model, EquityModel) else None
+        example = Paths(dates, of_stock, dates, of_stock, dates)  # type: ignore[arg-type]
+        with jax.numpy_rank_promotion("allow"):
+            traced = TracedFunction.of(lambda payoff, path: payoff(path), self.payoff, example)
+        return eqx.tree_at(lambda contract: contract.payoff, self, traced)
 
     @property
     def elapsed(self) -> Real:

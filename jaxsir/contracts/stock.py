@@ -32,6 +32,9 @@ class TerminalClaim(StockContract):
     @abc.abstractmethod
     def replica(self) -> Replica: ...
 
+    def user_formulas(self, x: Real) -> Replica:
+        return self.replica()
+
     def replica_in_cash(self) -> Replica:
         """One without shares, for a stock whose forward is not known."""
         return self.replica()

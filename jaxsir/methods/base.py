@@ -58,6 +58,9 @@ class Method(eqx.Module):
 
     needs_float64: ClassVar[bool] = False
 
+    is_costly: ClassVar[bool] = False
+    """True if each further contract of a book may take a grid or a simulation of its own."""
+
     remedy: ClassVar[str] = "Check the inputs for extreme values."
     """What to do when the method gives NaN for valid input."""
 

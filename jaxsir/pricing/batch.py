@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import threading
 import warnings
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxsir._fields import map_fields
 from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
 from jaxsir._types import RealLike
+from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method, Verdict
@@ -25,7 +25,6 @@ from jaxsir.pricing.prices import judged_price, warn_of_doubts
 
 _BYTES_PER_PRICE = 256  # of working memory; the loops inside the methods keep their own share fixed
 _SMALL_CHUNK = 2**12  # prices, which are not worth a second thread
-_LOOKUP = threading.Lock()  # so that all threads get one program
 
 
 @off_the_mesh
@@ -132,20 +131,17 @@ def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
 
 
 def _price_chunk(models: Any, contracts: Contract, method: Method, mesh: Mesh, by_model: bool) -> Verdict:
-    specs, structure = jax.tree.flatten(jax.tree.map(lambda x: x.sharding.spec, (models, contracts, method)))
-    with _LOOKUP:
-        compiled = _compiled(structure, tuple(specs), mesh, by_model)
-    return compiled(models, contracts, method)
+    specs = tuple(x.sharding.spec for x in jax.tree.leaves((models, contracts, method)))
+    return _on_all_devices(specs, mesh, by_model, (models, contracts, method))
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled(structure: Any, specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool) -> Any:
+@functools.partial(program, fixed=3)
+def _on_all_devices(specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool, arguments: Any) -> Verdict:
     """Each device prices its own share with no exchange, and the shares are then gathered."""
 
     def share(*arguments: Any) -> Verdict:
         return jax.tree.map(jax.numpy.atleast_2d, judged_price(*arguments))
 
-    layout = {"in_specs": jax.tree.unflatten(structure, specs), "out_specs": _spec(by_model)}
-    return jax.jit(
-        jax.shard_map(share, mesh=mesh, check_vma=False, **layout), out_shardings=NamedSharding(mesh, PartitionSpec())
-    )
+    in_specs = jax.tree.unflatten(jax.tree.structure(arguments), specs)
+    shares = jax.shard_map(share, mesh=mesh, check_vma=False, in_specs=in_specs, out_specs=_spec(by_model))(*arguments)
+    return jax.lax.with_sharding_constraint(shares, NamedSharding(mesh, PartitionSpec()))

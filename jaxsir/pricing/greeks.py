@@ -73,7 +73,7 @@ def greeks(model: Model | RealLike, contract: Contract, method: Method | None = 
         >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
         0.6368 0.0188 37.52 53.23
     """
-    return run(_greeks, model, contract, method)
+    return run(greeks_and_doubts, model, contract, method)
 
 
 def _no_shift(field: Array, node_axes: int) -> Array:
@@ -87,7 +87,8 @@ def _no_shift(field: Array, node_axes: int) -> Array:
 
 @program
 @on_any_mesh
-def _greeks(model: Model, contract: Contract, method: Method | None) -> Verdict:
+def greeks_and_doubts(model: Model, contract: Contract, method: Method | None) -> Verdict:
+    """The compiled program of `greeks`, which returns the flags of unreliable prices instead of warning."""
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)

@@ -18,14 +18,15 @@ from jaxsir.methods.base import Estimate, Method, Verdict
 from jaxsir.methods.choice import check_types, choose, estimate_with
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
+from jaxsir.pricing.padding import call_padded
 
 
 def price(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Array:
     """Today's value of `contract` under `model`.
 
-    The function is compiled once per shape, and works under `jit`, `grad` and `vmap`. A traced value outside its domain
-    gives NaN. A price that the method cannot vouch for comes with a warning. Under `jit` or `vmap`, where nothing can
-    warn, it is NaN.
+    The function is compiled once per shape, and books of similar lengths share a shape. It works under `jit`, `grad`
+    and `vmap`. A traced value outside its domain gives NaN. A price that the method cannot vouch for comes with a
+    warning. Under `jit` or `vmap`, where nothing can warn, it is NaN.
 
     Args:
         model: an equity model, a rate model, or a number for a constant rate.
@@ -74,11 +75,18 @@ def run(compiled: Callable[..., Any], model: Model | RealLike, contract: Contrac
     """
     model = as_model(model)
     check_types(contract, method)
-    result, doubtful = compiled(model, contract, method)
+    result, doubtful = call_padded(compiled, model, contract.as_read_now(model), method)
     if isinstance(doubtful, jax.core.Tracer):
         return _without(doubtful, result)
+    warn_of_failures(Verdict(result, doubtful), model, contract, method)
+    return result
+
+
+def warn_of_failures(verdict: Verdict, model: Model, contract: Contract, method: Method | None) -> None:
+    """Warn the caller of a verb of prices that are doubtful or not numbers. They are the first part of the result."""
+    result, doubtful = verdict
     if doubtful is not None and (flags := np.asarray(doubtful)).any():
-        warn_of_doubts(int(flags.sum()), flags.size, choose(model, contract, method), stacklevel=3)
+        warn_of_doubts(int(flags.sum()), flags.size, choose(model, contract, method), stacklevel=4)
     value = result[0] if isinstance(result, tuple) else result
     if not isinstance(value, jax.core.Tracer) and not (finite := np.isfinite(np.asarray(value))).all():
         with jax.numpy_rank_promotion("allow"):
@@ -89,8 +97,7 @@ def run(compiled: Callable[..., Any], model: Model | RealLike, contract: Contrac
             else "Some fields of the model or contract lie outside their domain or exceed max_periods."
         )
         message = f"{finite.size - finite.sum()} of {finite.size} prices are not finite. {cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return result
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def doubts(count: int, total: int, method: Method) -> str:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsir._fields import RISING, TIME, as_nodes, is_traced, nan_unless, require
 from jaxsir._meshes import on_any_mesh
 from jaxsir._types import RealLike
+from jaxsir.compiled.programs import program
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import TerminalClaim
 from jaxsir.methods.base import Method, unrepresented
@@ -61,7 +62,8 @@ def simulate(
     model, times = as_model(model), as_nodes([times] if isinstance(times, int | float) else times, "times")
     for domain in (TIME, RISING):
         require(domain, times=times)
-    result, wanted = _simulate(_single(model), times, _engine(paths, key, steps, scheme), int(paths))
+    model, engine = _single(model), _engine(paths, key, steps, scheme)
+    result, wanted = _simulate(int(paths), model, times, engine)
     if not is_traced(wanted) and wanted:
         message = f"The default steps are too few for these parameters, so the paths are biased. Pass steps={wanted}."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -110,7 +112,8 @@ def hedging_error(
         raise ValueError("hedging_error would need a grid for each path and date under LocalVol. Use another model.")
     if Part.CASH_DIVIDENDS in model.parts:
         raise ValueError("hedging_error would need a grid for each path and date under CashDividends. Use a yield.")
-    return _hedging_error(model, contract, method, _engine(paths, key, None), rebalances, int(paths))
+    engine = _engine(paths, key, None)
+    return _hedging_error(rebalances, int(paths), model, contract, method, engine)
 
 
 def _single(model: Model) -> Model:
@@ -132,19 +135,19 @@ def _over_chunks(run: Simulation, key: Array, paths: int, function: Any) -> Any:
     return jax.tree.map(lambda x: nan_unless(run.model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(program, fixed=1)
 @on_any_mesh
-def _simulate(model: Model, times: Array, engine: MonteCarlo, paths: int) -> tuple[Paths, Array]:
+def _simulate(paths: int, model: Model, times: Array, engine: MonteCarlo) -> tuple[Paths, Array]:
     with jax.numpy_rank_promotion("allow"):
         run = engine.simulation(model, times)
         seen = _over_chunks(run, engine.key, paths, lambda *chunk: run.observe(*chunk)[1:])
         return Paths(times, *seen), engine.even_steps_wanted(model, times)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(program, fixed=2)
 @on_any_mesh
 def _hedging_error(
-    model: Any, contract: TerminalClaim, method: Method, engine: MonteCarlo, rebalances: int, paths: int
+    rebalances: int, paths: int, model: Any, contract: TerminalClaim, method: Method, engine: MonteCarlo
 ) -> Array:
     expiry = contract.expiry
     with jax.numpy_rank_promotion("allow"):

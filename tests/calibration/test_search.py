@@ -8,8 +8,6 @@ import polars as pl
 import pytest
 
 import jaxsir as js
-from jaxsir.calibration import objective
-from jaxsir.pricing import implied_vol
 from tests import support as s
 from tests.calibration.test_losses import with_prices
 
@@ -103,12 +101,10 @@ def test_a_model_never_fits_worse_than_one_that_it_contains(anchor):
 
 
 def test_a_fit_shares_its_programs_with_other_threads_and_with_the_reader():
-    def compiled():
-        return [program.jitted._cache_size() for program in (objective._linearise, implied_vol._implied_vol)]
-
     quotes = js.read_quotes(s.chain(s.heston())).select(side="otm")
-    after_reading = compiled()
-    js.calibrate("heston", quotes, starts=1)
-    after_one_start = compiled()
-    js.calibrate("heston", quotes)
-    assert (compiled(), after_one_start[1]) == (after_one_start, after_reading[1])
+    with s.compilations() as for_one_start:
+        js.calibrate("heston", quotes, starts=1)
+    with s.compilations() as for_more_starts:
+        js.calibrate("heston", quotes)
+    assert not [name for name in for_one_start if "implied_vol" in name]
+    assert not for_more_starts

@@ -1,5 +1,6 @@
-"""Executables on disk. A new `program` of the same function stands for a later process, except in the slow tests."""
+"""Executables on disk. A `program` of a copy of a function stands for a later process, except in the slow tests."""
 
+import functools
 import json
 import os
 import shutil
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,9 +16,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.compiled import keys, programs
-from jaxsir.compiled.executables import remove_unused
-from jaxsir.compiled.folders import cache_folder
+from jaxsir.compiled import folders, keys, programs
+from jaxsir.compiled.folders import cache_folder, prune
 from jaxsir.pricing.prices import judged_price
 from tests import support as s
 
@@ -31,7 +32,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def later(model, contract=CALLS, method=None):
-    return programs.program(judged_price)(model, contract, method or js.Analytic())[0]
+    copy = functools.wraps(judged_price)(functools.partial(judged_price))
+    return programs.program(copy)(model, contract, method or js.Analytic())[0]
 
 
 def exact(sigma, call=True):
@@ -92,13 +94,45 @@ def test_a_damaged_file_is_replaced(folder, damage):
     assert file.read_bytes() != bad
 
 
-def test_only_executables_unused_for_a_month_are_removed(tmp_path):
-    ages = {f"{'a' * 64}.executable": 31, f"{'b' * 64}.executable": 29, "notes.executable": 400}
+def aged_files(folder, ages):
     for name, days in ages.items():
-        (tmp_path / name).touch()
-        os.utime(tmp_path / name, 2 * (time.time() - 86_400 * days,))
-    remove_unused(tmp_path)
-    assert {file.name for file in tmp_path.iterdir()} == set(list(ages)[1:])
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, 2 * (time.time() - 86_400 * days,))
+
+
+def test_only_entries_unused_for_a_month_are_removed(tmp_path):
+    old = {f"{'a' * 64}.executable": 31, f"jit_f-{'a' * 64}-cache": 31, f".{'a' * 32}.tmp": 31}
+    kept = {f"{'b' * 64}.executable": 29, f"jit_f-{'b' * 64}-cache": 29, "notes.executable": 400, "my-cache": 400}
+    aged_files(tmp_path, old | kept)
+    prune(tmp_path)
+    assert {file.name for file in tmp_path.iterdir()} == set(kept)
+
+
+def test_a_full_folder_loses_the_entries_that_were_used_least_recently(tmp_path, monkeypatch):
+    kept = {f"{'a' * 64}.executable": 1, f"jit_f-{'b' * 64}-cache": 2, "notes": 9}
+    aged_files(tmp_path, kept | {f"{'c' * 64}.executable": 4, f"jit_f-{'d' * 64}-cache": 3})
+    monkeypatch.setattr(folders, "MOST_BYTES", 250)
+    prune(tmp_path)
+    assert {file.name for file in tmp_path.iterdir()} == set(kept)
+
+
+def test_the_memory_of_the_device_is_in_the_key(monkeypatch):
+    def installation(limit):
+        device = mock.Mock(device_kind="GPU", memory_stats=lambda: {"bytes_limit": limit})
+        device.client.platform_version = "1"
+        monkeypatch.setattr(jax, "devices", lambda: [device])
+        return keys._installation.__wrapped__()
+
+    assert installation(2**33) == installation(2**33) != installation(2**34)
+
+
+def test_an_edit_is_seen_where_st_ctime_is_the_time_of_creation(monkeypatch):
+    def is_as_imported(modified):
+        source = mock.Mock(stat=lambda: mock.Mock(st_ctime=keys.IMPORTED_AT - 100, st_mtime=modified))
+        monkeypatch.setattr(keys, "_sources", lambda: [source])
+        return keys._sources_are_as_imported()
+
+    assert [is_as_imported(keys.IMPORTED_AT + delay) for delay in (-50, 0.001)] == [True, False]
 
 
 @pytest.mark.parametrize(("place", "mode"), [("up", 0o777), ("up/cache", 0o1777), ("up/cache/compiled", 0o770)])

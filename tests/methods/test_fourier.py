@@ -8,8 +8,7 @@ import QuantLib as ql
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.pricing.prices import price_and_doubts
-from tests.support import heston
+from tests.support import compilations, heston
 
 DAYS = np.array([1, 30, 365, 3650])
 EXPIRY = np.repeat(DAYS / 365, [3, 150, 1, 20])
@@ -41,9 +40,9 @@ def test_a_shuffled_ragged_chain_agrees_with_quantlib(changes):
 
 def test_new_values_do_not_recompile():
     js.price(heston(), CHAIN)
-    before = price_and_doubts.jitted._cache_size()
-    js.price(heston(spot=90, xi=2, rates=0), CHAIN.replace(expiry=CHAIN.expiry[::-1] + np.arange(len(EXPIRY))))
-    assert price_and_doubts.jitted._cache_size() == before
+    with compilations() as compiled:
+        js.price(heston(spot=90, xi=2, rates=0), CHAIN.replace(expiry=CHAIN.expiry[::-1] + np.arange(len(EXPIRY))))
+    assert not compiled
 
 
 def test_vmap_and_broadcasting_agree_with_a_loop():

@@ -166,7 +166,7 @@ def test_a_hedge_with_curves_and_dividends_gets_better_as_it_gets_finer():
         (lambda: monte_carlo(1e5), "whole number"),
         (lambda: monte_carlo(sampling="halton"), "sobol"),
         (lambda: js.price(s.heston(), js.American(strike=1.0, expiry=1.0), monte_carlo()), "FiniteDifference"),
-        (lambda: js.price(s.heston(), js.PathPayoff(payoff=jnp.sum, times=[1.0])), r"MonteCarlo\(paths"),
+        (lambda: js.price(s.heston(), js.PathPayoff(payoff=lambda p: p.stock, times=[1.0])), r"MonteCarlo\(paths"),
         (lambda: js.simulate(s.heston(), [2.0, 1.0], paths=10, key=KEY), "must increase"),
         (lambda: js.simulate(s.heston(xi=[1, 2]), [1.0], paths=10, key=KEY), "jax.vmap"),
     ],

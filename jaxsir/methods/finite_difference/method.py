@@ -66,6 +66,7 @@ class FiniteDifference(Method):
 
     represents: ClassVar = frozenset({Part.SURFACE, Part.CASH_DIVIDENDS})
     needs_float64: ClassVar[bool] = True
+    is_costly: ClassVar[bool] = True
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
     doubt: ClassVar[str] = (
         "They, or the Greeks asked for, change too much on a grid half as fine, or they break no-arbitrage bounds. See "
@@ -128,15 +129,19 @@ class FiniteDifference(Method):
         return ~(found.change <= self._tolerance * found.size) | (found.stray > 0)
 
 
+def solves_forwards(model: Model, contract: Contract, with_greeks: bool) -> bool:
+    """Return whether one forward solve prices all strikes and expiries of the contract."""
+    on_a_surface = Part.SURFACE in model.parts and Part.CASH_DIVIDENDS not in model.parts
+    return on_a_surface and isinstance(contract, TerminalClaim) and not with_greeks
+
+
 def _checked(model: Model, contract: Contract, plan: Plan) -> Checked:
     if isinstance(contract, BermudanSwaption):
         return checked_bermudan(model, contract, plan)
     if isinstance(contract, ZeroBond):
         return checked(model, contract, plan)
-    if isinstance(contract, Barrier) or Part.CASH_DIVIDENDS in model.parts:
+    if solves_forwards(model, contract, plan.slopes):
+        return checked_forwards(model, contract, plan)
+    if isinstance(contract, Barrier) or model.parts & {Part.SURFACE, Part.CASH_DIVIDENDS}:
         return checked_backwards(model, contract, plan)
-    if Part.SURFACE not in model.parts:
-        return checked(model, contract, plan)
-    return (checked_backwards if plan.slopes or isinstance(contract, American) else checked_forwards)(
-        model, contract, plan
-    )
+    return checked(model, contract, plan)

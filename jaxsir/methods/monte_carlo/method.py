@@ -78,6 +78,7 @@ class MonteCarlo(Method):
     scheme: str = eqx.field(default=_SCHEMES[0], static=True, kw_only=True)
 
     represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS})
+    is_costly: ClassVar[bool] = True
     remedy: ClassVar[str] = "Check that the payoff is finite on every path."
     doubt: ClassVar[str] = (
         "Either the payoff's mean rests on paths too rare to draw (it grows with a stock or a discount factor whose "

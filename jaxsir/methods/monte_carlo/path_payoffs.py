@@ -87,7 +87,8 @@ def along_paths(
     traced = jax.make_jaxpr(lambda path: path.discount[-1] * payoff(path))(example)
     program, numbers, shape = traced.jaxpr, traced.consts, traced.out_avals[0].shape
     can_jump = any(map(_is_stepped, _equations(program)))
-    real = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in numbers]
+    literals = {id(x) for x in getattr(payoff, "literals", {}).values()}  # nobody can be differentiating these
+    real = [jnp.issubdtype(jnp.result_type(x), jnp.floating) and id(x) not in literals for x in numbers]
     others, numbers = ([x for x, r in zip(numbers, real, strict=True) if r == wanted] for wanted in (False, True))
 
     def paid(numbers: list[Array], others: list[Array], path: Paths) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsir._fields import Checked, as_real, is_traced
 from jaxsir._types import Real
+from jaxsir.compiled.programs import program
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum
 from jaxsir.numerics.given import Given
@@ -49,7 +50,8 @@ class TransformModel(EquityModel):
         """ln E[exp(z X)], where X = ln(S_t/F_t) under deterministic rates. It must be 0 at z = 0 and z = 1.
 
         Write it in `jax.numpy` for one complex z, one t and one model: batches are mapped over it. It may read the
-        model's own fields, but not `spot`, `rates` or `dividend`.
+        model's own fields, but not `spot`, `rates` or `dividend`. If a global that it reads changes, the next price
+        uses the new value, and compiles again.
         """
 
     def __post_init__(self) -> None:
@@ -95,6 +97,9 @@ class TransformModel(EquityModel):
                 "has a mean. If it has, check the signs, and that z is that of E[exp(z X)], not the u of E[exp(i u X)]."
             )
 
+    def user_formulas(self, x: Array) -> Array | None:
+        return self.log_moment(x + 0j, x) if self._gives_log_moment() else None
+
     def _without_market(self) -> Self:
         return eqx.tree_at(lambda m: (m.spot, m.rates, m.dividend), self, (None, None, None))
 
@@ -116,7 +121,7 @@ def _given(model: Any, t: Real) -> Given:
     return Given.of(type(model).log_moment, model, t)
 
 
-@jax.jit
+@program
 def _probe(model: TransformModel, points: Array) -> tuple[Array, ...]:
     with jax.numpy_rank_promotion("allow"):
         given = _given(model, as_real(np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))), "t"))

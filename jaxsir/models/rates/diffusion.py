@@ -64,6 +64,9 @@ class DiffusionRates(RateModel):
     @abc.abstractmethod
     def diffusion_at(self, r: Array) -> Array: ...
 
+    def user_formulas(self, x: Array) -> tuple[Array, Array]:
+        return self.factor.coefficients(x)
+
     @property
     def factor(self) -> "DiffusionFactor":
         return DiffusionFactor(self)

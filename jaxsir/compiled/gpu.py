@@ -1,0 +1,50 @@
+"""The warning that a GPU which the user has installed support for is not being used."""
+
+import contextlib
+import functools
+import importlib.metadata
+import os
+import warnings
+
+import jax
+import jaxlib
+
+_CUDA_VERSIONS = (12, 13)
+
+
+@functools.cache
+def warn_of_unusable_gpu() -> None:
+    """Warn, once in a process, if JAX's plugin for NVIDIA GPUs is installed but cannot be used.
+
+    JAX then falls back on the CPU, and says so only in a log. Upgrading jaxlib without its plugin has that effect.
+    """
+    platforms = jax.config.values["jax_platforms"] or jax.config.values.get("jax_platform_name")
+    on_purpose = (platforms and "cuda" not in platforms and "gpu" not in platforms) or (
+        os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    )
+    if on_purpose or not (plugins := _installed_plugins()) or jax.default_backend() != "cpu":
+        return
+    cuda, version = max(plugins.items(), key=lambda plugin: plugin[1] == jaxlib.__version__)
+    if version == jaxlib.__version__:
+        cause = "it finds no GPU that it can use. Check the GPU and its driver with nvidia-smi"
+    else:
+        cause = (
+            f"jaxlib has version {jaxlib.__version__}, and the two must match. "
+            f'Run pip install "jax[cuda{cuda}]=={jax.__version__}" and restart Python'
+        )
+    warnings.warn(
+        f"jaxsir is running on the CPU. JAX's CUDA plugin {version} is installed, but {cause}. "
+        "To use the CPU without this warning, set JAX_PLATFORMS=cpu.",
+        UserWarning,
+        stacklevel=2,
+    )
+
+
+def _installed_plugins() -> dict[int, str]:
+    """Return the version of each installed plugin, by the major version of CUDA that it is for."""
+    plugins = {}
+    for cuda in _CUDA_VERSIONS:
+        for part in ("pjrt", "plugin"):
+            with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+                plugins[cuda] = importlib.metadata.version(f"jax-cuda{cuda}-{part}")
+    return plugins

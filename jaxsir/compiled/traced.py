@@ -1,0 +1,202 @@
+"""A user's function as it reads now, as a pytree whose leaves are the numbers that it read.
+
+JAX traces a function once, and never notices that a global, a closure or an attribute has changed since. So a user's
+function is traced again at every call of a verb. Its operations then choose the compiled program, and its numbers are
+arguments of that program, so that another strike in a closure compiles nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+# The parameters in which each of these primitives holds the functions that it calls.
+_BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Operations:
+    """A traced function. Two are equal if they differ only in the numbers that have been taken out as arguments."""
+
+    outline: Hashable
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    places: dict[int, tuple[str, int]] = dataclasses.field(compare=False, repr=False)
+    """For the `id` of each literal, its dtype and its index in `TracedFunction.literals`."""
+
+
+class TracedFunction(eqx.Module):
+    """Repeats the operations of a function that returns one array, on arguments of the shapes that it was traced at."""
+
+    operations: Operations = eqx.field(static=True)
+    arrays: list[Array]
+    """The arrays that the function read, which a caller may be differentiating."""
+    literals: dict[str, Array]
+    """The plain numbers that it read, as one vector for each dtype."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], bound: Any, *examples: Any) -> "TracedFunction":
+        """Trace `function(bound, *examples)`. The result takes the place of `function` with `bound` filled in."""
+        closed = jax.make_jaxpr(lambda *arguments: jnp.asarray(function(*arguments)))(bound, *examples)
+        outliner = _Outliner()
+        outline = outliner.outline(closed.jaxpr, take_literals=True), outliner.derivative_rules(closed)
+        literals: Any = {dtype: np.array(values, dtype) for dtype, values in outliner.literals.items()}
+        arrays = [*closed.consts, *jax.tree.leaves(bound)]
+        return cls(Operations(outline, closed.jaxpr, outliner.places), arrays, literals)
+
+    def __call__(self, *arguments: Any) -> Array:
+        def literal(atom: Literal) -> Any:
+            dtype, index = self.operations.places[id(atom)]
+            return lax.index_in_dim(lax.stop_gradient(self.literals[dtype]), index, keepdims=False)
+
+        return _evaluate(self.operations.jaxpr, [*self.arrays, *jax.tree.leaves(arguments)], literal)[0]
+
+
+def fingerprint(function: Callable[..., Any], *examples: Any) -> Hashable:
+    """Return a value that changes whenever the function's operations do, or any number that it reads."""
+    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)  # a new function is never cached
+    outliner = _Outliner()
+    return outliner.parameter(closed), outliner.derivative_rules(closed)
+
+
+class _Outliner:
+    """Turns a jaxpr into nested tuples that can be compared, and collects its literals on the way."""
+
+    def __init__(self) -> None:
+        self.literals: dict[str, list[Any]] = {}
+        self.places: dict[int, tuple[str, int]] = {}
+        self.has_custom_rules = False
+
+    def outline(self, jaxpr: Jaxpr, take_literals: bool) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def define(variables: Sequence[Any]) -> Hashable:
+            for variable in variables:
+                numbers[variable] = len(numbers)
+            return tuple(variable.aval for variable in variables)
+
+        def read(atoms: Sequence[Any]) -> Hashable:
+            return tuple(self._literal(x, take_literals) if isinstance(x, Literal) else numbers[x] for x in atoms)
+
+        inputs = define([*jaxpr.constvars, *jaxpr.invars])
+        steps = tuple(
+            (step.primitive, read(step.invars), tuple(self._parameters(step, take_literals)), define(step.outvars))
+            for step in jaxpr.eqns
+        )
+        return inputs, steps, read(jaxpr.outvars)
+
+    def parameter(self, value: Any, take_literals: bool = False) -> Hashable:
+        if isinstance(value, ClosedJaxpr):
+            return self.outline(value.jaxpr, take_literals), self.parameter(value.consts)
+        if isinstance(value, Jaxpr):
+            return self.outline(value, take_literals)
+        if isinstance(value, tuple | list):
+            return tuple(self.parameter(item, take_literals) for item in value)
+        if isinstance(value, jax.core.Tracer):
+            return object()  # it is equal to nothing else
+        if eqx.is_array(value):
+            return _contents(value)
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return value
+
+    def derivative_rules(self, closed: ClosedJaxpr) -> Hashable:
+        """Outline the gradient too, if the function has custom derivative rules. Only a gradient traces those."""
+        if not self.has_custom_rules:
+            return None
+
+        def gradient(*inputs: Any) -> Any:
+            def outputs(*inputs: Any) -> Any:
+                results = _evaluate(closed.jaxpr, inputs[: len(avals)], lambda x: literals.get(id(x), x.val))
+                return [x for x in results if eqx.is_inexact_array(x)]
+
+            literals = dict(zip(taken, inputs[len(avals) :], strict=True))
+            results, pull_back = jax.vjp(outputs, *inputs[: len(avals)])
+            return [x for x in pull_back(results) if eqx.is_inexact_array(x)]
+
+        avals = [variable.aval for variable in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
+        taken = {key: jax.ShapeDtypeStruct((), dtype) for key, (dtype, _) in self.places.items()}
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        try:
+            return self.parameter(jax.make_jaxpr(gradient)(*shapes, *taken.values()))
+        except (ValueError, TypeError, NotImplementedError):  # it has no gradient, so the rules cannot be compared
+            return object()
+
+    def _literal(self, atom: Literal, take: bool) -> Hashable:
+        if not take or np.ndim(atom.val):
+            return atom.aval, _contents(atom.val)
+        if id(atom) not in self.places:
+            values = self.literals.setdefault(dtype := np.dtype(cast(Any, atom.aval).dtype).name, [])
+            self.places[id(atom)] = dtype, len(values)
+            values.append(atom.val)
+        return self.places[id(atom)]
+
+    def _parameters(self, step: JaxprEqn, take_literals: bool) -> Iterator[Hashable]:
+        is_custom = step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        self.has_custom_rules |= is_custom
+        for name, value in step.params.items():
+            if not is_custom or isinstance(value, ClosedJaxpr | Jaxpr):  # each trace wraps the rules in new objects
+                yield name, self.parameter(value, take_literals and name in _BODIES.get(step.primitive.name, ()))
+
+
+def _contents(value: Any) -> Hashable:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype.name, array.shape, array.tobytes()
+
+
+def _evaluate(jaxpr: Jaxpr, inputs: Sequence[Any], literal: Callable[[Literal], Any]) -> list[Any]:
+    """Evaluate a jaxpr on its constants and arguments, with `literal` giving the value of each scalar literal."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return values[atom]
+        return atom.val if np.ndim(atom.val) else literal(atom)
+
+    for step in jaxpr.eqns:
+        values.update(zip(step.outvars, _apply(step, [*map(read, step.invars)], literal), strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def _apply(step: JaxprEqn, inputs: list[Any], literal: Callable[[Literal], Any]) -> Sequence[Any]:
+    """Apply one primitive. Loops and branches are built again, so that the literals inside them are replaced too."""
+    name, params = step.primitive.name, step.params
+
+    def call(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
+        return _evaluate(closed.jaxpr, [*closed.consts, *arguments], literal)
+
+    if name == "jit":
+        return call(params["jaxpr"], *inputs)
+    if name == "cond":
+        return lax.switch(inputs[0], [lambda b=branch: call(b, *inputs[1:]) for branch in params["branches"]])
+    if name == "while":
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: call(params["cond_jaxpr"], *inputs[:first], *carry)[0],
+            lambda carry: call(params["body_jaxpr"], *inputs[first:second], *carry),
+            inputs[second:],
+        )
+    if name == "scan":
+        # JAX's versions name these counts differently, but in all of them only what is scanned has an added axis.
+        inner = params["jaxpr"]
+        carried = sum(cast(Any, x.aval).ndim == y.ndim for x, y in zip(step.outvars, inner.out_avals, strict=True))
+        fixed = sum(jnp.ndim(x) == y.ndim for x, y in zip(inputs, inner.in_avals, strict=True)) - carried
+
+        def body(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = call(params["jaxpr"], *inputs[:fixed], *carry, *slices)
+            return results[:carried], results[carried:]
+
+        options = {key: params[key] for key in ("length", "reverse", "unroll")}
+        carry, stacked = lax.scan(body, inputs[fixed : fixed + carried], inputs[fixed + carried :], **options)
+        return [*carry, *stacked]
+    results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(params))
+    return results if step.primitive.multiple_results else [results]

@@ -1,0 +1,75 @@
+"""Finds the user's own code among the arguments of a program, so that no program outlives the values that it read."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsir._fields import Checked, map_fields
+from jaxsir.compiled.traced import fingerprint
+
+_already_read: contextvars.ContextVar[dict[Any, Hashable] | None] = contextvars.ContextVar("formulas", default=None)
+
+
+def formulas_in(arguments: Any, structure: Any) -> Hashable:
+    """Return what the formulas of the user's classes in a pytree compute now. It is None if there are no such classes.
+
+    Args:
+        structure: the pytree's structure, by which a call with only built-in classes is recognised at once.
+    """
+    if not _holds_user_code(structure):
+        return None
+    return tuple(map(_read, _user_objects(arguments)))
+
+
+@contextlib.contextmanager
+def formulas_read_once() -> Iterator[None]:
+    """Trace each formula only once inside this block, as suits a search that calls its programs hundreds of times."""
+    token = _already_read.set({})
+    try:
+        yield
+    finally:
+        _already_read.reset(token)
+
+
+def _is_user_code(kind: type) -> bool:
+    return kind is jax.tree_util.Partial or (issubclass(kind, Checked) and not kind.__module__.startswith("jaxsir."))
+
+
+@functools.lru_cache(maxsize=256)
+def _holds_user_code(structure: Any) -> bool:
+    def search(node: Any) -> bool:
+        data = node.node_data()
+        return data is not None and (_is_user_code(data[0]) or any(map(search, node.children())))
+
+    return search(structure)
+
+
+def _user_objects(tree: Any) -> Iterator[Any]:
+    """Yield every object of the user's below the root of the tree, including those inside each other."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and _is_user_code(type(x))):
+        if node is not tree and _is_user_code(type(node)):
+            yield node
+            yield from _user_objects(node)
+
+
+def _read(owner: Any) -> Hashable:
+    if not isinstance(owner, Checked):
+        return object()  # nothing is known of a function that has not been traced, so its program is never used again
+
+    def single(field: Any, node_axes: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(jnp.shape(field)[jnp.ndim(field) - node_axes :], jnp.result_type(field))
+
+    example = map_fields(single, owner)
+    known, key = _already_read.get(), (jax.tree.structure(example), *jax.tree.leaves(example))
+    if known is not None and key in known:
+        return known[key]
+    with jax.numpy_rank_promotion("allow"):
+        found = fingerprint(type(owner).user_formulas, example, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    if known is not None:
+        known[key] = found
+    return found
