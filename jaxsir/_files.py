@@ -1,13 +1,22 @@
 """Reading and writing whole files, with errors that say what to do."""
 
+import contextlib
 import glob
 import os
+import re
+import threading
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Protocol
 
 PathLike = str | os.PathLike[str]
+
+DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
+"""The name under which a file is written before it takes its place."""
+
+_drafts: set[Path] = set()
+_creating = threading.RLock()
 
 
 class Frame(Protocol):
@@ -60,7 +69,10 @@ def write_whole(path: PathLike, content: str | bytes) -> None:
     file = check_writable(path)
     draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("wb") as stream:
+        with _creating:
+            _drafts.add(draft)
+            stream = draft.open("wb")
+        with stream:
             stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
@@ -69,3 +81,12 @@ def write_whole(path: PathLike, content: str | bytes) -> None:
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
+
+
+def abandon_writes() -> None:
+    """Remove the drafts that any thread is writing, and let no other thread start one. The process must then exit."""
+    _creating.acquire()
+    for draft in list(_drafts):
+        with contextlib.suppress(OSError):
+            draft.unlink()

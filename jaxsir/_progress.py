@@ -3,26 +3,32 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
+
+_bars: list[Any] = []
+"""The bar that is showing, if there is one."""
 
 
 @contextlib.contextmanager
 def progress(description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
     """Yields a function to call when one more of `total` parts is done. Inner uses show nothing."""
-    global _showing
-    if _showing or not (sys.stderr and sys.stderr.isatty()):
+    if _bars or not (sys.stderr and sys.stderr.isatty()):
         yield lambda: None
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    _showing = True
+    _bars.append(bar := Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False))
     try:
-        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        with bar:
             task = bar.add_task(description, total=total)
             yield lambda: bar.advance(task)
     finally:
-        _showing = False
+        _bars.remove(bar)
 
 
-_showing = False
+def stop_progress() -> None:
+    """Erase the bar and show the cursor again, for a process that is about to exit from another thread."""
+    for bar in list(_bars):
+        bar.stop()

@@ -1,9 +1,8 @@
 """The `jaxsir` command. Results go to standard output; warnings and errors go to standard error."""
 
 import atexit
+import errno
 import gc
-import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,13 +11,15 @@ from typing import Annotated, Any
 import typer
 
 from jaxsir import __version__
-from jaxsir.cli import cache
+from jaxsir.cli import cache, flags
 from jaxsir.cli.calibrate import calibrate
 from jaxsir.cli.calibrate_rates import calibrate_rates
+from jaxsir.cli.interrupts import stopping_promptly
 from jaxsir.cli.output import warn
 from jaxsir.cli.price import price
 from jaxsir.cli.quotes import quotes
 from jaxsir.cli.sample import sample
+from jaxsir.cli.streams import discard_output, prepare_streams
 from jaxsir.cli.study import study
 
 app = typer.Typer(
@@ -40,27 +41,37 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _before_any_command(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
-) -> None: ...
+) -> None:
+    flags.speak_for(context.invoked_subcommand, getattr(context.command, "commands", {}))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake gets one line and exit status 1, or 2 for a misspelt command line."""
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     atexit.register(gc.freeze)  # and the interpreter would look through all of them again as it exits
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a name may have letters that the terminal lacks
-            stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    prepare_streams()
+    with warnings.catch_warnings(), stopping_promptly():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="jaxsir")
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            try:
+                app(arguments, prog_name="jaxsir")
+            finally:
+                sys.stdout.flush()
         except (ValueError, OSError) as error:
-            print(f"Error: {' '.join(str(error).split())}", file=sys.stderr)
+            discard_output()
+            if not isinstance(error, BrokenPipeError):  # a reader such as `head` has merely seen enough
+                print(f"Error: {flags.fitted(_explained(error))}", file=sys.stderr)
             raise SystemExit(1) from None
+
+
+def _explained(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"The output could not be written in full ({text}). Make room, or write it elsewhere."
+    return text
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,28 +1,60 @@
 """A book of options with its prices, as `jaxsir price` writes it."""
 
+import jax
 import numpy as np
 import polars as pl
 
 import jaxsir as js
+from jaxsir._progress import progress
 from jaxsir.cli.output import inert
+from jaxsir.compiled.threads import side_by_side
+from jaxsir.contracts.base import Contract
 from jaxsir.market.tables.log import Log
-from jaxsir.methods.choice import default_method
+from jaxsir.methods.base import Verdict
+from jaxsir.methods.choice import choose, default_method
+from jaxsir.methods.finite_difference.method import FiniteDifference, solves_forwards
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.pricing.greeks import greeks_and_doubts
+from jaxsir.pricing.padding import call_padded
+from jaxsir.pricing.prices import price_and_doubts, warn_of_failures
 
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+_ROWS_PER_BLOCK = 4
 
 
 def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarray]:
+    """Return the prices of the book's rows, and perhaps their Greeks, as vectors by name. It shows its progress."""
     american = book["american"].fill_null(False).to_numpy()
     numbers = {name: np.zeros(len(book)) for name in ("price", *_GREEKS * greeks)}
     for style, chosen in ((js.European, ~american), (js.American, american)):
         if chosen.any():
             contracts = style(**{name: book[name].to_numpy()[chosen] for name in ("strike", "expiry", "call")})
-            found = js.greeks(model, contracts) if greeks else [js.price(model, contracts)]
-            for target, values in zip(numbers.values(), found, strict=False):
+            found = _in_blocks(model, contracts, greeks)
+            warn_of_failures(found, model, contracts, None)
+            for target, values in zip(numbers.values(), found.result, strict=True):
                 target[chosen] = values
     return numbers
+
+
+def _in_blocks(model: Model, contracts: Contract, greeks: bool) -> Verdict:
+    """Price a flat book, a few rows at a time where each row takes a grid of its own. The result is a tuple."""
+    (count,), method = contracts.shape, choose(model, contracts, None)
+    is_slow = isinstance(method, FiniteDifference) and not solves_forwards(model, contracts, greeks)
+    size = min(count, _ROWS_PER_BLOCK) if is_slow else count
+    starts = range(0, count, size)
+
+    def block(start: int) -> Verdict:
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        part = jax.tree.map(lambda field: field[rows], contracts)
+        result, doubtful = call_padded(greeks_and_doubts if greeks else price_and_doubts, model, part, None)
+        found = jax.tree.map(np.asarray, Verdict(result[: 1 + len(_GREEKS)] if greeks else (result,), doubtful))
+        advance()
+        return found
+
+    with progress(f"Pricing {count:,} {type(contracts).__name__} options", len(starts) if is_slow else None) as advance:
+        blocks = [block(0), *side_by_side(block, starts[1:])]  # the first compiles the program for all
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
 
 def results(book: pl.DataFrame, numbers: dict[str, np.ndarray]) -> pl.DataFrame:

@@ -3,9 +3,7 @@
 import contextlib
 import re
 
-from jaxsir.compiled.folders import cache_folder
-
-_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")  # as JAX names them
+from jaxsir.compiled.folders import JAX_ENTRY, cache_folder
 
 
 def start_compiling() -> None:
@@ -25,7 +23,7 @@ def handles(warning: str) -> bool:
     if "reading" in warning and (folder := cache_folder("compiled")):
         program = re.search(r"entry for '([^']+)'", warning)
         for entry in folder.iterdir():
-            if _ENTRY.fullmatch(entry.name) and entry.name.startswith(f"{program[1]}-" if program else ""):
+            if JAX_ENTRY.fullmatch(entry.name) and entry.name.startswith(f"{program[1]}-" if program else ""):
                 with contextlib.suppress(OSError):
                     entry.unlink()
     return True

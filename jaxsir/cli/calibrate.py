@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsir._names import BAND, DEFAULT_MODEL, MIN_DAYS, SIDE
+from jaxsir._progress import progress
 from jaxsir.cli import cache, options
 
 
@@ -35,6 +36,7 @@ def calibrate(
     expiry: options.Expiry = None,
     curve: options.Curve = None,
     curve_kind: options.CurveKind = None,
+    basis: options.Basis = None,
     dividend: options.Dividend = None,
     exercise: options.Exercise = None,
     column: options.Columns = None,
@@ -71,17 +73,18 @@ def calibrate(
     options.check_outputs(context, "out", "report")
     fixed = options.fixed_values(fix)
     columns = options.pairs(column, "--column", "strike=Basispreis")
-    read = js.read_quotes(
-        file,
-        spot=spot,
-        date=date,
-        expiry=expiry,
-        curve=options.curve_of_kind(curve, curve_kind),
-        dividend=dividend,
-        columns=columns,
-        dayfirst=dayfirst,
-        exercise=exercise,
-    )
+    with progress(f"Reading {file.name}"):
+        read = js.read_quotes(
+            file,
+            spot=spot,
+            date=date,
+            expiry=expiry,
+            curve=options.curve_of_kind(curve, curve_kind, basis),
+            dividend=dividend,
+            columns=columns,
+            dayfirst=dayfirst,
+            exercise=exercise,
+        )
     try:
         quotes = read.select(days=(min_days, None), side=side, band=band)
     except ValueError as error:

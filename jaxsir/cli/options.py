@@ -28,6 +28,9 @@ Curve = Annotated[
 CurveKind = Annotated[
     str | None, typer.Option(metavar="zero|par|discount", help="What the curve file holds, if it does not say.")
 ]
+Basis = Annotated[
+    int | None, typer.Option(metavar="360|365", help="The days of a year's accrual, for a curve file of par rates.")
+]
 Dividend = Annotated[
     str | None,
     typer.Option(help="A yield, as 0.015 or 1.5%, or a file of ex-dates and amounts. Default: from parity."),
@@ -49,13 +52,16 @@ DayFirst = Annotated[
 ]
 
 
-def curve_of_kind(curve: str | None, kind: str | None) -> Any:
-    """--curve as the readers take it, with what --curve-kind says of its file."""
+def curve_of_kind(curve: str | None, kind: str | None, basis: int | None = None) -> Any:
+    """Return --curve as the readers take it, with what --curve-kind and --basis say of its file."""
     from jaxsir.market.tables.companion import Companion, is_source
 
-    if kind is not None and not is_source(curve):
-        raise ValueError("--curve-kind is about a file, and --curve names none. Leave it out.")
-    return Companion(curve, options={"kind": kind}) if is_source(curve) else curve
+    if is_source(curve):
+        return Companion(curve, options={"kind": kind, "basis": basis})
+    for flag, value in (("--curve-kind", kind), ("--basis", basis)):
+        if value is not None:
+            raise ValueError(f"{flag} is about a file, and --curve names none. Leave it out.")
+    return curve
 
 
 def pairs(texts: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:

@@ -7,7 +7,9 @@ from typing import Annotated
 import typer
 
 from jaxsir._files import write_whole
+from jaxsir._progress import progress
 from jaxsir.cli import options
+from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import warn
 
 
@@ -51,12 +53,13 @@ def price(
     columns = options.pairs(column, "--column", "years=expiry")
     day, stock = as_date(today, "--date") if today else None, document["model"]
     settings = Settings.of(columns, dayfirst, None, None, dividend)
-    table, labels, log = read_book(book, day, settings)
+    with progress(f"Reading {book.name}"):
+        table, labels, log = read_book(book, day, settings)
     if dividend is not None and hasattr(stock, "dividend"):
         stock = stock.replace(dividend=given_dividend(settings.dividend, day, log))
     check_americans(stock, table.filter("american"), dividend is not None, log)
     for text in log.notes:
-        print(text, file=sys.stderr)
+        print(fitted(text), file=sys.stderr)
     for text in log.warnings:
         warn(text)
 
@@ -64,7 +67,7 @@ def price(
     table = with_labels(results(table, numbers), labels)
     text = table.write_csv()
     if out is None:
-        print(text, end="")
+        print(text, end="", flush=True)
     else:
         write_whole(out, text)
     totals = (f"{name.replace('price', 'value')} {x @ table['quantity'].to_numpy():.8g}" for name, x in numbers.items())

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxsir._files import write_whole
+from jaxsir._progress import progress
 from jaxsir.cli import options
 from jaxsir.cli.output import inert, print_table
 
@@ -19,6 +20,7 @@ def quotes(
     expiry: options.Expiry = None,
     curve: options.Curve = None,
     curve_kind: options.CurveKind = None,
+    basis: options.Basis = None,
     dividend: options.Dividend = None,
     exercise: options.Exercise = None,
     column: options.Columns = None,
@@ -33,17 +35,18 @@ def quotes(
     js.enable_cache()
     options.check_outputs(context, "out")
     columns = options.pairs(column, "--column", "strike=Basispreis")
-    read = js.read_quotes(
-        file,
-        spot=spot,
-        date=date,
-        expiry=expiry,
-        curve=options.curve_of_kind(curve, curve_kind),
-        dividend=dividend,
-        columns=columns,
-        dayfirst=dayfirst,
-        exercise=exercise,
-    )
+    with progress(f"Reading {file.name}"):
+        read = js.read_quotes(
+            file,
+            spot=spot,
+            date=date,
+            expiry=expiry,
+            curve=options.curve_of_kind(curve, curve_kind, basis),
+            dividend=dividend,
+            columns=columns,
+            dayfirst=dayfirst,
+            exercise=exercise,
+        )
     summary.print_read(read)
     expiries = read.table.sort((pl.col("strike") - pl.col("forward")).abs()).group_by("expiry", maintain_order=True)
     rows = expiries.agg(pl.col("expiry_date", "forward", "discount", "implied_vol").first(), pl.len()).sort("expiry")

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxsir.cli import options
+from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import print_table, warn
 from jaxsir.compiled.folders import cache_folder
 
@@ -34,6 +35,7 @@ def study(
     clock: options.Clock = False,
     curve: options.Curve = None,
     curve_kind: options.CurveKind = None,
+    basis: options.Basis = None,
     dividend: options.Dividend = None,
     exercise: options.Exercise = None,
     column: options.Columns = None,
@@ -44,7 +46,14 @@ def study(
         Path | None,
         typer.Option(help="Where finished fits are kept, so that a study resumes.  [default: in your cache folder]"),
     ] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the fits on this Dask cluster.")] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Run the fits on this Dask cluster. "
+            "Workers that share a GPU need XLA_PYTHON_CLIENT_PREALLOCATE=false.",
+        ),
+    ] = None,
 ) -> None:
     """Fit on one day and test on the next, over a panel."""
     import jaxsir as js
@@ -54,7 +63,7 @@ def study(
 
     js.enable_cache()
     options.check_outputs(context, "out")
-    rates = options.curve_of_kind(curve, curve_kind)
+    rates = options.curve_of_kind(curve, curve_kind, basis)
     settings: dict[str, Any] = {"protocol": protocol, "curve": rates, "dividend": dividend, "dayfirst": dayfirst}
     settings |= {
         "columns": options.pairs(column, "--column", "strike=Basispreis"),
@@ -68,7 +77,7 @@ def study(
         result.save(out)
     if as_json:
         tables = {name: table.to_dicts() for name, table in result.tables().items()}
-        print(json.dumps(to_json({**tables, "failures": result.failures}), indent=1))
+        print(json.dumps(to_json({**tables, "failures": [*map(fitted, result.failures)]}), indent=1))
         return
     for name, table in result.tables().items():
         if len(table):

@@ -13,6 +13,7 @@ from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.json_frames import to_json
 from jaxsir.calibration.metrics import errors, label_of
 from jaxsir.calibration.overview import split
+from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import print_table, warn
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.tables.log import describe
@@ -26,7 +27,7 @@ def print_read(read: Quotes) -> None:
     day = f", date {read.date}" if read.date else ""
     print(f"Read {total:,} options from {read.source}: {len(read):,} usable. Spot {read.spot:.8g}{day}.")
     for note in read.notes:
-        print(f"  {note}")
+        print(f"  {fitted(note)}")
     nodes = read.table.unique("expiry").sort("expiry")
     shown = nodes[np.unique(np.linspace(0, len(nodes) - 1, 5).round().astype(int))]
     rates = (f"{-np.log(d) / t:.2%} at {t:.2g}y" for t, d in shown.select("expiry", "discount").rows())

@@ -70,7 +70,8 @@ def study(
         columns: as for `read_quotes`.
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
-        executor: runs the fits. With processes, use the "spawn" start method.
+        executor: runs the fits. With processes, use the "spawn" start method. If they share one GPU, set the
+            environment variable XLA_PYTHON_CLIENT_PREALLOCATE=false, or the first takes most of its memory.
         key: a JAX key for the searches. The same key gives the same study.
         exercise: as for `read_quotes`.
 
@@ -95,9 +96,9 @@ def study(
             "The he-lin protocol needs the three-month bill rate. Pass --curve (curve=) with a file or a rate."
         )
     given = Settings.of(columns, dayfirst, exercise, curve, dividend)
-    panel, failures = _panel(
-        sources, dataclasses.replace(given, curve=None, dividend=None) if protocol == "he-lin" else given
-    )
+    for_reading = dataclasses.replace(given, curve=None, dividend=None) if protocol == "he-lin" else given
+    with progress("Reading"):
+        panel, failures = _panel(sources, for_reading)
     seed = Seed.of(search_key(key))
 
     tasks: list[Task] = []

@@ -14,7 +14,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration import objective
 from jaxsir.calibration.seeds import Seed
 from jaxsir.cli import main
 from jaxsir.study import protocols
@@ -133,10 +132,11 @@ def test_a_bad_date_is_reported_and_the_rest_go_on(panel, serial):
 
 @pytest.mark.slow
 def test_chains_of_many_sizes_share_their_programs():
-    before = objective._linearise.jitted._cache_size()
     days = [dt.date(2024, 1, 1) + dt.timedelta(days=i) for i in range(40)]
-    js.study(pl.concat(chain(day, 0.2, 11 + i) for i, day in enumerate(days)), ["bs"])
-    assert objective._linearise.jitted._cache_size() - before <= 4
+    jax.clear_caches()
+    with s.compilations() as compiled:
+        js.study(pl.concat(chain(day, 0.2, 11 + i) for i, day in enumerate(days)), ["bs"])
+    assert 1 <= sum("_linearise" in name for name in compiled) <= 4
 
 
 @slow

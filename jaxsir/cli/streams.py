@@ -1,0 +1,39 @@
+"""Standard output and standard error, set up so that no failed write goes unnoticed."""
+
+import contextlib
+import errno
+import io
+import os
+import sys
+from typing import Any, TextIO
+
+
+class _Closed(io.TextIOBase):
+    """Stands for a standard output that was closed before the start, to which Python would print without a word."""
+
+    def write(self, text: str) -> int:
+        raise OSError(errno.EBADF, "Standard output is closed")
+
+
+def prepare_streams() -> None:
+    sys.stdout = _Closed() if sys.stdout is None else _checked(sys.stdout)
+    sys.stderr = _checked(sys.stderr)
+
+
+def discard_output() -> None:
+    """Drop what standard output could not write. Python would try again at exit, and end with a status of its own."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _checked(stream: TextIO) -> Any:
+    """Return the stream with a buffer. Without one, as under PYTHONUNBUFFERED, Python ignores a partial write."""
+    if not isinstance(stream, io.TextIOWrapper):
+        return stream
+    if type(stream.buffer) is io.FileIO:
+        return open(stream.fileno(), "w", 1, stream.encoding, "backslashreplace", closefd=False)
+    stream.reconfigure(errors="backslashreplace")  # a name may have letters that the terminal lacks
+    return stream
