@@ -23,6 +23,7 @@ NAMES = (
     "rates",
     "reading",
     "batches",
+    "working_day",
     "elementary",
 )
 

@@ -12,7 +12,7 @@ import types
 
 from jaxsir._startup import use_float64, withdraw_variable
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name loads on first use, so that nothing imports JAX, polars, matplotlib or the optimisers before it needs them.
 _HOMES = {

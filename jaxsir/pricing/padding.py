@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,14 @@ _MOST_PRICES = 2**16  # copying a larger book would take a noticeable share of t
 Shape = tuple[int, ...]
 
 
+class _Stretch(NamedTuple):
+    """One axis of one leaf of the arguments, and the indices that lengthen it."""
+
+    place: int
+    axis: int
+    indices: np.ndarray
+
+
 def call_padded(compiled: Callable[..., Verdict], model: Model, contract: Contract, method: Method | None) -> Verdict:
     """Call a compiled verb with the last contracts repeated along each axis, and cut them off its result again.
 
@@ -29,34 +37,30 @@ def call_padded(compiled: Callable[..., Verdict], model: Model, contract: Contra
     leaves, structure = jax.tree.flatten((model, contract, method))
     if is_tracing() or not jax.sharding.get_abstract_mesh().empty or any(map(_is_placed, leaves)):
         return compiled(model, contract, method)
-    shape, padded_shape = _shapes(structure, tuple(map(np.shape, leaves)))
-    if shape == padded_shape:
+    shape, stretches = _plan(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+    if not stretches:
         return compiled(model, contract, method)
-
-    def stretch(field: Any, node_axes: int) -> Any:
-        for axis in range(-1, node_axes - np.ndim(field) - 1, -1):
-            length = field.shape[axis - node_axes]
-            if 1 < length < padded_shape[axis]:
-                field = np.asarray(field).take(np.arange(padded_shape[axis]), axis - node_axes, mode="clip")
-        return field
-
-    verdict = compiled(map_fields(stretch, model), map_fields(stretch, contract), method)
+    for place, axis, indices in stretches:
+        leaves[place] = np.asarray(leaves[place]).take(indices, axis)
+    result, doubtful = compiled(*jax.tree.unflatten(structure, leaves))
     # Slicing on the host compiles nothing, while JAX would compile a slice for each length.
-    result, doubtful = jax.tree.map(lambda x: np.asarray(x)[tuple(map(slice, shape))], verdict)
-    return Verdict(jax.device_put(result), doubtful)
+    (arrays, outline), wanted = jax.tree.flatten(result), tuple(map(slice, shape))
+    arrays = jax.device_put([np.asarray(x)[wanted] for x in arrays], may_alias=True)
+    return Verdict(jax.tree.unflatten(outline, arrays), None if doubtful is None else np.asarray(doubtful)[wanted])
 
 
-def padded_length(length: int, is_costly: bool) -> int:
+def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
     """Return the next of 4, 8, 12, 16, 24, 32, 48, ..., whose steps become finer where spare contracts would cost time.
 
     Args:
         is_costly: whether a spare contract may take a grid or a simulation of its own.
+        is_table: whether another axis is padded too, so that the spare work multiplies.
     """
     if length < 2:
         return length
     power = 1 << (length - 1).bit_length()
     least, most = (1, 4) if is_costly else (4, 512)
-    step = max(least, min(power // 4, most), power // 32)
+    step = max(least, min(power // (8 if is_table else 4), most), power // 32)
     return step * math.ceil(length / step)
 
 
@@ -65,17 +69,22 @@ def _is_placed(leaf: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _shapes(structure: Any, leaf_shapes: tuple[Shape, ...]) -> tuple[Shape, Shape]:
-    """Return the shape of the prices, and that shape padded along the axes on which the contracts differ."""
+def _plan(structure: Any, leaf_shapes: tuple[Shape, ...]) -> tuple[Shape, list[_Stretch]]:
+    """Return the shape of the prices, and how to pad the leaves along the axes on which the contracts differ."""
     model, contract, method = structure.unflatten([np.broadcast_to(0.0, shape) for shape in leaf_shapes])
     try:
         shape = np.broadcast_shapes(model.shape, contract.shape)
     except ValueError:
-        return (), ()  # the verb explains which shapes do not broadcast
-    if not contract.shape or math.prod(shape) > _MOST_PRICES:
-        return shape, shape
+        return (), []  # the verb explains which shapes do not broadcast
+    axes = [axis for axis in range(-len(contract.shape), 0) if contract.shape[axis] > 1]
+    if not axes or math.prod(shape) > _MOST_PRICES:
+        return shape, []
     is_costly = choose(model, contract, method).is_costly
-    of_contract = (1,) * (len(shape) - len(contract.shape)) + contract.shape
-    return shape, tuple(
-        padded_length(length, is_costly) if own > 1 else length for length, own in zip(shape, of_contract, strict=True)
-    )
+    lengths = {axis: padded_length(shape[axis], is_costly, is_table=len(axes) > 1) for axis in axes}
+    node_axes = jax.tree.leaves(map_fields(lambda _, count: count, (model, contract)))
+    return shape, [
+        _Stretch(place, axis - count, np.minimum(np.arange(length), shape[axis] - 1))
+        for place, count in enumerate(node_axes)
+        for axis, length in lengths.items()
+        if len(leaf_shapes[place]) >= count - axis and 1 < leaf_shapes[place][axis - count] < length
+    ]
