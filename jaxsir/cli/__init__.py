@@ -52,6 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     atexit.register(gc.freeze)  # and the interpreter would look through all of them again as it exits
     prepare_streams()
+    output = sys.stdout  # after a broken pipe Typer puts a wrapper in its place, which hides the error
     with warnings.catch_warnings(), stopping_promptly():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = _show_warning
@@ -59,9 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             try:
                 app(arguments, prog_name="jaxsir")
             finally:
-                sys.stdout.flush()
+                output.flush()
         except (ValueError, OSError) as error:
-            discard_output()
+            discard_output(output)
             if not isinstance(error, BrokenPipeError):  # a reader such as `head` has merely seen enough
                 print(f"Error: {flags.fitted(_explained(error))}", file=sys.stderr)
             raise SystemExit(1) from None

@@ -20,13 +20,13 @@ def prepare_streams() -> None:
     sys.stderr = _checked(sys.stderr)
 
 
-def discard_output() -> None:
+def discard_output(output: TextIO) -> None:
     """Drop what standard output could not write. Python would try again at exit, and end with a status of its own."""
     try:
-        sys.stdout.flush()
+        output.flush()
     except OSError:
         with contextlib.suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
 
 
 def _checked(stream: TextIO) -> Any:

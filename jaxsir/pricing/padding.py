@@ -46,7 +46,8 @@ def call_padded(compiled: Callable[..., Verdict], model: Model, contract: Contra
     # Slicing on the host compiles nothing, while JAX would compile a slice for each length.
     (arrays, outline), wanted = jax.tree.flatten(result), tuple(map(slice, shape))
     arrays = jax.device_put([np.asarray(x)[wanted] for x in arrays], may_alias=True)
-    return Verdict(jax.tree.unflatten(outline, arrays), None if doubtful is None else np.asarray(doubtful)[wanted])
+    flags: Any = None if doubtful is None else np.asarray(doubtful)[wanted]
+    return Verdict(jax.tree.unflatten(outline, arrays), flags)
 
 
 def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:

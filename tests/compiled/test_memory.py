@@ -76,7 +76,7 @@ from jaxsir.compiled import memory
 memory.MOST_MAPS, memory._LEAST_PROGRAMS = 2500, 4
 if sys.argv[1]:
     js.enable_cache(sys.argv[1])
-model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
+model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.03)
 engine, maps, books, payoffs = js.MonteCarlo(paths=4096, key=jax.random.key(0)), [], [], []
 for length in range(2, 400, 3):
     books.append(float(js.price(model, js.European(strike=np.linspace(150, 100, length), expiry=1.0))[-1]))
@@ -95,7 +95,7 @@ def test_a_working_day_stays_within_its_maps_and_gets_the_right_prices(tmp_path,
     command = [sys.executable, "-c", WORKING_DAY, str(tmp_path / "cache") * with_cache]
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     most_maps, books, payoffs = json.loads(subprocess.check_output(command, env=environment))
-    model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
+    model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.03)
     exact = quantlib(model, np.linspace(80, 120, 101), np.ones(101))
     values, errors = np.transpose(payoffs)
     assert most_maps < 3500
