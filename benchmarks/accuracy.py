@@ -38,7 +38,7 @@ if __name__ == "__main__":
     for name, (model, calls) in draws().items():
         exact = js.price(model, calls, FINE)
         for method in (js.KimKunitomo(), js.MomentMatching(), js.GrzelakOosterlee(), coarse, js.Spectral()):
-            if method.obstacle(model, calls) is None:
+            if method.unsupported_reason(model, calls) is None:
                 timing = measure(functools.partial(js.price, model, calls, method), budget=0.3)
                 error = np.abs(timing.result - exact)
                 cells = [name, f"`{method}`", f"{np.median(error):.0e}", f"{error.max():.0e}"]

@@ -50,7 +50,7 @@ def method_table():
                 continue
             for rho_sr in [None] if name in ("", "variance-linked") else [None, 0.3]:
                 model = build(rates=rates, rho_sr=rho_sr)
-                usable = [[type(m).__name__ for m in METHODS if not m.obstacle(model, c)] for c in CONTRACTS]
+                usable = [[type(m).__name__ for m in METHODS if not m.unsupported_reason(model, c)] for c in CONTRACTS]
                 table[f"{equity}+{name}".strip("+") + (" correlated" if rho_sr else "")] = list(map(", ".join, usable))
     return table
 

@@ -18,7 +18,7 @@ from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import Loss
-from jaxsir.calibration.objective import Objective, judged_prices
+from jaxsir.calibration.objective import Objective, checked_prices
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
 from jaxsir.calibration.problems import Problem, pose
 from jaxsir.calibration.search import Search
@@ -187,15 +187,15 @@ def _report(evaluator: Evaluator, space: Space, x: np.ndarray, problem: Problem,
     converged = has_converged(space, x, residuals, jacobian, scale)
     counted = problem.times[np.asarray(objective.weights)[: solution.count] > 0]
     parameters, correlations = parameter_tables(space, x, residuals, jacobian, counted, scale)
-    if type(method) is Fourier:  # which has no doubts, so the fit's program can give the prices
+    if type(method) is Fourier:  # which flags no price, so the fit's program can give the prices
         prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x, solution.count)
-        doubtful = int((~np.isfinite(prices)).sum())
+        unreliable = int((~np.isfinite(prices)).sum())
     else:
-        prices, doubtful = judged_prices(model, problem.contracts, method)
+        prices, unreliable = checked_prices(model, problem.contracts, method)
     table = problem.table.with_columns(model_price=prices, **problem.model_columns(prices))
     record = {**problem.record}
     record["warnings"] += tuple(
-        cautions(space, model, table, counted, converged, problem.contracts[0], method, doubtful)
+        cautions(space, model, table, counted, converged, problem.contracts[0], method, unreliable)
     )
     return Fit(
         model=model,

@@ -19,7 +19,7 @@ from jaxsir.models.rates.shifted import Shifted
 from jaxsir.models.steps import Steps
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import zero_rate
-from jaxsir.pricing.prices import doubts, estimate
+from jaxsir.pricing.prices import accuracy_message, estimate
 
 NOT_CONVERGED = "The fit has not converged. Raise max_steps or starts, or fix some parameters."
 
@@ -37,12 +37,12 @@ def cautions(
     converged: bool,
     contracts: Contract,
     method: Method,
-    doubtful: int,
+    unreliable: int,
 ) -> list[str]:
-    """`expiries` are those of the quotes that have any weight. `doubtful` counts the prices that `method` doubts."""
+    """`expiries` are those of the quotes that have any weight. `unreliable` counts the prices that `method` flags."""
     found = [] if converged else [NOT_CONVERGED]
-    if doubtful:
-        found.append(doubts(doubtful, len(residuals), method))
+    if unreliable:
+        found.append(accuracy_message(unreliable, len(residuals), method))
     if not isinstance(model, EquityModel):
         return found + _of_rates(space, model, residuals)
     found += too_thin(space, expiries)

@@ -20,7 +20,7 @@ from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
 from jaxsir.numerics.batches import padding
-from jaxsir.pricing.prices import guarded_price, price, price_and_doubts
+from jaxsir.pricing.prices import guarded_price, price, price_program
 from jaxsir.pricing.rate_vols import normal_vol
 
 # A clock that is off by a factor of e throughout costs as much as errors of this share of every quote.
@@ -157,10 +157,10 @@ def padded_prices(model: Model, contracts: tuple[Contract, ...], method: Method 
     return np.concatenate(prices, dtype=float)[: sum(contract.shape[0] for contract in contracts)]
 
 
-def judged_prices(model: Model, contracts: tuple[Contract, ...], method: Method) -> tuple[np.ndarray, int]:
+def checked_prices(model: Model, contracts: tuple[Contract, ...], method: Method) -> tuple[np.ndarray, int]:
     """The same without a warning, and how many of them the method cannot vouch for."""
-    verdicts = [price_and_doubts(padded_nodes(model), contract, method) for contract in padded_contracts(contracts)[0]]
-    flags = [np.broadcast_to(False if doubtful is None else doubtful, value.shape) for value, doubtful in verdicts]
+    results = [price_program(padded_nodes(model), contract, method) for contract in padded_contracts(contracts)[0]]
+    flags = [np.broadcast_to(False if unreliable is None else unreliable, value.shape) for value, unreliable in results]
     count = sum(contract.shape[0] for contract in contracts)
-    prices = np.concatenate([verdict.result for verdict in verdicts], dtype=float)
+    prices = np.concatenate([checked.result for checked in results], dtype=float)
     return prices[:count], int((np.concatenate(flags) | ~np.isfinite(prices))[:count].sum())

@@ -10,14 +10,14 @@ from jaxsir.cli.output import inert
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.base import Contract
 from jaxsir.market.tables.log import Log
-from jaxsir.methods.base import Verdict
+from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.finite_difference.method import FiniteDifference, solves_forwards
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.pricing.greeks import greeks_and_doubts
+from jaxsir.pricing.greeks import greeks_program
 from jaxsir.pricing.padding import call_padded
-from jaxsir.pricing.prices import price_and_doubts, warn_of_failures
+from jaxsir.pricing.prices import price_program, warn_of_failures
 
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _ROWS_PER_BLOCK = 4
@@ -37,18 +37,18 @@ def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarr
     return numbers
 
 
-def _in_blocks(model: Model, contracts: Contract, greeks: bool) -> Verdict:
+def _in_blocks(model: Model, contracts: Contract, greeks: bool) -> CheckedResult:
     """Price a flat book, a few rows at a time where each row takes a grid of its own. The result is a tuple."""
     (count,), method = contracts.shape, choose(model, contracts, None)
     is_slow = isinstance(method, FiniteDifference) and not solves_forwards(model, contracts, greeks)
     size = min(count, _ROWS_PER_BLOCK) if is_slow else count
     starts = range(0, count, size)
 
-    def block(start: int) -> Verdict:
+    def block(start: int) -> CheckedResult:
         rows = np.minimum(np.arange(start, start + size), count - 1)
         part = jax.tree.map(lambda field: field[rows], contracts)
-        result, doubtful = call_padded(greeks_and_doubts if greeks else price_and_doubts, model, part, None)
-        found = jax.tree.map(np.asarray, Verdict(result[: 1 + len(_GREEKS)] if greeks else (result,), doubtful))
+        result, unreliable = call_padded(greeks_program if greeks else price_program, model, part, None)
+        found = jax.tree.map(np.asarray, CheckedResult(result[: 1 + len(_GREEKS)] if greeks else (result,), unreliable))
         advance()
         return found
 

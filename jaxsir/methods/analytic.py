@@ -21,7 +21,7 @@ def _any_rates(model: Model) -> str | None:
     return None
 
 
-def _forward_law_obstacle(model: Model) -> str | None:
+def _unsupported_forward_law(model: Model) -> str | None:
     rates = model.short_rate.dynamics
     return None if rates.has_forward_law or not rates.is_random else "it needs Gaussian or CIR rates"
 
@@ -37,9 +37,9 @@ def _affine(model: Model) -> str | None:
 
 # For each contract that is no plain exchange of two claims: what it needs of the model, and its formula.
 _FORMULAS: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
-    Barrier: (barriers.obstacle, barriers.barrier_option),
+    Barrier: (barriers.unsupported_reason, barriers.barrier_option),
     BondForward: (_any_rates, bond_options.forward_price),
-    BondFutures: (_forward_law_obstacle, bond_options.futures_price),
+    BondFutures: (_unsupported_forward_law, bond_options.futures_price),
     BondOption: (_affine, bond_options.spot_option),
     BondForwardOption: (_gaussian, bond_options.forward_option),
     BondFuturesOption: (_gaussian, bond_options.futures_option),
@@ -73,17 +73,17 @@ class Analytic(VanillaMethod):
     represents: ClassVar = frozenset({Part.CLOCK})
     remedy: ClassVar[str] = "Check the inputs for extreme values. For a swaption under such a G2, use MonteCarlo."
 
-    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if type(contract) in _FORMULAS:
             return _FORMULAS[type(contract)][0](model)
-        return super().contract_obstacle(model, contract)
+        return super().unsupported_contract(model, contract)
 
     def _value(self, model: Model, contract: Contract, check: bool) -> Estimate:
         if type(contract) in _FORMULAS:
             return exact(_FORMULAS[type(contract)][1](model, contract))
         return super()._value(model, contract, check)
 
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         return None if model.is_lognormal else "the stock is not lognormal, so there is no closed form"
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:

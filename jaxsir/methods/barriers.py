@@ -12,7 +12,7 @@ from jaxsir.models.component import Part
 from jaxsir.numerics.special import normal_cdf
 
 
-def obstacle(model: Any) -> str | None:
+def unsupported_reason(model: Any) -> str | None:
     if not model.is_lognormal or Part.CLOCK in model.parts or not model.has_flat_curves:
         return "a Barrier has a closed form only under a constant volatility, rate and dividend yield"
     return None

@@ -19,7 +19,7 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant
 
 PROXY_REMEDY = "The proxy for E sqrt(r) does not exist for all parameters; sqrt_mean='exact' does."
-_DOUBTFUL = 1e-4
+_LARGEST_ERROR = 1e-4  # of the larger of spot and price
 
 
 class Estimate(NamedTuple):
@@ -41,12 +41,12 @@ class Estimate(NamedTuple):
     error: Array
 
 
-class Verdict(NamedTuple):
-    """A result, and where its method cannot vouch for it."""
+class CheckedResult(NamedTuple):
+    """A result, with flags on the prices that its method cannot vouch for."""
 
     result: Any
-    doubtful: Array | None = None
-    """Flags that broadcast to the shape of the prices. None from a method that never has doubts."""
+    unreliable: Array | None = None
+    """Flags that broadcast to the shape of the prices. It is None from a method whose prices are always reliable."""
 
 
 class Method(eqx.Module):
@@ -64,39 +64,39 @@ class Method(eqx.Module):
     remedy: ClassVar[str] = "Check the inputs for extreme values."
     """What to do when the method gives NaN for valid input."""
 
-    doubt: ClassVar[str] = ""
-    """Why a price can be doubtful, and what to do then."""
+    accuracy_warning: ClassVar[str] = ""
+    """The text of the warning for an unreliable price: why that happens, and what to do then."""
 
     represents: ClassVar[frozenset[Part]] = frozenset()
     """The parts of a model that it prices rightly. It refuses a model with any other."""
 
-    def obstacle(self, model: Model, contract: Contract) -> str | None:
-        """Why the method cannot price this, or None if it can."""
+    def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
+        """Return why the method cannot price this contract under this model, or None if it can."""
         on_stock = isinstance(contract, StockContract | PathPayoff)
-        return unrepresented(model, self.represents, on_stock) or self.contract_obstacle(model, contract)
+        return unrepresented(model, self.represents, on_stock) or self.unsupported_contract(model, contract)
 
     @abc.abstractmethod
-    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
-        """The same, for a model all of whose parts it represents."""
+    def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
+        """Return `unsupported_reason` for a model all of whose parts the method represents."""
 
     @abc.abstractmethod
     def estimate(self, model: Model, contract: Contract) -> Estimate:
-        """The price and its error, broadcastable to the shape of model and contract. Needs no `obstacle`."""
+        """Return the price and its error for a supported contract. Both broadcast to the shape of the prices."""
 
     def price(self, model: Model, contract: Contract) -> Array:
         return self.estimate(model, contract).value
 
-    def judged_price(self, model: Model, contract: Contract) -> Verdict:
-        """`price`, doubtful where it may be much further off than the method's settings suggest."""
-        return Verdict(self.price(model, contract))
+    def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
+        """Return `price`, flagged where it may be much further off than the method's settings suggest."""
+        return CheckedResult(self.price(model, contract))
 
-    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
-        """`estimate`, doubtful where its error may be too small."""
-        return Verdict(self.estimate(model, contract))
+    def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
+        """Return `estimate`, flagged where its error may be too small."""
+        return CheckedResult(self.estimate(model, contract))
 
-    def judged_for_greeks(self, model: Model, contract: Contract) -> Verdict:
-        """`judged_price`, doubtful also where its derivatives are."""
-        return self.judged_price(model, contract)
+    def checked_for_greeks(self, model: Model, contract: Contract) -> CheckedResult:
+        """Return `checked_price`, flagged also where its derivatives are unreliable."""
+        return self.checked_price(model, contract)
 
 
 class Claims(NamedTuple):
@@ -119,14 +119,17 @@ class VanillaMethod(Method):
     """A method that prices an exchange of two claims, and so every contract that those and bonds replicate."""
 
     @abc.abstractmethod
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         """Why the method cannot price an option under this model, or None if it can."""
 
     @abc.abstractmethod
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
-        """Without `check` the error is only what comes for free. A method with a `doubt` judges its price by that."""
+        """Return the option's price and error. Without `check`, the error is only what costs no more work.
 
-    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
+        A method with an `accuracy_warning` flags its prices by that error.
+        """
+
+    def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, ZeroBond):
             known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
             return None if known else "the bond has no closed form"
@@ -134,7 +137,7 @@ class VanillaMethod(Method):
             return f"it does not price {contract.label}"
         if isinstance(contract, ForwardStart) and not model.has_forward_law:
             return f"the {'stock' if model.has_custom_law else 'rate model'} has no formula for a later start"
-        return self.model_obstacle(model, isinstance(contract, ForwardStart))
+        return self.unsupported_model(model, isinstance(contract, ForwardStart))
 
     def price(self, model: Model, contract: Contract) -> Array:
         return self._value(model, contract, check=False).value
@@ -142,11 +145,11 @@ class VanillaMethod(Method):
     def estimate(self, model: Model, contract: Contract) -> Estimate:
         return self._value(model, contract, check=True)
 
-    def judged_price(self, model: Any, contract: Contract) -> Verdict:
-        if not self.doubt or isinstance(contract, ZeroBond):
-            return super().judged_price(model, contract)
+    def checked_price(self, model: Any, contract: Contract) -> CheckedResult:
+        if not self.accuracy_warning or isinstance(contract, ZeroBond):
+            return super().checked_price(model, contract)
         value, error = self._value(model, contract, check=False)
-        return Verdict(value, error > _DOUBTFUL * jnp.maximum(model.spot, value))
+        return CheckedResult(value, error > _LARGEST_ERROR * jnp.maximum(model.spot, value))
 
     def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
         if isinstance(contract, ZeroBond):
@@ -164,7 +167,7 @@ class VanillaMethod(Method):
 
 
 def unrepresented(model: Model, represents: frozenset[Part], on_stock: bool = True) -> str | None:
-    """The parts of a model that are not among these, as an obstacle. Contracts on rates see nothing of the stock."""
+    """Return a reason that names the parts beyond `represents`. Contracts on rates ignore the stock's parts."""
     others = model.parts - represents
     missing = [part for part in Part if part in others and (on_stock or part is Part.CHANGED)]
     if not missing:

@@ -5,7 +5,7 @@ import jax
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import StockContract
 from jaxsir.methods.analytic import Analytic
-from jaxsir.methods.base import Estimate, Method, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
@@ -30,20 +30,20 @@ METHODS: tuple[Method, ...] = (  # fastest first
 
 
 def default_method(model: Model, contract: Contract) -> Method | None:
-    return next((m for m in METHODS if m.converges and m.obstacle(model, contract) is None), None)
+    return next((m for m in METHODS if m.converges and m.unsupported_reason(model, contract) is None), None)
 
 
-def estimate_with(method: Method, model: Model, contract: Contract) -> Verdict:
-    """`method.judged_estimate`, but an approximation's error is its distance from the price that it approximates."""
+def estimate_with(method: Method, model: Model, contract: Contract) -> CheckedResult:
+    """`method.checked_estimate`, but an approximation's error is its distance from the price that it approximates."""
     if method.converges:
-        return method.judged_estimate(model, contract)
+        return method.checked_estimate(model, contract)
     approximate = method.price(model, contract)
     if (exact := default_method(model, contract)) is not None:
         value, error = exact.estimate(model, contract)
     else:  # nothing converges, so the whole effect of the correlation stands in for what is not known
         value = GrzelakOosterlee().price(model, contract)
         error = abs(value - Fourier().price(model.replace(rho_sr=None), contract))
-    return Verdict(Estimate(approximate, abs(approximate - value) + error))
+    return CheckedResult(Estimate(approximate, abs(approximate - value) + error))
 
 
 def check_types(contract: Contract, method: Method | None) -> None:
@@ -62,7 +62,7 @@ def choose(model: Model, contract: Contract, method: Method | None) -> Method:
             "Put it in an equity model: BlackScholes(spot=..., sigma=..., rates=...)."
         )
     chosen = default_method(model, contract) if method is None else method
-    if chosen is not None and chosen.obstacle(model, contract) is None:
+    if chosen is not None and chosen.unsupported_reason(model, contract) is None:
         if chosen.needs_float64 and not jax.config.read("jax_enable_x64"):
             raise ValueError(f"{type(chosen).__name__} needs float64. Unset JAX_ENABLE_X64, or use MonteCarlo.")
         return chosen
@@ -71,15 +71,17 @@ def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     usable = [
         f"{type(m).__name__}(){'' if m.converges else ' (an approximation)'}"
         for m in METHODS
-        if m.obstacle(model, contract) is None
+        if m.unsupported_reason(model, contract) is None
     ]
-    if MonteCarlo(paths=32, key=jax.random.key(0)).obstacle(model, contract) is None:
+    if MonteCarlo(paths=32, key=jax.random.key(0)).unsupported_reason(model, contract) is None:
         usable.insert(0, "MonteCarlo(paths=..., key=...)")
     if usable:
         remedy = f"Methods that apply: {', '.join(usable)}."
     else:
-        reasons = (f"{type(m).__name__}: {m.obstacle(model, contract)}" for m in METHODS if m.converges)
+        reasons = (f"{type(m).__name__}: {m.unsupported_reason(model, contract)}" for m in METHODS if m.converges)
         remedy = f"No method applies. {'. '.join(reasons)}."
     if method is None:
         raise ValueError(f"There is no default method for {task}. {remedy}")
-    raise ValueError(f"{type(method).__name__} cannot price {task}: {method.obstacle(model, contract)}. {remedy}")
+    raise ValueError(
+        f"{type(method).__name__} cannot price {task}: {method.unsupported_reason(model, contract)}. {remedy}"
+    )

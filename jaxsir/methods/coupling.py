@@ -34,7 +34,7 @@ class Coupling(eqx.Module):
 
     @classmethod
     def of(cls, model: EquityModel, t: Real, start: Real | None = None) -> "Coupling":
-        """Needs `coupling_obstacle(model)` to be None. With a `start`, `t` is the time from then on."""
+        """Needs `unsupported_coupling(model)` to be None. With a `start`, `t` is the time from then on."""
         rate, gaussian = model.rates.dynamics.square_root, model.rates.dynamics.gaussian
         rho_sr = 0.0 if model.rho_sr is None else model.rho_sr
         variance, rho = model.motion.variance, model.motion.rho
@@ -60,7 +60,7 @@ class Coupling(eqx.Module):
         return IndependentSum(*parts)
 
 
-def coupling_obstacle(model: EquityModel) -> str | None:
+def unsupported_coupling(model: EquityModel) -> str | None:
     rates = model.rates.dynamics
     if model.is_lognormal:
         return "the stock is lognormal, so there is a closed form"

@@ -57,7 +57,7 @@ class Fourier(VanillaMethod):
         if not 1 <= self.max_nodes < 2**31:
             raise ValueError(f"Fourier.max_nodes is {self.max_nodes}: it must be between 1 and 2**31.")
 
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         if model.has_transform:
             return None
         hint = " (rho_sr=None declares independence, and then it is)" if model.is_correlated else ""

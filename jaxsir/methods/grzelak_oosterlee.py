@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsir._types import Real
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean
-from jaxsir.methods.coupling import Coupling, coupling_obstacle
+from jaxsir.methods.coupling import Coupling, unsupported_coupling
 from jaxsir.methods.fourier import Fourier
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
@@ -55,8 +55,8 @@ class GrzelakOosterlee(VanillaMethod):
     def __check_init__(self) -> None:
         check_sqrt_mean(self)
 
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
-        return "it does not price a ForwardStart" if starts_later else coupling_obstacle(model)
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
+        return "it does not price a ForwardStart" if starts_later else unsupported_coupling(model)
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         diffusion = _Projected(Coupling.of(model, claims.life), self.sqrt_mean == "proxy")

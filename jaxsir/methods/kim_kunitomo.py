@@ -30,7 +30,7 @@ class KimKunitomo(VanillaMethod):
 
     converges: ClassVar[bool] = False
 
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         if model.motion.sigma is None or model.rates.dynamics.square_root is None:
             return "it needs BlackScholes with CIR rates"
         return "it does not price a ForwardStart" if starts_later else None

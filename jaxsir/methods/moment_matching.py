@@ -55,7 +55,7 @@ class MomentMatching(VanillaMethod):
     def __check_init__(self) -> None:
         check_sqrt_mean(self)
 
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         if model.rates.dynamics.square_root is None:
             return "it needs CIR rates"
         return "it prices a ForwardStart under BlackScholes only" if starts_later and model.motion.variance else None

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsir._types import Real
 from jaxsir.methods.base import Claims, Estimate, VanillaMethod, check_counts
-from jaxsir.methods.coupling import Coupling, coupling_obstacle
+from jaxsir.methods.coupling import Coupling, unsupported_coupling
 from jaxsir.methods.fourier import Fourier
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
@@ -52,14 +52,14 @@ class Spectral(VanillaMethod):
     represents: ClassVar = frozenset({Part.JUMPS})
     needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The resolution is too low. Use Spectral(points=..., steps=..., nodes=...) with more."
-    doubt: ClassVar[str] = f"The error may exceed 1e-4 of the spot. {remedy}"
+    accuracy_warning: ClassVar[str] = f"The error may exceed 1e-4 of the spot. {remedy}"
 
     def __check_init__(self) -> None:
         check_counts(self, points=6, steps=2, nodes=3)
 
-    def model_obstacle(self, model: EquityModel, starts_later: bool) -> str | None:
-        if obstacle := coupling_obstacle(model):
-            return obstacle
+    def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
+        if reason := unsupported_coupling(model):
+            return reason
         if model.motion.variance is not None and model.rates.dynamics.square_root is not None:
             return "a stochastic variance with a CIR rate needs an equation in two dimensions"
         return "it prices a ForwardStart under BlackScholes only" if starts_later and model.motion.variance else None

@@ -77,7 +77,7 @@ class System(eqx.Module):
         return jnp.vectorize(lambda t: self.unshifted_log_bond(*self.initial(), t))(t)
 
 
-def dynamics_obstacle(model: Model) -> str | None:
+def unsupported_dynamics(model: Model) -> str | None:
     rates = model.short_rate.dynamics
     if rates.follows_variance and not isinstance(model, EquityModel):
         return "VarianceLinked rates need a Heston model around them"

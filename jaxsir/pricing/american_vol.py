@@ -32,7 +32,7 @@ def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
     least, most = put.without_noise(), put.strike * jnp.maximum(jnp.exp(-put.r * expiry), 1.0)
     size, tiny = jnp.maximum(jnp.maximum(spot, strike), least), 2 * jnp.finfo(price.dtype).tiny
     rounding = size * jnp.where(least > 0, resolution, tiny)
-    valid &= (price >= least - rounding) & (price < most * (1 - resolution)) & ~put.is_doubtful
+    valid &= (price >= least - rounding) & (price < most * (1 - resolution)) & ~put.is_unreliable
     solvable = valid & (price > least + rounding)
     waits = put.can_gain & (least > 0) & (least <= put.strike - put.spot)
     target = lax.stop_gradient(Target(price - least, jnp.maximum(rounding, resolution * price) / 8, waits))
@@ -139,7 +139,7 @@ def _one_dividend_vol(
         first = jnp.array(0), Search.start(jnp.where(start > 0, start, 0.3), ~solvable)
         found = lax.while_loop(lambda carry: (carry[0] < 60) & ~carry[1].done, step, first)[1]
         # The grid's error must be worth less than a point of volatility, or it would be read as time value.
-        (value, error), unreliable = FiniteDifference().judged_estimate(*held.problem(american, found.x))
+        (value, error), unreliable = FiniteDifference().checked_estimate(*held.problem(american, found.x))
         resolved = found.done & ~jnp.asarray(unreliable) & (held.price(american, found.x + _VOL_POINT) - value > error)
         return jnp.where(resolved, found.x, jnp.nan)
 

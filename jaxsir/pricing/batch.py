@@ -17,11 +17,11 @@ from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
-from jaxsir.methods.base import Method, Verdict
+from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
-from jaxsir.pricing.prices import judged_price, warn_of_doubts
+from jaxsir.pricing.prices import checked_price, warn_of_unreliable
 
 _BYTES_PER_PRICE = 256  # of working memory; the loops inside the methods keep their own share fixed
 _SMALL_CHUNK = 2**12  # prices, which are not worth a second thread
@@ -79,21 +79,23 @@ def price_batch(
         return _chunk(models, top, (height, 1), mesh, by_model), _chunk(contracts, left, (1, width), mesh, not by_model)
 
     def fill(corner: tuple[int, int]) -> int:
-        """Price one chunk, and count its doubts."""
+        """Price one chunk, and count its unreliable prices."""
         top, left = corner
-        verdict = _price_chunk(*chunk_at(top, left), _placed(method, mesh), mesh, by_model)
-        block, doubtful = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)).reshape(len(x), -1), verdict)
+        checked = _price_chunk(*chunk_at(top, left), _placed(method, mesh), mesh, by_model)
+        block, unreliable = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)).reshape(len(x), -1), checked)
         kept = prices[top : top + height, left : left + width]
         kept[:] = block[: rows - top, : columns - left]
         advance()
         return (
-            0 if doubtful is None else int(np.broadcast_to(doubtful[: rows - top, : columns - left], kept.shape).sum())
+            0
+            if unreliable is None
+            else int(np.broadcast_to(unreliable[: rows - top, : columns - left], kept.shape).sum())
         )
 
     with progress("Pricing", len(corners)) as advance:
-        doubts = sum(side_by_side(fill, corners) if threads > 1 else map(fill, corners))
-    if doubts:
-        warn_of_doubts(doubts, prices.size, method, stacklevel=3)
+        unreliable_count = sum(side_by_side(fill, corners) if threads > 1 else map(fill, corners))
+    if unreliable_count:
+        warn_of_unreliable(unreliable_count, prices.size, method, stacklevel=3)
     if bad := sum(int((~np.isfinite(prices[top : top + height])).sum()) for top in range(0, rows, height)):
         warnings.warn(f"{bad} of {prices.size} prices are not finite. {method.remedy}", RuntimeWarning, stacklevel=3)
     return prices.reshape(models.shape + contracts.shape)
@@ -130,17 +132,17 @@ def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree)
 
 
-def _price_chunk(models: Any, contracts: Contract, method: Method, mesh: Mesh, by_model: bool) -> Verdict:
+def _price_chunk(models: Any, contracts: Contract, method: Method, mesh: Mesh, by_model: bool) -> CheckedResult:
     specs = tuple(x.sharding.spec for x in jax.tree.leaves((models, contracts, method)))
     return _on_all_devices(specs, mesh, by_model, (models, contracts, method))
 
 
 @functools.partial(program, fixed=3)
-def _on_all_devices(specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool, arguments: Any) -> Verdict:
+def _on_all_devices(specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool, arguments: Any) -> CheckedResult:
     """Each device prices its own share with no exchange, and the shares are then gathered."""
 
-    def share(*arguments: Any) -> Verdict:
-        return jax.tree.map(jax.numpy.atleast_2d, judged_price(*arguments))
+    def share(*arguments: Any) -> CheckedResult:
+        return jax.tree.map(jax.numpy.atleast_2d, checked_price(*arguments))
 
     in_specs = jax.tree.unflatten(jax.tree.structure(arguments), specs)
     shares = jax.shard_map(share, mesh=mesh, check_vma=False, in_specs=in_specs, out_specs=_spec(by_model))(*arguments)

@@ -82,13 +82,13 @@ def forward(model: EquityModel, t: RealLike) -> Array:
     value = _at_times(_forward, _with_stock(model, "forward"), t)
     if model.cash_dividends is None:
         return value
-    doubtful = _at_times(_shortfall, model, t) > 1e-4
-    if is_traced(doubtful):
-        return nan_unless(~doubtful, value)
-    if doubtful.any():
+    unreliable = _at_times(_shortfall, model, t) > 1e-4
+    if is_traced(unreliable):
+        return nan_unless(~unreliable, value)
+    if unreliable.any():
         warnings.warn(
-            f"{doubtful.sum()} of {doubtful.size} forwards are too low, since the stock may fall below its dividends. "
-            "The right one is the price of a European of strike 0, over the discount factor.",
+            f"{unreliable.sum()} of {unreliable.size} forwards are too low, since the stock may fall below its "
+            "dividends. The right one is the price of a European of strike 0, over the discount factor.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -115,8 +115,8 @@ def characteristic_function(model: EquityModel, u: RealLike, t: RealLike) -> Arr
     if not _with_stock(model, "characteristic_function").has_transform:
         hint = " With rho_sr=None, which declares independence, it has." if model.is_correlated else ""
         raise ValueError(f"{model.label} has no characteristic function in closed form.{hint}")
-    if obstacle := unrepresented(model, Fourier.represents):
-        raise ValueError(f"The characteristic function of {model.label} is not known: {obstacle}.")
+    if reason := unrepresented(model, Fourier.represents):
+        raise ValueError(f"The characteristic function of {model.label} is not known: {reason}.")
     return _at_times(_characteristic_function, model, t, u=jnp.asarray(u))
 
 

@@ -13,7 +13,7 @@ from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
-from jaxsir.methods.base import Method, Verdict
+from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.rows import for_each_model
 from jaxsir.models.base import Model
@@ -73,7 +73,7 @@ def greeks(model: Model | RealLike, contract: Contract, method: Method | None = 
         >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
         0.6368 0.0188 37.52 53.23
     """
-    return run(greeks_and_doubts, model, contract, method)
+    return run(greeks_program, model, contract, method)
 
 
 def _no_shift(field: Array, node_axes: int) -> Array:
@@ -87,7 +87,7 @@ def _no_shift(field: Array, node_axes: int) -> Array:
 
 @program
 @on_any_mesh
-def greeks_and_doubts(model: Model, contract: Contract, method: Method | None) -> Verdict:
+def greeks_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
     """The compiled program of `greeks`, which returns the flags of unreliable prices instead of warning."""
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
@@ -98,16 +98,16 @@ def greeks_and_doubts(model: Model, contract: Contract, method: Method | None) -
         def first_order(model: Model) -> Any:
             def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Any]:
                 moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel).aged(elapsed)
-                verdict = chosen.judged_for_greeks(moved, contract.aged(elapsed))
-                value = masked(mask, verdict.result)
-                return value, (value, flags_of(verdict, value))
+                checked = chosen.checked_for_greeks(moved, contract.aged(elapsed))
+                value = masked(mask, checked.result)
+                return value, (value, flags_of(checked, value))
 
             zero = jnp.zeros(())
             return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(map_fields(_no_shift, model), zero, zero)
 
         if not isinstance(model, EquityModel):
-            (sensitivities, theta, rho), (value, doubtful) = first_order(model)
-            return Verdict(Greeks(value, 0 * value, 0 * value, 0 * value, theta, rho, sensitivities), doubtful)
+            (sensitivities, theta, rho), (value, unreliable) = first_order(model)
+            return CheckedResult(Greeks(value, 0 * value, 0 * value, 0 * value, theta, rho, sensitivities), unreliable)
 
         # Differentiating the first pass again, in the spot alone, shares all that does not depend on the spot.
         def delta_at(spot: Array) -> tuple[Array, Any]:
@@ -119,35 +119,35 @@ def greeks_and_doubts(model: Model, contract: Contract, method: Method | None) -
             result = first_order(model)
         else:
             delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
-        (sensitivities, theta, rho), (value, doubtful) = result
+        (sensitivities, theta, rho), (value, unreliable) = result
         vega = model.vega(sensitivities, gamma, getattr(contract, "expiry", 0.0))
-        return Verdict(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), doubtful)
+        return CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), unreliable)
 
 
 def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Array, Array]:
     def at(spot: Array) -> Array:
-        return method.judged_for_greeks(eqx.tree_at(lambda m: m.spot, model, spot), contract).result
+        return method.checked_for_greeks(eqx.tree_at(lambda m: m.spot, model, spot), contract).result
 
     ones = (jnp.ones_like(model.spot),)
     return jax.jvp(lambda spot: jax.jvp(at, (spot,), ones)[1], (model.spot,), ones)
 
 
-def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> Verdict:
+def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> CheckedResult:
     """One reverse pass for each price, in place of one forward pass for each node of the model."""
 
-    def one(model: EquityModel, terms: Any, _: object) -> Verdict:
+    def one(model: EquityModel, terms: Any, _: object) -> CheckedResult:
         single = terms or contract
 
-        def shifted(model: Model, elapsed: Array, parallel: Array) -> tuple[Array, Verdict]:
-            verdict = method.judged_for_greeks(model.bumped(parallel).aged(elapsed), single.aged(elapsed))
-            return verdict.result, verdict
+        def shifted(model: Model, elapsed: Array, parallel: Array) -> tuple[Array, CheckedResult]:
+            checked = method.checked_for_greeks(model.bumped(parallel).aged(elapsed), single.aged(elapsed))
+            return checked.result, checked
 
         zero = jnp.zeros(())
-        (sensitivities, theta, rho), verdict = jax.jacrev(shifted, (0, 1, 2), has_aux=True)(model, zero, zero)
-        value, (delta, gamma) = verdict.result, _in_spot(model, single, method)
+        (sensitivities, theta, rho), checked = jax.jacrev(shifted, (0, 1, 2), has_aux=True)(model, zero, zero)
+        value, (delta, gamma) = checked.result, _in_spot(model, single, method)
         vega = model.vega(sensitivities, gamma, getattr(single, "expiry", 0.0))
-        found = Verdict(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(verdict, value))
+        found = CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(checked, value))
         return jax.tree.map(lambda x: x[None], found)
 
-    result, doubtful = for_each_model(one, model, () if isinstance(contract, PathPayoff) else contract, ())
-    return Verdict(jax.tree.map(lambda x: masked(mask, x), result), doubtful)
+    result, unreliable = for_each_model(one, model, () if isinstance(contract, PathPayoff) else contract, ())
+    return CheckedResult(jax.tree.map(lambda x: masked(mask, x), result), unreliable)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsir._fields import map_fields
 from jaxsir.compiled.programs import is_tracing
 from jaxsir.contracts.base import Contract
-from jaxsir.methods.base import Method, Verdict
+from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models.base import Model
 
@@ -28,7 +28,9 @@ class _Stretch(NamedTuple):
     indices: np.ndarray
 
 
-def call_padded(compiled: Callable[..., Verdict], model: Model, contract: Contract, method: Method | None) -> Verdict:
+def call_padded(
+    compiled: Callable[..., CheckedResult], model: Model, contract: Contract, method: Method | None
+) -> CheckedResult:
     """Call a compiled verb with the last contracts repeated along each axis, and cut them off its result again.
 
     Every array of the result starts with the axes of the prices. Inside a transformation, and for arrays that the
@@ -42,12 +44,12 @@ def call_padded(compiled: Callable[..., Verdict], model: Model, contract: Contra
         return compiled(model, contract, method)
     for place, axis, indices in stretches:
         leaves[place] = np.asarray(leaves[place]).take(indices, axis)
-    result, doubtful = compiled(*jax.tree.unflatten(structure, leaves))
+    result, unreliable = compiled(*jax.tree.unflatten(structure, leaves))
     # Slicing on the host compiles nothing, while JAX would compile a slice for each length.
     (arrays, outline), wanted = jax.tree.flatten(result), tuple(map(slice, shape))
     arrays = jax.device_put([np.asarray(x)[wanted] for x in arrays], may_alias=True)
-    flags: Any = None if doubtful is None else np.asarray(doubtful)[wanted]
-    return Verdict(jax.tree.unflatten(outline, arrays), flags)
+    flags: Any = None if unreliable is None else np.asarray(unreliable)[wanted]
+    return CheckedResult(jax.tree.unflatten(outline, arrays), flags)
 
 
 def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:

@@ -14,7 +14,7 @@ from jaxsir._meshes import on_any_mesh
 from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
-from jaxsir.methods.base import Estimate, Method, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.choice import check_types, choose, estimate_with
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
@@ -43,7 +43,7 @@ def price(model: Model | RealLike, contract: Contract, method: Method | None = N
         >>> print(js.price(model, js.European(strike=[90.0, 100.0], expiry=1.0)).round(4))
         [16.6994 10.4506]
     """
-    return run(price_and_doubts, model, contract, method)
+    return run(price_program, model, contract, method)
 
 
 def estimate(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Estimate:
@@ -69,24 +69,24 @@ def estimate(model: Model | RealLike, contract: Contract, method: Method | None 
 
 
 def run(compiled: Callable[..., Any], model: Model | RealLike, contract: Contract, method: Method | None) -> Any:
-    """Call a compiled verb, and warn of prices that are doubtful or not numbers. They are its first result.
+    """Call a compiled verb, and warn of prices that are unreliable or not numbers. They are its first result.
 
     The verb chooses the method while it is traced, so that later calls do not pay for the choice.
     """
     model = as_model(model)
     check_types(contract, method)
-    result, doubtful = call_padded(compiled, model, contract.as_read_now(model), method)
-    if isinstance(doubtful, jax.core.Tracer):
-        return _without(doubtful, result)
-    warn_of_failures(Verdict(result, doubtful), model, contract, method)
+    result, unreliable = call_padded(compiled, model, contract.as_read_now(model), method)
+    if isinstance(unreliable, jax.core.Tracer):
+        return _without(unreliable, result)
+    warn_of_failures(CheckedResult(result, unreliable), model, contract, method)
     return result
 
 
-def warn_of_failures(verdict: Verdict, model: Model, contract: Contract, method: Method | None) -> None:
-    """Warn the caller of a verb of prices that are doubtful or not numbers. They are the first part of the result."""
-    result, doubtful = verdict
-    if doubtful is not None and (flags := np.asarray(doubtful)).any():
-        warn_of_doubts(int(flags.sum()), flags.size, choose(model, contract, method), stacklevel=4)
+def warn_of_failures(checked: CheckedResult, model: Model, contract: Contract, method: Method | None) -> None:
+    """Warn the caller of a verb of prices that are unreliable or not numbers. They are the first part of the result."""
+    result, unreliable = checked
+    if unreliable is not None and (flags := np.asarray(unreliable)).any():
+        warn_of_unreliable(int(flags.sum()), flags.size, choose(model, contract, method), stacklevel=4)
     value = result[0] if isinstance(result, tuple) else result
     if not isinstance(value, jax.core.Tracer) and not (finite := np.isfinite(np.asarray(value))).all():
         with jax.numpy_rank_promotion("allow"):
@@ -100,26 +100,27 @@ def warn_of_failures(verdict: Verdict, model: Model, contract: Contract, method:
         warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def doubts(count: int, total: int, method: Method) -> str:
-    return f"{type(method).__name__} cannot vouch for {count} of {total} prices. {method.doubt or method.remedy}"
+def accuracy_message(count: int, total: int, method: Method) -> str:
+    cause = method.accuracy_warning or method.remedy
+    return f"{type(method).__name__} cannot vouch for {count} of {total} prices. {cause}"
 
 
-def warn_of_doubts(count: int, total: int, method: Method, stacklevel: int) -> None:
-    warnings.warn(doubts(count, total, method), RuntimeWarning, stacklevel=stacklevel + 1)
+def warn_of_unreliable(count: int, total: int, method: Method, stacklevel: int) -> None:
+    warnings.warn(accuracy_message(count, total, method), RuntimeWarning, stacklevel=stacklevel + 1)
 
 
-def _without(doubtful: Array, result: Any) -> Any:
+def _without(unreliable: Array, result: Any) -> Any:
     """NaN in every array of a result. Each starts with the axes of the prices."""
 
     def blank(x: Array) -> Array:
-        return nan_unless(~doubtful.reshape(doubtful.shape + (1,) * (x.ndim - doubtful.ndim)), x)
+        return nan_unless(~unreliable.reshape(unreliable.shape + (1,) * (x.ndim - unreliable.ndim)), x)
 
     return jax.tree.map(blank, result)
 
 
-def flags_of(verdict: Verdict, prices: Array) -> Array | None:
-    """A verdict's doubts in the shape of the prices. Those that are not numbers have their own warning."""
-    return None if verdict.doubtful is None else verdict.doubtful & jnp.isfinite(prices)
+def flags_of(checked: CheckedResult, prices: Array) -> Array | None:
+    """Return the flags in the shape of the prices. Prices that are not numbers have a warning of their own."""
+    return None if checked.unreliable is None else checked.unreliable & jnp.isfinite(prices)
 
 
 def guard(model: Model, contract: Contract) -> Array:
@@ -135,30 +136,30 @@ def masked(mask: Array, value: Array) -> Array:
 
 
 def guarded_price(model: Model, contract: Contract, method: Method | None) -> Array:
-    """Without the cost of a verdict, for a search whose result is judged afterwards."""
+    """Return the price without the cost of checking it, for a search whose result is checked afterwards."""
     method = choose(model, contract, method)
     # Fields broadcast against each other by contract, whatever JAX is set to allow in the user's own code.
     with jax.numpy_rank_promotion("allow"):
         return masked(guard(model, contract), method.price(model, contract))
 
 
-def judged_price(model: Model, contract: Contract, method: Method | None) -> Verdict:
+def checked_price(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
-        mask, verdict = guard(model, contract), method.judged_price(model, contract)
-        value = masked(mask, verdict.result)
-        return Verdict(value, flags_of(verdict, value))
+        mask, checked = guard(model, contract), method.checked_price(model, contract)
+        value = masked(mask, checked.result)
+        return CheckedResult(value, flags_of(checked, value))
 
 
-price_and_doubts = program(on_any_mesh(judged_price))
-"""The compiled program of `price`, for a caller that reports the doubts itself."""
+price_program = program(on_any_mesh(checked_price))
+"""The compiled program of `price`, for a caller that reports unreliable prices itself."""
 
 
 @program
 @on_any_mesh
-def _estimate(model: Model, contract: Contract, method: Method | None) -> Verdict:
+def _estimate(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
-        mask, verdict = guard(model, contract), estimate_with(method, model, contract)
-        result = Estimate(*(masked(mask, x) for x in verdict.result))
-        return Verdict(result, flags_of(verdict, result.value))
+        mask, checked = guard(model, contract), estimate_with(method, model, contract)
+        result = Estimate(*(masked(mask, x) for x in checked.result))
+        return CheckedResult(result, flags_of(checked, result.value))

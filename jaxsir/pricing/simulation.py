@@ -20,7 +20,7 @@ from jaxsir.methods.base import Method, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.methods.monte_carlo.paths import Simulation
-from jaxsir.methods.system import dynamics_obstacle
+from jaxsir.methods.system import unsupported_dynamics
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
@@ -119,8 +119,8 @@ def hedging_error(
 def _single(model: Model) -> Model:
     if model.shape:
         raise ValueError(f"The model is a batch of shape {model.shape}. Pass a single one, or use jax.vmap.")
-    if obstacle := unrepresented(model, MonteCarlo.represents) or dynamics_obstacle(model):
-        raise ValueError(f"Cannot simulate {model.label}: {obstacle}.")
+    if reason := unrepresented(model, MonteCarlo.represents) or unsupported_dynamics(model):
+        raise ValueError(f"Cannot simulate {model.label}: {reason}.")
     return model
 
 

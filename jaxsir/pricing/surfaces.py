@@ -13,7 +13,7 @@ from jaxsir._types import Real, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American, TerminalClaim
-from jaxsir.methods.base import Claims, Verdict, unrepresented
+from jaxsir.methods.base import CheckedResult, Claims, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.finite_difference.surface import Surface
@@ -25,7 +25,7 @@ from jaxsir.models.rates.cir import CIR
 from jaxsir.models.rates.vasicek import Vasicek
 from jaxsir.numerics.quadrature import gauss_legendre, weighted_sum
 from jaxsir.numerics.special import normal_pdf, safe_sqrt
-from jaxsir.pricing.prices import guard, guarded_price, warn_of_doubts
+from jaxsir.pricing.prices import guard, guarded_price, warn_of_unreliable
 
 _REACH = 9.0  # standard deviations
 
@@ -58,24 +58,24 @@ def value_surface(
         raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
     choose(model, contract, method)
     two = not isinstance(model.rates.dynamics.factor, LineFactor | None)
-    if obstacle := unrepresented(model, frozenset()) or ("its rate has two factors" if two else None):
-        raise ValueError(f"There is no value_surface for {model.label}: {obstacle}. Use price with an array of spots.")
+    if reason := unrepresented(model, frozenset()) or ("its rate has two factors" if two else None):
+        raise ValueError(f"There is no value_surface for {model.label}: {reason}. Use price with an array of spots.")
     if model.shape or contract.shape:
         raise ValueError("value_surface needs a single model and a single contract. Use jax.vmap for a batch.")
-    surface, doubtful = _surface(model, contract, method)
-    if isinstance(doubtful, jax.core.Tracer):
-        return surface._replace(value=nan_unless(~doubtful, surface.value))
-    if count := int(doubtful.sum()):
-        warn_of_doubts(count, doubtful.size, method, stacklevel=2)
+    surface, unreliable = _surface(model, contract, method)
+    if isinstance(unreliable, jax.core.Tracer):
+        return surface._replace(value=nan_unless(~unreliable, surface.value))
+    if count := int(unreliable.sum()):
+        warn_of_unreliable(count, unreliable.size, method, stacklevel=2)
     return surface
 
 
 @program
 @on_any_mesh
-def _surface(model: EquityModel, contract: Contract, method: FiniteDifference) -> Verdict:
+def _surface(model: EquityModel, contract: Contract, method: FiniteDifference) -> CheckedResult:
     with jax.numpy_rank_promotion("allow"):
-        surface, doubtful = method.judged_surface(model, contract)
-        return Verdict(jax.tree.map(lambda x: guard(model, contract) * x, surface), doubtful)
+        surface, unreliable = method.checked_surface(model, contract)
+        return CheckedResult(jax.tree.map(lambda x: guard(model, contract) * x, surface), unreliable)
 
 
 def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike | None = None) -> Array:
@@ -102,8 +102,8 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike
     """
     if not isinstance(model, BlackScholes) or not isinstance(model.rates, Vasicek | CIR):
         raise ValueError("averaged_price needs BlackScholes with Vasicek or CIR rates, without a shift.")
-    if obstacle := unrepresented(model, frozenset()):
-        raise ValueError(f"averaged_price needs a plain BlackScholes: {obstacle}.")
+    if reason := unrepresented(model, frozenset()):
+        raise ValueError(f"averaged_price needs a plain BlackScholes: {reason}.")
     if not isinstance(contract, TerminalClaim):
         raise ValueError(
             f"averaged_price needs a European, Convertible or MertonDebt, not a {type(contract).__name__}."

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import jaxsir as js
-from jaxsir.methods.base import Verdict
+from jaxsir.methods.base import CheckedResult
 from tests import support as s
 
 TRUTH = s.heston(dividend=0.01)
@@ -170,13 +170,13 @@ def test_errors(quotes, model, options, message):
 
 
 class Hesitant(js.Analytic):
-    doubt = "It doubts the long ones."
+    accuracy_warning = "It doubts the long ones."
 
-    def judged_price(self, model, contract):
-        return Verdict(self.price(model, contract), contract.expiry > 1.5)
+    def checked_price(self, model, contract):
+        return CheckedResult(self.price(model, contract), contract.expiry > 1.5)
 
 
-def test_a_fit_says_when_its_method_doubts_the_final_prices():
+def test_a_fit_says_when_its_method_flags_the_final_prices():
     quotes = js.read_quotes(s.chain(s.black_scholes(), expiries=(0.5, 1.0, 2.0), strikes=5)).select(side="otm")
     fit = js.calibrate("bs", quotes, method=Hesitant())
     assert "Hesitant cannot vouch for 5 of 15 prices. It doubts the long ones." in fit.warnings

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from jaxsir.compiled import folders, keys, programs
 from jaxsir.compiled.folders import cache_folder, prune
-from jaxsir.pricing.prices import judged_price
+from jaxsir.pricing.prices import checked_price
 from tests import support as s
 
 CALLS = js.European(strike=[90.0, 110.0], expiry=2.0)
@@ -32,7 +32,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def later(model, contract=CALLS, method=None):
-    copy = functools.wraps(judged_price)(functools.partial(judged_price))
+    copy = functools.wraps(checked_price)(functools.partial(checked_price))
     return programs.program(copy)(model, contract, method or js.Analytic())[0]
 
 
@@ -54,7 +54,7 @@ def test_one_executable_serves_all_values_and_no_other_outline(folder):
 
 def test_every_setting_of_a_method_is_in_the_key(folder):
     methods = [js.Fourier(), js.Fourier(tolerance=1e-6), js.Fourier(max_nodes=64), js.Spectral(), js.Fourier()]
-    found = [keys.key_of(judged_price, (s.heston(), CALLS, method), ()) for method in methods]
+    found = [keys.key_of(checked_price, (s.heston(), CALLS, method), ()) for method in methods]
     assert (len(set(found) - {None}), found[0]) == (4, found[-1])
 
 
@@ -65,7 +65,7 @@ def test_a_users_code_is_never_kept(folder):
     assert_allclose(later(Own(spot=100.0, sigma=0.2, rates=0.03)), exact(0.2))
     assert not list(folder.iterdir())
     for payoff in (lambda path: path.stock[-1], np.sum, s.heston().replace):
-        assert keys.key_of(judged_price, js.PathPayoff(payoff=payoff, times=[1.0]), ()) is None
+        assert keys.key_of(checked_price, js.PathPayoff(payoff=payoff, times=[1.0]), ()) is None
 
 
 def test_nothing_is_kept_once_the_source_has_changed_under_a_running_process(folder, monkeypatch):
@@ -168,7 +168,7 @@ def test_a_later_process_traces_nothing_until_the_source_is_edited(tmp_path):
 
     numbers, traced = session()
     assert traced
-    assert not list(tmp_path.glob("cache/compiled/jit_judged_price*"))
+    assert not list(tmp_path.glob("cache/compiled/jit_checked_price*"))
     assert session() == [numbers, False]
     with (tmp_path / "jaxsir" / "numerics" / "roots.py").open("a") as file:
         file.write("# edited\n")

@@ -36,7 +36,9 @@ OPTIONS = js.European(strike=[70.0, 100.0, 150.0], expiry=3.0, call=np.array([Fa
 
 def assert_agreement(model, contract, methods, slack=1e-9):
     results = {
-        str(method): js.estimate(model, contract, method) for method in methods if not method.obstacle(model, contract)
+        str(method): js.estimate(model, contract, method)
+        for method in methods
+        if not method.unsupported_reason(model, contract)
     }
     value, error = js.estimate(model, contract, MONTE_CARLO)
     results["MonteCarlo"] = value, 4 * error

@@ -77,7 +77,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_each_method_refuses_what_it_does_not_know(case):
     model, able = CASES[case][0], CASES[case][1].split()
-    assert sorted(type(method).__name__ for method in ALL if not method.obstacle(model, CALL)) == sorted(able)
+    assert sorted(type(method).__name__ for method in ALL if not method.unsupported_reason(model, CALL)) == sorted(able)
     for method in (method for method in ALL if type(method).__name__ not in able):
         with pytest.raises(ValueError, match=f"{type(method).__name__} cannot price") as refusal:
             js.price(model, CALL, method)

@@ -9,7 +9,7 @@ from jaxsir._progress import progress
 from jaxsir.calibration.cautions import NOT_CONVERGED
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import quote_weights
-from jaxsir.calibration.objective import judged_prices
+from jaxsir.calibration.objective import checked_prices
 from jaxsir.calibration.parameters import Fixed, Space
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.surface.chain import Chain
@@ -21,7 +21,7 @@ from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import forward
-from jaxsir.pricing.prices import doubts
+from jaxsir.pricing.prices import accuracy_message
 
 _ROUNDS = 30
 _LISTED = 10
@@ -65,12 +65,12 @@ def fit_surface(
         sketch, weights = Sketch.of(chain, nodes, log_forward), weights / weights[weights > 0].mean()
         solution = search(pricer, sketch, chain, nodes, start, weights, max_steps or _ROUNDS)
         model = pricer.model.replace(vols=np.exp(solution.log_vols))
-        prices, doubtful = judged_prices(model, problem.contracts, method)
+        prices, unreliable = checked_prices(model, problem.contracts, method)
     table = problem.table.with_columns(
         model_price=prices, **problem.model_columns(prices), arbitrage=solution.arbitrage
     )
     record = {**problem.record}
-    record["warnings"] += tuple(_cautions(table, solution.converged, doubtful, method))
+    record["warnings"] += tuple(_cautions(table, solution.converged, unreliable, method))
     return Fit(
         model=model,
         mse=float(np.mean((prices - problem.prices) ** 2)),
@@ -106,10 +106,10 @@ def _parameters(space: Space, vols: np.ndarray) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def _cautions(table: pl.DataFrame, converged: bool, doubtful: int, method: Method) -> list[str]:
+def _cautions(table: pl.DataFrame, converged: bool, unreliable: int, method: Method) -> list[str]:
     found = [] if converged else [NOT_CONVERGED]
-    if doubtful:
-        found.append(doubts(doubtful, len(table), method))
+    if unreliable:
+        found.append(accuracy_message(unreliable, len(table), method))
     outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")
     if (count := table.select(outside.sum()).item()) > _OUTSIDE * len(table):
         found.append(

@@ -10,14 +10,14 @@ from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.contracts.stock import American, Barrier, StockContract, TerminalClaim
-from jaxsir.methods.base import Estimate, Method, Verdict, check_counts
+from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
 from jaxsir.methods.finite_difference.backward import checked_backwards
 from jaxsir.methods.finite_difference.bermudan.values import checked_bermudan
 from jaxsir.methods.finite_difference.forward import checked_forwards
 from jaxsir.methods.finite_difference.puts import Resolution
 from jaxsir.methods.finite_difference.surface import Surface, checked_surface
 from jaxsir.methods.finite_difference.values import Checked, Plan, checked
-from jaxsir.methods.system import System, dynamics_obstacle
+from jaxsir.methods.system import System, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.factors import LineFactor
@@ -37,13 +37,13 @@ class FiniteDifference(Method):
     boundary condition is the equation itself.
 
     It prices a `BermudanSwaption` under every rate model, on a grid in the rate's factors alone. Gaussian ones take
-    one exact step in each period. That price is doubtful if its error may exceed 1e-5 of the notional.
+    one exact step in each period. That price is unreliable if its error may exceed 1e-5 of the notional.
 
     Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its `American`, any `Barrier` and
     any option under `CashDividends` take a backward solve for each contract.
 
     At the default settings a price is within 2e-4 of the larger of spot and strike, and ordinarily within 1e-5. It is
-    doubtful, and comes with a warning, if a grid half as fine moves it by more than the first figure or if it breaks
+    unreliable, and comes with a warning, if a grid half as fine moves it by more than the first figure or if it breaks
     its no-arbitrage bounds. `greeks` compares delta and gamma too. Coarser settings widen the tolerance by the square
     of their ratio. `estimate` compares three grids, and reports typically four to seven times the error.
 
@@ -68,7 +68,7 @@ class FiniteDifference(Method):
     needs_float64: ClassVar[bool] = True
     is_costly: ClassVar[bool] = True
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
-    doubt: ClassVar[str] = (
+    accuracy_warning: ClassVar[str] = (
         "They, or the Greeks asked for, change too much on a grid half as fine, or they break no-arbitrage bounds. See "
         "`estimate` for the size of the error, and raise stock_points, factor_points and steps, or use another method."
     )
@@ -76,11 +76,11 @@ class FiniteDifference(Method):
     def __check_init__(self) -> None:
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
-    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Barrier):
             return f"it does not price {contract.label}"
-        if obstacle := dynamics_obstacle(model):
-            return obstacle
+        if reason := unsupported_dynamics(model):
+            return reason
         factors = System.of(model, with_stock=isinstance(contract, StockContract)).factors
         if len(factors) > 1:
             return "the model has more than one source of noise besides the stock's own"
@@ -92,28 +92,30 @@ class FiniteDifference(Method):
         return _checked(model, contract, self._plan(1)).value
 
     def estimate(self, model: Model, contract: Contract) -> Estimate:
-        return self.judged_estimate(model, contract).result
+        return self.checked_estimate(model, contract).result
 
-    def judged_price(self, model: Model, contract: Contract) -> Verdict:
+    def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
         found = _checked(model, contract, self._plan(2))
-        return Verdict(found.value, self._doubtful(found))
+        return CheckedResult(found.value, self._is_unreliable(found))
 
-    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
+    def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
         found = _checked(model, contract, self._plan(3))
-        return Verdict(Estimate(found.value, found.error), self._doubtful(found) | ~jnp.isfinite(found.error))
+        return CheckedResult(
+            Estimate(found.value, found.error), self._is_unreliable(found) | ~jnp.isfinite(found.error)
+        )
 
-    def judged_for_greeks(self, model: Model, contract: Contract) -> Verdict:
+    def checked_for_greeks(self, model: Model, contract: Contract) -> CheckedResult:
         found = _checked(model, contract, self._plan(2)._replace(slopes=True))
-        return Verdict(found.value, self._doubtful(found) | (found.slopes > _SLOPES * self._tolerance))
+        return CheckedResult(found.value, self._is_unreliable(found) | (found.slopes > _SLOPES * self._tolerance))
 
     def surface(self, model: Model, contract: Contract) -> Surface:
         """For one model and one contract on the stock."""
-        return self.judged_surface(model, contract).result
+        return self.checked_surface(model, contract).result
 
-    def judged_surface(self, model: Model, contract: Contract) -> Verdict:
-        """`surface`, with doubts in the shape of its values."""
+    def checked_surface(self, model: Model, contract: Contract) -> CheckedResult:
+        """`surface`, with flags in the shape of its values."""
         surface, found = checked_surface(model, contract, self._plan(2))
-        return Verdict(surface, self._doubtful(found) | ~jnp.isfinite(found.value))
+        return CheckedResult(surface, self._is_unreliable(found) | ~jnp.isfinite(found.value))
 
     @property
     def _tolerance(self) -> float:
@@ -125,7 +127,7 @@ class FiniteDifference(Method):
         halved = (Resolution(*(max(n >> k, m) for n, m in zip(sizes, _COARSEST, strict=True))) for k in range(grids))
         return Plan(tuple(halved), self._tolerance / 10)
 
-    def _doubtful(self, found: Checked) -> Array:
+    def _is_unreliable(self, found: Checked) -> Array:
         return ~(found.change <= self._tolerance * found.size) | (found.stray > 0)
 
 

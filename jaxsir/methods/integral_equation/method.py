@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American
-from jaxsir.methods.base import Estimate, Method, Verdict, check_counts
+from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
 from jaxsir.methods.integral_equation.puts import NODES, Put
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
@@ -39,14 +39,16 @@ class IntegralEquation(Method):
 
     needs_float64: ClassVar[bool] = True
     remedy: ClassVar[str] = "The boundary of exercise was not found for these parameters. Use FiniteDifference()."
-    doubt: ClassVar[str] = "A negative rate or yield compounds to more than 400 times. Use FiniteDifference()."
+    accuracy_warning: ClassVar[str] = (
+        "A negative rate or yield compounds to more than 400 times. Use FiniteDifference()."
+    )
 
     def __check_init__(self) -> None:
         check_counts(self, nodes=6)
         if self.nodes > _MOST_NODES:
             raise ValueError(f"IntegralEquation.nodes is {self.nodes}: it must be {_MOST_NODES} or fewer.")
 
-    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, American) or not isinstance(model, EquityModel):
             return f"it does not price {contract.label}"
         known = model.motion.sigma is not None and model.has_flat_curves
@@ -65,11 +67,11 @@ class IntegralEquation(Method):
         least = 1e-7 * (NODES / self.nodes) ** 5 * put.can_gain * jnp.minimum(100 * finer, put.strike) * (put.t > 0)
         return Estimate(value, 2 * abs(lax.stop_gradient(value) - finer) + least)
 
-    def judged_price(self, model: Model, contract: Contract) -> Verdict:
-        return Verdict(self.price(model, contract), _put(model, contract).is_doubtful)
+    def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
+        return CheckedResult(self.price(model, contract), _put(model, contract).is_unreliable)
 
-    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
-        return Verdict(self.estimate(model, contract), _put(model, contract).is_doubtful)
+    def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
+        return CheckedResult(self.estimate(model, contract), _put(model, contract).is_unreliable)
 
 
 def _put(model: Any, contract: Any) -> Put:

@@ -57,7 +57,7 @@ class Put(NamedTuple):
         return (self.r > 0) | (self.q < self.r)
 
     @property
-    def is_doubtful(self) -> Array:
+    def is_unreliable(self) -> Array:
         return self.can_gain & (-self.q * self.t > _MOST_GROWTH)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.methods.base import Estimate, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.black import black
 from jaxsir.methods.monte_carlo.local_paths import LocalSimulation, limits_of
 from jaxsir.methods.monte_carlo.regression import Sample
@@ -26,11 +26,13 @@ from jaxsir.models.equity.base import EquityModel
 _CONTROLS = np.array([0.2, 0.4, 0.6, 0.75, 0.9, 1.0])  # the shares of the steps after which the stock is a control
 
 
-def local_option(settings: Settings, model: EquityModel, contract: Any, key: Array) -> Verdict:
+def local_option(settings: Settings, model: EquityModel, contract: Any, key: Array) -> CheckedResult:
     t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
-    value, error, doubtful = for_each_model(functools.partial(_one_model, settings, key), model, (), (t, strike, call))
+    value, error, unreliable = for_each_model(
+        functools.partial(_one_model, settings, key), model, (), (t, strike, call)
+    )
     rest = bonds * jnp.exp(model.log_discount(t)) + shares * model.prepaid_forward(t)
-    return Verdict(Estimate(options * value + rest, abs(options) * error), doubtful)
+    return CheckedResult(Estimate(options * value + rest, abs(options) * error), unreliable)
 
 
 def _one_model(settings: Settings, key: Array, model: Any, _: object, points: Any) -> tuple[Array, Array, Array]:
@@ -50,8 +52,8 @@ def _one_model(settings: Settings, key: Array, model: Any, _: object, points: An
     mean, error = experiment.mean(*rough_and_smooth((model, t, strike), model), fixed, key)
     deviation = jnp.sqrt(held.motion.surface.variance_at(t, held.spot))
     error = limits.with_unseen(error, mean, jnp.minimum(cash, jnp.sqrt(cash * asset) * deviation))
-    doubtful = LocalSimulation.of(held, longest[None], settings).is_doubtful(t) | (heavy_discount & ~light)
-    return mean + (1.0 * call - as_call) * (asset - cash), error, doubtful
+    unreliable = LocalSimulation.of(held, longest[None], settings).is_unreliable(t) | (heavy_discount & ~light)
+    return mean + (1.0 * call - as_call) * (asset - cash), error, unreliable
 
 
 def _sample(

@@ -126,7 +126,7 @@ class LocalSimulation(Simulation):
     def variance(self, states: State, stock: Array) -> Array:
         return self.model.motion.surface.at(self.times, jnp.log(jnp.maximum(stock.T, 1e-30))).T ** 2
 
-    def is_doubtful(self, t: Array) -> Array:
+    def is_unreliable(self, t: Array) -> Array:
         """Whether the default steps up to each t leave a bias above the standard error."""
         if self.settings.steps:
             return jnp.zeros(jnp.shape(t), bool)

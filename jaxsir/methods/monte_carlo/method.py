@@ -11,7 +11,7 @@ from jax import Array
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
 from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
-from jaxsir.methods.base import Estimate, Method, Verdict, check_counts
+from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
 from jaxsir.methods.monte_carlo import watched
 from jaxsir.methods.monte_carlo.local_options import local_option
 from jaxsir.methods.monte_carlo.local_paths import limits_of, simulation
@@ -22,7 +22,7 @@ from jaxsir.methods.monte_carlo.paying import with_ex_dates
 from jaxsir.methods.monte_carlo.rate_payoffs import PAYOFFS, on_rates
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
 from jaxsir.methods.monte_carlo.settings import Settings
-from jaxsir.methods.system import dynamics_obstacle
+from jaxsir.methods.system import unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 
@@ -80,7 +80,7 @@ class MonteCarlo(Method):
     represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS})
     is_costly: ClassVar[bool] = True
     remedy: ClassVar[str] = "Check that the payoff is finite on every path."
-    doubt: ClassVar[str] = (
+    accuracy_warning: ClassVar[str] = (
         "Either the payoff's mean rests on paths too rare to draw (it grows with a stock or a discount factor whose "
         "variance is huge or infinite), or the steps are too few. Bound the payoff and add the rest by parity, "
         "raise paths, set steps, or use another method."
@@ -92,21 +92,21 @@ class MonteCarlo(Method):
             if getattr(self, name) not in choices:
                 raise ValueError(f"MonteCarlo.{name} is {getattr(self, name)!r}: it must be one of {choices}.")
 
-    def contract_obstacle(self, model: Model, contract: Contract) -> str | None:
+    def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, Barrier) and (parts := model.parts & {Part.JUMPS, Part.CLOCK}):
             return f"it cannot watch a Barrier under {' or '.join(sorted(parts))}"
         if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff | Barrier):
-            return dynamics_obstacle(model)
+            return unsupported_dynamics(model)
         return f"it does not price {contract.label}"
 
     def estimate(self, model: Model, contract: Contract) -> Estimate:
-        return self.judged_estimate(model, contract).result
+        return self.checked_estimate(model, contract).result
 
-    def judged_price(self, model: Model, contract: Contract) -> Verdict:
-        result, doubtful = self.judged_estimate(model, contract)
-        return Verdict(result.value, doubtful)
+    def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
+        result, unreliable = self.checked_estimate(model, contract)
+        return CheckedResult(result.value, unreliable)
 
-    def judged_estimate(self, model: Model, contract: Contract) -> Verdict:
+    def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
         return _pricer(model, contract)(self._settings, model, contract, self.key)
 
     def simulation(self, model: Model, times: Array) -> Simulation:
@@ -129,7 +129,7 @@ class MonteCarlo(Method):
         return Settings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
 
 
-def _pricer(model: Model, contract: Contract) -> Callable[..., Verdict]:
+def _pricer(model: Model, contract: Contract) -> Callable[..., CheckedResult]:
     if type(contract) in PAYOFFS:
         return on_rates
     if isinstance(contract, PathPayoff):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir.methods.base import Estimate, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.black import black
 from jaxsir.methods.monte_carlo import steps as stepping
 from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS, leap, sources
@@ -55,7 +55,7 @@ class _Plan(NamedTuple):
     variance_bursts: Array
 
 
-def option(settings: Settings, model: EquityModel, contract: Any, key: Array) -> Verdict:
+def option(settings: Settings, model: EquityModel, contract: Any, key: Array) -> CheckedResult:
     expiry, start = contract.expiry, getattr(contract, "start", None)
     dynamics, asset = model.short_rate.dynamics, model.prepaid_forward(expiry)
 
@@ -72,8 +72,8 @@ def option(settings: Settings, model: EquityModel, contract: Any, key: Array) ->
     labels = [model.law_index(), expiry, *([] if start is None else [start])]
     law = _Law(System.of(model), start, expiry)
     per_unit = functools.partial(_per_unit_of_stock, settings)
-    value, error, doubt = by_law(per_unit, law, [cash / asset, call], labels, key)
-    return Verdict(Estimate(options * asset * value + rest, abs(options) * asset * error), doubt > 0)
+    value, error, unreliable = by_law(per_unit, law, [cash / asset, call], labels, key)
+    return CheckedResult(Estimate(options * asset * value + rest, abs(options) * asset * error), unreliable > 0)
 
 
 def _fixed_steps(settings: Settings, law: _Law) -> int | None:
@@ -85,14 +85,14 @@ def _fixed_steps(settings: Settings, law: _Law) -> int | None:
 def _plan(settings: Settings, limits: Limits, law: _Law, call: Array) -> tuple[_Plan, Array]:
     """Also where no choice is good enough."""
     t, clock, fixed = law.expiry, law.system.motion.business_time, _fixed_steps(settings, law)
-    grids, doubtful = [], jnp.zeros_like(call)
+    grids, unreliable = [], jnp.zeros_like(call)
     for a, b in itertools.pairwise(law.dates):
         if fixed:
             grids.append(Grid(None, limits.bursting(a, b, fixed)))
             continue
         least = jnp.clip(jnp.round(80 * jnp.maximum(b - a, clock(b) - clock(a)) ** 0.8), 32, 2048)
         grid, too_few = limits.default_grid(a, b, least, settings.euler)
-        grids, doubtful = [*grids, grid], doubtful | too_few
+        grids, unreliable = [*grids, grid], unreliable | too_few
     light_stock = limits.serves_as_control(limits.diffusion_moment(4, t, settings.conditional))
     light_discount = limits.serves_as_control(limits.discount_moment(4, t))
     keeps_stock = call & limits.serves_as_control(limits.stock_moment(4, t))
@@ -101,20 +101,20 @@ def _plan(settings: Settings, limits: Limits, law: _Law, call: Array) -> tuple[_
         keeps_strike = ~keeps_stock & light_discount
         if law.system.rho_sr is not None:  # the two tails can then coincide
             moments = limits.discount_moment(2, t), limits.diffusion_moment(2, t, settings.conditional)
-            doubtful |= (law.system.rho_sr < 0) & ~limits.can_average(jnp.minimum(*moments))
+            unreliable |= (law.system.rho_sr < 0) & ~limits.can_average(jnp.minimum(*moments))
     else:  # the strike is the stock at the start, discounted from then on, and its value is not known
         keeps_strike, discount = ~call, limits.discount_moment(2, t) - limits.discount_moment(2, law.start)
-        doubtful |= ~limits.can_average(limits.diffusion_moment(2, law.start, True) + keeps_strike * discount)
+        unreliable |= ~limits.can_average(limits.diffusion_moment(2, law.start, True) + keeps_strike * discount)
     choices = keeps_stock, keeps_strike, light_stock, light_discount, limits.bursts(t), limits.variance_bursts(t)
-    return _Plan(grids, *choices), doubtful
+    return _Plan(grids, *choices), unreliable
 
 
 def _per_unit_of_stock(settings: Settings, law: _Law, points: list[Array], key: Array) -> Array:
-    """The value, the error and the doubt, for a stock that is worth 1 and pays nothing, under the unshifted rate."""
+    """The value, its error and its flag, for a stock that is worth 1 and pays nothing, under the unshifted rate."""
     strike, call = points[0], points[1] > 0.5  # `by_law` passes flags as numbers
     system, held = law.system, lax.stop_gradient(law)
     limits = Limits.of(system, settings.sampler)
-    plan, doubtful = _plan(settings, limits, held, call)
+    plan, unreliable = _plan(settings, limits, held, call)
     mean, error = _mean_payoff(settings, law, strike, plan, key)
 
     # Parity adds back the parts of the payoff that the plan left out, whose values are known: 1 and `cash`.
@@ -129,7 +129,7 @@ def _per_unit_of_stock(settings: Settings, law: _Law, points: list[Array], key: 
         to_nearer_bound = jnp.minimum(expected_minimum, lesser_claim - expected_minimum)
         rare_payoff = jnp.minimum(cash, jnp.sqrt(cash) * limits.stock_deviation(held.expiry))
         error = limits.with_unseen(error, to_nearer_bound, rare_payoff, plan.variance_bursts < 100)
-    return jnp.stack([value, lax.stop_gradient(error), doubtful])
+    return jnp.stack([value, lax.stop_gradient(error), unreliable])
 
 
 def _mean_payoff(settings: Settings, law: _Law, strike: Array, plan: _Plan, key: Array) -> Estimate:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 
 from jaxsir.contracts.paths import PathPayoff, Paths
-from jaxsir.methods.base import Estimate, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.jumps import LEAST_JUMPS
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
 from jaxsir.methods.monte_carlo.local_paths import LocalSimulation, limits_of, simulation
@@ -52,20 +52,20 @@ class _Inputs(NamedTuple):
     """Those in the payoff."""
 
 
-def on_paths(settings: Settings, model: Model, contract: PathPayoff, key: Array) -> Verdict:
+def on_paths(settings: Settings, model: Model, contract: PathPayoff, key: Array) -> CheckedResult:
     def one(model: Model, *_: Any) -> list[Array]:
         last = lax.stop_gradient(contract.times[-1])
         dates = Dates(contract.times, 1.0, last, last - contract.elapsed)
         return [x[None] for x in along_paths(settings, model, contract.payoff, dates, key)]
 
-    value, error, doubtful = for_each_model(one, model, (), ())
-    return Verdict(Estimate(value, error), doubtful)
+    value, error, unreliable = for_each_model(one, model, (), ())
+    return CheckedResult(Estimate(value, error), unreliable)
 
 
 def along_paths(
     settings: Settings, model: Any, payoff: Any, when: Dates, key: Array, sees_drops: bool = False
 ) -> tuple[Array, Array, Array]:
-    """For one model: the values, their errors and the doubts, in the shape of the payoff.
+    """For one model: the values, their errors and the flags of unreliable ones, in the shape of the payoff.
 
     Args:
         sees_drops: the path also has the stock just before and just after each cash dividend.
@@ -126,19 +126,22 @@ def along_paths(
 
         return chunk
 
-    (grids, doubtful), light = planned_grids(settings, limits, with_ex_dates(lax.stop_gradient(model), dates)[0]), None
+    (grids, unreliable), light = (
+        planned_grids(settings, limits, with_ex_dates(lax.stop_gradient(model), dates)[0]),
+        None,
+    )
     probe = lax.stop_gradient(numbers), others
     heavy_discount = ~limits.can_average(limits.discount_moment(2, end))
     if system.has_stock:
         light = limits.serves_as_control(limits.diffusion_moment(4, end, False))
         light &= limits.variance_bursts(end) > FEW_BURSTS
-        doubtful |= ~limits.can_average(limits.stock_moment(2, end)) & _grows(lambda p: paid(*probe, p), example)
+        unreliable |= ~limits.can_average(limits.stock_moment(2, end)) & _grows(lambda p: paid(*probe, p), example)
     if system.motion.surface is not None:
-        doubtful |= LocalSimulation.of(lax.stop_gradient(model), dates, settings).is_doubtful(end)
+        unreliable |= LocalSimulation.of(lax.stop_gradient(model), dates, settings).is_unreliable(end)
     experiment = Experiment(settings.sampler, sample, _allows, 0.2 if can_jump else 0.1)
     value, error = experiment.mean(rough, smooth, (others, grids, limits.bursts(end), light), key)
-    doubtful = jnp.broadcast_to(doubtful | heavy_discount, value.shape)
-    return value.reshape(shape), error.reshape(shape), doubtful.reshape(shape)
+    unreliable = jnp.broadcast_to(unreliable | heavy_discount, value.shape)
+    return value.reshape(shape), error.reshape(shape), unreliable.reshape(shape)
 
 
 def _equations(program: Any) -> Iterator[Any]:

@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc
 from jaxsir.contracts import bonds, rates
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.rates import CapOrFloor, OnSwap
-from jaxsir.methods.base import Estimate, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.limits import Limits
 from jaxsir.methods.monte_carlo.paths import Simulation, planned_grids
 from jaxsir.methods.monte_carlo.regression import Sample
@@ -94,7 +94,7 @@ PAYOFFS: dict[type, tuple[Callable[[Any], Array], Payoff]] = {
 _PER_STRIKE = ("strike", "call", "payer")
 
 
-def on_rates(settings: Settings, model: Model, contract: Contract, key: Array) -> Verdict:
+def on_rates(settings: Settings, model: Model, contract: Contract, key: Array) -> CheckedResult:
     fields = dict(contract.items())
     points = {name: fields.pop(name) for name in _PER_STRIKE if name in fields}
 
@@ -103,8 +103,8 @@ def on_rates(settings: Settings, model: Model, contract: Contract, key: Array) -
         single = eqx.tree_at(lambda c: [getattr(c, name) for name in values], contract, list(values.values()))
         return _one_model(settings, model, single, key)
 
-    value, error, doubtful = for_each_model(one, model, fields, points)
-    return Verdict(Estimate(value, error), doubtful)
+    value, error, unreliable = for_each_model(one, model, fields, points)
+    return CheckedResult(Estimate(value, error), unreliable)
 
 
 def _one_model(settings: Settings, model: Model, contract: Any, key: Array) -> tuple[Array, ...]:

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
-from jaxsir.methods.base import Estimate, Verdict
+from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.local_paths import limits_of
 from jaxsir.methods.monte_carlo.path_payoffs import Dates, along_paths
 from jaxsir.methods.monte_carlo.settings import Settings
@@ -20,7 +20,7 @@ from jaxsir.models.base import Model
 _WATCHES = 256
 
 
-def barrier(settings: Settings, model: Model, contract: Barrier, key: Array) -> Verdict:
+def barrier(settings: Settings, model: Model, contract: Barrier, key: Array) -> CheckedResult:
     """Between two dates the stock is a Brownian bridge, whose chance of touching the barrier is known."""
     count = settings.steps or _WATCHES
 
@@ -33,7 +33,7 @@ def barrier(settings: Settings, model: Model, contract: Barrier, key: Array) -> 
     return _for_each(one, model, contract.expiry, terms)
 
 
-def at_expiry(settings: Settings, model: Model, contract: TerminalClaim, key: Array) -> Verdict:
+def at_expiry(settings: Settings, model: Model, contract: TerminalClaim, key: Array) -> CheckedResult:
     def payoff(strike: Array, call: Array, path: Paths) -> Array:
         return _vanilla(path.stock[0], strike, call)
 
@@ -42,22 +42,22 @@ def at_expiry(settings: Settings, model: Model, contract: TerminalClaim, key: Ar
         return _with_unseen(settings, model, t, terms[0], *found)
 
     strike, call, options, bonds, _ = contract.replica_in_cash()
-    (value, error), doubtful = _for_each(one, model, contract.expiry, (strike, call))
+    (value, error), unreliable = _for_each(one, model, contract.expiry, (strike, call))
     value = options * value + bonds * jnp.exp(model.log_discount(contract.expiry))
-    return Verdict(Estimate(value, abs(options) * error), doubtful)
+    return CheckedResult(Estimate(value, abs(options) * error), unreliable)
 
 
-def _for_each(one: Callable[..., tuple[Array, Array, Array]], model: Model, times: Any, terms: Any) -> Verdict:
-    value, error, doubtful = for_each_model(one, model, times, terms)
-    return Verdict(Estimate(value, error), doubtful)
+def _for_each(one: Callable[..., tuple[Array, Array, Array]], model: Model, times: Any, terms: Any) -> CheckedResult:
+    value, error, unreliable = for_each_model(one, model, times, terms)
+    return CheckedResult(Estimate(value, error), unreliable)
 
 
 def _with_unseen(
-    settings: Settings, model: Any, t: Array, strike: Array, value: Array, error: Array, doubtful: Array
+    settings: Settings, model: Any, t: Array, strike: Array, value: Array, error: Array, unreliable: Array
 ) -> tuple[Array, Array, Array]:
     limits = limits_of(model, settings, t)
     size = jnp.maximum(model.spot, strike) * jnp.minimum(limits.stock_deviation(t), 1.0)
-    return value, limits.with_unseen(error, value, size), doubtful
+    return value, limits.with_unseen(error, value, size), unreliable
 
 
 def _bridged(strike: Array, level: Array, up: Array, knock_in: Array, call: Array, path: Paths) -> Array:
@@ -68,7 +68,7 @@ def _bridged(strike: Array, level: Array, up: Array, knock_in: Array, call: Arra
     return jnp.where(knock_in, 1 - alive, alive) * _vanilla(path.stock[-1], strike, call)
 
 
-def forward_start(settings: Settings, model: Model, contract: ForwardStart, key: Array) -> Verdict:
+def forward_start(settings: Settings, model: Model, contract: ForwardStart, key: Array) -> CheckedResult:
     def payoff(moneyness: Array, call: Array, path: Paths) -> Array:
         return _vanilla(path.stock[1], moneyness * path.stock[0], call)
 
