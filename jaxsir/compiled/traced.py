@@ -5,7 +5,10 @@ function is traced again at every call of a verb. Its operations then choose the
 arguments of that program, so that another strike in a closure compiles nothing.
 """
 
+import contextlib
 import dataclasses
+import itertools
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, cast
 
@@ -14,10 +17,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 # The parameters in which each of these primitives holds the functions that it calls.
 _BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr")}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_TRACES_BETWEEN_CLEARINGS = 2000  # JAX keeps each new trace of a function for as long as the function lives
+_trace_number = jax.make_user_context(0)
+_trace_numbers, _repeated_traces = itertools.count(1), itertools.count(1)
+
+
+def without_cached_traces() -> contextlib.AbstractContextManager[Any]:
+    """Inside this block JAX traces anew the functions that are given to `jit`, `scan`, `cond` and the like."""
+    return _trace_number(next(_trace_numbers))
+
+
+def _trace(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
+    """Trace a function as it reads now. Bypassing JAX's caches is slow, so it is done only where they could matter."""
+    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)  # a new function is never cached
+    if not _may_hold_cached_code(closed.jaxpr):
+        return closed
+    if next(_repeated_traces) % _TRACES_BETWEEN_CLEARINGS == 0:
+        jax.clear_caches()
+    with without_cached_traces():
+        return jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+
+
+def _may_hold_cached_code(jaxpr: Jaxpr) -> bool:
+    """Return whether it has a loop, a branch or a checkpoint, or calls a function that is not one of JAX's own."""
+    return any(
+        not step.primitive.name.startswith(("jit", "custom_"))
+        or _JAX_FOLDER not in str(inner.debug_info.func_src_info)
+        or _may_hold_cached_code(inner)
+        for step in jaxpr.eqns
+        for inner in jaxprs_in_params(step.params)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +76,7 @@ class TracedFunction(eqx.Module):
     @classmethod
     def of(cls, function: Callable[..., Any], bound: Any, *examples: Any) -> "TracedFunction":
         """Trace `function(bound, *examples)`. The result takes the place of `function` with `bound` filled in."""
-        closed = jax.make_jaxpr(lambda *arguments: jnp.asarray(function(*arguments)))(bound, *examples)
+        closed = _trace(lambda *arguments: jnp.asarray(function(*arguments)), bound, *examples)
         outliner = _Outliner()
         outline = outliner.outline(closed.jaxpr, take_literals=True), outliner.derivative_rules(closed)
         literals: Any = {dtype: np.array(values, dtype) for dtype, values in outliner.literals.items()}
@@ -59,8 +93,7 @@ class TracedFunction(eqx.Module):
 
 def fingerprint(function: Callable[..., Any], *examples: Any) -> Hashable:
     """Return a value that changes whenever the function's operations do, or any number that it reads."""
-    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)  # a new function is never cached
-    outliner = _Outliner()
+    closed, outliner = _trace(function, *examples), _Outliner()
     return outliner.parameter(closed), outliner.derivative_rules(closed)
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsir._fields import nan_unless
 from jaxsir._types import Real
+from jaxsir.compiled.traced import without_cached_traces
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.nodes import Restack, unstack
 
@@ -37,7 +38,8 @@ class Given(Cumulant):
     def __call__(self, z: Array) -> Array:
         def one(z: Array, t: Array, *fields: Array) -> Array:
             # Today X is zero. A formula that divides by t is kept away from there.
-            value = self.formula(self.restack(fields), z, jnp.where(t == 0, 1.0, t))
+            with without_cached_traces():
+                value = self.formula(self.restack(fields), z, jnp.where(t == 0, 1.0, t))
             return jnp.where(t == 0, 0j, value)
 
         return jnp.vectorize(one)(z + 0j, self.t, *self.fields)

@@ -52,6 +52,33 @@ def test_one_contract_follows_what_its_payoff_reads(payoff, monkeypatch):
         assert abs(value - exact(strike)) < 4 * error < 0.15
 
 
+def call_on(stock):
+    return jnp.maximum(stock - STRIKE, 0.0)
+
+
+def call_in_a_step(carry, stock):
+    return carry, call_on(stock)
+
+
+JITTED_CALL = jax.jit(call_on)
+# JAX caches the trace of a function that was defined once, by the function's identity.
+THROUGH_A_CACHE = {
+    "cond": lambda x: lax.cond(x[0] > 0, call_on, jnp.zeros_like, x[0]),
+    "scan": lambda x: lax.scan(call_in_a_step, 0.0, x)[1][0],
+    "piecewise": lambda x: jnp.piecewise(x, [x > 0], [call_on, 0.0])[0],
+    "jit": lambda x: JITTED_CALL(x[0]),
+    "checkpoint": lambda x: jax.checkpoint(call_on)(x[0]),
+}
+
+
+@pytest.mark.parametrize("name", THROUGH_A_CACHE)
+def test_inner_functions_are_read_anew_too(name, monkeypatch):
+    stock = np.array([120.0])
+    for strike in STRIKES:
+        monkeypatch.setitem(globals(), "STRIKE", strike)
+        assert TracedFunction.of(lambda _, x: THROUGH_A_CACHE[name](x), None, stock)(stock) == 120 - strike
+
+
 def test_a_loop_over_strikes_compiles_once():
     def estimate(strike):
         contract = js.PathPayoff(payoff=lambda path: jnp.maximum(path.stock[-1] - strike, 0.0), times=[1.0])
@@ -120,12 +147,21 @@ def test_functions_that_differ_otherwise_share_no_program(monkeypatch):
     assert len(set(structures)) == len(structures)
 
 
+@jax.jit
+def total_variance(t):
+    return SIGMA**2 * t
+
+
 class Lognormal(js.TransformModel):
     def log_moment(self, z, t):
-        return SIGMA**2 * t * z * (z - 1) / 2
+        return total_variance(t) * z * (z - 1) / 2
 
 
 SETTINGS = types.SimpleNamespace(drift=0.0)
+
+
+def constant_eta():
+    return ETA
 
 
 class Walk(js.DiffusionRates):
@@ -135,7 +171,7 @@ class Walk(js.DiffusionRates):
         return SETTINGS.drift
 
     def diffusion_at(self, r):
-        return ETA
+        return lax.cond(self.r0 > 0, constant_eta, constant_eta)
 
 
 def test_a_transform_follows_the_globals_that_it_reads(monkeypatch):

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsir._fields import POSITIVE, nan_unless, require
 from jaxsir._types import Real
+from jaxsir.compiled.traced import without_cached_traces
 from jaxsir.models.base import RateModel
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.grids import differences, evolve, generator, interpolate, spread_grid
@@ -65,7 +66,7 @@ class DiffusionRates(RateModel):
     def diffusion_at(self, r: Array) -> Array: ...
 
     def user_formulas(self, x: Array) -> tuple[Array, Array]:
-        return self.factor.coefficients(x)
+        return self.drift_at(x), self.diffusion_at(x)
 
     @property
     def factor(self) -> "DiffusionFactor":
@@ -91,7 +92,9 @@ class DiffusionFactor(LineFactor):
 
     def coefficients(self, state: Array) -> tuple[Array, Array]:
         r = self.value(state)
-        drift, diffusion = self.rates.drift_at(r) + 0 * r, self.rates.diffusion_at(r) + 0 * r
+        with without_cached_traces():
+            drift, diffusion = self.rates.drift_at(r), self.rates.diffusion_at(r)
+        drift, diffusion = drift + 0 * r, diffusion + 0 * r
         return (drift / r - (diffusion / r) ** 2 / 2, diffusion / r) if self.rates.lognormal else (drift, diffusion)
 
     def _linearised(self, state: Array, h: Real) -> tuple[Array, Array, Array, Array]:
