@@ -61,6 +61,8 @@ def test_dividends(write, text, said):
         (f"{DIVIDENDS}|TBD,1.25", "line 4 needs an ex-date"),
         (f"TBD,TBD|{DIVIDENDS}", "line 2 needs an ex-date"),
         (f"date,cents|{DIVIDENDS}", "in 'cents', which is not converted"),
+        (f"date,c|{DIVIDENDS}", "in 'c', which is not converted"),
+        (f"dd/mm/yyyy,p per share|{DIVIDENDS}", "in 'p per share', which is not converted"),
         (f"date,%|{DIVIDENDS}", "in '%', which is not converted"),
     ],
 )
@@ -77,6 +79,8 @@ def test_what_may_be_a_dividend_stays_an_error(write, text, message):
         (f"{POSITIONS}|Grand total,210,-,-,1", "1 row of totals, on line 4"),
         (f"{POSITIONS}|,,,,1", "holds only the sums"),
         (f",USD,date,C/P,contracts|{POSITIONS}", "1 row of units, on line 2"),
+        (f",USD,mm/dd/yyyy,c or p,#|{POSITIONS}", "1 row of units, on line 2"),
+        (",$,dd,,lots|a,100,72,call,-2|b,110,163,put,3", "1 row of units, on line 2"),
         (",$,days,,lots|a,100,72,call,-2|b,110,163,put,3|Total,,,,1", "1 row of units, on line 2"),
     ],
 )
@@ -96,12 +100,18 @@ def test_books(write, text, said):
         (f"{POSITIONS}|Total,60,,call,1", "line 4"),
         (f"c,tbd,soon,call,ten|{POSITIONS}", "line 2"),
         (f",% of spot,date,,contracts|{POSITIONS}", "not converted"),
+        (f",USD,date,,MM|{POSITIONS}", "in 'MM', which is not converted"),
         (f",USD,date,,'000s|{POSITIONS}", "not converted"),
     ],
 )
 def test_what_may_be_a_position_stays_an_error(write, text, message):
     with pytest.raises(ValueError, match=message):
         book(write(f"{HEADER}|{text}"))
+
+
+@pytest.mark.parametrize("unit", ["mm", "mths"])
+def test_an_expiry_in_months(write, unit):
+    assert book(write(f"{HEADER}|,$,{unit},,#|a,100,3,call,1")).terms["expiry"].to_list() == [0.25]
 
 
 def test_an_option_on_a_company_called_total_is_a_position(write):

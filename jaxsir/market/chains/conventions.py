@@ -73,7 +73,7 @@ def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFram
     labels = sorted({title.cells[0] for title in table.titles if title.line == 0 and _is_ticker(title.cells)})
     if len(labels) > 1 and not names:
         log.warn(f"Its sheets are joined, though they may be of several underlyings: {', '.join(labels[:5])}.")
-    if any(any(map(cboe.is_index, names)) or f"{root}W" in roots for root in roots):
+    if any(any(map(cboe.is_index, names)) or (listing.in_us and f"{root}W" in roots) for root in roots):
         cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots say it
     warn_of_spare(table, cautions, log)
     if "spot_bid" in table.headers and (rows["spot_bid"] > 0).any():

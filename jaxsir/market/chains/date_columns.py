@@ -20,7 +20,7 @@ _OTHER_DATES = re.compile(r"(?i)div|earn|list|issue|note|comment|settle|deliver|
 _OF_TRADES = re.compile(r"(?i)last")
 _OF_QUOTES = re.compile(r"(?i)quote|trad|session|snap|biz|business|as.?of|pric|obs")
 _OF_EXPIRY = re.compile(r"(?i)exp|matur")
-_OF_CLOCK = re.compile(r"(quote|snap|snapshot|asof|data)?(read|date)?time(stamp)?(utc|et)?")
+_OF_CLOCK = re.compile(r"(quote|snap|snapshot|asof|data)?(read|date)?time(stamp)?(utc|gmt|[ecmp][sd]?t)?")
 
 Known = dict[str, int]
 """The place of each meaning."""

@@ -38,7 +38,7 @@ class Calendar(NamedTuple):
     moved: dict[dt.date, dt.date]
     """For each date on which the market was shut, the day that its prices are from."""
     is_sure: bool
-    """Whether the market's holidays and hours are known."""
+    """Whether the market's holidays and hours are known, and the time stamps can be compared with them."""
     before_close: dict[dt.date, float]
     """For each day whose quotes were made during the US session, the days that were left until its close."""
     early: dict[dt.date, dt.time]
@@ -79,7 +79,8 @@ def calendar_of(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> Cal
     before_close = {
         traded[day]: left for day, left in before_close.items() if left and traded[day] == moved.get(day, day)
     }
-    return Calendar(moved, listing.in_us and (timed or listing.exchange is not None), before_close, early, if_in_us)
+    known = listing.in_us and (timed or listing.exchange is not None)
+    return Calendar(moved, known and not any(map(cboe.depends_on_zone, stamps.values())), before_close, early, if_in_us)
 
 
 def _latest_stamps(rows: pl.DataFrame) -> dict[dt.date, dt.datetime]:

@@ -20,6 +20,7 @@ class Listing(NamedTuple):
     """The exchange that lists European options under one of these names."""
     on_futures: bool
     """Whether one of the names is that of a volatility index."""
+    us_symbols: bool
     in_us: bool
     trades_at_weekends: bool
 
@@ -39,4 +40,4 @@ def listing_of(rows: pl.DataFrame) -> Listing:
     on_futures = any(re.fullmatch(vendor.on_futures, name) for vendor, name in pairs)
     at_weekends = any(vendor.trades_at_weekends for vendor in (*by_symbols, exchange) if vendor)
     in_us = exchange.in_us if exchange else us_symbols or rows.select(pl.col("us_zone").any()).item()
-    return Listing(names, exchange, on_futures, in_us and not at_weekends, at_weekends)
+    return Listing(names, exchange, on_futures, us_symbols, in_us and not at_weekends, at_weekends)

@@ -12,6 +12,7 @@ from jaxsir.market.tables.log import Log
 
 _ADJUSTED = r"[A-Z.]+\d"
 _SAME_PRICE = 0.01  # of the strike, which is more than the last hours of an option are worth
+_SAME_FORWARD = 0.002  # of the strike; those hours hardly change call less put
 
 
 def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
@@ -27,27 +28,28 @@ def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
 
 
 def _without_adjusted(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
-    """An adjusted root ends in a digit, for which a long ticker loses a letter: LBTYA becomes LBTA1."""
-    listing = listing_of(rows)
-    if listing.exchange and not listing.in_us:  # elsewhere a digit numbers the weeks
-        return rows
-    roots = distinct(rows, "root")
-    if not (adjusted := [root for root in roots if re.fullmatch(_ADJUSTED, root)]):
-        return rows
-    if len(adjusted) < len(roots):
-        return log.drop(rows, pl.col("root").is_in(adjusted), "adjusted contract")
-    if listing.in_us and len(adjusted) > 1:
-        raise log.error(f"it mixes the adjusted contracts {', '.join(adjusted[:5])}. Keep the rows of one.")
-    if listing.in_us:
+    """An adjusted root ends in a digit, as do the weekly roots of futures and of other markets, such as EW1.
+
+    So it must be a plain root with a digit added, or have US symbols, or have other prices than the plain roots.
+    A long ticker loses a letter to the digit: LBTYA becomes LBTA1.
+    """
+    roots, us_symbols = distinct(rows, "root"), listing_of(rows).us_symbols
+    numbered = [root for root in roots if re.fullmatch(_ADJUSTED, root)]
+    if plain := [root for root in roots if root not in numbered]:
+        adjusted = [root for root in numbered if us_symbols or root[:-1] in plain or _differ(rows, root, plain)]
+        return log.drop(rows, pl.col("root").is_in(adjusted), "adjusted contract") if adjusted else rows
+    if us_symbols and len(numbered) > 1:
+        raise log.error(f"it mixes the adjusted contracts {', '.join(numbered[:5])}. Keep the rows of one.")
+    if us_symbols and numbered:
         log.warn(
-            f"{adjusted[0]} is an adjusted contract, which delivers something else than the stock. "
+            f"{numbered[0]} is an adjusted contract, which delivers something else than the stock. "
             "Pass the value of that, per share, as --spot (spot=)."
         )
     return rows
 
 
 def _with_weekly_twins(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
-    """An index whose weekly options have the root RW keeps the root R for those that settle at the open."""
+    """A US index whose weekly options have the root RW keeps the root R for those that settle at the open."""
     roots = distinct(rows, "root")
     for root in roots:
         if f"{root}W" in roots and not cboe.is_index(root) and _are_twins(rows, root, log):
@@ -61,16 +63,33 @@ def _with_weekly_twins(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
 
 def _are_twins(rows: pl.DataFrame, root: str, log: Log) -> bool:
     """Check that two roots such as DO and DOW are not different stocks, by the options that both of them list."""
-    terms = rows.select("root", "expiry_date", "strike", "call", quote=QUOTE)
-    monthly, weekly = (terms.filter(root=name) for name in (root, f"{root}W"))
-    both = monthly.join(weekly, on=["expiry_date", "strike", "call"])
-    apart = both.select(((pl.col("quote") - pl.col("quote_right")).abs() / pl.col("strike")).median()).item()
-    if apart is not None:
-        return bool(apart < _SAME_PRICE)
-    if set(monthly["expiry_date"]) & set(weekly["expiry_date"]) or not set(monthly["strike"]) & set(weekly["strike"]):
+    listing, differ = listing_of(rows), _differ(rows, root, [f"{root}W"])
+    if differ:
+        raise log.error(f"by their prices, it mixes the underlyings {root}, {root}W. Keep the rows of one.")
+    if listing.in_us and differ is not None:
+        return True
+    monthly, weekly = (rows.filter(root=name) for name in (root, f"{root}W"))
+    share_expiries, share_strikes = (bool(set(monthly[x]) & set(weekly[x])) for x in ("expiry_date", "strike"))
+    # Elsewhere, weekly options settle as the monthly ones do, and skip their expiries.
+    likely = (share_strikes and not share_expiries) if listing.in_us else (differ is False and not listing.exchange)
+    if not likely:
         return False
     log.warn(
-        f"{root} and {root}W are taken as the morning and evening options on one index, though they share no expiry. "
-        "If they are different underlyings, keep the rows of one."
+        f"{root} and {root}W are taken as the morning and evening options on one US index. If they settle otherwise, "
+        "add a column am_settlement of 1 or 0. If they are different underlyings, keep the rows of one."
     )
     return True
+
+
+def _differ(rows: pl.DataFrame, root: str, others: list[str]) -> bool | None:
+    """Whether the options that a root shares with the others show another underlying. None if it shares none."""
+    option = ["expiry_date", "strike", "call"]
+    terms = rows.select("root", *option, quote=QUOTE.fill_nan(None) / pl.col("strike")).filter(pl.col("quote") > 0)
+    both = terms.filter(root=root).join(terms.filter(pl.col("root").is_in(others)), on=option).unique(option)
+    if both.is_empty():
+        return None
+    gaps = both.select(*option, gap=pl.col("quote") - pl.col("quote_right"))
+    pairs = gaps.filter(call=True).join(gaps.filter(call=False), on=["expiry_date", "strike"])
+    in_price = gaps.select(pl.col("gap").abs().median()).item()
+    in_forward = pairs.select((pl.col("gap") - pl.col("gap_right")).median()).item() or 0.0
+    return bool(in_price > _SAME_PRICE or abs(in_forward) > _SAME_FORWARD)

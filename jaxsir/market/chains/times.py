@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,18 +11,19 @@ import polars as pl
 from jaxsir.market.chains.expiries import unit_remedy
 from jaxsir.market.chains.titles import title_date, title_expiry, title_section, title_stamp
 from jaxsir.market.chains.vocabulary import SPANS
-from jaxsir.market.tables.cells import Stamps, lookup, split_stamps
+from jaxsir.market.tables.cells import Stamps, distinct, lookup, split_stamps
 from jaxsir.market.tables.dates import (
     DAYS_PER_YEAR,
+    is_us_zone,
     parse_dates,
     parse_month,
     parse_tenor,
     readings,
-    us_zone,
     utc_offset,
 )
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.numbers import blank_missing
 from jaxsir.market.tables.table import Table
 
@@ -75,8 +77,8 @@ def parse_times(
     if span is not None and texts["expiry"] is not None and (starts := texts.get("date")) is not None:
         known += _by_spans(pl.DataFrame({"start": starts, "end": texts["expiry"], "span": span}))
     given = {name: column for name, column in texts.items() if column is not None}
-    distinct = [text for column in given.values() for text in column.drop_nulls().unique(maintain_order=True)]
-    dates = parse_dates(distinct, dayfirst, log, known)
+    written = [text for column in given.values() for text in column.drop_nulls().unique(maintain_order=True)]
+    dates = parse_dates(written, dayfirst, log, known)
     days = {name: lookup(column, dates.get, pl.Date) for name, column in given.items()}
     if stamps is not None:
         clock = split_stamps(stamps)
@@ -89,7 +91,7 @@ def parse_times(
     date = first_of(pl.Date, days.get("date"), days.get("stamp"), sections)
     columns = {
         "date": date,
-        **_moments(table, date, clock),
+        **_moments(table, date, clock, log),
         "month_only": pl.lit(months is not None),
         "expiry_date": expiry,
         "span": first_of(pl.Float64, span),
@@ -117,6 +119,11 @@ def _span(table: Table, numbers: Mapping[str, pl.Series], log: Log) -> tuple[pl.
     bare = years.filter(is_bare & years.is_finite()).to_numpy()
     if not len(bare):
         return years, None
+    if "expiry_date" not in table.headers and all(re.fullmatch(r"[2-9]\d(0[1-9]|1[0-2])", f"{x:g}") for x in set(bare)):
+        raise log.error(
+            f"the numbers in {header!r}, such as {bare[0]:g}, may be days, or years with months. Write months as "
+            f"YYYY-MM, or for days pass {column_flag('days', header)} (columns=)."
+        )
     in_doubt = 10 < bare.max() <= 50 and (bare == bare.round()).all()
     if in_doubt and "expiry_date" not in table.headers:  # dates would show whether a guess is right
         raise log.error(f"the numbers in {header!r} may be days or years. {unit_remedy(header)}")
@@ -136,7 +143,7 @@ def _by_spans(rows: pl.DataFrame) -> list[tuple[str, dt.date]]:
     return known
 
 
-def _moments(table: Table, date: pl.Expr, clock: Stamps | None) -> dict[str, pl.Expr]:
+def _moments(table: Table, date: pl.Expr, clock: Stamps | None, log: Log) -> dict[str, pl.Expr]:
     """Return the columns moment, offset and us_zone, from the date's own time of day or from a column of times."""
     lines, header = table.cells.select(LINE), table.headers.get("date", "")
     if "clock" in table.cells.columns and (clock is None or not (clock.seconds > 0).any()):
@@ -147,15 +154,21 @@ def _moments(table: Table, date: pl.Expr, clock: Stamps | None) -> dict[str, pl.
         clock = clock._replace(seconds=lines.select(pl.when(same_day).then(clock.seconds)).to_series())
     if clock is None or not (clock.seconds > 0).any():
         return {"moment": pl.lit(None, pl.Float64), "offset": pl.lit(None, pl.Float64), "us_zone": pl.lit(False)}
-    zone = first_of(pl.String, clock.zone, pl.Series(["UTC"]) if "utc" in header.lower() else None)
+    in_header = re.sub(r"(?i)date|time|stamp|_(?!york|angeles)", " ", header)
+    zone = first_of(pl.String, clock.zone, pl.Series([in_header]))
     places = lines.with_columns(zone=zone, date=date).drop(LINE)
     known = places.drop_nulls().unique()
     known = known.with_columns(offset=pl.Series([utc_offset(*row) for row in known.rows()], dtype=pl.Float64))
+    if unknown := distinct(known.filter(pl.col("offset").is_null(), pl.col("zone") != in_header), "zone"):
+        log.warn(
+            f"{unknown[0]!r} after the time of the quotes is no known time zone, so that time is taken as the "
+            "market's, which is New York's in the US. Write the zone as an offset, such as -05:00."
+        )
     offset = first_of(pl.Float64, places.join(known, ["zone", "date"], "left", maintain_order="left")["offset"])
     return {
         "moment": 86400.0 * date.cast(pl.Float64) + first_of(pl.Float64, clock.seconds) - offset.fill_null(0.0),
         "offset": offset,
-        "us_zone": pl.lit(any(map(us_zone, known["zone"].unique()))),
+        "us_zone": pl.lit(any(map(is_us_zone, known["zone"].unique()))),
     }
 
 

@@ -44,8 +44,12 @@ def in_quote_currency(rows: pl.DataFrame, spot: float | None, log: Log) -> tuple
     pairs = dict(zip(times, pairs_of(quotes, times), strict=True))
     is_crypto, linear = rows.select((pl.col("vendor") == crypto.VENDOR.name).any(), pl.col("linear").any()).row(0)
     level = spot or _money(quotes)
-    scales = [_scale(part, pairs[t], level, is_crypto) for (t,), part in quotes.group_by("expiry")]
-    if not _is_in_underlying([scale for scale in scales if scale], level, is_crypto, linear, log):
+    scales = {
+        t: scale for (t,), part in quotes.group_by("expiry") if (scale := _scale(part, pairs[t], level, is_crypto))
+    }
+    if not is_crypto and _is_discounting(scales):
+        return rows, spot
+    if not _is_in_underlying(list(scales.values()), level, is_crypto, linear, log):
         return rows, spot
     return _converted(rows, spot, pairs, is_crypto, log)
 
@@ -64,7 +68,9 @@ def _scale(quotes: pl.DataFrame, pairs: Pairs, level: float, is_crypto: bool) ->
     if len(pairs.strike) > 2:
         slope, error = fit_discount(pairs)
         if slope > 10 * error:
-            return _Scale(math.log(slope), 0.03 + 0.15 * expiry + 3 * error / slope)
+            # Options on coins are European, so their parity is exact enough to tell a spot near 1 from 1.
+            least = min(0.03, abs(math.log(level)) / 3) if is_crypto else 0.03
+            return _Scale(math.log(slope), least + 0.15 * expiry + 3 * error / slope)
     stated = quotes["forward"].fill_nan(None).median()
     forward = stated if isinstance(stated, float) and stated > 0 else level
     quotes = quotes.with_columns(pl.col("strike", "price", "bid", "ask") / forward).sort((pl.col("strike").log()).abs())
@@ -102,6 +108,12 @@ def _black(strike: np.ndarray, call: bool, deviation: np.ndarray) -> np.ndarray:
     return np.asarray(sign * (ndtr(sign * d) - strike * ndtr(sign * (d - deviation))))
 
 
+def _is_discounting(scales: dict[float, _Scale]) -> bool:
+    """Whether one interest rate, however high, explains the scales by expiry. A unit is the same at every expiry."""
+    rates = [-scale.log / expiry for expiry, scale in scales.items()]
+    return len(rates) > 1 and max(scales) > 1.5 * min(scales) and max(rates) < 1.3 * min(rates)
+
+
 def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linear: bool, log: Log) -> bool:
     """Decide on the unit. Options that are not known to be on a coin need clear evidence to leave the currency."""
     best = min((scale.tolerance for scale in scales), default=math.inf)
@@ -109,7 +121,7 @@ def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linea
     found, tolerance = np.median(surest, axis=0) if surest else (0.0, math.inf)
     from_currency, from_underlying = abs(found), abs(found + math.log(level))
     if is_crypto and not linear:
-        chosen = from_underlying < from_currency and from_currency > tolerance
+        chosen = from_underlying < from_currency
         if max(from_currency, from_underlying) <= tolerance or min(from_currency, from_underlying) > 3 * tolerance:
             log.warn(
                 "The prices do not show whether the premiums are in coins or in the strikes' currency. They are taken "

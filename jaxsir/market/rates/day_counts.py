@@ -13,18 +13,37 @@ _OVERNIGHT = {
 _CURRENCY = "(?:usd|eur|gbp|jpy|chf|cad|aud)?"
 OVERNIGHT_INDEX = rf"{_CURRENCY}(?:{'|'.join(_OVERNIGHT.values())})"
 # 30/360 and actual/actual both accrue 1 in a year, as 365 does.
-_STATED = {360: r"a(ct|ctual)?\W?360", 365: r"a(ct|ctual)?\W?365f?|30[eu]?/360|act(ual)?/act(ual)?"}
+_STATED = {
+    360: r"(?<!float )(?<!floating )a(ct|ctual)?\W?360",
+    365: r"a(ct|ctual)?\W?365f?|30[eu]?/360|act(ual)?/act(ual)?",
+}
 _TERM_INDEX = whole_word(r"[a-z]*ibor|bbsw|cdor")
+_PRODUCT = (
+    r"(?:ois|irs|swap(?:tion)?s?|(?:cap|floor)(?:let)?s?|par|rates?|curves?"
+    r"|index|ticker|curncy|atm|normal|black|vol[a-z]*)"
+)
+_OWN_INDEX = (
+    rf"{_PRODUCT}( on)?[\W_]*{_CURRENCY}[\W_]*{OVERNIGHT_INDEX}(?![a-z])"
+    rf"|{OVERNIGHT_INDEX}[\W\d_]*{_PRODUCT}(?![a-z])"
+    rf"|^(?:.*\t)?\W*{_CURRENCY}[\W_]*{OVERNIGHT_INDEX}(?![\W_]*[a-z]{{2}})"
+)
+"""An index that names the quotes stands beside a word for them, or alone in its line or after a column's name."""
+_OTHER_ROLE = rf"discount(ing|ed)|discount.*{OVERNIGHT_INDEX}|csa|collateral|spread"
 
 
 def named_basis(text: str, log: Log) -> int | None:
     """The days of a year's accrual, or None if the text names no convention or several.
 
     A stated day count goes before an index. Swaps on a term rate such as Euribor have legs with different day counts,
-    so beside such a name an actual/360 or an overnight index may not be the fixed leg's.
+    so beside such a name an actual/360 or an overnight index may not be the fixed leg's. Nor is an index that only
+    discounts them or is merely mentioned.
+
+    Args:
+        text: a line for each title, header or label.
     """
+    is_own = any(re.search(_OWN_INDEX, line) and not re.search(_OTHER_ROLE, line) for line in text.lower().split("\n"))
     indices = {basis: rf"{_CURRENCY}({names})(ois)?" for basis, names in _OVERNIGHT.items()}
-    for patterns in _STATED, indices:
+    for patterns in [_STATED, indices] if is_own else [_STATED]:
         found = {basis: match[2] for basis, words in patterns.items() if (match := re.search(whole_word(words), text))}
         if len(found) > 1 or (found and re.search(_TERM_INDEX, text) and (patterns is indices or 360 in found)):
             return None

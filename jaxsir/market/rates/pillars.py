@@ -11,7 +11,7 @@ import polars as pl
 from jaxsir.market.rates.conventions import IF_PAR, NAMES, Conventions, from_columns, kind_flag
 from jaxsir.market.rates.day_counts import OVERNIGHT_INDEX
 from jaxsir.market.rates.maturities import SPANS, timed_rows
-from jaxsir.market.rates.publishers import OPTIONMETRICS_HEADER
+from jaxsir.market.rates.publishers import OPTIONMETRICS_HEADER, UNIT_FIRST
 from jaxsir.market.rates.swaps import zeros_from_swaps
 from jaxsir.market.rates.units import as_decimal_curve, zeros_of_discounts
 from jaxsir.market.tables.cells import holds_dates, lookup, mostly_dates
@@ -132,6 +132,8 @@ def curve_from_pillars(
     grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: Log
 ) -> ZeroCurve:
     table = without_units(find_table(grids, Curves(), chosen, log), SPANS, log, rates=(*_VALUES, *_SIDES))
+    if "maturity" in table.headers and table.cells["maturity"].str.contains(UNIT_FIRST).all():  # not futures: M4, U4
+        table.cells = table.cells.with_columns(pl.col("maturity").str.replace(UNIT_FIRST, "${2}${1}"))
     filled = [name for name in (*_VALUES, *_SIDES) if name in table.headers]
     rows = timed_rows(table, filled, date, dayfirst, log)
     if filled == list(_SIDES):
@@ -224,19 +226,21 @@ def _around(table: Table) -> str:
 
 def _all_text(table: Table) -> str:
     """The titles, the headers, and the cells that describe the rows."""
-    texts = [_around(table), *table.headers.values(), *table.spare]
+    texts = table.labels
     if "product" in table.headers:
         texts += table.cells["product"].drop_nulls().unique(maintain_order=True).to_list()
-    return " ".join(texts)
+    return "\n".join(texts)
 
 
 def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Conventions, log: Log) -> np.ndarray:
     if re.search(r"(?i)\bbps?\b", table.headers[column]):
         log.note("The rates are in basis points.")
         return rows["value"].to_numpy() / 1e4
-    if len(bad := rows.filter(pl.col("value").abs() >= 100)):
+    # A bid and an ask do not say that they are rates, and those of bonds are prices near 100.
+    if len(bad := rows.filter(pl.col("value").abs() >= (60 if "bid" in table.headers else 100))):
         raise log.error(
-            f"the rate on line {bad[LINE][0]} is {bad['value'][0]:g}. For basis points, put (bp) in the header."
+            f"the rate on line {bad[LINE][0]} is {bad['value'][0]:g}. Prices of bonds are not read. "
+            "For basis points, put (bp) in the header."
         )
     vendor = {name.lower() for name in table.headers.values()} == OPTIONMETRICS_HEADER
     times, rates = None if given.of_dividends else rows["time"].to_numpy(), rows["value"].to_numpy()

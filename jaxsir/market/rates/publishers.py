@@ -12,6 +12,8 @@ from jaxsir.market.tables.numbers import is_number, parse_number
 
 OPTIONMETRICS_HEADER = {"date", "days", "rate"}
 """Its zero curves are in percent."""
+UNIT_FIRST = r"(?i)^([dwmy])(\d+)$"
+"""A tenor such as M3 or Y5. Only curves have those, since in a chain M3 is a contract month."""
 
 _BILL_WEEKS = {"DTB4WK": 4, "DTB3": 13, "DTB6": 26, "DTB1YR": 52, "WTB3MS": 13, "WTB6MS": 26, "TB3MS": 13, "TB6MS": 26}
 _LABELLED = re.compile(r"(?i)(\D*?)((?:\d+(?:\.\d+)? ?(?:[dwmy]|days?|weeks?|wk|mo|months?|yrs?|years?)){1,2})( \D*)?")
@@ -74,7 +76,7 @@ def _labelled(cells: dict[str, str]) -> dict[str, Series]:
     """Two or more tenors with a label, without those whose label says that they are no spot or par rates."""
     found = {}
     for name, cell in cells.items():
-        match = _LABELLED.fullmatch(cell.replace("_", " "))
+        match = _LABELLED.fullmatch(re.sub(UNIT_FIRST, r"\2\1", cell).replace("_", " "))
         if match and not re.search(_NO_SPOT_RATE, f"{match[1]} {match[3]}") and (years := parse_tenor(match[2])):
             found[name] = Series(years, "unknown")
     return found if len(found) > 1 else {}

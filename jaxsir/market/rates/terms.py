@@ -1,21 +1,20 @@
 """From a table of caps, floors and swaptions to their terms and quotes, as decimals."""
 
 import dataclasses
-import itertools
 import re
 
 import polars as pl
 
 from jaxsir.market.rates.columns import TIMES, kinds_in
 from jaxsir.market.rates.conventions import NAMES, Conventions, from_columns
-from jaxsir.market.rates.day_counts import named_basis
+from jaxsir.market.rates.day_counts import OVERNIGHT_INDEX, named_basis
 from jaxsir.market.rates.labels import with_unit
 from jaxsir.market.rates.matrices import VALUES
 from jaxsir.market.rates.quoted import QUOTES, UNSCALED, are_prices, in_decimals, with_whole_vols
 from jaxsir.market.tables.cells import parse_spans
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
-from jaxsir.market.tables.names import normalise
+from jaxsir.market.tables.names import normalise, whole_word
 from jaxsir.market.tables.numbers import ERROR
 from jaxsir.market.tables.table import Table
 from jaxsir.market.tables.unused import Caution, warn_of_spare
@@ -69,8 +68,10 @@ def read_terms(table: Table, given: Conventions, log: Log) -> pl.DataFrame:
     rows = _with_instruments(_with_shifts(_with_offsets(rows, table, log), table, given, log), table, log)
     rows = log.drop(rows, ~(pl.coalesce(QUOTES) > 0).fill_null(False), "no price")
     if rows["basis"].is_null().any():
-        text = " ".join(itertools.chain([table.title_text], table.headers.values(), *table.spare.values()))
-        rows = rows.with_columns(pl.col("basis").fill_null(pl.lit(named_basis(text, log), pl.Float64)))
+        text = "\n".join(table.labels)
+        if (basis := named_basis(text, log)) is None and re.search(whole_word(OVERNIGHT_INDEX), text):
+            log.warn("It mentions an overnight index that may not be the quotes' own. Pass --basis (basis=).")
+        rows = rows.with_columns(pl.col("basis").fill_null(pl.lit(basis, pl.Float64)))
     rows = _with_schedules(rows, given, log)
     log.require_rows(rows)
     _warn_of_repeats(rows, table, log)

@@ -93,7 +93,8 @@ def as_decimal_curve(
 
     forwards = _forward_rates(times, rates)
     lowest, width = rates.min(), np.ptp(forwards)
-    unusual = lowest < _LOWEST or largest > _HIGHEST or width > _WIDEST
+    # Bills may yield 0.13%, but a curve that stays so flat for five years is one of 13%.
+    unusual = lowest < _LOWEST or width > _WIDEST or (largest > _HIGHEST and times.max() < 5)
     if marked:
         return as_decimal_rates(pl.Series(rates), "rates", marked, log, likely_percent=unusual).to_numpy()
     implied = (
@@ -101,10 +102,8 @@ def as_decimal_curve(
         f"with forward rates from {forwards.min():.1%} to {forwards.max():.1%}."
     )
     remedy = "If they are percentages, put (%) in the header. If they are decimals, write each as a percentage, as 5%."
-    if lowest < 2 * _LOWEST and width > _WIDEST:
-        log.warn(f"{implied} No market has those, so they are read as percentages. {remedy}")
-        return rates / 100
-    if lowest < 3 * _LOWEST or width > 2 * _WIDEST:
+    # Real rates can be far below zero while inflation is high, but not for years.
+    if (rates[times >= 2] < 3 * _LOWEST).any() or width > 2 * _WIDEST:
         raise log.error(f"the unit of its rates is not clear. {implied} {remedy}")
     if unusual:
         log.warn(f"The rates are read as decimals, which is unusual for them. {implied} {remedy}")

@@ -29,6 +29,7 @@ _TIME = re.compile(r"(?:(?<=\d)t|(?<![\d:]))(\d{1,2}):(\d\d)(?::\d\d(?:[.,]\d+)?
 _US_ZONES = {"E": "New_York", "C": "Chicago", "M": "Denver", "P": "Los_Angeles"}
 _HOURS_AHEAD = {"BRT": -3, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "MSK": 3, "IST": 5.5, "HKT": 8, "SGT": 8}
 _HOURS_AHEAD |= {"JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "UTC": 0, "GMT": 0, "Z": 0}
+_zone_names = functools.cache(zoneinfo.available_timezones)
 _TENOR = r"(\d+(?:[.,]\d+)?)[\s-]*(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)"
 _NAMED_TENORS = {"on": "1d", "tn": "2d", "sn": "3d", "sw": "1w"}
 _TENOR_YEARS = {"d": 1 / DAYS_PER_YEAR, "w": 7 / DAYS_PER_YEAR, "m": 1 / 12, "y": 1.0}
@@ -55,17 +56,24 @@ def parse_time(text: str) -> dt.time | None:
     return dt.time(hour, int(match[2])) if hour < 24 and int(match[2]) < 60 else None
 
 
-def us_zone(text: str) -> zoneinfo.ZoneInfo | None:
-    """Return the US time zone that the text names, as in ET or CST. People write EST in summer too."""
+def _named_zone(text: str) -> zoneinfo.ZoneInfo | None:
+    """Return the zone that the text names, as in ET, CST or Europe/Paris. People write EST in summer too."""
+    if (match := re.search(r"[A-Za-z]+/[A-Za-z_/]+", text)) and match[0] in _zone_names():
+        return zoneinfo.ZoneInfo(match[0])
     match = re.search(r"\b([ECMP])[SD]?T\b", text.upper())
     return zoneinfo.ZoneInfo(f"America/{_US_ZONES[match[1]]}") if match else None
 
 
+def is_us_zone(text: str) -> bool:
+    zone = _named_zone(text)
+    return zone is not None and (zone.key.startswith("US/") or zone.key.endswith(tuple(_US_ZONES.values())))
+
+
 def utc_offset(zone: str, day: dt.date) -> float | None:
     """Return the seconds by which a zone such as +05:30, GMT-5 or EST is ahead of UTC, or None if it is unknown."""
-    if match := re.match(r"\(?(?:GMT|UTC)?\s*([+-])([01]?\d)(?::?([0-5]\d))?\b", zone.upper()):
+    if match := re.search(r"(?:^\(?|GMT|UTC)\s*([+-])([01]?\d)(?::?([0-5]\d))?\b", zone.upper()):
         return float(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
-    if (home := us_zone(zone)) and (offset := home.utcoffset(dt.datetime.combine(day, dt.time(12)))):
+    if (home := _named_zone(zone)) and (offset := home.utcoffset(dt.datetime.combine(day, dt.time(12)))) is not None:
         return offset.total_seconds()
     return next(
         (3600.0 * _HOURS_AHEAD[word] for word in re.findall(r"\w+", zone.upper()) if word in _HOURS_AHEAD), None
@@ -78,8 +86,8 @@ def parse_month(text: str) -> dt.date | None:
         return _date(int(match[1]), int(match[2] or match[3]), 1)
     if match := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
         return _date(int(match[2]), int(match[1]), 1)
-    # Two digits after a month's name are its year only with an apostrophe or without a space: Mar 30 is a day.
-    named = re.fullmatch(r"[^\W\d_]{3,9}(?:\.?[ -]?\d{4}|(?: ?'|-)?\d\d)", text)
+    # Two digits after a month's name are its year only with an apostrophe or with nothing between: Mar-30 may be a day.
+    named = re.fullmatch(r"[^\W\d_]{3,9}(?:\.?[ -]?\d{4}|(?: ?')?\d\d)", text)
     return readings(f"1 {text}")[0] if named else None
 
 

@@ -16,12 +16,14 @@ _CURRENCY = "[$€£¥₹]|usd|eur|gbp|jpy|chf|cad|aud|hkd|inr|sek|nok|dkk|dolla
 _PLAIN_UNIT = (
     rf"{_CURRENCY}|#|us|ccy|currency|points?|pts|price|"
     r"shares?|sh|contracts?|lots?|units?|options?|count|number|qty|decimals?|text|dates?|iso|tenor|"
-    r"y{2,4}|m{2,3}|dd|yyyymmdd|c|p|call|put|p\.a|per|in|of|or"
+    r"p\.a|per|in|of|or"
 )
 """The words of units that leave a number as it is."""
 _SCALED_UNIT = whole_word(r"%|percent|pct|bps?|cents?|¢|thousands?|millions?|000s?|k|mn|trading|business|hours?")
+_SCALED_UNIT += r"|^\W*(us ?)?(c|p|mm?|bn)\W*((per )?sh(ares?)?\W*)?$"
+_DATE_FORMAT = r"(?i)((y{2,4}|m{2,3}|dd)\W?){2,}"
 _PENCE = r"\b(GBp|GBX|[Pp]ence)\b"
-_TIME_UNIT = r"(?i)\W*(?:in |calendar )?(d|days?|w|weeks?|m|months?|y|yrs?|years?)\W*"
+_TIME_UNIT = r"(?i)\W*(?:in |calendar )?(dd?|days?|w|wks?|weeks?|mm?|mos?|mths?|months?|yy?|yrs?|years?)\W*"
 _RATE_SUFFIXES = {whole_word("%|percent|pct"): "%", whole_word("bps?|basis points"): "e-2%"}
 _FIGURE = r"[1-9]|(?<!0)00?(?!0)|[.,]0"
 """Any digit but those of a unit such as 000s."""
@@ -65,7 +67,7 @@ def without_units(
 
 
 def _is_plain(unit: str) -> bool:
-    words = re.findall(r"(?i)p\.a|[^\W_]+|[^\w\s()\[\]/.,-]", unit)
+    words = re.findall(r"(?i)p\.a|[^\W_]+|[^\w\s()\[\]/.,-]", re.sub(_DATE_FORMAT, "", unit))
     return all(re.fullmatch(f"(?i){_PLAIN_UNIT}", word) for word in words)
 
 

@@ -44,7 +44,13 @@ class Table:
 
     @property
     def title_text(self) -> str:
-        return " ".join(cell for title in self.titles for cell in title.cells)
+        return "\n".join(" ".join(title.cells) for title in self.titles)
+
+    @property
+    def labels(self) -> list[str]:
+        """The titles, the headers, and the values of the unused columns, each after its column's name and a tab."""
+        values = (f"{name}\t{value}" for name, seen in self.spare.items() for value in seen)
+        return [self.title_text, *self.headers.values(), *self.spare, *values]
 
     def stated(self, read: Callable[[list[str]], Any], dtype: Any, everywhere: bool = False) -> pl.Series | None:
         """For each row, what `read` finds in the title above it, or below it on a sheet that has only footers.

@@ -66,6 +66,7 @@ def coin_chain(name, index, in_coins, otm=False):
         ("XRP-251128-{}", 2.5, False),
         ("XRP-USD-251128-{}", 2.5, True),
         ("DOGE-USD-251128-{}", 0.2, True),
+        ("XRP-28NOV25-{}", 0.4, True),
         ("ETH-28NOV25-{}", 4000.0, True),
     ],
 )
@@ -78,6 +79,25 @@ def test_the_prices_show_the_unit_of_the_premiums(name, index, in_coins, otm):
 def test_a_coin_near_one_leaves_the_unit_open():
     with pytest.warns(UserWarning, match="do not show whether the premiums are in coins.*--column"):
         js.read_quotes(coin_chain("ADA-251128-{}", 1.1, False, otm=True))
+
+
+@pytest.mark.parametrize("in_coins", [False, True])
+def test_parity_shows_the_unit_of_a_coin_near_one(in_coins):
+    table = coin_chain("ADA-28NOV25-{}", 1.02, in_coins)
+    assert_vols(js.read_quotes(table), 0.8, 14)
+
+
+def test_calls_alone_on_a_coin_take_the_unit_that_fits_better():
+    table = coin_chain("XRP-28NOV25-{}", 0.55, True).filter(pl.col("symbol").str.ends_with("C"))
+    with pytest.warns(UserWarning, match="taken to be in coins"):
+        assert_vols(js.read_quotes(table), 0.8, 7)
+
+
+def test_a_high_rate_is_no_unit():
+    """At 35%, the discount factors are near one over the spot."""
+    terms = {"spot": 1.5, "vol": 0.3, "rate": 0.35, "strikes": np.linspace(1.5, 2.7, 7)}
+    table = pl.concat([options("2025-04-23", 365, **terms), options("2026-04-23", 730, **terms)])
+    assert_vols(js.read_quotes(stamped(table, "2024-04-23"), exercise="european"), 0.3, 28)
 
 
 @pytest.mark.parametrize("spot", [0.6, 1.5, 3.0, 20.0])
@@ -165,6 +185,9 @@ LEFT = (6 * 3600 - 5) / 86400
         ("2024-04-23 19:30:05+05:30", LEFT),
         ("2024-04-23 16:00:05 CEST", LEFT),
         ("4/23/2024 9:00:05 AM CT", LEFT),
+        ("2024-04-23 09:00:05 America/Chicago", LEFT),
+        ("2024-04-23 15:00:05 Europe/London", LEFT),
+        ("2024-04-23 15:00:00 US/Central", 0),
         ("2024-04-23 16:15:00", 0),
         ("2024-04-23 00:00:00", 0),
         ("2024-04-23T04:00:00Z", 0),
@@ -180,6 +203,43 @@ def test_the_time_of_the_quotes_counts(read, place, stamp, left):
     quotes = read(text[place])
     assert str(quotes.date) == "2024-04-23"
     assert_vols(quotes, 0.15, 14)
+
+
+@pytest.mark.parametrize(
+    ("header", "time"), [("quote time (CT)", "09"), ("timestamp_gmt", "14"), ("timestamp (UTC+2)", "16")]
+)
+def test_a_zone_in_the_header(header, time):
+    table = options("2024-04-24", 1 + LEFT, root="SPXW", spot=5000.0)
+    table = table.with_columns(pl.lit(f"2024-04-23 {time}:00:05").alias(header))
+    assert_vols(js.read_quotes(table), 0.15, 14)
+
+
+def test_a_zone_in_the_header_of_a_column_of_times():
+    table = options("2024-04-24", 1 + LEFT, root="SPXW", spot=5000.0)
+    assert_vols(js.read_quotes(stamped(table, "2024-04-23", **{"time (CT)": "09:00:05"})), 0.15, 14)
+
+
+@pytest.mark.parametrize(
+    ("stamp", "expiry", "days"),
+    [
+        ("2024-07-03 13:15", "2024-07-05", 2),
+        ("2024-11-29 10:00", "2024-12-02", 3.125),
+        ("2024-12-24 14:00", "2024-12-26", 2),
+        ("2024-11-22 13:00", "2024-11-25", 3.125),
+    ],
+)
+def test_early_closes(stamp, expiry, days):
+    assert_vols(js.read_quotes(stamped(options(expiry, days, root="SPXW", spot=5000.0), stamp)), 0.15, 14)
+
+
+def test_a_stamp_whose_zone_is_in_doubt():
+    table = options("2024-04-24", 1, root="SPXW", spot=5000.0)
+    with pytest.warns(UserWarning, match="taken as those of 2024-04-22.*--date"):
+        js.read_quotes(stamped(table, "2024-04-23 09:00:00"))
+    assert_vols(js.read_quotes(stamped(table, "2024-04-23 09:00:00"), date="2024-04-23"), 0.15, 14)
+    assert str(js.read_quotes(stamped(table, "2024-04-23 09:00:00 ET")).date) == "2024-04-22"
+    with pytest.warns(UserWarning, match="'Chicago' after the time of the quotes is no known time zone"):
+        js.read_quotes(stamped(table, "2024-04-23 15:00:00 Chicago"))
 
 
 def test_a_stamp_with_morning_settlement_and_options_of_that_day():
@@ -216,6 +276,36 @@ def test_a_root_beside_its_weekly_twin_settles_at_the_open(root, stated):
     quotes = js.read_quotes(stamped(pl.concat(parts), "2025-03-17", **({"underlying": root} if stated else {})))
     assert_vols(quotes, 0.15, 54)
     assert "early_exercise" not in quotes.table.columns
+
+
+def under_roots(*parts, stamp="2025-03-17"):
+    """A chain with a column of roots and no symbols, from the root, expiry, days and spot of each part."""
+    tables = (
+        stamped(options(expiry, days, spot=spot, strikes=range(96, 105)), stamp, root=root).drop("spot")
+        for root, expiry, days, spot in parts
+    )
+    return js.read_quotes(pl.concat(tables), spot=100, exercise="european")
+
+
+@pytest.mark.parametrize("stamp", ["2025-03-17", "2025-03-17 15:00 CT"])
+@pytest.mark.parametrize("roots", [("ES", "EW1"), ("OZN", "ZN1"), ("TXO", "TX1"), ("PETR4", "PETRW"), ("HSI", "HSIW")])
+def test_weekly_roots_of_other_markets(roots, stamp):
+    quotes = under_roots((roots[0], "2025-04-17", 31, 100.0), (roots[1], "2025-04-04", 18, 100.0), stamp=stamp)
+    assert_vols(quotes, 0.15, 36)
+
+
+def test_prices_show_an_adjusted_root_without_symbols():
+    quotes = under_roots(("LBTYA", "2025-04-17", 31, 100.0), ("LBTA1", "2025-04-17", 31, 103.0))
+    assert quotes.dropped == {"adjusted contract": 18}
+    assert_vols(quotes, 0.15, 18)
+
+
+def test_twins_in_an_unknown_market():
+    with pytest.warns(UserWarning, match="morning and evening options.*am_settlement"):
+        quotes = under_roots(("QRS", "2025-04-17", 31 - MORNING, 100.0), ("QRSW", "2025-04-17", 31, 100.0))
+    assert_vols(quotes, 0.15, 36)
+    with pytest.raises(ValueError, match="mixes the underlyings CRO, CROW"):
+        under_roots(("CRO", "2025-04-17", 31, 100.0), ("CROW", "2025-04-17", 31, 100.5))
 
 
 def test_two_stocks_are_no_twins():
@@ -259,6 +349,15 @@ def test_spellings_of_contract_months(read, months):
     text = (CASES / "chain_contract_month.csv").read_text().replace("LTD", "expiry")
     quotes = quietly(read, text.replace("2030-03", months[0]).replace("2030-06", months[1]))
     assert_allclose(365 * quotes.curve.times, [72, 170])
+
+
+@pytest.mark.parametrize(
+    ("months", "message"), [(("Mar-15", "Jun-21"), "no readable expiry"), (("3003", "3006"), "years with months")]
+)
+def test_months_that_may_be_days_are_refused(read, months, message):
+    text = (CASES / "chain_contract_month.csv").read_text().replace("LTD", "expiry")
+    with pytest.raises(ValueError, match=message):
+        read(text.replace("2030-03", months[0]).replace("2030-06", months[1]))
 
 
 def test_a_given_expiry_does_not_merge_unreadable_ones(read):

@@ -55,6 +55,10 @@ def quantlib_zeros(basis):
         ("Tenor,Swap rate,Index|1Y,4.0,USD-SOFR|2Y,4.2,USD-SOFR", {}, 360),
         ("Tenor,Rate,Product|1Y,4.0,EUR_ESTR_OIS|2Y,4.2,EUR_ESTR_OIS", {}, 360),
         ("Swaps, annual ACT/360|Tenor,Par rate" + PILLARS, {}, 360),
+        ("Acme Bank: USD SOFR swap curve, close of business|Tenor,Par rate" + PILLARS, {}, 360),
+        ("Curve,SOFR|Tenor,Par rate" + PILLARS, {}, 360),
+        ("ESTR OIS discount curve|Tenor,Par rate" + PILLARS, {}, 360),
+        ("Swaps, fixed 30/360, float ACT/360|Tenor,Par rate" + PILLARS, {}, 365),
         ("GBP SONIA|Tenor,Par rate" + PILLARS, {}, 365),
         ("Euribor swaps 30/360|Tenor,Par rate" + PILLARS, {}, 365),
         ("USD SOFR OIS|Tenor,Par rate" + PILLARS, {"basis": 365}, 365),
@@ -82,13 +86,40 @@ def test_plain_rates_under_a_title_of_index_swaps_are_par_rates(read):
 
 
 @pytest.mark.parametrize(
-    "title", ["Swaps", "SOFR and SONIA swaps", "Euribor swaps on ESTR", "Swaps 30/360 for ACT/360"]
+    "title",
+    [
+        "Swaps",
+        "SOFR and SONIA swaps",
+        "Euribor swaps on ESTR",
+        "Swaps 30/360 for ACT/360",
+        "EUR 6M swaps (ESTR discounting)",
+        "EUR 6M swaps|Discount curve,ESTR OIS",
+        "JPY swaps, CSA: USD SOFR",
+        "Swaps (spread to SOFR)",
+        "TIIE swaps against SOFR",
+        "Swaps|Prepared by Ester Ruiz",
+    ],
 )
 @pytest.mark.parametrize("table", ["Tenor,Par rate" + PILLARS, "Date,1Y,2Y" + DAY])
 def test_an_assumed_day_count_is_a_warning(read, title, table):
     zeros, warned = read(f"{title}|{table}")
     assert_allclose(zeros, quantlib_zeros(365), rtol=0, atol=1e-10)
     assert "--basis (basis=)" in warned
+
+
+def test_a_column_of_collateral_sets_no_day_count(read):
+    zeros, warned = read("Tenor,Par rate,Collateral|1Y,4.0,USD-SOFR|2Y,4.2,USD-SOFR")
+    assert_allclose(zeros, quantlib_zeros(365), rtol=0, atol=1e-10)
+    assert "--basis (basis=)" in warned
+
+
+def test_caps_warn_of_an_index_that_is_not_their_own(tmp_path):
+    path, table = tmp_path / "caps.csv", "type,maturity,strike,normal_vol\ncap,2Y,4%,0.01\ncap,5Y,4%,0.01\n"
+    path.write_text(f"Caps on SOFR\n{table}")
+    assert "year of 360 days" in " ".join(js.read_rate_quotes(path, curve=0.04, period="3M").notes)
+    path.write_text(f"JPY caps (CSA: USD SOFR)\n{table}")
+    with pytest.warns(UserWarning, match="may not be the quotes' own.*--basis"):
+        assert "year of 365 days" in " ".join(js.read_rate_quotes(path, curve=0.04, period="3M").notes)
 
 
 def test_the_basis_among_the_options_of_a_curve_file(tmp_path):
@@ -104,6 +135,20 @@ def test_tenors_with_a_label(read):
     assert_allclose(read("Years,Zero rate,Euribor 3M,Euribor 6M|1,4.0,3,3|2,4.2,3,3")[0], [0.04, 0.042])
 
 
+@pytest.mark.parametrize("text", ["Tenor,Zero rate|M3,4.0|Y5,4.2", "Date,M3,Y5" + DAY])
+def test_tenors_with_the_unit_first(tmp_path, text):
+    (path := tmp_path / "curve.csv").write_text(text.replace("|", "\n"))
+    curve = quietly(js.read_curve, path)
+    assert_allclose([curve.times, curve.rates], [[0.25, 5], [0.04, 0.042]])
+
+
+def test_prices_are_no_rates(read):
+    with pytest.raises(ValueError, match="Prices of bonds are not read"):
+        read("Tenor,Coupon,Bid,Ask|1Y,4,99.5,99.6|5Y,4,98,98.1")
+    with pytest.raises(ValueError, match="no row has both"):
+        read("Tenor,Rate|M4,5.3|U4,5.1|Z4,4.9")
+
+
 def test_bid_and_ask(read):
     assert_allclose(js.read_curve(CASES / "curve_bid_ask.csv", basis=365).rates, np.log(1.04), rtol=1e-12)
     assert_allclose(read("Years,Bid,Ask,Zero rate|1,3,3.1,4.0|2,3,3.1,4.2")[0], [0.04, 0.042])
@@ -112,9 +157,8 @@ def test_bid_and_ask(read):
 
 
 def test_small_percentages(read):
-    with pytest.warns(UserWarning, match="read as percentages"):
-        curve = js.read_curve(CASES / "curve_small_percent.csv", basis=365)
-    assert_allclose(curve.rates, [-0.0007, -0.0006, -0.0002, 0.001], rtol=0, atol=1e-5)
+    with pytest.raises(ValueError, match=r"unit of its rates is not clear.*put \(%\) in the header"):
+        js.read_curve(CASES / "curve_small_percent.csv", basis=365)
     zeros, warned = read("Years,Zero rate (%)|1,-0.07|10,0.10")
     assert_allclose(zeros, [-0.0007, 0.001])
     assert not warned
@@ -124,6 +168,19 @@ def layouts(rates):
     tenors = ["3M", "1Y", "5Y", "10Y"]
     pillars = "|".join(f"{tenor},{rate}" for tenor, rate in zip(tenors, rates, strict=True))
     return [f"Tenor,Rate|{pillars}", f"Date,{','.join(tenors)}|2030-01-02,{','.join(map(str, rates))}"]
+
+
+@pytest.mark.parametrize("rates", [[-0.08, -0.02, 0.01, 0.016], [-0.06, -0.04, -0.018, -0.01]])
+def test_real_rates_far_below_zero_stay_decimals(read, rates):
+    for text in layouts(rates):
+        zeros, warned = read(text, kind="zero")
+        assert_allclose(zeros, rates)
+        assert "read as decimals, which is unusual" in warned
+
+
+def test_high_rates_are_unusual_only_on_a_short_curve(read):
+    assert not read("Tenor,Zero rate|3M,0.137|1Y,0.139|10Y,0.129")[1]
+    assert "which is unusual" in read("Tenor,Zero rate|3M,0.137|1Y,0.139")[1]
 
 
 @pytest.mark.parametrize("kind", ["zero", "par"])

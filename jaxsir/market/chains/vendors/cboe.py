@@ -21,7 +21,8 @@ ROOTS_ARE_TICKERS = dt.date(2010, 6, 1)
 """Before that, one underlying had many unrelated roots."""
 
 _INDEX = "(SPX|XSP|NDX|NQX|XND|MNX|RUT|MRUT|DJX|XEO|XAU|HGX|MXEA|MXEF)(?:W|P|Q|PM)?"
-_OPEN, _CLOSE = dt.time(9, 30), dt.time(16)
+_OPEN, _CLOSE, _EARLY_CLOSE = dt.time(9, 30), dt.time(16), dt.time(13)
+_PACIFIC_OPEN = dt.time(6, 30)
 _MIDNIGHTS = (dt.time(4), dt.time(5), dt.time(6))  # of New York and Chicago, in UTC
 
 
@@ -51,7 +52,14 @@ def time_of_prices(stamp: dt.datetime) -> tuple[dt.date, float]:
     if stamp.tzinfo is not None:
         stamp = stamp.astimezone(zoneinfo.ZoneInfo("America/New_York")).replace(tzinfo=None)
     day = trading_day(stamp.date() - dt.timedelta(days=stamp.time() < _OPEN))
-    return day, max((dt.datetime.combine(day, _CLOSE) - stamp) / dt.timedelta(days=1), 0.0)
+    after_thanksgiving = day.month == 11 and day.weekday() == 4 and 23 <= day.day <= 29
+    close = _EARLY_CLOSE if after_thanksgiving or (day.month, day.day) in ((7, 3), (12, 24)) else _CLOSE
+    return day, max((dt.datetime.combine(day, close) - stamp) / dt.timedelta(days=1), 0.0)
+
+
+def depends_on_zone(stamp: dt.datetime) -> bool:
+    """Whether a stamp has no zone, and is before the open in New York but during the session further west."""
+    return stamp.tzinfo is None and _PACIFIC_OPEN <= stamp.time() < _OPEN and trading_day(stamp.date()) == stamp.date()
 
 
 @functools.cache
