@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,22 +15,37 @@ _NEIGHBOURS = (0, 1, 3, 4)
 
 
 class Tridiagonal(NamedTuple):
-    """A matrix that acts along the first axis. Further axes are independent lines."""
+    """A matrix that acts along one axis, which is counted from the end. The other axes are independent lines."""
 
     below: Array
     centre: Array
     above: Array
 
-    def __call__(self, u: Array) -> Array:
-        padded = jnp.pad(u, [(1, 1)] + [(0, 0)] * (u.ndim - 1))
-        return self.below * padded[:-2] + self.centre * u + self.above * padded[2:]
+    def __call__(self, u: Array, axis: int = -2) -> Array:
+        before, _, after = _shifted(u, 1, axis)
+        return self.below * before + self.centre * u + self.above * after
 
-    def solve(self, step: Array, right: Array) -> Array:
-        """The u with u - step A u = right. Both have the shape (nodes, lines)."""
-        below, centre, above = (x.T for x in (-step * self.below, 1 - step * self.centre, -step * self.above))
-        if self.centre.shape[1] == 1:  # one matrix for all lines
-            return lax.linalg.tridiagonal_solve(below[0], centre[0], above[0], right)
-        return lax.linalg.tridiagonal_solve(below, centre, above, right.T[..., None])[..., 0].T
+    def solve(self, step: Array, right: Array, axis: int = -2) -> Array:
+        """Return the u with u - step A u = right. Lines that share a matrix are columns of one solve."""
+        shape, axis = (1,) * (right.ndim - self.centre.ndim) + self.centre.shape, axis % right.ndim
+        order = sorted(range(right.ndim), key=lambda i: 1 if i == axis else 0 if shape[i] > 1 else 2)
+        turned = right.transpose(order)
+        systems = turned.shape[: order.index(axis) + 1]
+        bands = -step * self.below, 1 - step * self.centre, -step * self.above
+        below, centre, above = (band.reshape(shape).transpose(order).reshape(systems) for band in bands)
+        solved = lax.linalg.tridiagonal_solve(below, centre, above, turned.reshape(*systems, -1))
+        return solved.reshape(turned.shape).transpose(np.argsort(order).tolist())
+
+
+def along(values: Any, axis: int) -> Array:
+    """Return the values with axes of length 1 added at the end, so that their last axis becomes the negative `axis`."""
+    return values.reshape(values.shape + (1,) * (-1 - axis))
+
+
+def _shifted(u: Array, most: int, axis: int) -> list[Array]:
+    """Return u at the nodes from `most` below each node to `most` above it, with zeros beyond the ends."""
+    padded = jnp.pad(u, [(most, most) if i == axis else (0, 0) for i in range(-u.ndim, 0)])
+    return [lax.slice_in_dim(padded, j, j + u.shape[axis], axis=axis) for j in range(2 * most + 1)]
 
 
 def spread_grid(low: Real, high: Real, margin: Real, points: int) -> Array:
@@ -91,17 +106,15 @@ def _polynomial(spans: Array) -> tuple[Array, Array]:
     return first, -2 * first * sum(1 / other for other in others)
 
 
-def weighted(weights: Array, u: Array) -> Array:
-    """A derivative of u, of shape (nodes, lines), by weights from `differences`."""
-    padded = jnp.pad(u, [(2, 2), (0, 0)])
-    return functools.reduce(
-        jnp.add, (w[:, None] * (padded[j : len(u) + j] - u) for w, j in zip(weights, _NEIGHBOURS, strict=True))
-    )
+def weighted(weights: Any, u: Array, axis: int) -> Array:
+    """Return a derivative of u along a negative axis, by four weights from `differences` that broadcast against u."""
+    shifted = _shifted(u, 2, axis)
+    return functools.reduce(jnp.add, (w * (shifted[j] - u) for w, j in zip(weights, _NEIGHBOURS, strict=True)))
 
 
-def generator(weights: tuple[Array, Array], drift: Real, variance: Real, killing: Real) -> Tridiagonal:
-    """drift u' + variance u''/2 - killing u by three points. The coefficients broadcast to (nodes, lines)."""
-    below, above = (drift * weights[0][j, :, None] + variance * weights[1][j, :, None] / 2 for j in (1, 2))
+def generator(weights: tuple[Array, Array], drift: Real, variance: Real, killing: Real, axis: int = -2) -> Tridiagonal:
+    """Return drift u' + variance u''/2 - killing u by three points, along a negative axis of the coefficients."""
+    below, above = (drift * along(weights[0][j], axis) + variance * along(weights[1][j], axis) / 2 for j in (1, 2))
     return Tridiagonal(*jnp.broadcast_arrays(below, -below - above - killing, above))
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxsir as js
 from benchmarks import peer_american
-from jaxsir.methods.finite_difference.values import bounded
+from jaxsir.methods.finite_difference.error_control import within_bounds
 from tests import support as s
 from tests.methods.test_reference import CASES, contract_of
 
@@ -220,9 +220,9 @@ def test_such_a_price_is_nan_under_jit():
 
 
 def test_a_value_beyond_its_bounds_is_reported_and_not_clipped():
-    put, stray = bounded(np.array([0.5 - 1e-9, 0.4, 1.2, 0.7]), np.array(0.5), np.array(1.0), 1.0, dip=1e-6)
+    put, violation = within_bounds(np.array([0.5 - 1e-9, 0.4, 1.2, 0.7]), (0.5, 1.0), dip=1e-6, has_expired=False)
     assert_allclose(put, [0.5, 0.4, 1.2, 0.7], rtol=1e-15)
-    assert_allclose(stray, [0.0, 0.1, 0.2, 0.0])
+    assert_allclose(violation, [0.0, 0.1, 0.2, 0.0])
 
 
 @slow

@@ -1,1 +1,1 @@
-"""Finite differences: the alternating-direction solver, and the method around it."""
+"""The pricing equation on a grid: a `Mesh`, an `Operator` and step conditions, given to one `rollback`."""

@@ -1,4 +1,4 @@
-"""`FiniteDifference`."""
+"""The method `FiniteDifference`, which chooses the solve for a contract and flags unreliable prices."""
 
 from typing import ClassVar
 
@@ -11,12 +11,14 @@ from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.contracts.stock import American, Barrier, StockContract, TerminalClaim
 from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
-from jaxsir.methods.finite_difference.backward import checked_backwards
-from jaxsir.methods.finite_difference.bermudan.values import checked_bermudan
-from jaxsir.methods.finite_difference.forward import checked_forwards
-from jaxsir.methods.finite_difference.puts import Resolution
-from jaxsir.methods.finite_difference.surface import Surface, checked_surface
-from jaxsir.methods.finite_difference.values import Checked, Plan, checked
+from jaxsir.methods.finite_difference.bermudan.values import bermudan_swaption
+from jaxsir.methods.finite_difference.bonds import zero_bond
+from jaxsir.methods.finite_difference.error_control import GridResult, Plan
+from jaxsir.methods.finite_difference.european import european_claim
+from jaxsir.methods.finite_difference.forward import claim_by_forward_solve
+from jaxsir.methods.finite_difference.mesh import Resolution
+from jaxsir.methods.finite_difference.options import option_with_conditions, scales_with_spot
+from jaxsir.methods.finite_difference.surface import value_surface
 from jaxsir.methods.system import System, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
@@ -24,7 +26,7 @@ from jaxsir.models.factors import LineFactor
 
 _COARSEST = Resolution(6, 5, 2)
 _TOLERANCE = 2e-4  # of a price at the default settings, against the larger of spot and strike
-_SLOPES = 1000  # the relative tolerance of gamma, as a multiple of that
+_GREEKS_TOLERANCE = 1000  # the relative tolerance of gamma, as a multiple of that
 
 
 class FiniteDifference(Method):
@@ -89,32 +91,26 @@ class FiniteDifference(Method):
         return None
 
     def price(self, model: Model, contract: Contract) -> Array:
-        return _checked(model, contract, self._plan(1)).value
+        return _solved(model, contract, self._plan(1)).value
 
     def estimate(self, model: Model, contract: Contract) -> Estimate:
         return self.checked_estimate(model, contract).result
 
     def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
-        found = _checked(model, contract, self._plan(2))
+        found = _solved(model, contract, self._plan(2))
         return CheckedResult(found.value, self._is_unreliable(found))
 
     def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
-        found = _checked(model, contract, self._plan(3))
-        return CheckedResult(
-            Estimate(found.value, found.error), self._is_unreliable(found) | ~jnp.isfinite(found.error)
-        )
+        found = _solved(model, contract, self._plan(3))
+        return CheckedResult(Estimate(found.value, found.error), self._is_unreliable(found))
 
     def checked_for_greeks(self, model: Model, contract: Contract) -> CheckedResult:
-        found = _checked(model, contract, self._plan(2)._replace(slopes=True))
-        return CheckedResult(found.value, self._is_unreliable(found) | (found.slopes > _SLOPES * self._tolerance))
-
-    def surface(self, model: Model, contract: Contract) -> Surface:
-        """For one model and one contract on the stock."""
-        return self.checked_surface(model, contract).result
+        found = _solved(model, contract, self._plan(2)._replace(checks_greeks=True))
+        return CheckedResult(found.value, self._is_unreliable(found))
 
     def checked_surface(self, model: Model, contract: Contract) -> CheckedResult:
-        """`surface`, with flags in the shape of its values."""
-        surface, found = checked_surface(model, contract, self._plan(2))
+        """Return the `Surface` of one model and one contract, with flags in the shape of its values."""
+        surface, found = value_surface(model, contract, self._plan(2))
         return CheckedResult(surface, self._is_unreliable(found) | ~jnp.isfinite(found.value))
 
     @property
@@ -127,8 +123,9 @@ class FiniteDifference(Method):
         halved = (Resolution(*(max(n >> k, m) for n, m in zip(sizes, _COARSEST, strict=True))) for k in range(grids))
         return Plan(tuple(halved), self._tolerance / 10)
 
-    def _is_unreliable(self, found: Checked) -> Array:
-        return ~(found.change <= self._tolerance * found.size) | (found.stray > 0)
+    def _is_unreliable(self, found: GridResult) -> Array:
+        converges = (found.change <= self._tolerance * found.scale) & jnp.isfinite(found.error)
+        return ~converges | (found.violation > 0) | (found.greeks_change > _GREEKS_TOLERANCE * self._tolerance)
 
 
 def solves_forwards(model: Model, contract: Contract, with_greeks: bool) -> bool:
@@ -137,13 +134,13 @@ def solves_forwards(model: Model, contract: Contract, with_greeks: bool) -> bool
     return on_a_surface and isinstance(contract, TerminalClaim) and not with_greeks
 
 
-def _checked(model: Model, contract: Contract, plan: Plan) -> Checked:
+def _solved(model: Model, contract: Contract, plan: Plan) -> GridResult:
     if isinstance(contract, BermudanSwaption):
-        return checked_bermudan(model, contract, plan)
+        return bermudan_swaption(model, contract, plan)
     if isinstance(contract, ZeroBond):
-        return checked(model, contract, plan)
-    if solves_forwards(model, contract, plan.slopes):
-        return checked_forwards(model, contract, plan)
-    if isinstance(contract, Barrier) or model.parts & {Part.SURFACE, Part.CASH_DIVIDENDS}:
-        return checked_backwards(model, contract, plan)
-    return checked(model, contract, plan)
+        return zero_bond(model, contract, plan)
+    if solves_forwards(model, contract, plan.checks_greeks):
+        return claim_by_forward_solve(model, contract, plan)
+    if isinstance(contract, TerminalClaim) and scales_with_spot(model):
+        return european_claim(model, contract, plan)
+    return option_with_conditions(model, contract, plan)

@@ -1,19 +1,20 @@
-"""A contract's value at every node of the grid."""
+"""A contract's value at every node of the mesh."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American
-from jaxsir.methods.finite_difference.axes import line_factor
-from jaxsir.methods.finite_difference.puts import Line, Puts, american, european
-from jaxsir.methods.finite_difference.values import Checked, Plan, bounded, distance
+from jaxsir.methods.black import black
+from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample, within_bounds
+from jaxsir.methods.finite_difference.european import put_bounds, solve_put
+from jaxsir.methods.finite_difference.mesh import line_factor
+from jaxsir.methods.finite_difference.options import Option, solve_option
 from jaxsir.methods.system import System
-from jaxsir.models.base import Model
 
 
 class Surface(NamedTuple):
@@ -24,56 +25,38 @@ class Surface(NamedTuple):
     value: Array
 
 
-def checked_surface(model: Model, contract: Contract, plan: Plan) -> tuple[Surface, Checked]:
+def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridResult]:
     """Every node is held against its bounds. Grids end at different factors, so they are compared at today's."""
-    system = System.of(model)
-    spot, y, found = (_american if isinstance(contract, American) else _european)(model, contract, plan)
-    today = -eqx.filter_grad(model.log_discount)(jnp.zeros(()))
-    if (factor := line_factor(system)) is None:
-        return Surface(spot, today[None], found.value), found
-    offset = 0.0 if system.rate is None else today - factor.value(factor.initial())
-    return Surface(spot, factor.value(y) + offset, found.value), found
+    system, t, is_american = System.of(model), contract.expiry, isinstance(contract, American)
+    if is_american:
+        solutions = plan.solve(solve_option, model, Option(1.0, t, contract.call, contract.call, is_american=True))
+    else:
+        solutions = plan.solve(solve_put, system, t)
+    fine, mesh = solutions[0], solutions[0].mesh
+    nodes = jnp.exp(jnp.where(fine.is_inverse, -mesh.stock[::-1], mesh.stock))
+    y, today = mesh.factors[0].nodes if mesh.factors else None, -eqx.filter_grad(model.log_discount)(jnp.zeros(()))
+    if is_american:
+        strike, options, rest = contract.strike, 1.0, 0.0
+        points, spot, unit = nodes[:, None], strike * nodes, strike
+        bounds: Any = black(points, 1.0, 0.0, contract.call), np.inf
+    else:
+        # Each state of the factor has its own bond, and so its own forward at one spot.
+        (strike, call, options, bonds, shares), log_bond = contract.replica(), model.log_discount(t)
+        log_relative = system.unshifted_log_bond(y, (y,), t) - system.unshifted_log_discount(t)
+        relative = jnp.exp(jnp.maximum(log_relative, -230.0)).reshape(1, -1)
+        points, bond = nodes[:, None] / relative, jnp.exp(log_bond) * relative
+        spot, unit, bounds = strike * nodes * jnp.exp(log_bond - model.log_carry(t)), strike * bond, put_bounds(points)
+        rest = unit * (options * jnp.where(call, points - 1, 0.0) + shares * points) + bonds * bond
 
+    def along_a_line(values: Array, points: Array) -> Array:
+        return fine._replace(mesh=mesh._replace(factors=()), values=values[None], exercise=None).at(points)
 
-def _european(model: Any, contract: Any, plan: Plan) -> tuple[Array, Any, Checked]:
-    system, t = System.of(model), contract.expiry
-    strike, call, options, bonds, shares = contract.replica()
-    fine, coarse = (european(system, t, grid) for grid in plan.grids)
-    log_bond = model.log_discount(t)
-    log_relative = system.unshifted_log_bond(fine.y, (fine.y,), t) - system.unshifted_log_discount(t)
-    relative = jnp.exp(jnp.maximum(log_relative, -230.0)).reshape(1, -1)
-    # Each state of the factor has its own bond, and so its own forward at one spot.
-    s, bond = jnp.exp(fine.x)[:, None] / relative, jnp.exp(log_bond) * relative
-    puts = jax.vmap(lambda values, s: Line(fine.x, values).at(s), 1, 1)(
-        fine.values, jnp.broadcast_to(s, fine.values.shape)
-    )
-    put, stray = bounded(puts, s, t, 1.0, plan.dip)
-    cash, spot = strike * bond, strike * jnp.exp(fine.x + log_bond - model.log_carry(t))
-    value = options * cash * (put + jnp.where(call, s - 1, 0.0)) + bonds * bond + shares * cash * s
-    unit = abs(options) * cash
-    size = jnp.maximum(abs(options) * jnp.maximum(spot[:, None], strike), unit)
-    change = abs(options) * strike * jnp.exp(log_bond) * _change(system, t, fine, coarse)
-    return spot, fine.y, Checked(value, change, change, unit * stray, size)
-
-
-def _american(model: Model, contract: Any, plan: Plan) -> tuple[Array, Any, Checked]:
-    t, strike, call = contract.expiry, contract.strike, contract.call
-    fine, coarse = (american(model, t, call, grid) for grid in plan.grids)
-    s = jnp.exp(fine.x)[:, None]
-    put, stray = bounded(fine.values, s, t, jnp.inf, plan.dip)
-    # A call is a put on the strike, so its nodes run from the highest spot down.
-    spot, put, stray, change = (
-        jnp.where(call, x[::-1], x)
-        for x in (strike * jnp.where(call, 1 / s, s), put, stray, _change(System.of(model), t, fine, coarse))
-    )
-    unit = jnp.where(call, spot, strike)
-    return (
-        spot[:, 0],
-        fine.y,
-        Checked(unit * put, unit * change, unit * change, unit * stray, jnp.maximum(spot, strike)),
-    )
-
-
-def _change(system: System, t: Array, fine: Puts, coarse: Puts) -> Array:
-    lines = lax.stop_gradient((fine.today(system), coarse.today(system)))
-    return (t > 0) * distance(*lines, jnp.exp(lines[0].x))[:, None]
+    values = jax.vmap(along_a_line, (0, 1), 1)(fine.values, jnp.broadcast_to(points, fine.values.T.shape))
+    values, violation = within_bounds(values, bounds, plan.dip * jnp.maximum(points, 1.0), t == 0)
+    samples = [sample(solution, nodes[:, None], with_greeks=False) for solution in solutions]
+    found = GridResult(*(x[:, None] for x in compare_grids(plan, samples, (-np.inf, np.inf), 1.0, t == 0)))
+    found = found._replace(value=values, violation=violation, scale=jnp.maximum(nodes[:, None], 1.0))
+    factors = today[None]
+    if (factor := line_factor(system)) is not None:
+        factors = factor.value(y) + (0.0 if system.rate is None else today - factor.value(factor.initial()))
+    return Surface(spot, factors, options * unit * values + rest), found

@@ -11,14 +11,15 @@ import polars as pl
 from jax import Array
 
 from jaxsir.compiled.programs import program
-from jaxsir.contracts.stock import American
 from jaxsir.methods.black import black
-from jaxsir.methods.finite_difference.backward import european_and_premium
+from jaxsir.methods.finite_difference.mesh import Resolution
+from jaxsir.methods.finite_difference.options import Option, solve_option
 from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.numerics.batches import in_chunks
+from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.secants import Search, Target
 from jaxsir.pricing.implied_vol import table_vols
 
@@ -100,5 +101,15 @@ def _under_a_yield(spot: float, options: Any, sigma: Array) -> Array:
 @program
 @jax.numpy_rank_promotion("allow")
 def _under_cash(model: BlackScholes, options: Any, sigma: Array) -> Array:
-    model = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(options.discount) / options.expiry))
-    return european_and_premium(model, American(strike=options.strike, expiry=options.expiry, call=options.call)).T
+    """Return the European prices and the premiums as two rows, from a coarse grid that is not checked."""
+
+    def one(row: tuple[Any, Array]) -> Array:
+        (strike, t, call, _, discount, _), sigma = row
+        stock = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(discount) / t))
+        # Early exercise doubles a grid, so these two are the same and share their errors.
+        european = solve_option(Resolution(40, 5, 12), stock, Option(strike, t, call, call))
+        american = solve_option(Resolution(20, 5, 6), stock, Option(strike, t, call, call, is_american=True))
+        price = european.at(model.spot)
+        return jnp.stack([price, jnp.maximum(american.at(model.spot) - price, 0.0)])
+
+    return map_pieces(one, (options, sigma)).T

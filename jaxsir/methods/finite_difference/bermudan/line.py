@@ -5,37 +5,35 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.contracts.rates import BermudanSwaption
-from jaxsir.methods.finite_difference.axes import line_factor
 from jaxsir.methods.finite_difference.bermudan.choice import better_of
-from jaxsir.methods.finite_difference.on_factor import rolled_back
+from jaxsir.methods.finite_difference.bonds import discounted
+from jaxsir.methods.finite_difference.mesh import Mesh
 from jaxsir.methods.system import System
 from jaxsir.models.base import Model
-from jaxsir.numerics.grids import interpolate
 
 
 def on_line(model: Model, contract: BermudanSwaption, points: int, steps: int) -> Array:
-    """For one model and one contract. It takes `steps` to the first date, and a quarter of them in each period."""
+    """Return one swaption's value, in `steps` steps to its first date and a quarter as many in each period."""
     system, (start, end, live, _) = System.of(model, with_stock=False), contract.schedule(0)
-    factor = line_factor(system)
-    assert factor is not None
-    y, sign = factor.grid(points + 1, end[-1]), jnp.where(contract.payer, 1.0, -1.0)
-    dates = jnp.append(start[:1], end)
+    dates, sign = jnp.append(start[:1], end), jnp.where(contract.payer, 1.0, -1.0)
+    mesh = Mesh.of(system, dates, None, points)
     # Values are kept in units of this, the discount factor of the rate's deterministic part.
     on_grid = model.log_discount(dates) if model.short_rate.factor is not None else system.unshifted_log_discount(dates)
     shift = jnp.exp(model.log_discount(dates) - on_grid)
 
     def back(values: Array, later: Array, earlier: Array, count: int) -> Array:
         # The first steps are short, as the kink is sharp.
-        return rolled_back(system, y, later + (earlier - later) * np.linspace(0, 1, count + 1) ** 1.5, values, 0.0)
+        between = later + (earlier - later) * np.linspace(1, 0, count + 1) ** 1.5
+        return discounted(system, mesh._replace(dates=between), values)
 
     def at_date(values: Array, i: Array) -> Array:
-        paid = values.at[:, 1].add(contract.strike * contract.accrual * shift[i + 1])
-        held, fixed = back(paid, end[i], start[i], max(steps // 4, 2)).T
-        return jnp.stack([better_of(held, sign * (shift[i] - fixed)), fixed], 1)
+        paid = values.at[1].add(contract.strike * contract.accrual * shift[i + 1])
+        held, fixed = back(paid, end[i], start[i], max(steps // 4, 2))
+        return jnp.stack([better_of(held, sign * (shift[i] - fixed)), fixed])
 
     def step(values: Array, i: Array) -> tuple[Array, None]:
         return lax.cond(live[i], at_date, lambda values, _: values, values, i), None
 
-    values = jnp.zeros((len(y), 2)).at[:, 1].set(shift[-1])
+    values = jnp.zeros((2, points + 1)).at[1].set(shift[-1])
     values = lax.scan(step, values, jnp.arange(len(end)), reverse=True)[0]
-    return interpolate(y, back(values[:, :1], start[0], jnp.zeros(()), steps)[:, 0], factor.initial())
+    return (back(values[:1], start[0], jnp.zeros(()), steps)[0] * mesh.weights(0)).sum()

@@ -1,0 +1,59 @@
+"""The dates of a mesh. Each function returns them rising from 0 to the expiry t."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir._types import Real
+from jaxsir.methods.finite_difference.mesh import Dates, line_factor
+from jaxsir.methods.system import System
+from jaxsir.models.equity.surface import VolSurface
+from jaxsir.models.square_root import SquareRootProcess
+
+
+def european_dates(system: System, t: Real, steps: int, evenness: Real = 0.0) -> Dates:
+    """Return dates whose steps are short near the expiry, where the kink is sharp, the more so under a fast factor.
+
+    At an `evenness` of 1 the steps are nearly even.
+    """
+    share, factor = np.linspace(1, 0, steps + 1), line_factor(system)
+    pace = (factor.kappa + factor.xi) * t if isinstance(factor, SquareRootProcess) else 0.0
+    shorter = lax.stop_gradient(0.3 * pace / (pace + 60) + 1e-9)  # the share of the steps that are shorter still
+    return jnp.asarray(t - t * share ** (1.5 - 0.4 * evenness) * (share * (1 + shorter) / (share + shorter)) ** 2)
+
+
+def american_dates(system: System, t: Real, steps: int, curve_nodes: Array) -> Dates:
+    """Return dates whose steps are short near today too, which damps what a moving exercise boundary stirs up.
+
+    A date is moved onto each node of the curves, since the forward rate jumps there and exercise is often best there.
+    """
+    dates = european_dates(system, t, steps) * (1 - np.linspace(1, 0, steps + 1) ** 8)
+    nearest = jnp.argmin(jnp.abs(dates[:, None] - curve_nodes[None]), axis=0)
+    return dates.at[jnp.where((nearest > 0) & (nearest < steps), nearest, steps + 1)].set(curve_nodes, mode="drop")
+
+
+def spot_mesh_dates(surface: VolSurface | None, spot: Array, t: Array, steps: int) -> Dates:
+    """Return dates whose short steps at the expiry resolve the payoff, and whose short ones today damp any noise."""
+    # The odd power keeps them off a surface's round times, where a step of no length would lose its derivative.
+    share = np.linspace(0, 1, steps + 1) ** 1.01
+    share = share**3 * (10 - 15 * share + 6 * share**2)
+    return t * share if surface is None else surface_dates(surface, spot, t, share)
+
+
+def surface_dates(surface: VolSurface, spot: Array, t: Array, shares: np.ndarray) -> Dates:
+    """Return the surface's times and further dates, which follow the `shares` half of t and half of its variance.
+
+    A short row of high volatility, as for an announcement, so gets its part of the steps.
+    """
+    ends = jnp.where(surface.times[:-1] < (1 - 1e-9) * t, surface.times[:-1], 0.0)
+    surface, spot, end, knots = lax.stop_gradient((surface, spot, t, jnp.sort(jnp.append(ends, jnp.stack([0.0, t])))))
+    variance = surface.variance_at(knots, spot) + 0.05 * surface.most_variance(knots) + 1e-9 * knots
+    even = np.linspace(0, 1, len(shares))
+    either = jnp.sort(jnp.concatenate([knots, end * shares, jnp.interp(variance[-1] * shares, variance, knots)]))
+    progress = jnp.interp(either, end * shares, even)
+    progress += jnp.interp(jnp.interp(either, knots, variance), variance[-1] * shares, even)
+    dates = jnp.interp(2 * even, progress, either).at[0].set(0.0).at[-1].set(end)
+    # Only the dates in the last row move with t. Any that slid along an earlier row would put their error into theta.
+    last = knots[-2]
+    dates += (t - end) * jnp.maximum(dates - last, 0.0) / jnp.where(end > last, end - last, 1.0)
+    return jnp.sort(jnp.append(ends, dates))

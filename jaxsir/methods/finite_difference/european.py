@@ -1,0 +1,118 @@
+"""Claims at expiry under a model in which prices scale with the spot, so that one solve serves all strikes.
+
+What is solved is a put of strike 1 on the forward, in units of the bond, which is bounded. A call follows by parity.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxsir._types import Real
+from jaxsir.methods.finite_difference.dates import european_dates
+from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample
+from jaxsir.methods.finite_difference.gaussian_axis import grid_system
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, Resolution, line_factor, stock_spread, strike_axis
+from jaxsir.methods.finite_difference.operator import Operator, along_first_factor, mean_rate, short_rate
+from jaxsir.methods.finite_difference.rollback import Scheme, rollback
+from jaxsir.methods.finite_difference.solution import Solution
+from jaxsir.methods.system import System
+from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
+from jaxsir.models.square_root import SquareRootProcess
+from jaxsir.numerics.batches import by_law
+
+
+def european_claim(model: Any, contract: Any, plan: Plan) -> GridResult:
+    law, labels = (grid_system(model), contract.expiry), [model.law_index(), contract.expiry]
+    puts = functools.partial(_checked_puts, plan)
+    return claim_from_puts(model, contract, lambda forward: GridResult(*by_law(puts, law, [forward], labels, None)))
+
+
+def claim_from_puts(model: Any, contract: Any, unit_puts: Callable[[Array], GridResult]) -> GridResult:
+    """Return a claim at expiry, from a function that gives puts of strike 1, in bonds, for any forwards."""
+    t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
+    asset, bond = model.prepaid_forward(t), jnp.exp(model.log_discount(t))
+    cash = jnp.maximum(jnp.where(strike > 0, strike, 1.0) * bond, 1e-100 * asset)
+    found = unit_puts(asset / cash).times(options * jnp.where(strike > 0, cash, 0.0))
+    rest = options * jnp.where(call, asset - strike * bond, 0.0) + bonds * bond + shares * asset
+    scale = jnp.maximum(jnp.maximum(model.spot, strike), jnp.where(call, 0.0, cash))
+    return found._replace(value=found.value + rest, scale=abs(options) * scale)
+
+
+def put_bounds(forward: Array) -> tuple[Array, Real]:
+    return jnp.heaviside(1 - forward, 0.5) * (1 - forward), 1.0
+
+
+def kink_correction(x: Nodes, kink: Real) -> Nodes:
+    """Return what to add to the samples of max(x - kink, 0), so that the leading error of sampling a kink cancels."""
+    cell = jnp.clip(jnp.searchsorted(x, kink, side="right", method="compare_all") - 1, 0, len(x) - 2)
+    width = x[cell + 1] - x[cell]
+    a, node = (kink - x[cell]) / width, jnp.arange(len(x))
+    size = jnp.where((a >= 0) & (a < 1), width * (a * (a - 1) + 1 / 6) / 2, 0.0)
+    return size * ((node == cell) * (1 - a) + (node == cell + 1) * a)
+
+
+def widened(found: GridResult, system: System, t: Array) -> GridResult:
+    """Widen the error under a factor that mostly sticks at zero. The kink stays sharp, and grids converge slowly."""
+    bursts = 0.0 if (factor := line_factor(system)) is None else lax.stop_gradient(factor.burstiness(t))
+    return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))
+
+
+def solve_put(resolution: Resolution, system: System, t: Array) -> Solution:
+    calm, factor = _calmness(system, t), line_factor(system)
+    x = strike_axis(system, t, resolution.stock)
+    mesh = Mesh.of(system, european_dates(system, t, resolution.steps, calm), x, resolution.factor)
+    operator, has_random_rate = Operator.of(system, mesh), system.rate is not None or system.beta is not None
+    lacks_bond_formula = has_random_rate and not isinstance(factor, SquareRootProcess | OneGaussianFactor)
+    if lacks_bond_formula:
+        rate = short_rate(system, mesh) - mean_rate(system, t)
+        operator = operator._replace(growth=rate, discount_rate=rate)
+    elif has_random_rate:
+        y, lives = mesh.factors[0].nodes, t - (mesh.dates[1:] + mesh.dates[:-1]) / 2
+        slope = jax.grad(lambda y, life: system.unshifted_log_bond(y, (y,), life))
+        loading = -jax.vmap(slope, (None, 0))(y[0], lives)  # the same at all nodes, since the bond is affine
+        operator = operator.under_forward_measure(along_first_factor(loading[:, None]))
+    payoff = jnp.maximum(-jnp.expm1(x), 0.0) + kink_correction(x, 0.0)
+    values = mesh.at_today(rollback(operator, mesh, payoff, (), _scheme(operator, calm))[0], 1)
+
+    def in_bonds(line: Nodes) -> Nodes:
+        """The numeraire grew at a constant rate, and the grid's own bond is the put on a stock of zero."""
+        put = Solution(Mesh(mesh.dates, x, ()), line[None])
+        bond = put.at(jnp.zeros(()))
+        return put.at(jnp.exp(x) * bond) / bond
+
+    return Solution(mesh, jax.vmap(in_bonds)(values) if lacks_bond_formula else values)
+
+
+def _checked_puts(plan: Plan, law: tuple[System, Array], points: list[Array], _: None) -> Float[Array, "6 points"]:
+    (system, t), forwards = law, jnp.append(points[0], 1.0)  # the last is at the money
+    probes, scale = plan.around(forwards, stock_spread(system, t)[0] / 2), jnp.maximum(forwards, 1.0)
+    samples = [sample(solution, probes, plan.checks_greeks) for solution in plan.solve(solve_put, system, t)]
+    found = compare_grids(plan, samples, put_bounds(forwards), scale, t == 0, usual_gamma=abs(samples[0][-1, -1, 0]))
+    # Far from the money all grids can agree on a tiny error. It is below that at the money.
+    least = jnp.minimum(found.change[-1], 3e-7)
+    return jnp.stack(widened(found, system, t).with_error_at_least(least))[:, :-1]
+
+
+def _calmness(system: System, t: Array) -> Array:
+    """Return 1 where Heston's variance does little before t and diffuses more than it drifts, and 0 far from that.
+
+    The steps can then be made for accuracy rather than for stability.
+    """
+    if (v := system.motion.variance) is None:
+        return jnp.zeros(())
+    activity, feller = (v.kappa + v.xi) * t + 4 * v.integral_mean(t), 2 * v.kappa * v.theta / (v.xi**2 + 1e-30)
+    return lax.stop_gradient(jnp.clip(jnp.minimum((6.5 - activity) / 4, 2 - feller / 4), 0.0, 1.0))
+
+
+def _scheme(operator: Operator, calm: Array) -> Scheme:
+    """Where diffusion prevails, only a strong correlation needs the usual weight of the implicit stages."""
+    if not operator.factors or (terms := operator.factors[0]).covariance is None:
+        return Scheme()
+    correlation = jnp.max(abs(terms.covariance) / jnp.sqrt(operator.variance * terms.variance + 1e-300))
+    least = lax.stop_gradient(jnp.maximum(0.36, 0.23 * (1 + correlation)))
+    return Scheme(theta=(1 - calm) * Scheme().theta + calm * least)

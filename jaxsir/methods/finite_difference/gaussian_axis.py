@@ -1,0 +1,112 @@
+"""The axis of a rate's second Gaussian factor b, under a stock.
+
+The first factor is the short rate r. What a regression on it leaves of the second, e = b - gamma r, moves prices so
+smoothly that a polynomial through a few nodes holds them. These are the Gauss-Hermite nodes of its own law, which
+keeps the scheme stable at any correlation. Each time step lies between two exact half steps of e.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxsir._types import Real
+from jaxsir.methods.system import System
+from jaxsir.models.base import Model
+from jaxsir.models.factors import LineFactor
+from jaxsir.models.rates.gaussian_steps import GaussianFactor
+from jaxsir.numerics.grids import spread_grid
+from jaxsir.numerics.special import exp_remainders
+
+
+class HermiteAxis(NamedTuple):
+    """The axis of de = (push - speed e) dt + sqrt(variance) dZ, scaled so that its nodes are Gauss-Hermite nodes."""
+
+    nodes: Any
+    weights: Array
+    rate_drift: Float[Array, "second_factor first_factor 1"]
+    """What b adds to the rate's drift."""
+    push: Float[Array, " first_factor"]
+    speed: Array
+    variance: Array
+    loading: Array
+    """The covariance of e with the rate or the stock, over that of the rate."""
+
+    def slope(self, values: Array) -> Array:
+        """Return the derivative in e of values whose last axes are (second factor, first factor, stock)."""
+        powers = np.vander(self.nodes, increasing=True)
+        matrix = powers[:, :-1] * np.arange(1, len(powers)) @ np.linalg.inv(powers)[1:]
+        return _apply(matrix[..., None], values)
+
+    def expectation(self, values: Array, length: Array) -> Array:
+        """Return the expectation of such values after e alone has moved for that time."""
+        memory, square_memory = (length * exp_remainders(n * self.speed * length)[0] for n in (1, 2))
+        mean = self.nodes[:, None] * jnp.exp(-self.speed * length) + self.push * memory
+        moments = [jnp.ones_like(mean), mean]
+        for n in range(1, len(self.nodes) - 1):
+            moments.append(mean * moments[n] + n * self.variance * square_memory * moments[n - 1])
+        to_powers = np.linalg.inv(np.vander(self.nodes, increasing=True))
+        return _apply(jnp.einsum("nir,nj->ijr", jnp.stack(moments), to_powers, precision="highest"), values)
+
+
+def _apply(matrix: Float[Any, "second_factor second_factor #first_factor"], values: Array) -> Array:
+    return sum((matrix[:, j, :, None] * values[..., j, None, :, :] for j in range(len(matrix))), jnp.zeros(()))
+
+
+class LeadingRate(GaussianFactor, LineFactor):
+    """The short rate of a two-factor Gaussian model, less its mean."""
+
+    @property
+    def _variance(self) -> Array:
+        f = self.factors
+        return f.eta**2 + (0.0 if f.mean.mu is None else f.mean.mu**2)
+
+    def initial(self) -> Any:
+        return jnp.zeros(())
+
+    def value(self, state: Array) -> Array:
+        return state
+
+    def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
+        return super().log_bond((state, 0.0), life, wait, horizon)
+
+    def coefficients(self, state: Array) -> tuple[Array, Array]:
+        """Return the drift and the diffusion where b is zero."""
+        f = self.factors
+        return -f.a * state, (f.eta if f.mean.mu is None else jnp.sqrt(self._variance + 1e-60)) + 0 * state
+
+    def grid(self, points: int, t: Real) -> Array:
+        f = self.factors
+        lean = jnp.maximum(f.state_covariance(t, 1.0, 0.0), 0.0)
+        return spread_grid(-lean, 0.0, 5 * jnp.sqrt(f.state_moments(t)[0]), points)
+
+    def second_axis(self, y: Array, t: Real) -> HermiteAxis:
+        """Return the axis that goes with the rate's nodes y, whose number sets its own."""
+        f, m = self.factors, self.factors.mean
+        rr, rb, bb = lax.stop_gradient(f.state_moments(t / 2))
+        gamma, covariance = rb / (rr + 1e-12), 0.0 if m.mu is None else m.mu * m.lam
+        unit = jnp.sqrt(abs(bb - gamma * rb) + 1e-4 * bb + 1e-8)
+        nodes = np.polynomial.hermite_e.hermegauss(2 * max(round((len(y) / 10) ** 0.5), 1) + 1)[0]
+        return HermiteAxis(
+            nodes=nodes,
+            weights=jnp.eye(len(nodes))[len(nodes) // 2],  # today e is zero
+            rate_drift=f.w * (unit * nodes[:, None] + gamma * y)[..., None],
+            push=gamma * (f.a - m.k - gamma * f.w) * y / unit,
+            speed=m.k + gamma * f.w,
+            variance=(m.lam**2 - 2 * gamma * covariance + gamma**2 * self._variance) / unit**2,
+            loading=(covariance / (self._variance + 1e-60) - gamma) / unit,
+        )
+
+
+def grid_system(model: Model) -> System:
+    """Return `System.of(model)`, with a two-factor rate in the form that the mesh holds."""
+    system = System.of(model)
+    if system.rate is None or isinstance(system.rate, LineFactor):
+        return system
+    assert isinstance(system.rate, GaussianFactor)
+    centred = eqx.tree_at(lambda f: (f.r0, f.b0, f.c_r, f.mean.c_b), system.rate.factors, (0.0,) * 4)
+    return dataclasses.replace(system, rate=LeadingRate(centred))

@@ -1,0 +1,134 @@
+"""The mesh: its dates, its axis in the logarithm x of the stock, and its axes in up to two factors."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxsir._types import MaybeNone, Real
+from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis, LeadingRate
+from jaxsir.methods.system import System
+from jaxsir.models.factors import LineFactor
+from jaxsir.models.square_root import SquareRootProcess
+from jaxsir.numerics.grids import dense_at, interpolation
+
+Values: TypeAlias = Float[Array, "payoffs second_factor first_factor stock"]
+"""Values at every node. An axis that the mesh lacks has length 1."""
+Dates: TypeAlias = Float[Array, " dates"]
+Nodes: TypeAlias = Float[Array, " nodes"]
+
+FARTHEST = 20.0
+"""The most that x reaches. Beyond it an option differs from its payoff by less than exp(-x) of the larger claim."""
+
+
+class Resolution(NamedTuple):
+    """The numbers of intervals along the stock, along a factor and in time."""
+
+    stock: int
+    factor: int
+    steps: int
+
+
+class FactorAxis(NamedTuple):
+    """An axis of finite differences. A sum over its `weights` interpolates at the factor's value today."""
+
+    nodes: Nodes
+    weights: Nodes
+
+
+class Mesh(NamedTuple):
+    """The dates rise to the expiry. A claim on the rate alone has no stock axis."""
+
+    dates: Dates
+    stock: Nodes | MaybeNone
+    factors: tuple[FactorAxis | HermiteAxis, ...]
+
+    @classmethod
+    def of(cls, system: System, dates: Dates, stock: Nodes | None, factor_intervals: int) -> "Mesh":
+        """Return the mesh whose factor axes cover all that matters up to the last date."""
+        if (factor := line_factor(system)) is None:
+            return cls(dates, stock, ())
+        nodes = factor.grid(factor_intervals + 1, dates[-1])
+        first = FactorAxis(nodes, weights_at(nodes, factor.initial()))
+        second = (factor.second_axis(nodes, dates[-1]),) if isinstance(factor, LeadingRate) else ()
+        return cls(dates, stock, (first, *second))
+
+    def weights(self, place: int) -> Nodes:
+        return self.factors[place].weights if place < len(self.factors) else jnp.ones(1)
+
+    def at_today(self, values: Array, place: int) -> Array:
+        """Remove the axis of the first factor (0) or the second (1), by interpolating at that factor's value today."""
+        return (jnp.moveaxis(values, -2 - place, -1) * self.weights(place)).sum(-1)
+
+
+def weights_at(nodes: Nodes, point: Real) -> Nodes:
+    index, weights = interpolation(nodes, point)
+    return jnp.zeros(len(nodes)).at[index].set(weights)
+
+
+def line_factor(system: System) -> LineFactor | None:
+    """Return the factor on the mesh's first factor axis."""
+    factor = system.rate or system.motion.variance
+    assert factor is None or isinstance(factor, LineFactor)
+    return factor
+
+
+def centred_axis(knee: Real, reach: Real, intervals: int) -> Nodes:
+    """Return nodes within `reach` of zero, whose gaps grow in proportion to the distance beyond `knee`."""
+    return lax.stop_gradient(knee * jnp.sinh(np.linspace(-1, 1, intervals + 1) * jnp.arcsinh(reach / knee)))
+
+
+def strike_axis(system: System, t: Real, intervals: int, margin: Real = 0.0) -> Nodes:
+    """Return an axis in the stock over the strike, whose middle node is the strike.
+
+    Coarser grids reach less far, so that comparing grids also shows what is lost at their ends.
+    """
+    typical, reach = stock_spread(system, t)
+    reach = jnp.clip(reach * (intervals / 160) ** 0.15 + margin, 1e-3, FARTHEST)
+    return centred_axis(0.75 * jnp.clip(typical, 1e-4, 2.0), reach, 2 * (intervals // 2))
+
+
+def spot_axis(
+    system: System, spot: Array, t: Array, strike: Array, barrier: Real, drift: Array, dividends: Array, intervals: int
+) -> tuple[Nodes, Array]:
+    """Return an axis that is dense at the spot, the strike and the barrier, and whether its top node is the barrier.
+
+    `strike`, `barrier` and `drift` are distances in x, and `dividends` is the share of the spot that is paid in cash.
+    """
+    typical, reach = stock_spread(system, t, spot)
+    typical, reach = jnp.clip(typical, 1e-4, 2.0), jnp.clip(reach * (intervals / 320) ** 0.1 + drift, 1e-3, FARTHEST)
+    lowest = jnp.maximum(jnp.exp(-reach) - 1.5 * dividends, 1e-3 * dividends + np.exp(-FARTHEST))
+    reach, soon = jnp.maximum(reach, -jnp.log(lowest)), typical
+    if (surface := system.motion.surface) is not None:  # gamma feels the finest detail of the first rows
+        soon = jnp.clip(stock_spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical)
+    in_reach = barrier < reach
+    top = jnp.where(in_reach, barrier, lax.stop_gradient(reach))
+    centres = jnp.stack([0.0, jnp.clip(strike, -reach, top), jnp.where(in_reach, top, 0.0)])
+    knees = jnp.stack([0.7 * soon, 0.7 * typical, jnp.where(in_reach, 0.2, 1.0) * typical])
+    x = dense_at(*lax.stop_gradient((-reach, top, centres, knees)), intervals)
+    return x + (top - lax.stop_gradient(top)), in_reach
+
+
+def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
+    """Return how far x moves by t on most paths, and on nearly all. Only a local volatility needs the spot."""
+    factor = line_factor(system)
+    tail: Real = 0.0
+    if (v := system.motion.variance) is not None:
+        mean, beta = v.integral_mean(t), 0.0 if system.beta is None else system.beta
+        # With much noise the variance soon sticks near zero, and the stock has moved by all that it had, over xi.
+        typical = 1 / (1 / jnp.sqrt(mean + 1e-30) + 0.5 * v.xi / (v.x0 + v.kappa * v.theta * t + 1e-30))
+        extreme = jnp.sqrt(mean + 3 * v.integral_deviation(t)) + beta * v.integral_deviation(t)
+        tail = v.xi * v.memory(t) * (1 + beta * v.xi * v.memory(t))
+    else:
+        if (surface := system.motion.surface) is None:
+            from_stock = most = system.motion.sigma * jnp.sqrt(t)
+        else:
+            from_stock, most = jnp.sqrt(surface.variance_at(t, spot)), jnp.sqrt(surface.most_variance(t))
+        usual = from_rate = 0.0 if factor is None else factor.integral_deviation(t)
+        if isinstance(factor, SquareRootProcess):
+            usual = jnp.minimum(from_rate, -system.unshifted_log_discount(t))
+            tail = (factor.xi * factor.memory(t)) ** 2 / 2
+        typical, extreme = jnp.hypot(from_stock, usual), most + from_rate
+    return typical, jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)

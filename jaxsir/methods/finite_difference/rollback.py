@@ -1,0 +1,198 @@
+"""The backward solver and its transpose, by the modified Craig-Sneyd scheme (in 't Hout and Welfert, 2009)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxsir._types import MaybeNone, Real
+from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
+from jaxsir.methods.finite_difference.mesh import FactorAxis, Mesh, Nodes, Values
+from jaxsir.methods.finite_difference.operator import FactorTerms, Operator
+from jaxsir.numerics.grids import along, differences, gaps, generator, weighted
+
+
+class Scheme(NamedTuple):
+    """The settings of the time steps. The order is two with any of them."""
+
+    theta: Real = 0.48
+    """The weight of the implicit stages, with which the error in time grows. With three points 1/3 is stable. Five
+    points are up to 4/3 as stiff in the diffusion and 5/3 in the drift."""
+    five_points: bool = True
+    """Whether the explicit stages use five points in each direction. The implicit ones are always tridiagonal."""
+    upwind: bool = False
+    """Whether to add variance where the stock's drift outweighs it, as it can on a mesh that does not follow it."""
+    damped: bool = True
+    """Whether the first step is fully implicit, which damps a payoff's kink."""
+    skips_steps: bool = False
+    """Whether to test each step for ending at time zero, as those for dividends after the expiry do."""
+
+
+class Step(NamedTuple):
+    """One time step. Before the loop takes them apart, each field has a first axis of steps."""
+
+    operator: Operator
+    length: Array
+    has_length: Array
+    is_first: Array
+    to_expiry: Array
+    """The time from the step's earlier date to the expiry."""
+
+
+class State(NamedTuple):
+    values: Values
+    multiplier: Values | MaybeNone = None
+    """The Lagrange multiplier of early exercise, which is a source term in the next step."""
+
+
+class StepCondition(Protocol):
+    """Changes the values at the earlier date of each step. It is a pytree whose arrays have a first axis of steps."""
+
+    def start(self, state: State) -> State:
+        """Return the state at the expiry."""
+
+    def apply(self, state: State, x: Nodes, step: Step) -> State:
+        """Return the state once the condition holds. Here its own arrays are those of this one step."""
+
+
+def rollback(
+    operator: Operator, mesh: Mesh, payoffs: Array, conditions: Sequence[StepCondition], scheme: Scheme
+) -> Values:
+    """Return the values at the mesh's first date of payoffs at its last, which may lack all axes but the stock's."""
+    advance = _stepper(mesh, scheme)
+
+    def step_back(state: State, step: Step, conditions: Sequence[StepCondition]) -> State:
+        state = state._replace(values=advance(state.values, step, state.multiplier))
+        for condition in conditions:
+            state = condition.apply(state, mesh.stock, step)
+        return state
+
+    @jax.checkpoint
+    def body(state: State, inputs: Any) -> tuple[State, None]:
+        is_needed, *arguments = inputs
+        if scheme.skips_steps:
+            return lax.cond(is_needed, step_back, lambda state, *_: state, state, *arguments), None
+        return step_back(state, *arguments), None
+
+    state = State(payoffs * jnp.ones((1, len(mesh.weights(1)), len(mesh.weights(0)), 1)))
+    for condition in conditions:
+        state = condition.start(state)
+    inputs = mesh.dates[1:] > 0, _steps(operator, mesh, backwards=True), tuple(conditions)
+    return lax.scan(body, state, inputs, reverse=True)[0].values
+
+
+def state_prices(operator: Operator, mesh: Mesh, at_spot: Nodes) -> Float[Array, "dates stock"]:
+    """Return today's value of a payment of 1 at each date and stock node, by the transpose of `rollback`.
+
+    A sum over the weights `at_spot` interpolates at today's stock.
+    """
+    advance = _stepper(mesh, Scheme())
+
+    @jax.checkpoint
+    def body(prices: Values, step: Step) -> tuple[Values, Array]:
+        (prices,) = jax.linear_transpose(lambda values: advance(values, step, None), prices)(prices)
+        return prices, prices.sum((0, 1, 2))
+
+    today = (along(mesh.weights(1), -3) * along(mesh.weights(0), -2) * at_spot)[None]
+    return jnp.concatenate([at_spot[None], lax.scan(body, today, _steps(operator, mesh, backwards=False))[1]])
+
+
+def _steps(operator: Operator, mesh: Mesh, backwards: bool) -> Step:
+    lengths = jnp.diff(mesh.dates)
+    has_length = lengths > 1e-12 * lengths.sum()
+    is_first = lax.cumsum(has_length.astype(int), reverse=backwards) <= has_length
+    operator = jax.tree.map(lambda coefficient: coefficient * jnp.ones((len(lengths), 1, 1, 1)), operator)
+    return Step(operator, lengths, has_length, is_first, mesh.dates[-1] - mesh.dates[:-1])
+
+
+def _stepper(mesh: Mesh, scheme: Scheme) -> Callable[[Values, Step, Values | None], Values]:
+    """Return the function that takes values one step back. Without a source term it is linear in them."""
+    x, wide = mesh.stock, 1.0 if scheme.five_points else None
+    stock_weights = None if x is None else [_stock_differences(x, each) for each in (False, scheme.five_points)]
+    finite: list[tuple[int, Any]] = [(i, axis) for i, axis in enumerate(mesh.factors) if isinstance(axis, FactorAxis)]
+    factor_weights = {i: (differences(axis.nodes), differences(axis.nodes, wide)) for i, axis in finite}
+
+    def factor_slope(place: int, u: Values) -> Values:
+        if isinstance(axis := mesh.factors[place], HermiteAxis):
+            return axis.slope(u)
+        return weighted(along(factor_weights[place][1][0] * _is_inner(axis.nodes), -2 - place), u, -2 - place)
+
+    def advance(u: Values, step: Step, source: Values | None) -> Values:
+        a, length = step.operator, step.length
+        leverage, variance = 1.0 if a.leverage is None else a.leverage, a.local_variance
+        if scheme.upwind:
+            variance = jnp.maximum(variance, abs(a.growth) * jnp.asarray(jnp.gradient(x)))
+        matrices, stencils, rate = {}, {}, a.discount_rate / (len(finite) + (x is not None))
+        if stock_weights is not None:
+            matrices[-1] = generator(stock_weights[0], 0.0 if a.growth is None else a.growth, variance, rate, -1)
+        for i, (y, _) in finite:
+            (narrow, (first, second)), terms, axis = factor_weights[i], a.factors[i], -2 - i
+            # Nothing is known beyond the ends, so a drift out of the mesh stops there.
+            drift = jnp.where(along(_is_inner(y), axis) | (terms.drift * along(y[1] - y, axis) > 0), terms.drift, 0.0)
+            matrices[axis] = generator(narrow, drift, terms.variance, rate, axis)
+            pairs = zip(along(first, axis), along(second, axis), strict=True)
+            stencils[axis] = [drift * one + terms.variance / 2 * two for one, two in pairs]
+
+        def explicit(u: Values) -> Values:
+            total = sum((weighted(stencil, u, axis) for axis, stencil in stencils.items()), -a.discount_rate * u)
+            if stock_weights is None:
+                return total
+            slope, curvature = (weighted(weights, u, -1) for weights in stock_weights[1])
+            total += variance / 2 * curvature + (0.0 if a.growth is None else a.growth * slope)
+            for place, terms in enumerate(a.factors):
+                for coefficient, inner in ((terms.covariance, slope), (terms.tilt, u)):
+                    if coefficient is not None:
+                        total += leverage * coefficient * factor_slope(place, inner)
+            if a.factor_covariance is not None:
+                total += a.factor_covariance * factor_slope(0, factor_slope(1, u))
+            return total
+
+        theta = length * jnp.where(step.is_first & scheme.damped, 1.0, scheme.theta)
+
+        def implicit(change: Values) -> Values:
+            for axis, matrix in matrices.items():
+                change = matrix.solve(theta, change, axis)
+            return change
+
+        def exact_half_step(u: Values) -> Values:
+            last = mesh.factors[-1] if mesh.factors else None
+            return last.expectation(u, length / 2) if isinstance(last, HermiteAxis) else u
+
+        u = exact_half_step(u)
+        euler = length * (explicit(u) if source is None else explicit(u) + source)
+        guess = implicit(euler)
+        correction = length / 2 * explicit(guess) - theta * sum(m(guess, axis) for axis, m in matrices.items())
+        u += implicit(euler + ~(step.is_first & scheme.damped) * correction)
+        for i, (y, _) in finite:
+            u = _without_sawtooth(u, y, a.factors[i], length, -2 - i)
+        return exact_half_step(u)
+
+    return advance
+
+
+def _is_inner(nodes: Nodes) -> np.ndarray:
+    return np.arange(len(nodes)) % (len(nodes) - 1) > 0
+
+
+def _stock_differences(x: Nodes, five_points: bool) -> tuple[Float[Array, "4 stock"], Float[Array, "4 stock"]]:
+    """Return the weights of s u_s and s^2 u_ss, which are exact for a function linear in s however wide the gaps."""
+    spans = gaps(x)
+    first, second = differences(x, jnp.clip(2 - (spans[2] - spans[1]) / 1.2, 0.0, 1.0) if five_points else None)
+    growth = jnp.expm1(spans)
+    first = first / (first * growth).sum(0, keepdims=True)
+    second -= first * (second * growth).sum(0, keepdims=True)
+    return first.at[:, -1].set(0.0), second  # a put is flat at the top
+
+
+def _without_sawtooth(u: Values, y: Nodes, terms: FactorTerms, length: Array, axis: int) -> Values:
+    """Damp the sawtooth that central differences let run against a factor's drift, where that outweighs its variance.
+
+    The damping is that of upwind differences of the third order, and removes at most the whole sawtooth in a step.
+    """
+    gap = along(jnp.pad((y[3:-1] - y[1:-3]) / 2, 2, constant_values=np.inf), axis)
+    weight = lax.stop_gradient(jnp.clip(length * (abs(terms.drift) - terms.variance / gap) / (12 * gap), 0.0, 1 / 16))
+    return u - weight * weighted([1.0, -4.0, -4.0, 1.0], u, axis)

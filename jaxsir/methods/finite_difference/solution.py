@@ -1,0 +1,70 @@
+"""Today's solution between the nodes, which near an exercise boundary needs more than a polynomial."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxsir._types import Flag, Real
+from jaxsir.methods.finite_difference.conditions import ExerciseValue
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes
+from jaxsir.numerics.grids import interpolate, interpolation
+
+_ROUNDING = 1e-13
+
+
+class Solution(NamedTuple):
+    """Today's values of one option, where x is the logarithm of the stock over `anchor`."""
+
+    mesh: Mesh
+    values: Float[Array, "first_factor stock"]
+    anchor: Real = 1.0
+    is_inverse: Flag = False
+    """Whether x has the opposite sign, and the values are in units of the stock over `anchor`."""
+    exercise: ExerciseValue | None = None
+
+    def at(self, stock: Array) -> Array:
+        """Return the values at today's factors. They are linear in exp(x) below the mesh, and flat above it."""
+        x, today, ratio = self.mesh.stock, self.mesh.at_today(self.values, 0), stock / self.anchor
+        s = jnp.where(self.is_inverse, 1 / jnp.where(self.is_inverse, ratio, 1.0), ratio)
+        point, nodes = jnp.log(jnp.where(s < 1e-100, 1e-100, s)), jnp.exp(x)
+        slope = (today[1] - today[0]) / (nodes[1] - nodes[0])
+        both = interpolate(x, jnp.stack([today, today - slope * nodes], -1), point)
+        value = jnp.where(s < 1, both[..., 1] + slope * s, both[..., 0])
+        if self.exercise is not None:
+            value = self._near_the_boundary(point, value, self.exercise.at(s), self.values - self.exercise.at(nodes))
+        return jnp.where(self.is_inverse, ratio, 1.0) * value
+
+    def _near_the_boundary(self, point: Array, value: Array, payoff: Array, time_value: Array) -> Array:
+        """Replace each `value` whose stencil crosses the boundary. The time value's square root is smooth there."""
+        x, weights = self.mesh.stock, self.mesh.weights(0)
+        is_held = time_value > _ROUNDING * abs(self.values)
+        beside = jnp.pad(is_held, [(0, 0), (1, 1)], mode="edge")
+        is_firm = is_held & beside[:, 2:] & beside[:, :-2]
+        roots = _continued(x, jnp.sqrt(jnp.where(is_firm, time_value, 1.0)), is_firm, is_held)
+        root = interpolate(x, self.mesh.at_today(roots, 0), point)
+        is_near = (~is_firm & (weights != 0)[:, None]).any(0)[interpolation(x, point)[0]].any(-1)
+
+        # Where the boundary runs along x, as it does at a rate of zero, the root is not smooth in the factor. So the
+        # result must lie within the time values around it. The two largest weights are at the nearest factor nodes.
+        rows = lax.stop_gradient(is_held * time_value)[lax.top_k(lax.stop_gradient(weights), min(len(weights), 2))[1]]
+        after = jnp.searchsorted(x, point, method="compare_all")
+        around = rows[:, jnp.clip(after[..., None] + np.arange(-2, 2), 0, len(x) - 1)]
+        least, most = around.min((0, -1)), around.max((0, -1))
+        found = jnp.where((root > 0) & (most > 0), root, 0.0) ** 2
+        return jnp.where(is_near & (found >= least) & (found <= most), payoff + found, value)
+
+
+def _continued(x: Nodes, roots: Array, is_firm: Bool[Array, "first_factor stock"], is_held: Array) -> Array:
+    """Return the roots at the firm nodes, and at the others the higher of the straight lines from either side."""
+    count, node = len(x), np.arange(len(x))
+    ahead = lax.cummin(jnp.where(is_firm, node, count), 1, reverse=True)
+    nearest = jnp.stack([ahead, lax.cummax(jnp.where(is_firm, node, -1), 1)])
+    second = nearest + np.array([1, -1])[:, None, None]
+    exists = (second >= 0) & (second < count)
+    nearest, second = jnp.where(exists, nearest, 0), jnp.where(exists, second, 1)
+    a, b = (roots[np.arange(len(roots))[:, None], index] for index in (nearest, second))
+    line = jnp.where(exists, a + (b - a) * (x - x[nearest]) / (x[second] - x[nearest]), -1e3).max(0)
+    return jnp.where(is_firm, roots, jnp.where(is_held | (line < 0), line, 0.0))
