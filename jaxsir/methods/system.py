@@ -40,6 +40,10 @@ class System(eqx.Module):
     def factors(self) -> tuple[Factor, ...]:
         return (*(() if self.rate is None else (self.rate,)), *self.motion.variances)
 
+    @property
+    def has_random_rate(self) -> bool:
+        return self.rate is not None or self.beta is not None
+
     def is_valid(self) -> Array:
         motion = self.motion
         parts = [*self.factors, motion.jumps, motion.clock, *(factor.jumps for factor in motion.factors)]

@@ -66,12 +66,12 @@ def solve_put(resolution: Resolution, system: System, t: Array) -> Solution:
     calm, factor = _calmness(system, t), line_factor(system)
     x = strike_axis(system, t, resolution.stock)
     mesh = Mesh.of(system, european_dates(system, t, resolution.steps, calm), x, resolution.factor)
-    operator, has_random_rate = Operator.of(system, mesh), system.rate is not None or system.beta is not None
-    lacks_bond_formula = has_random_rate and not isinstance(factor, SquareRootProcess | OneGaussianFactor)
+    operator = Operator.of(system, mesh)
+    lacks_bond_formula = system.has_random_rate and not isinstance(factor, SquareRootProcess | OneGaussianFactor)
     if lacks_bond_formula:
         rate = short_rate(system, mesh) - mean_rate(system, t)
         operator = operator._replace(growth=rate, discount_rate=rate)
-    elif has_random_rate:
+    elif system.has_random_rate:
         y, lives = mesh.factors[0].nodes, t - (mesh.dates[1:] + mesh.dates[:-1]) / 2
         slope = jax.grad(lambda y, life: system.unshifted_log_bond(y, (y,), life))
         loading = -jax.vmap(slope, (None, 0))(y[0], lives)  # the same at all nodes, since the bond is affine

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._types import MaybeNone
+from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import Mesh, line_factor
 from jaxsir.methods.system import System
@@ -99,13 +99,13 @@ def per_year(changes: Float[Array, " steps"], mesh: Mesh) -> Coefficient:
 
 def short_rate(system: System, mesh: Mesh) -> Coefficient:
     """Return the random part of the short rate at the nodes."""
-    if not mesh.factors or (system.rate is None and system.beta is None):
+    if not system.has_random_rate:
         return 0.0
     y = mesh.factors[0].nodes
     return along_first_factor(system.unshifted_rate(y, (y,)))
 
 
-def mean_rate(system: System, t: Array) -> Array:
+def mean_rate(system: System, t: Array) -> Real:
     """Return the zero rate to t of that random part. Taking it out keeps the values on the grid near 1."""
     t = jnp.where(t > 0, t, 1e-6)
-    return -system.unshifted_log_discount(t) / t
+    return -system.unshifted_log_discount(t) / t if system.has_random_rate else 0.0

@@ -195,4 +195,5 @@ def _without_sawtooth(u: Values, y: Nodes, terms: FactorTerms, length: Array, ax
     """
     gap = along(jnp.pad((y[3:-1] - y[1:-3]) / 2, 2, constant_values=np.inf), axis)
     weight = lax.stop_gradient(jnp.clip(length * (abs(terms.drift) - terms.variance / gap) / (12 * gap), 0.0, 1 / 16))
-    return u - weight * weighted([1.0, -4.0, -4.0, 1.0], u, axis)
+    a, b, c, d, e = (lax.slice_in_dim(u, j, len(y) - 4 + j, axis=axis) for j in range(5))
+    return u - weight * jnp.pad(a - 4 * b + 6 * c - 4 * d + e, [(2 * (i == axis),) * 2 for i in range(-u.ndim, 0)])
