@@ -53,7 +53,9 @@ def call_padded(
 
 
 def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
-    """Return the next of 4, 8, 12, 16, 24, 32, 48, ..., whose steps become finer where spare contracts would cost time.
+    """Return the next of 4, 8, 12, 16, 20, 30, 40, 50, 60, 80, 100, 150, 200, ..., or of a finer sequence.
+
+    The lengths are round, because a round length is the likeliest one, and needs no copy if it is among them.
 
     Args:
         is_costly: whether a spare contract may take a grid or a simulation of its own.
@@ -61,9 +63,14 @@ def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
     """
     if length < 2:
         return length
-    power = 1 << (length - 1).bit_length()
-    least, most = (1, 4) if is_costly else (4, 512)
-    step = max(least, min(power // (8 if is_table else 4), most), power // 32)
+    decade = 10 ** (len(str(length - 1)) - 1)
+    if is_costly:
+        step = 1 if length <= 4 else 2 if length <= 8 else max(4, decade // 20)
+    elif length <= 20:
+        step = 4
+    else:
+        step = decade // 2 if length <= 2 * decade else decade if length <= 6 * decade else 2 * decade
+        step = min(step // 2 if is_table else step, max(500, decade // 10))
     return step * math.ceil(length / step)
 
 

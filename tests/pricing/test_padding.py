@@ -16,7 +16,7 @@ def exact(strike, sigma=0.2, t=1.0):
 
 def test_a_new_length_rarely_compiles():
     with s.compilations() as compiled:
-        for length in range(65, 129):
+        for length in range(81, 151):
             strikes = np.linspace(50, 150, length)
             prices = js.price(s.black_scholes(), js.European(strike=strikes, expiry=1.0))
             assert isinstance(prices, jax.Array)
@@ -29,7 +29,7 @@ def test_spare_contracts_are_few(is_costly):
     lengths = np.arange(70_000)
     spare = np.array([padded_length(int(length), is_costly) for length in lengths]) - lengths
     assert (spare >= 0).all()
-    assert (spare <= np.maximum(lengths / 16, 3 if is_costly else 511)).all()
+    assert (spare <= (np.maximum(lengths / 20, 3) if is_costly else np.maximum(lengths / 10, 499))).all()
     assert (spare <= np.maximum(lengths / 2, 3)).all()
 
 
