@@ -52,4 +52,4 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return markdown.replace("](../CONTRIBUTING.md", "](CONTRIBUTING.md")
+    return markdown.replace("](../CONTRIBUTING.md", "](CONTRIBUTING.md").replace("](../README.md", "](index.md")
