@@ -80,7 +80,7 @@ def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log:
     if default_method(model, js.American(strike=1.0, expiry=1.0)) is None:
         raise log.error(
             f"it holds American options, which no method prices under {model.label}. "
-            "Fit --model heston, local-vol or bs+vasicek instead."
+            "Calibrate heston, local-vol or bs+vasicek instead."
         )
     pays = isinstance(model.dividend, js.ZeroCurve) and model.dividend.rates[-1] > 0.002
     if pays and not chose_dividend and rows["call"].any():

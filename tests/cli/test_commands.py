@@ -100,7 +100,7 @@ def test_a_book_of_both_styles(run, tmp_path):
 def test_a_book_of_american_calls_and_the_models_dividends(run, tmp_path):
     (tmp_path / "book.csv").write_text("strike,expiry,type,style\n90,1,call,A\n")
     js.save_model(heston(rates=VASICEK), "model.json")
-    assert "Fit --model heston" in run("price", "model.json", "book.csv")[2]
+    assert "Calibrate heston, local-vol" in run("price", "model.json", "book.csv")[2]
     js.save_model(black_scholes(dividend=js.ZeroCurve(times=[1.0], rates=[0.04])), "model.json")
     assert "undervalues American calls" in run("price", "model.json", "book.csv")[2]
     (tmp_path / "d.csv").write_text("days,amount\n300,4\n")
