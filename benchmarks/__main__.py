@@ -20,6 +20,7 @@ NAMES = (
     "correlated",
     "engines",
     "american",
+    "american_book",
     "rates",
     "reading",
     "batches",

@@ -25,10 +25,10 @@ def prices(model: Any, contract: js.Barrier, grid: tuple[int, int, int] = (100, 
         vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), float(model.sigma), days))
         engine = ql.AnalyticBarrierEngine(ql.BlackScholesMertonProcess(spot, dividend, rate, vol))
 
-    def one(strike: float, expiry: float, barrier: float, up: bool, knock_in: bool, call: bool) -> float:
+    def one(strike: float, expiry: float, barrier: float, up: bool, knock_in: bool, call: bool, rebate: float) -> float:
         payoff = ql.PlainVanillaPayoff(ql.Option.Call if call else ql.Option.Put, strike)
         option = ql.BarrierOption(
-            KINDS[up][knock_in], barrier, 0.0, payoff, ql.EuropeanExercise(TODAY + round(365 * expiry))
+            KINDS[up][knock_in], barrier, rebate, payoff, ql.EuropeanExercise(TODAY + round(365 * expiry))
         )
         option.setPricingEngine(engine)
         return option.NPV()

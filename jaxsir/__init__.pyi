@@ -19,6 +19,7 @@ from jaxsir.contracts.rates import Floor as Floor
 from jaxsir.contracts.rates import Swaption as Swaption
 from jaxsir.contracts.stock import American as American
 from jaxsir.contracts.stock import Barrier as Barrier
+from jaxsir.contracts.stock import Bermudan as Bermudan
 from jaxsir.contracts.stock import Convertible as Convertible
 from jaxsir.contracts.stock import European as European
 from jaxsir.contracts.stock import ForwardStart as ForwardStart

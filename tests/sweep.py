@@ -25,6 +25,8 @@ STOCKS = {
 }
 ON_A_GRID = ("bs+vasicek", "bs+cir", "bs+cir, correlated", "heston", "heston+linked")
 
+ON_A_LARGER_GRID = ("kou", "bates", "heston+vasicek, correlated", "double-heston-jumps")
+
 TOLERANCES = {js.FiniteDifference: 2e-4, js.Spectral: 1e-4}  # of plain prices, as the manual states them
 GREEK_SHARES = {js.Fourier: 1e-6, js.FiniteDifference: 0.02, js.MonteCarlo: 0.02}
 GRID_GAMMA = 0.1  # half of what the manual allows between two grids
@@ -72,6 +74,13 @@ def draw(template, random, harsh):
     return template.replace(**changes)
 
 
+def surface(random, harsh):
+    """A local volatility whose nodes scatter around one level."""
+    vols = _between(random, 0.08, 1.0 if harsh else 0.5) * np.exp((0.5 if harsh else 0.1) * random.normal(size=(3, 4)))
+    levels = np.tile([60.0, 90.0, 105.0, 140.0], (3, 1))
+    return js.LocalVol(spot=100.0, times=[0.1, 0.7, 3.0], levels=levels, vols=vols, rates=random.uniform(0, 0.08))
+
+
 def expiry(random, harsh):
     return _between(random, 1 / 365, 30.0 if harsh else 10.0)
 
@@ -92,7 +101,7 @@ def cases(family, count, seed, harsh):
     """So many pairs of a model and options on it."""
     random = np.random.default_rng(seed)
     while count:
-        model = draw(STOCKS[family], random, harsh)
+        model = surface(random, harsh) if family == "local-vol" else draw(STOCKS[family], random, harsh)
         if (contract := options(model, expiry(random, harsh))) is not None:
             count -= 1
             yield model, contract
@@ -105,6 +114,19 @@ def forward_starts(family, count, seed, harsh):
             model,
             js.ForwardStart(moneyness=moneyness, start=0.75 * option.expiry, expiry=option.expiry, call=option.call),
         )
+
+
+def americans(family, count, seed, harsh):
+    for model, option in cases(family, count, seed, harsh):
+        yield model.replace(dividend=0.02), js.American(**dict(option.items()))
+
+
+def barriers(family, count, seed, harsh):
+    """Two knock-out options, whose barriers lie as far from the spot as the outer strikes do from the forward."""
+    for model, option in cases(family, count, seed, harsh):
+        levels = model.spot * (option.strike / option.strike[2])[::4]
+        terms = {"strike": model.spot, "expiry": option.expiry, "rebate": 1.0}
+        yield model, js.Barrier(**terms, barrier=levels, up=[False, True], call=[True, False])
 
 
 def bond_options(family, count, seed, harsh):

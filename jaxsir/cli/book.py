@@ -1,5 +1,7 @@
 """A book of options with its prices, as `jaxsir price` writes it."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import polars as pl
@@ -8,19 +10,20 @@ import jaxsir as js
 from jaxsir._progress import progress
 from jaxsir.cli.output import inert
 from jaxsir.compiled.threads import side_by_side
-from jaxsir.contracts.base import Contract
 from jaxsir.market.tables.log import Log
 from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.choice import choose, default_method
+from jaxsir.methods.finite_difference.books import COLUMNS
 from jaxsir.methods.finite_difference.method import FiniteDifference, solves_forwards
+from jaxsir.methods.finite_difference.options import scales_with_spot
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.pricing.greeks import greeks_program
+from jaxsir.pricing.greeks import standard_greeks_program
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import price_program, warn_of_failures
 
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
-_ROWS_PER_BLOCK = 4
+_STRIKES_PER_BLOCK = 400
 
 
 def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarray]:
@@ -37,24 +40,30 @@ def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarr
     return numbers
 
 
-def _in_blocks(model: Model, contracts: Contract, greeks: bool) -> CheckedResult:
-    """Price a flat book, a few rows at a time where each row takes a grid of its own. The result is a tuple."""
+def _in_blocks(model: Model, contracts: Any, greeks: bool) -> CheckedResult:
+    """Price a flat book, in blocks that share their solves where it takes many. The result is a tuple."""
     (count,), method = contracts.shape, choose(model, contracts, None)
     is_slow = isinstance(method, FiniteDifference) and not solves_forwards(model, contracts, greeks)
-    size = min(count, _ROWS_PER_BLOCK) if is_slow else count
-    starts = range(0, count, size)
+    groups = [np.arange(count)]
+    if is_slow:
+        labels = np.unique(np.stack([contracts.expiry, contracts.call]), axis=1, return_inverse=True)[1].ravel()
+        groups = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    most = count if not is_slow else _STRIKES_PER_BLOCK if scales_with_spot(model) else COLUMNS
+    size = min(most, max(map(len, groups)))
+    blocks = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
 
-    def block(start: int) -> CheckedResult:
-        rows = np.minimum(np.arange(start, start + size), count - 1)
-        part = jax.tree.map(lambda field: field[rows], contracts)
-        result, unreliable = call_padded(greeks_program if greeks else price_program, model, part, None)
-        found = jax.tree.map(np.asarray, CheckedResult(result[: 1 + len(_GREEKS)] if greeks else (result,), unreliable))
+    def block(rows: np.ndarray) -> CheckedResult:
+        part = jax.tree.map(lambda field: field[rows[np.minimum(np.arange(size), len(rows) - 1)]], contracts)
+        result, unreliable = call_padded(standard_greeks_program if greeks else price_program, model, part, None)
+        found = CheckedResult(result[: 1 + len(_GREEKS)] if greeks else (result,), unreliable)
+        found = jax.tree.map(lambda x: np.asarray(x)[: len(rows)], found)
         advance()
         return found
 
-    with progress(f"Pricing {count:,} {type(contracts).__name__} options", len(starts) if is_slow else None) as advance:
-        blocks = [block(0), *side_by_side(block, starts[1:])]  # the first compiles the program for all
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+    with progress(f"Pricing {count:,} {type(contracts).__name__} options", len(blocks) if is_slow else None) as advance:
+        found = [block(blocks[0]), *side_by_side(block, blocks[1:])]  # the first compiles the program for all
+    order = np.argsort(np.concatenate(blocks))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
 
 
 def results(book: pl.DataFrame, numbers: dict[str, np.ndarray]) -> pl.DataFrame:
@@ -80,7 +89,7 @@ def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log:
     if default_method(model, js.American(strike=1.0, expiry=1.0)) is None:
         raise log.error(
             f"it holds American options, which no method prices under {model.label}. "
-            "Calibrate heston, local-vol or bs+vasicek instead."
+            "Calibrate a model with at most two random factors beside the stock, such as bates or local-vol."
         )
     pays = isinstance(model.dividend, js.ZeroCurve) and model.dividend.rates[-1] > 0.002
     if pays and not chose_dividend and rows["call"].any():

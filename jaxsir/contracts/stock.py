@@ -3,7 +3,9 @@
 import abc
 from typing import ClassVar, NamedTuple
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, Domain, as_flag, parameter
+from jax import Array
+
+from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_flag, parameter
 from jaxsir._types import Flag, FlagField, Real, RealField
 from jaxsir.contracts.base import Contract
 
@@ -156,10 +158,40 @@ class American(StockContract):
     dates: ClassVar = ("expiry",)
 
 
+class Bermudan(StockContract):
+    """As `European`, but it may be exercised at each of `times`, the last of which is its expiry.
+
+    Exercise on an ex-date sees the stock after the drop.
+
+    Args:
+        strike: in the currency of the spot.
+        times: increasing, in years from today, along the last axis. Any further axes broadcast with the other fields.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(f"{js.price(model, js.Bermudan(strike=100.0, times=[0.25, 0.5, 0.75, 1.0], call=False)):.3f}")
+        5.957
+    """
+
+    strike: RealField = parameter(NONNEGATIVE)
+    times: RealField = parameter(TIME, node_axes=1)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
+
+    dates: ClassVar = ("times",)
+    joint_domains: ClassVar = {("times",): RISING}
+
+    @property
+    def expiry(self) -> Array:
+        """The last of `times`."""
+        return self.times[..., -1]
+
+
 class Barrier(StockContract):
     """A `European` that ends when the stock first touches `barrier`, or with `knock_in` only then begins.
 
-    The stock is watched at all times, and there is no rebate. A spot at the barrier or beyond it has touched it.
+    The stock is watched at all times. A spot at the barrier or beyond it has touched it.
 
     Args:
         strike: in the currency of the spot.
@@ -168,6 +200,7 @@ class Barrier(StockContract):
         up: whether the barrier is touched from below.
         knock_in: whether a touch begins the option instead of ending it.
         call: true for a call and false for a put. Like every field, it may be an array.
+        rebate: cash that a knock-out option pays at the touch, and a knock-in option at `expiry` if there was none.
 
     Examples:
         >>> import jaxsir as js
@@ -182,5 +215,6 @@ class Barrier(StockContract):
     up: FlagField = parameter(None, convert=as_flag)
     knock_in: FlagField = parameter(None, default=False, convert=as_flag)
     call: FlagField = parameter(None, default=True, convert=as_flag)
+    rebate: RealField = parameter(NONNEGATIVE, default=0.0)
 
     dates: ClassVar = ("expiry",)

@@ -98,6 +98,18 @@ class Method(eqx.Module):
         """Return `checked_price`, flagged also where its derivatives are unreliable."""
         return self.checked_price(model, contract)
 
+    def differentiates_solves(self, model: Model, contract: Contract) -> bool:
+        """Return whether a derivative in any field, even in a curve's node, has to pass through a costly solve."""
+        return False
+
+    def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
+        """Return the arrays of the model and the contract in which second derivatives of the price are NaN."""
+        return None
+
+    def checked_after(self, model: Model, contract: Contract, elapsed: Array) -> CheckedResult:
+        """Return `checked_for_greeks` once `elapsed` years have passed. Contracts that share work still share it."""
+        return self.checked_for_greeks(model.aged(elapsed), contract.aged(elapsed))
+
 
 class Claims(NamedTuple):
     """An option as the right to exchange two claims, with their values today."""

@@ -1,17 +1,19 @@
 """Work that needs one model, with scalar fields, at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsir._fields import map_fields
 from jaxsir.models.base import Model
 from jaxsir.numerics.batches import Layout
+from jaxsir.numerics.derivatives import is_differentiated
 from jaxsir.numerics.devices import map_pieces
+from jaxsir.numerics.tiles import scan_tiles
 
 
 def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms: Any, points: Any) -> Any:
@@ -35,3 +37,49 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
         return each.reshape(layout.shape + x.shape[2:])
 
     return jax.tree.map(restore, results)
+
+
+def for_each_group(
+    function: Callable[[Any, Any], Any], model: Model, terms: Any, labels: Sequence[Array], most: int
+) -> Any:
+    """Apply `function(model, terms)` to groups of elements that have one model and equal labels, in any order.
+
+    Args:
+        function: takes one model and the terms of a group, each with a first axis of elements. It returns arrays with
+            that one axis.
+        terms: a pytree of arrays and contracts, which broadcast with the model.
+        labels: arrays that broadcast to that shape, such as those of `label`.
+        most: the most elements in one call. An accelerator makes many calls side by side.
+
+    Returns:
+        The results, in the broadcast shape.
+    """
+    batch_shapes: list[tuple[int, ...]] = []
+    map_fields(lambda x, node_axes: batch_shapes.append(jnp.shape(x)[: jnp.ndim(x) - node_axes]), terms)
+    shape = jnp.broadcast_shapes(model.shape, *batch_shapes)
+    count, labels = math.prod(shape), [jnp.arange(math.prod(model.shape)).reshape(model.shape), *labels]
+    groups = math.prod(jnp.broadcast_shapes(*map(jnp.shape, labels)))  # at most
+    size = min(count // math.prod(model.shape), most)
+    models, terms = map_fields(Layout(model.shape, ()).rows, model), map_fields(Layout(shape, ()).rows, terms)
+    flat = [jnp.broadcast_to(x, shape).ravel() for x in labels]
+
+    def one_tile(entries: Array) -> Any:
+        return function(
+            jax.tree.map(lambda x: x[flat[0][entries[0]]], models), jax.tree.map(lambda x: x[entries], terms)
+        )
+
+    results = scan_tiles(one_tile, flat, size, groups * math.ceil(count / groups / size))
+    return jax.tree.map(lambda x: x.reshape(shape), results)
+
+
+def label(term: Array, node_axes: int = 0) -> Array:
+    """Return numbers that are equal where elements of a term can share work.
+
+    Elements with equal values can, unless the term is being differentiated: each then needs its own derivative.
+    """
+    shape = jnp.shape(term)[: jnp.ndim(term) - node_axes]
+    values = rows = lax.stop_gradient(jnp.reshape(term, (math.prod(shape), -1)))
+    if node_axes:
+        values = (rows[:, None] == rows[None]).all(-1).argmax(1)
+    own = jnp.arange(len(rows), dtype=float)
+    return jnp.where(is_differentiated(term) > 0, own, values.ravel()).reshape(shape)

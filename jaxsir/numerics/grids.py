@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,8 +34,39 @@ class Tridiagonal(NamedTuple):
         systems = turned.shape[: order.index(axis) + 1]
         bands = -step * self.below, 1 - step * self.centre, -step * self.above
         below, centre, above = (band.reshape(shape).transpose(order).reshape(systems) for band in bands)
-        solved = lax.linalg.tridiagonal_solve(below, centre, above, turned.reshape(*systems, -1))
+        solved = _solve_lines(below, centre, above, turned.reshape(*systems, -1))
         return solved.reshape(turned.shape).transpose(np.argsort(order).tolist())
+
+
+@jax.jit
+def _solve_lines(below: Array, centre: Array, above: Array, right: Array) -> Array:
+    """Solve systems with bands of shape (*systems, nodes) for right sides of shape (*systems, nodes, columns).
+
+    On a GPU, JAX's solver would take the systems one after another as soon as they have several columns or tangents.
+    """
+    return lax.platform_dependent(
+        below, centre, above, right, cpu=lax.linalg.tridiagonal_solve, default=by_cyclic_reduction
+    )
+
+
+def by_cyclic_reduction(below: Array, centre: Array, above: Array, right: Array) -> Array:
+    """Solve them all at once by parallel cyclic reduction (Hockney and Jesshope, 1981), which does not pivot.
+
+    Each round couples a node to those twice as far away as before, until there are none.
+    """
+    count, node = centre.shape[-1], np.arange(centre.shape[-1])
+
+    def halve(rows: tuple[Array, Array, Array], distance: Any) -> tuple[tuple[Array, Array, Array], None]:
+        """The rows are scaled to a diagonal of 1. Coefficients that reach beyond an end are zero."""
+        a, c, d = rows
+        (a_low, c_low, d_low), (a_up, c_up, d_up) = ([jnp.roll(x, k, -2) for x in rows] for k in (distance, -distance))
+        scale = 1 / (1 - a * c_low - c * a_up)
+        return (-scale * a * a_low, -scale * c * c_up, scale * (d - a * d_low - c * d_up)), None
+
+    a, c = (
+        jnp.where(has, band / centre, 0.0)[..., None] for has, band in [(node > 0, below), (node < count - 1, above)]
+    )
+    return lax.scan(halve, (a, c, right / centre[..., None]), 2 ** np.arange((count - 1).bit_length()))[0][2]
 
 
 def along(values: Any, axis: int) -> Array:

@@ -58,6 +58,48 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
     return lax.while_loop(lambda carry: starts[carry[0]] < count, step, (jnp.array(0), empty))[1]
 
 
+def scan_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: int, most_tiles: int) -> Any:
+    """Apply a costly `function` to every entry, tile by tile, in a loop that can be differentiated in reverse.
+
+    The loop has a step for each tile that there can be, and skips those that there are not. Its gradient keeps
+    nothing but the inputs, and repeats each tile's work.
+
+    Args:
+        function: takes the indices of the entries in one tile, shape (size,), and returns a pytree of floats with
+            that leading axis. A tile that is not full repeats its first entry.
+        labels: arrays of shape (entries,). Entries share a tile only if they agree in all of them.
+        size: the most entries in a tile.
+        most_tiles: a bound on the number of tiles.
+
+    Returns:
+        The results in the order of the entries: that pytree, with a leading axis of entries.
+    """
+    count = labels[0].shape[0]
+    if most_tiles == 1:
+        return function(jnp.arange(count))
+    function, example = jax.jit(function), jnp.zeros(size, int)
+    order, starts = _cut(labels, size)
+    width = at_once(most_tiles, function, example)
+    steps = math.ceil(most_tiles / width)
+    edges = jnp.concatenate([starts, jnp.full(width + 1, count)])[: steps * width + 1]
+    shapes = jax.eval_shape(function, example)
+
+    def zeros(*leading: int) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape[1:]), x.dtype), shapes)
+
+    @jax.checkpoint
+    def step(results: Any, tiles: tuple[Array, Array]) -> tuple[Any, None]:
+        start, end = (edge[:, None] for edge in tiles)
+        position = start + jnp.arange(size)[None]
+        filled = position < end
+        entries = order[jnp.where(filled, position, jnp.where(filled[:, :1], start, start[:1]))]
+        parts = lax.cond(filled[0, 0], lambda: together(function, entries), lambda: zeros(width, size))
+        target = jnp.where(filled, entries, count)
+        return jax.tree.map(lambda whole, part: whole.at[target].add(part, mode="drop"), results, parts), None
+
+    return lax.scan(step, zeros(count), (edges[:-1].reshape(steps, width), edges[1:].reshape(steps, width)))[0]
+
+
 def _cut(labels: Sequence[Array], size: int) -> tuple[Array, Array]:
     """The order that sorts the entries, and the places in it where tiles start, padded with their number."""
     count = labels[0].shape[0]

@@ -1,10 +1,12 @@
 """Greeks by automatic differentiation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsir._fields import map_fields
@@ -36,7 +38,8 @@ class Greeks(NamedTuple):
         theta: per year of passing time, with every field of the model unchanged. Under a clock, it therefore runs at
             the speed just before the expiry. Only the ex-dates of `CashDividends` draw nearer.
         rho: per unit parallel shift of the zero curve.
-        sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes.
+        sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes. It is None
+            if they were not asked for.
 
     Examples:
         >>> import jaxsir as js
@@ -55,13 +58,17 @@ class Greeks(NamedTuple):
     sensitivities: Any  # of the model's own class
 
 
-def greeks(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Greeks:
+def greeks(
+    model: Model | RealLike, contract: Contract, method: Method | None = None, sensitivities: bool = True
+) -> Greeks:
     """The price of each contract and its derivatives, at a cost linear in the number of contracts.
 
     Args:
         model: an equity model, a rate model, or a number for a constant rate.
         contract: what to price.
         method: how to price. The default is the fastest deterministic method that converges.
+        sensitivities: whether to differentiate in every field of the model too. On a grid, and under a model with
+            curves, that takes far longer than the five standard Greeks.
 
     Returns:
         `Greeks`, whose docstring gives the units.
@@ -73,7 +80,7 @@ def greeks(model: Model | RealLike, contract: Contract, method: Method | None = 
         >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
         0.6368 0.0188 37.52 53.23
     """
-    return run(greeks_program, model, contract, method)
+    return run(greeks_program if sensitivities else standard_greeks_program, model, contract, method, derivatives=1)
 
 
 def _no_shift(field: Array, node_axes: int) -> Array:
@@ -92,36 +99,85 @@ def greeks_program(model: Model, contract: Contract, method: Method | None) -> C
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
-        if model.has_many_nodes:
+        if model.has_many_nodes or _reverse_is_cheaper(model, contract, chosen):
             return _in_reverse(model, contract, chosen, mask)
 
-        def first_order(model: Model) -> Any:
-            def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Any]:
-                moved = jax.tree.map(jnp.add, model, shifts).bumped(parallel).aged(elapsed)
-                checked = chosen.checked_for_greeks(moved, contract.aged(elapsed))
-                value = masked(mask, checked.result)
-                return value, (value, flags_of(checked, value))
+        def moved(model: Model, shifts: Any) -> Model:
+            return jax.tree.map(jnp.add, model, shifts)
 
-            zero = jnp.zeros(())
-            return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(map_fields(_no_shift, model), zero, zero)
+        found, unreliable = _forwards(model, contract, chosen, mask, moved, map_fields(_no_shift, model))
+        if isinstance(model, EquityModel):
+            found = found._replace(vega=model.vega(found.sensitivities, found.gamma, getattr(contract, "expiry", 0.0)))
+        return CheckedResult(found, unreliable)
 
+
+class _Shifts(NamedTuple):
+    spot: Array
+    vol: Array
+
+
+@program
+@on_any_mesh
+def standard_greeks_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
+    """The compiled program of `greeks` without the sensitivities."""
+
+    def moved(model: Any, shifts: _Shifts) -> Model:
         if not isinstance(model, EquityModel):
-            (sensitivities, theta, rho), (value, unreliable) = first_order(model)
-            return CheckedResult(Greeks(value, 0 * value, 0 * value, 0 * value, theta, rho, sensitivities), unreliable)
+            return model
+        return eqx.tree_at(lambda m: m.spot, model.with_vol_shift(shifts.vol), model.spot + shifts.spot)
 
-        # Differentiating the first pass again, in the spot alone, shares all that does not depend on the spot.
-        def delta_at(spot: Array) -> tuple[Array, Any]:
-            result = first_order(eqx.tree_at(lambda m: m.spot, model, spot))
-            return result[0][0].spot, result
+    chosen = choose(model, contract, method)
+    with jax.numpy_rank_promotion("allow"):
+        no_shifts = _Shifts(jnp.zeros(()), jnp.zeros(()))
+        found, unreliable = _forwards(model, contract, chosen, guard(model, contract), moved, no_shifts)
+        if isinstance(model, EquityModel):
+            unmoved = jax.tree.map(jnp.zeros_like, model)
+            from_gamma = model.vega(unmoved, found.gamma, getattr(contract, "expiry", 0.0))
+            found = found._replace(vega=found.sensitivities.vol + from_gamma)
+        return CheckedResult(found._replace(sensitivities=None), unreliable)
 
-        if isinstance(contract, PathPayoff):  # its derivatives are differences, which share nothing
-            delta, gamma = (masked(mask, x) for x in _in_spot(model, contract, chosen))
-            result = first_order(model)
-        else:
-            delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
-        (sensitivities, theta, rho), (value, unreliable) = result
-        vega = model.vega(sensitivities, gamma, getattr(contract, "expiry", 0.0))
-        return CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), unreliable)
+
+def _forwards(
+    model: Model, contract: Contract, method: Method, mask: Array, moved: Callable[[Any, Any], Model], no_shifts: Any
+) -> CheckedResult:
+    """Return the Greeks but for vega, with the derivatives in the shifts of `moved` as their sensitivities."""
+
+    def first_order(model: Model) -> Any:
+        def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Any]:
+            checked = method.checked_after(moved(model, shifts).bumped(parallel), contract, elapsed)
+            value = masked(mask, checked.result)
+            return value, (value, flags_of(checked, value))
+
+        zero = jnp.zeros(())
+        return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(no_shifts, zero, zero)
+
+    # Differentiating the first pass again, in the spot alone, shares all that does not depend on the spot.
+    def delta_at(spot: Array) -> tuple[Array, Any]:
+        result = first_order(eqx.tree_at(lambda m: m.spot, model, spot))
+        return result[0][0].spot, result
+
+    if not isinstance(model, EquityModel):
+        result = first_order(model)
+        delta = gamma = 0 * result[1][0]
+    elif isinstance(contract, PathPayoff):  # its derivatives are differences, which share nothing
+        delta, gamma = (masked(mask, x) for x in _in_spot(model, contract, method))
+        result = first_order(model)
+    else:
+        delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
+    (sensitivities, theta, rho), (value, unreliable) = result
+    return CheckedResult(Greeks(value, delta, gamma, 0 * value, theta, rho, sensitivities), unreliable)
+
+
+def _reverse_is_cheaper(model: Model, contract: Contract, method: Method) -> bool:
+    """Return whether a reverse pass for each price beats a forward pass for each number in the model.
+
+    A reverse pass costs about as much as four forward ones, but those serve all the prices that share a solve.
+    """
+    if not isinstance(model, EquityModel) or not method.differentiates_solves(model, contract):
+        return False
+    numbers = sum(x.size for x in jax.tree.leaves(map_fields(_no_shift, model)))
+    dates = [np.prod(contract.shape_of(name)) for name in contract.dates]
+    return bool(numbers > 4 * max(np.prod(contract.shape) / max(dates), 4))
 
 
 def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.choice import check_types, choose, estimate_with
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
+from jaxsir.numerics.derivatives import on_derivative
 from jaxsir.pricing.padding import call_padded
 
 
@@ -68,18 +69,41 @@ def estimate(model: Model | RealLike, contract: Contract, method: Method | None 
     return run(_estimate, model, contract, method)
 
 
-def run(compiled: Callable[..., Any], model: Model | RealLike, contract: Contract, method: Method | None) -> Any:
+def run(
+    compiled: Callable[..., Any],
+    model: Model | RealLike,
+    contract: Contract,
+    method: Method | None,
+    derivatives: int = 0,
+) -> Any:
     """Call a compiled verb, and warn of prices that are unreliable or not numbers. They are its first result.
 
     The verb chooses the method while it is traced, so that later calls do not pay for the choice.
+
+    Args:
+        derivatives: the order of the derivatives in the model's parameters that the verb itself takes.
     """
     model = as_model(model)
     check_types(contract, method)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, contract))):
+        limited = choose(model, contract, method).without_second_derivatives(model, contract)
+        if limited is not None:
+            on_derivative(2 - derivatives, _warn_of_second_derivatives, limited)
     result, unreliable = call_padded(compiled, model, contract.as_read_now(model), method)
     if isinstance(unreliable, jax.core.Tracer):
         return _without(unreliable, result)
     warn_of_failures(CheckedResult(result, unreliable), model, contract, method)
     return result
+
+
+def _warn_of_second_derivatives() -> None:
+    warnings.warn(
+        "A grid cannot give the second derivatives of an American price in the model's parameters or the expiry, so "
+        "they are NaN. Take differences of first derivatives instead, over a bump such as two volatility points. "
+        "Gamma and the first derivatives of delta are not affected.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def warn_of_failures(checked: CheckedResult, model: Model, contract: Contract, method: Method | None) -> None:

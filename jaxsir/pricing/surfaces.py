@@ -18,6 +18,7 @@ from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.finite_difference.surface import Surface
 from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.system import System
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.factors import LineFactor
@@ -57,8 +58,8 @@ def value_surface(
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
         raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
     choose(model, contract, method)
-    two = not isinstance(model.rates.dynamics.factor, LineFactor | None)
-    if reason := unrepresented(model, frozenset()) or ("its rate has two factors" if two else None):
+    two = len(System.of(model).factors) > 1 or not isinstance(model.rates.dynamics.factor, LineFactor | None)
+    if reason := unrepresented(model, frozenset()) or ("it has two random factors" if two else None):
         raise ValueError(f"There is no value_surface for {model.label}: {reason}. Use price with an array of spots.")
     if model.shape or contract.shape:
         raise ValueError("value_surface needs a single model and a single contract. Use jax.vmap for a batch.")

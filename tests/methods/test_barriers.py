@@ -102,8 +102,8 @@ def test_the_grids_greeks_are_those_of_the_closed_form():
         (s.black_scholes(rates=s.CURVE), "FiniteDifference"),
         (s.black_scholes(dividend=s.CURVE), "FiniteDifference"),
         (s.black_scholes(rates=s.VASICEK), "FiniteDifference"),
-        (s.black_scholes(clock=smiles.CLOCK), "No method applies"),
-        (s.black_scholes(jumps=smiles.NORMAL), "No method applies"),
+        (s.black_scholes(clock=smiles.CLOCK), "FiniteDifference"),
+        (s.black_scholes(jumps=smiles.NORMAL), "FiniteDifference"),
     ],
 )
 def test_the_closed_form_needs_constants(model, able):

@@ -202,8 +202,10 @@ def test_grzelak_oosterlee_under_heston_with_cir_rates():
     rows, model, contract = s.table_rows(10)
     value, error = js.estimate(model, contract, js.MomentMatching())
     assert (np.abs(value - np.array([row["true"] for row in rows])) <= error + 1e-3).all()
-    with pytest.raises(ValueError, match=r"no default method.*GrzelakOosterlee\(\) \(an approximation\)"):
-        js.price(model, contract)
+    with pytest.raises(
+        ValueError, match=r"cannot price.*FiniteDifference\(\), GrzelakOosterlee\(\) \(an approximation\)"
+    ):
+        js.price(model, contract, js.Fourier())
 
 
 CORRELATED = [

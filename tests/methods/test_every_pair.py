@@ -68,7 +68,7 @@ def test_approximations_catch_most_of_the_effect_of_the_correlation(method, shar
 
 
 @pytest.mark.slow
-def test_grzelak_oosterlee_where_only_simulation_converges():
+def test_grzelak_oosterlee_under_correlated_heston_cir():
     model, effect = MODELS["heston+cir, correlated"], np.array([0.25, 0.79, 1.30])
     value, error = js.estimate(model, OPTIONS, MONTE_CARLO)
     bound = 0.15 * effect + 4 * error

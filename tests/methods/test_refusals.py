@@ -51,11 +51,14 @@ def subclassed(kind, model, **more):
 
 PLAIN = s.black_scholes(rates=s.CIR)  # every method but Analytic prices it
 CASES = {
-    "jumps": (PLAIN.replace(jumps=m.NORMAL), "Fourier Spectral GrzelakOosterlee MonteCarlo"),
-    "jumps and flat rates": (s.black_scholes(jumps=m.NORMAL), "Fourier MonteCarlo"),
-    "a clock": (PLAIN.replace(clock=m.CLOCK), "Fourier MonteCarlo"),
-    "a clock and flat rates": (s.black_scholes(clock=m.CLOCK), "Analytic Fourier MonteCarlo"),
-    "a clock and a correlation": (s.black_scholes(rates=s.VASICEK, rho_sr=0.3, clock=m.CLOCK), "MonteCarlo"),
+    "jumps": (PLAIN.replace(jumps=m.NORMAL), "FiniteDifference Fourier Spectral GrzelakOosterlee MonteCarlo"),
+    "jumps and flat rates": (s.black_scholes(jumps=m.NORMAL), "FiniteDifference Fourier MonteCarlo"),
+    "a clock": (PLAIN.replace(clock=m.CLOCK), "FiniteDifference Fourier MonteCarlo"),
+    "a clock and flat rates": (s.black_scholes(clock=m.CLOCK), "FiniteDifference Analytic Fourier MonteCarlo"),
+    "a clock and a correlation": (
+        s.black_scholes(rates=s.VASICEK, rho_sr=0.3, clock=m.CLOCK),
+        "FiniteDifference MonteCarlo",
+    ),
     "a local volatility": (
         js.LocalVol(spot=100.0, times=[1.0], levels=[100.0], vols=[0.2], rates=s.CIR),
         "FiniteDifference MonteCarlo",

@@ -33,7 +33,7 @@ def test_american_puts_of_several_strikes_share_a_solve():
         cash = np.broadcast_to(STRIKES[:, None, None, None], (len(DATES), 3, 1, 1, 1))
         exercise = EarlyExercise.of(cash, np.ones(len(DATES)))
         mesh = Mesh(jnp.asarray(DATES), jnp.asarray(X), ())
-        return rollback(BLACK_SCHOLES, mesh, puts(), [exercise], Scheme(theta=0.36, five_points=False))
+        return rollback(BLACK_SCHOLES, mesh, puts(), [exercise], Scheme(theta=0.36, five_stock_points=False))
 
     expected = [peer_american.price(1.0, strike, 365, 0.05, 0.0, 0.2, False) for strike in STRIKES]
     assert_allclose(run(solve)[:, 0, 0, SPOT], expected, rtol=0, atol=3e-5)

@@ -59,6 +59,19 @@ def greeks_are_right(method, model, contract, number):
     return True
 
 
+def coarser_grid_covers_it(method, model, contract, number):
+    """Without an exact price, the error that a grid half as fine reports must reach the default grid's price."""
+    coarse = method(stock_points=80, factor_points=40, steps=40)
+    (rough, error), unsure = heard(js.estimate, model, contract, coarse)
+    value, flagged = heard(js.price, model, contract)
+    if isinstance(contract, js.American):
+        exercised = np.where(contract.call, 1, -1) * (model.spot - contract.strike)
+        european = heard(js.price, model, js.European(**dict(contract.items())))[0]
+        if not flagged and (value < np.maximum(european, exercised) - 1e-10 * model.spot).any():
+            return False
+    return None if flagged or unsure else (abs(value - rough) <= error + 1e-7 * model.spot).all()
+
+
 def check(judge, method, family, harsh, ordinary, cases=sweep.cases):
     seed = [SEED, zlib.crc32(f"{family} {method.__name__} {harsh}".encode())]
     for is_harsh, count in [(True, harsh), (False, ordinary)]:
@@ -84,7 +97,9 @@ def named(value):
                 (js.Fourier, "bs+vasicek", 300, 30),
                 (js.Spectral, "bs+cir", 10, 3),
                 *((js.FiniteDifference, family, 60, 15) for family in sweep.ON_A_GRID),
+                *((js.FiniteDifference, family, 10, 4) for family in sweep.ON_A_LARGER_GRID),
                 *((js.MonteCarlo, family, 20, 5) for family in STOCKS),
+                (js.MonteCarlo, "local-vol", 5, 3),
             ]
         ),
     ],
@@ -123,3 +138,23 @@ def test_greeks(method, family, harsh, ordinary):
 )
 def test_other_contracts_by_simulation(cases, family):
     check(price_is_right, js.MonteCarlo, family, 25, 5, cases)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("cases", "family"),
+    [
+        *((sweep.americans, family) for family in (*sweep.ON_A_LARGER_GRID, "local-vol")),
+        (sweep.barriers, "kou"),
+        (sweep.barriers, "bates"),
+    ],
+    ids=named,
+)
+def test_step_conditions(cases, family):
+    check(coarser_grid_covers_it, js.FiniteDifference, family, 5, 2, cases)
+
+
+@slow
+@pytest.mark.parametrize("family", ["bs+vasicek", "local-vol"])
+def test_barriers_by_simulation(family):
+    check(price_is_right, js.MonteCarlo, family, 5, 3, sweep.barriers)

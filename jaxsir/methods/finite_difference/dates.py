@@ -1,11 +1,14 @@
 """The dates of a mesh. Each function returns them rising from 0 to the expiry t."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsir._types import Real
-from jaxsir.methods.finite_difference.mesh import Dates, line_factor
+from jaxsir.methods.finite_difference.mesh import Dates
 from jaxsir.methods.system import System
 from jaxsir.models.equity.surface import VolSurface
 from jaxsir.models.square_root import SquareRootProcess
@@ -16,10 +19,22 @@ def european_dates(system: System, t: Real, steps: int, evenness: Real = 0.0) ->
 
     At an `evenness` of 1 the steps are nearly even.
     """
-    share, factor = np.linspace(1, 0, steps + 1), line_factor(system)
-    pace = (factor.kappa + factor.xi) * t if isinstance(factor, SquareRootProcess) else 0.0
+    share, life = np.linspace(1, 0, steps + 1), system.motion.business_time(t)
+    lives = [(v, life) for v in system.motion.variances] + [(system.rate, t)]
+    pace = sum((f.kappa + f.xi) * life for f, life in lives if isinstance(f, SquareRootProcess))
     shorter = lax.stop_gradient(0.3 * pace / (pace + 60) + 1e-9)  # the share of the steps that are shorter still
-    return jnp.asarray(t - t * share ** (1.5 - 0.4 * evenness) * (share * (1 + shorter) / (share + shorter)) ** 2)
+    left = share ** (1.5 - 0.4 * evenness) * (share * (1 + shorter) / (share + shorter)) ** 2
+    return _on_both_clocks(system, t, 1 - left)
+
+
+def _on_both_clocks(system: System, t: Real, shares: Any) -> Dates:
+    """Return the dates at which the `shares` of t have passed, counted half in business time."""
+    if (clock := lax.stop_gradient(system.motion.clock)) is None:
+        return jnp.asarray(t * shares)
+    end = lax.stop_gradient(jnp.maximum(t, 1e-12))
+    knots = jnp.concatenate([jnp.zeros(1), jnp.minimum(clock.times, end), end[None]])
+    progress = knots / end + clock.elapsed(knots) / jnp.maximum(clock.elapsed(end), 1e-30)
+    return t * jnp.interp(progress[-1] * shares, progress, knots / end).at[-1].set(1.0)
 
 
 def american_dates(system: System, t: Real, steps: int, curve_nodes: Array) -> Dates:
@@ -32,12 +47,13 @@ def american_dates(system: System, t: Real, steps: int, curve_nodes: Array) -> D
     return dates.at[jnp.where((nearest > 0) & (nearest < steps), nearest, steps + 1)].set(curve_nodes, mode="drop")
 
 
-def spot_mesh_dates(surface: VolSurface | None, spot: Array, t: Array, steps: int) -> Dates:
+def spot_mesh_dates(system: System, spot: Array, t: Array, steps: int) -> Dates:
     """Return dates whose short steps at the expiry resolve the payoff, and whose short ones today damp any noise."""
     # The odd power keeps them off a surface's round times, where a step of no length would lose its derivative.
     share = np.linspace(0, 1, steps + 1) ** 1.01
     share = share**3 * (10 - 15 * share + 6 * share**2)
-    return t * share if surface is None else surface_dates(surface, spot, t, share)
+    surface = system.motion.surface
+    return _on_both_clocks(system, t, share) if surface is None else surface_dates(surface, spot, t, share)
 
 
 def surface_dates(surface: VolSurface, spot: Array, t: Array, shares: np.ndarray) -> Dates:
@@ -57,3 +73,16 @@ def surface_dates(surface: VolSurface, spot: Array, t: Array, shares: np.ndarray
     last = knots[-2]
     dates += (t - end) * jnp.maximum(dates - last, 0.0) / jnp.where(end > last, end - last, 1.0)
     return jnp.sort(jnp.append(ends, dates))
+
+
+def merged(dates: Dates, additions: Sequence[Array]) -> tuple[Dates, list[Array]]:
+    """Return the dates with the additions among them, and the indices of each addition, in its own shape.
+
+    Equal dates keep the order of the additions, and come before the original one.
+    """
+    if not additions:
+        return dates, []
+    dates = jnp.concatenate([*(addition.ravel() for addition in additions), dates])
+    order = jnp.argsort(dates, stable=True)
+    indices = jnp.split(jnp.argsort(order), np.cumsum([addition.size for addition in additions]))
+    return dates[order], [index.reshape(addition.shape) for index, addition in zip(indices, additions, strict=False)]

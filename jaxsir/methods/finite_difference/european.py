@@ -16,11 +16,13 @@ from jaxsir._types import Real
 from jaxsir.methods.finite_difference.dates import european_dates
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
-from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, Resolution, line_factor, stock_spread, strike_axis
-from jaxsir.methods.finite_difference.operator import Operator, along_first_factor, mean_rate, short_rate
+from jaxsir.methods.finite_difference.jumps import with_jumps
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, Resolution, factor_states, stock_spread, strike_axis
+from jaxsir.methods.finite_difference.operator import Coefficient, Operator, mean_rate, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, rollback
 from jaxsir.methods.finite_difference.solution import Solution
 from jaxsir.methods.system import System
+from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.batches import by_law
@@ -48,7 +50,10 @@ def put_bounds(forward: Array) -> tuple[Array, Real]:
 
 
 def kink_correction(x: Nodes, kink: Real) -> Nodes:
-    """Return what to add to the samples of max(x - kink, 0), so that the leading error of sampling a kink cancels."""
+    """Return what to add to the samples of max(x - kink, 0), so that the leading error of sampling a kink cancels.
+
+    An array of kinks has a last axis of length 1, which becomes that of the nodes.
+    """
     cell = jnp.clip(jnp.searchsorted(x, kink, side="right", method="compare_all") - 1, 0, len(x) - 2)
     width = x[cell + 1] - x[cell]
     a, node = (kink - x[cell]) / width, jnp.arange(len(x))
@@ -58,24 +63,23 @@ def kink_correction(x: Nodes, kink: Real) -> Nodes:
 
 def widened(found: GridResult, system: System, t: Array) -> GridResult:
     """Widen the error under a factor that mostly sticks at zero. The kink stays sharp, and grids converge slowly."""
-    bursts = 0.0 if (factor := line_factor(system)) is None else lax.stop_gradient(factor.burstiness(t))
+    lives = [(v, system.motion.business_time(t)) for v in system.motion.variances] + [(system.rate, t)]
+    bursts = lax.stop_gradient(sum(f.burstiness(life) for f, life in lives if isinstance(f, LineFactor)))
     return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))
 
 
 def solve_put(resolution: Resolution, system: System, t: Array) -> Solution:
-    calm, factor = _calmness(system, t), line_factor(system)
+    calm = _calmness(system, t)
     x = strike_axis(system, t, resolution.stock)
     mesh = Mesh.of(system, european_dates(system, t, resolution.steps, calm), x, resolution.factor)
     operator = Operator.of(system, mesh)
-    lacks_bond_formula = system.has_random_rate and not isinstance(factor, SquareRootProcess | OneGaussianFactor)
+    lacks_bond_formula = not isinstance(system.rate, SquareRootProcess | OneGaussianFactor | None)
     if lacks_bond_formula:
         rate = short_rate(system, mesh) - mean_rate(system, t)
         operator = operator._replace(growth=rate, discount_rate=rate)
     elif system.has_random_rate:
-        y, lives = mesh.factors[0].nodes, t - (mesh.dates[1:] + mesh.dates[:-1]) / 2
-        slope = jax.grad(lambda y, life: system.unshifted_log_bond(y, (y,), life))
-        loading = -jax.vmap(slope, (None, 0))(y[0], lives)  # the same at all nodes, since the bond is affine
-        operator = operator.under_forward_measure(along_first_factor(loading[:, None]))
+        operator = operator.under_forward_measure(_bond_loadings(system, mesh))
+    operator = with_jumps(operator, system, mesh)
     payoff = jnp.maximum(-jnp.expm1(x), 0.0) + kink_correction(x, 0.0)
     values = mesh.at_today(rollback(operator, mesh, payoff, (), _scheme(operator, calm))[0], 1)
 
@@ -86,6 +90,15 @@ def solve_put(resolution: Resolution, system: System, t: Array) -> Solution:
         return put.at(jnp.exp(x) * bond) / bond
 
     return Solution(mesh, jax.vmap(in_bonds)(values) if lacks_bond_formula else values)
+
+
+def _bond_loadings(system: System, mesh: Mesh) -> list[Coefficient]:
+    """Return minus the slope of the bond's logarithm in each factor. The bond is affine, so one node gives it."""
+    lives = mesh.dates[-1] - (mesh.dates[1:] + mesh.dates[:-1]) / 2
+    slope = jax.grad(lambda states, life: system.unshifted_log_bond(*factor_states(system, states), life))
+    slopes = jax.vmap(slope, (None, 0))([axis.nodes[0] for axis in mesh.factors], lives)
+    first_rate_axis = 0 if system.rate is None else len(system.motion.factors)
+    return [None if i < first_rate_axis else -slope[:, None, None, None] for i, slope in enumerate(slopes)]
 
 
 def _checked_puts(plan: Plan, law: tuple[System, Array], points: list[Array], _: None) -> Float[Array, "6 points"]:
@@ -103,7 +116,7 @@ def _calmness(system: System, t: Array) -> Array:
 
     The steps can then be made for accuracy rather than for stability.
     """
-    if (v := system.motion.variance) is None:
+    if system.motion.parts or system.rate is not None or (v := system.motion.variance) is None:
         return jnp.zeros(())
     activity, feller = (v.kappa + v.xi) * t + 4 * v.integral_mean(t), 2 * v.kappa * v.theta / (v.xi**2 + 1e-30)
     return lax.stop_gradient(jnp.clip(jnp.minimum((6.5 - activity) / 4, 2 - feller / 4), 0.0, 1.0))
@@ -111,7 +124,9 @@ def _calmness(system: System, t: Array) -> Array:
 
 def _scheme(operator: Operator, calm: Array) -> Scheme:
     """Where diffusion prevails, only a strong correlation needs the usual weight of the implicit stages."""
-    if not operator.factors or (terms := operator.factors[0]).covariance is None:
+    if operator.jump_laws:
+        return Scheme(upwind_order=3)
+    if len(operator.factors) != 1 or (terms := operator.factors[0]).covariance is None:
         return Scheme()
     correlation = jnp.max(abs(terms.covariance) / jnp.sqrt(operator.variance * terms.variance + 1e-300))
     least = lax.stop_gradient(jnp.maximum(0.36, 0.23 * (1 + correlation)))

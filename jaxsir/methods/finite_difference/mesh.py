@@ -1,6 +1,7 @@
 """The mesh: its dates, its axis in the logarithm x of the stock, and its axes in up to two factors."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,12 +49,19 @@ class Mesh(NamedTuple):
     @classmethod
     def of(cls, system: System, dates: Dates, stock: Nodes | None, factor_intervals: int) -> "Mesh":
         """Return the mesh whose factor axes cover all that matters up to the last date."""
-        if (factor := line_factor(system)) is None:
-            return cls(dates, stock, ())
-        nodes = factor.grid(factor_intervals + 1, dates[-1])
-        first = FactorAxis(nodes, weights_at(nodes, factor.initial()))
-        second = (factor.second_axis(nodes, dates[-1]),) if isinstance(factor, LeadingRate) else ()
-        return cls(dates, stock, (first, *second))
+        factors, t = axis_factors(system), dates[-1]
+        counts = [factor_intervals] * len(factors)
+        if len(factors) == 2:  # prices are far smoother in a rate than in a variance
+            counts = [factor_intervals // 3] * 2
+            counts = counts if system.rate is None else [3 * factor_intervals // 5, 3 + factor_intervals // 6]
+        axes: list[FactorAxis | HermiteAxis] = []
+        for place, (factor, count) in enumerate(zip(factors, counts, strict=True)):
+            horizon = system.motion.business_time(t) if place < len(system.motion.factors) else t
+            nodes = factor.grid(max(count, 5) + 1, horizon)
+            axes.append(FactorAxis(nodes, weights_at(nodes, factor.initial())))
+        if isinstance(system.rate, LeadingRate):
+            axes.append(system.rate.second_axis(axes[0].nodes, t))
+        return cls(dates, stock, tuple(axes))
 
     def weights(self, place: int) -> Nodes:
         return self.factors[place].weights if place < len(self.factors) else jnp.ones(1)
@@ -68,11 +76,16 @@ def weights_at(nodes: Nodes, point: Real) -> Nodes:
     return jnp.zeros(len(nodes)).at[index].set(weights)
 
 
-def line_factor(system: System) -> LineFactor | None:
-    """Return the factor on the mesh's first factor axis."""
-    factor = system.rate or system.motion.variance
-    assert factor is None or isinstance(factor, LineFactor)
-    return factor
+def axis_factors(system: System) -> tuple[LineFactor, ...]:
+    """Return the factors in the order of the mesh's axes: the variances, and then the rate."""
+    assert system.rate is None or isinstance(system.rate, LineFactor)
+    return (*system.motion.variances, *(() if system.rate is None else (system.rate,)))
+
+
+def factor_states(system: System, by_axis: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
+    """Return the states of the rate and of the variances, as `System` takes them, from one for each axis."""
+    count = len(system.motion.factors)
+    return None if system.rate is None else by_axis[count], tuple(by_axis[:count])
 
 
 def centred_axis(knee: Real, reach: Real, intervals: int) -> Nodes:
@@ -91,11 +104,11 @@ def strike_axis(system: System, t: Real, intervals: int, margin: Real = 0.0) -> 
 
 
 def spot_axis(
-    system: System, spot: Array, t: Array, strike: Array, barrier: Real, drift: Array, dividends: Array, intervals: int
+    system: System, spot: Array, t: Array, kinks: Array, barrier: Real, drift: Array, dividends: Array, intervals: int
 ) -> tuple[Nodes, Array]:
-    """Return an axis that is dense at the spot, the strike and the barrier, and whether its top node is the barrier.
+    """Return an axis that is dense at the spot, at `kinks` and at the barrier, and whether its top node is the barrier.
 
-    `strike`, `barrier` and `drift` are distances in x, and `dividends` is the share of the spot that is paid in cash.
+    `kinks`, `barrier` and `drift` are distances in x, and `dividends` is the share of the spot that is paid in cash.
     """
     typical, reach = stock_spread(system, t, spot)
     typical, reach = jnp.clip(typical, 1e-4, 2.0), jnp.clip(reach * (intervals / 320) ** 0.1 + drift, 1e-3, FARTHEST)
@@ -105,7 +118,7 @@ def spot_axis(
         soon = jnp.clip(stock_spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical)
     in_reach = barrier < reach
     top = jnp.where(in_reach, barrier, lax.stop_gradient(reach))
-    centres = jnp.stack([0.0, jnp.clip(strike, -reach, top), jnp.where(in_reach, top, 0.0)])
+    centres = jnp.stack([0.0, jnp.clip(kinks, -reach, top), jnp.where(in_reach, top, 0.0)])
     knees = jnp.stack([0.7 * soon, 0.7 * typical, jnp.where(in_reach, 0.2, 1.0) * typical])
     x = dense_at(*lax.stop_gradient((-reach, top, centres, knees)), intervals)
     return x + (top - lax.stop_gradient(top)), in_reach
@@ -113,22 +126,33 @@ def spot_axis(
 
 def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
     """Return how far x moves by t on most paths, and on nearly all. Only a local volatility needs the spot."""
-    factor = line_factor(system)
-    tail: Real = 0.0
-    if (v := system.motion.variance) is not None:
-        mean, beta = v.integral_mean(t), 0.0 if system.beta is None else system.beta
+    motion, rate, life = system.motion, system.rate, system.motion.business_time(t)
+    typical, extreme, tail = (jnp.zeros(()),) * 3
+    if motion.surface is not None:
+        typical, extreme = jnp.sqrt(motion.surface.variance_at(t, spot)), jnp.sqrt(motion.surface.most_variance(t))
+    elif motion.sigma is not None:
+        typical = extreme = motion.sigma * jnp.sqrt(life)
+    for v in motion.variances:
+        mean, deviation, beta = v.integral_mean(life), v.integral_deviation(life), system.beta
+        beta = 0.0 if beta is None else beta
         # With much noise the variance soon sticks near zero, and the stock has moved by all that it had, over xi.
-        typical = 1 / (1 / jnp.sqrt(mean + 1e-30) + 0.5 * v.xi / (v.x0 + v.kappa * v.theta * t + 1e-30))
-        extreme = jnp.sqrt(mean + 3 * v.integral_deviation(t)) + beta * v.integral_deviation(t)
-        tail = v.xi * v.memory(t) * (1 + beta * v.xi * v.memory(t))
-    else:
-        if (surface := system.motion.surface) is None:
-            from_stock = most = system.motion.sigma * jnp.sqrt(t)
-        else:
-            from_stock, most = jnp.sqrt(surface.variance_at(t, spot)), jnp.sqrt(surface.most_variance(t))
-        usual = from_rate = 0.0 if factor is None else factor.integral_deviation(t)
-        if isinstance(factor, SquareRootProcess):
+        usual = 1 / (1 / jnp.sqrt(mean + 1e-30) + 0.5 * v.xi / (v.x0 + v.kappa * v.theta * life + 1e-30))
+        typical = jnp.hypot(typical, usual)
+        extreme = jnp.hypot(extreme, jnp.sqrt(mean + 3 * deviation) + beta * deviation)
+        tail = jnp.maximum(tail, v.xi * v.memory(life) * (1 + beta * v.xi * v.memory(life)))
+    if isinstance(rate, LineFactor):
+        usual = from_rate = rate.integral_deviation(t)
+        if isinstance(rate, SquareRootProcess):
             usual = jnp.minimum(from_rate, -system.unshifted_log_discount(t))
-            tail = (factor.xi * factor.memory(t)) ** 2 / 2
-        typical, extreme = jnp.hypot(from_stock, usual), most + from_rate
-    return typical, jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)
+            tail = jnp.maximum(tail, (rate.xi * rate.memory(t)) ** 2 / 2)
+        typical, extreme = jnp.hypot(typical, usual), extreme + from_rate
+    reach = jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)
+
+    arrivals = [(motion.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in motion.factors)]
+    for law, exposure in ((law, exposure) for law, exposure in arrivals if law is not None):
+        for kind in law.kinds():
+            count, size = law.intensity * exposure * kind.share, jnp.sqrt(kind.mean**2 + kind.variance)
+            # The paths without a jump keep the payoff's kink sharp, so jumps widen the dense part only when frequent.
+            typical = jnp.hypot(typical, size * jnp.sqrt(count) * -jnp.expm1(-count / 2))
+            reach += size * ((8 if kind.exponential else 4) + 4 * jnp.sqrt(count) + count * size / 2)
+    return typical, reach

@@ -1,24 +1,33 @@
 """The method `FiniteDifference`, which chooses the solve for a contract and flags unreliable prices."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.rates import BermudanSwaption
-from jaxsir.contracts.stock import American, Barrier, StockContract, TerminalClaim
+from jaxsir.contracts.stock import American, Barrier, Bermudan, European, StockContract, TerminalClaim
+from jaxsir.methods.analytic import Analytic
 from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
 from jaxsir.methods.finite_difference.bermudan.values import bermudan_swaption
 from jaxsir.methods.finite_difference.bonds import zero_bond
+from jaxsir.methods.finite_difference.books import (
+    barrier_options,
+    claim_by_backward_solve,
+    early_exercise,
+    takes_premium_only,
+)
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan
 from jaxsir.methods.finite_difference.european import european_claim
 from jaxsir.methods.finite_difference.forward import claim_by_forward_solve
 from jaxsir.methods.finite_difference.mesh import Resolution
-from jaxsir.methods.finite_difference.options import option_with_conditions, scales_with_spot
+from jaxsir.methods.finite_difference.options import scales_with_spot
 from jaxsir.methods.finite_difference.surface import value_surface
+from jaxsir.methods.fourier import Fourier
+from jaxsir.methods.spectral import Spectral
 from jaxsir.methods.system import System, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
@@ -30,19 +39,21 @@ _GREEKS_TOLERANCE = 1000  # the relative tolerance of gamma, as a multiple of th
 
 
 class FiniteDifference(Method):
-    """Second-order alternating directions in the stock and one factor, with the mixed term.
+    """Second-order alternating directions in the stock and up to two factors, with the mixed terms.
 
-    The factor is any rate under `BlackScholes` or `LocalVol`, or the variance of `Heston` with deterministic or
-    `VarianceLinked` rates. A rate's second Gaussian factor adds a few nodes on a third axis. It prices `American` and
-    `Barrier` options, zero-coupon bonds, and whatever a European option replicates. The grid is sized from the model
-    and follows the drift of the stock, and one solve serves all strikes. Where a square-root factor is zero, the
+    The factors are the variances of `Heston` or `DoubleHeston` and those of the rate. The stock may have jumps, a
+    clock, a local volatility and cash dividends. It prices `American`, `Bermudan` and `Barrier` options, zero-coupon
+    bonds, and whatever a European option replicates. The grid is sized from the model and follows the drift of the
+    stock. One solve serves all strikes of an expiry and a type, in any order. Where a square-root factor is zero, the
     boundary condition is the equation itself.
 
     It prices a `BermudanSwaption` under every rate model, on a grid in the rate's factors alone. Gaussian ones take
     one exact step in each period. That price is unreliable if its error may exceed 1e-5 of the notional.
 
-    Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its `American`, any `Barrier` and
-    any option under `CashDividends` take a backward solve for each contract.
+    Under `LocalVol` one forward solve serves all strikes and expiries. Its Greeks, its early exercise, any `Barrier`
+    and any option under `CashDividends` take a backward solve for every four options of an expiry.
+
+    Second derivatives of an `American` price in the model's parameters are NaN, with a warning. Gamma is not.
 
     At the default settings a price is within 2e-4 of the larger of spot and strike, and ordinarily within 1e-5. It is
     unreliable, and comes with a warning, if a grid half as fine moves it by more than the first figure or if it breaks
@@ -51,9 +62,9 @@ class FiniteDifference(Method):
 
     Args:
         stock_points: intervals of the grid along the stock.
-        factor_points: intervals along the rate or the variance.
+        factor_points: intervals along the rate or the variance. Early exercise or a second factor takes fewer.
         steps: time steps. `American` takes twice as many steps and stock points, and 8 times without a factor.
-            `Barrier`, `LocalVol` and `CashDividends` take twice as many, and 4 times without a factor.
+            `Bermudan`, `Barrier`, `LocalVol` and `CashDividends` take twice as many, and 4 times without a factor.
 
     Examples:
         >>> import jaxsir as js
@@ -66,7 +77,7 @@ class FiniteDifference(Method):
     factor_points: int = eqx.field(default=80, static=True, kw_only=True)
     steps: int = eqx.field(default=80, static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.SURFACE, Part.CASH_DIVIDENDS})
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS})
     needs_float64: ClassVar[bool] = True
     is_costly: ClassVar[bool] = True
     remedy: ClassVar[str] = "The grid is too coarse for these parameters. Raise the settings of FiniteDifference(...)."
@@ -79,14 +90,15 @@ class FiniteDifference(Method):
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Barrier):
+        if not isinstance(contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Bermudan | Barrier):
             return f"it does not price {contract.label}"
         if reason := unsupported_dynamics(model):
             return reason
         factors = System.of(model, with_stock=isinstance(contract, StockContract)).factors
-        if len(factors) > 1:
-            return "the model has more than one source of noise besides the stock's own"
-        if isinstance(contract, ZeroBond) and not all(isinstance(f, LineFactor) for f in factors):
+        axes = sum(1 if isinstance(factor, LineFactor) else 2 for factor in factors)
+        if axes > 2:
+            return "the model has more than two random factors beside the stock"
+        if (axes if isinstance(contract, ZeroBond) else len(factors)) > 1 and not isinstance(contract, StockContract):
             return "the model has more than one factor"
         return None
 
@@ -105,8 +117,22 @@ class FiniteDifference(Method):
         return CheckedResult(Estimate(found.value, found.error), self._is_unreliable(found))
 
     def checked_for_greeks(self, model: Model, contract: Contract) -> CheckedResult:
-        found = _solved(model, contract, self._plan(2)._replace(checks_greeks=True))
+        return self.checked_after(model, contract, jnp.zeros(()))
+
+    def checked_after(self, model: Model, contract: Contract, elapsed: Array) -> CheckedResult:
+        plan = self._plan(2)._replace(checks_greeks=True)
+        found = _solved(model.aged(elapsed), contract.aged(elapsed), plan, unaged=contract)
         return CheckedResult(found.value, self._is_unreliable(found))
+
+    def differentiates_solves(self, model: Model, contract: Contract) -> bool:
+        has_conditions = isinstance(contract, American | Bermudan | Barrier)
+        return has_conditions or (isinstance(contract, TerminalClaim) and not scales_with_spot(model))
+
+    def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
+        if not isinstance(contract, American):
+            return None
+        without_spot = eqx.tree_at(lambda m: m.spot, model, 0.0)
+        return without_spot, contract.expiry, None if scales_with_spot(model) else contract.strike
 
     def checked_surface(self, model: Model, contract: Contract) -> CheckedResult:
         """Return the `Surface` of one model and one contract, with flags in the shape of its values."""
@@ -134,13 +160,36 @@ def solves_forwards(model: Model, contract: Contract, with_greeks: bool) -> bool
     return on_a_surface and isinstance(contract, TerminalClaim) and not with_greeks
 
 
-def _solved(model: Model, contract: Contract, plan: Plan) -> GridResult:
+def _solved(model: Model, contract: Any, plan: Plan, unaged: Contract | None = None) -> GridResult:
+    unaged = unaged or contract
     if isinstance(contract, BermudanSwaption):
         return bermudan_swaption(model, contract, plan)
     if isinstance(contract, ZeroBond):
         return zero_bond(model, contract, plan)
+    if isinstance(contract, Barrier):
+        return barrier_options(model, contract, unaged, plan)
+    if isinstance(contract, American | Bermudan):
+        return early_exercise(model, contract, unaged, plan, _european_twin(model, contract, plan))
     if solves_forwards(model, contract, plan.checks_greeks):
         return claim_by_forward_solve(model, contract, plan)
-    if isinstance(contract, TerminalClaim) and scales_with_spot(model):
+    if scales_with_spot(model):
         return european_claim(model, contract, plan)
-    return option_with_conditions(model, contract, plan)
+    return claim_by_backward_solve(model, contract, unaged, plan)
+
+
+def _european_twin(model: Any, contract: American | Bermudan, plan: Plan) -> GridResult | None:
+    """Return the options without early exercise as `price` gives them, unless that takes a solve for each."""
+    if model.cash_dividends is not None:
+        return None
+    if not takes_premium_only(model):  # it is then only a bound
+        model, contract = lax.stop_gradient((model, contract))
+    twin, plan = (
+        European(strike=contract.strike, expiry=contract.expiry, call=contract.call),
+        plan._replace(checks_greeks=False),
+    )
+    for method in (Analytic(), Fourier(), Spectral()):
+        if method.unsupported_reason(model, twin) is None:
+            value, unreliable = method.checked_price(model, twin)
+            error = 0.0 if unreliable is None else lax.stop_gradient(unreliable * jnp.maximum(model.spot, value))
+            return GridResult(value, *[jnp.asarray(error)] * 5)
+    return _solved(model, twin, plan if takes_premium_only(model) else plan._replace(grids=plan.grids[:1]))

@@ -2,8 +2,10 @@
 
 u_t = L^2 variance s^2 u_ss/2 + growth s u_s - discount_rate u + factor_covariance u_y1y2
       + the sum over the factors of (variance u_yy/2 + drift u_y + L covariance s u_sy + L tilt u_y)
+      + the sum over the jump terms of intensity (E[u(s exp(Y))] - u - compensator s u_s)
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -12,8 +14,9 @@ from jaxtyping import Float
 
 from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
-from jaxsir.methods.finite_difference.mesh import Mesh, line_factor
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, axis_factors, factor_states
 from jaxsir.methods.system import System
+from jaxsir.numerics.grids import along
 from jaxsir.numerics.special import safe_sqrt
 
 Coefficient: TypeAlias = Float[Array, "#steps #second_factor #first_factor #stock"] | MaybeNone
@@ -29,6 +32,14 @@ class FactorTerms(NamedTuple):
     tilt: Coefficient = None
 
 
+class JumpLaw(NamedTuple):
+    """One law of the jumps Y on the stock's axis. It is the same in all steps."""
+
+    transition: Float[Array, "stock stock"]
+    """Row i holds the weights of the nodes in E[u(s exp(Y))] at node i."""
+    compensator: Nodes
+
+
 class Operator(NamedTuple):
     """The coefficients of the equation above, as means over each time step. L is the `leverage`."""
 
@@ -38,31 +49,45 @@ class Operator(NamedTuple):
     leverage: Coefficient = None
     factors: tuple[FactorTerms, ...] = ()
     factor_covariance: Coefficient = None
+    intensities: tuple[Coefficient, ...] = ()
+    jump_laws: tuple[JumpLaw, ...] = ()
+    """There is one for each of the `intensities`."""
 
     @classmethod
     def of(cls, system: System, mesh: Mesh) -> "Operator":
-        """Return the risk-neutral operator without any rate or yield. A local volatility counts as 1 in it."""
-        motion = system.motion
-        volatility: Any = 1.0 if motion.sigma is None else motion.sigma
-        if (factor := line_factor(system)) is None:
-            return cls(volatility**2)
-        y, correlation = mesh.factors[0].nodes, system.rho_sr
-        drift, diffusion, variance = map(along_first_factor, factor.over_steps(y, mesh.dates))
-        if motion.variance is not None:
-            volatility, correlation = along_first_factor(safe_sqrt(y)), motion.rho
-        covariance = None if correlation is None else correlation * diffusion * volatility
-        if not isinstance(axis := mesh.factors[-1], HermiteAxis):
-            return cls(volatility**2, factors=(FactorTerms(drift, variance, covariance),))
-        first = FactorTerms(drift + axis.rate_drift, variance, covariance)
-        second = FactorTerms(None, None, None if covariance is None else axis.loading * covariance)
-        return cls(volatility**2, factors=(first, second), factor_covariance=axis.loading * variance)
+        """Return the risk-neutral operator without any rate, yield or jumps. A local volatility counts as 1 in it."""
+        motion, speed = system.motion, clock_speed(system, mesh)
+        variance: Any = 0.0 if motion.factors else 1.0 if motion.sigma is None else motion.sigma**2
+        factors: list[FactorTerms] = []
+        for place, factor in enumerate(axis_factors(system)):
+            y = mesh.factors[place].nodes
+            drift, diffusion, own_variance = (along_factor(c, place) for c in factor.over_steps(y, mesh.dates))
+            if place < len(motion.factors):
+                rho, variance = motion.factors[place].rho, variance + along_factor(y, place)
+                covariance = None if rho is None else speed * rho * diffusion * along_factor(safe_sqrt(y), place)
+                factors.append(FactorTerms(speed * drift, speed * own_variance, covariance))
+            elif system.rho_sr is None:
+                factors.append(FactorTerms(drift, own_variance, None))
+            else:
+                volatility = safe_sqrt(variance) if motion.sigma is None else motion.sigma
+                volatility *= clock_speed(system, mesh, root=True)
+                factors.append(FactorTerms(drift, own_variance, system.rho_sr * diffusion * volatility))
+        if not (mesh.factors and isinstance(axis := mesh.factors[-1], HermiteAxis)):
+            return cls(speed * variance, factors=tuple(factors))
+        (rate,) = factors
+        second = FactorTerms(None, None, None if rate.covariance is None else axis.loading * rate.covariance)
+        both = rate._replace(drift=rate.drift + axis.rate_drift), second
+        return cls(speed * variance, factors=both, factor_covariance=axis.loading * rate.variance)
 
     @property
     def local_variance(self) -> Array:
         return self.variance if self.leverage is None else self.variance * self.leverage**2
 
     def inverted(self, is_inverse: Array) -> "Operator":
-        """Where `is_inverse`, return the operator for the inverse of the stock, with the stock as the numeraire."""
+        """Where `is_inverse`, return the operator for the stock's inverse, with the stock as the numeraire.
+
+        Jumps are added after this.
+        """
         sign = jnp.where(is_inverse, -1.0, 1.0)
 
         def changed(terms: FactorTerms) -> FactorTerms:
@@ -79,16 +104,22 @@ class Operator(NamedTuple):
             factors=tuple(map(changed, self.factors)),
         )
 
-    def under_forward_measure(self, loading: Coefficient) -> "Operator":
-        """Return the operator for the forward, with a numeraire proportional to exp(-loading y) of the one factor."""
-        ((drift, variance, covariance, _),) = self.factors
-        covariance, pull = 0.0 if covariance is None else covariance, loading * variance
-        terms = FactorTerms(drift - pull, variance, covariance + pull)
-        return Operator(self.variance + loading * (2 * covariance + pull), factors=(terms,))
+    def under_forward_measure(self, loadings: Sequence[Coefficient]) -> "Operator":
+        """Return the operator for the forward, in a numeraire that is exp(-loading y) in each independent factor."""
+        variance, factors = self.variance, list(self.factors)
+        for place, loading in enumerate(loadings):
+            if loading is not None:
+                drift, own_variance, covariance, _ = factors[place]
+                covariance, pull = 0.0 if covariance is None else covariance, loading * own_variance
+                factors[place] = FactorTerms(drift - pull, own_variance, covariance + pull)
+                variance = variance + loading * (2 * covariance + pull)
+        return Operator(variance, factors=tuple(factors))
 
 
-def along_first_factor(values: Float[Any, "*steps first_factor"]) -> Coefficient:
-    return jnp.atleast_1d(values)[..., None, :, None]
+def along_factor(values: Float[Any, "*steps factor"], place: int) -> Coefficient:
+    """Return values at the nodes of the first factor (0) or the second (1) as a coefficient."""
+    values = jnp.atleast_1d(values)
+    return along(values, -3) if place else values[..., None, :, None]
 
 
 def per_year(changes: Float[Array, " steps"], mesh: Mesh) -> Coefficient:
@@ -97,12 +128,18 @@ def per_year(changes: Float[Array, " steps"], mesh: Mesh) -> Coefficient:
     return (changes / jnp.where(lengths > 0, lengths, 1.0))[:, None, None, None]
 
 
+def clock_speed(system: System, mesh: Mesh, root: bool = False) -> Coefficient:
+    """Return the mean over each step of the speed of business time, or of its square root."""
+    clock = system.motion.clock
+    return 1.0 if clock is None else per_year(jnp.diff(clock.elapsed(mesh.dates, root)), mesh)
+
+
 def short_rate(system: System, mesh: Mesh) -> Coefficient:
     """Return the random part of the short rate at the nodes."""
     if not system.has_random_rate:
         return 0.0
-    y = mesh.factors[0].nodes
-    return along_first_factor(system.unshifted_rate(y, (y,)))
+    nodes = [along_factor(axis.nodes, place) for place, axis in enumerate(mesh.factors)]
+    return system.unshifted_rate(*factor_states(system, nodes))
 
 
 def mean_rate(system: System, t: Array) -> Real:

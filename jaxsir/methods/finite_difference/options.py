@@ -1,173 +1,167 @@
-"""Options with step conditions: American and barrier options, and any option under cash dividends.
+"""One backward solve for options with step conditions: early exercise, a barrier, or cash dividends.
 
 Under a down barrier, and for a call without a barrier, the numeraire is the stock and the mesh is in its inverse. So a
-barrier is always the top node, and what is solved is bounded. If prices scale with the spot, one solve of strike 1
-serves all strikes. Otherwise each option has its own, on a mesh that is fixed in the stock's price.
+barrier is always the top node, and what is solved is bounded. If prices scale with the spot, one option of strike 1
+serves all strikes. Otherwise the options are columns of one solve, on a mesh that is fixed in the stock's price.
 """
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxsir._types import Flag, MaybeNone, Real
-from jaxsir.contracts.stock import American, Barrier, Replica
-from jaxsir.methods.black import black, log_ratio
-from jaxsir.methods.finite_difference.conditions import CashDividend, EarlyExercise, ExerciseValue, KnockOut
-from jaxsir.methods.finite_difference.dates import american_dates, spot_mesh_dates
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sample, compare_grids, sample
-from jaxsir.methods.finite_difference.european import kink_correction, widened
+from jaxsir.methods.black import log_ratio
+from jaxsir.methods.finite_difference.conditions import (
+    CashDividend,
+    EarlyExercise,
+    ExerciseDates,
+    ExerciseValue,
+    KnockOut,
+)
+from jaxsir.methods.finite_difference.dates import american_dates, merged, spot_mesh_dates
+from jaxsir.methods.finite_difference.european import kink_correction
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
-from jaxsir.methods.finite_difference.mesh import Mesh, Resolution, line_factor, spot_axis, stock_spread, strike_axis
+from jaxsir.methods.finite_difference.jumps import with_jumps
+from jaxsir.methods.finite_difference.mesh import Dates, Mesh, Resolution, spot_axis, strike_axis
 from jaxsir.methods.finite_difference.operator import Operator, mean_rate, per_year, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, StepCondition, rollback
 from jaxsir.methods.finite_difference.solution import Solution
-from jaxsir.methods.rows import for_each_model
-from jaxsir.methods.system import time_nodes
+from jaxsir.methods.system import System, time_nodes
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.factors import LineFactor
-from jaxsir.numerics.devices import map_pieces
+from jaxsir.numerics.derivatives import without_second_derivatives
 
 _LEAST_REACH = 3.0  # in x. An exercise boundary may lie far from the strike, however low the volatility is
 
 
-class Option(eqx.Module):
-    """What one solve prices. A `barrier` is its distance from the spot in x, and knocks the option out."""
+class Knock(NamedTuple):
+    """A barrier that ends the options, at a `distance` from the spot in x."""
 
-    strike: Real
+    distance: Array
+    rebate: Float[Array, " options"]
+    """What the touch pays."""
+    less: Float[Array, " options"]
+    """What is taken off the payoff at the expiry."""
+
+
+class Options(eqx.Module):
+    """What one solve prices: calls or puts of one expiry, with a strike each."""
+
+    strikes: Float[Array, " options"]
     expiry: Array
     call: Flag
     is_inverse: Flag
-    barrier: Array | MaybeNone = None
+    knock: Knock | None = None
+    exercise_times: Float[Array, " times"] | MaybeNone = None
+    focus: Real | MaybeNone = None
+    """A level of the stock at which the mesh is dense. By default it is the forward, which suits every strike."""
     is_american: bool = eqx.field(default=False, static=True)
+    with_european: bool = eqx.field(default=False, static=True)
+    """Whether the same options without early exercise follow as further columns."""
 
 
 def scales_with_spot(model: Model) -> bool:
     return not model.parts & {Part.SURFACE, Part.CASH_DIVIDENDS}
 
 
-def option_with_conditions(model: Any, contract: Any, plan: Plan) -> GridResult:
-    if isinstance(contract, Barrier):
-        return for_each_model(functools.partial(_checked_barrier, plan), model, contract, ())
-    t, is_american = contract.expiry, isinstance(contract, American)
-    replica = Replica(contract.strike, contract.call) if is_american else contract.replica_in_cash()
-    strike, call, options, bonds, _ = replica
-    if scales_with_spot(model):
-        strike, unit_model = jnp.maximum(strike, 1e-12 * model.spot), eqx.tree_at(lambda m: m.spot, model, 1.0)
-        option = Option(1.0, t, call, call, is_american=is_american)
-        return for_each_model(functools.partial(_checked, plan), unit_model, option, model.spot / strike).times(strike)
-    option = Option(strike, t, call, call, is_american=is_american)
-    found = for_each_model(lambda model, option, _: _checked(plan, model, option, model.spot[None]), model, option, ())
-    return found.times(options)._replace(value=options * found.value + bonds * jnp.exp(model.log_discount(t)))
+def refined(resolution: Resolution, system: System, options: Options) -> Resolution:
+    """Return the grid for these options. Step conditions cost accuracy, which is cheap to buy back in one dimension."""
+    stock, factor, steps = resolution
+    if not system.factors:
+        finer = 8 if options.is_american else 4
+        return Resolution((2 if Part.JUMPS in system.motion.parts else finer) * stock, factor, finer * steps)
+    if len(system.factors) == 2 and options.with_european:
+        return resolution
+    if system.motion.surface is not None:
+        factor = factor // 2
+    elif len(system.factors) == 1 and (options.is_american or options.with_european):
+        factor = 7 * factor // 10
+    return Resolution(2 * stock, factor, 2 * steps)
 
 
-def solve_option(resolution: Resolution, model: Any, option: Option) -> Solution:
-    """Solve for one option under one model. If the mesh is in the stock over the strike, the strike must be 1."""
-    system, t, is_inverse = grid_system(model), option.expiry, jnp.asarray(option.is_inverse)
-    surface, sign = system.motion.surface, jnp.where(is_inverse, -1.0, 1.0)
-    serves_all_strikes = scales_with_spot(model) and option.barrier is None
+def solve_options(resolution: Resolution, model: Any, options: Options) -> Solution:
+    """Solve under one model, and return a `Solution` whose values and exercise values have a first axis of columns.
+
+    If the mesh is in the stock over the strike, the strikes must be 1.
+    """
+    system, t, is_inverse = grid_system(model), options.expiry, jnp.asarray(options.is_inverse)
+    sign = jnp.where(is_inverse, -1.0, 1.0)
+    serves_all_strikes = scales_with_spot(model) and options.knock is None
     anchor = jnp.ones(()) if serves_all_strikes else lax.stop_gradient(model.spot)
-    # Step conditions cost accuracy, which is cheap to buy back in one dimension.
-    finer = 2 if line_factor(system) else 8 if option.is_american else 4
-    steps, intervals = finer * resolution.steps, finer * resolution.stock
-
-    conditions: list[StepCondition] = []
-    if serves_all_strikes:
-        dates = american_dates(system, t, steps, time_nodes(model))
-    else:
-        dates = spot_mesh_dates(surface, anchor, t, steps)
-    if model.cash_dividends is not None:
-        dividend, dates = CashDividend.of(model.cash_dividends, dates, anchor, is_inverse)
-        conditions.append(dividend)
+    resolution = refined(resolution, system, options)
+    dates, conditions, exercise_indices = _dates(resolution.steps, model, options, anchor)
 
     # The deterministic parts of the rate and the yield are left out of the numeraire, and make a drift in x.
     is_unshifted, mean = isinstance(model.short_rate.factor, LineFactor), mean_rate(system, t)
     shift = 0.0 if is_unshifted else model.log_discount(dates) - system.unshifted_log_discount(dates)
     log_cash, log_stock = shift - mean * dates, model.log_carry(dates) + 0 * dates
     log_unit, drift = jnp.where(is_inverse, log_stock, log_cash), sign * jnp.diff(log_stock - log_cash)
+    unit = jnp.exp(log_unit - log_unit[-1])[:, None, None, None, None]
 
-    kink, followed = sign * log_ratio(option.strike, anchor), 0 * drift
     if serves_all_strikes:
         # The mesh follows a drift towards exercise, which carries the kink along. Otherwise the boundary stays put.
         followed = jnp.where(drift > 0, 0.0, drift)
-        x = strike_axis(system, t, intervals, _LEAST_REACH - followed.sum())
+        x = strike_axis(system, t, resolution.stock, _LEAST_REACH - followed.sum())
     else:
-        barrier = np.inf if option.barrier is None else option.barrier
+        followed, barrier = 0 * drift, np.inf if options.knock is None else options.knock.distance
         reach, paid = abs(lax.cumsum(drift, reverse=True)).max(), lax.stop_gradient(model.dividends_worth(t) / anchor)
-        x, in_reach = spot_axis(system, anchor, t, kink, barrier, reach, paid, intervals)
-        conditions += [] if option.barrier is None else [KnockOut(jnp.full(len(drift), in_reach))]
+        forward = drift.sum() + sign * jnp.log(jnp.maximum(1 - paid, 0.1))
+        focus = forward if options.focus is None else sign * log_ratio(options.focus, anchor)
+        x, in_reach = spot_axis(system, anchor, t, focus, barrier, reach, paid, resolution.stock)
     offset = -lax.cumsum(jnp.append(followed, 0.0), reverse=True)  # of the mesh at each date
 
-    mesh = Mesh.of(system, dates, x, resolution.factor if surface is None else max(resolution.factor // 2, 5))
+    mesh = Mesh.of(system, dates, x, resolution.factor)
     rate, leverage = short_rate(system, mesh) - mean, None
-    if surface is not None:
+    if (surface := system.motion.surface) is not None:
         log_levels = jnp.broadcast_to(jnp.log(anchor) + sign * x, (len(drift), len(x)))
         leverage = surface.at((dates[1:] + dates[:-1]) / 2, log_levels)[:, None, None]
     growth = rate + sign * per_year(drift - followed, mesh)
     operator = Operator.of(system, mesh)._replace(growth=growth, discount_rate=rate, leverage=leverage)
+    operator = with_jumps(operator.inverted(is_inverse), system, mesh, is_inverse)
 
-    side, strike = jnp.where(option.call == is_inverse, 1.0, -1.0), option.strike
-    exercise = ExerciseValue(side * jnp.where(is_inverse, anchor, strike), side * jnp.where(is_inverse, strike, anchor))
-    intrinsic = exercise.at(jnp.exp(x))
-    payoff = jnp.where(intrinsic > 0, intrinsic, 0.0) + abs(exercise.cash) * kink_correction(x, kink)
-    scheme = Scheme(upwind=True, skips_steps=model.cash_dividends is not None)
-    if option.is_american:
-        unit = jnp.exp(log_unit - log_unit[-1])
-        conditions.append(EarlyExercise.of(unit * exercise.cash, unit * jnp.exp(offset) * exercise.shares))
-        scheme = scheme._replace(theta=0.36, five_points=False)
-    values = jnp.exp(log_unit[-1]) * rollback(operator.inverted(is_inverse), mesh, payoff, conditions, scheme)[0]
-    today = mesh._replace(stock=x + offset[0])
-    return Solution(today, mesh.at_today(values, 1), anchor, is_inverse, exercise if option.is_american else None)
+    side, strikes = jnp.where(options.call == is_inverse, 1.0, -1.0), options.strikes[:, None, None, None]
+    exercise = ExerciseValue(*(side * jnp.where(flag, anchor, strikes) for flag in (is_inverse, ~is_inverse)))
+    intrinsic, kinks = exercise.at(jnp.exp(x)), sign * log_ratio(strikes, anchor)
+    payoffs = jnp.where(intrinsic > 0, intrinsic, 0.0) + abs(exercise.cash) * kink_correction(x, kinks)
+    by_date = ExerciseValue(unit * exercise.cash, unit * jnp.exp(offset).reshape(unit.shape) * exercise.shares)
 
+    upwind_order = 3 if system.motion.factors or operator.jump_laws else 1
+    scheme = Scheme(upwind_order=upwind_order, skips_steps=model.cash_dividends is not None)
+    if options.knock is not None:
+        cash = jnp.where(is_inverse, jnp.exp(x), 1.0)  # the value of a unit of cash at each node
+        payoffs -= options.knock.less[:, None, None, None] * cash
+        conditions.append(KnockOut.of(in_reach, unit[..., 0] * options.knock.rebate[:, None, None] * cash[-1]))
+    if options.is_american:
+        conditions.append(EarlyExercise.of(*by_date))
+        scheme = scheme._replace(theta=scheme.theta if system.factors else 0.36, five_stock_points=False)
+    elif exercise_indices is not None:
+        conditions.append(ExerciseDates.of(exercise_indices, dates, by_date))
+    payoffs = jnp.concatenate([payoffs, payoffs]) if options.with_european else payoffs
 
-def _sampled(plan: Plan, resolution: Resolution, model: Any, option: Option, spots: Array) -> Sample:
-    probes = plan.around(spots, stock_spread(grid_system(model), option.expiry, model.spot)[0])
-    found = sample(solve_option(resolution, model, option), probes, plan.checks_greeks and not option.is_american)
-    return found.at[1:, :, 1:].set(0.0)  # gamma jumps at a barrier, so the Greeks are compared at the spot alone
-
-
-def _bounds(model: Any, option: Option, spots: Array, t: Array) -> tuple[Array, Array, Array]:
-    """Return the bounds of the option if it were exercised at t, and the scale of its price."""
-    call, asset, cash = option.call, spots * jnp.exp(model.log_carry(t)), option.strike * jnp.exp(model.log_discount(t))
-    # A stock that runs out pays less than its dividends, so its forward has a range.
-    lower = black(asset - call * model.dividends_worth(t), cash, 0.0, call)
-    return lower, jnp.where(call, asset, cash), jnp.maximum(jnp.maximum(spots, option.strike), jnp.where(call, 0, cash))
-
-
-def _checked(plan: Plan, model: Any, option: Option, spots: Float[Array, " points"]) -> GridResult:
-    t, samples = option.expiry, plan.solve(functools.partial(_sampled, plan), model, option, spots)
-    lower, upper, scale = _bounds(model, option, spots, t)
-    if not option.is_american:
-        return compare_grids(plan, samples, (lower, upper), scale, t == 0, 0.3 * scale)
-    intrinsic = black(spots, option.strike, 0.0, option.call)
-    found = compare_grids(plan, samples, (jnp.where(lower > intrinsic, lower, intrinsic), np.inf), scale, t == 0)
-    # Exercise on a date that is chosen today is a bound too. It shows a boundary that lies beyond the mesh.
-    best = jnp.nanmax(_bounds(model, option, spots, t * np.linspace(0, 1, 17)[:, None])[0], axis=0)
-    return widened(found, grid_system(model), t).with_error_at_least(2 * (best - found.value))
+    values = jnp.exp(log_unit[-1]) * mesh.at_today(rollback(operator, mesh, payoffs, conditions, scheme), 1)
+    solution = Solution(mesh._replace(stock=x + offset[0]), values, anchor, is_inverse)
+    if not options.is_american:
+        return solution
+    # The boundary's place in its cell leaves a ripple in the price, which is small, but not in its second derivatives.
+    today = ExerciseValue(exercise.cash.ravel(), exercise.shares.ravel())
+    return solution._replace(values=without_second_derivatives(values), exercise=today)
 
 
-def _checked_barrier(plan: Plan, model: Any, contract: Barrier, _: object) -> GridResult:
-    """A knock-in option is the plain option less the knock-out one."""
-    t, strike, call, spots = contract.expiry, contract.strike, contract.call, model.spot[None]
-    distance = jnp.where(contract.up, 1.0, -1.0) * jnp.log(contract.barrier / lax.stop_gradient(model.spot))
-    plain = Option(strike, t, call, call, jnp.array(np.inf))
-    parts = jax.tree.map(jnp.append, Option(strike, t, call, ~contract.up, distance), plain)
-    signs = jnp.stack([jnp.where(contract.knock_in, -1.0, 1.0) * (distance > 0), 1.0 * contract.knock_in])
-    nothing = jnp.zeros((1 + 2 * plan.checks_greeks, *plan.around(spots, 0.0).shape))
-
-    def on_grid(resolution: Resolution, model: Any, parts: Option, spots: Array) -> Sample:
-        def one(part: tuple[Option, Array]) -> Sample:
-            option, sign = part
-            return lax.cond(sign == 0, lambda: nothing, lambda: sign * _sampled(plan, resolution, model, option, spots))
-
-        return map_pieces(one, (parts, signs)).sum(0)
-
-    lower, upper, scale = _bounds(model, plain, spots, t)
-    bounds = (t == 0) * signs.sum() * lower, upper
-    return compare_grids(plan, plan.solve(on_grid, model, parts, spots), bounds, scale, t == 0, 0.3 * scale)
+def _dates(steps: int, model: Any, options: Options, anchor: Array) -> tuple[Dates, list[StepCondition], Array | None]:
+    """Return the dates, the condition for any cash dividends, and the indices of any dates added for exercise."""
+    system, dividends, times = grid_system(model), model.cash_dividends, options.exercise_times
+    if options.is_american and scales_with_spot(model):
+        return american_dates(system, options.expiry, steps, time_nodes(model)), [], None
+    dates = spot_mesh_dates(system, anchor, options.expiry, steps)
+    additions = [] if dividends is None else [CashDividend.added_dates(dividends, dates)]
+    additions += [] if times is None else [ExerciseDates.added_dates(times, dates)]
+    dates, indices = merged(dates, additions)
+    conditions: list[StepCondition] = []
+    if dividends is not None:
+        conditions.append(CashDividend.of(indices[0], dates, dividends, anchor, jnp.asarray(options.is_inverse)))
+    return dates, conditions, None if times is None else indices[-1]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import FactorAxis, Mesh, Nodes, Values
-from jaxsir.methods.finite_difference.operator import FactorTerms, Operator
+from jaxsir.methods.finite_difference.operator import FactorTerms, JumpLaw, Operator
 from jaxsir.numerics.grids import along, differences, gaps, generator, weighted
 
 
@@ -23,9 +23,12 @@ class Scheme(NamedTuple):
     """The weight of the implicit stages, with which the error in time grows. With three points 1/3 is stable. Five
     points are up to 4/3 as stiff in the diffusion and 5/3 in the drift."""
     five_points: bool = True
-    """Whether the explicit stages use five points in each direction. The implicit ones are always tridiagonal."""
-    upwind: bool = False
-    """Whether to add variance where the stock's drift outweighs it, as it can on a mesh that does not follow it."""
+    """Whether the explicit stages use five points along the factors. The implicit ones are always tridiagonal."""
+    five_stock_points: bool = True
+    """Whether they use five points along the stock, which an exercise boundary does not allow."""
+    upwind_order: int | None = None
+    """The order of the upwinding where the stock's drift outweighs its variance, as it can on a mesh that does not
+    follow it. Order 1 adds variance and never oscillates. Order 3 is far more accurate where a variance is near 0."""
     damped: bool = True
     """Whether the first step is fully implicit, which damps a payoff's kink."""
     skips_steps: bool = False
@@ -41,12 +44,14 @@ class Step(NamedTuple):
     is_first: Array
     to_expiry: Array
     """The time from the step's earlier date to the expiry."""
+    jump_term: Values | MaybeNone = None
+    """The operator's jump terms, applied to the values at the step's later date. Only conditions see it."""
 
 
 class State(NamedTuple):
     values: Values
     multiplier: Values | MaybeNone = None
-    """The Lagrange multiplier of early exercise, which is a source term in the next step."""
+    """The Lagrange multiplier of early exercise for the leading payoffs, which is a source term in the next step."""
 
 
 class StepCondition(Protocol):
@@ -63,10 +68,11 @@ def rollback(
     operator: Operator, mesh: Mesh, payoffs: Array, conditions: Sequence[StepCondition], scheme: Scheme
 ) -> Values:
     """Return the values at the mesh's first date of payoffs at its last, which may lack all axes but the stock's."""
-    advance = _stepper(mesh, scheme)
+    advance = _stepper(mesh, scheme, operator.jump_laws)
 
     def step_back(state: State, step: Step, conditions: Sequence[StepCondition]) -> State:
-        state = state._replace(values=advance(state.values, step, state.multiplier))
+        values, step = advance(state.values, step, state.multiplier)
+        state = state._replace(values=values)
         for condition in conditions:
             state = condition.apply(state, mesh.stock, step)
         return state
@@ -90,11 +96,11 @@ def state_prices(operator: Operator, mesh: Mesh, at_spot: Nodes) -> Float[Array,
 
     A sum over the weights `at_spot` interpolates at today's stock.
     """
-    advance = _stepper(mesh, Scheme())
+    advance = _stepper(mesh, Scheme(), operator.jump_laws)
 
     @jax.checkpoint
     def body(prices: Values, step: Step) -> tuple[Values, Array]:
-        (prices,) = jax.linear_transpose(lambda values: advance(values, step, None), prices)(prices)
+        (prices,) = jax.linear_transpose(lambda values: advance(values, step, None)[0], prices)(prices)
         return prices, prices.sum((0, 1, 2))
 
     today = (along(mesh.weights(1), -3) * along(mesh.weights(0), -2) * at_spot)[None]
@@ -105,14 +111,18 @@ def _steps(operator: Operator, mesh: Mesh, backwards: bool) -> Step:
     lengths = jnp.diff(mesh.dates)
     has_length = lengths > 1e-12 * lengths.sum()
     is_first = lax.cumsum(has_length.astype(int), reverse=backwards) <= has_length
-    operator = jax.tree.map(lambda coefficient: coefficient * jnp.ones((len(lengths), 1, 1, 1)), operator)
+    by_step = jnp.ones((len(lengths), 1, 1, 1))
+    operator = jax.tree.map(lambda coefficient: coefficient * by_step, operator._replace(jump_laws=()))
     return Step(operator, lengths, has_length, is_first, mesh.dates[-1] - mesh.dates[:-1])
 
 
-def _stepper(mesh: Mesh, scheme: Scheme) -> Callable[[Values, Step, Values | None], Values]:
-    """Return the function that takes values one step back. Without a source term it is linear in them."""
+def _stepper(mesh: Mesh, scheme: Scheme, jump_laws: Sequence[JumpLaw]) -> Callable[..., tuple[Values, Step]]:
+    """Return the function that takes values one step back, and fills in the step's jump term.
+
+    Without a source term it is linear in the values.
+    """
     x, wide = mesh.stock, 1.0 if scheme.five_points else None
-    stock_weights = None if x is None else [_stock_differences(x, each) for each in (False, scheme.five_points)]
+    stock_weights = None if x is None else [_stock_differences(x, each) for each in (False, scheme.five_stock_points)]
     finite: list[tuple[int, Any]] = [(i, axis) for i, axis in enumerate(mesh.factors) if isinstance(axis, FactorAxis)]
     factor_weights = {i: (differences(axis.nodes), differences(axis.nodes, wide)) for i, axis in finite}
 
@@ -121,14 +131,20 @@ def _stepper(mesh: Mesh, scheme: Scheme) -> Callable[[Values, Step, Values | Non
             return axis.slope(u)
         return weighted(along(factor_weights[place][1][0] * _is_inner(axis.nodes), -2 - place), u, -2 - place)
 
-    def advance(u: Values, step: Step, source: Values | None) -> Values:
+    def advance(u: Values, step: Step, source: Values | None) -> tuple[Values, Step]:
         a, length = step.operator, step.length
+        jumps = list(zip(a.intensities, jump_laws, strict=True))
+        for intensity, law in jumps:
+            a = a._replace(growth=(0.0 if a.growth is None else a.growth) - intensity * law.compensator)
         leverage, variance = 1.0 if a.leverage is None else a.leverage, a.local_variance
-        if scheme.upwind:
-            variance = jnp.maximum(variance, abs(a.growth) * jnp.asarray(jnp.gradient(x)))
+        upwinded = variance  # the implicit stages are of first order in any case
+        if scheme.upwind_order is not None:
+            gap = jnp.asarray(jnp.gradient(x))
+            upwinded = jnp.maximum(variance, abs(a.growth) * gap)
+            variance = upwinded if scheme.upwind_order == 1 else variance
         matrices, stencils, rate = {}, {}, a.discount_rate / (len(finite) + (x is not None))
         if stock_weights is not None:
-            matrices[-1] = generator(stock_weights[0], 0.0 if a.growth is None else a.growth, variance, rate, -1)
+            matrices[-1] = generator(stock_weights[0], 0.0 if a.growth is None else a.growth, upwinded, rate, -1)
         for i, (y, _) in finite:
             (narrow, (first, second)), terms, axis = factor_weights[i], a.factors[i], -2 - i
             # Nothing is known beyond the ends, so a drift out of the mesh stops there.
@@ -137,12 +153,19 @@ def _stepper(mesh: Mesh, scheme: Scheme) -> Callable[[Values, Step, Values | Non
             pairs = zip(along(first, axis), along(second, axis), strict=True)
             stencils[axis] = [drift * one + terms.variance / 2 * two for one, two in pairs]
 
-        def explicit(u: Values) -> Values:
-            total = sum((weighted(stencil, u, axis) for axis, stencil in stencils.items()), -a.discount_rate * u)
+        def jump_term(u: Values) -> Values:
+            terms = (rate * (jnp.matmul(u, law.transition.T, precision="highest") - u) for rate, law in jumps)
+            return sum(terms, jnp.zeros(()))
+
+        def explicit(u: Values, from_jumps: Values) -> Values:
+            total = from_jumps - a.discount_rate * u
+            total = sum((weighted(stencil, u, axis) for axis, stencil in stencils.items()), total)
             if stock_weights is None:
                 return total
             slope, curvature = (weighted(weights, u, -1) for weights in stock_weights[1])
             total += variance / 2 * curvature + (0.0 if a.growth is None else a.growth * slope)
+            if scheme.upwind_order == 3:
+                total -= (upwinded - variance) / (12 * gap**2) * _fourth_difference(u, -1)
             for place, terms in enumerate(a.factors):
                 for coefficient, inner in ((terms.covariance, slope), (terms.tilt, u)):
                     if coefficient is not None:
@@ -163,15 +186,21 @@ def _stepper(mesh: Mesh, scheme: Scheme) -> Callable[[Values, Step, Values | Non
             return last.expectation(u, length / 2) if isinstance(last, HermiteAxis) else u
 
         u = exact_half_step(u)
-        euler = length * (explicit(u) if source is None else explicit(u) + source)
+        from_jumps = jump_term(u)
+        euler = length * explicit(u, from_jumps if source is None else from_jumps + _padded(source, len(u)))
         guess = implicit(euler)
-        correction = length / 2 * explicit(guess) - theta * sum(m(guess, axis) for axis, m in matrices.items())
+        correction = length / 2 * explicit(guess, jump_term(guess))
+        correction -= theta * sum(matrix(guess, axis) for axis, matrix in matrices.items())
         u += implicit(euler + ~(step.is_first & scheme.damped) * correction)
         for i, (y, _) in finite:
             u = _without_sawtooth(u, y, a.factors[i], length, -2 - i)
-        return exact_half_step(u)
+        return exact_half_step(u), step._replace(operator=a, jump_term=from_jumps if jumps else None)
 
     return advance
+
+
+def _padded(source: Values, payoffs: int) -> Values:
+    return jnp.pad(source, [(0, payoffs - len(source)), (0, 0), (0, 0), (0, 0)])
 
 
 def _is_inner(nodes: Nodes) -> np.ndarray:
@@ -195,5 +224,9 @@ def _without_sawtooth(u: Values, y: Nodes, terms: FactorTerms, length: Array, ax
     """
     gap = along(jnp.pad((y[3:-1] - y[1:-3]) / 2, 2, constant_values=np.inf), axis)
     weight = lax.stop_gradient(jnp.clip(length * (abs(terms.drift) - terms.variance / gap) / (12 * gap), 0.0, 1 / 16))
-    a, b, c, d, e = (lax.slice_in_dim(u, j, len(y) - 4 + j, axis=axis) for j in range(5))
-    return u - weight * jnp.pad(a - 4 * b + 6 * c - 4 * d + e, [(2 * (i == axis),) * 2 for i in range(-u.ndim, 0)])
+    return u - weight * _fourth_difference(u, axis)
+
+
+def _fourth_difference(u: Values, axis: int) -> Values:
+    a, b, c, d, e = (lax.slice_in_dim(u, j, u.shape[axis] - 4 + j, axis=axis) for j in range(5))
+    return jnp.pad(a - 4 * b + 6 * c - 4 * d + e, [(2 * (i == axis),) * 2 for i in range(-u.ndim, 0)])

@@ -1,7 +1,8 @@
 """Today's solution between the nodes, which near an exercise boundary needs more than a polynomial."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,11 +20,20 @@ class Solution(NamedTuple):
     """Today's values of one option, where x is the logarithm of the stock over `anchor`."""
 
     mesh: Mesh
-    values: Float[Array, "first_factor stock"]
+    values: Float[Array, "*columns first_factor stock"]
     anchor: Real = 1.0
     is_inverse: Flag = False
     """Whether x has the opposite sign, and the values are in units of the stock over `anchor`."""
     exercise: ExerciseValue | None = None
+
+    def column(self, index: Any) -> "Solution":
+        """Return one option's solution, from one whose values and exercise values have a first axis of columns."""
+        exercise = jax.tree.map(lambda x: x[index], self.exercise)
+        return self._replace(values=self.values[index], exercise=exercise)
+
+    def european_column(self, index: Any) -> "Solution":
+        """Return the solution of that option's European twin, from a solve that has twins as its later half."""
+        return self._replace(values=self.values[index + len(self.values) // 2], exercise=None)
 
     def at(self, stock: Array) -> Array:
         """Return the values at today's factors. They are linear in exp(x) below the mesh, and flat above it."""

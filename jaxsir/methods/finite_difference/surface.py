@@ -12,8 +12,8 @@ from jaxsir.contracts.stock import American
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample, within_bounds
 from jaxsir.methods.finite_difference.european import put_bounds, solve_put
-from jaxsir.methods.finite_difference.mesh import line_factor
-from jaxsir.methods.finite_difference.options import Option, solve_option
+from jaxsir.methods.finite_difference.mesh import axis_factors
+from jaxsir.methods.finite_difference.options import Options, solve_options
 from jaxsir.methods.system import System
 
 
@@ -29,7 +29,8 @@ def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridR
     """Every node is held against its bounds. Grids end at different factors, so they are compared at today's."""
     system, t, is_american = System.of(model), contract.expiry, isinstance(contract, American)
     if is_american:
-        solutions = plan.solve(solve_option, model, Option(1.0, t, contract.call, contract.call, is_american=True))
+        option = Options(jnp.ones(1), t, contract.call, contract.call, is_american=True)
+        solutions = [solution.column(0) for solution in plan.solve(solve_options, model, option)]
     else:
         solutions = plan.solve(solve_put, system, t)
     fine, mesh = solutions[0], solutions[0].mesh
@@ -38,7 +39,11 @@ def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridR
     if is_american:
         strike, options, rest = contract.strike, 1.0, 0.0
         points, spot, unit = nodes[:, None], strike * nodes, strike
-        bounds: Any = black(points, 1.0, 0.0, contract.call), np.inf
+        lower = black(points, 1.0, 0.0, contract.call)
+        if not system.factors:  # the European price is then Black's at every node
+            claims = points * jnp.exp(model.log_carry(t)), jnp.exp(model.log_discount(t))
+            lower = jnp.maximum(lower, black(*claims, model.motion.sigma**2 * t, contract.call))
+        bounds: Any = lower, np.inf
     else:
         # Each state of the factor has its own bond, and so its own forward at one spot.
         (strike, call, options, bonds, shares), log_bond = contract.replica(), model.log_discount(t)
@@ -57,6 +62,6 @@ def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridR
     found = GridResult(*(x[:, None] for x in compare_grids(plan, samples, (-np.inf, np.inf), 1.0, t == 0)))
     found = found._replace(value=values, violation=violation, scale=jnp.maximum(nodes[:, None], 1.0))
     factors = today[None]
-    if (factor := line_factor(system)) is not None:
+    for factor in axis_factors(system):
         factors = factor.value(y) + (0.0 if system.rate is None else today - factor.value(factor.initial()))
     return Surface(spot, factors, options * unit * values + rest), found

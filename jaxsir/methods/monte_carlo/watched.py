@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
+from jaxsir.methods.barriers import rebate_value
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.local_paths import limits_of
 from jaxsir.methods.monte_carlo.path_payoffs import Dates, along_paths
@@ -29,7 +30,7 @@ def barrier(settings: Settings, model: Model, contract: Barrier, key: Array) -> 
         found = along_paths(settings, model, Partial(_bridged, *terms), dates, key, sees_drops=True)
         return _with_unseen(settings, model, t, terms[0], *found)
 
-    terms = contract.strike, contract.barrier, contract.up, contract.knock_in, contract.call
+    terms = contract.strike, contract.barrier, contract.up, contract.knock_in, contract.call, contract.rebate
     return _for_each(one, model, contract.expiry, terms)
 
 
@@ -60,12 +61,22 @@ def _with_unseen(
     return value, limits.with_unseen(error, value, size), unreliable
 
 
-def _bridged(strike: Array, level: Array, up: Array, knock_in: Array, call: Array, path: Paths) -> Array:
+def _bridged(strike: Array, level: Array, up: Array, knock_in: Array, call: Array, rebate: Array, path: Paths) -> Array:
     log_stock = jnp.log(jnp.maximum(path.stock, 1e-30))  # dividends can take all of it
     room = jnp.maximum(jnp.where(up, 1.0, -1.0) * (jnp.log(level) - log_stock[:, None]), 0.0)
     variance = jnp.diff(path.times) * (path.variance[1:] + path.variance[:-1]) / 2 + 1e-16
-    alive = jnp.prod(-jnp.expm1(-2 * room[1:] * room[:-1] / variance[:, None]), axis=0)
-    return jnp.where(knock_in, 1 - alive, alive) * _vanilla(path.stock[-1], strike, call)
+    survives = -jnp.expm1(-2 * room[1:] * room[:-1] / variance[:, None])
+    alive = jnp.prod(survives, axis=0)
+
+    def rebate_at_expiry() -> Array:
+        """A touch between two dates is paid in the middle of them, and earns interest from then."""
+        is_alive_today = 1.0 * (room[:1] > 0)
+        touches = -jnp.diff(jnp.cumprod(survives, axis=0), axis=0, prepend=is_alive_today)
+        paid = (touches * jnp.sqrt(path.discount[1:] * path.discount[:-1])[:, None]).sum(0) + 1 - is_alive_today[0]
+        return jnp.where(knock_in, alive, paid / path.discount[-1])
+
+    option = jnp.where(knock_in, 1 - alive, alive) * _vanilla(path.stock[-1], strike, call)
+    return option + rebate_value(rebate, rebate_at_expiry)
 
 
 def forward_start(settings: Settings, model: Model, contract: ForwardStart, key: Array) -> CheckedResult:

@@ -108,6 +108,10 @@ class EquityModel(Model):
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         """The derivative in today's volatility, from those in the fields or from the second in the spot."""
 
+    def with_vol_shift(self, shift: Real) -> Self:
+        """Return the model with today's volatility raised by a small shift, if a field holds it. It matches `vega`."""
+        return self
+
     def log_discount(self, t: Real) -> Array:
         return self.short_rate.log_discount(t)
 

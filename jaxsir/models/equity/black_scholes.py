@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import equinox as eqx
 from jax import Array
 
 from jaxsir._fields import NONNEGATIVE, parameter
@@ -91,6 +92,9 @@ class BlackScholes(AffineModel):
         if factors is not None:
             variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)
         return self.motion.with_jumps(Normal(variance + rate_variance), business)
+
+    def with_vol_shift(self, shift: Real) -> Self:
+        return eqx.tree_at(lambda model: model.sigma, self, self.sigma + shift)
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         return sensitivities.sigma

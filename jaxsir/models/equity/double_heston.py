@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,6 +68,11 @@ class DoubleHeston(AffineModel):
 
     def fields_at(self, *variances: Array) -> dict[str, Any]:
         return {"slow": self.slow.replace(v0=variances[0]), "fast": self.fast.replace(v0=variances[1])}
+
+    def with_vol_shift(self, shift: Real) -> Self:
+        total = self.slow.v0 + self.fast.v0
+        growth = 1 + 2 * shift / jnp.sqrt(jnp.where(total > 0, total, 1.0))
+        return eqx.tree_at(lambda m: (m.slow.v0, m.fast.v0), self, (growth * self.slow.v0, growth * self.fast.v0))
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         """In sqrt(slow.v0 + fast.v0), with both factors keeping their shares."""

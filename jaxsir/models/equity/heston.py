@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -88,6 +89,9 @@ class Heston(AffineModel):
 
     def fields_at(self, *variances: Array) -> dict[str, Any]:
         return {"v0": variances[0]}
+
+    def with_vol_shift(self, shift: Real) -> Self:
+        return eqx.tree_at(lambda model: model.v0, self, self.v0 + 2 * jnp.sqrt(self.v0) * shift)
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         return 2 * jnp.sqrt(self.v0) * sensitivities.v0

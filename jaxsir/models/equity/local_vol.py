@@ -2,6 +2,7 @@
 
 from typing import ClassVar, Self
 
+import equinox as eqx
 from jax import Array
 
 from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_nodes, parameter
@@ -81,6 +82,9 @@ class LocalVol(EquityModel):
     @property
     def default_loss(self) -> str:
         return "spread"
+
+    def with_vol_shift(self, shift: Real) -> Self:
+        return eqx.tree_at(lambda model: model.vols, self, self.vols + shift)
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
         return sensitivities.vols.sum((-2, -1))

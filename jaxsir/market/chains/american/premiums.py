@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxsir.compiled.programs import program
 from jaxsir.methods.black import black
+from jaxsir.methods.finite_difference import options as grid
 from jaxsir.methods.finite_difference.mesh import Resolution
-from jaxsir.methods.finite_difference.options import Option, solve_option
 from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
@@ -106,10 +106,9 @@ def _under_cash(model: BlackScholes, options: Any, sigma: Array) -> Array:
     def one(row: tuple[Any, Array]) -> Array:
         (strike, t, call, _, discount, _), sigma = row
         stock = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(discount) / t))
-        # Early exercise doubles a grid, so these two are the same and share their errors.
-        european = solve_option(Resolution(40, 5, 12), stock, Option(strike, t, call, call))
-        american = solve_option(Resolution(20, 5, 6), stock, Option(strike, t, call, call, is_american=True))
-        price = european.at(model.spot)
-        return jnp.stack([price, jnp.maximum(american.at(model.spot) - price, 0.0)])
+        both = grid.Options(strike[None], t, call, call, focus=strike, is_american=True, with_european=True)
+        solution = grid.solve_options(Resolution(20, 5, 6), stock, both)
+        price = solution.european_column(0).at(model.spot)
+        return jnp.stack([price, jnp.maximum(solution.column(0).at(model.spot) - price, 0.0)])
 
     return map_pieces(one, (options, sigma)).T

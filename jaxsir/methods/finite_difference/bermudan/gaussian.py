@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.contracts.rates import BermudanSwaption
-from jaxsir.methods.finite_difference.bermudan.choice import better_of
+from jaxsir.methods.finite_difference.choice import better_of
 from jaxsir.models.base import Model
 from jaxsir.models.gaussian_moments import GaussianFactors
 

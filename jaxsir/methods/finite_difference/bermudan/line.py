@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.contracts.rates import BermudanSwaption
-from jaxsir.methods.finite_difference.bermudan.choice import better_of
 from jaxsir.methods.finite_difference.bonds import discounted
+from jaxsir.methods.finite_difference.choice import better_of
 from jaxsir.methods.finite_difference.mesh import Mesh
 from jaxsir.methods.system import System
 from jaxsir.models.base import Model

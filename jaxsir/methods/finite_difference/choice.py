@@ -1,5 +1,7 @@
 """The choice between exercising and holding, on a grid."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,14 +10,14 @@ from jaxsir.numerics.special import normal_cdf, normal_pdf
 _WIDTH = 0.8  # in cells
 
 
-def better_of(held: Array, exercised: Array) -> Array:
-    """The larger of the two, with its kink rounded over about a cell.
+def better_of(held: Array, exercised: Array, axes: Sequence[int] | None = None) -> Array:
+    """Return the larger of the two, with its kink rounded over about a cell along `axes` (by default all).
 
     The rounding is a convolution with a kernel whose second, fourth and sixth moments are zero. So it leaves every
     smooth integral alone, while sums over the nodes no longer depend on where between them the boundary lies.
     """
     gain = exercised - held
-    slopes = jnp.array([jnp.gradient(lax.stop_gradient(gain), axis=axis) for axis in range(gain.ndim)])
+    slopes = jnp.array([jnp.gradient(lax.stop_gradient(gain), axis=axis) for axis in axes or range(gain.ndim)])
     width = _WIDTH * jnp.sqrt((slopes**2).sum(0))
     near = abs(gain) < 9 * width
     t = jnp.where(near, gain, 0.0) / jnp.where(near, width, 1.0)

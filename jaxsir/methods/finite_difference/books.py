@@ -1,0 +1,189 @@
+"""Books of options with step conditions: which options share a solve, and the checks of their prices."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxsir.contracts.stock import American, Barrier, Bermudan
+from jaxsir.methods.black import black
+from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sample, compare_grids, sample
+from jaxsir.methods.finite_difference.european import widened
+from jaxsir.methods.finite_difference.gaussian_axis import grid_system
+from jaxsir.methods.finite_difference.mesh import Resolution, stock_spread
+from jaxsir.methods.finite_difference.options import Knock, Options, scales_with_spot, solve_options
+from jaxsir.methods.rows import for_each_group, label
+from jaxsir.methods.system import System
+from jaxsir.models.component import Part
+from jaxsir.numerics.devices import map_pieces
+
+_POINTS = 2048  # the most strikes that read one solution
+_SURE = 2e-4  # of its scale: the most error of a European price that serves as a bound
+COLUMNS = 4  # the most options that are columns of one solve
+
+
+def claim_by_backward_solve(model: Any, contract: Any, unaged: Any, plan: Plan) -> GridResult:
+    """Return a claim at expiry under a model whose prices do not scale with the spot.
+
+    Here and below, `unaged` is the contract before any time has passed for all its elements alike.
+    """
+    strike, call, options, bonds, _ = contract.replica_in_cash()
+    terms = {"strike": strike, "expiry": contract.expiry, "call": call}
+    found = _shared(plan, model, terms, [label(unaged.expiry), call])
+    return found.times(options)._replace(
+        value=options * found.value + bonds * jnp.exp(model.log_discount(contract.expiry))
+    )
+
+
+def takes_premium_only(model: Any) -> bool:
+    """Return whether the grid gives only the premium for early exercise, on top of the European price.
+
+    That doubles the work on a grid. It pays under jumps, whose error it cancels, and on a third axis, which is coarse.
+    """
+    return scales_with_spot(model) and (Part.JUMPS in model.parts or len(System.of(model).factors) > 1)
+
+
+def early_exercise(
+    model: Any, contract: American | Bermudan, unaged: Any, plan: Plan, european: GridResult | None
+) -> GridResult:
+    """Return American or Bermudan options, which are worth at least the `european` ones if those are given."""
+    dates = label(unaged.expiry) if isinstance(contract, American) else label(unaged.times, node_axes=1)
+    terms = {"strike": contract.strike, "expiry": contract.expiry, "call": contract.call, "rights": contract}
+    if european is None:
+        return _shared(plan, model, terms, [dates, contract.call])
+    if takes_premium_only(model):
+        found = _shared(plan, model, terms | {"european": european.value}, [dates, contract.call])
+        found = found._replace(change=found.change + european.change, error=found.error + european.error)
+    else:
+        found = _shared(plan, model, terms, [dates, contract.call])
+    is_known = european.change <= _SURE * found.scale
+    shortfall = lax.stop_gradient(jnp.where(is_known & (european.value > found.value), european.value - found.value, 0))
+    return found._replace(value=found.value + shortfall).with_error_at_least(shortfall)
+
+
+def _shared(plan: Plan, model: Any, terms: dict[str, Any], labels: list[Array]) -> GridResult:
+    """Return the options that `terms` describe, with one solve for as many of them as can share it."""
+    terms, without_spot = (
+        terms | {"spot": model.spot},
+        eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot)),
+    )
+    if not scales_with_spot(model):
+        return for_each_group(functools.partial(_checked, plan), without_spot, terms, labels, COLUMNS)
+    unit_model = eqx.tree_at(lambda m: m.spot, model, jnp.ones(()))
+    strike = jnp.maximum(terms["strike"], 1e-12 * model.spot)
+    terms |= {name: terms[name] / strike for name in ("spot", "european") if name in terms} | {"strike": 1.0}
+    return for_each_group(functools.partial(_checked, plan), unit_model, terms, labels, _POINTS).times(strike)
+
+
+def _checked(plan: Plan, model: Any, terms: dict[str, Any]) -> GridResult:
+    """Return the options of one group. Their terms have a first axis of options."""
+    spots, strikes, t, call = terms["spot"], terms["strike"], terms["expiry"][0], terms["call"][0]
+    rights, european = terms.get("rights"), terms.get("european")
+    options = Options(
+        strikes=jnp.ones(1) if scales_with_spot(model) else strikes,
+        expiry=t,
+        call=call,
+        is_inverse=call,
+        exercise_times=rights.times[0] if isinstance(rights, Bermudan) else None,
+        is_american=isinstance(rights, American),
+        with_european=european is not None,
+    )
+    samples = plan.solve(functools.partial(_sampled, plan), model, options, spots)
+    lower, upper, scale = _bounds(model, strikes, call, spots, t)
+    if rights is None:
+        return compare_grids(plan, [own for own, _ in samples], (lower, upper), scale, t == 0, 0.3 * scale)
+
+    times = t * np.linspace(0, 1, 17) if options.exercise_times is None else options.exercise_times
+    intrinsic = (times[0] <= 0) * black(spots, strikes, 0.0, call)
+    own = [own for own, _ in samples]
+    if options.with_european:
+        own = _with_control(own, [twin for _, twin in samples], terms["european"], intrinsic, scale)
+    if options.exercise_times is not None:  # exercise today is a choice between two values, and no dip
+        is_exercised = (times[0] <= 0) & (own[0][0, :, :1] < intrinsic[:, None])
+        own = [grid.at[0].set(jnp.where(is_exercised, intrinsic[:, None], grid[0])) for grid in own]
+    bounds = jnp.where(lower > intrinsic, lower, intrinsic), np.inf
+    found = compare_grids(plan, own, bounds, scale, t == 0, 0.3 * scale)
+    # Exercise on a date that is chosen today is a bound too. It shows a boundary that lies beyond the mesh.
+    model, strikes, spots, times = lax.stop_gradient((model, strikes, spots, times))
+    best = jnp.nanmax(_bounds(model, strikes, call, spots, times[:, None])[0], axis=0)
+    return widened(found, grid_system(model), t).with_error_at_least(2 * (best - found.value))
+
+
+def _with_control(
+    own: list[Sample], twins: list[Sample], european: Array, intrinsic: Array, scale: Array
+) -> list[Sample]:
+    """Correct each grid's values by its error in the European price, most of which they share.
+
+    The correction fades out towards the exercise boundary, where the price does not depend on the European one.
+    """
+    value, twin = own[0][0], twins[0][0]
+    time_value, premium = (jnp.maximum(value[:, :1] - x, 0.0) for x in (intrinsic[:, None], twin[:, :1]))
+    weight = time_value / (time_value + premium + 1e-9 * scale[:, None])
+    exact = twin.at[:, 0].set(european)
+    return [grid.at[0].add(weight * (exact - twin[0])) for grid, twin in zip(own, twins, strict=True)]
+
+
+def _sampled(plan: Plan, resolution: Resolution, model: Any, options: Options, spots: Array) -> tuple[Sample, Any]:
+    """Return one grid's values of the options at their spots, and those of any European twins."""
+    probes = plan.around(spots, stock_spread(grid_system(model), options.expiry, model.spot)[0])
+    solution = solve_options(resolution, model, options)
+
+    def of_column(index: Array | int, probes: Array) -> tuple[Sample, Sample | None]:
+        own = sample(solution.column(index), probes, plan.checks_greeks and not options.is_american)
+        twin = sample(solution.european_column(index), probes, False) if options.with_european else None
+        return own.at[1:, :, 1:].set(
+            0.0
+        ), twin  # gamma jumps at a barrier, so the Greeks are compared at the spot alone
+
+    if len(options.strikes) == 1:
+        return of_column(0, probes)
+    by_column = jax.vmap(of_column, out_axes=1)(jnp.arange(len(spots)), probes[:, None])
+    return jax.tree.map(lambda x: x[:, :, 0], by_column)
+
+
+def _bounds(model: Any, strikes: Array, call: Array, spots: Array, t: Array) -> tuple[Array, Array, Array]:
+    """Return the bounds of the options if they were exercised at t, and the scale of their prices."""
+    asset, cash = spots * jnp.exp(model.log_carry(t)), strikes * jnp.exp(model.log_discount(t))
+    # A stock that runs out pays less than its dividends, so its forward has a range.
+    lower = black(asset - call * model.dividends_worth(t), cash, 0.0, call)
+    return lower, jnp.where(call, asset, cash), jnp.maximum(jnp.maximum(spots, strikes), jnp.where(call, 0, cash))
+
+
+def barrier_options(model: Any, contract: Barrier, unaged: Any, plan: Plan) -> GridResult:
+    without_spot = eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot))
+    labels = [label(unaged.expiry), label(unaged.barrier), contract.up, contract.call]
+    checked = functools.partial(_checked_barriers, plan)
+    return for_each_group(checked, without_spot, (contract, model.spot), labels, COLUMNS)
+
+
+def _checked_barriers(plan: Plan, model: Any, terms: tuple[Barrier, Float[Array, " options"]]) -> GridResult:
+    """A knock-in option is the plain option, less a knock-out one that pays the rebate less at the expiry."""
+    contract, spots = terms
+    strikes, rebate, knock_in = contract.strike, contract.rebate, contract.knock_in
+    t, call, up = contract.expiry[0], contract.call[0], contract.up[0]
+    distance = jnp.where(up, 1.0, -1.0) * jnp.log(contract.barrier[0] / model.spot)
+    knock_out = Options(strikes, t, call, ~up, Knock(distance, ~knock_in * rebate, knock_in * rebate))
+    plain = Options(strikes, t, call, call, Knock(jnp.array(np.inf), 0 * rebate, 0 * rebate))
+    parts = jax.tree.map(lambda *both: jnp.stack(both), knock_out, plain)
+    signs = jnp.stack([jnp.where(knock_in, -1.0, 1.0) * (distance > 0), 1.0 * knock_in])
+    nothing = jnp.zeros((1 + 2 * plan.checks_greeks, *plan.around(spots, 0.0).shape))
+
+    def on_grid(resolution: Resolution, model: Any, parts: Options, spots: Array) -> Sample:
+        def one(part: tuple[Options, Array]) -> Sample:
+            options, sign = part
+            solved = lambda: sign[:, None] * _sampled(plan, resolution, model, options, spots)[0]  # noqa: E731
+            return lax.cond(sign.any(), solved, lambda: nothing)
+
+        return map_pieces(one, (parts, signs)).sum(0)
+
+    is_paid_now = jnp.where(knock_in, (distance > 0) & (t == 0), distance <= 0)
+    samples = [grid.at[0].add((is_paid_now * rebate)[:, None]) for grid in plan.solve(on_grid, model, parts, spots)]
+    lower, upper, scale = _bounds(model, strikes, call, spots, t)
+    most_rebate = 2 * rebate * jnp.maximum(jnp.exp(model.log_discount(t)), 1.0)  # negative rates raise its value
+    bounds, scale = ((t == 0) * signs.sum(0) * lower + is_paid_now * rebate, upper + most_rebate), scale + rebate
+    return compare_grids(plan, samples, bounds, scale, t == 0, 0.3 * scale)

@@ -1,0 +1,88 @@
+"""Jumps on the stock's axis: one dense matrix for all lines, taken explicitly (in 't Hout and Toivanen, 2018)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxsir._types import Flag, Real
+from jaxsir.methods.black import black
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes
+from jaxsir.methods.finite_difference.operator import JumpLaw, Operator, along_factor, clock_speed
+from jaxsir.methods.system import System
+from jaxsir.models.equity.jumps import Jumps, Kind
+
+_MOST_JUMPS = 0.75  # expected in one step. An explicit step is stable up to 1
+
+
+def with_jumps(operator: Operator, system: System, mesh: Mesh, is_inverse: Flag = False) -> Operator:
+    """Return the operator with the model's jumps. Where `is_inverse`, they are those of the stock's inverse.
+
+    Where a step would hold too many jumps to be stable, as at the largest variances, the surplus becomes a diffusion
+    that gives the logarithm of the stock the same mean. The surplus vanishes as the steps shrink.
+    """
+    motion = system.motion
+    sources: list[tuple[Jumps | None, Any]] = [(motion.jumps, 1.0)]
+    sources += [(f.jumps, along_factor(mesh.factors[i].nodes, i)) for i, f in enumerate(motion.factors)]
+    intensities, laws, log_variances = [], [], []
+    for jumps, level in sources:
+        if jumps is not None:
+            kinds, mass = _in_numeraire(jumps, is_inverse)
+            intensities.append(jumps.intensity * mass * level * clock_speed(system, mesh))
+            laws.append(_law_on_axis(kinds, mesh.stock, is_inverse))
+            log_variances.append(2 * sum(kind.share * (_growth(kind) - 1 - kind.mean) for kind in kinds))
+    if not laws:
+        return operator
+    expected = sum(intensities) * lax.stop_gradient(jnp.diff(mesh.dates))[:, None, None, None]
+    kept = _MOST_JUMPS / jnp.maximum(expected, _MOST_JUMPS)
+    surplus = (1 - kept) * sum(rate * variance for rate, variance in zip(intensities, log_variances, strict=True))
+    return operator._replace(
+        variance=operator.variance + surplus,
+        intensities=tuple(kept * rate for rate in intensities),
+        jump_laws=tuple(laws),
+    )
+
+
+def _growth(kind: Kind) -> Real:
+    """Return E[exp(Y)]."""
+    return 1 / (1 - kind.mean) if kind.exponential else jnp.exp(kind.mean + kind.variance / 2)
+
+
+def _in_numeraire(jumps: Jumps, is_inverse: Flag) -> tuple[list[Kind], Array]:
+    """Return the kinds of jumps, and the factor on their intensity. The stock as numeraire weighs a jump by exp(Y)."""
+    kinds = []
+    for kind in jumps.kinds():
+        mirrored = -kind.mean / (1 - kind.mean) if kind.exponential else -kind.mean - kind.variance
+        share = kind.share * jnp.where(is_inverse, _growth(kind), 1.0)
+        kinds.append(kind._replace(share=share, mean=jnp.where(is_inverse, mirrored, kind.mean)))
+    mass = jnp.stack([kind.share for kind in kinds]).sum()
+    return [kind._replace(share=kind.share / mass) for kind in kinds], mass
+
+
+def _put(kind: Kind, log_strike: Array) -> Array:
+    """Return E[max(strike - exp(Y), 0)]."""
+    strike = jnp.exp(log_strike)
+    if not kind.exponential:
+        return black(_growth(kind), strike, kind.variance, False)
+    is_above, size = log_strike > 0, jnp.abs(kind.mean)
+    tail = strike * jnp.exp(-abs(log_strike) / jnp.maximum(size, 1e-100)) * size * _growth(kind)
+    return is_above * (strike - _growth(kind)) + (is_above == (kind.mean > 0)) * tail
+
+
+def _law_on_axis(kinds: list[Kind], x: Nodes, is_inverse: Flag) -> JumpLaw:
+    """Return the exact expectation of values that are linear in the stock between the nodes, and so a sum of puts.
+
+    A jump below the mesh stops at its lowest node, and the compensator allows for that. Above the mesh an option keeps
+    its value in cash, as it does beyond a barrier. The two end nodes do not jump.
+    """
+    s, growth = jnp.exp(x), sum(kind.share * _growth(kind) for kind in kinds)
+    puts: Float[Array, "stock stock"] = s[:, None] * sum(k.share * _put(k, x - x[:, None]) for k in kinds)
+    mean_distribution = jnp.diff(puts) / jnp.diff(s)
+    transition = jnp.diff(mean_distribution, prepend=0.0, append=1.0)
+    call_at_top = puts[:, -1] + growth * s - s[-1]
+    transition = transition.at[:, -1].add(is_inverse * call_at_top / s[-1])
+    is_inner = np.arange(len(x)) % (len(x) - 1) > 0
+    compensator = growth - 1 + puts[:, 0] / s
+    return JumpLaw(jnp.where(is_inner[:, None], transition, jnp.eye(len(x))), jnp.where(is_inner, compensator, 0.0))
