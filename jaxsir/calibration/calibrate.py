@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxsir.calibration.annealing import AdaptiveAnnealing
 from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
 from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
+from jaxsir.calibration.exercise import refined_fit, why_not_refinable
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import Loss
 from jaxsir.calibration.objective import Objective, checked_prices
@@ -33,13 +34,16 @@ from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
+from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.fourier import Fourier, LooseFourier
+from jaxsir.methods.system import System
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
 
 _ROBUST_ROUNDS = 4
+_ROUGH = 3  # rounds of the search for a surface that only has to give premiums for early exercise
 if TYPE_CHECKING:
     import optax
 
@@ -68,6 +72,7 @@ def calibrate(
     key: Array | None = None,
     max_steps: int | None = None,
     warn: bool = True,
+    refine_exercise: bool | None = None,
 ) -> Fit:
     """Fit a model to exactly the quotes given, by least squares with autodiff gradients.
 
@@ -102,6 +107,9 @@ def calibrate(
         max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a local volatility it
             counts rounds of the search, and is 30.
         warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
+        refine_exercise: for an American chain, take the premiums for early exercise from the fitted model, and fit
+            again until the two agree. The residuals then gain `american_price`, which `Fit.inside_spread` compares with
+            the quoted bid and ask. By default only "local-vol" does so. A European chain is not affected.
 
     Returns:
         A `Fit`, with the model, its errors and what to know before relying on it.
@@ -126,37 +134,63 @@ def calibrate(
     problem = pose(model, quotes, anchor, correlated, rates, clock)
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)
-    if Part.SURFACE in problem.start.parts:
+    has_surface = Part.SURFACE in problem.start.parts
+    if has_surface:
         other_loss = None if loss == problem.start.default_loss else loss
         refuse(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
-        fit = fit_surface(problem, fixed, rates is not None, method, weights, max_steps)
-    else:
-        space = Space(problem.start, fixed, bounds, hold_rates=rates is not None)
+
+    def fit_to(chain: Any, earlier: Fit | None = None, is_final: bool = True) -> Fit:
+        posed = problem
+        if earlier is not None and has_surface:
+            posed = pose(model, chain, anchor, correlated, rates, clock)
+        elif earlier is not None:
+            posed = pose(earlier.model, chain, anchor, correlated, rates, clock=False)
+        if has_surface:
+            return fit_surface(posed, fixed, rates is not None, method, weights, max_steps if is_final else _ROUGH)
+        space = Space(posed.start, fixed, bounds, hold_rates=rates is not None)
         thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
         search = (ThoroughSearch if thorough else Search)(
-            space, optimizer, starts, search_key(key), max_steps, problem.hints
+            space, optimizer, starts if earlier is None else 1, search_key(key), max_steps, posed.hints
         )
-        fit = _fit_parameters(problem, space, search, measure, method)
+        return _fit_parameters(posed, space, search, measure, method)
+
+    if isinstance(quotes, Quotes) and _refines(quotes, problem.start, refine_exercise):
+        fit = refined_fit(quotes, fit_to)
+    else:
+        fit = fit_to(quotes)
     if warn and not fit.converged:
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=3)
     return fit
 
 
-def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None) -> Fit:
-    if (
-        method is None
-        and getattr(space.model, "is_correlated", False)
-        and not default_method(space.model, problem.contracts[0])
-    ):
+def _refines(quotes: Quotes, start: Model, refine_exercise: bool | None) -> bool:
+    if refine_exercise not in (None, True, False):
+        raise ValueError(f"refine_exercise is {refine_exercise!r}: it must be True, False or None.")
+    if quotes._american is None:
+        return False
+    reason = why_not_refinable(start)
+    if refine_exercise and reason:
         raise ValueError(
-            f"No deterministic method converges for {space.model.label}. Leave the correlation out (--correlated), "
-            "use Gaussian rates and no clock, as in heston+vasicek, or pass a `method`."
+            f"No grid prices American options under {start.label}: {reason}. "
+            "Leave out refine_exercise (--refine-exercise), or choose a model with fewer factors."
         )
+    return Part.SURFACE in start.parts and not reason if refine_exercise is None else bool(refine_exercise)
+
+
+def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None) -> Fit:
+    if method is None and getattr(space.model, "is_correlated", False):
+        default = default_method(space.model, problem.contracts[0])
+        # A search on a grid with three axes would take hours.
+        if default is None or (isinstance(default, FiniteDifference) and len(System.of(space.model).factors) > 1):
+            raise ValueError(
+                f"No deterministic method converges fast enough to fit {space.model.label}. Leave the correlation "
+                "out (--correlated), use Gaussian rates and no clock, as in heston+vasicek, or pass a `method`."
+            )
     for contract in problem.contracts:
         method = choose(space.model, contract, method)
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
-        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=4)
+        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=5)
     trial = LooseFourier.of(method, _SEARCH_NODES) if isinstance(method, Fourier) else method
     objective = Evaluator.of(Objective.build(space, problem, trial, measure), sampled=search.thorough)
     with progress(f"Fitting {space.model.label}"), one_blas_thread(), formulas_read_once():

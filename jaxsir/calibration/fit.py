@@ -14,7 +14,7 @@ from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
 from jaxsir._types import RealLike
 from jaxsir.calibration.json_frames import from_json, to_json
-from jaxsir.calibration.metrics import errors
+from jaxsir.calibration.metrics import compared_as, errors, is_inside
 from jaxsir.calibration.overview import split
 from jaxsir.calibration.sensitivity import Solved
 from jaxsir.contracts.base import Contract
@@ -39,7 +39,7 @@ class Fit(Displayed):
             and independent quote errors.
         correlations: of the estimates of the free parameters that are not at a bound.
         residuals: the table of the quotes, with `model_price` and `model_vol`. For a local volatility, `arbitrage`
-            marks the quotes that it left out.
+            marks the quotes that it left out. With `refine_exercise`, `american_price` includes the model's premium.
         warnings: what to know before relying on the fit.
         source: the name of the quotes' file.
         date: the day of the quotes, if known.
@@ -72,10 +72,14 @@ class Fit(Displayed):
 
     @property
     def inside_spread(self) -> float | None:
-        """The share of the model's prices between bid and ask, or None if the quotes have none."""
+        """The share of the model's prices between bid and ask, or None if the quotes have none.
+
+        For an American chain it compares `american_price` with the quoted bid and ask if the fit has that column, and
+        otherwise the European equivalents.
+        """
         if "bid" not in self.residuals.columns:
             return None
-        return self.residuals.select(pl.col("model_price").is_between("bid", "ask").mean()).item()
+        return self.residuals.select(is_inside(self.residuals).mean()).item()
 
     def errors_by(self, group: str) -> pl.DataFrame:
         """The errors of a fit to an option chain by "expiry", or by "moneyness", which is spot/strike."""
@@ -100,7 +104,7 @@ class Fit(Displayed):
             "price_rmse": price.pow(2).mean().sqrt(),
             "vol_points_bias": vol.mean(),
             "vol_points_rmse": vol.pow(2).mean().sqrt(),
-            "inside_spread": pl.col("model_price").is_between("bid", "ask").mean(),
+            "inside_spread": is_inside(self.residuals).mean(),
         }
         return self.residuals.with_columns(key.alias(group)).group_by(group).agg(**figures).sort(group)
 
@@ -139,6 +143,7 @@ class Fit(Displayed):
         lines = [f"Fit of {self.model.label} to {len(self.residuals):,} quotes{loss}: MSE {self.mse:.6g}, {state}"]
         if "model_vol" in self.residuals.columns:
             inside = "" if self.inside_spread is None else f", {self.inside_spread:.0%} inside bid and ask"
+            inside += f" as {kind}" if inside and (kind := compared_as(self.residuals)) else ""
             lines[0] += f"; RMSE {errors(self.residuals)['vol_points_rmse']:.3g} volatility points{inside}"
         listed, ranges = split(self.parameters)
         width = max([18, *(len(name) + 1 for name in listed["name"])])

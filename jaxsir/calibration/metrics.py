@@ -27,3 +27,18 @@ def errors(residuals: pl.DataFrame) -> dict[str, float]:
 def label_of(key: str) -> str:
     label = key.replace("_rmse", " RMSE").replace("_max", ", largest error").replace("_bp", " (bp)").replace("_", " ")
     return "price MSE" if key == "mse" else label
+
+
+def is_inside(residuals: pl.DataFrame) -> pl.Expr:
+    """Return whether each price is between bid and ask. American prices are compared with what was quoted."""
+    if "american_price" in residuals.columns:
+        return pl.col("american_price").is_between(pl.coalesce("quoted_bid", "bid"), pl.coalesce("quoted_ask", "ask"))
+    return pl.col("model_price").is_between("bid", "ask")
+
+
+def compared_as(residuals: pl.DataFrame) -> str | None:
+    """Return what `is_inside` compares for an American chain, in a few words. It is None for any other quotes."""
+    if "american_price" in residuals.columns:
+        return "American prices"
+    has_premiums = "early_exercise" in residuals.columns and (residuals["early_exercise"] > 0).any()
+    return "European equivalents" if has_premiums else None

@@ -15,7 +15,7 @@ _NOT_CARRIED = ("model", "clock", "loss", "fix", "correlated", "anchor", "anneal
 
 
 def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
-    """One line that ends in a command, which reads and selects the quotes as the last one did."""
+    """Return advice with two commands, which read and select the quotes as the last one did."""
     if fit.inside_spread is None or fit.inside_spread >= 0.5 or fit.model.has_many_nodes:
         return None
     given, expiries = context.params, fit.residuals["expiry"].to_numpy()
@@ -27,9 +27,16 @@ def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
     unhindered = not given["fix"] and given["loss"] in (None, "smile") and given["anchor"] and given["starts"] != 1
     if better == current and given["clock"] >= changes["clock"] and unhindered:
         changes["band"] = float(f"{given['band'] / 2:.2g}")  # no richer model is left, so ask less of this one
-    settings = {key: value for key, value in given.items() if key not in _NOT_CARRIED} | changes
-    command = shlex.join(["jaxsir", "calibrate", *_arguments(context, settings)])
-    return f"Only {fit.inside_spread:.0%} of the prices are inside bid and ask. Try next: {command}"
+    carried = {key: value for key, value in given.items() if key not in _NOT_CARRIED}
+    for_surface = {"model": ["local-vol"], "rates": None, "refine_exercise": None}
+    surface, richer = (
+        shlex.join(["jaxsir", "calibrate", *_arguments(context, carried | each)]) for each in (for_surface, changes)
+    )
+    return (
+        f"Only {fit.inside_spread:.0%} of the prices are inside bid and ask.\n"
+        f"Try next, to reprice the chain: {surface}\n"
+        f"Or keep to a parametric model. Try next: {richer}"
+    )
 
 
 def _arguments(context: typer.Context, settings: Mapping[str, Any]) -> list[str]:

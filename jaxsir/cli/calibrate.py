@@ -56,6 +56,15 @@ def calibrate(
     starts: Annotated[int | None, typer.Option(help="How many starting points to polish.  [default: 3]")] = None,
     anneal: Annotated[bool, typer.Option("--anneal", help="Search by adaptive simulated annealing.")] = False,
     anchor: Annotated[bool, typer.Option(help="Reprice the market's discount factors and forwards exactly.")] = True,
+    refine_exercise: Annotated[
+        bool | None,
+        typer.Option(
+            "--refine-exercise/--no-refine-exercise",
+            help="Take an American chain's premiums for early exercise from the fitted model.  "
+            "[default: for local-vol only]",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
     """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
     import jaxsir as js
@@ -99,6 +108,7 @@ def calibrate(
         "clock": clock,
         "loss": loss,
         "robust": robust,
+        "refine_exercise": refine_exercise,
         "warn": False,
     }
     settings |= {"starts": starts, "optimizer": js.AdaptiveAnnealing() if anneal else None}

@@ -11,7 +11,7 @@ import typer
 from jaxsir.calibration.error_matrices import TITLE, error_matrices
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.json_frames import to_json
-from jaxsir.calibration.metrics import errors, label_of
+from jaxsir.calibration.metrics import compared_as, errors, label_of
 from jaxsir.calibration.overview import split
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import print_table, warn
@@ -111,6 +111,8 @@ def _print_fits(fits: Mapping[str, Fit]) -> None:
     rows += [[label_of(key), *(f"{each[key]:.5g}" for each in measured)] for key in measured[0]]
     if all(fit.inside_spread is not None for fit in fits.values()):
         rows.append(["inside bid and ask", *(f"{fit.inside_spread:.1%}" for fit in fits.values())])
+        if all(kinds := [compared_as(fit.residuals) or "" for fit in fits.values()]):
+            rows.append(["  compared as", *kinds])
     rows.append(["converged", *("yes" if fit.converged else "NO" for fit in fits.values())])
     print_table(["", *fits], rows)
 
@@ -134,6 +136,7 @@ def _as_json(name: str, fit: Fit) -> dict[str, Any]:
         "loss": fit.loss,
         "converged": fit.converged,
         "inside_spread": fit.inside_spread,
+        **({"compared_as": kind} if (kind := compared_as(fit.residuals)) else {}),
         **errors(fit.residuals),
         **details,
     }

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from jaxsir._files import PathLike, check_writable, write_whole
 from jaxsir.calibration.error_matrices import TITLE, error_matrices
 from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.metrics import errors, label_of
+from jaxsir.calibration.metrics import compared_as, errors, label_of
 from jaxsir.calibration.overview import split, without_nodes
 from jaxsir.models.steps import Steps
 from jaxsir.report.html import html_list, html_matrix, html_table
@@ -69,7 +69,7 @@ def write_report(fit: Fit, path: PathLike) -> None:
     title = escape(f"{fit.model.label}, fitted to {fit.source}")
     figures = {label_of(name): f"{value:.5g}" for name, value in errors(fit.residuals).items()}
     if fit.inside_spread is not None:
-        figures["prices inside bid and ask"] = f"{fit.inside_spread:.1%}"
+        figures[f"{compared_as(fit.residuals) or 'prices'} inside bid and ask"] = f"{fit.inside_spread:.1%}"
     day = f" of {fit.date}" if fit.date else ""
     listed, ranges = split(fit.parameters)
     correlations = without_nodes(fit.correlations) if ranges else fit.correlations

@@ -193,7 +193,13 @@ def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[
     """One model on one pair of days. It runs in a worker, so all that goes in and out can be pickled."""
     key = seed.key()
     fit = calibrate(
-        entrant.model, first.quotes, clock=entrant.clock, key=key, **protocols.settings(entrant, first), warn=False
+        entrant.model,
+        first.quotes,
+        clock=entrant.clock,
+        key=key,
+        **protocols.settings(entrant, first),
+        warn=False,
+        refine_exercise=False,  # the next day's quotes are the reader's European equivalents too
     )
     later = second.quotes
     prices = padded_prices(protocols.carried_to(fit.model, first, second), (later.contracts,), None)

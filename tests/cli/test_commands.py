@@ -64,6 +64,7 @@ def test_a_poor_fit_ends_with_a_command_that_reads_the_same_quotes(run, tmp_path
     words = shlex.split(out.splitlines()[-1].partition("Try next: ")[2])
     assert (status, words[0]) == (0, "jaxsir")
     assert words[1:] == ["calibrate", "my chain.csv", "--model", "double-heston-jumps", "--clock", "--min-days", "20.0"]
+    assert out.splitlines()[-2].endswith("jaxsir calibrate 'my chain.csv' --model local-vol --min-days 20.0")
 
 
 @pytest.mark.slow

@@ -32,6 +32,8 @@ class Carried(NamedTuple):
     spot: float
     stock: Stock
     """For early exercise."""
+    has_known_discounts: bool = False
+    """Whether they come from the user or the file, and not from the prices."""
 
     def onto(self, rows: pl.DataFrame) -> pl.DataFrame:
         slot = self.nodes["expiry"].search_sorted(rows["expiry"]).clip(upper_bound=len(self.nodes) - 1)
@@ -44,13 +46,14 @@ def find_carry(rows: pl.DataFrame, given: Given, log: Log) -> Carried:
     stated = {name: _by_expiry(rows, name) for name in ("discount", "forward", "rate", "yield")}
     rates = stated["rate"] if np.isfinite(stated["rate"]).all() else None
     discounts, fitted = _known_discounts(times, stated["discount"], given, log), None
+    has_known_discounts = discounts is not None
     if rows["american"].any():
         prepaid = None if given.dividend is None else functools.partial(_prepaid, times, given, log)
         known = Known(None if given.spot is None else given.stock(given.spot), discounts, prepaid)
         free = discounts is None and rates is not None and fit_carry(rows, times, known, log.trial())
         if free and rates is not None and agree(rates, -np.log(free.discounts) / times, free.rate_errors, log):
             log.note("Discount factors come from the file's rates.")
-            known = known._replace(discounts=np.exp(-rates * times))
+            known, has_known_discounts = known._replace(discounts=np.exp(-rates * times)), True
         fitted = fit_carry(rows, times, known, log)
     converted = pl.col("early_exercise").is_not_null() & pl.col("forward").is_not_null()  # they keep their forwards
     pairs = pairs_of(rows, times, ~pl.col("american") & ~converted)
@@ -72,7 +75,7 @@ def find_carry(rows: pl.DataFrame, given: Given, log: Log) -> Carried:
     if abs(stock.spot / spot - 1) > 2e-4:
         log.note(f"The nearest expiry points to a spot of {stock.spot:.6g}, at which early exercise is valued.")
     nodes = pl.DataFrame({"expiry": times, "discount": discounts, "forward": forwards}).fill_nan(None)
-    return Carried(nodes, spot, stock)
+    return Carried(nodes, spot, stock, has_known_discounts)
 
 
 def _by_expiry(rows: pl.DataFrame, name: str) -> np.ndarray:

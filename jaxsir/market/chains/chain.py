@@ -16,7 +16,7 @@ from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.expiries import unit_remedy, with_expiry
 from jaxsir.market.chains.matrix import LEVELS
 from jaxsir.market.chains.parsing import parse_values
-from jaxsir.market.chains.quotes import Quotes
+from jaxsir.market.chains.quotes import AmericanChain, Quotes, curves_of
 from jaxsir.market.chains.roots import of_one_underlying
 from jaxsir.market.chains.settings import Settings
 from jaxsir.market.chains.units import in_quote_currency
@@ -115,21 +115,24 @@ class Chain:
         self._check_time_of_day(rows, day, log)
         spot = self._spot(rows, log) if spot is None else float(spot)
         rows, spot = in_quote_currency(self._with_strikes(rows, spot, log), spot, log)
-        table, spot = clean(rows, Given(spot, rates, yields, self.settings.american), self.varying, log)
+        table, carried = clean(rows, Given(spot, rates, yields, self.settings.american), self.varying, log)
+        spot, american = carried.spot, None
+        if table["american"].any():
+            american = AmericanChain(table, carried.stock.spot, carried.has_known_discounts, yields is not None)
         self._check_scale(table, spot, yields is None, log)
 
-        nodes = table.filter(pl.col("expiry").diff().ne_missing(0))
-        times, discounts, forwards = (nodes[name].to_numpy() for name in ("expiry", "discount", "forward"))
+        curve, dividend = curves_of(table, spot)
         return Quotes(
-            table=table,
+            table=table.drop("american"),
             spot=spot,
             date=day,
-            curve=rates if isinstance(rates, ZeroCurve) else ZeroCurve(times=times, rates=-np.log(discounts) / times),
-            dividend=ZeroCurve(times=times, rates=-np.log(discounts * forwards / spot) / times),
+            curve=rates if isinstance(rates, ZeroCurve) else curve,
+            dividend=dividend,
             dropped=dict(log.dropped),
             notes=tuple(log.notes),
             warnings=tuple(log.warnings),
             source=log.source,
+            _american=american,
         )
 
     def _check_time_of_day(self, rows: pl.DataFrame, day: dt.date | None, log: Log) -> None:

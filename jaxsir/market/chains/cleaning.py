@@ -27,7 +27,7 @@ _black = program(black)
 _bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
 
 
-def clean(rows: pl.DataFrame, given: Given, varying: Sequence[str], log: Log) -> tuple[pl.DataFrame, float]:
+def clean(rows: pl.DataFrame, given: Given, varying: Sequence[str], log: Log) -> tuple[pl.DataFrame, Carried]:
     """The table of `Quotes`, and the spot.
 
     Args:
@@ -52,16 +52,16 @@ def clean(rows: pl.DataFrame, given: Given, varying: Sequence[str], log: Log) ->
     rows = with_style(rows, False if from_vols else given.american, log)
     american = rows["american"].any()
 
-    rows, (_, spot, stock) = _tamed(rows, given, from_vols, log)
+    rows, carried = _tamed(rows, given, from_vols, log)
     rows = log.drop(rows, pl.col("forward").is_null(), "no forward for its expiry")
 
     if american:
-        rows = equivalents.european_equivalents(rows, stock, log)
+        rows = equivalents.european_equivalents(rows, carried.stock, log)
     if not from_vols:
         rows = rows.with_columns(implied_vol=Options.of(rows).black_vol(rows["price"].to_numpy()))
         rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
-    return (_priced(rows) if from_vols else rows).select(COLUMNS + equivalents.COLUMNS * american), spot
+    return (_priced(rows) if from_vols else rows).select(*COLUMNS, *equivalents.COLUMNS * american, "american"), carried
 
 
 def _tamed(rows: pl.DataFrame, given: Given, from_vols: bool, log: Log) -> tuple[pl.DataFrame, Carried]:

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import datetime as dt
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -27,6 +27,33 @@ _SIDES = {
     "calls": (~pl.col("call"), "not a call"),
     "puts": (pl.col("call"), "not a put"),
 }
+
+
+class AmericanChain(NamedTuple):
+    """What a selection keeps of an American chain, so that its premiums can be taken from a fitted model."""
+
+    table: pl.DataFrame
+    """All the quotes, with their calls and puts at the same strikes, and with a column `american`."""
+    spot: float
+    """The spot at which early exercise is valued."""
+    has_known_discounts: bool
+    has_known_dividends: bool
+
+    def at(self, rows: pl.DataFrame, values: np.ndarray | pl.Series) -> pl.Series:
+        """Return, of values for each row of `table`, those of the same options in `rows`."""
+        keys = ["expiry", "strike", "call"]
+        known = self.table.select(keys).with_columns(value=values)
+        return rows.select(keys).with_row_index().join(known, on=keys, how="left").sort("index")["value"]
+
+
+def curves_of(table: pl.DataFrame, spot: float) -> tuple[ZeroCurve, ZeroCurve]:
+    """Return the zero rates and the dividend yields that give back a table's discount factors and forwards."""
+    nodes = table.filter(pl.col("expiry").diff().ne_missing(0))
+    times, discounts, forwards = (nodes[name].to_numpy() for name in ("expiry", "discount", "forward"))
+    curve, dividend = (
+        ZeroCurve(times=times, rates=-np.log(x) / times) for x in (discounts, discounts * forwards / spot)
+    )
+    return curve, dividend
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -66,6 +93,7 @@ class Quotes(Displayed):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     source: str
+    _american: AmericanChain | None = None
 
     @functools.cached_property
     def contracts(self) -> European:

@@ -89,7 +89,7 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
             unpooled, weight = step.rates()
             lumps = 0.0 if known.prepaid else _lumps(times, log_forwards - rates * times - np.log(stock.spot))
             misfit = np.hypot(_MISFIT, _PER_LUMP * lumps) / times
-            pooled, deviation = _pooled(times, rates + unpooled, 1 / (1 / weight + misfit**2))
+            pooled, deviation = pooled_rates(times, rates + unpooled, 1 / (1 / weight + misfit**2))
             d_rates = np.clip(pooled - rates, -0.03, 0.03)
         d_forwards = step.forwards(d_rates, closeness)
         error += by_rate * d_rates[slot] + by_forward * d_forwards[slot]
@@ -218,8 +218,8 @@ class _Step:
         return np.clip(-self._explained(self.left + self.per_rate * d_rates[self.slot], emphasis), -0.05, 0.05)
 
 
-def _pooled(times: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior's mean and standard deviation."""
+def pooled_rates(times: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the standard deviation of rates that follow a random walk, given noisy ones."""
     prior = _RATE_RANGE**2 + _RATE_WALK**2 * np.minimum.outer(times, times)
     covariance = np.linalg.solve(np.eye(len(times)) + prior * weights, prior)
     return _USUAL_RATE + covariance @ (weights * (rates - _USUAL_RATE)), np.sqrt(np.diag(covariance))

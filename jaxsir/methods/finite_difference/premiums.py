@@ -1,0 +1,47 @@
+"""The premium for early exercise over a whole chain, from coarse grids at a few strikes of each expiry."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxsir.compiled.programs import program
+from jaxsir.compiled.threads import side_by_side
+from jaxsir.methods.finite_difference.mesh import Resolution
+from jaxsir.methods.finite_difference.options import Options, scales_with_spot, solve_options
+from jaxsir.methods.system import System
+
+# By the number of factors. Most of a grid's error is the same with and without early exercise, and cancels.
+_ONE_COLUMN = Resolution(40, 5, 16), Resolution(120, 44, 40), Resolution(120, 50, 60)
+_MANY_COLUMNS = Resolution(20, 5, 6), Resolution(60, 20, 20)
+
+
+def exercise_premiums(
+    model: Any, expiries: np.ndarray, calls: np.ndarray, strikes: Float[np.ndarray, "groups strikes"]
+) -> Float[np.ndarray, "groups strikes"]:
+    """Return the American less the European prices under one model. Each group has one expiry and one type."""
+    groups = list(zip(expiries, calls, strikes, strict=True))
+    one = functools.partial(_premiums, model)
+    first = np.asarray(one(*groups[0]))  # it compiles the program for all
+    return np.stack([first, *side_by_side(lambda group: np.asarray(one(*group)), groups[1:])])
+
+
+@program
+@jax.numpy_rank_promotion("allow")
+def _premiums(model: Any, expiry: Array, call: Array, strikes: Float[Array, " strikes"]) -> Array:
+    is_homogeneous, factors = scales_with_spot(model), len(System.of(model).factors)
+    options = Options(
+        jnp.ones(1) if is_homogeneous else strikes, expiry, call, call, is_american=True, with_european=True
+    )
+    solution = solve_options((_ONE_COLUMN if is_homogeneous else _MANY_COLUMNS)[factors], model, options)
+
+    def premium(column: Any, spot: Array) -> Array:
+        return jnp.maximum(solution.column(column).at(spot) - solution.european_column(column).at(spot), 0.0)
+
+    if is_homogeneous:
+        return strikes * premium(0, model.spot / strikes)
+    return jax.vmap(premium, (0, None))(jnp.arange(len(strikes)), model.spot)
