@@ -27,12 +27,14 @@ class Grid:
         return option.NPV()
 
     def premium(self, strike: float, days: int, call: bool, size: float, steps: int) -> float:
-        """Return the premium for early exercise. Its error is of first order in time, and is extrapolated away."""
-        coarse, fine = (
-            self.price(strike, days, call, size, True, n) - self.price(strike, days, call, size, False, n)
-            for n in (steps, 2 * steps)
-        )
-        return 2 * fine - coarse
+        """Return the premium for early exercise, extrapolated to first order in time and to second in the mesh."""
+
+        def on(size: float, steps: int) -> float:
+            american, european = (self.price(strike, days, call, size, each, steps) for each in (True, False))
+            return american - european
+
+        base = on(size, steps)
+        return base + 2 * (on(size, 2 * steps) - base) + (base - on(size / 2, steps)) / 3
 
     def _engine(self, steps: int, points: int) -> Any:
         m = self.model

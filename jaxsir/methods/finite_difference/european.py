@@ -17,7 +17,15 @@ from jaxsir.methods.finite_difference.dates import european_dates
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
 from jaxsir.methods.finite_difference.jumps import with_jumps
-from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, Resolution, factor_states, stock_spread, strike_axis
+from jaxsir.methods.finite_difference.mesh import (
+    Mesh,
+    Nodes,
+    Resolution,
+    expected_jumps,
+    factor_states,
+    stock_spread,
+    strike_axis,
+)
 from jaxsir.methods.finite_difference.operator import Coefficient, Operator, mean_rate, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, rollback
 from jaxsir.methods.finite_difference.solution import Solution
@@ -62,7 +70,15 @@ def kink_correction(x: Nodes, kink: Real) -> Nodes:
 
 
 def widened(found: GridResult, system: System, t: Array) -> GridResult:
-    """Widen the error under a factor that mostly sticks at zero. The kink stays sharp, and grids converge slowly."""
+    """Widen the error where grids converge slowly, so that the change between them understates it.
+
+    A factor that mostly sticks at zero keeps the kink sharp. Frequent jumps may be smaller than a cell.
+    """
+    if laws := expected_jumps(system, t):
+        count = lax.stop_gradient(sum(count for _, count in laws))
+        slowness = 1 + jnp.minimum(count / 50, 4.0)
+        found = found._replace(change=slowness * found.change, error=slowness * found.error)
+        found = found.with_error_at_least(1e-7 * (slowness - 1) * found.scale)
     lives = [(v, system.motion.business_time(t)) for v in system.motion.variances] + [(system.rate, t)]
     bursts = lax.stop_gradient(sum(f.burstiness(life) for f, life in lives if isinstance(f, LineFactor)))
     return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))

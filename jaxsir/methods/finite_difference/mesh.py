@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis, LeadingRate
 from jaxsir.methods.system import System
+from jaxsir.models.equity.jumps import Jumps
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.grids import dense_at, interpolation
@@ -124,6 +125,13 @@ def spot_axis(
     return x + (top - lax.stop_gradient(top)), in_reach
 
 
+def expected_jumps(system: System, t: Real) -> list[tuple[Jumps, Real]]:
+    """Return each law of jumps, with the number of its jumps that is expected by t."""
+    motion, life = system.motion, system.motion.business_time(t)
+    exposures = [(motion.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in motion.factors)]
+    return [(law, law.intensity * exposure) for law, exposure in exposures if law is not None]
+
+
 def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
     """Return how far x moves by t on most paths, and on nearly all. Only a local volatility needs the spot."""
     motion, rate, life = system.motion, system.rate, system.motion.business_time(t)
@@ -148,10 +156,9 @@ def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tupl
         typical, extreme = jnp.hypot(typical, usual), extreme + from_rate
     reach = jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)
 
-    arrivals = [(motion.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in motion.factors)]
-    for law, exposure in ((law, exposure) for law, exposure in arrivals if law is not None):
+    for law, expected in expected_jumps(system, t):
         for kind in law.kinds():
-            count, size = law.intensity * exposure * kind.share, jnp.sqrt(kind.mean**2 + kind.variance)
+            count, size = expected * kind.share, jnp.sqrt(kind.mean**2 + kind.variance)
             # The paths without a jump keep the payoff's kink sharp, so jumps widen the dense part only when frequent.
             typical = jnp.hypot(typical, size * jnp.sqrt(count) * -jnp.expm1(-count / 2))
             reach += size * ((8 if kind.exponential else 4) + 4 * jnp.sqrt(count) + count * size / 2)

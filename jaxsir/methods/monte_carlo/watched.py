@@ -28,7 +28,10 @@ def barrier(settings: Settings, model: Model, contract: Barrier, key: Array) -> 
     def one(model: Model, t: Array, terms: Any) -> tuple[Array, Array, Array]:
         dates = Dates(np.zeros(count + 1), np.linspace(0, 1, count + 1), 0.0, t)
         found = along_paths(settings, model, Partial(_bridged, *terms), dates, key, sees_drops=True)
-        return _with_unseen(settings, model, t, terms[0], *found)
+        value, error, unreliable = _with_unseen(settings, model, t, terms[0], *found)
+        # A touch is paid in the middle of its step. Where all paths touch at one time, sampling does not show that.
+        interest = abs(jnp.diff(model.log_discount(t * np.linspace(0, 1, count + 1)))).max()
+        return value, error + ~terms[3] * terms[5] * interest / 2, unreliable
 
     terms = contract.strike, contract.barrier, contract.up, contract.knock_in, contract.call, contract.rebate
     return _for_each(one, model, contract.expiry, terms)
