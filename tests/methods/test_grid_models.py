@@ -45,6 +45,23 @@ def test_bermudan_options_against_a_convolution(model):
     assert_allclose(js.price(model, js.Bermudan(strike=STRIKES, times=times, call=CALLS)), expected, rtol=0, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:FiniteDifference cannot vouch")
+@pytest.mark.parametrize(
+    ("sigma", "jumps", "most"),
+    [
+        (0.15, {"intensity": 3.0, "up_probability": 0.3, "up_mean": 0.05, "down_mean": 0.1}, 2e-3),
+        (0.04, {"intensity": 180.0, "up_probability": 0.12, "up_mean": 0.12, "down_mean": 0.01}, 10.0),
+        (0.03, {"intensity": 840.0, "up_probability": 0.06, "up_mean": 0.066, "down_mean": 0.003}, 10.0),
+    ],
+    ids=["a few jumps", "more jumps than steps", "far more"],
+)
+def test_the_error_covers_what_the_grid_loses_of_the_jumps(sigma, jumps, most):
+    model = MERTON.replace(sigma=sigma, jumps=js.ExponentialJumps(**jumps))
+    options = js.European(strike=[60.0, 100.0, 160.0], expiry=5.0, call=False)
+    value, error = js.estimate(model, options, js.FiniteDifference())
+    assert (abs(value - js.price(model, options, js.Fourier())) <= np.minimum(error, most)).all()
+
+
 @slow
 @optimised
 @pytest.mark.parametrize(

@@ -164,4 +164,7 @@ def test_prices_under_jumps_and_two_factors(family, harsh):
 @slow
 @pytest.mark.parametrize("family", ["bs+vasicek", "local-vol"])
 def test_barriers_by_simulation(family):
-    check(price_is_right, js.MonteCarlo, family, 5, 3, sweep.barriers, flagged_share=0.5)
+    def with_bounded_payoffs(*arguments):  # a long call on a wild stock rests on rare paths, and is rightly flagged
+        return ((model, option.replace(call=option.up)) for model, option in sweep.barriers(*arguments))
+
+    check(price_is_right, js.MonteCarlo, family, 5, 3, with_bounded_payoffs, flagged_share=0.5)

@@ -16,7 +16,7 @@ from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sam
 from jaxsir.methods.finite_difference.european import widened
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
 from jaxsir.methods.finite_difference.mesh import Resolution, stock_spread
-from jaxsir.methods.finite_difference.options import Knock, Options, scales_with_spot, solve_options
+from jaxsir.methods.finite_difference.options import Knock, Options, refined, scales_with_spot, solve_options
 from jaxsir.methods.rows import for_each_group, label
 from jaxsir.methods.system import System
 from jaxsir.models.component import Part
@@ -96,7 +96,8 @@ def _checked(plan: Plan, model: Any, terms: dict[str, Any]) -> GridResult:
     samples = plan.solve(functools.partial(_sampled, plan), model, options, spots)
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
     if rights is None:
-        return compare_grids(plan, [own for own, _ in samples], (lower, upper), scale, t == 0, 0.3 * scale)
+        found = compare_grids(plan, [own for own, _ in samples], (lower, upper), scale, t == 0, 0.3 * scale)
+        return _widened(plan, found, model, options)
 
     times = t * np.linspace(0, 1, 17) if options.exercise_times is None else options.exercise_times
     intrinsic = (times[0] <= 0) * black(spots, strikes, 0.0, call)
@@ -111,7 +112,12 @@ def _checked(plan: Plan, model: Any, terms: dict[str, Any]) -> GridResult:
     # Exercise on a date that is chosen today is a bound too. It shows a boundary that lies beyond the mesh.
     model, strikes, spots, times = lax.stop_gradient((model, strikes, spots, times))
     best = jnp.nanmax(_bounds(model, strikes, call, spots, times[:, None])[0], axis=0)
-    return widened(found, grid_system(model), t).with_error_at_least(2 * (best - found.value))
+    return _widened(plan, found, model, options).with_error_at_least(2 * (best - found.value))
+
+
+def _widened(plan: Plan, found: GridResult, model: Any, options: Options) -> GridResult:
+    system = grid_system(model)
+    return widened(found, system, options.expiry, refined(plan.grids[0], system, options).steps)
 
 
 def _with_control(
@@ -186,4 +192,4 @@ def _checked_barriers(plan: Plan, model: Any, terms: tuple[Barrier, Float[Array,
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
     most_rebate = 2 * rebate * jnp.maximum(jnp.exp(model.log_discount(t)), 1.0)  # negative rates raise its value
     bounds, scale = ((t == 0) * signs.sum(0) * lower + is_paid_now * rebate, upper + most_rebate), scale + rebate
-    return compare_grids(plan, samples, bounds, scale, t == 0, 0.3 * scale)
+    return _widened(plan, compare_grids(plan, samples, bounds, scale, t == 0, 0.3 * scale), model, plain)

@@ -16,7 +16,7 @@ from jaxsir._types import Real
 from jaxsir.methods.finite_difference.dates import european_dates
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
-from jaxsir.methods.finite_difference.jumps import with_jumps
+from jaxsir.methods.finite_difference.jumps import surplus_error, with_jumps
 from jaxsir.methods.finite_difference.mesh import (
     Mesh,
     Nodes,
@@ -69,7 +69,7 @@ def kink_correction(x: Nodes, kink: Real) -> Nodes:
     return size * ((node == cell) * (1 - a) + (node == cell + 1) * a)
 
 
-def widened(found: GridResult, system: System, t: Array) -> GridResult:
+def widened(found: GridResult, system: System, t: Array, steps: int) -> GridResult:
     """Widen the error where grids converge slowly, so that the change between them understates it.
 
     A factor that mostly sticks at zero keeps the kink sharp. Frequent jumps may be smaller than a cell.
@@ -78,7 +78,7 @@ def widened(found: GridResult, system: System, t: Array) -> GridResult:
         count = lax.stop_gradient(sum(count for _, count in laws))
         slowness = 1 + jnp.minimum(count / 50, 4.0)
         found = found._replace(change=slowness * found.change, error=slowness * found.error)
-        found = found.with_error_at_least(1e-7 * (slowness - 1) * found.scale)
+        found = found.with_error_at_least((1e-7 * (slowness - 1) + surplus_error(system, t, steps)) * found.scale)
     lives = [(v, system.motion.business_time(t)) for v in system.motion.variances] + [(system.rate, t)]
     bursts = lax.stop_gradient(sum(f.burstiness(life) for f, life in lives if isinstance(f, LineFactor)))
     return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))
@@ -124,7 +124,7 @@ def _checked_puts(plan: Plan, law: tuple[System, Array], points: list[Array], _:
     found = compare_grids(plan, samples, put_bounds(forwards), scale, t == 0, usual_gamma=abs(samples[0][-1, -1, 0]))
     # Far from the money all grids can agree on a tiny error. It is below that at the money.
     least = jnp.minimum(found.change[-1], 3e-7)
-    return jnp.stack(widened(found, system, t).with_error_at_least(least))[:, :-1]
+    return jnp.stack(widened(found, system, t, plan.grids[0].steps).with_error_at_least(least))[:, :-1]
 
 
 def _calmness(system: System, t: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsir._types import Flag, Real
 from jaxsir.methods.black import black
-from jaxsir.methods.finite_difference.mesh import Mesh, Nodes
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, expected_jumps, stock_spread
 from jaxsir.methods.finite_difference.operator import JumpLaw, Operator, along_factor, clock_speed
 from jaxsir.methods.system import System
 from jaxsir.models.equity.jumps import Jumps, Kind
@@ -45,6 +45,19 @@ def with_jumps(operator: Operator, system: System, mesh: Mesh, is_inverse: Flag 
     )
 
 
+def surplus_error(system: System, t: Real, steps: int) -> Array:
+    """Return the share of a price's scale that may be lost where a diffusion stands in for jumps.
+
+    The diffusion lacks their skewness on every coarser grid too, so no comparison of grids shows it. The leading term
+    of Edgeworth's series is at most 0.04 times the missing third cumulant over the variance, and this is 0.1 times.
+    """
+    laws = expected_jumps(system, t)
+    surplus = 1 - _MOST_JUMPS * steps / jnp.maximum(sum(count for _, count in laws), _MOST_JUMPS * steps)
+    kinds = [(kind, count * kind.share) for law, count in laws for kind in law.kinds()]
+    cubes = sum(count * (6 if k.exponential else 1.6) * (k.mean**2 + k.variance) ** 1.5 for k, count in kinds)
+    return 0.1 * surplus * cubes / jnp.maximum(stock_spread(system, t)[0] ** 2, 1e-100)
+
+
 def _growth(kind: Kind) -> Real:
     """Return E[exp(Y)]."""
     return 1 / (1 - kind.mean) if kind.exponential else jnp.exp(kind.mean + kind.variance / 2)
@@ -72,14 +85,21 @@ def _put(kind: Kind, log_strike: Array) -> Array:
 
 
 def _law_on_axis(kinds: list[Kind], x: Nodes, is_inverse: Flag) -> JumpLaw:
-    """Return the exact expectation of values that are linear in the stock between the nodes, and so a sum of puts.
+    """Return the expectation of values that are known at the nodes, taken as a sum of puts with those strikes.
+
+    Such a sum is linear in the stock between the nodes, which would add variance to every jump. So each put is lowered
+    by the mean gap between the puts' prices and their chords in its two cells, which Simpson's rule gives.
 
     A jump below the mesh stops at its lowest node, and the compensator allows for that. Above the mesh an option keeps
     its value in cash, as it does beyond a barrier. The two end nodes do not jump.
     """
     s, growth = jnp.exp(x), sum(kind.share * _growth(kind) for kind in kinds)
-    puts: Float[Array, "stock stock"] = s[:, None] * sum(k.share * _put(k, x - x[:, None]) for k in kinds)
-    mean_distribution = jnp.diff(puts) / jnp.diff(s)
+    widths, log_strikes = jnp.diff(s), jnp.concatenate([x, jnp.log((s[1:] + s[:-1]) / 2)])
+    prices = s[:, None] * sum(kind.share * _put(kind, log_strikes - x[:, None]) for kind in kinds)
+    puts: Float[Array, "stock stock"] = prices[:, : len(x)]
+    gaps = 2 / 3 * widths * ((puts[:, 1:] + puts[:, :-1]) / 2 - prices[:, len(x) :])
+    puts -= jnp.pad((gaps[:, 1:] + gaps[:, :-1]) / (widths[1:] + widths[:-1]), ((0, 0), (1, 1)))
+    mean_distribution = jnp.diff(puts) / widths
     transition = jnp.diff(mean_distribution, prepend=0.0, append=1.0)
     call_at_top = puts[:, -1] + growth * s - s[-1]
     transition = transition.at[:, -1].add(is_inverse * call_at_top / s[-1])
