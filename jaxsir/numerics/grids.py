@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsir._types import Real
 
+_MANY_SYSTEMS = 24  # with fewer, a loop over the nodes costs more than its vector instructions save
 _STENCIL = 6
 _NEIGHBOURS = (0, 1, 3, 4)
 
@@ -44,9 +45,63 @@ def _solve_lines(below: Array, centre: Array, above: Array, right: Array) -> Arr
 
     On a GPU, JAX's solver would take the systems one after another as soon as they have several columns or tangents.
     """
-    return lax.platform_dependent(
-        below, centre, above, right, cpu=lax.linalg.tridiagonal_solve, default=by_cyclic_reduction
+    return lax.platform_dependent(below, centre, above, right, cpu=by_elimination, default=by_cyclic_reduction)
+
+
+def by_elimination(below: Array, centre: Array, above: Array, right: Array) -> Array:
+    """Solve many systems side by side, and a few as one long system.
+
+    LAPACK must never get a batch. JAX shares a large one among its threads and makes one of them wait for the others,
+    so that as many such solves at once as there are threads wait for ever.
+    """
+    node = np.arange(centre.shape[-1])
+    below, above = jnp.where(node > 0, below, 0.0), jnp.where(node < node[-1], above, 0.0)
+    solve = _by_thomas if centre.size >= _MANY_SYSTEMS * len(node) else _end_to_end
+    return lax.custom_linear_solve(
+        Tridiagonal(below[..., None], centre[..., None], above[..., None]).__call__,
+        right,
+        lambda _, columns: solve(below, centre, above, columns),
+        lambda _, columns: solve(jnp.roll(above, 1, -1), centre, jnp.roll(below, -1, -1), columns),
     )
+
+
+def _by_thomas(below: Array, centre: Array, above: Array, right: Array) -> Array:
+    """Run the Thomas algorithm, which does not pivot, on one node of all systems at a time."""
+
+    def eliminate(last: tuple[Array, Array], row: list[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        a, b, c, d = row
+        scale = 1 / (b - a * last[0])
+        return ((c * scale, (d - a * last[1]) * scale),) * 2
+
+    def substitute(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[1] - row[0] * following,) * 2
+
+    rows = [jnp.moveaxis(x, (-2, -1), (0, 1)) for x in (below[..., None], centre[..., None], above[..., None], right)]
+    start = jnp.zeros_like(rows[1][0]), jnp.zeros_like(rows[3][0])
+    solved = lax.scan(substitute, start[1], lax.scan(eliminate, start, rows)[1], reverse=True)[1]
+    return jnp.moveaxis(solved, (0, 1), (-2, -1))
+
+
+def _end_to_end(below: Array, centre: Array, above: Array, right: Array) -> Array:
+    columns = right.reshape(-1, right.shape[-1])
+    return _by_lapack(below.ravel(), centre.ravel(), above.ravel(), columns).reshape(right.shape)
+
+
+@jax.custom_batching.custom_vmap
+def _by_lapack(below: Array, centre: Array, above: Array, right: Array) -> Array:
+    """Solve one system with bands of shape (nodes,) for right sides of shape (nodes, columns)."""
+    return lax.linalg.tridiagonal_solve(below, centre, above, right)
+
+
+@_by_lapack.def_vmap
+def _by_lapack_in_turn(count: int, is_batched: list[bool], *arguments: Any) -> tuple[Array, bool]:
+    """Under `vmap`, right sides that share the matrix become columns, and other systems are solved in turn."""
+    if not any(is_batched[:3]):
+        right = jnp.moveaxis(arguments[3], 0, 1)
+        solved = _by_lapack(*arguments[:3], right.reshape(len(right), -1))
+        return jnp.moveaxis(solved.reshape(right.shape), 1, 0), True
+    batch = [x if has else jnp.broadcast_to(x, (count, *x.shape)) for x, has in zip(arguments, is_batched, strict=True)]
+    return lax.map(lambda one: _by_lapack(*one), batch), True
 
 
 def by_cyclic_reduction(below: Array, centre: Array, above: Array, right: Array) -> Array:

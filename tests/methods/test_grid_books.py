@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from benchmarks import peer_american
 from jaxsir.methods.finite_difference import books
-from jaxsir.numerics.grids import by_cyclic_reduction
+from jaxsir.numerics.grids import by_cyclic_reduction, by_elimination
 from tests import smiles
 from tests import support as s
 
@@ -121,6 +122,27 @@ def test_cyclic_reduction_solves_tridiagonal_systems(nodes):
     centre = 1 - below - above
     dense = [np.diag(b) + np.diag(a[1:], -1) + np.diag(c[:-1], 1) for a, b, c in zip(below, centre, above, strict=True)]
     assert_allclose(by_cyclic_reduction(below, centre, above, right), np.linalg.solve(dense, right), atol=1e-13)
+
+
+@pytest.mark.parametrize("systems", [3, 40])
+def test_elimination_and_its_derivatives_give_lapack_no_batch(systems):
+    """Two large batches at once would hang a machine with two cores."""
+
+    def dense(below, centre, above, right):
+        matrix = jax.vmap(lambda a, b, c: jnp.diag(b) + jnp.diag(a[1:], -1) + jnp.diag(c[:-1], 1))(below, centre, above)
+        return jnp.linalg.solve(matrix, right)
+
+    def derivatives(solve):
+        return jax.jit(jax.vmap(jax.jacfwd(jax.grad(lambda x, y: jnp.sum(solve(*bands + x * moves, x * y) ** 2)))))
+
+    random = np.random.default_rng(systems)
+    (bands, moves), right = random.random((2, 3, systems, 9)), random.normal(size=(2, systems, 9, 5))
+    bands[1] += 4
+    inputs = np.array([[0.3], [0.7]]), right
+    with jax.numpy_rank_promotion("allow"):
+        assert_allclose(derivatives(by_elimination)(*inputs), derivatives(dense)(*inputs), rtol=1e-11)
+        text = derivatives(by_elimination).lower(*inputs).as_text()
+    assert set(re.findall(r'gtsv.*num_batch_dims = "(\d+)"', text)) == ({"0"} if systems == 3 else set())
 
 
 @slow
