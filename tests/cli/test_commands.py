@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from benchmarks import peer, peer_american
 from jaxsir.market import sample
-from tests.support import CASES, ROOT, VASICEK, black, black_scholes, chain, heston
+from tests.smiles import double_heston
+from tests.support import CASES, ROOT, VASICEK, black, black_scholes, chain
 
 DATA = ROOT / "data"
 CHAIN = DATA / "simulated_chain.csv"
@@ -100,8 +101,8 @@ def test_a_book_of_both_styles(run, tmp_path):
 @pytest.mark.slow
 def test_a_book_of_american_calls_and_the_models_dividends(run, tmp_path):
     (tmp_path / "book.csv").write_text("strike,expiry,type,style\n90,1,call,A\n")
-    js.save_model(heston(rates=VASICEK), "model.json")
-    assert "Calibrate heston, local-vol" in run("price", "model.json", "book.csv")[2]
+    js.save_model(double_heston(rates=VASICEK), "model.json")
+    assert "at most two random factors" in run("price", "model.json", "book.csv")[2]
     js.save_model(black_scholes(dividend=js.ZeroCurve(times=[1.0], rates=[0.04])), "model.json")
     assert "undervalues American calls" in run("price", "model.json", "book.csv")[2]
     (tmp_path / "d.csv").write_text("days,amount\n300,4\n")

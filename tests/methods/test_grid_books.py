@@ -150,7 +150,7 @@ def test_an_accelerators_sequential_work_does_not_grow_with_strikes_or_tangents(
     """No library solver loops over systems on the host, and the loops in the program keep their lengths."""
     monkeypatch.setattr("jaxsir.numerics.devices.memory_budget", lambda: 2**34)
 
-    def loop_lengths(strikes, tangents):
+    def traced(strikes, tangents):
         def slopes(rates):
             puts = js.American(strike=np.linspace(90, 110, strikes), expiry=np.ones(strikes), call=False)
             model = s.heston(rates=js.ZeroCurve(times=np.arange(1.0, 1 + tangents), rates=rates), dividend=paid)
@@ -158,8 +158,14 @@ def test_an_accelerators_sequential_work_does_not_grow_with_strikes_or_tangents(
 
         paid = js.CashDividends(times=[0.5], amounts=[1.0])
         with jax.numpy_rank_promotion("allow"):
-            traced = jax.jit(jax.jacfwd(slopes)).trace(np.full(tangents, 0.03))
-            assert "cusparse" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-        return sorted(set(re.findall(r"length=(\d+)", str(traced.jaxpr))))
+            return jax.jit(jax.jacfwd(slopes)).trace(np.full(tangents, 0.03))
+
+    def loop_lengths(strikes, tangents):
+        """The program is lowered first, which leaves out the CPU's branch. Each loop then counts up to a constant."""
+        text = traced(strikes, tangents).lower(lowering_platforms=("cuda",)).as_text()
+        assert "cusparse" not in text
+        lengths = re.findall(r"cond \{\s+%\S+ = stablehlo.constant dense<(\d+)>", text)
+        assert len(lengths) == text.count("stablehlo.while")
+        return sorted(set(lengths))
 
     assert loop_lengths(5, 2) == loop_lengths(40, 9) != []
