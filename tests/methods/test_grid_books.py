@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from benchmarks import peer_american
 from jaxsir.methods.finite_difference import books
-from jaxsir.numerics.grids import by_cyclic_reduction, by_elimination
+from jaxsir.numerics.tridiagonal import by_cyclic_reduction, by_elimination
 from tests import smiles
 from tests import support as s
 

@@ -16,7 +16,8 @@ from scipy import sparse
 from jaxsir.calibration.surface.chain import Chain
 from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.compiled.programs import program
-from jaxsir.numerics.grids import Tridiagonal, evolve, interpolation
+from jaxsir.numerics.grids import interpolation
+from jaxsir.numerics.tridiagonal import Tridiagonal, evolve
 
 _INTERVALS = 140
 _GROWTH = 0.25  # the most that a step adds to ln of the time

@@ -13,9 +13,10 @@ from jaxsir._types import Real
 from jaxsir.compiled.traced import without_cached_traces
 from jaxsir.models.base import RateModel
 from jaxsir.models.factors import LineFactor, Move
-from jaxsir.numerics.grids import differences, evolve, generator, interpolate, spread_grid
+from jaxsir.numerics.grids import differences, generator, interpolate, spread_grid
 from jaxsir.numerics.nodes import unstack
 from jaxsir.numerics.special import exp_remainders, safe_sqrt
+from jaxsir.numerics.tridiagonal import evolve
 
 _REACH = 5.5  # standard deviations that a grid covers
 _POINTS, _STEPS = 100, 30  # of the coarser solve for a bond
