@@ -50,9 +50,8 @@ def by_elimination(below: Array, centre: Array, above: Array, right: Array) -> A
     LAPACK must never get a batch. JAX shares a large one among its threads and makes one of them wait for the others,
     so that as many such solves at once as there are threads wait for ever.
     """
-    node = np.arange(centre.shape[-1])
-    below, above = jnp.where(node > 0, below, 0.0), jnp.where(node < node[-1], above, 0.0)
-    solve = _by_thomas if centre.size >= _MANY_SYSTEMS * len(node) else _end_to_end
+    below, above = _within_ends(below, above)
+    solve = _by_thomas if centre.size >= _MANY_SYSTEMS * centre.shape[-1] else _end_to_end
     return lax.custom_linear_solve(
         Tridiagonal(below[..., None], centre[..., None], above[..., None]).__call__,
         right,
@@ -105,7 +104,6 @@ def by_cyclic_reduction(below: Array, centre: Array, above: Array, right: Array)
 
     Each round couples a node to those twice as far away as before, until there are none.
     """
-    count, node = centre.shape[-1], np.arange(centre.shape[-1])
 
     def halve(rows: tuple[Array, Array, Array], distance: Any) -> tuple[tuple[Array, Array, Array], None]:
         """The rows are scaled to a diagonal of 1. Coefficients that reach beyond an end are zero."""
@@ -114,10 +112,15 @@ def by_cyclic_reduction(below: Array, centre: Array, above: Array, right: Array)
         scale = 1 / (1 - a * c_low - c * a_up)
         return (-scale * a * a_low, -scale * c * c_up, scale * (d - a * d_low - c * d_up)), None
 
-    a, c = (
-        jnp.where(has, band / centre, 0.0)[..., None] for has, band in [(node > 0, below), (node < count - 1, above)]
-    )
-    return lax.scan(halve, (a, c, right / centre[..., None]), 2 ** np.arange((count - 1).bit_length()))[0][2]
+    a, c = ((band / centre)[..., None] for band in _within_ends(below, above))
+    distances = 2 ** np.arange((centre.shape[-1] - 1).bit_length())
+    return lax.scan(halve, (a, c, right / centre[..., None]), distances)[0][2]
+
+
+def _within_ends(below: Array, above: Array) -> tuple[Array, Array]:
+    """Return the two outer bands, with zeros where they reach beyond the first or the last node."""
+    node = np.arange(below.shape[-1])
+    return jnp.where(node > 0, below, 0.0), jnp.where(node < node[-1], above, 0.0)
 
 
 def shifted(u: Array, most: int, axis: int) -> list[Array]:

@@ -97,16 +97,20 @@ def test_bermudan_options_with_their_own_dates_and_exercise_today():
 @slow
 @optimised
 @pytest.mark.parametrize(
-    "changes",
-    [{"jumps": smiles.NORMAL}, {"rates": js.HullWhite(curve=0.05, kappa=0.1, eta=0.02), "rho_sr": 0.5}],
-    ids=["bates", "correlated hull-white"],
+    ("changes", "size", "steps"),
+    [
+        ({"jumps": smiles.NORMAL}, 2.0, 50),
+        ({"v0": 0.019, "jumps": js.NormalJumps(intensity=0.022, mean=-0.94, std=0.76)}, 2.0, 50),
+        ({"rates": js.HullWhite(curve=0.05, kappa=0.1, eta=0.02), "rho_sr": 0.5}, 1.0, 25),
+    ],
+    ids=["bates", "bates with crashes", "correlated hull-white"],
 )
-def test_american_puts_against_quantlibs_extrapolated_premium(changes):
+def test_american_puts_against_quantlibs_extrapolated_premium(changes, size, steps):
     model, puts = (
         js.Heston(**HESTON | changes, dividend=0.01),
         js.American(strike=[90.0, 105.0], expiry=1.0, call=False),
     )
-    premiums = [Grid(model, 365).premium(strike, 365, False, size=1.0, steps=25) for strike in puts.strike]
+    premiums = [Grid(model, 365).premium(strike, 365, False, size, steps) for strike in puts.strike]
     assert_allclose(js.price(model, puts) - js.price(model, european(puts)), premiums, rtol=0, atol=1e-2)
 
 

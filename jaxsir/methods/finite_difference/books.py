@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxsir._types import Real
 from jaxsir.contracts.stock import American, Barrier, Bermudan
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sample, compare_grids, sample
@@ -95,29 +96,31 @@ def _checked(plan: Plan, model: Any, terms: dict[str, Any]) -> GridResult:
     )
     samples = plan.solve(functools.partial(_sampled, plan), model, options, spots)
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
+    own = [own for own, _ in samples]
     if rights is None:
-        found = compare_grids(plan, [own for own, _ in samples], (lower, upper), scale, t == 0, 0.3 * scale)
-        return _widened(plan, found, model, options)
+        return _compared(plan, model, options, own, (lower, upper), scale)
 
     times = t * np.linspace(0, 1, 17) if options.exercise_times is None else options.exercise_times
     intrinsic = (times[0] <= 0) * black(spots, strikes, 0.0, call)
-    own = [own for own, _ in samples]
     if options.with_european:
         own = _with_control(own, [twin for _, twin in samples], terms["european"], intrinsic, scale)
     if options.exercise_times is not None:  # exercise today is a choice between two values, and no dip
         is_exercised = (times[0] <= 0) & (own[0][0, :, :1] < intrinsic[:, None])
         own = [grid.at[0].set(jnp.where(is_exercised, intrinsic[:, None], grid[0])) for grid in own]
-    bounds = jnp.where(lower > intrinsic, lower, intrinsic), np.inf
-    found = compare_grids(plan, own, bounds, scale, t == 0, 0.3 * scale)
+    found = _compared(plan, model, options, own, (jnp.where(lower > intrinsic, lower, intrinsic), np.inf), scale)
     # Exercise on a date that is chosen today is a bound too. It shows a boundary that lies beyond the mesh.
     model, strikes, spots, times = lax.stop_gradient((model, strikes, spots, times))
     best = jnp.nanmax(_bounds(model, strikes, call, spots, times[:, None])[0], axis=0)
-    return _widened(plan, found, model, options).with_error_at_least(2 * (best - found.value))
+    return found.with_error_at_least(2 * (best - found.value))
 
 
-def _widened(plan: Plan, found: GridResult, model: Any, options: Options) -> GridResult:
-    system = grid_system(model)
-    return widened(found, system, options.expiry, refined(plan.grids[0], system, options).steps)
+def _compared(
+    plan: Plan, model: Any, options: Options, samples: list[Sample], bounds: tuple[Real, Real], scale: Array
+) -> GridResult:
+    """Return the finest grid's values, with errors that also allow for what no comparison of grids shows."""
+    system, t = grid_system(model), options.expiry
+    found = compare_grids(plan, samples, bounds, scale, has_expired=t == 0, usual_gamma=0.3 * scale)
+    return widened(found, system, t, refined(plan.grids[0], system, options).steps)
 
 
 def _with_control(
@@ -142,9 +145,8 @@ def _sampled(plan: Plan, resolution: Resolution, model: Any, options: Options, s
     def of_column(index: Array | int, probes: Array) -> tuple[Sample, Sample | None]:
         own = sample(solution.column(index), probes, plan.checks_greeks and not options.is_american)
         twin = sample(solution.european_column(index), probes, False) if options.with_european else None
-        return own.at[1:, :, 1:].set(
-            0.0
-        ), twin  # gamma jumps at a barrier, so the Greeks are compared at the spot alone
+        # Gamma jumps at a barrier, so the Greeks are compared at the spot alone.
+        return own.at[1:, :, 1:].set(0.0), twin
 
     if len(options.strikes) == 1:
         return of_column(0, probes)
@@ -192,4 +194,4 @@ def _checked_barriers(plan: Plan, model: Any, terms: tuple[Barrier, Float[Array,
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
     most_rebate = 2 * rebate * jnp.maximum(jnp.exp(model.log_discount(t)), 1.0)  # negative rates raise its value
     bounds, scale = ((t == 0) * signs.sum(0) * lower + is_paid_now * rebate, upper + most_rebate), scale + rebate
-    return _widened(plan, compare_grids(plan, samples, bounds, scale, t == 0, 0.3 * scale), model, plain)
+    return _compared(plan, model, plain, samples, bounds, scale)
