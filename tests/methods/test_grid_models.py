@@ -86,12 +86,13 @@ def test_bermudan_options_with_their_own_dates_and_exercise_today():
     puts = js.Bermudan(strike=strikes, times=times, call=False)
     assert_allclose(js.price(model, puts), [50.0, *expected[1:]], rtol=0, atol=2e-4)
 
-    def aged(h):
-        return by_convolution(model, 100.0, times[3] - h, False)
+    def theta(dates):
+        sooner, later = (by_convolution(model, 100.0, dates + h, False) for h in (-0.01, 0.01))
+        return (sooner - later) / 0.02
 
     found = js.greeks(model, puts, sensitivities=False)
-    assert_allclose(found.theta[3], (aged(0.01) - aged(-0.01)) / 0.02, rtol=2e-3)
-    assert_allclose(found.delta[0], -1.0)
+    assert_allclose(found.theta[1::2], [theta(times[1, 1:]), theta(times[3])], rtol=2e-3)
+    assert_allclose([found.delta[0], found.theta[0]], [-1.0, 0.0], atol=1e-9)
 
 
 @slow

@@ -85,6 +85,7 @@ class ExerciseDates(NamedTuple):
     @staticmethod
     def added_dates(times: Float[Array, " times"], dates: Dates) -> Float[Array, "leads times"]:
         """Return each exercise date but the last, in the last row, below a few dates that resolve its kink."""
+        times = jnp.where(times > 0, times, 0.0)  # as time passes, today's date must not move the start of the mesh
         room = lax.stop_gradient(jnp.minimum(jnp.diff(times, prepend=0.0), 2 * dates[-1] / len(dates)))
         return (times - _LEADS[1:-1, None] * room)[:, :-1]
 
