@@ -16,7 +16,7 @@ from jaxsir.calibration.annealing import AdaptiveAnnealing
 from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
 from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
-from jaxsir.calibration.exercise import refined_fit, why_not_refinable
+from jaxsir.calibration.exercise import chain_fit
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import Loss
 from jaxsir.calibration.objective import Objective, checked_prices
@@ -109,7 +109,8 @@ def calibrate(
         warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
         refine_exercise: for an American chain, take the premiums for early exercise from the fitted model, and fit
             again until the two agree. The residuals then gain `american_price`, which `Fit.inside_spread` compares with
-            the quoted bid and ask. By default only "local-vol" does so. A European chain is not affected.
+            the quoted bid and ask. If the chain was read with `CashDividends`, the model then pays them in cash. By
+            default only "local-vol" does so, and only without cash dividends. A European chain is not affected.
 
     Returns:
         A `Fit`, with the model, its errors and what to know before relying on it.
@@ -154,27 +155,10 @@ def calibrate(
         )
         return _fit_parameters(posed, space, search, measure, method)
 
-    if isinstance(quotes, Quotes) and _refines(quotes, problem.start, refine_exercise):
-        fit = refined_fit(quotes, fit_to)
-    else:
-        fit = fit_to(quotes)
+    fit = chain_fit(quotes, problem.start, refine_exercise, fit_to) if isinstance(quotes, Quotes) else fit_to(quotes)
     if warn and not fit.converged:
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=3)
     return fit
-
-
-def _refines(quotes: Quotes, start: Model, refine_exercise: bool | None) -> bool:
-    if refine_exercise not in (None, True, False):
-        raise ValueError(f"refine_exercise is {refine_exercise!r}: it must be True, False or None.")
-    if quotes._american is None:
-        return False
-    reason = why_not_refinable(start)
-    if refine_exercise and reason:
-        raise ValueError(
-            f"No grid prices American options under {start.label}: {reason}. "
-            "Leave out refine_exercise (--refine-exercise), or choose a model with fewer factors."
-        )
-    return Part.SURFACE in start.parts and not reason if refine_exercise is None else bool(refine_exercise)
 
 
 def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None) -> Fit:

@@ -2,14 +2,18 @@
 
 The reader's premiums assume a constant volatility, and under a skew they are too large. So the fit is a fixed point:
 take the premiums from the model, take the curves from the parity of what is left, and fit again.
+
+The search always pays dividends as yields. What cash dividends add to a price is taken off the quotes with the premium,
+so that at the fixed point the same model with the cash dividends reprices them.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
 from jaxsir.calibration.fit import Fit
@@ -19,35 +23,71 @@ from jaxsir.market.chains.quotes import AmericanChain, Quotes, curves_of
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.finite_difference.premiums import exercise_premiums
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
+from jaxsir.pricing.implied_vol import table_vols
 
+FitTo: TypeAlias = Callable[[Quotes, Fit | None, bool], Fit]
+"""Fits some quotes, from any earlier fit. Its last argument says whether the new fit is the final one."""
+
+_SAME_SPOT = 2e-4  # a larger relative gap shows that the file's spot is of another moment than its quotes
 _ROUNDS = 3
 _STRIKES = 20  # of each expiry and type. The premiums between them are interpolated
 _NOTE = (
     "The premiums for early exercise are those of the fitted model, in place of a constant volatility's. Discount "
     "factors and forwards that were not given come from the parity of the European equivalents that these leave."
 )
+_PAYS_A_YIELD = (
+    "The fitted model pays the dividends as yields, which undervalues American calls. Pass --refine-exercise "
+    "(refine_exercise=True) for a model that pays them in cash and reprices what was quoted."
+)
+_STALE_SPOT = (
+    "The quotes imply a spot near {implied:.6g}, and the model has {given:.6g}. Its yields make up the gap, which "
+    "distorts early exercise at short expiries. Read the chain with --spot {implied:.6g} (spot=) to avoid that."
+)
 
 
-def why_not_refinable(model: Model) -> str | None:
-    return FiniteDifference().unsupported_reason(model, American(strike=1.0, expiry=1.0))
+def chain_fit(quotes: Quotes, start: Model, refine_exercise: bool | None, fit_to: FitTo) -> Fit:
+    """Return the fit to a chain, with the premiums from the model where `refine_exercise` or its default says so."""
+    if refine_exercise not in (None, True, False):
+        raise ValueError(f"refine_exercise is {refine_exercise!r}: it must be True, False or None.")
+    if quotes._american is None or not (refine_exercise or refine_exercise is None):
+        return fit_to(quotes, None, True)
+    reason = FiniteDifference().unsupported_reason(start, American(strike=1.0, expiry=1.0))
+    if refine_exercise and reason:
+        raise ValueError(
+            f"No grid prices American options under {start.label}: {reason}. "
+            "Leave out refine_exercise (--refine-exercise), or choose a model with fewer factors."
+        )
+    # Only a request may give a model with cash dividends, which most methods refuse.
+    pays_cash = quotes._american.cash_dividends is not None
+    if refine_exercise or (Part.SURFACE in start.parts and not reason and not pays_cash):
+        return _refined_fit(quotes, fit_to)
+    fit = fit_to(quotes, None, True)
+    return dataclasses.replace(fit, warnings=(*fit.warnings, _PAYS_A_YIELD)) if pays_cash and not reason else fit
 
 
-def refined_fit(quotes: Quotes, fit_to: Callable[[Quotes, Fit | None, bool], Fit]) -> Fit:
-    """Return the fit at the fixed point, with `american_price` in its residuals.
-
-    Args:
-        fit_to: fits some quotes, from any earlier fit. Its last argument says whether that fit is the final one.
-    """
-    fit = fit_to(quotes, None, False)
+def _refined_fit(quotes: Quotes, fit_to: FitTo) -> Fit:
+    """Return the fit at the fixed point, with `american_price` in its residuals."""
+    fit, chain, warnings = fit_to(quotes, None, False), _whole(quotes), []
+    is_stale = abs(chain.spot / quotes.spot - 1) > _SAME_SPOT
+    if is_stale:
+        warnings.append(_STALE_SPOT.format(implied=chain.spot, given=quotes.spot))
     for round_left in reversed(range(_ROUNDS)):
-        quotes = with_premiums(quotes, _premiums_under(fit.model, quotes))
+        model, chain = fit.model, _whole(quotes)
+        if is_stale:
+            model = model.replace(spot=chain.spot, dividend=curves_of(chain.table, chain.spot)[1])
+        quotes = with_premiums(quotes, _premiums_under(model, chain).sum(0))
         fit = fit_to(quotes, fit, not round_left)
-    chain, table = _whole(quotes), fit.residuals
-    exercised = pl.when("call").then(chain.spot - pl.col("strike")).otherwise(pl.col("strike") - chain.spot)
-    held = pl.col("model_price") + chain.at(table, _premiums_under(fit.model, quotes))
-    is_american = chain.at(table, chain.table["american"])
+
+    model, table = fit.model, fit.residuals
+    premium, from_cash = (chain.at(table, values) for values in _premiums_under(model, chain))
+    if chain.cash_dividends is not None:
+        model, table = model.replace(dividend=chain.cash_dividends), _with_dearer_europeans(table, from_cash)
+    exercised = pl.when("call").then(quotes.spot - pl.col("strike")).otherwise(pl.col("strike") - quotes.spot)
+    held, is_american = pl.col("model_price") + premium, chain.at(table, chain.table["american"])
     table = table.with_columns(american_price=pl.when(is_american).then(held.clip(exercised)).otherwise(held))
-    return dataclasses.replace(fit, residuals=table, notes=(*fit.notes, _NOTE))
+    texts: dict[str, Any] = {"notes": (*fit.notes, _NOTE), "warnings": (*fit.warnings, *warnings)}
+    return dataclasses.replace(fit, model=model, residuals=table, **texts)
 
 
 def _whole(quotes: Quotes) -> AmericanChain:
@@ -55,26 +95,37 @@ def _whole(quotes: Quotes) -> AmericanChain:
     return quotes._american
 
 
-def _premiums_under(model: Any, quotes: Quotes) -> np.ndarray:
-    """Return the model's premium for each row of the whole chain that the quotes were selected from."""
-    whole, spot = _whole(quotes).table, _whole(quotes).spot
-    if abs(spot / quotes.spot - 1) > 2e-4:  # the file's spot is of another moment than its quotes
-        model = model.replace(spot=spot, dividend=curves_of(whole, spot)[1])
-    groups = whole.filter("american").group_by("expiry", "call", maintain_order=True).agg("strike").rows()
+def _with_dearer_europeans(residuals: pl.DataFrame, from_cash: pl.Series) -> pl.DataFrame:
+    """Return the residuals with European prices under the cash dividends, in place of those under the yields."""
+    table = residuals.with_columns(
+        pl.col("price", "bid", "ask", "model_price") + from_cash, pl.col("early_exercise") - from_cash
+    )
+    prices = {"implied_vol": table["price"], "model_vol": table["model_price"]}
+    return table.with_columns(**{name: table_vols(price.to_numpy(), table) for name, price in prices.items()})
+
+
+def _premiums_under(model: Any, chain: AmericanChain) -> Float[np.ndarray, "2 rows"]:
+    """Return what early exercise adds to the model's European price of each row, and what any cash dividends add."""
+    groups = chain.table.group_by("expiry", "call", maintain_order=True).agg("strike").rows()
     expiries, calls, listed = zip(*groups, strict=True)
-    strikes = np.stack([_spread_over(np.array(each)) for each in listed])
-    premiums = exercise_premiums(model, np.array(expiries), np.array(calls), strikes)
-    if not np.isfinite(premiums).all():
+    terms = np.array(expiries), np.array(calls), np.stack([_spread_over(np.array(each)) for each in listed])
+    premiums, under_yields = exercise_premiums(model, *terms)
+    europeans = under_yields
+    if chain.cash_dividends is not None:
+        premiums, europeans = exercise_premiums(model.replace(dividend=chain.cash_dividends), *terms)
+    additions = np.stack([premiums, europeans - under_yields], axis=-1)
+    if not np.isfinite(additions).all():
         raise ValueError(
             f"The fitted {model.label} cannot price these American options. "
             "Pass refine_exercise=False (--no-refine-exercise) to fit their European equivalents."
         )
-    expiry, call, strike, american = (whole[name].to_numpy() for name in ("expiry", "call", "strike", "american"))
-    found = np.zeros(len(whole))
-    for t, is_call, nodes, values in zip(expiries, calls, strikes, premiums, strict=True):
-        rows = (expiry == t) & (call == is_call) & american
+    expiry, call, strike, american = (chain.table[name].to_numpy() for name in ("expiry", "call", "strike", "american"))
+    found = np.zeros((2, len(strike)))
+    for t, is_call, nodes, values in zip(*terms, additions, strict=True):
+        rows = (expiry == t) & (call == is_call)
         # Out of the money a premium falls off fast, and its cube root is far closer to a polynomial.
-        found[rows] = PchipInterpolator(nodes, np.cbrt(values))(strike[rows]) ** 3
+        found[:, rows] = PchipInterpolator(nodes, np.cbrt(values))(strike[rows]).T ** 3
+    found[0] *= american
     return found
 
 

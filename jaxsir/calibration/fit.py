@@ -20,6 +20,7 @@ from jaxsir.calibration.sensitivity import Solved
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import check_types
+from jaxsir.models.component import Part
 from jaxsir.models.storage import encode, read_document, write_document
 
 _MONEYNESS = [0.9, 0.97, 1.03, 1.1]
@@ -120,6 +121,8 @@ class Fit(Displayed):
     def quote_risk(self, contracts: Contract, quantity: RealLike = 1.0, method: Method | None = None) -> np.ndarray:
         """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
         check_types(contracts, method)
+        if Part.CASH_DIVIDENDS in self.model.parts:
+            raise ValueError("quote_risk cannot price under cash dividends. Fit again with refine_exercise=False.")
         contracts = contracts.as_read_now(self.model)
         return self._solved().risk(contracts, as_real(quantity, "quantity"), method)
 

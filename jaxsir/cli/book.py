@@ -83,6 +83,17 @@ def with_labels(table: pl.DataFrame, labels: dict[str, pl.Series]) -> pl.DataFra
     return table
 
 
+def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: Log) -> Model:
+    """Return the model with another dividend, and warn if its volatility was fitted under another kind."""
+    if is_fitted and isinstance(dividend, js.CashDividends) and model.cash_dividends is None:
+        log.warn(
+            "The volatility was fitted under a yield, so with cash dividends prices near the money are too high, by "
+            "about half of the dividends' share of the spot. To avoid that, give the dividends to `jaxsir calibrate` "
+            "and let it refine the premiums for early exercise."
+        )
+    return model.replace(dividend=dividend)
+
+
 def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log: Log) -> None:
     if rows.is_empty() or not isinstance(model, EquityModel):
         return

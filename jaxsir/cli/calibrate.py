@@ -61,7 +61,7 @@ def calibrate(
         typer.Option(
             "--refine-exercise/--no-refine-exercise",
             help="Take an American chain's premiums for early exercise from the fitted model.  "
-            "[default: for local-vol only]",
+            "[default: for local-vol without cash dividends]",
             show_default=False,
         ),
     ] = None,

@@ -37,7 +37,7 @@ def price(
     follow as text. Its totals go to standard error.
     """
     import jaxsir as js
-    from jaxsir.cli.book import check_americans, priced, results, with_labels
+    from jaxsir.cli.book import check_americans, priced, results, with_dividend, with_labels
     from jaxsir.market.chains.book import read_book
     from jaxsir.market.chains.dividends import given_dividend
     from jaxsir.market.chains.settings import Settings
@@ -56,7 +56,7 @@ def price(
     with progress(f"Reading {book.name}"):
         table, labels, log = read_book(book, day, settings)
     if dividend is not None and hasattr(stock, "dividend"):
-        stock = stock.replace(dividend=given_dividend(settings.dividend, day, log))
+        stock = with_dividend(stock, given_dividend(settings.dividend, day, log), "fit" in document, log)
     check_americans(stock, table.filter("american"), dividend is not None, log)
     for text in log.notes:
         print(fitted(text), file=sys.stderr)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from benchmarks import peer, peer_american
 from tests import support as s
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
@@ -48,6 +49,50 @@ def test_given_curves_stay_and_a_saved_fit_keeps_its_american_prices(simulated, 
     assert fit.inside_spread == 1
     with pytest.raises(ValueError, match=r"more than two random factors.*--refine-exercise"):
         js.calibrate("double-heston+vasicek", quotes, refine_exercise=True)
+
+
+@pytest.fixture(scope="module")
+def with_cash_dividends():
+    """QuantLib's prices at a constant volatility of 25%, for a stock that pays 1 in each quarter."""
+    stock, paid = peer_american.process(100.0, peer.flat(0.04), peer.flat(0.0), 0.25), np.arange(25, 670, 91)
+    terms = [(k, days, call) for days in (30, 212, 667) for k in np.arange(80.0, 130, 5) for call in (False, True)]
+    table = pl.DataFrame(terms, schema=["strike", "days", "call"], orient="row")
+    options = [(peer_american.vanilla(*row), {int(day): 1.0 for day in paid[paid <= row[1]]}) for row in terms]
+    prices = pl.Series([peer_american.on_a_grid(option, stock, dividends) for option, dividends in options])
+    kinds = pl.Series(np.where(table["call"], "call", "put"))
+    table = table.select("strike", "days", type=kinds, bid=prices - 0.02, ask=prices + 0.02).filter(pl.col("bid") > 0)
+    cash = js.CashDividends(times=paid / 365, amounts=np.ones(len(paid)))
+    return js.read_quotes(table, spot=100.0, curve=0.04, dividend=cash, exercise="american")
+
+
+@pytest.mark.parametrize("name", ["bs", "local-vol"])
+def test_a_refined_fit_pays_the_cash_dividends_and_reprices_the_quotes(with_cash_dividends, name):
+    quotes, table = with_cash_dividends.select_default(), with_cash_dividends.table
+    fit = js.calibrate(name, quotes, refine_exercise=True)
+    assert (fit.inside_spread, fit.warnings) == (1, ())
+    assert_allclose(js.price(fit.model, contracts_of(table)), table["quoted_bid"] + 0.02, rtol=0, atol=0.02)
+    rows = fit.residuals
+    assert_allclose(rows["american_price"], js.price(fit.model, contracts_of(rows)), rtol=0, atol=5e-3)
+    assert_allclose(rows["price"], quotes.table["price"], rtol=0, atol=5e-3)  # the reader's premiums are right here
+    with pytest.raises(ValueError, match="refine_exercise=False"):
+        fit.quote_risk(quotes.contracts)
+    plain = js.calibrate(name, quotes)
+    assert isinstance(plain.model.dividend, js.ZeroCurve)
+    assert "refine_exercise=True" in plain.warnings[-1]
+
+
+def test_american_prices_are_the_returned_models_where_the_spot_is_stale(simulated):
+    terms = {"strike": np.tile(np.arange(94.0, 107), 2), "call": np.arange(26) < 13}
+    prices = np.asarray(js.price(SKEWED, js.American(**terms, expiry=0.05)))
+    soon = {"strike": terms["strike"], "years": 0.05, "type": np.where(terms["call"], "call", "put")}
+    chain = pl.concat([pl.DataFrame(soon | {"bid": prices - 0.005, "ask": prices + 0.005}), simulated])
+    quotes = s.quietly(js.read_quotes, chain, spot=99.5, exercise="american").select(days=(7, None), band=0.6)
+    fit = js.calibrate("heston", quotes, refine_exercise=True)
+    (warning,) = (text for text in fit.warnings if "imply a spot" in text)
+    prepaid = 100 * np.exp(-0.01 * 0.05)  # quotes show the spot only less the dividends up to their first expiry
+    assert float(warning.split("--spot ")[1].split()[0]) == pytest.approx(prepaid, abs=0.03)
+    rows = fit.residuals
+    assert_allclose(rows["american_price"], js.price(fit.model, contracts_of(rows)), rtol=0, atol=0.015)
 
 
 def test_a_local_volatility_reprices_what_was_quoted_on_spy():

@@ -111,6 +111,9 @@ def test_a_book_of_american_calls_and_the_models_dividends(run, tmp_path):
     expected = peer_american.on_a_grid(peer_american.vanilla(90.0, 365, True), stock, {300: 4.0})
     assert_allclose(pl.read_csv(io.StringIO(out))["price"], expected, atol=2e-3)
     assert "Warning" not in err
+    smile = pl.DataFrame({"years": 1.0, "strike": [90, 100, 110], "implied_vol": 0.2})
+    js.calibrate("bs", js.read_quotes(smile, spot=100.0, curve=0.03, dividend=0.04)).save("fit.json")
+    assert "fitted under a yield" in run("price", "fit.json", "book.csv", "--dividend", "d.csv")[2]
 
 
 def test_dividends_from_a_file_and_a_style_by_flag(run, tmp_path):

@@ -118,7 +118,10 @@ class Chain:
         table, carried = clean(rows, Given(spot, rates, yields, self.settings.american), self.varying, log)
         spot, american = carried.spot, None
         if table["american"].any():
-            american = AmericanChain(table, carried.stock.spot, carried.has_known_discounts, yields is not None)
+            stock, has_known_dividends = carried.stock, yields is not None
+            american = AmericanChain(
+                table, stock.spot, carried.has_known_discounts, has_known_dividends, stock.dividends
+            )
         self._check_scale(table, spot, yields is None, log)
 
         curve, dividend = curves_of(table, spot)

@@ -14,6 +14,7 @@ from jaxsir._names import BAND, MIN_DAYS, SIDE
 from jaxsir.contracts.stock import European
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.market.tables.log import Log, describe
+from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.curve import ZeroCurve
 
 Range = tuple[float | None, float | None]
@@ -38,6 +39,7 @@ class AmericanChain(NamedTuple):
     """The spot at which early exercise is valued."""
     has_known_discounts: bool
     has_known_dividends: bool
+    cash_dividends: CashDividends | None
 
     def at(self, rows: pl.DataFrame, values: np.ndarray | pl.Series) -> pl.Series:
         """Return, of values for each row of `table`, those of the same options in `rows`."""

@@ -22,17 +22,17 @@ _MANY_COLUMNS = Resolution(20, 5, 6), Resolution(60, 20, 20)
 
 def exercise_premiums(
     model: Any, expiries: np.ndarray, calls: np.ndarray, strikes: Float[np.ndarray, "groups strikes"]
-) -> Float[np.ndarray, "groups strikes"]:
-    """Return the American less the European prices under one model. Each group has one expiry and one type."""
+) -> Float[np.ndarray, "2 groups strikes"]:
+    """Return the premiums under one model, and the same grids' European prices. A group has one expiry and one type."""
     groups = list(zip(expiries, calls, strikes, strict=True))
     one = functools.partial(_premiums, model)
     first = np.asarray(one(*groups[0]))  # it compiles the program for all
-    return np.stack([first, *side_by_side(lambda group: np.asarray(one(*group)), groups[1:])])
+    return np.stack([first, *side_by_side(lambda group: np.asarray(one(*group)), groups[1:])], axis=1)
 
 
 @program
 @jax.numpy_rank_promotion("allow")
-def _premiums(model: Any, expiry: Array, call: Array, strikes: Float[Array, " strikes"]) -> Array:
+def _premiums(model: Any, expiry: Array, call: Array, strikes: Float[Array, " strikes"]) -> Float[Array, "2 strikes"]:
     is_homogeneous, factors = scales_with_spot(model), len(System.of(model).factors)
     options = Options(
         jnp.ones(1) if is_homogeneous else strikes, expiry, call, call, is_american=True, with_european=True
@@ -40,8 +40,9 @@ def _premiums(model: Any, expiry: Array, call: Array, strikes: Float[Array, " st
     solution = solve_options((_ONE_COLUMN if is_homogeneous else _MANY_COLUMNS)[factors], model, options)
 
     def premium(column: Any, spot: Array) -> Array:
-        return jnp.maximum(solution.column(column).at(spot) - solution.european_column(column).at(spot), 0.0)
+        european = solution.european_column(column).at(spot)
+        return jnp.stack([jnp.maximum(solution.column(column).at(spot) - european, 0.0), european])
 
     if is_homogeneous:
         return strikes * premium(0, model.spot / strikes)
-    return jax.vmap(premium, (0, None))(jnp.arange(len(strikes)), model.spot)
+    return jax.vmap(premium, (0, None), out_axes=1)(jnp.arange(len(strikes)), model.spot)
