@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsir._types import Real
 
-_MANY_SYSTEMS = 24  # with fewer, a loop over the nodes costs more than its vector instructions save
+_MANY_SYSTEMS = 10  # with fewer, a loop over the nodes costs more than its vector instructions save
 
 
 class Tridiagonal(NamedTuple):
