@@ -22,18 +22,16 @@ class Grid:
 
     def price(self, strike: float, days: int, call: bool, size: float, american: bool = True, steps: int = 0) -> float:
         """Return the price on a grid with `size` times 100 stock nodes and, by default, as many time steps."""
-        points = round(100 * size)
-        if self.model.jumps is not None:
-            return self._under_jumps(float(strike), days / 365, call, american, steps or points, points)
         option = vanilla(strike, days, call, american)
-        option.setPricingEngine(self._engine(steps or points, points))
+        option.setPricingEngine(self._engine(steps or round(100 * size), round(100 * size)))
         return option.NPV()
 
     def premium(self, strike: float, days: int, call: bool, size: float, steps: int) -> float:
         """Return the premium for early exercise, extrapolated to first order in time and to second in the mesh."""
 
         def on(size: float, steps: int) -> float:
-            american, european = (self.price(strike, days, call, size, each, steps) for each in (True, False))
+            price = self.price if self.model.jumps is None else self._on_a_wide_mesh
+            american, european = (price(strike, days, call, size, each, steps) for each in (True, False))
             return american - european
 
         base = on(size, steps)
@@ -46,6 +44,8 @@ class Grid:
                 self.local_process, steps, points, 2, ql.FdmSchemeDesc.Douglas(), True
             )
         parameters = [float(x) for x in (m.v0, m.kappa, m.theta, m.xi, m.rho)]
+        if m.jumps is not None:
+            return ql.FdBatesVanillaEngine(ql.BatesModel(self._bates_process()), steps, points, points // 2)
         heston = ql.HestonModel(peer.heston_process(*self.curves, parameters))
         if not m.rates.dynamics.is_random:
             return ql.FdHestonVanillaEngine(heston, steps, points, points // 2)
@@ -53,24 +53,28 @@ class Grid:
         sizes = steps, points, points // 2, max(points // 10, 7)
         return ql.FdHestonHullWhiteVanillaEngine(heston, rate, float(m.rho_sr), *sizes, 0, False)
 
-    def _under_jumps(self, strike: float, t: float, call: bool, american: bool, steps: int, points: int) -> float:
+    def _bates_process(self) -> Any:
+        m, (spot, rates, dividends) = self.model, self.curves
+        parameters = m.v0, m.kappa, m.theta, m.xi, m.rho, m.jumps.intensity, m.jumps.mean, m.jumps.std
+        return ql.BatesProcess(rates, dividends, ql.QuoteHandle(ql.SimpleQuote(spot)), *map(float, parameters))
+
+    def _on_a_wide_mesh(self, strike: float, days: int, call: bool, size: float, american: bool, steps: int) -> float:
         """Solve with QuantLib's operator and scheme for Bates's model, on a mesh that the jumps stay within.
 
         The mesh of `FdBatesVanillaEngine` is sized by the diffusion alone. Under the crashes of a fitted model, even
         its European prices then stay up to 7e-4 of the spot from `BatesEngine`'s, however fine it is.
         """
-        m, jumps, (spot, rates, dividends) = self.model, self.model.jumps, self.curves
-        parameters = map(float, (m.v0, m.kappa, m.theta, m.xi, m.rho, jumps.intensity, jumps.mean, jumps.std))
-        process = ql.BatesProcess(rates, dividends, ql.QuoteHandle(ql.SimpleQuote(spot)), *parameters)
+        jumps, process, t, points = self.model.jumps, self._bates_process(), days / 365, round(100 * size)
         centre, reach = np.log(strike), float(abs(jumps.mean) + 4 * jumps.std + 1.5 * t**0.5)
         stock_axis = ql.Concentrating1dMesher(centre - reach, centre + reach, points, (centre, 0.1 * t**0.5 / reach))
         mesh = ql.FdmMesherComposite(stock_axis, ql.FdmHestonVarianceMesher(points // 4, process, t))
-        payoff = ql.FdmLogInnerValue(ql.PlainVanillaPayoff(ql.Option.Call if call else ql.Option.Put, strike), mesh, 0)
+        kind = ql.Option.Call if call else ql.Option.Put
+        payoff = ql.FdmLogInnerValue(ql.PlainVanillaPayoff(kind, float(strike)), mesh, 0)
         conditions = ql.FdmStepConditionComposite([], [ql.FdmAmericanStepCondition(mesh, payoff)] if american else [])
         boundaries = ql.FdmBoundaryConditionSet()
         problem = ql.FdmSolverDesc(mesh, boundaries, conditions, payoff, t, steps, 0)
         solver = ql.Fdm2DimSolver(problem, ql.FdmSchemeDesc.Hundsdorfer(), ql.FdmBatesOp(mesh, process, boundaries, 12))
-        return solver.interpolateAt(np.log(spot), float(m.v0))
+        return solver.interpolateAt(np.log(self.curves[0]), float(self.model.v0))
 
     def _local_process(self, last_day: int) -> Any:
         """Return the process with our surface, whose rows each hold from just after one time to the next."""
