@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 
 import jax
 import jaxlib
@@ -23,9 +24,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--start-by", type=float, help="Skip the tests that would start after this Unix time.")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    """Most tests wait for the compiler, whose optimiser doubles the wait to make a program three times as fast."""
+    if (latest := item.config.getoption("--start-by")) is not None and time.time() > latest:
+        pytest.skip("it was not reached by the time in --start-by")
+    # Most tests wait for the compiler, whose optimiser doubles the wait to make a program three times as fast.
     plain = item.get_closest_marker("optimised") is None and not AS_FOR_USERS
     if plain != jax.config.values["jax_disable_most_optimizations"]:
         jax.config.update("jax_disable_most_optimizations", plain)
