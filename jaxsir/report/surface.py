@@ -7,6 +7,7 @@ from matplotlib.ticker import LogLocator
 
 from jaxsir.calibration.fit import Fit
 from jaxsir.contracts.stock import European
+from jaxsir.models.component import Part
 from jaxsir.pricing.curves import discount, forward, local_vol
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.prices import price
@@ -39,19 +40,25 @@ def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
     t = np.geomspace(expiry.min() / 1.5, expiry.max() * 1.2, _TIMES)[:, None]
     across = np.linspace(min(moneyness.min(), -0.1), max(moneyness.max(), 0.1), _STRIKES)[None]
     forwards = np.asarray(forward(model, t))
-    terms = {"strike": forwards * np.exp(across * np.sqrt(t)), "expiry": t, "call": across >= 0}
+    strikes = forwards * np.exp(across * np.sqrt(t))
+    # Under cash dividends every four options take a solve, so only some rows and columns are priced.
+    some = slice(None, None, 4 if Part.CASH_DIVIDENDS in model.parts else 1)
+    terms = {"strike": strikes[some, some], "expiry": t[some], "call": across[:, some] >= 0}
     prices = np.asarray(price(model, European(**terms)))
-    vols = implied_vol(prices, forward=forwards, discount=discount(model, t), **terms)
+    vols = implied_vol(prices, forward=forwards[some], discount=discount(model, t[some]), **terms)
     # A price near its method's error would show that error as a volatility.
-    panels = {"Implied volatility (%)": np.where(prices > 1e-8 * forwards, 100 * np.asarray(vols), np.nan)}
+    panels = {
+        "Implied volatility (%)": (some, np.where(prices > 1e-8 * forwards[some], 100 * np.asarray(vols), np.nan))
+    }
     if model.motion.surface is not None:
-        panels["Local volatility (%)"] = 100 * np.asarray(local_vol(model, t, terms["strike"]))
+        panels["Local volatility (%)"] = slice(None), 100 * np.asarray(local_vol(model, t, strikes))
 
     figure = canvas(figure, 5.5 * len(panels), 4.5)
-    for axes, (title, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+    for axes, title in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        shown, values = panels[title]
         low = max(np.nanmin(values), 0.1)
         scale = LogNorm(low, max(np.nanmax(values), 1.2 * low))
-        mesh = axes.pcolormesh(across[0], t[:, 0], values, cmap="viridis", norm=scale, rasterized=True)
+        mesh = axes.pcolormesh(across[0, shown], t[shown, 0], values, cmap="viridis", norm=scale, rasterized=True)
         axes.plot(moneyness, expiry, ".", color="white", markersize=1, alpha=0.5)
         axes.set(title=title, xlabel="ln(strike/forward) / sqrt(years)", ylabel="Years", yscale="log")
         axes.yaxis.set_major_formatter("{x:g}")
