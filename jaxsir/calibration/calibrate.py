@@ -25,7 +25,7 @@ from jaxsir.calibration.problems import Problem, pose
 from jaxsir.calibration.search import Search
 from jaxsir.calibration.seeds import search_key
 from jaxsir.calibration.sensitivity import Solution
-from jaxsir.calibration.surface.fitting import fit_surface, refuse
+from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
@@ -43,7 +43,6 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
 
 _ROBUST_ROUNDS = 4
-_ROUGH = 3  # rounds of the search for a surface that only has to give premiums for early exercise
 if TYPE_CHECKING:
     import optax
 
@@ -140,14 +139,22 @@ def calibrate(
         other_loss = None if loss == problem.start.default_loss else loss
         refuse(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
 
-    def fit_to(chain: Any, earlier: Fit | None = None, is_final: bool = True) -> Fit:
-        posed = problem
-        if earlier is not None and has_surface:
-            posed = pose(model, chain, anchor, correlated, rates, clock)
-        elif earlier is not None:
-            posed = pose(earlier.model, chain, anchor, correlated, rates, clock=False)
+    def posed_for(chain: Any, start: Model | None) -> Problem:
+        if start is None:
+            return problem
         if has_surface:
-            return fit_surface(posed, fixed, rates is not None, method, weights, max_steps if is_final else _ROUGH)
+            return pose(model, chain, anchor, correlated, rates, clock)
+        return pose(start, chain, anchor, correlated, rates, clock=False)
+
+    def draft(chain: Quotes, earlier: Model | None) -> Model:
+        if has_surface:
+            return draft_surface(posed_for(chain, earlier), fixed, rates is not None, method, weights, earlier)
+        return fit_to(chain, earlier).model
+
+    def fit_to(chain: Any, earlier: Model | None) -> Fit:
+        posed = posed_for(chain, earlier)
+        if has_surface:  # its search starts afresh, so that the result depends on these quotes alone
+            return fit_surface(posed, fixed, rates is not None, method, weights, max_steps)
         space = Space(posed.start, fixed, bounds, hold_rates=rates is not None)
         thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
         search = (ThoroughSearch if thorough else Search)(
@@ -155,7 +162,10 @@ def calibrate(
         )
         return _fit_parameters(posed, space, search, measure, method)
 
-    fit = chain_fit(quotes, problem.start, refine_exercise, fit_to) if isinstance(quotes, Quotes) else fit_to(quotes)
+    if isinstance(quotes, Quotes):
+        fit = chain_fit(quotes, problem.start, refine_exercise, fit_to, draft)
+    else:
+        fit = fit_to(quotes, None)
     if warn and not fit.converged:
         warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=3)
     return fit

@@ -26,11 +26,14 @@ from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.pricing.implied_vol import table_vols
 
-FitTo: TypeAlias = Callable[[Quotes, Fit | None, bool], Fit]
-"""Fits some quotes, from any earlier fit. Its last argument says whether the new fit is the final one."""
+FitTo: TypeAlias = Callable[[Quotes, Model | None], Fit]
+"""Fits some quotes, starting from any model that was fitted to nearly the same ones."""
+Draft: TypeAlias = Callable[[Quotes, Model | None], Model]
+"""Does the same as quickly as it can, and returns only the model."""
 
 _SAME_SPOT = 2e-4  # a larger relative gap shows that the file's spot is of another moment than its quotes
 _ROUNDS = 3
+_SLOW_TO_SETTLE = 0.1  # of the largest premium. Expiries whose premiums are all smaller need only the last round
 _STRIKES = 20  # of each expiry and type. The premiums between them are interpolated
 _NOTE = (
     "The premiums for early exercise are those of the fitted model, in place of a constant volatility's. Discount "
@@ -46,12 +49,12 @@ _STALE_SPOT = (
 )
 
 
-def chain_fit(quotes: Quotes, start: Model, refine_exercise: bool | None, fit_to: FitTo) -> Fit:
+def chain_fit(quotes: Quotes, start: Model, refine_exercise: bool | None, fit_to: FitTo, draft: Draft) -> Fit:
     """Return the fit to a chain, with the premiums from the model where `refine_exercise` or its default says so."""
     if refine_exercise not in (None, True, False):
         raise ValueError(f"refine_exercise is {refine_exercise!r}: it must be True, False or None.")
     if quotes._american is None or not (refine_exercise or refine_exercise is None):
-        return fit_to(quotes, None, True)
+        return fit_to(quotes, None)
     reason = FiniteDifference().unsupported_reason(start, American(strike=1.0, expiry=1.0))
     if refine_exercise and reason:
         raise ValueError(
@@ -61,33 +64,37 @@ def chain_fit(quotes: Quotes, start: Model, refine_exercise: bool | None, fit_to
     # Only a request may give a model with cash dividends, which most methods refuse.
     pays_cash = quotes._american.cash_dividends is not None
     if refine_exercise or (Part.SURFACE in start.parts and not reason and not pays_cash):
-        return _refined_fit(quotes, fit_to)
-    fit = fit_to(quotes, None, True)
-    return dataclasses.replace(fit, warnings=(*fit.warnings, _PAYS_A_YIELD)) if pays_cash and not reason else fit
+        return _refined_fit(quotes, fit_to, draft)
+    fit = fit_to(quotes, None)
+    return _warned(fit, _PAYS_A_YIELD) if pays_cash and not reason else fit
 
 
-def _refined_fit(quotes: Quotes, fit_to: FitTo) -> Fit:
+def _refined_fit(quotes: Quotes, fit_to: FitTo, draft: Draft) -> Fit:
     """Return the fit at the fixed point, with `american_price` in its residuals."""
-    fit, chain, warnings = fit_to(quotes, None, False), _whole(quotes), []
-    is_stale = abs(chain.spot / quotes.spot - 1) > _SAME_SPOT
-    if is_stale:
-        warnings.append(_STALE_SPOT.format(implied=chain.spot, given=quotes.spot))
-    for round_left in reversed(range(_ROUNDS)):
-        model, chain = fit.model, _whole(quotes)
+    implied_spot = _whole(quotes).spot
+    is_stale = abs(implied_spot / quotes.spot - 1) > _SAME_SPOT
+    drafted = None
+    for number in range(1, _ROUNDS + 1):
+        model = drafted = draft(quotes, drafted)
         if is_stale:
-            model = model.replace(spot=chain.spot, dividend=curves_of(chain.table, chain.spot)[1])
-        quotes = with_premiums(quotes, _premiums_under(model, chain).sum(0))
-        fit = fit_to(quotes, fit, not round_left)
+            model = model.replace(spot=implied_spot, dividend=curves_of(_whole(quotes).table, implied_spot)[1])
+        least_share = _SLOW_TO_SETTLE if number < _ROUNDS else 0.0
+        quotes = with_premiums(quotes, _revised_premiums(model, _whole(quotes), least_share))
+    fit = fit_to(quotes, drafted)
 
-    model, table = fit.model, fit.residuals
+    model, table, chain = fit.model, fit.residuals, _whole(quotes)
     premium, from_cash = (chain.at(table, values) for values in _premiums_under(model, chain))
     if chain.cash_dividends is not None:
         model, table = model.replace(dividend=chain.cash_dividends), _with_dearer_europeans(table, from_cash)
     exercised = pl.when("call").then(quotes.spot - pl.col("strike")).otherwise(pl.col("strike") - quotes.spot)
     held, is_american = pl.col("model_price") + premium, chain.at(table, chain.table["american"])
     table = table.with_columns(american_price=pl.when(is_american).then(held.clip(exercised)).otherwise(held))
-    texts: dict[str, Any] = {"notes": (*fit.notes, _NOTE), "warnings": (*fit.warnings, *warnings)}
-    return dataclasses.replace(fit, model=model, residuals=table, **texts)
+    fit = dataclasses.replace(fit, model=model, residuals=table, notes=(*fit.notes, _NOTE))
+    return _warned(fit, _STALE_SPOT.format(implied=implied_spot, given=quotes.spot)) if is_stale else fit
+
+
+def _warned(fit: Fit, warning: str) -> Fit:
+    return dataclasses.replace(fit, warnings=(*fit.warnings, warning))
 
 
 def _whole(quotes: Quotes) -> AmericanChain:
@@ -102,6 +109,17 @@ def _with_dearer_europeans(residuals: pl.DataFrame, from_cash: pl.Series) -> pl.
     )
     prices = {"implied_vol": table["price"], "model_vol": table["model_price"]}
     return table.with_columns(**{name: table_vols(price.to_numpy(), table) for name, price in prices.items()})
+
+
+def _revised_premiums(model: Any, chain: AmericanChain, least_share: float) -> Float[np.ndarray, " rows"]:
+    """Return the model's premiums, but keep those of expiries where all are below `least_share` of the largest."""
+    size = pl.col("early_exercise").fill_null(0.0).abs()
+    is_revised = chain.table.select(size.max().over("expiry") >= least_share * size.max()).to_series()
+    premiums = chain.table["early_exercise"].fill_null(0.0).to_numpy(writable=True)
+    premiums[is_revised.to_numpy()] = _premiums_under(model, chain._replace(table=chain.table.filter(is_revised))).sum(
+        0
+    )
+    return premiums
 
 
 def _premiums_under(model: Any, chain: AmericanChain) -> Float[np.ndarray, "2 rows"]:

@@ -92,7 +92,8 @@ def test_bermudan_options_with_their_own_dates_and_exercise_today():
 
     found = js.greeks(model, puts, sensitivities=False)
     assert_allclose(found.theta[1::2], [theta(times[1, 1:]), theta(times[3])], rtol=2e-3)
-    assert_allclose([found.delta[0], found.theta[0]], [-1.0, 0.0], atol=1e-9)
+    assert_allclose(found.delta[0], -1.0)
+    assert_allclose(found.theta[0], 0.0, atol=1e-9)
 
 
 @slow

@@ -14,11 +14,12 @@ from jaxsir.calibration.parameters import Fixed, Space
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.surface.chain import Chain
 from jaxsir.calibration.surface.nodes import Nodes
-from jaxsir.calibration.surface.search import Pricer, search
+from jaxsir.calibration.surface.search import WIDE_ROUNDS, Pricer, SurfaceSolution, search
 from jaxsir.calibration.surface.sketch import Sketch
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference
+from jaxsir.models.base import Model
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import forward
 from jaxsir.pricing.prices import accuracy_message
@@ -45,27 +46,11 @@ def fit_surface(
     weights: Any,
     max_steps: int | None,
 ) -> Fit:
+    """Return the fit of a local volatility to the problem's quotes."""
     space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
-    _check_all_given(space)
-    if method is not None and not isinstance(method, FiniteDifference):
-        raise ValueError(f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out.")
-    method = choose(space.model, problem.contracts[0], method)
-    chain, implied = Chain.of(problem.table), problem.table["implied_vol"].to_numpy()
-    weights = quote_weights(weights, problem.table)
-
-    def log_forward(t: np.ndarray) -> np.ndarray:
-        return np.log(padded_call(lambda t: forward(space.model, t), t=t))
-
-    with progress(f"Fitting {space.model.label}"):
-        nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
-        start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
-        pricer = Pricer(
-            space.model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), problem.contracts[0], method
-        )
-        sketch, weights = Sketch.of(chain, nodes, log_forward), weights / weights[weights > 0].mean()
-        solution = search(pricer, sketch, chain, nodes, start, weights, max_steps or _ROUNDS)
-        model = pricer.model.replace(vols=np.exp(solution.log_vols))
-        prices, unreliable = checked_prices(model, problem.contracts, method)
+    solution = _searched(problem, space, method, weights, range(max_steps or _ROUNDS))
+    model, method = solution.model, solution.pricer.method
+    prices, unreliable = checked_prices(model, problem.contracts, method)
     table = problem.table.with_columns(
         model_price=prices, **problem.model_columns(prices), arbitrage=solution.arbitrage
     )
@@ -82,6 +67,45 @@ def fit_surface(
         _solution=solution,
         **record,
     )
+
+
+def draft_surface(
+    problem: Problem, fixed: Fixed | None, rates_are_given: bool, method: Method | None, weights: Any, near: Any
+) -> Model:
+    """Return a quickly fitted model, which is good enough to give premiums for early exercise.
+
+    `near` is a model that was fitted to nearly the same quotes, or None.
+    """
+    space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
+    rounds = range(WIDE_ROUNDS) if near is None else range(WIDE_ROUNDS, WIDE_ROUNDS + 1)
+    return _searched(problem, space, method, weights, rounds, near).model
+
+
+def _searched(
+    problem: Problem, space: Space, method: Method | None, weights: Any, rounds: range, near: Any = None
+) -> SurfaceSolution:
+    """Run these rounds of the search, from the surface of the model `near` or else from the implied volatilities."""
+    _check_all_given(space)
+    if method is not None and not isinstance(method, FiniteDifference):
+        raise ValueError(f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out.")
+    method = choose(space.model, problem.contracts[0], method)
+    chain, implied = Chain.of(problem.table), problem.table["implied_vol"].to_numpy()
+    weights = quote_weights(weights, problem.table)
+
+    def log_forward(t: np.ndarray) -> np.ndarray:
+        return np.log(padded_call(lambda t: forward(space.model, t), t=t))
+
+    with progress(f"Fitting {space.model.label}"):
+        nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
+        start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
+        if near is not None:
+            rows = zip(np.log(levels), np.log(near.levels), np.log(near.vols), strict=True)
+            start = np.array([np.interp(*row) for row in rows])
+        pricer = Pricer(
+            space.model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), problem.contracts[0], method
+        )
+        sketch, weights = Sketch.of(chain, nodes, log_forward), weights / weights[weights > 0].mean()
+        return search(pricer, sketch, chain, nodes, start, weights, rounds)
 
 
 def _check_all_given(space: Space) -> None:

@@ -30,6 +30,7 @@ from jaxsir.pricing.prices import guarded_price
 
 _OUTSIDE = 5.0  # the error, in half spreads, at which a quote pulls hardest
 _WIDENINGS = (0.02, 0.002)  # of the half spreads in the first rounds, in volatility
+WIDE_ROUNDS = len(_WIDENINGS)
 _WALL = 300.0  # the curvature of the loss in a node beyond `Nodes.walls`
 _STEPS = 20  # in a round
 _STALE = 1e-2  # a round that removes more of the loss than this has left its Hessian behind
@@ -98,6 +99,10 @@ class SurfaceSolution:
     """Flags of the quotes that were left out."""
     converged: bool
 
+    @property
+    def model(self) -> Any:
+        return self.pricer.model.replace(vols=np.exp(self.log_vols))
+
     @functools.cached_property
     def errors(self) -> np.ndarray:
         return (np.asarray(_sketched(self.misses.sketch, self.log_vols)) - self.misses.target) / self.misses.widths
@@ -149,23 +154,26 @@ class SurfaceSolution:
 
 
 def search(
-    pricer: Pricer, sketch: Sketch, chain: Chain, nodes: Nodes, start: np.ndarray, weights: np.ndarray, rounds: int
+    pricer: Pricer, sketch: Sketch, chain: Chain, nodes: Nodes, start: np.ndarray, weights: np.ndarray, rounds: range
 ) -> SurfaceSolution:
-    """Each round minimises the loss under the sketch, corrected to the real prices at the round's start."""
+    """Each round minimises the loss under the sketch, corrected to the real prices at the round's start.
+
+    The first `WIDE_ROUNDS` have widened spreads. A search that starts near its solution may leave them out.
+    """
     x, arbitrage, beyond = start, np.zeros(len(weights), bool), 0.0
     roughness, gain = nodes.roughness(), 0.0
-    for number in range(rounds):
-        widening = _WIDENINGS[number] if number < len(_WIDENINGS) else 0.0
+    for number in rounds:
+        widening = _WIDENINGS[number] if number < WIDE_ROUNDS else 0.0
         if number:
             real = chain.normalised(np.asarray(pricer(x))[: len(weights)])
             beyond = real - np.asarray(_sketched(sketch, x))
-            if number <= len(_WIDENINGS) + 1:
+            if number <= WIDE_ROUNDS + 1:
                 arbitrage = culprits(chain, weights > 0, abs(real - chain.price) / chain.half_spread)
         misses = Misses(
             sketch, chain.price - beyond, chain.half_spread + widening * chain.vega, weights * ~arbitrage, nodes.walls
         )
         found = SurfaceSolution(pricer, chain, roughness, misses, x, arbitrage, False)
-        if number <= len(_WIDENINGS) or (number > len(_WIDENINGS) + 1 and gain > _STALE):
+        if number <= WIDE_ROUNDS or (number > WIDE_ROUNDS + 1 and gain > _STALE):
             root = found.root()
         x, before, after = _descend(found, root, _STEPS // 2 if widening else _STEPS)
         gain = (before - after) / (before + 0.1)
