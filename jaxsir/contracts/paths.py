@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, RISING, TIME, parameter
+from jaxsir._fields import RISING, TIME, parameter
 from jaxsir._types import MaybeNone, Real, RealField
 from jaxsir.compiled.traced import TracedFunction
 from jaxsir.contracts.base import Contract
@@ -85,21 +85,3 @@ class PathPayoff(Contract):
         with jax.numpy_rank_promotion("allow"):
             traced = TracedFunction.of(lambda payoff, path: payoff(path), self.payoff, example)
         return eqx.tree_at(lambda contract: contract.payoff, self, traced)
-
-    @property
-    def elapsed(self) -> Real:
-        """What is to be taken off `times`."""
-        return 0.0
-
-    def aged(self, elapsed: Real) -> "PathPayoff":
-        return _Aged(payoff=self.payoff, times=self.times, age=self.elapsed + elapsed)
-
-
-class _Aged(PathPayoff):
-    """The time that has passed is kept apart, so that theta takes one difference and not one for each date."""
-
-    age: RealField = parameter(FINITE)
-
-    @property
-    def elapsed(self) -> Real:
-        return self.age

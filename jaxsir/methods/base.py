@@ -106,8 +106,17 @@ class Method(eqx.Module):
         """Return the arrays of the model and the contract in which second derivatives of the price are NaN."""
         return None
 
-    def checked_after(self, model: Model, contract: Contract, elapsed: Array) -> CheckedResult:
-        """Return `checked_for_greeks` once `elapsed` years have passed. Contracts that share work still share it."""
+    def bumps_spot(self, model: Model, contract: Contract) -> bool:
+        """Return whether delta is a finite difference, whose bumps also give gamma through `checked_after`."""
+        return False
+
+    def checked_after(
+        self, model: Model, contract: Contract, elapsed: Real, spot_variance: Real = 0.0
+    ) -> CheckedResult:
+        """Return `checked_for_greeks` once `elapsed` years have passed. Contracts that share work still share it.
+
+        `spot_variance` is zero. If the method `bumps_spot`, the derivative in it is half of gamma.
+        """
         return self.checked_for_greeks(model.aged(elapsed), contract.aged(elapsed))
 
 

@@ -9,9 +9,10 @@ from jaxsir._types import Real
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare
 from jaxsir.numerics.cumulant import JumpLaw, SquareRoot
+from jaxsir.numerics.elementary import log
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.riccati import carried_back, riccati
-from jaxsir.numerics.special import exp_remainders, log_quotient, normal_cdf, safe_sqrt
+from jaxsir.numerics.special import exp_remainders, log_quotient, quick_normal_cdf, safe_sqrt
 
 # The trapezoid rule in w, with s = exp(2 sinh w), for the integral of s^(-3/2)/(2 sqrt pi) times a function.
 _W, _STEP = np.linspace(np.arcsinh(-6.25), np.arcsinh(17.0), 28, retstep=True)
@@ -212,7 +213,7 @@ class SquareRootProcess(LineFactor):
         c = safe_sqrt(relative / (rest + jnp.sqrt(2 * rest)))
         quadratic = mean * c * (2 * z + self.xi * c * (z**2 - 1)) / (1 + (self.xi * c) ** 2)
         size = (1 + jnp.where(wide, psi, 2.0)) / 2
-        excess = -jnp.log(size * normal_cdf(-z))
+        excess = -log(size * quick_normal_cdf(-z))
         exponential = mean * (size * jnp.where(excess > 0, excess, 0.0) - 1) / jnp.where(wide, self.xi, 1.0)
         surprise = jnp.where(wide, exponential, quadratic)  # the step less its mean, over xi
         moved = self.value(mean + self.xi * surprise)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 
 @jax.custom_jvp
@@ -42,3 +43,28 @@ def _count_derivative(order: int, action: Callable[[], None], primals: Any, tang
     if order == 1:
         action()
     return on_derivative(order - 1, action, *primals), tangents[0]
+
+
+def moving_leaves(tangents: Any) -> dict[int, Array]:
+    """Return the real tangents that are not symbolic zeros, by their places among the leaves of the tree."""
+    moves = enumerate(jax.tree.leaves(tangents))
+    return {i: dx for i, dx in moves if not isinstance(dx, SymbolicZero) and jnp.issubdtype(dx.dtype, jnp.inexact)}
+
+
+def with_leaves(tree: Any, values: dict[int, Array]) -> Any:
+    """Return the tree with other values at some places among its leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives_of(function: Callable[..., Array], value: Array, *arguments: Any) -> Array:
+    """Return the value, which equals `function(*arguments)`. The function runs only if a derivative is taken."""
+    return value
+
+
+@functools.partial(with_derivatives_of.defjvp, symbolic_zeros=True)
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+def _derivatives_of(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    leaves, moves = jax.tree.leaves(primals[1:]), moving_leaves(tangents[1:])
+    return jax.jvp(lambda moved: function(*with_leaves(primals[1:], moved)), ({i: leaves[i] for i in moves},), (moves,))

@@ -141,15 +141,16 @@ def _forwards(
     model: Model, contract: Contract, method: Method, mask: Array, moved: Callable[[Any, Any], Model], no_shifts: Any
 ) -> CheckedResult:
     """Return the Greeks but for vega, with the derivatives in the shifts of `moved` as their sensitivities."""
+    bumps_spot = method.bumps_spot(model, contract)
 
     def first_order(model: Model) -> Any:
-        def shifted(shifts: Any, elapsed: Array, parallel: Array) -> tuple[Array, Any]:
-            checked = method.checked_after(moved(model, shifts).bumped(parallel), contract, elapsed)
+        def shifted(shifts: Any, elapsed: Array, parallel: Array, spot_variance: Any) -> tuple[Array, Any]:
+            checked = method.checked_after(moved(model, shifts).bumped(parallel), contract, elapsed, *spot_variance)
             value = masked(mask, checked.result)
             return value, (value, flags_of(checked, value))
 
         zero = jnp.zeros(())
-        return jax.jacfwd(shifted, argnums=(0, 1, 2), has_aux=True)(no_shifts, zero, zero)
+        return jax.jacfwd(shifted, argnums=(0, 1, 2, 3), has_aux=True)(no_shifts, zero, zero, [zero] * bumps_spot)
 
     # Differentiating the first pass again, in the spot alone, shares all that does not depend on the spot.
     def delta_at(spot: Array) -> tuple[Array, Any]:
@@ -159,12 +160,12 @@ def _forwards(
     if not isinstance(model, EquityModel):
         result = first_order(model)
         delta = gamma = 0 * result[1][0]
-    elif isinstance(contract, PathPayoff):  # its derivatives are differences, which share nothing
-        delta, gamma = (masked(mask, x) for x in _in_spot(model, contract, method))
+    elif bumps_spot:
         result = first_order(model)
+        delta, gamma = result[0][0].spot, 2 * result[0][3][0]
     else:
         delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
-    (sensitivities, theta, rho), (value, unreliable) = result
+    (sensitivities, theta, rho, _), (value, unreliable) = result
     return CheckedResult(Greeks(value, delta, gamma, 0 * value, theta, rho, sensitivities), unreliable)
 
 
@@ -194,13 +195,14 @@ def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> 
     def one(model: EquityModel, terms: Any, _: object) -> CheckedResult:
         single = terms or contract
 
-        def shifted(model: Model, elapsed: Array, parallel: Array) -> tuple[Array, CheckedResult]:
-            checked = method.checked_for_greeks(model.bumped(parallel).aged(elapsed), single.aged(elapsed))
+        def shifted(model: Model, shifts: Array) -> tuple[Array, CheckedResult]:
+            checked = method.checked_after(model.bumped(shifts[0]), single, shifts[1], shifts[2])
             return checked.result, checked
 
-        zero = jnp.zeros(())
-        (sensitivities, theta, rho), checked = jax.jacrev(shifted, (0, 1, 2), has_aux=True)(model, zero, zero)
-        value, (delta, gamma) = checked.result, _in_spot(model, single, method)
+        (sensitivities, slopes), checked = jax.jacrev(shifted, (0, 1), has_aux=True)(model, jnp.zeros(3))
+        value, (rho, theta, half_gamma) = checked.result, jnp.moveaxis(slopes, -1, 0)
+        bumps_spot = method.bumps_spot(model, single)
+        delta, gamma = (sensitivities.spot, 2 * half_gamma) if bumps_spot else _in_spot(model, single, method)
         vega = model.vega(sensitivities, gamma, getattr(single, "expiry", 0.0))
         found = CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(checked, value))
         return jax.tree.map(lambda x: x[None], found)

@@ -19,7 +19,12 @@ from jaxsir.contracts.stock import TerminalClaim
 from jaxsir.methods.base import Method, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import MonteCarlo
-from jaxsir.methods.monte_carlo.paths import Simulation
+from jaxsir.methods.monte_carlo.processes.affine import DEFAULT_STEPS
+from jaxsir.methods.monte_carlo.processes.base import Plan, Process
+from jaxsir.methods.monte_carlo.processes.choice import plan_for
+from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
+from jaxsir.methods.monte_carlo.settings import Request
+from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.system import unsupported_dynamics
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
@@ -129,19 +134,34 @@ def _engine(paths: Any, key: Array, steps: int | None, scheme: str = "quadratic-
     return MonteCarlo(paths=32 if few else paths, key=key, steps=steps, scheme=scheme)
 
 
-def _over_chunks(run: Simulation, key: Array, paths: int, function: Any) -> Any:
-    chunks = jnp.arange(math.ceil(paths / run.sampler.chunk))
-    results = map_pieces(lambda i: function(*run.draw(jax.random.fold_in(key, i))), chunks)
-    return jax.tree.map(lambda x: nan_unless(run.model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
+def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[Plan, Plan]:
+    """Return a plan with a fixed number of steps, which reverse-mode derivatives can pass through, and a price's."""
+    timeline, settings = Timeline.of(times, model), engine._settings
+    priced = plan_for(model, timeline, settings, Request(least_jumps=0.0))
+    if settings.steps or Part.SURFACE in model.parts or has_exact_factors(priced.process.system):
+        return priced, priced
+    return plan_for(model, timeline, settings._replace(steps=DEFAULT_STEPS), priced.process.request), priced
+
+
+def _over_chunks(model: Model, process: Process, key: Array, paths: int, function: Any) -> Any:
+    """Return `function` of each chunk's observation, which gives arrays with a first axis of paths, for all paths."""
+    sampler = process.settings.sampler
+    chunks = jnp.arange(math.ceil(paths / sampler.chunk))
+    results = map_pieces(lambda i: function(process.simulate(sampler, jax.random.fold_in(key, i)).path), chunks)
+    return jax.tree.map(lambda x: nan_unless(model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
 
 
 @functools.partial(program, fixed=1)
 @on_any_mesh
 def _simulate(paths: int, model: Model, times: Array, engine: MonteCarlo) -> tuple[Paths, Array]:
+    """Return the paths, and the steps that a price would take if those are over four times as many, or else 0."""
     with jax.numpy_rank_promotion("allow"):
-        run = engine.simulation(model, times)
-        seen = _over_chunks(run, engine.key, paths, lambda *chunk: run.observe(*chunk)[1:])
-        return Paths(times, *seen), engine.even_steps_wanted(model, times)
+        used, priced = (plan.process for plan in _plans(engine, model, times))
+        seen = _over_chunks(model, used, engine.key, paths, lambda path: jax.tree.map(jnp.transpose, path[1:5]))
+        if used is priced:
+            return Paths(times, *seen), jnp.array(0)
+        wanted = priced.grids.steps.max()
+        return Paths(times, *seen), jnp.where(wanted > 4 * used.least_steps, len(priced.grids.steps) * wanted, 0)
 
 
 @functools.partial(program, fixed=2)
@@ -151,28 +171,27 @@ def _hedging_error(
 ) -> Array:
     expiry = contract.expiry
     with jax.numpy_rank_promotion("allow"):
-        run = engine.simulation(model, expiry * jnp.arange(rebalances + 1) / rebalances)
-        carry = model.log_carry(run.times)
+        process = _plans(engine, model, expiry * jnp.arange(rebalances + 1) / rebalances)[0].process
+        times, log_shift, carry = process.curves[:3]
 
         def delta(inputs: Any) -> Array:
             # The model as it is then, with flat rates in place of what is left of its curves.
             i, stock, rate, variances = inputs
-            now = run.times[i]
-            shift, dividend = ((x[i] - x[-1]) / (expiry - now) for x in (run.log_shift, carry))
+            now = times[i]
+            shift, dividend = ((x[i] - x[-1]) / (expiry - now) for x in (log_shift, carry))
             later = model.restarted(now, rate, variances, shift, dividend)
             at_spot = lambda spot: method.price(eqx.tree_at(lambda m: m.spot, later, spot), contract.aged(now))  # noqa: E731
             return jax.jvp(at_spot, (stock,), (jnp.ones_like(stock),))[1]
 
-        def errors(states: Any, discounted_stock: Array) -> Array:
-            seen = run.observe(states, discounted_stock)
-            inputs = jnp.arange(rebalances + 1), seen.stock.T, states.rate, states.variances
+        def errors(seen: Any) -> Array:
+            inputs = jnp.arange(rebalances + 1), seen.stock, seen.factors.rate, seen.factors.variances
             deltas = map_pieces(delta, jax.tree.map(lambda x: x[:-1], inputs))
             # Dividends buy more shares until the next rebalancing.
-            value = (seen.stock * seen.discount).T
+            value = seen.stock * seen.discount
             gains = (deltas * (value[1:] * jnp.exp(-jnp.diff(carry))[:, None] - value[:-1])).sum(0)
             strike, call, options, bonds, shares = contract.replica()
-            last = seen.stock[:, -1]
+            last = seen.stock[-1]
             payoff = options * jnp.maximum(jnp.where(call, last - strike, strike - last), 0.0) + bonds + shares * last
-            return (method.price(model, contract) + gains) / seen.discount[:, -1] - payoff
+            return (method.price(model, contract) + gains) / seen.discount[-1] - payoff
 
-        return _over_chunks(run, engine.key, paths, errors)
+        return _over_chunks(model, process, engine.key, paths, errors)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsir._types import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.rates import BermudanSwaption
@@ -119,7 +120,9 @@ class FiniteDifference(Method):
     def checked_for_greeks(self, model: Model, contract: Contract) -> CheckedResult:
         return self.checked_after(model, contract, jnp.zeros(()))
 
-    def checked_after(self, model: Model, contract: Contract, elapsed: Array) -> CheckedResult:
+    def checked_after(
+        self, model: Model, contract: Contract, elapsed: Real, spot_variance: Real = 0.0
+    ) -> CheckedResult:
         plan = self._plan(2)._replace(checks_greeks=True)
         found = _solved(model.aged(elapsed), contract.aged(elapsed), plan, unaged=contract)
         return CheckedResult(found.value, self._is_unreliable(found))

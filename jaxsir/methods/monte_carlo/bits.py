@@ -10,9 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.numerics.elementary import once
+from jaxsir.numerics.elementary import once, polynomial
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# The two polynomials of Giles (2010) for the inverse error function in single precision.
+_CENTRE = (
+    1.50140941, 0.246640727, -0.00417768164, -0.00125372503, 0.00021858087,
+    -4.39150654e-06, -3.5233877e-06, 3.43273939e-07, 2.81022636e-08,
+)  # fmt: skip
+_TAIL = (
+    2.83297682, 1.00167406, 0.00943887047, -0.0076224613, 0.00573950773,
+    -0.00367342844, 0.00134934322, 0.000100950558, -0.000200214257,
+)  # fmt: skip
 
 
 def words(seed: Array, draw: Array, shape: tuple[int, ...]) -> Array:
@@ -29,6 +38,8 @@ def words(seed: Array, draw: Array, shape: tuple[int, ...]) -> Array:
 
 
 def normals(bits: Array) -> Array:
-    """Single precision halves the cost, and its errors average out far below any of ours."""
+    """Return a standard normal number for each word, by inversion in single precision, whose errors average out."""
     uniform = once(((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**22 - 1)
-    return (math.sqrt(2) * lax.erf_inv(uniform)).astype(float)
+    w = -jnp.log((1 - uniform) * (1 + uniform))  # `lax.erf_inv` calls log1p here, which does not vectorise
+    ratio = jnp.where(w < 5, polynomial(_CENTRE, w - 2.5), polynomial(_TAIL, jnp.sqrt(w) - 3))
+    return once(math.sqrt(2) * uniform * ratio).astype(float)

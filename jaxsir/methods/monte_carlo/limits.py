@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir._types import Real
+from jaxsir.methods.monte_carlo.processes.factors import StepGrid
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.steps import Grid
 from jaxsir.methods.system import System
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.special import safe_sqrt
@@ -30,7 +30,7 @@ class Limits(NamedTuple):
     def of(cls, system: System, sampler: Sampler) -> "Limits":
         return cls(lax.stop_gradient(system), sampler)
 
-    def default_grid(self, start: Real, end: Real, least: Real, euler: bool) -> tuple[Grid, Array]:
+    def default_grid(self, start: Real, end: Real, least: Real, euler: bool) -> tuple[StepGrid, Array]:
         """Between two times, and whether its steps are too few.
 
         They are `least` times a power of 2, so that nearby parameters nearly always see the same random numbers.
@@ -41,7 +41,7 @@ class Limits(NamedTuple):
         sharp = jnp.array([(1.01 - (0.0 if f.rho is None else f.rho) ** 2) ** -0.25 for f in system.motion.factors])
         paces = sharp * jnp.array([(after - before) * v.pace(after, euler) for v in system.motion.variances])
         pace = jnp.append(paces, 0.0 if system.rate is None else (end - start) * system.rate.pace(end, euler)).max()
-        precision = (self.sampler.paths * (10 if self.sampler.kind == "sobol" else 1) / 1e5) ** 0.25
+        precision = self.sampler.precision**0.25
         most = _MOST_STEPS * max(precision, 1.0)
         precision *= max(precision, 1.0) if euler else 1.0  # a scheme of first order
         needed = precision * jnp.maximum(_STEPS_PER_PACE * pace, least)
@@ -49,10 +49,10 @@ class Limits(NamedTuple):
         bursting = near_zero > jnp.minimum(_ROUGHEST * jnp.maximum(needed, least), most)
         needed = jnp.maximum(needed, jnp.where(bursting, 0.0, near_zero).max(initial=0.0))
         count = least * 2 ** jnp.ceil(jnp.log2(jnp.fmax(needed / least, 1.0)))
-        return Grid(jnp.minimum(count, most).astype(int), bursting), needed > 1.5 * most
+        return StepGrid(jnp.minimum(count, most).astype(int), bursting), needed > 1.5 * most
 
     def bursting(self, start: Real, end: Real, steps: int) -> Array:
-        """As in `Grid`, for a given number of steps."""
+        """As in `StepGrid`, for a given number of steps."""
         return self._roughness(*lax.stop_gradient((start, end))) > 2 * steps
 
     def _roughness(self, start: Real, end: Real) -> Array:
@@ -63,11 +63,11 @@ class Limits(NamedTuple):
 
     def serves_as_control(self, fourth_moment: Array) -> Array:
         """Of a positive variable of mean 1, from the logarithm of that moment."""
-        return fourth_moment < 0.6 * math.log(self.sampler.paths)
+        return fourth_moment < 0.6 * math.log(self.sampler.planned)
 
     def can_average(self, second_moment: Array) -> Array:
         """Whether a sample shows the mean and the standard error of such a variable."""
-        return second_moment < 0.25 * math.log(self.sampler.paths)
+        return second_moment < 0.25 * math.log(self.sampler.planned)
 
     def stock_moment(self, power: float, t: Real) -> Array:
         """A bound on ln of a moment of the discounted stock over its value today. It is often infinite."""
@@ -96,7 +96,7 @@ class Limits(NamedTuple):
         system = self.system
         by_factor = [] if system.rate is None else [system.rate.burstiness(t)]
         by_factor += [process.burstiness(system.motion.business_time(t)) for process in system.motion.variances]
-        return self.sampler.paths / jnp.maximum(jnp.array(by_factor, dtype=float), 1e-9)
+        return self.sampler.planned / jnp.maximum(jnp.array(by_factor, dtype=float), 1e-9)
 
     def variance_bursts(self, t: Real) -> Array:
         """The fewest of those among the variance factors."""
@@ -114,5 +114,5 @@ class Limits(NamedTuple):
         Args:
             size: what such a path pays.
         """
-        one = size / self.sampler.paths
+        one = size / self.sampler.planned
         return lax.stop_gradient(jnp.where(always | (rare < 10 * one), jnp.maximum(error, 2 * one), error))

@@ -1,32 +1,31 @@
 """`MonteCarlo`."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsir._types import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import PathPayoff
 from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
 from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
-from jaxsir.methods.monte_carlo import watched
-from jaxsir.methods.monte_carlo.local_options import local_option
-from jaxsir.methods.monte_carlo.local_paths import limits_of, simulation
-from jaxsir.methods.monte_carlo.options import option
-from jaxsir.methods.monte_carlo.path_payoffs import on_paths
-from jaxsir.methods.monte_carlo.paths import Simulation, even_grids, even_steps, planned_grids
-from jaxsir.methods.monte_carlo.paying import with_ex_dates
-from jaxsir.methods.monte_carlo.rate_payoffs import PAYOFFS, on_rates
+from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
+from jaxsir.methods.monte_carlo.products.barrier import barrier
+from jaxsir.methods.monte_carlo.products.options import option, scales_with_spot
+from jaxsir.methods.monte_carlo.products.payoffs import path_payoff
+from jaxsir.methods.monte_carlo.products.rates import RATE_CONTRACTS, on_rates
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
-from jaxsir.methods.monte_carlo.settings import Settings
-from jaxsir.methods.system import unsupported_dynamics
+from jaxsir.methods.monte_carlo.settings import Run, Settings
+from jaxsir.methods.system import System, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
+from jaxsir.models.equity.base import EquityModel
 
 _SCHEMES = ("quadratic-exponential", "euler")
+_PRICERS = {TerminalClaim: option, ForwardStart: option, Barrier: barrier, PathPayoff: path_payoff}
 
 
 def as_key(value: object) -> Array:
@@ -45,7 +44,8 @@ class MonteCarlo(Method):
     not include that bias. Jumps are drawn exactly, given the variance. It warns where a tail is too heavy to average.
     A local volatility takes steps of weak order two, and a `Barrier` is watched between the steps by a Brownian bridge.
 
-    Derivatives through a square-root factor, and those of a `PathPayoff`, are differences on the same paths.
+    Derivatives follow the paths, also across a payoff's jumps. Only the spot, the passing of time and the parameters of
+    square-root factors are bumped, on the same random numbers.
 
     The same key gives the same random numbers whatever the parameters, and one set of paths serves all strikes. Paths
     run in chunks, so memory does not grow with their number, for gradients too.
@@ -95,49 +95,43 @@ class MonteCarlo(Method):
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if isinstance(contract, Barrier) and (parts := model.parts & {Part.JUMPS, Part.CLOCK}):
             return f"it cannot watch a Barrier under {' or '.join(sorted(parts))}"
-        if type(contract) in PAYOFFS or isinstance(contract, TerminalClaim | ForwardStart | PathPayoff | Barrier):
-            return unsupported_dynamics(model)
-        return f"it does not price {contract.label}"
+        return f"it does not price {contract.label}" if _pricer(contract) is None else unsupported_dynamics(model)
 
     def estimate(self, model: Model, contract: Contract) -> Estimate:
         return self.checked_estimate(model, contract).result
 
     def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
-        result, unreliable = self.checked_estimate(model, contract)
-        return CheckedResult(result.value, unreliable)
+        return self.checked_after(model, contract, 0.0)
 
     def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
-        return _pricer(model, contract)(self._settings, model, contract, self.key)
+        return _pricer(contract)(Run(self._settings, self.key), model, contract)
 
-    def simulation(self, model: Model, times: Array) -> Simulation:
-        """With a fixed number of steps, which reverse-mode derivatives can pass through."""
-        settings, dates = self._settings, with_ex_dates(model, times)[0]
-        return simulation(model, times, settings, even_grids(settings, limits_of(model, settings, times[-1]), dates))
+    def checked_after(
+        self, model: Model, contract: Contract, elapsed: Real, spot_variance: Real = 0.0
+    ) -> CheckedResult:
+        result, unreliable = _pricer(contract)(Run(self._settings, self.key, elapsed, spot_variance), model, contract)
+        return CheckedResult(result.value, unreliable)
 
-    def even_steps_wanted(self, model: Model, times: Array) -> Array:
-        """The `steps` for a `simulation` whose own are under a quarter of those that a price would take. Else 0."""
-        settings, times = self._settings, with_ex_dates(model, times)[0]
-        limits = limits_of(model, settings, times[-1])
-        steps = planned_grids(settings, limits, times)[0].steps
-        if steps is None:
-            return jnp.array(0)
-        return jnp.where(steps.max() > 4 * even_steps(settings, limits.system, len(times)), len(times) * steps.max(), 0)
+    def bumps_spot(self, model: Model, contract: Contract) -> bool:
+        pricer = _pricer(contract)
+        return (
+            isinstance(model, EquityModel)
+            and pricer is not on_rates
+            and not (pricer is option and scales_with_spot(model))
+        )
+
+    def differentiates_solves(self, model: Model, contract: Contract) -> bool:
+        # A reverse pass for each price would repeat the bumps of the factors, which all prices can share.
+        return self.bumps_spot(model, contract) and (not contract.shape or has_exact_factors(System.of(model)))
 
     @property
     def _settings(self) -> Settings:
-        sampler = Sampler(self.paths, self.sampling)
+        sampler = Sampler(self.paths, self.sampling, self.paths)
         return Settings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
 
 
-def _pricer(model: Model, contract: Contract) -> Callable[..., CheckedResult]:
-    if type(contract) in PAYOFFS:
+def _pricer(contract: Contract) -> Any:
+    """Return the function of a run, a model and this contract that gives its checked estimate, or None."""
+    if type(contract) in RATE_CONTRACTS:
         return on_rates
-    if isinstance(contract, PathPayoff):
-        return on_paths
-    if isinstance(contract, Barrier):
-        return watched.barrier
-    if model.parts.isdisjoint({Part.SURFACE, Part.CASH_DIVIDENDS}):
-        return option
-    if isinstance(contract, ForwardStart):
-        return watched.forward_start
-    return watched.at_expiry if Part.CASH_DIVIDENDS in model.parts else local_option
+    return next((pricer for kind, pricer in _PRICERS.items() if isinstance(contract, kind)), None)

@@ -3,18 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.numerics.devices import at_once, together
 
-Sample = Callable[[Array], tuple[Array, list[Array]]]
-"""From a chunk's key to its payoffs, shape (chunk, amounts), and its controls, whose means are zero."""
+Sample = Callable[[Any, Array], tuple[Float[Array, "paths regressors"], Float[Array, "paths amounts"]]]
+"""Maps any inputs and a chunk's key to its regressors and its amounts. The regressors are 1 and then the controls."""
 
 _dot = functools.partial(jnp.matmul, precision="highest")
 
@@ -45,51 +46,60 @@ class _Moments(NamedTuple):
         return jnp.maximum(self.yy - (slopes * (2 * self.xy - _dot(self.xx, slopes))).sum(0), 0.0)
 
 
-def average(sampler: Sampler, sample: Sample, key: Array) -> Estimate:
-    """The sums are those of what the first chunk's own fit leaves. That changes no result, but good controls would
-    otherwise leave a variance that is lost in the rounding of float32.
+class Average(NamedTuple):
+    estimate: Estimate
+    coefficients: Float[Array, "regressors amounts"]
+    """Those of the constant 1 and of the controls."""
+    gradient: Any
 
-    Sobol scrambles are too few to fit slopes on, so those come from the single paths.
+
+def average(sampler: Sampler, sample: Sample, key: Array, inputs: Any = None) -> Average:
+    """Return the mean of each amount. With `inputs`, one reverse pass in each chunk adds the first one's gradient.
+
+    The sums are those of what the first chunk's own fit leaves. That changes no result, but good controls would
+    otherwise leave a variance that is lost in the rounding of float32. Sobol scrambles are too few to fit slopes on,
+    so those come from the single paths.
     """
-    total, per_chunk = math.ceil(sampler.paths / sampler.group), sampler.chunk // sampler.group
-    by_path = sampler.kind == "sobol"
-    chunks = math.ceil(total / per_chunk)
+    total, by_path = sampler.samples, sampler.kind == "sobol"
 
-    def draw(i: Array) -> tuple[Array, Array]:
-        y, controls = sample(jax.random.fold_in(key, jnp.minimum(i, chunks - 1)))
-        return jnp.stack([jnp.ones(sampler.chunk), *controls], axis=1), y
+    def draw(inputs: Any, i: Array) -> tuple[Array, Array]:
+        return sample(inputs, jax.random.fold_in(key, jnp.minimum(i, sampler.chunks - 1)))
 
     def sums_of(trend: Array, chunk: tuple[Array, Array, Array]) -> tuple[_Moments, _Moments]:
         i, x, y = chunk
-        y -= _dot(x, trend)
-        counted = (i * per_chunk + jnp.arange(per_chunk) < total)[:, None]
-        x_means, y_means = (counted * v.reshape(sampler.group, per_chunk, -1).mean(0) for v in (x, y))
+        x, y = (sampler.counted(i) * v for v in (x, y - _dot(x, trend)))
+        x_means, y_means = (v.reshape(sampler.group, -1, v.shape[1]).mean(0) for v in (x, y))
         groups = _Moments.of(x_means, y_means, total)
-        return groups, _Moments.of(counted * x, counted * y, total * sampler.chunk) if by_path else groups
+        return groups, _Moments.of(x, y, total * sampler.chunk) if by_path else groups
 
-    width = at_once(chunks, draw, jnp.array(0))
+    @jax.jit  # traced once, although its shapes are asked for first
+    def draw_all(inputs: Any, indices: Array) -> tuple[Array, Array]:
+        return together(functools.partial(draw, inputs), indices)
+
+    width = at_once(sampler.chunks, draw, inputs, jnp.array(0))
+
+    def step(inputs: Any, number: Array, trend: Array) -> tuple[Array, Any]:
+        indices = number * width + jnp.arange(width)
+        x, y = draw_all(inputs, indices)
+        first = lax.stop_gradient((x[0], y[0]))
+        trend = lax.cond(number == 0, lambda: _Moments.of(*first, sampler.chunk).fit()[0], lambda: trend)
+        sums = jax.tree.map(lambda v: v.sum(0), together(functools.partial(sums_of, trend), (indices, x, y)))
+        return sums[0].xy[0, 0], (trend, sums)
 
     @jax.checkpoint  # a gradient then keeps one step at a time
-    def step(number: Array, trend: Array | None) -> tuple[Array, _Moments, _Moments]:
-        indices = number * width + jnp.arange(width)
-        x, y = together(draw, indices)
-        first = lax.stop_gradient((x[0], y[0]))
-        fit_first = lambda: _Moments.of(*first, sampler.chunk).fit()[0]  # noqa: E731
-        trend = fit_first() if trend is None else lax.cond(number == 0, fit_first, lambda: trend)
-        each = together(functools.partial(sums_of, trend), (indices, x, y))
-        groups, fitted = jax.tree.map(lambda v: v.sum(0), each)
-        return trend, groups, fitted
+    def add(number: Array, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        found = (step if inputs is None else jax.grad(step, has_aux=True))(inputs, number, carry[0])
+        gradient, (trend, sums) = None if inputs is None else found[0], found[1]
+        return trend, *jax.tree.map(jnp.add, carry[1:], (sums, gradient))
 
-    def add(number: Array, carry: tuple[Array, _Moments, _Moments]) -> tuple[Array, _Moments, _Moments]:
-        trend, *sums = step(number, carry[0])
-        return trend, *jax.tree.map(jnp.add, list(carry[1:]), sums)
-
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, jnp.array(0), None))
-    trend, groups, fitted = lax.fori_loop(0, math.ceil(chunks / width), add, zeros)
+    regressors, amounts = (v.shape[-1] for v in jax.eval_shape(draw_all, inputs, jnp.arange(width)))
+    none = _Moments(jnp.zeros((regressors, regressors)), jnp.zeros((regressors, amounts)), jnp.zeros(amounts))
+    start = none.xy, (none, none), jax.tree.map(jnp.zeros_like, inputs)
+    trend, (groups, fitted), gradient = lax.fori_loop(0, math.ceil(sampler.chunks / width), add, start)
     slopes, used, inflation = fitted.fit()
-    freedom = jnp.maximum(total - (1 if by_path else used), 1)
     value = trend[0] + slopes[0]
-    return Estimate(value, lax.stop_gradient(with_rounding(groups.left_by(slopes) * inflation / freedom, value)))
+    variance = groups.left_by(slopes) * inflation / jnp.maximum(total - (1 if by_path else used), 1)
+    return Average(Estimate(value, lax.stop_gradient(with_rounding(variance, value))), trend + slopes, gradient)
 
 
 def with_rounding(variance: Array, size: Array) -> Array:

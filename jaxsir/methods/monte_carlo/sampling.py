@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,20 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxsir.methods.monte_carlo import bits
-from jaxsir.methods.monte_carlo.steps import Stream, normals_per_step
-from jaxsir.methods.system import System
 
 SAMPLINGS = ("plain", "antithetic", "sobol")
 _CHUNK = 2048
 _SEGMENTS = 8  # Sobol points set the noise's sum over this many stretches of time; plain numbers fill them in
 _SOBOL_DIMENSIONS = 512
+
+
+class Stream(NamedTuple):
+    """The random numbers of an interval, by the index of the step."""
+
+    normals: Callable[[Any, Any], tuple[Any, Array]]
+    """Maps the stream's state and the index to its next state and normal numbers of shape (count, paths)."""
+    state: Any
+    uniforms: Callable[[Any], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,16 +35,31 @@ class Sampler:
 
     paths: int
     kind: str
+    planned: int
+    """The number of paths for which steps, controls and bumps are chosen. It exceeds `paths` in a part of a run."""
 
     @property
     def chunk(self) -> int:
         if self.kind == "sobol":  # at least 64 scrambles, for a standard error that can be trusted
-            return min(_CHUNK, 1 << max((self.paths // 64).bit_length() - 1, 0))
+            return min(_CHUNK, 1 << max((self.planned // 64).bit_length() - 1, 0))
         return min(_CHUNK, self.paths + self.paths % 2)
 
     @property
     def group(self) -> int:
         return {"plain": 1, "antithetic": 2, "sobol": self.chunk}[self.kind]
+
+    @property
+    def samples(self) -> int:
+        return math.ceil(self.paths / self.group)
+
+    @property
+    def chunks(self) -> int:
+        return math.ceil(self.samples * self.group / self.chunk)
+
+    def counted(self, chunk: Array) -> Array:
+        """Return whether each path of the chunk with that index is among the samples, in the shape (paths, 1)."""
+        each = self.chunk // self.group
+        return (chunk * each + np.arange(self.chunk) % each < self.samples)[:, None]
 
     def normals(self, key: Array, count: int) -> Array:
         """Shape (count, chunk)."""
@@ -48,7 +72,12 @@ class Sampler:
     @property
     def reach(self) -> float:
         """How wide a difference on common paths should be, relative to that for 100,000 paths."""
-        return min(1e5 / self.paths, 5.0) ** 0.2
+        return min(1e5 / self.planned, 5.0) ** 0.2
+
+    @property
+    def precision(self) -> float:
+        """Return the square of the accuracy that is aimed at, relative to that of 100,000 plain paths."""
+        return self.planned * (10 if self.kind == "sobol" else 1) / 1e5
 
     def leading(self, key: Array, count: int) -> Array:
         """As `normals`, for the dimensions that matter most."""
@@ -59,18 +88,21 @@ class Sampler:
         z = ndtri(((points >> 9).astype(float) + 0.5) / 2**23)
         return jnp.concatenate([z, self.normals(jax.random.fold_in(key, 1), count - used)])
 
-    def stream(self, key: Array, system: System, steps: Any, sums: Array | None = None) -> Stream:
-        """`sums` are standard normal, of shape (stretches, normals, chunk): the scaled noise of equal stretches."""
+    def stream(self, key: Array, count: int, uniforms: int, steps: Any, sums: Array | None) -> Stream:
+        """Return `count` normal and so many uniform rows for each step.
+
+        `sums` are standard normal, of shape (stretches, count, chunk): the scaled noise of equal stretches of time.
+        """
         seed = _seed(key)
 
         def plain(_: object, j: Array) -> tuple[None, Array]:
-            return None, self._normals(seed, 2 * j, normals_per_step(system))
+            return None, self._normals(seed, 2 * j, count)
 
         def coins(j: Array) -> Array:
             # All 32 bits are used, since a coin may decide a very rare event.
-            return (bits.words(seed, 2 * j + 1, (len(system.motion.factors), self.chunk)).astype(float) + 0.5) / 2.0**32
+            return (bits.words(seed, 2 * j + 1, (uniforms, self.chunk)).astype(float) + 0.5) / 2.0**32
 
-        if sums is None:
+        if sums is None or not count:
             return Stream(plain, None, coins)
         stretches = len(sums)
 

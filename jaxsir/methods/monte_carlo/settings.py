@@ -1,18 +1,16 @@
-"""What the payoffs need to know of a `MonteCarlo`."""
+"""What the engine is told by a `MonteCarlo` and by a product."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import equinox as eqx
 from jax import Array
 
-from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
+from jaxsir._types import Real
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.steps import State
-from jaxsir.methods.system import System
 
 
 class Settings(NamedTuple):
-    """It holds no array, so that a function with a derivative rule of its own may close over it."""
+    """The choices of a `MonteCarlo`. None is an array."""
 
     sampler: Sampler
     steps: int | None
@@ -20,15 +18,28 @@ class Settings(NamedTuple):
     controls: bool
     euler: bool
 
-    def factor_controls(self, system: System, state: State, t: Array, bursts: Array) -> list[Array]:
-        """The integrals of the factors less their means, where the scheme keeps those means.
 
-        One that rests on too few `bursts` is left out, as zero.
-        """
-        if not self.controls or self.euler:
-            return []
-        means = [] if system.rate is None else [(state.rate_integral, system.rate.expected_integral(t))]
-        for process, integral in zip(system.motion.variances, state.factor_integrals, strict=True):
-            means.append((integral, process.expected_integral(system.motion.business_time(t))))
-        pairs = zip(means, bursts, strict=True)
-        return [jnp.where(count > FEW_BURSTS, value - mean, 0.0) for (value, mean), count in pairs if mean is not None]
+class Run(eqx.Module):
+    """The settings and the key of one pricing, with two inputs that are zero and exist only to be differentiated."""
+
+    settings: Settings = eqx.field(static=True)
+    key: Array
+    elapsed: Real = 0.0
+    """The time that has passed. It moves all dates together, so theta takes one bump and not one for each date."""
+    spot_variance: Real = 0.0
+    """The variance of an error in the spot. Its derivative is half of gamma, and comes from the bumps of delta."""
+
+
+class Request(NamedTuple):
+    """What a product asks of a process."""
+
+    is_option: bool = False
+    """Whether the payoff is homogeneous in the stock, and only the last interval's return has to be drawn."""
+    is_smooth: bool = False
+    """Whether the derivatives in the dates may follow the paths wherever the steps are exact."""
+    sees_ex_dates: bool = False
+    """Whether the ex-dates of cash dividends are observed along with the product's own dates."""
+    reads_rate: bool = True
+    """Whether the short rate itself is observed. Its deterministic part is slow to compile."""
+    least_jumps: float = 0.1
+    """So many jumps of each kind are drawn on a path at least, so that rare ones show in the price and its error."""

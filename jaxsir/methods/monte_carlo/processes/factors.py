@@ -1,35 +1,39 @@
-"""Paths of any model, one time step at a time.
+"""The random factors of a model, one time step at a time.
 
 The stock's own noise, which no factor shares, is not drawn here. Given the factors it is normal, so a step only adds
 up its variance; the caller then draws it, or integrates it out.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir._types import Real
+from jaxsir.methods.monte_carlo.sampling import Stream
 from jaxsir.methods.system import System
 from jaxsir.models.equity.clock import Clock
+from jaxsir.models.equity.jumps import Jumps
+from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.special import safe_sqrt
 
 
-class State(NamedTuple):
-    """Arrays over paths. The tuples have one for each variance factor."""
+class FactorState(NamedTuple):
+    """The factors and their integrals, as arrays over paths. The tuples have one for each variance factor."""
 
     rate: Any
     variances: tuple[Array, ...]
     factor_integrals: tuple[Array, ...]
-    """Over business time."""
+    """The integrals of the variance factors over business time."""
     rate_integral: Array
     variance_integral: Array
     shared: Array
-    """ln of the discounted stock's expectation given the factors, over its value today."""
-    independent_variance: Array
+    """The logarithm of the discounted stock's expectation given the factors, over its value today."""
+    own_variance: Array
+    """The part of `variance_integral` that no factor explains."""
 
 
 class Step(NamedTuple):
@@ -41,7 +45,7 @@ class Step(NamedTuple):
     """The correlation of a noise's increments on the two clocks. It is below 1 if the speed changes in the step."""
 
 
-class Grid(NamedTuple):
+class StepGrid(NamedTuple):
     """How to cross an interval. It is held while the parameters are differentiated."""
 
     steps: Any
@@ -49,33 +53,44 @@ class Grid(NamedTuple):
     """For each variance factor, whether the steps are so long that it takes `burst` steps near zero."""
 
 
-class Stream(NamedTuple):
-    """The random numbers of an interval, by the index of the step."""
-
-    normals: Callable[[Any, Any], tuple[Any, Array]]
-    """From its state and the index, to its next state and the numbers."""
-    state: Any
-    coins: Callable[[Any], Array]
-    """Uniform numbers, one row for each variance factor."""
-
-
 def normals_per_step(system: System) -> int:
     return sum(factor.normals for factor in system.factors) + (system.motion.surface is not None)
 
 
+def has_exact_factors(system: System) -> bool:
+    return all(factor.is_exact for factor in system.factors)
+
+
 def is_exact(system: System) -> bool:
-    uneven = system.motion.clock is not None and system.rho_sr is not None
-    return not uneven and all(factor.is_exact for factor in system.factors)
+    """Return whether one step of any length has no bias. A clock makes the covariance with a rate uneven in time."""
+    return has_exact_factors(system) and (system.motion.clock is None or system.rho_sr is None)
 
 
-def initial_state(system: System, paths: int) -> State:
+def bump_sizes(tree: Any, life: Array) -> Any:
+    """Return a system or a factor with a typical size in place of each parameter, but with False for those of jumps."""
+
+    def size(x: Any) -> Any:
+        if isinstance(x, Jumps):
+            return jax.tree.map(lambda _: False, x)
+        if not isinstance(x, SquareRootProcess):
+            return jnp.maximum(abs(x), 0.05)
+        level = jnp.maximum(x.mean(life / 2), 1e-4)
+        return jax.tree.map(jnp.maximum, x, SquareRootProcess(level, 0.25, level, level**0.5))
+
+    sizes = jax.tree.map(size, tree, is_leaf=lambda x: isinstance(x, Jumps | SquareRootProcess))
+    if isinstance(tree, System) and tree.rho_sr is not None:  # a price is nearly linear in it
+        return eqx.tree_at(lambda system: system.rho_sr, sizes, 4.0)
+    return sizes
+
+
+def initial_state(system: System, paths: int) -> FactorState:
     zero = jnp.zeros(paths)
     rate, variances = jax.tree.map(lambda x: x + zero, system.initial())
-    return State(rate, variances, (zero,) * len(variances), zero, zero, zero, zero)
+    return FactorState(rate, variances, (zero,) * len(variances), zero, zero, zero, zero)
 
 
-def advance(system: System, state: State, step: Step, z: Array, euler: bool, bursts: Any = None) -> State:
-    """`bursts` holds, for each variance factor, whether it is bursting and its coins."""
+def advance(system: System, state: FactorState, step: Step, z: Array, euler: bool, bursts: Any = None) -> FactorState:
+    """Return the state after a step. `bursts` holds each variance factor's flag from `StepGrid`, and its uniforms."""
     motion, h, rate = system.motion, step.length, state.rate
     rate_integral = shared = known = jnp.zeros(())
     total: Real = 0.0 if motion.sigma is None else motion.sigma**2 * step.business
@@ -103,7 +118,7 @@ def advance(system: System, state: State, step: Step, z: Array, euler: bool, bur
             rho = system.rho_sr * step.overlap
             shared, known = shared + rho * volatility * noise, known + rho**2 * total * revealed
     sums = (rate_integral, total, shared - known / 2, total - known)
-    return State(rate, tuple(variances), tuple(integrals), *map(jnp.add, state[3:], sums))
+    return FactorState(rate, tuple(variances), tuple(integrals), *map(jnp.add, state[3:], sums))
 
 
 def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> Step:
@@ -119,18 +134,20 @@ def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> Ste
     return Step(edges[0], length, business, jnp.where(both > 0, roots / jnp.sqrt(jnp.where(both > 0, both, 1.0)), 1.0))
 
 
-def run(system: System, state: State, span: tuple[Real, Real], grid: Grid, stream: Stream, euler: bool) -> State:
-    """Step from one time to another."""
+def cross(
+    system: System, state: FactorState, span: tuple[Real, Real], grid: StepGrid, stream: Stream, euler: bool
+) -> FactorState:
+    """Return the state at the end of an interval, from that at its start."""
     (start, end), clock = span, system.motion.clock
     even = (end - start) / grid.steps
 
-    def one(with_bursts: bool, j: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+    def one(with_bursts: bool, j: Array, carry: tuple[FactorState, Any]) -> tuple[FactorState, Any]:
         noise, z = stream.normals(carry[1], j)
         step = Step(start + j * even, even, even) if clock is None else _on_clock(clock, start, end, grid.steps, j)
-        bursts = (grid.bursting, stream.coins(j)) if with_bursts else None
+        bursts = (grid.bursting, stream.uniforms(j)) if with_bursts else None
         return advance(system, carry[0], step, z, euler, bursts), noise
 
-    def loop(with_bursts: bool) -> State:
+    def loop(with_bursts: bool) -> FactorState:
         return lax.fori_loop(0, grid.steps, functools.partial(one, with_bursts), (state, stream.state))[0]
 
     if euler or not system.has_stock or not system.motion.factors:

@@ -11,15 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir._types import Real
-from jaxsir.methods.monte_carlo.steps import State
+from jaxsir.methods.monte_carlo.processes.factors import FactorState
 from jaxsir.models.equity.jumps import Jumps, Kind
 from jaxsir.models.equity.motion import Motion
 
-LEAST_JUMPS = 0.1
-"""A price draws at least so many jumps of each kind on a path. Rare ones then show in it, and in its error."""
 
-
-class Leap(NamedTuple):
+class JumpIncrement(NamedTuple):
     """Arrays over paths. Each adds up over kinds of jumps and over time, but for `weight`, which multiplies."""
 
     log_mean: Real = 0.0
@@ -30,9 +27,9 @@ class Leap(NamedTuple):
     """The sum of the sizes less its mean."""
     weight: Real = 1.0
 
-    def then(self, other: "Leap") -> "Leap":
+    def then(self, other: "JumpIncrement") -> "JumpIncrement":
         sums = (a + b for a, b in zip(self, other, strict=True))
-        return Leap(*sums)._replace(weight=self.weight * other.weight)
+        return JumpIncrement(*sums)._replace(weight=self.weight * other.weight)
 
     def weigh(self, amounts: Array) -> Array:
         """The payoffs of the paths, along the first axis, with their weights.
@@ -57,14 +54,22 @@ class Leap(NamedTuple):
         return [jnp.multiply(self.weight, control) for control in (*controls, self.surprise)]
 
 
-def sources(motion: Motion) -> list[Jumps]:
+def jump_laws(motion: Motion) -> list[Jumps]:
     return [jumps for jumps in (motion.jumps, *(factor.jumps for factor in motion.factors)) if jumps is not None]
 
 
-def leap(motion: Motion, key: Array, span: tuple[Real, Real], before: State, after: State, least: Real) -> Leap:
-    """All jumps between two times. With `least` at zero, every weight is 1."""
-    if not sources(motion):
-        return Leap()
+def draw_jumps(
+    motion: Motion,
+    key: Array,
+    span: tuple[Real, Real],
+    before: FactorState,
+    after: FactorState,
+    least: Real,
+    counts: Real,
+) -> JumpIncrement:
+    """Return the jumps in an interval, with at least `least` of each kind expected, or none if `counts` is 0."""
+    if not jump_laws(motion):
+        return JumpIncrement()
     time = motion.business_time(span[1]) - motion.business_time(span[0]) + jnp.zeros_like(after.shared)
     exposures = [(motion.jumps, time)] + [
         (factor.jumps, jnp.maximum(end - start, 0.0))
@@ -73,13 +78,13 @@ def leap(motion: Motion, key: Array, span: tuple[Real, Real], before: State, aft
     kinds = [(kind, jumps.intensity * x) for jumps, x in exposures if jumps is not None for kind in jumps.kinds()]
     # JAX draws Poisson numbers with this generator only.
     key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-    total = Leap()
+    total = JumpIncrement()
     for kind_key, (kind, expected) in zip(jax.random.split(key, len(kinds)), kinds, strict=True):
-        total = total.then(_one_kind(kind_key, kind, kind.share * expected, least))
+        total = total.then(_one_kind(kind_key, kind, counts * kind.share * expected, counts * least))
     return total
 
 
-def _one_kind(key: Array, kind: Kind, expected: Array, least: Real) -> Leap:
+def _one_kind(key: Array, kind: Kind, expected: Array, least: Real) -> JumpIncrement:
     count_key, size_key = jax.random.split(key)
     drawn_at = lax.stop_gradient(jnp.maximum(expected, least))
     count = jax.random.poisson(count_key, drawn_at).astype(float)
@@ -93,4 +98,4 @@ def _one_kind(key: Array, kind: Kind, expected: Array, least: Real) -> Leap:
         sizes, growth = kind.mean * count, jnp.expm1(kind.mean + kind.variance / 2)
     variance = count * kind.variance
     log_mean = sizes + variance / 2 - expected * growth
-    return Leap(log_mean, variance, sizes - expected * kind.mean, power * jnp.exp(drawn_at - expected))
+    return JumpIncrement(log_mean, variance, sizes - expected * kind.mean, power * jnp.exp(drawn_at - expected))

@@ -1,0 +1,1 @@
+"""The dynamics that the engine can simulate, each as a `Process`."""

@@ -1,0 +1,141 @@
+"""A stock with a constant volatility or square-root variances, with any jumps, clock and short rate. Or a rate alone.
+
+A step of this process crosses one interval between dates. Only the factors take shorter steps within it. Given them,
+the stock's own noise is normal and the number of its jumps is Poisson, so both are drawn once for each interval.
+"""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._types import Real
+from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, Limits
+from jaxsir.methods.monte_carlo.processes import factors
+from jaxsir.methods.monte_carlo.processes.base import Chunk, Plan, Process
+from jaxsir.methods.monte_carlo.processes.factors import FactorState, StepGrid
+from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_laws
+from jaxsir.methods.monte_carlo.sampling import Sampler
+from jaxsir.methods.monte_carlo.settings import Request, Settings
+from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
+from jaxsir.methods.system import System
+from jaxsir.numerics.special import safe_sqrt
+
+DEFAULT_STEPS = 256
+
+
+class _State(NamedTuple):
+    factors: FactorState
+    own_diffusion: Array
+    """What the stock's own Brownian motion has added to its logarithm."""
+    own_growth: Array
+    """The same with the jumps."""
+    jumps: JumpIncrement
+    variance_left: Array
+
+
+class AffineProcess(Process):
+    grids: StepGrid
+    """For each interval. Its `steps` are None if they do not depend on the parameters."""
+    has_light_stock: Array
+    has_light_discount: Array
+    least_steps: int | None = eqx.field(static=True)
+    """In each interval. It is None for the default steps of an option, which grow with its life."""
+
+    @classmethod
+    def plan(
+        cls, spot: Any, system: System, timeline: Timeline, curves: Curves, settings: Settings, request: Request
+    ) -> Plan:
+        limits, ends = Limits.of(system, settings.sampler), lax.stop_gradient(timeline.dates)
+        starts, end, clock = jnp.append(0.0, ends[:-1]), ends[-1], limits.system.motion.business_time
+        even: Any = -(-(settings.steps or (1 if factors.is_exact(system) else DEFAULT_STEPS)) // len(ends))
+        if settings.steps or factors.has_exact_factors(system):
+            grids = StepGrid(None, jax.vmap(lambda a, b: limits.bursting(a, b, even))(starts, ends))
+            too_few = jnp.array(False)
+        else:
+            least = jnp.full(len(ends), even)
+            if request.is_option:
+                lengths = jnp.maximum(ends - starts, clock(ends) - clock(starts))
+                least, even = jnp.clip(jnp.round(80 * lengths**0.8), 32, 2048), None
+            grids, too_few = jax.vmap(functools.partial(limits.default_grid, euler=settings.euler))(starts, ends, least)
+        is_conditional = request.is_option and settings.conditional
+        moments = limits.diffusion_moment(4, end, is_conditional) if system.has_stock else 0.0
+        is_light = (
+            limits.serves_as_control(jnp.asarray(moments)),
+            limits.serves_as_control(limits.discount_moment(4, end)),
+        )
+        process = cls(spot, system, timeline, curves, limits.bursts(end), settings, request, grids, *is_light, even)
+        return Plan(process, limits, too_few.any())
+
+    @property
+    def _draws_stock(self) -> bool:
+        return self.system.has_stock and not (self.request.is_option and self.settings.conditional)
+
+    def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
+        ends, own = self.timeline.dates, int(self._draws_stock)
+        count, (sums_key, stock_key, steps_key) = len(ends), jax.random.split(key, 3)
+        sums = sampler.stretch_sums(sums_key, own + factors.normals_per_step(self.system), count, self.least_steps)
+        normals = None
+        if own:
+            normals = sampler.normals(stock_key, count) if sums is None else sums[:, :, 0].sum(1) / sums.shape[1] ** 0.5
+        # Before an option's start, own noise and jumps scale the stock and the strike alike, by a factor of mean 1.
+        counts = 1.0 * (jnp.arange(count) >= (count - 1 if self.request.is_option else 0))
+        zero = jnp.zeros(sampler.chunk)
+        no_jumps = JumpIncrement(zero, zero, zero, zero + 1) if jump_laws(self.system.motion) else JumpIncrement()
+        start = _State(factors.initial_state(self.system, sampler.chunk), zero, zero, no_jumps, zero)
+        noise = jax.random.split(steps_key, count), normals, None if sums is None else sums[:, own:]
+        return start, ((jnp.append(0.0, ends[:-1]), ends), self.grids, counts, *noise)
+
+    def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
+        (span, grid, counts, key, z, sums), before, system = inputs, state.factors, self.system
+        grid = grid._replace(steps=self.least_steps) if grid.steps is None else grid
+        stream = sampler.stream(key, factors.normals_per_step(system), len(system.motion.factors), grid.steps, sums)
+        after = factors.cross(system, before, span, grid, stream, self.settings.euler)
+
+        least_jumps = self.request.least_jumps / (1 if self.request.is_option else len(self.timeline.shares))
+        jumps = draw_jumps(system.motion, jax.random.fold_in(key, 1), span, before, after, least_jumps, counts)
+        diffusion = counts * jnp.maximum(after.own_variance - before.own_variance, 0.0)
+        variance, growth = diffusion + jumps.variance, state.own_growth + jumps.log_mean
+        if z is None:
+            return _State(after, state.own_diffusion, growth, state.jumps.then(jumps), variance)
+        own_diffusion = state.own_diffusion + safe_sqrt(diffusion) * z - diffusion / 2
+        growth += safe_sqrt(variance) * z - variance / 2
+        return _State(after, own_diffusion, growth, state.jumps.then(jumps), state.variance_left)
+
+    def observe(self, start: _State, states: _State) -> Chunk:
+        path = self.observation(states.factors, states.factors.shared + states.own_growth)
+        last = jax.tree.map(lambda x: x[-1], states)
+        path = self.at_product_dates(path._replace(variance_left=states.variance_left))
+        return Chunk(path, self._controls(last, self.timeline.dates[-1]), last.jumps)
+
+    def _controls(self, state: _State, t: Real) -> list[Array]:
+        system, last = self.system, state.factors
+        controls = self.factor_controls(last, t)
+        if not self.settings.controls or not system.has_stock:
+            return controls
+        bursts = self.bursts[system.rate is not None :].min(initial=jnp.inf)
+        # The shared noise is a martingale, so its square less its variance has mean zero too.
+        shared_variance = last.variance_integral - last.own_variance
+        noise = last.shared + shared_variance / 2
+        stock = jnp.where(self.has_light_stock, jnp.expm1(last.shared + state.own_diffusion), noise)
+        controls.append(jnp.where(bursts > FEW_BURSTS, stock, 0.0))
+        if self.request.is_option:
+            controls.append(jnp.where(bursts > 4 * FEW_BURSTS, noise**2 - shared_variance, 0.0))
+        if self.request.is_option and system.rate is not None and len(self.timeline.times) == 1:
+            over_bond = jnp.expm1(-last.rate_integral - system.unshifted_log_discount(t))
+            controls.append(jnp.where(self.has_light_discount, over_bond, 0.0))
+        return controls
+
+    def bump_sizes(self) -> Self:
+        """All that enters the steps of an inexact factor is bumped, since a path's derivative has no variance there."""
+        sizes, end = super().bump_sizes(), self.timeline.times[-1]
+        is_exact = factors.has_exact_factors(self.system)
+        if not is_exact:
+            sizes = eqx.tree_at(lambda p: p.system, sizes, factors.bump_sizes(self.system, end))
+        if is_exact and self.request.is_smooth:
+            return sizes
+        life = jnp.where(end > 0, end, 0.25)
+        return eqx.tree_at(lambda p: (p.timeline.times, p.timeline.ex_dates, p.timeline.elapsed), sizes, (life,) * 3)

@@ -1,0 +1,191 @@
+"""A local volatility, by the weak second-order scheme of Platen (Kloeden and Platen, 1992).
+
+A step adds a z + b z^2 to ln S, less what keeps the discounted stock a martingale. The a and b of each step are
+tabulated in the stock once for all paths, from the surface's variance over the step. The steps are even in the cube
+root of time, since a surface changes fastest at first.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxsir._types import MaybeNone
+from jaxsir.methods.monte_carlo.limits import Limits
+from jaxsir.methods.monte_carlo.processes import factors
+from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Plan, Process
+from jaxsir.methods.monte_carlo.processes.factors import FactorState
+from jaxsir.methods.monte_carlo.sampling import Sampler
+from jaxsir.methods.monte_carlo.settings import Request, Settings
+from jaxsir.methods.monte_carlo.timeline import Curves, Timeline, log_shift
+from jaxsir.methods.system import System
+from jaxsir.models.equity.motion import Motion
+from jaxsir.numerics.elementary import log, once
+from jaxsir.numerics.special import safe_sqrt
+
+_STEPS = 256  # for 100,000 paths
+_POINTS, _REACH = 768, 20.0  # of the tables, in ln of the stock over its spot
+_MOST_SKEW = 0.1  # of b. Beyond 1/8 a step has no fourth moment
+_ROUGH = 6e-4  # the roughness at which the bias reaches the standard error of 100,000 paths
+_CONTROLS = (0.2, 0.4, 0.6, 0.75, 0.9, 1.0)  # the shares of the steps after which the stock is a control
+
+
+class _Axis(NamedTuple):
+    centre: Array
+    knee: Array
+    reach: Array
+
+    def nodes(self) -> Array:
+        return once(self.centre + self.knee * jnp.sinh(np.linspace(-1, 1, _POINTS) * self.reach))
+
+    def read(self, table: Array, x: Array) -> Array:
+        """Interpolate along the first axis of the table, at the logarithms x of the stock."""
+        u = (x - self.centre) / self.knee
+        share = jnp.sign(u) * log(abs(u) + jnp.sqrt(1 + u * u)) / self.reach
+        place = once((jnp.clip(share, -1.0, 1.0) + 1) * (_POINTS - 1) / 2)
+        left = jnp.minimum(place.astype(int), _POINTS - 2)
+        low, high = (table.at[left + i].get(mode="clip") for i in (0, 1))
+        return low + (high - low) * (place - left).reshape(x.shape + (1,) * (table.ndim - 1))
+
+
+class _State(NamedTuple):
+    factors: FactorState
+    stream: Any
+    share_left: Array | None
+    """The share of the stock that cash dividends have left."""
+
+
+class LocalProcess(Process):
+    """Its steps meet every date but an option's expiry, to which Black's formula leads from the step before."""
+
+    axis: _Axis
+    edges: Float[Array, " edges"]
+    marks: Int[Array, " dates"]
+    """For each date, the index of the last edge up to it."""
+    log_drift: Float[Array, " edges"]
+    """ln S is this, plus ln of the spot and of the discounted stock's growth, plus the integral of the random rate."""
+    table: Float[Array, "steps points 2"]
+    dividends: Float[Array, " steps"] | MaybeNone
+    has_light_stock: Array
+
+    @classmethod
+    def plan(cls, model: Any, timeline: Timeline, curves: Curves, settings: Settings, request: Request) -> Plan:
+        system, surface, dates = System.of(model), model.motion.surface, curves.times
+        met = lax.stop_gradient(jnp.maximum(dates.max(), 1e-12))[None] if request.is_option else dates
+        shared = settings.steps or round(_STEPS * max(settings.sampler.precision, 1.0) ** 0.25)
+        roots = jnp.cbrt(jnp.where(met > 0, met, 1.0)) * (met > 0)
+        before = once(jnp.round((shared - 1) * roots / jnp.maximum(roots[-1], 1e-30)).at[-1].set(shared - 1))
+        marks = before.astype(int) + np.arange(len(met)) + 1
+        edges = once(jnp.interp(np.arange(shared + len(met)), jnp.append(0, marks), jnp.append(0.0, roots)) ** 3)
+        if request.is_option:
+            marks = jnp.clip(jnp.searchsorted(edges, dates, method="compare_all") - 1, 0, shared - 1)
+
+        held, end = lax.stop_gradient((model, met[-1]))
+        first = jnp.minimum(jnp.maximum(held.times[0], end / 400), end)
+        knee = once(0.5 * jnp.clip(jnp.sqrt(held.motion.surface.variance_at(first, held.spot)), 1e-3, 0.2))
+        axis = _Axis(jnp.log(held.spot), knee, once(jnp.arcsinh(_REACH / knee)))
+        x, spans = axis.nodes(), jnp.diff(surface.spans(edges), axis=0)
+        middle = safe_sqrt(jnp.matmul(spans, surface.in_every_row(x) ** 2, precision="highest"))
+        log_carry = once(model.log_carry(edges))
+        ahead = x + once(jnp.diff(log_carry - model.log_discount(edges)))[:, None] - middle**2 / 2
+        up, down = (jax.vmap(axis.read)(middle, ahead + side * middle) for side in (1, -1))
+        bend, skew = (up + down - 2 * middle) / 4, (up - down) / 4
+        table = jnp.stack([middle + bend - skew * middle, jnp.clip(skew, -_MOST_SKEW, _MOST_SKEW)], -1)
+
+        limits = _limits(held, settings, end)
+        paid = None if curves.dividends is None else jnp.zeros(len(edges)).at[marks].set(curves.dividends)[:-1]
+        at_edges, at_dates = jnp.split(once(log_shift(model, once(jnp.append(edges, dates)))), [len(edges)])
+        curves = curves._replace(log_shift=at_dates)
+        common = model.spot, system, timeline, curves, limits.bursts(end), settings, request
+        is_light = limits.serves_as_control(limits.stock_moment(4, end))
+        process = cls(*common, axis, edges, marks, log_carry - at_edges, table, paid, is_light)
+        if settings.steps:
+            return Plan(process, limits, jnp.array(False))
+        roughness = lax.stop_gradient(process)._roughness(held, *lax.stop_gradient((middle, bend)))
+        rate, longest = limits.system.rate, jnp.diff(edges).max()
+        is_quick = False if rate is None else longest * rate.pace(end, settings.euler) > 0.3
+        is_rough = jnp.interp(dates if request.is_option else end, edges[1:], roughness) > _ROUGH
+        return Plan(process, limits, is_quick | is_rough)
+
+    def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
+        (sums_key, steps_key), steps = jax.random.split(key), len(self.table)
+        sums = sampler.stretch_sums(sums_key, factors.normals_per_step(self.system), 1, steps)
+        sums, start = None if sums is None else sums[0], factors.initial_state(self.system, sampler.chunk)
+        stream = sampler.stream(steps_key, factors.normals_per_step(self.system), 0, steps, sums)
+        share_left = None if self.dividends is None else jnp.ones(sampler.chunk)
+        inputs = jnp.arange(steps), self.edges[:-1], jnp.diff(self.edges), self.log_drift[:-1], self.table
+        return _State(start, stream.state, share_left), (*inputs, self.dividends, jax.tree_util.Partial(stream.normals))
+
+    def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
+        (j, start, h, log_drift, table, paid, draw), (now, stream, left), system = inputs, state, self.system
+        log_stock = jnp.log(self.spot) + log_drift + now.shared + now.rate_integral
+        if paid is not None:
+            left = jnp.maximum(left - paid * jnp.exp(-jnp.maximum(log_stock, -40.0)), 1e-12)
+            log_stock += jnp.log(left)
+        stream, normals = draw(stream, j)
+        z = normals[0]
+        if system.rate is not None:
+            move = system.rate.after(start).advance(now.rate, h, normals[1:], self.settings.euler)
+            now = now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral)
+            if system.rho_sr is not None:
+                shared = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0))
+                z = system.rho_sr * shared + safe_sqrt(1 - system.rho_sr**2 * move.revealed) * z
+        a, b = once(self.axis.read(table, log_stock).T)
+        change = z * (a + b * z) - a**2 / (2 - 4 * b) + log(1 - 2 * b) / 2
+        now = now._replace(shared=now.shared + change, variance_integral=now.variance_integral + a**2 + 2 * b**2)
+        return _State(now, stream, left)
+
+    def observe(self, start: _State, states: _State) -> Chunk:
+        stepped, marks = states.factors, self.marks
+        controls = self.factor_controls(jax.tree.map(lambda x: x[-1], stepped), self.edges[-1])
+        if self.settings.controls:
+            growths = (stepped.shared[max(round(share * len(self.table)) - 1, 0)] for share in _CONTROLS)
+            controls += [jnp.where(self.has_light_stock, jnp.expm1(growth), 0.0) for growth in growths]
+        if not self.request.is_option:
+            at_dates = jax.tree.map(lambda x: x[marks - 1], stepped)
+            return Chunk(
+                self.at_product_dates(self._with_variances(self.observation(at_dates, at_dates.shared))), controls
+            )
+        before = jax.tree.map(lambda x, y: jnp.where(marks[:, None] > 0, y[marks - 1], x), start.factors, stepped)
+        left, length = (self.curves.times - self.edges[marks])[:, None], jnp.diff(self.edges)[marks, None]
+        rate_integral = before.rate_integral + self.system.unshifted_rate(before.rate, ()) * left
+        path = self.observation(before._replace(rate_integral=rate_integral), before.shared)
+        variance = (stepped.variance_integral[marks] - before.variance_integral) * left / length
+        return Chunk(path._replace(variance_left=variance), controls)
+
+    def _with_variances(self, path: Observation) -> Observation:
+        surface: Any = self.system.motion.surface
+        after, before = (
+            surface.at(path.times, jnp.log(jnp.maximum(x, 1e-30))) ** 2 for x in (path.stock, path.stock_before)
+        )
+        mean = (jnp.concatenate([after[:1], after[:-1]]) + before) / 2
+        return path._replace(variance=after, step_variance=jnp.diff(path.times, prepend=0.0)[:, None] * mean)
+
+    def _roughness(self, model: Any, middle: Array, bend: Array) -> Float[Array, " steps"]:
+        """Return how much the surface bends within a step's reach so far, weighted by a normal law of the stock."""
+        x, ends = self.axis.nodes(), self.edges[1:]
+        gaps = jnp.asarray(jnp.gradient(x))
+        variance = model.motion.surface.variance_at(ends, model.spot) + 1e-12
+        if self.system.rate is not None:
+            variance += jax.vmap(self.system.rate.integral_deviation)(ends) ** 2
+        apart = x - (model.log_forward(ends) - variance / 2)[:, None]
+        weights = jax.nn.softmax(jnp.log(gaps) - apart**2 / (2 * variance[:, None]))
+        a, b = jnp.moveaxis(self.table, -1, 0)
+        # A narrow dip lies between the points that a step looks at. It shows in the distance measured in volatilities.
+        pace = gaps / (middle + 1e-9)
+        distance = jnp.cumsum(pace, 1) - pace / 2
+        up, down = (jax.vmap(self.axis.read)(distance, x + side * middle) for side in (1, -1))
+        unseen = jnp.maximum(bend**2 + b**4 / (a**2 + 1e-30), 0.1 * a**2 * jnp.clip((up - down) / 2 - 1, 0, 2) ** 2)
+        bends, sizes = (jnp.cumsum((weights * each).sum(1)) for each in (unseen, a**2))
+        return bends / (sizes + 1e-30) * self.settings.sampler.precision**0.5
+
+
+def _limits(model: Any, settings: Settings, t: Array) -> Limits:
+    """A surface counts as the constant volatility that bounds it above the spot, where the stock's tail is made."""
+    system, surface = System.of(model), model.motion.surface
+    variance = jnp.maximum(surface.most_variance(t, model.spot), surface.variance_at(t, model.spot))
+    motion = Motion(sigma=safe_sqrt(variance / jnp.maximum(t, 1e-30)))
+    return Limits.of(System(system.rate, motion, True, system.rho_sr), settings.sampler)

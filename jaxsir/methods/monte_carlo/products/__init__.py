@@ -1,0 +1,1 @@
+"""What contracts pay on simulated paths, each as a `Product`."""

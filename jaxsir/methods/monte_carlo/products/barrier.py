@@ -1,0 +1,54 @@
+"""A `Barrier`. Between two dates the stock is a Brownian bridge, whose chance of touching the barrier is known."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.contracts.stock import Barrier
+from jaxsir.methods.barriers import rebate_value
+from jaxsir.methods.base import CheckedResult, Estimate
+from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths, vanilla, with_unseen_paths
+from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.timeline import Timeline
+from jaxsir.methods.rows import for_each_model
+from jaxsir.models.base import Model
+
+_INTERVALS = 256
+
+
+def barrier(run: Run, model: Model, contract: Barrier) -> CheckedResult:
+    def one(model: Model, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
+        dates = lax.stop_gradient(expiry) * np.linspace(0, 1, (run.settings.steps or _INTERVALS) + 1)
+        timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)
+        found, plan = mean_on_paths(run, model, timeline, _bridged, terms, Request(sees_ex_dates=True))
+        (value, error), unreliable = with_unseen_paths(found, plan, terms["strike"])
+        # A touch is paid in the middle of its step. Where all paths touch at one time, sampling does not show that.
+        interest = abs(jnp.diff(model.log_discount(dates))).max()
+        return CheckedResult(Estimate(value, error + ~terms["knock_in"] * terms["rebate"] * interest / 2), unreliable)
+
+    terms = dict(contract.items())
+    return for_each_model(one, model, terms.pop("expiry"), terms)
+
+
+def _bridged(terms: Any, path: Path) -> Array:
+    def room(stock: Any) -> Array:
+        distance = jnp.log(terms["barrier"]) - jnp.log(jnp.maximum(stock, 1e-30))  # dividends can take all of the stock
+        return jnp.where(terms["up"], distance, -distance)
+
+    after, before, variance = room(path.stock), room(path.stock_before), jnp.asarray(path.step_variance) + 1e-16
+    survives = -jnp.expm1(-2 * jnp.maximum(after[:-1], 0.0) * jnp.maximum(before[1:], 0.0) / variance[1:])
+    # A drop on the last date has no later interval in which to show. A narrow ramp gives its touch a derivative.
+    ramp = 0.2 * lax.stop_gradient(jnp.sqrt(variance.mean()))
+    survives = jnp.append(survives, jnp.clip(after[-1] / ramp + 0.5, 0.0, 1.0))
+    is_alive_today = 1.0 * (lax.stop_gradient(after[0]) > 0)
+    alive, knock_in = jnp.prod(survives), terms["knock_in"]
+
+    def rebate_per_unit() -> Array:
+        touches = -jnp.diff(jnp.cumprod(survives), prepend=is_alive_today)
+        discounts = jnp.append(jnp.sqrt(path.discount[1:] * path.discount[:-1]), path.discount[-1])
+        return jnp.where(knock_in, alive * path.discount[-1], (touches * discounts).sum() + 1 - is_alive_today)
+
+    option = jnp.where(knock_in, 1 - alive, alive) * vanilla(path.stock[-1] - terms["strike"], terms["call"])
+    return path.discount[-1] * option + rebate_value(terms["rebate"], rebate_per_unit)

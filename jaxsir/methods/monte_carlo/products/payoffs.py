@@ -1,0 +1,173 @@
+"""Products that are a function of one path: a user's `PathPayoff`, and the built-in ones that are written like it.
+
+The function is traced once, and examined for which inputs can make it jump, and for whether it grows with the stock.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Var, jaxprs_in_params
+
+from jaxsir._types import Flag, MaybeNone
+from jaxsir.contracts.paths import PathPayoff, Paths
+from jaxsir.methods.base import CheckedResult, Estimate
+from jaxsir.methods.monte_carlo.expectation import Product, expectation
+from jaxsir.methods.monte_carlo.processes.base import Observation, Plan
+from jaxsir.methods.monte_carlo.processes.choice import plan_for
+from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.slopes import Fields, Payoff, on_paths
+from jaxsir.methods.monte_carlo.timeline import Timeline
+from jaxsir.methods.rows import for_each_model
+from jaxsir.methods.system import System
+from jaxsir.models.base import Model
+
+_STEPPED = ("sign", "floor", "ceil", "round", "rem")
+
+
+class Path(NamedTuple):
+    """One path, with the fields of an `Observation` that a payoff may read. Each is a vector over the dates."""
+
+    times: Array
+    stock: Any
+    rate: Array
+    variance: Any
+    discount: Array
+    stock_before: Array | MaybeNone
+    step_variance: Array | MaybeNone
+
+
+class PathProduct(Product):
+    numbers: dict[int, Array]
+    """What the function closes over, by its place among the inputs of `program`."""
+    terms: dict[int, Array]
+    """Likewise for the terms, which have an axis of contracts."""
+    program: Any = eqx.field(static=True)
+    fields: tuple[tuple[int, str], ...] = eqx.field(static=True)
+    """The place and the name of each field of the path that the function reads."""
+    jumps_in: frozenset[int] = eqx.field(static=True)
+    """The places of the inputs that can make the amounts jump."""
+    reach: float = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[[Any, Path], Array], terms: Any, example: Path, reach: float) -> Self:
+        traced = jax.make_jaxpr(function)(jax.tree.map(lambda x: x[0], terms), example)
+        program, numbers = traced.jaxpr, dict(enumerate(traced.consts))
+        terms = dict(enumerate(jax.tree.leaves(terms), len(numbers)))
+        names = [name for name in Path._fields if getattr(example, name) is not None]
+        causes = _causes_of_jumps(program)
+        jumps_in = frozenset(i for i, x in enumerate([*program.constvars, *program.invars]) if x in causes)
+        read = {x for x in [*(x for each in program.eqns for x in each.invars), *program.outvars] if isinstance(x, Var)}
+        first = len(numbers) + len(terms)
+        fields = [(i, name) for i, name in enumerate(names, first) if program.invars[i - len(numbers)] in read]
+        return cls(numbers, terms, program, tuple(fields), jumps_in, reach)
+
+    @property
+    def can_jump(self) -> bool:
+        return any(i in self.jumps_in for i, _ in self.fields)
+
+    @property
+    def has_one_amount(self) -> bool:
+        return self.program.outvars[0].aval.size == 1 and all(len(x) == 1 for x in self.terms.values())
+
+    def cashflows(self, path: Observation, system: System | None) -> Array:
+        program, places, count = self.program, self.fields, len(self.program.constvars)
+
+        def function(numbers: dict[int, Array], path: Fields) -> Array:
+            given = numbers | {i: path[name] for i, name in places}
+            inputs = [given.get(i) for i in range(count + len(program.invars))]
+            return jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])[0]
+
+        path = path._replace(times=jnp.broadcast_to(path.times[:, None], path.discount.shape))
+        fields = {name: getattr(path, name) for _, name in places}
+        payoff = Payoff(function, frozenset(name for i, name in places if i in self.jumps_in), self.reach)
+        one = lambda terms: on_paths(payoff, self.numbers | terms, fields)  # noqa: E731
+        amounts = jax.vmap(one)(self.terms) if self.terms else one({})
+        return amounts.reshape(-1, amounts.shape[-1]).T
+
+    def bump_sizes(self) -> Self:
+        def sizes(inputs: dict[int, Array]) -> dict[int, Any]:
+            return {i: i in self.jumps_in and jnp.maximum(abs(x), 0.25) for i, x in inputs.items()}
+
+        return eqx.tree_at(lambda p: (p.numbers, p.terms), self, (sizes(self.numbers), sizes(self.terms)))
+
+    def grows(self, example: Path) -> Array:
+        """Return whether each amount is unbounded as the stock soars: from the start, from halfway, or at the end."""
+        count = len(example.times)
+        soars = jnp.arange(count)[:, None] >= jnp.array([0, count // 2, count - 1] * 2)
+        stock = example.stock[:, None] * jnp.where(soars, jnp.repeat(jnp.array([1e4, 1e8]), 3), 1.0)
+        paths: Any = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], stock.shape), example)
+        amounts = abs(self.cashflows(paths._replace(times=example.times, stock=stock, stock_before=stock), None))
+        return (amounts[3:] > 100 * amounts[:3]).any(0)
+
+
+def mean_on_paths(
+    run: Run, model: Model, timeline: Timeline, function: Callable[[Any, Path], Array], terms: Any, request: Request
+) -> tuple[CheckedResult, Plan]:
+    """Return the mean of `function(terms, path)` under one model, which gives discounted amounts, and the plan.
+
+    `terms` is a tree of vectors over contracts, or None. The results have that axis, and then those of the function.
+    """
+    dates = lax.stop_gradient(timeline.dates)
+    dates = dates if request.sees_ex_dates else dates[timeline.places[len(timeline.ex_dates) :]]
+    ones, end = jnp.ones_like(dates), dates[-1]
+    stock, variance = (lax.stop_gradient(model.spot) * ones, 0.04 * ones) if hasattr(model, "spot") else (None, None)
+    example = Path(dates, stock, 0.03 * ones, variance, ones, stock, variance)
+    product = PathProduct.of(function, terms, example, run.settings.sampler.reach)
+    request = request._replace(reads_rate="rate" in dict(product.fields).values())
+    plan = process, limits, unreliable = plan_for(model, timeline, run.settings, request)
+    value, error = expectation(process, product, run)
+
+    unreliable |= ~limits.can_average(limits.discount_moment(2, end))
+    if process.spot is not None:
+        unreliable |= ~limits.can_average(limits.stock_moment(2, end)) & lax.stop_gradient(product).grows(example)
+    shape = ((-1,) if product.terms else ()) + product.program.outvars[0].aval.shape
+    found = CheckedResult(Estimate(value, error), jnp.broadcast_to(unreliable, value.shape))
+    return jax.tree.map(lambda x: x.reshape(shape), found), plan
+
+
+def path_payoff(run: Run, model: Model, contract: PathPayoff) -> CheckedResult:
+    def discounted(_: None, path: Path) -> Array:
+        return path.discount[-1] * contract.payoff(Paths(*path[:5]))
+
+    def one(model: Model, *_: Any) -> CheckedResult:
+        timeline = Timeline.of(contract.times, model, run.elapsed)
+        return jax.tree.map(lambda x: x[None], mean_on_paths(run, model, timeline, discounted, None, Request())[0])
+
+    return for_each_model(one, model, (), ())
+
+
+def with_unseen_paths(found: CheckedResult, plan: Plan, strike: Array) -> CheckedResult:
+    """Return an option's estimate, with an error that allows for rare paths that were not drawn."""
+    (value, error), limits = found.result, plan.limits
+    deviation = jnp.minimum(limits.stock_deviation(plan.process.timeline.times[-1]), 1.0)
+    size = jnp.maximum(plan.process.spot, strike) * deviation
+    return found._replace(result=Estimate(value, limits.with_unseen(error, value, size)))
+
+
+def vanilla(value: Array, call: Flag) -> Array:
+    """Return the payoff of an option to receive `value`, or for a put to pay it."""
+    return jnp.maximum(jnp.where(call, value, -value), 0.0)
+
+
+def _causes_of_jumps(program: Any) -> set[Any]:
+    """Return the variables that reach a comparison or a rounding, other than through `stop_gradient`."""
+    causes: set[Any] = set()
+    for equation in reversed(program.eqns):
+        if equation.primitive.name != "stop_gradient" and (_has_step(equation) or causes & set(equation.outvars)):
+            causes |= {x for x in equation.invars if isinstance(x, Var) and _is_real(x)}
+    return causes
+
+
+def _has_step(equation: Any) -> bool:
+    """Return whether an equation, or one inside it, rounds real numbers or turns them into a flag or an index."""
+    reads, writes = (any(map(_is_real, side)) for side in (equation.invars, equation.outvars))
+    inner = (each for program in jaxprs_in_params(equation.params) for each in program.eqns)
+    return (reads and (not writes or equation.primitive.name in _STEPPED)) or any(map(_has_step, inner))
+
+
+def _is_real(variable: Any) -> bool:
+    return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, jnp.inexact)

@@ -1,0 +1,90 @@
+"""The derivatives of a payoff in the path that it reads, which stay right across its jumps and kinks.
+
+Where a field of the path can make the payoff jump, its slopes are central differences. Elsewhere they are exact, and
+only their own derivatives are differences. A difference moves one date and all later ones, as that step's noise does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
+
+from jaxsir.numerics.devices import map_pieces
+
+Fields: TypeAlias = dict[str, Array]
+"""Fields of a chunk of paths by name, each of shape (dates, paths)."""
+_WIDTH = 0.1  # of a difference for 100,000 paths, as a share of the spread of the step to its date
+_POSITIVE = ("stock", "variance", "discount", "stock_before", "step_variance")  # these are moved in their logarithms
+
+
+class Payoff(NamedTuple):
+    function: Callable[[Any, Fields], Array]
+    """Maps the payoff's own numbers and the fields of one path to an array."""
+    jumps_in: frozenset[str]
+    reach: float
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def on_paths(payoff: Payoff, numbers: Any, fields: Fields) -> Float[Array, "*amounts paths"]:
+    """Return the payoff on every path. Its derivatives in `numbers` are the ordinary ones."""
+    return jax.vmap(payoff.function, (None, 1), -1)(numbers, fields)
+
+
+@functools.partial(on_paths.defjvp, symbolic_zeros=True)
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+def _on_paths_jvp(payoff: Payoff, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (numbers, fields), amounts = primals, on_paths(payoff, *primals)
+    own, moves = ({k: dx for k, dx in each.items() if not isinstance(dx, SymbolicZero)} for each in tangents)
+    change = jnp.zeros_like(amounts)
+    if own:
+        in_numbers = lambda moved: on_paths.fun(payoff, numbers | moved, fields)  # noqa: E731
+        change += jax.jvp(in_numbers, ({k: numbers[k] for k in own},), (own,))[1]
+    if smooth := sorted(moves.keys() - payoff.jumps_in):
+        slopes = on_paths(Payoff(_jacobian(payoff.function, smooth), frozenset(fields), payoff.reach), numbers, fields)
+        change += sum((slopes[i] * moves[name]).sum(-2) for i, name in enumerate(smooth))
+    for name in sorted(moves.keys() & payoff.jumps_in):
+        values, move = fields[name], moves[name]
+        if name in _POSITIVE:
+            move *= jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1.0), 0.0)
+        change += (_differences(payoff, numbers, fields, name) * jnp.diff(move, axis=0, prepend=0.0)).sum(-2)
+    return amounts, change
+
+
+def _jacobian(function: Callable[[Any, Fields], Array], names: list[str]) -> Callable[[Any, Fields], Array]:
+    """Return a function of one path that gives the slopes in those fields, of shape (fields, *amounts, dates)."""
+
+    def jacobian(numbers: Any, path: Fields) -> Array:
+        slopes = jax.jacrev(lambda moved: function(numbers, path | moved))({name: path[name] for name in names})
+        return jnp.stack([slopes[name] for name in names])
+
+    return jacobian
+
+
+def _differences(payoff: Payoff, numbers: Any, fields: Fields, name: str) -> Float[Array, "*amounts dates paths"]:
+    """Return the slopes in one field, or in its logarithm, as each date moves with all later ones."""
+    values, in_logs = fields[name], name in _POSITIVE
+    held = lax.stop_gradient(values[:, :256])
+    held = jnp.log(jnp.maximum(held, 1e-30)) if in_logs else held
+    spread = _spread(jnp.diff(held, axis=0, prepend=0.0)) ** 0.75 * _spread(held) ** 0.25
+    # A field that is the same on all paths gets an ordinary difference.
+    widths = payoff.reach * jnp.clip(_WIDTH * spread, jnp.finfo(held.dtype).eps ** (1 / 3) / 10, _WIDTH)
+
+    def slope(shift: Array) -> Array:
+        def at(shift: Array) -> Array:
+            moved = values * jnp.exp(shift)[:, None] if in_logs else values + shift[:, None]
+            return on_paths(payoff, numbers, fields | {name: moved})
+
+        return (at(shift) - at(-shift)) / (2 * shift[-1])
+
+    return jnp.moveaxis(map_pieces(slope, widths[:, None] * np.tri(len(widths)).T), 0, -2)
+
+
+def _spread(x: Float[Array, "dates paths"]) -> Float[Array, " dates"]:
+    """Return about the standard deviation of a normal variable, by a measure that neither tails nor atoms mislead."""
+    return jnp.sqrt(abs(x - jnp.roll(x, 7, 1))).mean(1) ** 2
