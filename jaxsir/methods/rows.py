@@ -22,11 +22,8 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
     Points that share a model and terms come as one vector. Each result has them as its first axis, and is returned
     with the broadcast shape in its place.
     """
-    shapes = ([jnp.shape(x) for x in jax.tree.leaves(tree)] for tree in (terms, points))
-    layout = Layout(
-        *(jnp.broadcast_shapes(first, *rest) for first, rest in zip((model.shape, ()), shapes, strict=True))
-    )
-    rows = map_fields(layout.rows, model), jax.tree.map(layout.rows, terms), jax.tree.map(layout.table, points)
+    layout = Layout(jnp.broadcast_shapes(model.shape, _batch_shape(terms)), _batch_shape(points))
+    rows = map_fields(layout.rows, model), map_fields(layout.rows, terms), jax.tree.map(layout.table, points)
     if math.prod(layout.law_shape) == 1:
         results = jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], rows)))
     else:
@@ -54,9 +51,7 @@ def for_each_group(
     Returns:
         The results, in the broadcast shape.
     """
-    batch_shapes: list[tuple[int, ...]] = []
-    map_fields(lambda x, node_axes: batch_shapes.append(jnp.shape(x)[: jnp.ndim(x) - node_axes]), terms)
-    shape = jnp.broadcast_shapes(model.shape, *batch_shapes)
+    shape = jnp.broadcast_shapes(model.shape, _batch_shape(terms))
     count, labels = math.prod(shape), [jnp.arange(math.prod(model.shape)).reshape(model.shape), *labels]
     groups = math.prod(jnp.broadcast_shapes(*map(jnp.shape, labels)))  # at most
     size = min(count // math.prod(model.shape), most)
@@ -70,6 +65,13 @@ def for_each_group(
 
     results = scan_tiles(one_tile, flat, size, groups * math.ceil(count / groups / size))
     return jax.tree.map(lambda x: x.reshape(shape), results)
+
+
+def _batch_shape(tree: Any) -> tuple[int, ...]:
+    """Return the shape to which a tree's arrays broadcast, without the axes that list a contract's times."""
+    shapes: list[tuple[int, ...]] = []
+    map_fields(lambda x, node_axes: shapes.append(jnp.shape(x)[: jnp.ndim(x) - node_axes]), tree)
+    return jnp.broadcast_shapes(*shapes)
 
 
 def label(term: Array, node_axes: int = 0) -> Array:
