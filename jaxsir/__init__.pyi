@@ -11,6 +11,9 @@ from jaxsir.contracts.bonds import BondFutures as BondFutures
 from jaxsir.contracts.bonds import BondFuturesOption as BondFuturesOption
 from jaxsir.contracts.bonds import BondOption as BondOption
 from jaxsir.contracts.bonds import ZeroBond as ZeroBond
+from jaxsir.contracts.exotics import Asian as Asian
+from jaxsir.contracts.exotics import Autocallable as Autocallable
+from jaxsir.contracts.paths import Cashflows as Cashflows
 from jaxsir.contracts.paths import PathPayoff as PathPayoff
 from jaxsir.contracts.paths import Paths as Paths
 from jaxsir.contracts.rates import BermudanSwaption as BermudanSwaption
@@ -21,6 +24,7 @@ from jaxsir.contracts.stock import American as American
 from jaxsir.contracts.stock import Barrier as Barrier
 from jaxsir.contracts.stock import Bermudan as Bermudan
 from jaxsir.contracts.stock import Convertible as Convertible
+from jaxsir.contracts.stock import Digital as Digital
 from jaxsir.contracts.stock import European as European
 from jaxsir.contracts.stock import ForwardStart as ForwardStart
 from jaxsir.contracts.stock import MertonDebt as MertonDebt
@@ -74,6 +78,7 @@ from jaxsir.pricing.curves import discount as discount
 from jaxsir.pricing.curves import forward as forward
 from jaxsir.pricing.curves import local_vol as local_vol
 from jaxsir.pricing.curves import zero_rate as zero_rate
+from jaxsir.pricing.greek_errors import estimate_greeks as estimate_greeks
 from jaxsir.pricing.greeks import Greeks as Greeks
 from jaxsir.pricing.greeks import greeks as greeks
 from jaxsir.pricing.implied_vol import implied_vol as implied_vol

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -86,5 +86,19 @@ def off_the_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, R
             return function(*args, **kwargs)
         with jax.set_mesh(None):
             return function(*args, **kwargs)
+
+    return wrapped
+
+
+def on_local_devices(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a compiled verb on a mesh of this host's devices. Its results are tied to none of them, as without one."""
+    devices = jax.local_devices()
+    if len(devices) == 1 or jax.config.values["jax_default_device"] is not None:
+        return function
+
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.set_mesh(Mesh(np.array(devices), ("paths",), axis_types=(AxisType.Auto,))):
+            result = function(*args, **kwargs)
+        return jax.device_put(jax.device_get(result))
 
     return wrapped

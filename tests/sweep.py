@@ -121,6 +121,17 @@ def americans(family, count, seed, harsh):
         yield model.replace(dividend=0.02), js.American(**dict(option.items()))
 
 
+def bermudans(family, count, seed, harsh):
+    """Puts, since a long call on a wild stock rests on rare paths and is rightly flagged."""
+    for model, option in cases(family, count, seed, harsh):
+        yield model, js.Bermudan(strike=option.strike[:4], times=option.expiry * np.arange(1, 7) / 6, call=False)
+
+
+def digitals(family, count, seed, harsh):
+    for model, option in cases(family, count, seed, harsh):
+        yield model, js.Digital(**dict(option.items()))
+
+
 def barriers(family, count, seed, harsh):
     """Two knock-out options, whose barriers lie as far from the spot as the outer strikes do from the forward."""
     for model, option in cases(family, count, seed, harsh):
@@ -139,6 +150,8 @@ def bond_options(family, count, seed, harsh):
 
 def size(model, contract):
     """What a price's error is measured against."""
+    if isinstance(contract, js.Digital):
+        return 1.0
     if not isinstance(contract, js.European):
         return getattr(model, "spot", 1.0)
     return np.maximum(model.spot, contract.strike * max(float(js.discount(model, contract.expiry)), 1.0))

@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_flag, parameter
@@ -62,6 +63,33 @@ class European(TerminalClaim):
 
     def replica(self) -> Replica:
         return Replica(self.strike, self.call)
+
+
+class Digital(StockContract):
+    """Pays 1 at `expiry` if the stock ends above the strike, or for a put below it.
+
+    Args:
+        strike: in the currency of the spot.
+        expiry: in years from today.
+        call: true for a call and false for a put. Like every field, it may be an array.
+
+    Examples:
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> print(js.price(model, js.Digital(strike=100.0, expiry=1.0, call=[True, False])).round(4))
+        [0.5323 0.4189]
+    """
+
+    strike: RealField = parameter(POSITIVE)
+    expiry: RealField = parameter(TIME)
+    call: FlagField = parameter(None, default=True, convert=as_flag)
+
+    dates: ClassVar = ("expiry",)
+
+    def european(self) -> European:
+        """Return the option whose slope in the strike gives this one's price. Its fields have the whole shape."""
+        strike = self.strike + jnp.zeros(self.shape)
+        return European(strike=strike, expiry=self.expiry, call=self.call)
 
 
 class Convertible(TerminalClaim):

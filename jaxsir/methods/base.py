@@ -2,17 +2,19 @@
 
 import abc
 import numbers
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsir._types import Flag, Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
-from jaxsir.contracts.paths import PathPayoff
-from jaxsir.contracts.stock import ForwardStart, StockContract, TerminalClaim
+from jaxsir.contracts.paths import UserContract
+from jaxsir.contracts.stock import Digital, European, ForwardStart, StockContract, TerminalClaim
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
@@ -48,6 +50,9 @@ class CheckedResult(NamedTuple):
     unreliable: Array | None = None
     """Flags that broadcast to the shape of the prices. It is None from a method whose prices are always reliable."""
 
+    def also_flagged(self, flags: Array) -> "CheckedResult":
+        return self._replace(unreliable=flags if self.unreliable is None else self.unreliable | flags)
+
 
 class Method(eqx.Module):
     converges: ClassVar[bool] = True
@@ -61,6 +66,11 @@ class Method(eqx.Module):
     is_costly: ClassVar[bool] = False
     """True if each further contract of a book may take a grid or a simulation of its own."""
 
+    bumps_parameters: ClassVar[bool] = False
+    """Whether some of its derivatives are finite differences, each of which repeats the work."""
+    shares_devices: ClassVar[bool] = False
+    """True if the work of a single price is shared among the devices of a mesh."""
+
     remedy: ClassVar[str] = "Check the inputs for extreme values."
     """What to do when the method gives NaN for valid input."""
 
@@ -72,7 +82,7 @@ class Method(eqx.Module):
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         """Return why the method cannot price this contract under this model, or None if it can."""
-        on_stock = isinstance(contract, StockContract | PathPayoff)
+        on_stock = isinstance(contract, StockContract | UserContract)
         return unrepresented(model, self.represents, on_stock) or self.unsupported_contract(model, contract)
 
     @abc.abstractmethod
@@ -97,6 +107,10 @@ class Method(eqx.Module):
     def checked_for_greeks(self, model: Model, contract: Contract) -> CheckedResult:
         """Return `checked_price`, flagged also where its derivatives are unreliable."""
         return self.checked_price(model, contract)
+
+    def comparisons(self) -> list[tuple["Method", float]]:
+        """Return the method at other resolutions, each with the multiple of a result's change that covers its error."""
+        return []
 
     def differentiates_solves(self, model: Model, contract: Contract) -> bool:
         """Return whether a derivative in any field, even in a curve's node, has to pass through a costly solve."""
@@ -154,7 +168,7 @@ class VanillaMethod(Method):
         if isinstance(contract, ZeroBond):
             known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
             return None if known else "the bond has no closed form"
-        if not isinstance(contract, TerminalClaim | ForwardStart) or not isinstance(model, EquityModel):
+        if not isinstance(contract, TerminalClaim | ForwardStart | Digital) or not isinstance(model, EquityModel):
             return f"it does not price {contract.label}"
         if isinstance(contract, ForwardStart) and not model.has_forward_law:
             return f"the {'stock' if model.has_custom_law else 'rate model'} has no formula for a later start"
@@ -170,11 +184,14 @@ class VanillaMethod(Method):
         if not self.accuracy_warning or isinstance(contract, ZeroBond):
             return super().checked_price(model, contract)
         value, error = self._value(model, contract, check=False)
-        return CheckedResult(value, error > _LARGEST_ERROR * jnp.maximum(model.spot, value))
+        scale = model.spot / contract.strike if isinstance(contract, Digital) else model.spot
+        return CheckedResult(value, error > _LARGEST_ERROR * jnp.maximum(scale, value))
 
     def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
         if isinstance(contract, ZeroBond):
             return exact(jnp.exp(model.log_discount(contract.maturity)))
+        if isinstance(contract, Digital):
+            return self._digital(model, contract, check)
         expiry = contract.expiry
         asset, log_bond = model.prepaid_forward(expiry), model.log_discount(expiry)
         if isinstance(contract, ForwardStart):
@@ -185,6 +202,26 @@ class VanillaMethod(Method):
         strike, call, options, bonds, shares = contract.replica()
         value, error = self.option(model, Claims(asset, strike * jnp.exp(log_bond), call, expiry), check)
         return Estimate(options * value + bonds * jnp.exp(log_bond) + shares * asset, abs(options) * error)
+
+    def _digital(self, model: Any, contract: Digital, check: bool) -> Estimate:
+        value, option = digital_from(lambda european: self._value(model, european, check), model, contract)
+        changes = [
+            multiple * abs(other.price(model, contract) - value) for other, multiple in self.comparisons() if check
+        ]
+        return Estimate(value, lax.stop_gradient(sum(changes, option.error / contract.strike)))
+
+
+def digital_from(priced: Callable[[European], Any], model: Any, contract: Digital) -> tuple[Array, Any]:
+    """Return the digital's price, as the slope of a European option's `.value` in the strike, and that result."""
+    european = contract.european()
+    at_strike = lambda strike: priced(eqx.tree_at(lambda c: c.strike, european, strike))  # noqa: E731
+    option, slope = jax.jvp(at_strike, (european.strike,), (jnp.ones_like(european.strike),))
+    value = jnp.where(contract.call, -slope.value, slope.value)
+    beyond = lax.stop_gradient(value - jnp.clip(value, 0.0, jnp.exp(model.log_discount(contract.expiry))))
+    value -= jnp.where(abs(beyond) < 1e-7, beyond, 0.0)  # rounding must not give a negative price
+    has_expired = contract.expiry == 0
+    is_paid = jnp.where(contract.call, model.spot > contract.strike, model.spot < contract.strike)
+    return jnp.where(has_expired, 1.0 * is_paid, value), option
 
 
 def unrepresented(model: Model, represents: frozenset[Part], on_stock: bool = True) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir._types import Real, RealField
-from jaxsir.methods.base import Claims, Estimate, VanillaMethod
+from jaxsir.methods.base import Claims, Estimate, Method, VanillaMethod
 from jaxsir.methods.black import log_ratio
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
@@ -64,6 +64,9 @@ class Fourier(VanillaMethod):
         if (changes := model.changes()) and "log_moment" not in changes:
             hint = f" (give the subclass a log_moment that allows for {', '.join(sorted(changes))})"
         return f"the characteristic function is not known in closed form{hint}"
+
+    def comparisons(self) -> list[tuple[Method, float]]:
+        return [(Fourier(tolerance=self.tolerance / 1000, max_nodes=min(4 * self.max_nodes, 2**31 - 1)), 2.0)]
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         return self.invert(model, claims, claims.cumulant(model))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir._types import Real
-from jaxsir.methods.base import Claims, Estimate, VanillaMethod, check_counts
+from jaxsir.methods.base import Claims, Estimate, Method, VanillaMethod, check_counts
 from jaxsir.methods.coupling import Coupling, unsupported_coupling
 from jaxsir.methods.fourier import Fourier
 from jaxsir.models.component import Part
@@ -75,6 +75,9 @@ class Spectral(VanillaMethod):
             claims = claims._replace(strike=claims.strike * jnp.exp(offset))
         diffusion = _Solved(coupling, offset, self, check)
         return Fourier().invert(model, claims, model.motion.with_jumps(diffusion, claims.life))
+
+    def comparisons(self) -> list[tuple[Method, float]]:
+        return [(self._finer(), 2.0)]
 
     def _finer(self) -> "Spectral":
         return dataclasses.replace(

@@ -10,6 +10,7 @@ from jaxsir._fields import TIME, Checked
 from jaxsir._types import MaybeNone, Real
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.jumps import Jumps
 from jaxsir.models.equity.motion import Motion, VarianceFactor
 from jaxsir.models.factors import Factor
 
@@ -81,10 +82,20 @@ class System(eqx.Module):
         return jnp.vectorize(lambda t: self.unshifted_log_bond(*self.initial(), t))(t)
 
 
+def expected_jumps(system: System, t: Real) -> list[tuple[Jumps, Real]]:
+    """Return each law of jumps, with the number of its jumps that is expected by t."""
+    motion, life = system.motion, system.motion.business_time(t)
+    exposures = [(motion.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in motion.factors)]
+    return [(law, law.intensity * exposure) for law, exposure in exposures if law is not None]
+
+
 def unsupported_dynamics(model: Model) -> str | None:
     rates = model.short_rate.dynamics
     if rates.follows_variance and not isinstance(model, EquityModel):
         return "VarianceLinked rates need a Heston model around them"
+    motion = model.motion if isinstance(model, EquityModel) else Motion()
+    if motion.surface is not None and (motion.factors or motion.sigma is not None or len(motion.parts) > 1):
+        return "it represents a local volatility only by itself, without another volatility, jumps or a clock"
     known = not rates.is_random or rates.follows_variance or rates.factor is not None
     return None if known else "the rate model does not give its drift and diffusion"
 

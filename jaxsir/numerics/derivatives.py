@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -58,13 +59,25 @@ def with_leaves(tree: Any, values: dict[int, Array]) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives_of(function: Callable[..., Array], value: Array, *arguments: Any) -> Array:
-    """Return the value, which equals `function(*arguments)`. The function runs only if a derivative is taken."""
-    return value
+def with_derivatives_of(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
+    """Return the value, which equals `function(*arguments)`. The function runs only if a derivative is taken.
+
+    After a reverse pass JAX forgets the custom rules inside loops. Called outside them, this traces them afresh for a
+    further derivative. If its own rule is forgotten too, that derivative is NaN.
+    """
+    reals = [x.ravel()[0] for x in jax.tree.leaves(arguments) if eqx.is_inexact_array(x) and x.size]
+    zero = jnp.sqrt(0 * jnp.nan_to_num(sum(reals, jnp.zeros(()))))  # its derivative is 0/0
+    return _aligned(jax.tree.map(lambda x: x + zero.astype(x.dtype) if eqx.is_inexact_array(x) else x, value))
+
+
+def _aligned(tree: Any) -> Any:
+    """Return the tree with any axis of a `vmap` in front. JAX needs a function and its rule to agree on that place."""
+    return jax.tree.map(lambda x: jnp.reshape(x[None], x.shape), tree)
 
 
 @functools.partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _derivatives_of(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _derivatives_of(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     leaves, moves = jax.tree.leaves(primals[1:]), moving_leaves(tangents[1:])
-    return jax.jvp(lambda moved: function(*with_leaves(primals[1:], moved)), ({i: leaves[i] for i in moves},), (moves,))
+    inputs = {i: leaves[i] for i in moves}
+    return jax.jvp(lambda moved: _aligned(function(*with_leaves(primals[1:], moved))), (inputs,), (moves,))

@@ -9,8 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
+from jax.sharding import PartitionSpec
+
+from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
 
 _SHARE = 8  # one loop may use this fraction of the device's memory, which leaves room for derivatives and results
 _USUAL_MEMORY = 2**33  # bytes, for a device that does not say
@@ -52,3 +55,44 @@ def map_pieces(function: Callable[[Any], Any], pieces: Any) -> Any:
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pieces)
     width = at_once(count, function, shapes)
     return lax.map(function, pieces, batch_size=width if width > 1 else None)
+
+
+def on_all_devices(count: int, function: Callable[..., Any], *piece: Any) -> int:
+    """As `at_once`, for a step whose pieces are `shared_out` among the devices of the current mesh."""
+    devices = _mesh_size() if count > 1 else 1
+    return devices * at_once(math.ceil(count / devices), function, *piece)
+
+
+def shared_out(indices: Array) -> Array:
+    """Return the indices of a step's pieces, placed so that each device of the current mesh works on its share."""
+    if _mesh_size() == 1 or len(indices) % _mesh_size():
+        return indices
+    return lax.with_sharding_constraint(indices, PartitionSpec(jax.sharding.get_abstract_mesh().axis_names))
+
+
+def _mesh_size() -> int:
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh.size if mesh.are_all_axes_auto else 1
+
+
+def within_budget(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function whose loops may fill the budget, so that a caller's `vmap` takes its members in turn.
+
+    The function must close over no traced array.
+    """
+    if not memory_budget():
+        return function(*arguments)
+    in_turn = jax.custom_batching.custom_vmap(function)
+
+    @in_turn.def_vmap
+    @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+    def _(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        def all_members(*arguments: Any) -> Any:
+            leaves = zip(jax.tree.leaves(arguments), jax.tree.leaves(is_batched), strict=True)
+            members = {i: leaf for i, (leaf, flag) in enumerate(leaves) if flag}
+            return map_pieces(lambda member: function(*with_leaves(arguments, member)), members)
+
+        results = within_budget(all_members, *arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return with_derivatives_of(function, in_turn(*lax.stop_gradient(arguments)), *arguments)

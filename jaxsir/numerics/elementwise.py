@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsir.numerics.devices import within_budget
+
 
 def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list[Array], Any], Array]:
     """Wrap a function of (inputs, constants) in which each output depends on one element of each input.
@@ -15,7 +17,7 @@ def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list
     The inputs broadcast against the last axes of the output. One forward pass per moving input then gives the whole
     Jacobian. So the function may hold loops of unknown length, and its gradient needs no more memory than it does.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(lambda inputs, constants: within_budget(function, inputs, constants))
 
     @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -52,6 +52,34 @@ def _integrals(
     task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: Limits
 ) -> tuple[list[Array], Array]:
     """An array of shape (rows, integrands, columns) for each of the task's groups, and the error bound of m."""
+    in_rows = jax.custom_batching.custom_vmap(functools.partial(_by_tiles, task))
+    in_rows.def_vmap(functools.partial(_as_more_rows, task))
+    return in_rows(leaves, k, labels, limits)
+
+
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    """Work out a caller's `vmap` as one larger table. Side by side, every member would wait for the slowest one."""
+    (leaves, k, labels, limits), (moved_leaves, moved_k, moved_labels, moved_limits) = arguments, is_batched
+    rows, columns = k.shape[-2:]
+
+    def stacked(x: Array, has_members: bool, shape: tuple[int, ...] = (rows,)) -> Array:
+        return jnp.broadcast_to(x if has_members else x[None], (size, *shape)).reshape(-1, *shape[1:])
+
+    if any(moved_limits):  # the strictest limits serve all members
+        limits = Limits(jnp.min(limits[0]), jnp.max(limits[1]))
+    laws = [
+        x if x.size == 1 and not moved else stacked(x, moved) for x, moved in zip(leaves, moved_leaves, strict=True)
+    ]
+    members = [jnp.repeat(jnp.arange(size), rows)] if any(moved_leaves) else []
+    labels = [*members, *map(stacked, labels, moved_labels)]
+    results = _integrals(task, laws, stacked(k, moved_k, (rows, columns)), labels, limits)
+    return jax.tree.map(lambda x: x.reshape(size, rows, *x.shape[1:]), results), jax.tree.map(lambda _: True, results)
+
+
+def _by_tiles(
+    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: Limits
+) -> tuple[list[Array], Array]:
     rows, columns = k.shape
     size = min(rows, max(task.tile // columns, 1)) if columns < 8 else 1
 

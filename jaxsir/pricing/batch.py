@@ -17,6 +17,7 @@ from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
+from jaxsir.contracts.paths import UserContract
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models import as_model
@@ -54,8 +55,10 @@ def price_batch(
     """
     models = as_model(models)
     method = choose(models, contracts, method)
-    if hasattr(contracts, "payoff"):
-        raise ValueError("A PathPayoff is a single contract. Price it with `price`, which takes a batch of models.")
+    if isinstance(contracts, UserContract):
+        raise ValueError(
+            f"A {type(contracts).__name__} is a single contract. Price it with `price`, which takes a batch of models."
+        )
     if not memory >= 2**16:
         raise ValueError(f"memory is {memory!r}: it is in bytes, and must be at least 65,536.")
     rows, columns, devices = math.prod(models.shape), math.prod(contracts.shape), jax.device_count()

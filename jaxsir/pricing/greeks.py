@@ -14,7 +14,7 @@ from jaxsir._meshes import on_any_mesh
 from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
-from jaxsir.contracts.paths import PathPayoff
+from jaxsir.contracts.paths import UserContract
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.rows import for_each_model
@@ -163,6 +163,8 @@ def _forwards(
     elif bumps_spot:
         result = first_order(model)
         delta, gamma = result[0][0].spot, 2 * result[0][3][0]
+    elif method.bumps_parameters:  # a second pass over the first would repeat all its bumps
+        result, (delta, gamma) = first_order(model), (masked(mask, x) for x in _in_spot(model, contract, method))
     else:
         delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
     (sensitivities, theta, rho, _), (value, unreliable) = result
@@ -207,5 +209,5 @@ def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> 
         found = CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(checked, value))
         return jax.tree.map(lambda x: x[None], found)
 
-    result, unreliable = for_each_model(one, model, () if isinstance(contract, PathPayoff) else contract, ())
+    result, unreliable = for_each_model(one, model, () if isinstance(contract, UserContract) else contract, ())
     return CheckedResult(jax.tree.map(lambda x: masked(mask, x), result), unreliable)

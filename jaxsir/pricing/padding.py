@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsir._fields import map_fields
+from jaxsir._meshes import on_local_devices
 from jaxsir.compiled.programs import is_tracing
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import CheckedResult, Method
@@ -39,6 +40,8 @@ def call_padded(
     leaves, structure = jax.tree.flatten((model, contract, method))
     if is_tracing() or not jax.sharding.get_abstract_mesh().empty or any(map(_is_placed, leaves)):
         return compiled(model, contract, method)
+    if method is not None and method.shares_devices:
+        compiled = on_local_devices(compiled)
     shape, stretches = _plan(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
     if not stretches:
         return compiled(model, contract, method)

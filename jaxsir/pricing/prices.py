@@ -66,7 +66,7 @@ def estimate(model: Model | RealLike, contract: Contract, method: Method | None 
         >>> print(f"{result.value:.4f}", result.error < 1e-3)
         6.0904 True
     """
-    return run(_estimate, model, contract, method)
+    return run(estimate_program, model, contract, method)
 
 
 def run(
@@ -98,9 +98,9 @@ def run(
 
 def _warn_of_second_derivatives() -> None:
     warnings.warn(
-        "A grid cannot give the second derivatives of an American price in the model's parameters or the expiry, so "
-        "they are NaN. Take differences of first derivatives instead, over a bump such as two volatility points. "
-        "Gamma and the first derivatives of delta are not affected.",
+        "This method cannot give the second derivatives of a price with early exercise in the model's parameters or "
+        "the expiry, so they are NaN. Take differences of first derivatives instead, over a bump such as two "
+        "volatility points. Gamma and the first derivatives of delta are not affected.",
         RuntimeWarning,
         stacklevel=2,
     )
@@ -181,7 +181,7 @@ price_program = program(on_any_mesh(checked_price))
 
 @program
 @on_any_mesh
-def _estimate(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
+def estimate_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask, checked = guard(model, contract), estimate_with(method, model, contract)

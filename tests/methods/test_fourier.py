@@ -79,3 +79,11 @@ def test_running_out_of_nodes_gives_nan_and_says_why():
 
 def test_no_contracts_give_no_prices():
     assert js.price(heston(), js.European(strike=[], expiry=1.0)).shape == (0,)
+
+
+@pytest.mark.slow
+def test_a_vmap_over_models_gives_the_derivatives_of_each():
+    options = js.European(strike=[70.0, 100.0, 130.0], expiry=[[0.02], [5.0]])
+    jacobian = jax.jacfwd(lambda x: js.price(heston(v0=x[0], xi=x[1], spot=x[2]), options))
+    points = np.array([[0.01, 2.0, 100.0], [0.2, 0.1, 90.0], [0.04, 0.5, 120.0]])
+    assert_allclose(jax.vmap(jacobian)(points), [jacobian(x) for x in points], atol=1e-8)

@@ -96,7 +96,7 @@ def test_second_derivatives_of_an_american_price_are_nan_with_a_warning_each_tim
         return js.price(model, js.American(strike=110.0, expiry=1.0, call=False), COARSE)
 
     for _ in range(2):
-        with pytest.warns(RuntimeWarning, match="second derivatives of an American price"):
+        with pytest.warns(RuntimeWarning, match="second derivatives of a price with early exercise"):
             assert np.isnan(jax.hessian(value)(np.array([0.2, 0.05]))).all()
 
 

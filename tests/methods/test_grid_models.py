@@ -220,5 +220,5 @@ def test_three_factors_are_refused_with_the_method_that_applies():
     model = smiles.double_heston(rates=s.VASICEK)
     with pytest.raises(ValueError, match=r"more than two random factors.*Methods that apply: MonteCarlo"):
         js.price(model, js.Barrier(strike=100.0, expiry=1.0, barrier=80.0, up=False), js.FiniteDifference())
-    with pytest.raises(ValueError, match="more than two random factors"):
+    with pytest.raises(ValueError, match=r"no default method.*Methods that apply: MonteCarlo"):
         js.price(model, OPTIONS)

@@ -167,7 +167,7 @@ def test_an_american_under_a_flat_surface():
 @pytest.mark.optimised
 def test_the_simulated_greeks_of_a_digital_are_those_of_a_spread_on_the_grid():
     digital = js.PathPayoff(payoff=lambda path: jnp.where(path.stock[-1] < 80.0, 1.0, 0.0), times=[0.5, 2.5])
-    found = js.greeks(SKEW, digital, js.MonteCarlo(paths=100_000, key=jax.random.key(0), steps=64))
+    found = js.greeks(SKEW, digital, js.MonteCarlo(paths=1_600_000, key=jax.random.key(0), steps=64))
     puts = js.greeks(SKEW, js.European(strike=[79.5, 80.5], expiry=2.5, call=[False, False]))
     spread = jax.tree.map(lambda x: x[1] - x[0], puts)
     for name, share in {"price": 0.02, "delta": 0.05, "vega": 0.05, "rho": 0.05, "theta": 0.1}.items():

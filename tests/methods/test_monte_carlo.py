@@ -165,7 +165,6 @@ def test_a_hedge_with_curves_and_dividends_gets_better_as_it_gets_finer():
         (lambda: js.MonteCarlo(paths=1000, key=0), "jax.random.key"),
         (lambda: monte_carlo(1e5), "whole number"),
         (lambda: monte_carlo(sampling="halton"), "sobol"),
-        (lambda: js.price(s.heston(), js.American(strike=1.0, expiry=1.0), monte_carlo()), "FiniteDifference"),
         (lambda: js.price(s.heston(), js.PathPayoff(payoff=lambda p: p.stock, times=[1.0])), r"MonteCarlo\(paths"),
         (lambda: js.simulate(s.heston(), [2.0, 1.0], paths=10, key=KEY), "must increase"),
         (lambda: js.simulate(s.heston(xi=[1, 2]), [1.0], paths=10, key=KEY), "jax.vmap"),

@@ -1,5 +1,7 @@
 """A method that does not know a part of a model refuses it, and names the methods that do."""
 
+import dataclasses
+
 import jax
 import pytest
 from numpy.testing import assert_allclose
@@ -45,6 +47,13 @@ class SkewedJumps(js.NormalJumps):
     skew: float = js.parameter()
 
 
+class Levered(js.Heston):
+    @property
+    def motion(self):
+        unit = js.LocalVol(spot=100.0, times=[1.0], levels=[100.0], vols=[1.0], rates=0.0)
+        return dataclasses.replace(super().motion, surface=unit.motion.surface)
+
+
 def subclassed(kind, model, **more):
     return kind(**dict(model.items()), **more)
 
@@ -67,6 +76,7 @@ CASES = {
         PLAIN.replace(dividend=js.CashDividends(times=[0.5], amounts=[1.0])),
         "FiniteDifference MonteCarlo",
     ),
+    "a local volatility with a variance factor": (subclassed(Levered, s.heston()), ""),
     "a second factor": (m.double_heston(rates=s.CIR), "Fourier MonteCarlo"),
     "a subclass of Heston": (subclassed(Bates, s.heston(rates=s.VASICEK), crashes=0.5), "Fourier"),
     "the same, correlated": (subclassed(Bates, s.heston(rates=s.VASICEK, rho_sr=0.3), crashes=0.5), ""),

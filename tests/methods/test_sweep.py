@@ -168,3 +168,15 @@ def test_barriers_by_simulation(family):
         return ((model, option.replace(call=option.up)) for model, option in sweep.barriers(*arguments))
 
     check(price_is_right, js.MonteCarlo, family, 5, 3, with_bounded_payoffs, flagged_share=0.5)
+
+
+@slow
+@pytest.mark.parametrize("family", ["heston", "kou"])
+def test_digitals_by_simulation(family):
+    check(price_is_right, js.MonteCarlo, family, 15, 5, sweep.digitals)
+
+
+@slow
+@pytest.mark.parametrize("family", ["heston", "bs+vasicek"])
+def test_bermudans_by_simulation(family):
+    check(price_is_right, js.MonteCarlo, family, 12, 4, sweep.bermudans, flagged_share=0.6)

@@ -78,3 +78,21 @@ def test_the_numbers_are_the_same(name, budget, monkeypatch):
     for found, same in zip(jax.tree.leaves(work()), expected, strict=True):
         assert_allclose(found, same, rtol=1e-9, atol=1e-10)
     assert 0 < 32 * max(widths) <= 2**27, "no two pieces were taken together"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contract", "transform"),
+    [(CALLS, lambda f: f), (js.Asian(strike=100.0, times=[0.5, 1.0]), jax.grad)],
+    ids=["prices", "gradient"],
+)
+def test_a_vmap_over_models_stays_within_the_budget(contract, transform, budget):
+    def batch(paths):
+        method = js.MonteCarlo(paths=paths, key=KEY, steps=8)
+        return jax.jit(jax.vmap(transform(lambda xi: js.price(s.heston(xi=xi), contract, method))))
+
+    xis = np.linspace(0.1, 1.0, 200)
+    expected = batch(5000)(xis[:3])
+    budget(1_500_000_000)
+    assert batch(1_000_000).lower(xis).compile().memory_analysis().temp_size_in_bytes < 1.5e9
+    assert_allclose(batch(5000)(xis[:3]), expected, rtol=1e-8)

@@ -21,7 +21,6 @@ from jaxsir.methods.finite_difference.mesh import (
     Mesh,
     Nodes,
     Resolution,
-    expected_jumps,
     factor_states,
     stock_spread,
     strike_axis,
@@ -29,7 +28,7 @@ from jaxsir.methods.finite_difference.mesh import (
 from jaxsir.methods.finite_difference.operator import Coefficient, Operator, mean_rate, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, rollback
 from jaxsir.methods.finite_difference.solution import Solution
-from jaxsir.methods.system import System
+from jaxsir.methods.system import System, expected_jumps
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess

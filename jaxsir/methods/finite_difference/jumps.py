@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxsir._types import Flag, Real
 from jaxsir.methods.black import black
-from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, expected_jumps, stock_spread
+from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, stock_spread
 from jaxsir.methods.finite_difference.operator import JumpLaw, Operator, along_factor, clock_speed
-from jaxsir.methods.system import System
+from jaxsir.methods.system import System, expected_jumps
 from jaxsir.models.equity.jumps import Jumps, Kind
 
 _MOST_JUMPS = 0.75  # expected in one step. An explicit step is stable up to 1

@@ -10,8 +10,7 @@ from jaxtyping import Float
 
 from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis, LeadingRate
-from jaxsir.methods.system import System
-from jaxsir.models.equity.jumps import Jumps
+from jaxsir.methods.system import System, expected_jumps
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.grids import dense_at, interpolation
@@ -123,13 +122,6 @@ def spot_axis(
     knees = jnp.stack([0.7 * soon, 0.7 * typical, jnp.where(in_reach, 0.2, 1.0) * typical])
     x = dense_at(*lax.stop_gradient((-reach, top, centres, knees)), intervals)
     return x + (top - lax.stop_gradient(top)), in_reach
-
-
-def expected_jumps(system: System, t: Real) -> list[tuple[Jumps, Real]]:
-    """Return each law of jumps, with the number of its jumps that is expected by t."""
-    motion, life = system.motion, system.motion.business_time(t)
-    exposures = [(motion.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in motion.factors)]
-    return [(law, law.intensity * exposure) for law, exposure in exposures if law is not None]
 
 
 def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:

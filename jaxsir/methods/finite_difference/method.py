@@ -10,9 +10,9 @@ from jaxsir._types import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.rates import BermudanSwaption
-from jaxsir.contracts.stock import American, Barrier, Bermudan, European, StockContract, TerminalClaim
+from jaxsir.contracts.stock import American, Barrier, Bermudan, Digital, European, StockContract, TerminalClaim
 from jaxsir.methods.analytic import Analytic
-from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
+from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts, digital_from
 from jaxsir.methods.finite_difference.bermudan.values import bermudan_swaption
 from jaxsir.methods.finite_difference.bonds import zero_bond
 from jaxsir.methods.finite_difference.books import (
@@ -36,6 +36,7 @@ from jaxsir.models.factors import LineFactor
 
 _COARSEST = Resolution(6, 5, 2)
 _TOLERANCE = 2e-4  # of a price at the default settings, against the larger of spot and strike
+_DIGITAL_SCALE = 10.0  # a digital's tolerance is that of an option whose strike is this many times its payment
 _GREEKS_TOLERANCE = 1000  # the relative tolerance of gamma, as a multiple of that
 
 
@@ -43,7 +44,7 @@ class FiniteDifference(Method):
     """Second-order alternating directions in the stock and up to two factors, with the mixed terms.
 
     The factors are the variances of `Heston` or `DoubleHeston` and those of the rate. The stock may have jumps, a
-    clock, a local volatility and cash dividends. It prices `American`, `Bermudan` and `Barrier` options, zero-coupon
+    clock, a local volatility and cash dividends. It prices `American`, `Bermudan`, `Barrier` and `Digital` options,
     bonds, and whatever a European option replicates. The grid is sized from the model and follows the drift of the
     stock. One solve serves all strikes of an expiry and a type, in any order. Where a square-root factor is zero, the
     boundary condition is the equation itself.
@@ -91,7 +92,9 @@ class FiniteDifference(Method):
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
-        if not isinstance(contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Bermudan | Barrier):
+        if not isinstance(
+            contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Bermudan | Barrier | Digital
+        ):
             return f"it does not price {contract.label}"
         if reason := unsupported_dynamics(model):
             return reason
@@ -127,9 +130,18 @@ class FiniteDifference(Method):
         found = _solved(model.aged(elapsed), contract.aged(elapsed), plan, unaged=contract)
         return CheckedResult(found.value, self._is_unreliable(found))
 
+    def comparisons(self) -> list[tuple[Method, float]]:
+        sizes = {"stock_points": self.stock_points, "factor_points": self.factor_points, "steps": self.steps}
+        factors = (
+            {0.5: 1.0, 0.25: 0.2}
+            if min(self.stock_points / 12, self.factor_points / 10, self.steps / 4) >= 4
+            else {2.0: 2.0}
+        )
+        return [(FiniteDifference(**{name: int(k * n) for name, n in sizes.items()}), factors[k]) for k in factors]
+
     def differentiates_solves(self, model: Model, contract: Contract) -> bool:
         has_conditions = isinstance(contract, American | Bermudan | Barrier)
-        return has_conditions or (isinstance(contract, TerminalClaim) and not scales_with_spot(model))
+        return has_conditions or (isinstance(contract, TerminalClaim | Digital) and not scales_with_spot(model))
 
     def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
         if not isinstance(contract, American):
@@ -169,6 +181,8 @@ def _solved(model: Model, contract: Any, plan: Plan, unaged: Contract | None = N
         return bermudan_swaption(model, contract, plan)
     if isinstance(contract, ZeroBond):
         return zero_bond(model, contract, plan)
+    if isinstance(contract, Digital):
+        return _digital(model, contract, plan, unaged)
     if isinstance(contract, Barrier):
         return barrier_options(model, contract, unaged, plan)
     if isinstance(contract, American | Bermudan):
@@ -178,6 +192,23 @@ def _solved(model: Model, contract: Any, plan: Plan, unaged: Contract | None = N
     if scales_with_spot(model):
         return european_claim(model, contract, plan)
     return claim_by_backward_solve(model, contract, unaged, plan)
+
+
+def _digital(model: Model, contract: Digital, plan: Plan, unaged: Any) -> GridResult:
+    """Return the slope of a European option in its strike on the finest grid, with its changes on the others."""
+
+    def on_grids(grids: tuple[Resolution, ...], model: Model, contract: Digital) -> tuple[Array, GridResult]:
+        own = plan._replace(grids=grids)
+        return digital_from(lambda european: _solved(model, european, own, unaged), model, contract)
+
+    value, option = on_grids(plan.grids, model, contract)
+    coarser = [on_grids((grid,), *lax.stop_gradient((model, contract)))[0] for grid in plan.grids[1:]]
+    fine, half, quarter = lax.stop_gradient(([value, *coarser] + (coarser or [value])[-1:] * 2)[:3])
+    # Two grids can agree by chance, so the option's own change, over a typical distance, counts as well.
+    distance = lax.stop_gradient(0.2 * contract.strike * jnp.sqrt(jnp.clip(contract.expiry, 1e-4, 1.0)))
+    change = jnp.maximum(abs(fine - half), option.change / distance)
+    error = jnp.maximum(jnp.maximum(change, abs(half - quarter) / 4), option.error / distance)
+    return option._replace(value=value, change=change, error=error, scale=_DIGITAL_SCALE + 0 * change)
 
 
 def _european_twin(model: Any, contract: American | Bermudan, plan: Plan) -> GridResult | None:

@@ -67,6 +67,10 @@ class IntegralEquation(Method):
         least = 1e-7 * (NODES / self.nodes) ** 5 * put.can_gain * jnp.minimum(100 * finer, put.strike) * (put.t > 0)
         return Estimate(value, 2 * abs(lax.stop_gradient(value) - finer) + least)
 
+    def comparisons(self) -> list[tuple[Method, float]]:
+        nodes = 3 * self.nodes // 2 if 3 * self.nodes // 2 <= _MOST_NODES else 2 * self.nodes // 3
+        return [(IntegralEquation(nodes=nodes), 2.0)]
+
     def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
         return CheckedResult(self.price(model, contract), _put(model, contract).is_unreliable)
 

@@ -6,11 +6,12 @@ they feed. This is the same generator, Threefry (Salmon et al., 2011), with the 
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.numerics.elementary import once, polynomial
+from jaxsir.numerics.elementary import log, once, polynomial
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The two polynomials of Giles (2010) for the inverse error function in single precision.
@@ -24,7 +25,11 @@ _TAIL = (
 )  # fmt: skip
 
 
-def words(seed: Array, draw: Array, shape: tuple[int, ...]) -> Array:
+def seed(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def words(seed: Array, draw: Array | int, shape: tuple[int, ...]) -> Array:
     """32 random bits for each element, from a seed of two words and the number of the draw."""
     keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
     a = jnp.full(shape, jnp.asarray(draw).astype(jnp.uint32) + keys[0])
@@ -43,3 +48,42 @@ def normals(bits: Array) -> Array:
     w = -jnp.log((1 - uniform) * (1 + uniform))  # `lax.erf_inv` calls log1p here, which does not vectorise
     ratio = jnp.where(w < 5, polynomial(_CENTRE, w - 2.5), polynomial(_TAIL, jnp.sqrt(w) - 3))
     return once(math.sqrt(2) * uniform * ratio).astype(float)
+
+
+def uniforms(bits: Array) -> Array:
+    """Return a number between 0 and 1 for each word. All 32 bits are used, since it may decide a very rare event."""
+    return (bits.astype(float) + 0.5) / 2.0**32
+
+
+def poisson(bits: Array, mean: Array) -> Array:
+    """Return a Poisson number for each word. Inversion makes it rise with the mean, which suits a bump."""
+
+    def add_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, chance, left = carry
+        return count + (left > 0), (chance := chance * mean / (count + 1)), jnp.where(left > 0, left - chance, left)
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        return ((carry[2] > 0) & (carry[0] < mean + 7 * root + 12)).any()  # rounding could leave something for ever
+
+    root = jnp.sqrt(mean)
+    least = jnp.maximum(jnp.floor(mean - 7 * root), 0.0)  # a word cannot resolve the chance of fewer
+    high = jnp.maximum(least, 1.0)  # Stirling's series gives its factorial
+    log_chance = high * log(jnp.maximum(mean, 1.0) / high) + high - log(2 * math.pi * high) / 2 - 1 / (12 * high)
+    chance = jnp.exp(jnp.where(least > 0, log_chance, 0.0) - mean)
+    return lax.while_loop(goes_on, add_one, (least, chance, once(uniforms(bits)) - chance))[0]
+
+
+def gamma(seed: Array, draw: int, count: Array) -> Array:
+    """Return sums of so many standard exponential numbers (Marsaglia and Tsang, 2000). It takes several draws."""
+    d = jnp.maximum(count, 1.0) - 1 / 3
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, found = carry
+        first, second = words(seed, number, (2, *count.shape))
+        z = normals(first)
+        cube = jnp.maximum(1 + z / jnp.sqrt(9 * d), 1e-9) ** 3
+        is_accepted = log(uniforms(second)) < z**2 / 2 + d * (1 - cube + log(cube))
+        return number + 1, jnp.where((found < 0) & is_accepted, d * cube, found)
+
+    start = jnp.array(draw), jnp.where(count > 0, -1.0, 0.0)
+    return lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, start)[1]

@@ -18,11 +18,11 @@ from jaxtyping import Float
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.regression import Average
 from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
-from jaxsir.numerics.devices import at_once, together
+from jaxsir.numerics.devices import on_all_devices, shared_out, together, within_budget
 from jaxsir.numerics.elementary import matmul
 
 _WIDEST = 0.04  # for 100,000 paths, as a share of the input's typical size
-_MOVEMENT = {False: 0.2, True: 0.3}  # the most that a bump moves amounts without and with jumps, against their spread
+_MOVEMENT = {False: 0.2, True: 0.25}  # the most that a bump moves amounts, without and with jumps, over their spread
 _STENCILS = np.array([[-1.0, 1.0], [-1.0, -2.0], [1.0, 2.0]])  # the first that is allowed is taken
 
 
@@ -45,21 +45,20 @@ def bumped_derivatives(
         moves, values = unravel(offset * (elements == element)), jax.tree.leaves(origin)
         return with_leaves(origin, {i: values[i] + move for i, move in moves.items()})
 
-    def quotients(offsets: Array, changes: Array) -> Array:
-        (a, b), (at_a, at_b) = offsets, changes
-        return jnp.stack([at_a * b / a - at_b * a / b, 2 * (at_b / b - at_a / a)]) / (b - a)
+    def bump(origin: Any, element: Array, *rest: Array) -> tuple[Array, Array]:
+        return _bump(functools.partial(at, element, origin=origin), *rest)
 
-    def derivatives(element: Array) -> Array:
-        held = functools.partial(at, element, origin=lax.stop_gradient(estimator))
-        offsets, changes = _bump(held, *lax.stop_gradient((typical[element], found.coefficients)), key)
+    def again(origin: Any, offsets: Array, key: Array) -> Array:
+        """Return the same changes, from means that can be differentiated. The first bump is none."""
+        bumps = np.append(0, elements.repeat(2)), jnp.append(0.0, offsets)
+        means = lax.map(lambda bump: mean(at(bump[0], bump[1], origin), 0.0, key).value, bumps)
+        return (means[1:] - means[0]).reshape(len(elements), 2, -1)
 
-        def again(origin: Any, element: Array, offsets: Array, key: Array) -> Array:
-            means = lax.map(lambda offset: mean(at(element, offset, origin), 0.0, key).value, jnp.append(offsets, 0.0))
-            return means[:2] - means[2]
-
-        return quotients(offsets, with_derivatives_of(again, changes, estimator, element, offsets, key))
-
-    return lax.map(derivatives, elements).swapaxes(0, 1)
+    held, typical, coefficients = lax.stop_gradient((estimator, typical, found.coefficients))
+    offsets, changes = lax.map(lambda i: within_budget(bump, held, i, typical[i], coefficients, key), elements)
+    at_a, at_b = with_derivatives_of(again, changes, estimator, offsets, key).swapaxes(0, 1)
+    a, b = offsets.T[..., None]
+    return jnp.stack([at_a * b / a - at_b * a / b, 2 * (at_b / b - at_a / a)]) / (b - a)
 
 
 def _bump(at: Callable[[Array], Any], size: Array, coefficients: Array, key: Array) -> tuple[Array, Array]:
@@ -69,21 +68,21 @@ def _bump(at: Callable[[Array], Any], size: Array, coefficients: Array, key: Arr
     """
     origin = at(jnp.zeros(()))
     sampler = origin.process.settings.sampler
-    widest, most = sampler.reach * _WIDEST * size, sampler.reach * _MOVEMENT[origin.product.can_jump]
+    widest, most = origin.reach * _WIDEST * size, origin.reach * _MOVEMENT[origin.product.can_jump]
     narrowest = 10 * jnp.finfo(widest.dtype).eps ** (1 / 3) * widest
 
     def pair(offsets: Array, i: Array) -> tuple[Array, Array]:
         x, y = jax.vmap(lambda offset: at(offset).sample(jax.random.fold_in(key, i)))(offsets)
         return y, (sampler.counted(i) * (y - matmul(x, coefficients))).sum(1)
 
-    chunks = at_once(sampler.chunks, pair, jnp.zeros(2), jnp.array(0))
+    chunks = on_all_devices(sampler.chunks, pair, jnp.zeros(2), jnp.array(0))
 
     def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         first, width, _, total = carry
         is_allowed = jax.vmap(lambda offset: at(offset).process.allows(origin.process))(width * _STENCILS.ravel())
         is_allowed = is_allowed.reshape(-1, 2).all(1)
         offsets = width * jnp.asarray(_STENCILS)[jnp.argmax(is_allowed)]
-        amounts, sums = together(functools.partial(pair, offsets), first + jnp.arange(chunks))
+        amounts, sums = together(functools.partial(pair, offsets), shared_out(first + jnp.arange(chunks)))
         one, other = amounts[0]
         movement = jnp.abs(one - other).mean(0) * 2 * width / jnp.abs(offsets[1] - offsets[0])
         spread = jnp.abs(one + other - (one + other).mean(0)).mean(0) / 2

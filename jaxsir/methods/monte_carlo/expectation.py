@@ -11,7 +11,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
@@ -22,7 +22,8 @@ from jaxsir.methods.monte_carlo.processes.base import Observation, Process
 from jaxsir.methods.monte_carlo.regression import Average, average
 from jaxsir.methods.monte_carlo.settings import Run
 from jaxsir.methods.system import System
-from jaxsir.numerics.derivatives import moving_leaves, with_leaves
+from jaxsir.numerics.derivatives import moving_leaves, with_derivatives_of, with_leaves
+from jaxsir.numerics.devices import within_budget
 
 
 class Product(eqx.Module):
@@ -42,6 +43,11 @@ class Product(eqx.Module):
         """Whether one reverse pass in each chunk should give all pathwise derivatives, whoever asks for them."""
         return False
 
+    @property
+    def is_differentiated_forwards(self) -> bool:
+        """Whether no reverse pass can reach the mean, so that a second derivative is just another forward pass."""
+        return False
+
     def bump_sizes(self) -> Self:
         """Return this tree with the typical size of each input whose derivative is a bump, and with False elsewhere."""
         return jax.tree.map(lambda _: False, self)
@@ -50,6 +56,7 @@ class Product(eqx.Module):
 class _Estimator(eqx.Module):
     process: Process
     product: Product
+    reach: Real
 
     def sample(self, key: Array) -> tuple[Float[Array, "paths regressors"], Float[Array, "paths amounts"]]:
         """Return 1 and the controls of one chunk, and its amounts, weighted for the jumps that were drawn too often."""
@@ -61,39 +68,65 @@ class _Estimator(eqx.Module):
 
 def expectation(process: Process, product: Product, run: Run) -> Estimate:
     """Return the mean of each of the product's amounts, and its standard error, which has no derivative."""
-    estimator = jax.tree.map(jnp.asarray, _Estimator(process, product))
+    estimator = jax.tree.map(jnp.asarray, _Estimator(process, product, run.reach))
     return _mean(estimator, run.spot_variance, run.key)
 
 
-def _average(estimator: _Estimator, key: Array) -> Average:
-    return average(estimator.process.settings.sampler, lambda _, key: estimator.sample(key), key)
+def _average(estimator: _Estimator, key: Array, inputs: dict[int, Array] | None = None) -> Average:
+    sampler = estimator.process.settings.sampler
+    return average(sampler, lambda values, key: with_leaves(estimator, values or {}).sample(key), key, inputs)
 
 
 @jax.custom_jvp
 def _mean(estimator: _Estimator, spot_variance: Real, key: Array) -> Estimate:
-    return _average(estimator, key).estimate
+    return within_budget(_average, estimator, key).estimate
 
 
 @functools.partial(_mean.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _mean_jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
     (estimator, _, key), leaves, moves = primals, jax.tree.leaves(primals[0]), moving_leaves(tangents[0])
-    sizes = jax.tree.leaves((estimator.process.bump_sizes(), estimator.product.bump_sizes()))
+    sizes = jax.tree.leaves((estimator.process.bump_sizes(), estimator.product.bump_sizes(), False))
     wants_gamma = estimator.process.spot is not None and not isinstance(tangents[1], SymbolicZero)
     if wants_gamma:  # the spot is the first leaf
         moves = {0: jnp.zeros_like(leaves[0])} | moves
 
     pathwise = {i: leaves[i] for i in moves if sizes[i] is False}
-    if estimator.product.has_one_amount and pathwise:
-        sampler = estimator.process.settings.sampler
-        found = average(sampler, lambda values, key: with_leaves(estimator, values).sample(key), key, pathwise)
-        change = sum((found.gradient[i] * moves[i]).sum() for i in pathwise) + jnp.zeros(1)
-    else:
-        along_paths = lambda values: _average(with_leaves(estimator, values), key)  # noqa: E731
-        found, changes = jax.jvp(along_paths, (pathwise,), ({i: moves[i] for i in pathwise},))
+    nests = estimator.product.is_differentiated_forwards
+    held, values = (estimator, pathwise) if nests else lax.stop_gradient((estimator, pathwise))
+    if pathwise and not estimator.product.has_one_amount:
+        along_paths = lambda values: _average(with_leaves(held, values), key)  # noqa: E731
+        found, changes = jax.jvp(along_paths, (values,), ({i: moves[i] for i in pathwise},))
         change = changes.estimate.value
+        if not nests:  # these zeros carry the second derivatives
+            slopes = {i: jnp.zeros((len(change), *x.shape)) for i, x in values.items()}
+            slopes = with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise)
+            change += _along(jax.tree.map(lambda x: x - lax.stop_gradient(x), slopes), moves)
+    else:
+        found = within_budget(_average, held, key, values or None)
+        change = jnp.zeros_like(found.estimate.value)
+        if pathwise:
+            slopes = {i: found.gradient[i][None] for i in pathwise}
+            change += _along(with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise), moves)
     if bumped := {i: sizes[i] for i in sorted(moves.keys() - pathwise.keys())}:
-        slopes, curvatures = bumped_derivatives(estimator, bumped, found, key, _mean)
-        change += jnp.tensordot(jnp.concatenate([moves[i].ravel() for i in bumped]), slopes, 1, precision="highest")
+        quotients, curvatures = bumped_derivatives(estimator, bumped, found, key, _mean)
+        change += jnp.tensordot(jnp.concatenate([moves[i].ravel() for i in bumped]), quotients, 1, precision="highest")
         change += tangents[1] * curvatures[0] / 2 if wants_gamma else 0.0
-    return found.estimate, Estimate(change, jnp.zeros_like(change))
+    return with_derivatives_of(_mean, found.estimate, *primals), Estimate(change, jnp.zeros_like(change))
+
+
+def _along(slopes: dict[int, Array], moves: dict[int, Array]) -> Float[Array, " amounts"]:
+    return jnp.stack([(slope * moves[i]).reshape(len(slope), -1).sum(1) for i, slope in slopes.items()]).sum(0)
+
+
+def _pathwise_slopes(estimator: _Estimator, key: Array, inputs: dict[int, Array]) -> dict[int, Array]:
+    """Return the derivatives in the inputs, each with a first axis of amounts, in a form that can be differentiated."""
+
+    def of_amount(weights: Array) -> dict[int, Array]:
+        def sample(values: dict[int, Array], key: Array) -> tuple[Array, Array]:
+            regressors, amounts = with_leaves(estimator, values).sample(key)
+            return regressors, (amounts * weights).sum(1, keepdims=True)
+
+        return average(estimator.process.settings.sampler, sample, key, inputs).gradient
+
+    return lax.map(of_amount, jnp.eye(jax.eval_shape(_Estimator.sample, estimator, key)[1].shape[1]))

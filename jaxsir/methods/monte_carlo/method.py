@@ -1,5 +1,6 @@
 """`MonteCarlo`."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,11 +10,18 @@ from jax import Array
 
 from jaxsir._types import Real
 from jaxsir.contracts.base import Contract
-from jaxsir.contracts.paths import PathPayoff
-from jaxsir.contracts.stock import Barrier, ForwardStart, TerminalClaim
+from jaxsir.contracts.exotics import Asian, Autocallable
+from jaxsir.contracts.paths import Cashflows, PathPayoff
+from jaxsir.contracts.rates import BermudanSwaption
+from jaxsir.contracts.stock import American, Barrier, Bermudan, Digital, ForwardStart, TerminalClaim
 from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
 from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
+from jaxsir.methods.monte_carlo.products.asian import asian
+from jaxsir.methods.monte_carlo.products.autocallable import autocallable
 from jaxsir.methods.monte_carlo.products.barrier import barrier
+from jaxsir.methods.monte_carlo.products.bermudan import american, bermudan
+from jaxsir.methods.monte_carlo.products.cashflows import cashflows
+from jaxsir.methods.monte_carlo.products.digital import digital
 from jaxsir.methods.monte_carlo.products.options import option, scales_with_spot
 from jaxsir.methods.monte_carlo.products.payoffs import path_payoff
 from jaxsir.methods.monte_carlo.products.rates import RATE_CONTRACTS, on_rates
@@ -23,9 +31,22 @@ from jaxsir.methods.system import System, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.numerics.derivatives import without_second_derivatives
 
+_LEAST_BATCH = 512
 _SCHEMES = ("quadratic-exponential", "euler")
-_PRICERS = {TerminalClaim: option, ForwardStart: option, Barrier: barrier, PathPayoff: path_payoff}
+_PRICERS = {
+    TerminalClaim: option,
+    ForwardStart: option,
+    Digital: digital,
+    Barrier: barrier,
+    Asian: asian,
+    Autocallable: autocallable,
+    Bermudan: bermudan,
+    American: american,
+    PathPayoff: path_payoff,
+    Cashflows: cashflows,
+}
 
 
 def as_key(value: object) -> Array:
@@ -37,7 +58,7 @@ def as_key(value: object) -> Array:
 
 
 class MonteCarlo(Method):
-    """Simulation, for every built-in model and every contract without early exercise.
+    """Simulation, for every built-in model and contract.
 
     Gaussian factors take exact steps. Square-root factors use the quadratic-exponential scheme of Andersen (2008),
     whose bias stays small when the Feller condition fails. `estimate` reports the standard error, which does
@@ -46,6 +67,9 @@ class MonteCarlo(Method):
 
     Derivatives follow the paths, also across a payoff's jumps. Only the spot, the passing of time and the parameters of
     square-root factors are bumped, on the same random numbers.
+
+    Early exercise follows a rule that is fitted by regression on other paths (Longstaff and Schwartz, 2001). The price
+    is therefore biased low where the holder chooses, and high where the issuer does.
 
     The same key gives the same random numbers whatever the parameters, and one set of paths serves all strikes. Paths
     run in chunks, so memory does not grow with their number, for gradients too.
@@ -79,11 +103,14 @@ class MonteCarlo(Method):
 
     represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS})
     is_costly: ClassVar[bool] = True
+    shares_devices: ClassVar[bool] = True
+    bumps_parameters: ClassVar[bool] = True
     remedy: ClassVar[str] = "Check that the payoff is finite on every path."
     accuracy_warning: ClassVar[str] = (
         "Either the payoff's mean rests on paths too rare to draw (it grows with a stock or a discount factor whose "
         "variance is huge or infinite), or the steps are too few. Bound the payoff and add the rest by parity, "
-        "raise paths, set steps, or use another method."
+        "raise paths, set steps, or use another method. With early exercise, the regression may be too poor, which "
+        "more paths cure, or an amount of a Cashflows may depend on the path after its own time, which it must not."
     )
 
     def __check_init__(self) -> None:
@@ -93,8 +120,6 @@ class MonteCarlo(Method):
                 raise ValueError(f"MonteCarlo.{name} is {getattr(self, name)!r}: it must be one of {choices}.")
 
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
-        if isinstance(contract, Barrier) and (parts := model.parts & {Part.JUMPS, Part.CLOCK}):
-            return f"it cannot watch a Barrier under {' or '.join(sorted(parts))}"
         return f"it does not price {contract.label}" if _pricer(contract) is None else unsupported_dynamics(model)
 
     def estimate(self, model: Model, contract: Contract) -> Estimate:
@@ -104,13 +129,29 @@ class MonteCarlo(Method):
         return self.checked_after(model, contract, 0.0)
 
     def checked_estimate(self, model: Model, contract: Contract) -> CheckedResult:
-        return _pricer(contract)(Run(self._settings, self.key), model, contract)
+        return self._checked(self._run(0.0, 0.0), model, contract)
 
     def checked_after(
         self, model: Model, contract: Contract, elapsed: Real, spot_variance: Real = 0.0
     ) -> CheckedResult:
-        result, unreliable = _pricer(contract)(Run(self._settings, self.key, elapsed, spot_variance), model, contract)
+        result, unreliable = self._checked(self._run(elapsed, spot_variance), model, contract)
         return CheckedResult(result.value, unreliable)
+
+    def _checked(self, run: Run, model: Any, contract: Contract) -> CheckedResult:
+        if self.without_second_derivatives(model, contract) is not None:
+            limited = jax.tree.map(_first_order_only, (model, contract))
+            has_spot = isinstance(model, EquityModel)
+            model, contract = eqx.tree_at(lambda both: both[0].spot, limited, model.spot) if has_spot else limited
+        return _pricer(contract)(run, model, contract)
+
+    def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
+        # Second derivatives would have to move the rule of exercise, which only the spot leaves in place.
+        if (
+            not isinstance(contract, American | Bermudan | BermudanSwaption)
+            and getattr(contract, "exercise", None) is None
+        ):
+            return None
+        return eqx.tree_at(lambda m: m.spot, model, 0.0) if isinstance(model, EquityModel) else model, contract
 
     def bumps_spot(self, model: Model, contract: Contract) -> bool:
         pricer = _pricer(contract)
@@ -128,6 +169,36 @@ class MonteCarlo(Method):
     def _settings(self) -> Settings:
         sampler = Sampler(self.paths, self.sampling, self.paths)
         return Settings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
+
+    def _run(self, elapsed: Real, spot_variance: Real) -> Run:
+        return Run(self._settings, self.key, elapsed, spot_variance)
+
+
+class Batch(MonteCarlo):
+    """A few paths, with the steps, controls and differences of a larger run. Many batches show that run's errors."""
+
+    planned: int = eqx.field(static=True, kw_only=True)
+    widening: Real = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, method: MonteCarlo, batches: int, key: Array, widening: Real) -> "Batch":
+        """Return about that share of the method's paths, in whole chunks, with differences so many times as wide."""
+        sampler, paths = method._settings.sampler, max(method.paths // batches, _LEAST_BATCH)
+        paths -= paths % (sampler.chunk if paths > sampler.chunk else sampler.group)
+        settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(MonteCarlo)}
+        settings |= {"paths": min(paths, method.paths), "key": key}
+        return cls(**settings, planned=method.paths, widening=widening)
+
+    @property
+    def _settings(self) -> Settings:
+        return super()._settings._replace(sampler=Sampler(self.paths, self.sampling, self.planned))
+
+    def _run(self, elapsed: Real, spot_variance: Real) -> Run:
+        return Run(self._settings, self.key, elapsed, spot_variance, self.widening)
+
+
+def _first_order_only(x: Any) -> Any:
+    return without_second_derivatives(x) if eqx.is_inexact_array(x) else x
 
 
 def _pricer(contract: Contract) -> Any:

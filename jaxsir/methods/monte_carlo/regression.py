@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.numerics.devices import at_once, together
+from jaxsir.numerics.devices import on_all_devices, shared_out, together
 
 Sample = Callable[[Any, Array], tuple[Float[Array, "paths regressors"], Float[Array, "paths amounts"]]]
 """Maps any inputs and a chunk's key to its regressors and its amounts. The regressors are 1 and then the controls."""
@@ -76,10 +76,10 @@ def average(sampler: Sampler, sample: Sample, key: Array, inputs: Any = None) ->
     def draw_all(inputs: Any, indices: Array) -> tuple[Array, Array]:
         return together(functools.partial(draw, inputs), indices)
 
-    width = at_once(sampler.chunks, draw, inputs, jnp.array(0))
+    width = on_all_devices(sampler.chunks, draw, inputs, jnp.array(0))
 
     def step(inputs: Any, number: Array, trend: Array) -> tuple[Array, Any]:
-        indices = number * width + jnp.arange(width)
+        indices = shared_out(number * width + jnp.arange(width))
         x, y = draw_all(inputs, indices)
         first = lax.stop_gradient((x[0], y[0]))
         trend = lax.cond(number == 0, lambda: _Moments.of(*first, sampler.chunk).fit()[0], lambda: trend)

@@ -63,16 +63,11 @@ class Sampler:
 
     def normals(self, key: Array, count: int) -> Array:
         """Shape (count, chunk)."""
-        return self._normals(_seed(key), jnp.array(0), count)
+        return self._normals(bits.seed(key), jnp.array(0), count)
 
     def _normals(self, seed: Array, draw: Array, count: int) -> Array:
         z = bits.normals(bits.words(seed, draw, (count, self.chunk // (1 + (self.kind == "antithetic")))))
         return jnp.concatenate([z, -z], axis=1) if self.kind == "antithetic" else z
-
-    @property
-    def reach(self) -> float:
-        """How wide a difference on common paths should be, relative to that for 100,000 paths."""
-        return min(1e5 / self.planned, 5.0) ** 0.2
 
     @property
     def precision(self) -> float:
@@ -93,14 +88,13 @@ class Sampler:
 
         `sums` are standard normal, of shape (stretches, count, chunk): the scaled noise of equal stretches of time.
         """
-        seed = _seed(key)
+        seed = bits.seed(key)
 
         def plain(_: object, j: Array) -> tuple[None, Array]:
             return None, self._normals(seed, 2 * j, count)
 
         def coins(j: Array) -> Array:
-            # All 32 bits are used, since a coin may decide a very rare event.
-            return (bits.words(seed, 2 * j + 1, (uniforms, self.chunk)).astype(float) + 0.5) / 2.0**32
+            return bits.uniforms(bits.words(seed, 2 * j + 1, (uniforms, self.chunk)))
 
         if sums is None or not count:
             return Stream(plain, None, coins)
@@ -127,10 +121,6 @@ class Sampler:
         z = self.leading(key, total * count).reshape(total, count, self.chunk)
         sums = jnp.tensordot(cosines / np.linalg.norm(cosines, axis=0), z, 1, precision="highest")
         return sums.reshape(intervals, each, count, self.chunk)
-
-
-def _seed(key: Array) -> Array:
-    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 @functools.cache

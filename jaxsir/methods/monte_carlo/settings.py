@@ -20,7 +20,7 @@ class Settings(NamedTuple):
 
 
 class Run(eqx.Module):
-    """The settings and the key of one pricing, with two inputs that are zero and exist only to be differentiated."""
+    """The settings and the key of one pricing, with inputs that serve its derivatives."""
 
     settings: Settings = eqx.field(static=True)
     key: Array
@@ -28,6 +28,13 @@ class Run(eqx.Module):
     """The time that has passed. It moves all dates together, so theta takes one bump and not one for each date."""
     spot_variance: Real = 0.0
     """The variance of an error in the spot. Its derivative is half of gamma, and comes from the bumps of delta."""
+    widening: Real = 1.0
+    """A factor on the widths of all differences. Doubling it shows their bias."""
+
+    @property
+    def reach(self) -> Real:
+        """Return the width of a difference, relative to the usual one for 100,000 paths."""
+        return self.widening * min(1e5 / self.settings.sampler.planned, 5.0) ** 0.2
 
 
 class Request(NamedTuple):

@@ -15,23 +15,25 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
+from jaxsir._types import Real
+from jaxsir.numerics.derivatives import with_derivatives_of
 from jaxsir.numerics.devices import map_pieces
 
 Fields: TypeAlias = dict[str, Array]
 """Fields of a chunk of paths by name, each of shape (dates, paths)."""
-_WIDTH = 0.1  # of a difference for 100,000 paths, as a share of the spread of the step to its date
-_POSITIVE = ("stock", "variance", "discount", "stock_before", "step_variance")  # these are moved in their logarithms
+_WIDTH = 0.15  # of a difference for 100,000 paths, as a share of the spread of the step to its date
+_POSITIVE = ("stock", "variance", "discount", "stock_before", "step_variance", "jump")
+"""The fields that are moved in their logarithms."""
 
 
 class Payoff(NamedTuple):
     function: Callable[[Any, Fields], Array]
     """Maps the payoff's own numbers and the fields of one path to an array."""
     jumps_in: frozenset[str]
-    reach: float
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def on_paths(payoff: Payoff, numbers: Any, fields: Fields) -> Float[Array, "*amounts paths"]:
+def on_paths(payoff: Payoff, numbers: Any, fields: Fields, reach: Real) -> Float[Array, "*amounts paths"]:
     """Return the payoff on every path. Its derivatives in `numbers` are the ordinary ones."""
     return jax.vmap(payoff.function, (None, 1), -1)(numbers, fields)
 
@@ -39,20 +41,22 @@ def on_paths(payoff: Payoff, numbers: Any, fields: Fields) -> Float[Array, "*amo
 @functools.partial(on_paths.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _on_paths_jvp(payoff: Payoff, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (numbers, fields), amounts = primals, on_paths(payoff, *primals)
-    own, moves = ({k: dx for k, dx in each.items() if not isinstance(dx, SymbolicZero)} for each in tangents)
+    (numbers, fields, reach), amounts = primals, on_paths(payoff, *primals)
+    own, moves = ({k: dx for k, dx in each.items() if not isinstance(dx, SymbolicZero)} for each in tangents[:2])
     change = jnp.zeros_like(amounts)
     if own:
-        in_numbers = lambda moved: on_paths.fun(payoff, numbers | moved, fields)  # noqa: E731
+        in_numbers = lambda moved: on_paths.fun(payoff, numbers | moved, fields, reach)  # noqa: E731
         change += jax.jvp(in_numbers, ({k: numbers[k] for k in own},), (own,))[1]
     if smooth := sorted(moves.keys() - payoff.jumps_in):
-        slopes = on_paths(Payoff(_jacobian(payoff.function, smooth), frozenset(fields), payoff.reach), numbers, fields)
+        slopes = on_paths(Payoff(_jacobian(payoff.function, smooth), frozenset(fields)), numbers, fields, reach)
         change += sum((slopes[i] * moves[name]).sum(-2) for i, name in enumerate(smooth))
     for name in sorted(moves.keys() & payoff.jumps_in):
         values, move = fields[name], moves[name]
         if name in _POSITIVE:
             move *= jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1.0), 0.0)
-        change += (_differences(payoff, numbers, fields, name) * jnp.diff(move, axis=0, prepend=0.0)).sum(-2)
+        differences, arguments = functools.partial(_differences, payoff, name), (numbers, fields, reach)
+        slopes = with_derivatives_of(differences, differences(*lax.stop_gradient(arguments)), *arguments)
+        change += (slopes * jnp.diff(move, axis=0, prepend=0.0)).sum(-2)
     return amounts, change
 
 
@@ -66,19 +70,22 @@ def _jacobian(function: Callable[[Any, Fields], Array], names: list[str]) -> Cal
     return jacobian
 
 
-def _differences(payoff: Payoff, numbers: Any, fields: Fields, name: str) -> Float[Array, "*amounts dates paths"]:
+def _differences(
+    payoff: Payoff, name: str, numbers: Any, fields: Fields, reach: Real
+) -> Float[Array, "*amounts dates paths"]:
     """Return the slopes in one field, or in its logarithm, as each date moves with all later ones."""
     values, in_logs = fields[name], name in _POSITIVE
     held = lax.stop_gradient(values[:, :256])
     held = jnp.log(jnp.maximum(held, 1e-30)) if in_logs else held
     spread = _spread(jnp.diff(held, axis=0, prepend=0.0)) ** 0.75 * _spread(held) ** 0.25
-    # A field that is the same on all paths gets an ordinary difference.
-    widths = payoff.reach * jnp.clip(_WIDTH * spread, jnp.finfo(held.dtype).eps ** (1 / 3) / 10, _WIDTH)
+    # Today's value moves with the next date's width. A field that is the same on all paths gets a tiny one.
+    spread = jnp.where(spread > 0, spread, jnp.roll(spread, -1))
+    widths = reach * jnp.clip(_WIDTH * spread, jnp.finfo(held.dtype).eps ** (1 / 3) / 10, _WIDTH)
 
     def slope(shift: Array) -> Array:
         def at(shift: Array) -> Array:
             moved = values * jnp.exp(shift)[:, None] if in_logs else values + shift[:, None]
-            return on_paths(payoff, numbers, fields | {name: moved})
+            return on_paths(payoff, numbers, fields | {name: moved}, reach)
 
         return (at(shift) - at(-shift)) / (2 * shift[-1])
 

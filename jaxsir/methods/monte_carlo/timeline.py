@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.system import time_nodes
@@ -21,6 +21,8 @@ class Timeline(eqx.Module):
     times: Float[Array, " times"]
     ex_dates: Float[Array, " dividends"]
     elapsed: Real
+    ages: Bool[Array, " times"]
+    """Whether each of `times` draws nearer as time passes. An observation of the stock today stays today."""
     neighbours: Int[Array, "2 dates"]
     """The indices of the two anchors of each date."""
     shares: Float[Array, " dates"]
@@ -54,17 +56,19 @@ class Timeline(eqx.Module):
             order = jnp.argsort(_interpolated(anchors, neighbours, shares), stable=True)
             places = jnp.argsort(order)
         kinks = jnp.zeros(0) if model is None else lax.stop_gradient(time_nodes(model))
-        return cls(times, ex_dates, elapsed, neighbours[:, order], shares[order], places, kinks)
+        ages = (times > 0) | (not isinstance(model, Model))
+        return cls(times, ex_dates, elapsed, ages, neighbours[:, order], shares[order], places, kinks)
 
     @property
     def dates(self) -> Float[Array, " dates"]:
-        anchors = jnp.append(0.0, jnp.append(self.times, self.ex_dates) - self.elapsed)
+        anchors = jnp.append(0.0, jnp.append(self.times - self.ages * self.elapsed, self.ex_dates - self.elapsed))
         return once(_interpolated(anchors, self.neighbours, self.shares))
 
     def allows(self, original: "Timeline") -> Array:
         """Return whether this bumped timeline has its dates in order, and on their original sides of all kinks."""
-        sides = [(each.times - each.elapsed)[:, None] > self.kinks for each in (self, original)]
-        return (jnp.diff(self.dates, prepend=0.0) >= 0).all() & (sides[0] == sides[1]).all()
+        sides = [(each.times - each.ages * each.elapsed)[:, None] > self.kinks for each in (self, original)]
+        gaps, original_gaps = (jnp.diff(each.dates, prepend=0.0) for each in (self, original))
+        return ((gaps >= 0) | (original_gaps < 0)).all() & (sides[0] == sides[1]).all()
 
 
 def _interpolated(anchors: Array, neighbours: Array, shares: Array) -> Array:

@@ -4,6 +4,7 @@ A step of this process crosses one interval between dates. Only the factors take
 the stock's own noise is normal and the number of its jumps is Poisson, so both are drawn once for each interval.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +19,7 @@ from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import Chunk, Plan, Process
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, StepGrid
 from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_laws
+from jaxsir.methods.monte_carlo.processes.stretches import Stretches
 from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.methods.monte_carlo.settings import Request, Settings
 from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
@@ -40,6 +42,8 @@ class _State(NamedTuple):
 class AffineProcess(Process):
     grids: StepGrid
     """For each interval. Its `steps` are None if they do not depend on the parameters."""
+    stretches: Stretches | None
+    """If they are given, they carry the derivatives in the clock."""
     has_light_stock: Array
     has_light_discount: Array
     least_steps: int | None = eqx.field(static=True)
@@ -67,46 +71,74 @@ class AffineProcess(Process):
             limits.serves_as_control(jnp.asarray(moments)),
             limits.serves_as_control(limits.discount_moment(4, end)),
         )
-        process = cls(spot, system, timeline, curves, limits.bursts(end), settings, request, grids, *is_light, even)
+        if (stretches := Stretches.of(system, ends)) is not None:
+            system = eqx.tree_at(lambda system: system.motion.clock, system, limits.system.motion.clock)
+        common = spot, system, timeline, curves, limits.bursts(end), settings, request
+        process = cls(*common, grids, stretches, *is_light, even)
         return Plan(process, limits, too_few.any())
 
     @property
-    def _draws_stock(self) -> bool:
-        return self.system.has_stock and not (self.request.is_option and self.settings.conditional)
+    def _stepped(self) -> System:
+        """The factors that take short steps. An independent Gaussian rate crosses an interval in one exact step."""
+        system = self.system
+        is_apart = system.rate is not None and system.rate.is_exact and system.rho_sr is None and system.motion.factors
+        return dataclasses.replace(system, rate=None) if is_apart else system
+
+    def simulate(self, sampler: Sampler, key: Array) -> Chunk:
+        if self.stretches is None:
+            return super().simulate(sampler, key)
+        clock = self.stretches.applied_to(self.system.motion.clock)
+        return Process.simulate(eqx.tree_at(lambda p: p.system.motion.clock, self, clock), sampler, key)
 
     def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
-        ends, own = self.timeline.dates, int(self._draws_stock)
-        count, (sums_key, stock_key, steps_key) = len(ends), jax.random.split(key, 3)
-        sums = sampler.stretch_sums(sums_key, own + factors.normals_per_step(self.system), count, self.least_steps)
-        normals = None
-        if own:
-            normals = sampler.normals(stock_key, count) if sums is None else sums[:, :, 0].sum(1) / sums.shape[1] ** 0.5
+        ends, (sums_key, own_key, steps_key) = self.timeline.dates, jax.random.split(key, 3)
+        draws_stock = self.system.has_stock and not (self.request.is_option and self.settings.conditional)
+        count, rows = len(ends), draws_stock + factors.normals_per_step(self.system)
+        once_each = rows - factors.normals_per_step(self._stepped)  # the rows that are drawn once for each interval
+        if (sums := sampler.stretch_sums(sums_key, rows, count, self.least_steps)) is None:
+            normals = sampler.normals(own_key, count * once_each).reshape(count, once_each, sampler.chunk)
+        else:
+            normals, sums = sums[:, :, :once_each].sum(1) / sums.shape[1] ** 0.5, sums[:, :, once_each:]
         # Before an option's start, own noise and jumps scale the stock and the strike alike, by a factor of mean 1.
         counts = 1.0 * (jnp.arange(count) >= (count - 1 if self.request.is_option else 0))
         zero = jnp.zeros(sampler.chunk)
-        no_jumps = JumpIncrement(zero, zero, zero, zero + 1) if jump_laws(self.system.motion) else JumpIncrement()
+        no_jumps = JumpIncrement(zero, zero, zero, zero, zero + 1) if jump_laws(self.system.motion) else JumpIncrement()
         start = _State(factors.initial_state(self.system, sampler.chunk), zero, zero, no_jumps, zero)
-        noise = jax.random.split(steps_key, count), normals, None if sums is None else sums[:, own:]
+        noise = (
+            jax.random.split(steps_key, count),
+            normals[:, 0] if draws_stock else None,
+            normals[:, int(draws_stock) :],
+            sums,
+        )
         return start, ((jnp.append(0.0, ends[:-1]), ends), self.grids, counts, *noise)
 
     def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
-        (span, grid, counts, key, z, sums), before, system = inputs, state.factors, self.system
-        grid = grid._replace(steps=self.least_steps) if grid.steps is None else grid
-        stream = sampler.stream(key, factors.normals_per_step(system), len(system.motion.factors), grid.steps, sums)
-        after = factors.cross(system, before, span, grid, stream, self.settings.euler)
+        (span, grid, counts, key, z, rate_noise, sums), before, system = inputs, state.factors, self.system
+        grid, stepped = grid._replace(steps=self.least_steps) if grid.steps is None else grid, self._stepped
+        stream = sampler.stream(key, factors.normals_per_step(stepped), len(system.motion.factors), grid.steps, sums)
+        if system.rate is None or stepped.rate is not None:
+            after = factors.cross(system, before, span, grid, stream, self.settings.euler)
+        else:
+            without_rate = before._replace(rate=None, rate_integral=jnp.zeros(sampler.chunk))
+            after = factors.cross(stepped, without_rate, span, grid, stream, self.settings.euler)
+            move = system.rate.after(span[0]).advance(before.rate, span[1] - span[0], rate_noise, self.settings.euler)
+            after = after._replace(rate=move.state, rate_integral=before.rate_integral + move.integral)
 
         least_jumps = self.request.least_jumps / (1 if self.request.is_option else len(self.timeline.shares))
-        jumps = draw_jumps(system.motion, jax.random.fold_in(key, 1), span, before, after, least_jumps, counts)
+        jumps = draw_jumps(
+            system.motion, jax.random.fold_in(key, 1), span, before, after, least_jumps, counts, z is not None
+        )
         diffusion = counts * jnp.maximum(after.own_variance - before.own_variance, 0.0)
         variance, growth = diffusion + jumps.variance, state.own_growth + jumps.log_mean
         if z is None:
             return _State(after, state.own_diffusion, growth, state.jumps.then(jumps), variance)
-        own_diffusion = state.own_diffusion + safe_sqrt(diffusion) * z - diffusion / 2
-        growth += safe_sqrt(variance) * z - variance / 2
-        return _State(after, own_diffusion, growth, state.jumps.then(jumps), state.variance_left)
+        own = safe_sqrt(diffusion) * z - diffusion / 2
+        return _State(after, state.own_diffusion + own, growth + own, state.jumps.then(jumps), state.variance_left)
 
     def observe(self, start: _State, states: _State) -> Chunk:
         path = self.observation(states.factors, states.factors.shared + states.own_growth)
+        if jump_laws(self.system.motion):
+            path = path._replace(jump=jnp.exp(jnp.diff(states.jumps.sizes, axis=0, prepend=0.0)))
         last = jax.tree.map(lambda x: x[-1], states)
         path = self.at_product_dates(path._replace(variance_left=states.variance_left))
         return Chunk(path, self._controls(last, self.timeline.dates[-1]), last.jumps)
@@ -134,8 +166,14 @@ class AffineProcess(Process):
         sizes, end = super().bump_sizes(), self.timeline.times[-1]
         is_exact = factors.has_exact_factors(self.system)
         if not is_exact:
-            sizes = eqx.tree_at(lambda p: p.system, sizes, factors.bump_sizes(self.system, end))
+            system = factors.bump_sizes(self._stepped, end)
+            system = system if system.rate is not None else dataclasses.replace(system, rate=sizes.system.rate)
+            stretches = None if self.stretches is None else Stretches(1.0, False, False)
+            sizes = dataclasses.replace(sizes, system=system, stretches=stretches)
         if is_exact and self.request.is_smooth:
             return sizes
         life = jnp.where(end > 0, end, 0.25)
         return eqx.tree_at(lambda p: (p.timeline.times, p.timeline.ex_dates, p.timeline.elapsed), sizes, (life,) * 3)
+
+    def allows(self, original: Self) -> Array:
+        return super().allows(original) & (self.stretches is None or self.stretches.is_valid())

@@ -37,6 +37,10 @@ class Observation(NamedTuple):
     log_discount: OnPaths
     log_stock: OnPaths | MaybeNone
     """The logarithm of the discounted stock, before any cash dividends are taken off."""
+    log_growth: OnPaths | MaybeNone = None
+    """The logarithm of the discounted stock with all its dividends, over its value today. That is a martingale."""
+    jump: OnPaths | MaybeNone = None
+    """The factor by which the stock has jumped since the date before."""
     variance_left: OnPaths | MaybeNone = None
     """For an option, the variance of `log_stock` that was not drawn, and that Black's formula has to integrate."""
 
@@ -123,7 +127,7 @@ class Process(eqx.Module):
         variance = system.total_variance(factors.variances) + zero
         step_variance = jnp.diff(factors.variance_integral, axis=0, prepend=0.0)
         log_stock = jnp.log(self.spot) + curves.log_carry[:, None] + log_growth
-        fields = stock, rate, variance, discount, before, step_variance, factors, log_discount, log_stock
+        fields = stock, rate, variance, discount, before, step_variance, factors, log_discount, log_stock, log_growth
         return Observation(curves.times, *fields)
 
     def at_product_dates(self, path: Observation) -> Observation:

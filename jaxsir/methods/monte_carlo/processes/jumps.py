@@ -6,14 +6,17 @@ likelihood ratio, which carries the derivatives in the intensity, the time and t
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsir._types import Real
+from jaxsir.methods.monte_carlo import bits
 from jaxsir.methods.monte_carlo.processes.factors import FactorState
 from jaxsir.models.equity.jumps import Jumps, Kind
 from jaxsir.models.equity.motion import Motion
+from jaxsir.numerics.elementary import log
+from jaxsir.numerics.special import safe_sqrt
 
 
 class JumpIncrement(NamedTuple):
@@ -23,8 +26,10 @@ class JumpIncrement(NamedTuple):
     """ln of the expected factor on the stock, given the counts and the sizes that are not normal."""
     variance: Real = 0.0
     """Of the sizes that are normal."""
+    sizes: Real = 0.0
+    """The sum of the sizes that were drawn, in the logarithm of the stock."""
     surprise: Real = 0.0
-    """The sum of the sizes less its mean."""
+    """A sum of the sizes less its mean, which serves as a control."""
     weight: Real = 1.0
 
     def then(self, other: "JumpIncrement") -> "JumpIncrement":
@@ -66,8 +71,12 @@ def draw_jumps(
     after: FactorState,
     least: Real,
     counts: Real,
+    draws_sizes: bool,
 ) -> JumpIncrement:
-    """Return the jumps in an interval, with at least `least` of each kind expected, or none if `counts` is 0."""
+    """Return the jumps in an interval, with at least `least` of each kind expected, or none if `counts` is 0.
+
+    Without `draws_sizes`, normal sizes are left to Black's formula.
+    """
     if not jump_laws(motion):
         return JumpIncrement()
     time = motion.business_time(span[1]) - motion.business_time(span[0]) + jnp.zeros_like(after.shared)
@@ -76,26 +85,26 @@ def draw_jumps(
         for factor, start, end in zip(motion.factors, before.factor_integrals, after.factor_integrals, strict=True)
     ]
     kinds = [(kind, jumps.intensity * x) for jumps, x in exposures if jumps is not None for kind in jumps.kinds()]
-    # JAX draws Poisson numbers with this generator only.
-    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-    total = JumpIncrement()
-    for kind_key, (kind, expected) in zip(jax.random.split(key, len(kinds)), kinds, strict=True):
-        total = total.then(_one_kind(kind_key, kind, counts * kind.share * expected, counts * least))
+    total, seed = JumpIncrement(), bits.seed(key)
+    for i, (kind, expected) in enumerate(kinds):
+        one = _one_kind(seed + np.uint32(i), kind, counts * kind.share * expected, counts * least, draws_sizes)
+        total = total.then(one)
     return total
 
 
-def _one_kind(key: Array, kind: Kind, expected: Array, least: Real) -> JumpIncrement:
-    count_key, size_key = jax.random.split(key)
+def _one_kind(seed: Array, kind: Kind, expected: Array, least: Real, draws_sizes: bool) -> JumpIncrement:
     drawn_at = lax.stop_gradient(jnp.maximum(expected, least))
-    count = jax.random.poisson(count_key, drawn_at).astype(float)
+    count = bits.poisson(bits.words(seed, 0, drawn_at.shape), drawn_at)
     ratio = jnp.where(count > 0, expected / jnp.where(count > 0, drawn_at, 1.0), 1.0)
     # The power is written out where the ratio is 0, so that its slope there is right.
-    power = jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1.0) ** count, ratio * (count == 1))
+    power = jnp.where(ratio > 0, jnp.exp(count * log(jnp.where(ratio > 0, ratio, 1.0))), ratio * (count == 1))
+    variance = count * kind.variance
     if kind.exponential:
-        sizes = kind.mean * jnp.where(count > 0, jax.random.gamma(size_key, jnp.maximum(count, 1.0)), 0.0)
-        growth = kind.mean / (1 - kind.mean)
+        sizes, growth = kind.mean * bits.gamma(seed, 1, count), kind.mean / (1 - kind.mean)
     else:
         sizes, growth = kind.mean * count, jnp.expm1(kind.mean + kind.variance / 2)
-    variance = count * kind.variance
+    surprise = sizes - expected * kind.mean
+    if draws_sizes and not kind.exponential:
+        sizes, variance = sizes + safe_sqrt(variance) * bits.normals(bits.words(seed, 1, count.shape)), 0 * variance
     log_mean = sizes + variance / 2 - expected * growth
-    return JumpIncrement(log_mean, variance, sizes - expected * kind.mean, power * jnp.exp(drawn_at - expected))
+    return JumpIncrement(log_mean, variance, sizes, surprise, power * jnp.exp(drawn_at - expected))

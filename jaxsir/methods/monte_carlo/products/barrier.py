@@ -13,9 +13,11 @@ from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths, van
 from jaxsir.methods.monte_carlo.settings import Request, Run
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
+from jaxsir.methods.system import expected_jumps
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 
-_INTERVALS = 256
+_INTERVALS, _MOST_JUMPS = 256, 64
 
 
 def barrier(run: Run, model: Model, contract: Barrier) -> CheckedResult:
@@ -23,6 +25,9 @@ def barrier(run: Run, model: Model, contract: Barrier) -> CheckedResult:
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, (run.settings.steps or _INTERVALS) + 1)
         timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)
         found, plan = mean_on_paths(run, model, timeline, _bridged, terms, Request(sees_ex_dates=True))
+        if Part.JUMPS in model.parts and not run.settings.steps:  # two jumps in a step can hide a touch
+            counts = jnp.array([count for _, count in expected_jumps(plan.limits.system, dates[-1])])
+            found = found.also_flagged(counts.sum() > _MOST_JUMPS)
         (value, error), unreliable = with_unseen_paths(found, plan, terms["strike"])
         # A touch is paid in the middle of its step. Where all paths touch at one time, sampling does not show that.
         interest = abs(jnp.diff(model.log_discount(dates))).max()
@@ -37,11 +42,14 @@ def _bridged(terms: Any, path: Path) -> Array:
         distance = jnp.log(terms["barrier"]) - jnp.log(jnp.maximum(stock, 1e-30))  # dividends can take all of the stock
         return jnp.where(terms["up"], distance, -distance)
 
-    after, before, variance = room(path.stock), room(path.stock_before), jnp.asarray(path.step_variance) + 1e-16
+    # An interval's jumps count as coming at its end, as a cash dividend does.
+    diffused = path.stock_before if path.jump is None else path.stock_before / path.jump
+    after, before, variance = room(path.stock), room(diffused), jnp.asarray(path.step_variance) + 1e-16
     survives = -jnp.expm1(-2 * jnp.maximum(after[:-1], 0.0) * jnp.maximum(before[1:], 0.0) / variance[1:])
-    # A drop on the last date has no later interval in which to show. A narrow ramp gives its touch a derivative.
+    # A drop or a jump on the last date has no later interval to show in. A narrow ramp gives its touch a derivative.
     ramp = 0.2 * lax.stop_gradient(jnp.sqrt(variance.mean()))
-    survives = jnp.append(survives, jnp.clip(after[-1] / ramp + 0.5, 0.0, 1.0))
+    survives_drop = jnp.clip(after[-1] / ramp + 0.5, 0.0, 1.0)
+    survives = jnp.append(survives, jnp.where(lax.stop_gradient(after - before)[-1] == 0, 1.0, survives_drop))
     is_alive_today = 1.0 * (lax.stop_gradient(after[0]) > 0)
     alive, knock_in = jnp.prod(survives), terms["knock_in"]
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxsir._types import Real
 from jaxsir.contracts.stock import ForwardStart, Replica
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.black import black
@@ -22,7 +23,7 @@ from jaxsir.methods.monte_carlo.processes.choice import plan_for
 from jaxsir.methods.monte_carlo.processes.jumps import jump_laws
 from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths, vanilla, with_unseen_paths
 from jaxsir.methods.monte_carlo.regression import with_rounding
-from jaxsir.methods.monte_carlo.settings import Request, Run, Settings
+from jaxsir.methods.monte_carlo.settings import Request, Run
 from jaxsir.methods.monte_carlo.timeline import Curves, Timeline, log_shift
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
@@ -42,12 +43,16 @@ class Exchange(Product):
     keeps_strike: Bool[Array, " options"]
     """Whether the payoff has the strike's part of a put, and not that of a call."""
     starts_later: bool = eqx.field(default=False, static=True)
-    blur: float = eqx.field(default=0.0, static=True)
+    blur: Real | None = None
     """The least deviation at which gamma is taken, relative to the finest scale in the law of the stock."""
 
     @property
     def has_one_amount(self) -> bool:
-        return len(self.strike) == 1 and not self.blur
+        return len(self.strike) == 1 and not self.is_differentiated_forwards
+
+    @property
+    def is_differentiated_forwards(self) -> bool:
+        return self.blur is not None  # only options that `by_law` prices are blurred
 
     def cashflows(self, path: Observation, system: System) -> Array:
         log_stock, log_cash, variance = (
@@ -55,7 +60,11 @@ class Exchange(Product):
         )
         if self.starts_later:
             log_stock, log_cash, variance = log_stock[:, 1:], log_stock[:, :1] + jnp.diff(log_cash), variance[:, 1:]
-        blur = self.blur and (self.blur * _finest_scale(lax.stop_gradient(log_stock - log_cash)[:, 0])) ** 2
+        blur = (
+            0.0
+            if self.blur is None
+            else (self.blur * _finest_scale(lax.stop_gradient(log_stock - log_cash)[:, 0])) ** 2
+        )
         claims = jnp.exp(log_stock), jnp.exp(log_cash) * self.strike, variance
         return _exchange(*claims, blur, self.keeps_stock, ~self.keeps_strike)
 
@@ -88,23 +97,19 @@ def option(run: Run, model: Any, contract: Any) -> CheckedResult:
 
 def _by_law(run: Run, model: Any, times: list[Array], strike: Array, call: Array) -> CheckedResult:
     """In units of the prepaid forward the curves only scale the strike, so one law and expiry takes one run."""
-    settings, asset, cash = (
-        run.settings,
-        model.prepaid_forward(times[-1]),
-        strike * jnp.exp(log_shift(model, times[-1])),
-    )
+    asset, cash = model.prepaid_forward(times[-1]), strike * jnp.exp(log_shift(model, times[-1]))
     if len(times) > 1:
         cash *= model.prepaid_forward(times[0]) * jnp.exp(-log_shift(model, times[0]))
     law, labels = (System.of(model), times), [model.law_index(), *times]
-    value, error, unreliable = by_law(
-        lambda *each: _per_unit(settings, *each), law, [cash / asset, call], labels, run.key
-    )
+    held = Run(run.settings, run.key, widening=run.widening)
+    value, error, unreliable = by_law(_per_unit, law, [cash / asset, call], labels, held)
     return CheckedResult(Estimate(asset * value, asset * error), unreliable > 0)
 
 
-def _per_unit(settings: Settings, law: Any, points: list[Array], key: Array) -> Float[Array, "3 options"]:
+def _per_unit(law: Any, points: list[Array], run: Run) -> Float[Array, "3 options"]:
     """Return values, errors and flags for a stock that is worth 1 and pays nothing, under the unshifted rate."""
     (system, times), strike, call = law, points[0], points[1] > 0.5  # `by_law` passes flags as numbers
+    settings = run.settings
     timeline, starts_later = Timeline.of(jnp.stack(times), system.motion.clock), len(times) > 1
     process, limits, unreliable = AffineProcess.plan(
         1.0, system, timeline, Curves.of(None, timeline), settings, _REQUEST
@@ -122,8 +127,8 @@ def _per_unit(settings: Settings, law: Any, points: list[Array], key: Array) -> 
         if system.rho_sr is not None:  # the two tails can then coincide
             moments = limits.discount_moment(2, t), limits.diffusion_moment(2, t, settings.conditional)
             unreliable |= (system.rho_sr < 0) & ~limits.can_average(jnp.minimum(*moments))
-    product = Exchange(strike, keeps_stock, keeps_strike, starts_later, 0.125 * settings.sampler.reach)
-    mean, error = expectation(process, product, Run(settings, key))
+    product = Exchange(strike, keeps_stock, keeps_strike, starts_later, 0.125 * run.reach)
+    mean, error = expectation(process, product, run)
 
     # Parity adds back the parts that the payoff left out, whose values are known: 1 and `cash`.
     value, lesser_claim = (

@@ -3,6 +3,7 @@
 The function is traced once, and examined for which inputs can make it jump, and for whether it grows with the stock.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 
-from jaxsir._types import Flag, MaybeNone
+from jaxsir._types import Flag, MaybeNone, Real
 from jaxsir.contracts.paths import PathPayoff, Paths
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
@@ -24,6 +25,7 @@ from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
 from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 
 _STEPPED = ("sign", "floor", "ceil", "round", "rem")
 
@@ -38,6 +40,7 @@ class Path(NamedTuple):
     discount: Array
     stock_before: Array | MaybeNone
     step_variance: Array | MaybeNone
+    jump: Array | MaybeNone
 
 
 class PathProduct(Product):
@@ -50,10 +53,10 @@ class PathProduct(Product):
     """The place and the name of each field of the path that the function reads."""
     jumps_in: frozenset[int] = eqx.field(static=True)
     """The places of the inputs that can make the amounts jump."""
-    reach: float = eqx.field(static=True)
+    reach: Real
 
     @classmethod
-    def of(cls, function: Callable[[Any, Path], Array], terms: Any, example: Path, reach: float) -> Self:
+    def of(cls, function: Callable[[Any, Path], Array], terms: Any, example: Path, reach: Real) -> Self:
         traced = jax.make_jaxpr(function)(jax.tree.map(lambda x: x[0], terms), example)
         program, numbers = traced.jaxpr, dict(enumerate(traced.consts))
         terms = dict(enumerate(jax.tree.leaves(terms), len(numbers)))
@@ -73,18 +76,22 @@ class PathProduct(Product):
     def has_one_amount(self) -> bool:
         return self.program.outvars[0].aval.size == 1 and all(len(x) == 1 for x in self.terms.values())
 
-    def cashflows(self, path: Observation, system: System | None) -> Array:
+    def cashflows(self, path: Observation, system: System | None, weights: Array | None = None) -> Array:
+        """With `weights` of shape (amounts, paths), the one amount is the weighted sum of the function's."""
         program, places, count = self.program, self.fields, len(self.program.constvars)
 
         def function(numbers: dict[int, Array], path: Fields) -> Array:
             given = numbers | {i: path[name] for i, name in places}
             inputs = [given.get(i) for i in range(count + len(program.invars))]
-            return jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])[0]
+            amounts = jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])[0]
+            return (
+                jnp.where(path["weights"] != 0, path["weights"] * amounts, 0.0).sum() if "weights" in path else amounts
+            )
 
         path = path._replace(times=jnp.broadcast_to(path.times[:, None], path.discount.shape))
-        fields = {name: getattr(path, name) for _, name in places}
-        payoff = Payoff(function, frozenset(name for i, name in places if i in self.jumps_in), self.reach)
-        one = lambda terms: on_paths(payoff, self.numbers | terms, fields)  # noqa: E731
+        fields = {name: getattr(path, name) for _, name in places} | ({} if weights is None else {"weights": weights})
+        payoff = Payoff(function, frozenset(name for i, name in places if i in self.jumps_in))
+        one = lambda terms: on_paths(payoff, self.numbers | terms, fields, self.reach)  # noqa: E731
         amounts = jax.vmap(one)(self.terms) if self.terms else one({})
         return amounts.reshape(-1, amounts.shape[-1]).T
 
@@ -92,16 +99,34 @@ class PathProduct(Product):
         def sizes(inputs: dict[int, Array]) -> dict[int, Any]:
             return {i: i in self.jumps_in and jnp.maximum(abs(x), 0.25) for i, x in inputs.items()}
 
-        return eqx.tree_at(lambda p: (p.numbers, p.terms), self, (sizes(self.numbers), sizes(self.terms)))
+        return dataclasses.replace(self, numbers=sizes(self.numbers), terms=sizes(self.terms), reach=False)
 
     def grows(self, example: Path) -> Array:
         """Return whether each amount is unbounded as the stock soars: from the start, from halfway, or at the end."""
+        if example.stock is None:
+            return jnp.array(False)
         count = len(example.times)
         soars = jnp.arange(count)[:, None] >= jnp.array([0, count // 2, count - 1] * 2)
         stock = example.stock[:, None] * jnp.where(soars, jnp.repeat(jnp.array([1e4, 1e8]), 3), 1.0)
         paths: Any = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], stock.shape), example)
         amounts = abs(self.cashflows(paths._replace(times=example.times, stock=stock, stock_before=stock), None))
         return (amounts[3:] > 100 * amounts[:3]).any(0)
+
+
+def planned(
+    run: Run, model: Model, timeline: Timeline, function: Callable[[Any, Path], Array], terms: Any, request: Request
+) -> tuple[PathProduct, Plan, Path]:
+    """Return the product of `function(terms, path)`, the plan that simulates what it reads, and an example path."""
+    dates = lax.stop_gradient(timeline.dates)
+    dates = dates if request.sees_ex_dates else dates[timeline.places[len(timeline.ex_dates) :]]
+    ones = jnp.ones_like(dates)
+    stock, variance = (lax.stop_gradient(model.spot) * ones, 0.04 * ones) if hasattr(model, "spot") else (None, None)
+    example = Path(
+        dates, stock, 0.03 * ones, variance, ones, stock, variance, ones if Part.JUMPS in model.parts else None
+    )
+    product = PathProduct.of(function, terms, example, run.reach)
+    request = request._replace(reads_rate="rate" in dict(product.fields).values())
+    return product, plan_for(model, timeline, run.settings, request), example
 
 
 def mean_on_paths(
@@ -111,22 +136,33 @@ def mean_on_paths(
 
     `terms` is a tree of vectors over contracts, or None. The results have that axis, and then those of the function.
     """
-    dates = lax.stop_gradient(timeline.dates)
-    dates = dates if request.sees_ex_dates else dates[timeline.places[len(timeline.ex_dates) :]]
-    ones, end = jnp.ones_like(dates), dates[-1]
-    stock, variance = (lax.stop_gradient(model.spot) * ones, 0.04 * ones) if hasattr(model, "spot") else (None, None)
-    example = Path(dates, stock, 0.03 * ones, variance, ones, stock, variance)
-    product = PathProduct.of(function, terms, example, run.settings.sampler.reach)
-    request = request._replace(reads_rate="rate" in dict(product.fields).values())
-    plan = process, limits, unreliable = plan_for(model, timeline, run.settings, request)
-    value, error = expectation(process, product, run)
-
-    unreliable |= ~limits.can_average(limits.discount_moment(2, end))
-    if process.spot is not None:
-        unreliable |= ~limits.can_average(limits.stock_moment(2, end)) & lax.stop_gradient(product).grows(example)
+    product, plan, example = planned(run, model, timeline, function, terms, request)
+    found = expectation(plan.process, product, run)
+    unreliable = plan.has_too_few_steps | has_heavy_tails(plan, lax.stop_gradient(product).grows(example))
     shape = ((-1,) if product.terms else ()) + product.program.outvars[0].aval.shape
-    found = CheckedResult(Estimate(value, error), jnp.broadcast_to(unreliable, value.shape))
-    return jax.tree.map(lambda x: x.reshape(shape), found), plan
+    checked = CheckedResult(found, jnp.broadcast_to(unreliable, found.value.shape))
+    return jax.tree.map(lambda x: x.reshape(shape), checked), plan
+
+
+def has_heavy_tails(plan: Plan, grows_with_stock: Array) -> Array:
+    """Return whether the mean of an amount rests on paths that are too rare to draw."""
+    limits, end = plan.limits, lax.stop_gradient(plan.process.timeline.dates[-1])
+    is_heavy = ~limits.can_average(limits.discount_moment(2, end))
+    if plan.process.spot is None:
+        return is_heavy
+    return is_heavy | (grows_with_stock & ~limits.can_average(limits.stock_moment(2, end)))
+
+
+def for_each_schedule(function: Callable[..., CheckedResult], run: Run, model: Model, contract: Any) -> CheckedResult:
+    """Apply `function(model, timeline, terms)` to each model and list of `times`. The other fields are the terms."""
+
+    def one(model: Model, times: list[Array], terms: dict[str, Array]) -> CheckedResult:
+        shared = contract.times.reshape(-1) if is_shared else jnp.stack(times)
+        return function(model, Timeline.of(shared, model, run.elapsed), terms)
+
+    is_shared, terms = contract.times.size == contract.times.shape[-1], dict(contract.items())
+    times = terms.pop("times")
+    return for_each_model(one, model, [times[..., 0]] if is_shared else list(jnp.moveaxis(times, -1, 0)), terms)
 
 
 def path_payoff(run: Run, model: Model, contract: PathPayoff) -> CheckedResult:

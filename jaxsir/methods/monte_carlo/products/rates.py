@@ -14,6 +14,7 @@ from jaxsir.contracts import bonds, rates
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
+from jaxsir.methods.monte_carlo.least_squares import Exercisable, Offer, exercised_mean
 from jaxsir.methods.monte_carlo.processes.affine import AffineProcess
 from jaxsir.methods.monte_carlo.processes.base import Observation
 from jaxsir.methods.monte_carlo.processes.factors import initial_state
@@ -24,12 +25,13 @@ from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import System
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.square_root import SquareRootProcess
+from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.special import safe_sqrt
 
 RATE_CONTRACTS = (
     *(bonds.ZeroBond, bonds.BondForward, bonds.BondFutures),
     *(bonds.BondOption, bonds.BondForwardOption, bonds.BondFuturesOption),
-    *(rates.Cap, rates.Floor, rates.Swaption),
+    *(rates.Cap, rates.Floor, rates.Swaption, rates.BermudanSwaption),
 )
 _PER_STRIKE = ("strike", "call", "payer")
 
@@ -43,12 +45,7 @@ class RateProduct(Product):
         c, discount = self.contract, path.discount[0][:, None]
 
         def bond(maturity: Real, date: Any = 0, delivery: Real | None = None) -> Float[Array, "paths 1"]:
-            """Return the bond at the date with that index, or its futures price for `delivery`."""
-            now, states = path.times[date], jax.tree.map(lambda x: x[date], (path.factors.rate, path.factors.variances))
-            start, wait = (now, None) if delivery is None else (delivery, delivery - now)
-            shift = log_shift(self.short_rate, maturity) - log_shift(self.short_rate, start)
-            log_bond = system.unshifted_log_bond(states[0], states[1], maturity - start, wait, horizon=now) + shift
-            return jnp.exp(log_bond)[..., None] + jnp.zeros_like(discount)
+            return _bond(self.short_rate, path, system, maturity, date, delivery)[:, None]
 
         match c:
             case bonds.ZeroBond():
@@ -72,6 +69,36 @@ class RateProduct(Product):
         return discount * vanilla(1 - final - c.strike * annuity, c.payer)
 
 
+class _Swaptions(Exercisable):
+    contract: Any
+    short_rate: RateModel
+
+    def offer(self, terms: Any, path: Observation, system: System) -> Offer:
+        _, ends, live, last = self.contract.schedule(1)
+        periods = jnp.arange(len(ends))
+
+        @jax.checkpoint
+        def swap(date: Array) -> Array:
+            maturities = ends[jnp.maximum(periods, date), 0]
+            payments = jax.vmap(lambda end: _bond(self.short_rate, path, system, end, date))(maturities)
+            coupons = live * (periods >= date)[:, None] * self.contract.accrual * terms["strike"]
+            return jnp.where(terms["payer"], 1.0, -1.0) * (1 - ((coupons + last) * payments).sum(0))
+
+        values = map_pieces(swap, periods)
+        return Offer(jnp.stack([jnp.zeros_like(values), path.discount * values]), live[:, 0], [values], [])
+
+
+def _bond(
+    short_rate: RateModel, path: Observation, system: System, maturity: Real, date: Any, delivery: Real | None = None
+) -> Float[Array, " paths"]:
+    """Return the bond at the date with that index, or its futures price for `delivery`."""
+    now, states = path.times[date], jax.tree.map(lambda x: x[date], (path.factors.rate, path.factors.variances))
+    start, wait = (now, None) if delivery is None else (delivery, delivery - now)
+    shift = log_shift(short_rate, maturity) - log_shift(short_rate, start)
+    log_bond = system.unshifted_log_bond(states[0], states[1], maturity - start, wait, horizon=now) + shift
+    return jnp.exp(log_bond) + jnp.zeros_like(path.discount[0])
+
+
 def on_rates(run: Run, model: Model, contract: Contract) -> CheckedResult:
     fields = dict(contract.items())
     points = {name: fields.pop(name) for name in _PER_STRIKE if name in fields}
@@ -85,23 +112,30 @@ def on_rates(run: Run, model: Model, contract: Contract) -> CheckedResult:
 
 
 def _one_model(run: Run, model: Model, contract: Any) -> CheckedResult:
-    if isinstance(contract, rates.CapOrFloor):  # its fixings are evenly spaced, so two of them stand for all
+    if isinstance(contract, rates.CapOrFloor | rates.BermudanSwaption):  # two of its even dates stand for all
         fixings = contract.schedule(0).start
         timeline = Timeline.of(fixings[jnp.array([0, -1])], None, run.elapsed, between=lax.stop_gradient(fixings))
     else:
         timeline = Timeline.of(getattr(contract, contract.dates[0])[None], None, run.elapsed)
     system, curves = System.of(model, with_stock=False), Curves.of(model.short_rate, timeline)
-    process, limits, unreliable = AffineProcess.plan(
+    plan = process, limits, unreliable = AffineProcess.plan(
         None, system, timeline, curves, run.settings, Request(is_smooth=True)
     )
     product = RateProduct(contract.aged(run.elapsed), model.short_rate)
-    value, error = expectation(process, product, run)
+    if isinstance(contract, rates.BermudanSwaption):
+        swaptions = _Swaptions(
+            {"strike": contract.strike, "payer": contract.payer}, 1.0, product.contract, model.short_rate
+        )
+        (value, error), is_poor = exercised_mean(run, plan, swaptions)[0]
+        unreliable = jnp.asarray(is_poor)
+    else:
+        value, error = expectation(process, product, run)
 
     far = contract.schedule(0).end[-1] if isinstance(contract, rates.Periodic) else contract.maturity
     far, last = lax.stop_gradient((far, curves.times[-1]))
     moment = limits.discount_moment(2, far) - limits.discount_moment(2, far - last)
     if hasattr(contract, "strike"):
-        if isinstance(system.rate, SquareRootProcess):
+        if isinstance(system.rate, SquareRootProcess) and not isinstance(contract, rates.BermudanSwaption):
             unreliable |= _bias_at_zero(*lax.stop_gradient((process, product))) > error
         error = limits.with_unseen(error, value, safe_sqrt(moment) * jnp.exp(model.log_discount(last)))
     return CheckedResult(

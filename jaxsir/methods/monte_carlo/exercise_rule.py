@@ -1,0 +1,141 @@
+"""The regressions that decide early exercise, fitted backwards in time on training paths.
+
+Before each regression, the gains of a fitted delta hedge are taken off the later cash flows (Potters, Bouchaud and
+Sestovic, 2001). That keeps their expectation and removes most of their noise.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxsir.numerics.elementary import matmul
+from jaxsir.numerics.special import normal_pdf, quick_normal_cdf
+
+_DEGREE, _MIXED_DEGREE = 6, 3  # of the polynomials in the first variable: alone, and times another variable
+
+
+class Choice(NamedTuple):
+    """One date of some paths, or with a first axis all dates. Amounts are undiscounted, as the chooser sees them."""
+
+    flow: Float[Array, " paths"]
+    exercise: Float[Array, " paths"]
+    is_open: Bool[Array, ""]
+    variables: list[Float[Array, " paths"]]
+    history: list[Float[Array, " paths"]]
+
+    @property
+    def regressors(self) -> list[Array]:
+        return [*self.variables, *self.history, self.exercise]
+
+
+class Rule(NamedTuple):
+    """The rule of one date."""
+
+    centres: Float[Array, " regressors"]
+    scales: Float[Array, " regressors"]
+    coefficients: Float[Array, " basis"]
+    floor: Float[Array, ""]
+    """An amount up to this is never taken, since no training path got less by waiting."""
+
+    def continuation(self, choice: Choice) -> Float[Array, " paths"]:
+        basis = _basis(choice, self.centres, self.scales)
+        return sum((self.coefficients[i] * function for i, function in enumerate(basis)), jnp.zeros(()))
+
+    def exercises(self, choice: Choice) -> Bool[Array, " paths"]:
+        return (choice.exercise > self.floor) & (choice.exercise > self.continuation(choice))
+
+
+class Training(NamedTuple):
+    loss: Array
+    """The discounted value that the noise in the coefficients is expected to cost."""
+    early: Array
+    """The mean discount factor of an exercise before the last date, counting 0 for a path that has none."""
+
+
+def fit_rule(choices: Choice, discounts: Array, returns: Array | None) -> tuple[Rule, Training]:
+    """Return the rule of each date. All arrays have the shape (dates, paths).
+
+    Args:
+        returns: those of the discounted stock up to the next date, which have a mean of zero.
+    """
+
+    def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], Rule]:
+        (plain, hedged, loss, early), (choice, discount, gain, is_last) = later, now
+        size = abs(choice.exercise)
+        weights = 1 / (1 + (size / (4 * size.mean() + 1e-20)) ** 2)  # the noise grows with the amounts
+        if gain is not None:
+            hedged -= discount * _hedge(choice, hedged / discount, gain, weights)
+        floor = jnp.minimum((plain / discount).min(), 0.0)
+        is_candidate, target = choice.exercise > floor, hedged / discount
+        count, weights = is_candidate.sum(), is_candidate * weights
+        centres, scales = _standardisation(choice, weights)
+        basis = jnp.stack(_basis(choice, centres, scales))
+        can_decide = choice.is_open & ((count > 2 * len(basis)) | ~plain.any())
+        rule = Rule(centres, scales, _least_squares(basis, target, weights), jnp.where(can_decide, floor, jnp.inf))
+        fitted = matmul(rule.coefficients, basis)
+        stops = (choice.exercise > rule.floor) & (choice.exercise > fitted)
+
+        noise = jnp.sqrt((weights * (target - fitted) ** 2).sum() * len(basis)) / jnp.maximum(weights.sum(), 1.0)
+        z = jnp.minimum(abs(choice.exercise - fitted) / (noise + 1e-20), 10.0)
+        regret = can_decide * is_candidate * discount * noise * (normal_pdf(z) - z * quick_normal_cdf(-z))
+        values = (jnp.where(stops, discount * choice.exercise, x) + discount * choice.flow for x in (plain, hedged))
+        return (*values, regret + ~stops * loss, jnp.where(stops & ~is_last, discount, early)), rule
+
+    inputs = choices, discounts, returns, jnp.arange(len(discounts)) == len(discounts) - 1
+    nothing: tuple[Array, ...] = (jnp.zeros_like(discounts[0]),) * 4
+    (_, _, loss, early), rules = lax.scan(earlier, nothing, inputs, reverse=True)
+    return rules, Training(loss.mean(), early.mean())
+
+
+def _hedge(choice: Choice, target: Array, gain: Array, weights: Array) -> Float[Array, " paths"]:
+    """Return the gains of the holding of the stock that explains the most of the target."""
+    x = _standardised(choice, *_standardisation(choice, weights))
+    level = jnp.stack([*_chebyshev(_bounded(x[0]), _DEGREE), *map(_bounded, x[1:-1]), x[-1]])
+    gains = level * gain
+    return matmul(_least_squares(jnp.concatenate([level, gains]), target, weights)[len(level) :], gains)
+
+
+def _least_squares(basis: Float[Array, "basis paths"], target: Array, weights: Array) -> Float[Array, " basis"]:
+    weighted = basis * weights
+    gram = matmul(weighted, basis.T)
+    sizes = jnp.diag(gram)
+    ridge = jnp.where(sizes > 0, jnp.finfo(gram.dtype).eps ** 0.55 * sizes, 1.0)
+    return jnp.linalg.solve(gram + jnp.diag(ridge), matmul(weighted, target))
+
+
+def _standardisation(choice: Choice, weights: Array) -> tuple[Array, Array]:
+    """Return each regressor's mean and inverse deviation. The second is 0 for one that varies by rounding only."""
+    x, shares = jnp.stack(choice.regressors), weights / jnp.maximum(weights.sum(), 1e-20)
+    centres = matmul(x, shares)
+    deviations = jnp.sqrt(matmul((x - centres[:, None]) ** 2, shares))
+    varies = deviations > jnp.finfo(x.dtype).eps ** 0.55 * abs(centres) + 1e-12
+    return centres, jnp.where(varies, 1 / jnp.where(varies, deviations, 1.0), 0.0)
+
+
+def _standardised(choice: Choice, centres: Array, scales: Array) -> list[Array]:
+    return [(x - centres[i]) * scales[i] for i, x in enumerate(choice.regressors)]
+
+
+def _basis(choice: Choice, centres: Array, scales: Array) -> list[Array]:
+    """Return polynomials in the variables, which are bounded first, so that no tail can dominate the fit."""
+    x = _standardised(choice, centres, scales)
+    first, *others = map(_bounded, x[: len(choice.variables)])
+    powers = _chebyshev(first, _DEGREE)
+    mixed = [other * power for other in others for power in powers[: _MIXED_DEGREE + 1]]
+    squares = [other**2 * power for other in others for power in powers[:2]]
+    pairs = [a * b for a, b in itertools.combinations(others, 2)]
+    return powers + mixed + squares + pairs + x[len(choice.variables) :]
+
+
+def _bounded(x: Array) -> Array:
+    return x / jnp.sqrt(4 + x**2)
+
+
+def _chebyshev(x: Array, degree: int) -> list[Array]:
+    polynomials = [jnp.ones_like(x), x]
+    while len(polynomials) <= degree:
+        polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
+    return polynomials

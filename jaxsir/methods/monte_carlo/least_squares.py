@@ -1,0 +1,134 @@
+"""Early exercise by regression (Longstaff and Schwartz, 2001).
+
+The rule of exercise is fitted on training paths, and the contract is then priced on others. No rule beats the best
+one, so the price is biased against whoever chooses: it is low for a holder's right, and high for an issuer's.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxsir.methods.base import CheckedResult, Estimate
+from jaxsir.methods.monte_carlo.exercise_rule import Choice, Rule, Training, fit_rule
+from jaxsir.methods.monte_carlo.expectation import Product, expectation
+from jaxsir.methods.monte_carlo.processes.base import Observation, OnPaths, Plan, Process
+from jaxsir.methods.monte_carlo.sampling import Sampler
+from jaxsir.methods.monte_carlo.settings import Run
+from jaxsir.methods.system import System
+from jaxsir.numerics.devices import map_pieces, within_budget
+from jaxsir.numerics.special import safe_sqrt
+
+_MOST_TRAINING = 2**22  # paths times dates, which bounds the memory
+_PATHS_PER_FUNCTION = 20  # of the basis. With fewer training paths a regression is poor
+_MOST_LOSS = 0.01  # of the price, from the noise in the regression
+
+
+class Offer(NamedTuple):
+    """What a contract with early exercise offers on a chunk of paths."""
+
+    amounts: Float[Array, "2 dates paths"]
+    """The discounted flows, and the discounted amounts that replace all later flows on exercise."""
+    is_open: Bool[Array, " dates"]
+    variables: list[OnPaths]
+    """What the choice depends on beside the factors. The first gets the finest basis."""
+    history: list[OnPaths]
+    """Further regressors, which enter linearly."""
+
+
+class Exercisable(eqx.Module):
+    """Some contracts with early exercise and with the same dates."""
+
+    terms: Any
+    """A tree of vectors over the contracts."""
+    sign: Any
+    """It is 1 if the holder chooses, and -1 if the issuer does."""
+
+    @abc.abstractmethod
+    def offer(self, terms: Any, path: Observation, system: System) -> Offer: ...
+
+    def paid(self, terms: Any, path: Observation, system: System, is_paid: Bool[Array, "2 dates paths"]) -> Array:
+        """Return the sum of those of one contract's amounts that are paid, on each path."""
+        return jnp.where(is_paid, self.offer(terms, path, system).amounts, 0.0).sum((0, 1))
+
+    def bump_sizes(self) -> Self:
+        """Return the sizes of the bumped inputs, as `Product.bump_sizes` does."""
+        return jax.tree.map(lambda _: False, self)
+
+    def choice(self, terms: Any, path: Observation, system: System) -> Choice:
+        offer = self.offer(terms, path, system)
+        factors = [*map(safe_sqrt, path.factors.variances), *jax.tree.leaves(path.factors.rate)]
+        flow, exercise = self.sign * offer.amounts / path.discount
+        return Choice(flow, exercise, offer.is_open, offer.variables + factors or [exercise], offer.history)
+
+
+class _Exercised(Product):
+    contracts: Exercisable
+    rules: Rule
+    """It has axes of contracts and dates. Derivatives hold it fixed, as they may for a rule that is nearly optimal."""
+
+    @property
+    def can_jump(self) -> bool:
+        return True
+
+    @property
+    def has_one_amount(self) -> bool:
+        return len(self.rules.floor) == 1
+
+    def cashflows(self, path: Observation, system: System) -> Float[Array, "paths contracts"]:
+        def one(row: tuple[Any, Rule]) -> Array:
+            held = lax.stop_gradient((self.contracts, row[0], path, system))
+            stops = jax.vmap(Rule.exercises)(row[1], type(self.contracts).choice(*held))
+            dates = jnp.arange(len(stops))[:, None]
+            first = jnp.where(stops, dates, len(stops)).min(0)
+            return self.contracts.paid(row[0], path, system, jnp.stack([dates <= first, dates == first]))
+
+        return map_pieces(one, (self.contracts.terms, self.rules)).T
+
+    def bump_sizes(self) -> Self:
+        return eqx.tree_at(lambda product: product.contracts, super().bump_sizes(), self.contracts.bump_sizes())
+
+
+def exercised_mean(run: Run, plan: Plan, contracts: Exercisable) -> tuple[CheckedResult, Training]:
+    """Return each contract's price, whose error includes the expected loss from the regression's noise."""
+    process, held = lax.stop_gradient((plan.process, contracts))
+    deviation = plan.limits.stock_deviation(process.timeline.dates[-1]) if process.spot is not None else 0.0
+    rules, training = within_budget(_trained, process, held, deviation, jax.random.fold_in(run.key, 2**31))
+    training = training._replace(loss=training.loss * (process.timeline.dates[-1] > 0))
+    value, error = expectation(plan.process, _Exercised(contracts, rules), run)
+    is_poor = training.loss > jnp.maximum(_MOST_LOSS * abs(lax.stop_gradient(value)), error)
+    is_poor |= run.settings.sampler.paths < _PATHS_PER_FUNCTION * rules.coefficients.shape[-1]
+    return CheckedResult(Estimate(value, jnp.hypot(error, training.loss)), plan.has_too_few_steps | is_poor), training
+
+
+def _trained(process: Process, contracts: Exercisable, deviation: Any, key: Array) -> tuple[Rule, Training]:
+    path = _training_paths(process, deviation, key)
+    growth = path.log_growth
+    returns = None if growth is None else jnp.expm1(jnp.diff(growth, axis=0, append=growth[-1:]))
+
+    def train(terms: Any) -> tuple[Rule, Training]:
+        return fit_rule(contracts.choice(terms, path, process.system), path.discount, returns)
+
+    return map_pieces(train, contracts.terms)
+
+
+def _training_paths(process: Process, deviation: Any, key: Array) -> Observation:
+    """Return paths without weights. They start around the spot, so that the rule also holds for a bumped one."""
+    count = min(process.settings.sampler.paths, 2**17, max(_MOST_TRAINING // len(process.timeline.shares), 4096))
+    sampler = Sampler(count, "plain", count)
+    process = dataclasses.replace(process, request=process.request._replace(least_jumps=0.0))
+
+    def chunk(key: Array) -> Observation:
+        start = process
+        if process.spot is not None:
+            scatter = jnp.clip(0.25 * deviation, 0.01, 0.25) * sampler.normals(jax.random.fold_in(key, 2**31), 1)[0]
+            start = dataclasses.replace(process, spot=process.spot * jnp.exp(scatter))
+        return start.simulate(sampler, key).path
+
+    chunks = map_pieces(chunk, jax.random.split(key, sampler.chunks))
+    return jax.tree.map(lambda x: x[0] if x.ndim < 3 else x.swapaxes(0, 1).reshape(x.shape[1], -1), chunks)

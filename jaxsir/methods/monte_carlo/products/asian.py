@@ -1,0 +1,32 @@
+"""An `Asian` option."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir.contracts.exotics import Asian
+from jaxsir.methods.base import CheckedResult
+from jaxsir.methods.monte_carlo.products.payoffs import (
+    Path,
+    for_each_schedule,
+    mean_on_paths,
+    vanilla,
+    with_unseen_paths,
+)
+from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.timeline import Timeline
+from jaxsir.models.base import Model
+
+
+def asian(run: Run, model: Model, contract: Asian) -> CheckedResult:
+    def one(model: Model, timeline: Timeline, terms: dict[str, Array]) -> CheckedResult:
+        return with_unseen_paths(*mean_on_paths(run, model, timeline, _paid, terms, Request()), terms["strike"])
+
+    return for_each_schedule(one, run, model, contract)
+
+
+def _paid(terms: dict[str, Any], path: Path) -> Array:
+    geometric = jnp.exp(jnp.log(jnp.maximum(path.stock, 1e-30)).mean())  # dividends can take all of the stock
+    mean = jnp.where(terms["geometric"], geometric, path.stock.mean())
+    return path.discount[-1] * vanilla(mean - terms["strike"], terms["call"])

@@ -1,0 +1,31 @@
+"""An `Autocallable`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir.contracts.exotics import Autocallable
+from jaxsir.methods.base import CheckedResult
+from jaxsir.methods.monte_carlo.products.payoffs import Path, for_each_schedule, mean_on_paths
+from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.timeline import Timeline
+from jaxsir.models.base import Model
+
+
+def autocallable(run: Run, model: Model, contract: Autocallable) -> CheckedResult:
+    def one(model: Model, timeline: Timeline, terms: dict[str, Array]) -> CheckedResult:
+        return mean_on_paths(run, model, timeline, _paid, terms, Request())[0]
+
+    return for_each_schedule(one, run, model, contract)
+
+
+def _paid(terms: dict[str, Any], path: Path) -> Array:
+    level, number = path.stock / terms["initial"], jnp.arange(1, len(path.stock) + 1)
+    barrier = terms["trigger"] if terms["coupon_barrier"] is None else terms["coupon_barrier"]
+    has_coupon, is_triggered = level >= barrier, level >= terms["trigger"]
+    last = jnp.where(is_triggered, number, number[-1]).min()
+    coupons_so_far = lax.cummax(has_coupon * number)
+    coupons = jnp.where(terms["memory"], jnp.diff(coupons_so_far, prepend=0), has_coupon)
+    principal = jnp.where(is_triggered | (level >= terms["protection"]), 1.0, level)
+    return (path.discount * ((number <= last) * terms["coupon"] * coupons + (number == last) * principal)).sum()

@@ -1,0 +1,115 @@
+"""A user's `Cashflows`, with or without early exercise."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsir.contracts.paths import Cashflows, Paths
+from jaxsir.methods.base import CheckedResult
+from jaxsir.methods.monte_carlo.least_squares import Exercisable, Offer, exercised_mean
+from jaxsir.methods.monte_carlo.processes.base import Observation
+from jaxsir.methods.monte_carlo.products.payoffs import Path, PathProduct, has_heavy_tails, mean_on_paths, planned
+from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.timeline import Timeline
+from jaxsir.methods.rows import for_each_model
+from jaxsir.methods.system import System
+from jaxsir.models.base import Model
+from jaxsir.numerics.devices import map_pieces
+
+_MOVES = np.array([-1.4, -0.4, 0.4, 1.4])  # in deviations, for about equal chances
+_MOST_OUTLOOKS = 64  # dates. The work grows with their square
+_PROBES = 128  # random paths, on which the amounts are checked for foresight
+
+
+class _Callable(Exercisable):
+    amounts: PathProduct
+    is_open: Array
+    deviations: Array
+    """For each date, roughly that of the logarithm of the stock over the rest of the contract's life."""
+
+    def offer(self, terms: Any, path: Observation, system: System) -> Offer:
+        amounts = self.amounts.cashflows(path, system).T.reshape(2, *path.discount.shape)
+        flow, exercise = amounts / path.discount
+        if path.stock is None:
+            first, variables = path.factors.rate_integral, [*jax.tree.leaves(path.factors.rate)[:1], exercise]
+        else:
+            first = jnp.log(jnp.maximum(path.stock, 1e-30))
+            variables = [first, exercise] + ([self._outlook(path)] if len(flow) <= _MOST_OUTLOOKS else [])
+        # The contract's own state is unknown, so the usual summaries of the past stand in for it.
+        history = [
+            flow,
+            jnp.cumsum(flow, 0),
+            jnp.cumsum(first, 0),
+            lax.cummax(first),
+            lax.cummin(first),
+            *variables[2:],
+        ]
+        return Offer(amounts, self.is_open, variables, history)
+
+    def _outlook(self, path: Observation) -> Array:
+        """Return the mean value of waiting at each date, over a few futures in which the stock moves once and stays.
+
+        The contract's own functions work it out, so it shows what they remember, such as a strike that has been set.
+        """
+        dates = jnp.arange(len(path.times))[:, None]
+
+        def at(inputs: tuple[Array, Array]) -> Array:
+            date, move = inputs
+            is_later = dates > date
+            frozen = jax.tree.map(lambda x: jnp.where(is_later, x[date], x) if x.ndim == 2 else x, path)
+            frozen = frozen._replace(stock=frozen.stock * jnp.exp(is_later * move * self.deviations[date]))
+            flows, exercise = self.sign * is_later * self.amounts.cashflows(frozen, None).T.reshape(2, len(dates), -1)
+            so_far = jnp.cumsum(flows, 0)
+            best = jnp.where(is_later & self.is_open[:, None], so_far + exercise, so_far[-1]).max(0)
+            return jnp.maximum(best, so_far[-1]) / path.discount[date]
+
+        values = map_pieces(at, (dates[:, 0].repeat(len(_MOVES)), jnp.tile(_MOVES, len(dates))))
+        return values.reshape(len(dates), len(_MOVES), -1).mean(1)
+
+    def paid(self, terms: Any, path: Observation, system: System, is_paid: Array) -> Array:
+        return self.amounts.cashflows(path, system, 1.0 * is_paid.reshape(-1, is_paid.shape[-1]))[:, 0]
+
+    def bump_sizes(self) -> Self:
+        return eqx.tree_at(lambda product: product.amounts, super().bump_sizes(), self.amounts.bump_sizes())
+
+
+def cashflows(run: Run, model: Model, contract: Cashflows) -> CheckedResult:
+    def flows(_: None, path: Path) -> Array:
+        return (path.discount * contract.flows(Paths(*path[:5]))).sum()
+
+    def both(_: None, path: Path) -> Array:
+        functions: Any = contract.flows, contract.exercise
+        return jnp.concatenate([path.discount * function(Paths(*path[:5])) for function in functions])
+
+    def one(model: Model, *_: Any) -> CheckedResult:
+        timeline = Timeline.of(contract.times, model, run.elapsed)
+        if contract.exercise is None:
+            return jax.tree.map(lambda x: x[None], mean_on_paths(run, model, timeline, flows, None, Request())[0])
+        product, plan, example = planned(run, model, timeline, both, None, Request())
+        is_open = jnp.ones(len(contract.times), bool) if contract.exercisable is None else contract.exercisable
+        times = lax.stop_gradient(contract.times)
+        deviations = jax.vmap(plan.limits.stock_deviation)(times[-1] - times) if example.stock is not None else times
+        contracts = _Callable(
+            jnp.zeros(1), jnp.where(contract.issuer, -1.0, 1.0), product, is_open, jnp.minimum(deviations, 1.0)
+        )
+        found = exercised_mean(run, plan, contracts)[0]
+        held = lax.stop_gradient(product)
+        is_wrong = has_heavy_tails(plan, held.grows(example).any()) | _looks_ahead(held, example)
+        return found.also_flagged(is_wrong)
+
+    return for_each_model(one, model, (), ())
+
+
+def _looks_ahead(product: PathProduct, example: Path) -> Array:
+    """Return whether some amount changes when a random path is changed after that amount's date."""
+    count, random = len(example.times), np.random.default_rng(0)
+    is_later = np.arange(count)[:, None] > random.integers(0, count, _PROBES)
+    moves = random.normal(0, 0.3, (2, count, _PROBES))
+    factors = np.exp(np.concatenate([moves[0], moves[0] + is_later * moves[1]], 1))
+    paths: Any = jax.tree.map(lambda x: x[:, None] * factors, example)._replace(times=example.times)
+    one, other = product.cashflows(paths, None).reshape(2, _PROBES, 2, count).transpose(0, 2, 3, 1)
+    return (~is_later & (abs(one - other) > 1e-4 * abs(one))).any()

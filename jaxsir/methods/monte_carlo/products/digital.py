@@ -1,0 +1,28 @@
+"""A `Digital`."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir.contracts.stock import Digital
+from jaxsir.methods.base import CheckedResult, Estimate
+from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths
+from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.timeline import Timeline
+from jaxsir.methods.rows import for_each_model
+from jaxsir.models.base import Model
+
+
+def digital(run: Run, model: Model, contract: Digital) -> CheckedResult:
+    def one(model: Model, expiry: Array, terms: tuple[Array, Array]) -> CheckedResult:
+        timeline = Timeline.of(expiry[None], model, run.elapsed)
+        ((value, error), unreliable), plan = mean_on_paths(run, model, timeline, _paid, terms, Request())
+        bond = jnp.exp(model.log_discount(expiry))
+        error = plan.limits.with_unseen(error, jnp.minimum(value, bond - value), bond * (expiry > 0))
+        return CheckedResult(Estimate(value, error), unreliable)
+
+    return for_each_model(one, model, contract.expiry, (contract.strike, contract.call))
+
+
+def _paid(terms: tuple[Array, Array], path: Path) -> Array:
+    (strike, call), stock = terms, path.stock[-1]
+    return path.discount[-1] * jnp.where(call, stock > strike, stock < strike)

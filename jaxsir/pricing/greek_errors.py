@@ -1,0 +1,113 @@
+"""`estimate_greeks`: the Greeks with their errors."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsir._meshes import on_any_mesh
+from jaxsir._types import RealLike
+from jaxsir.compiled.programs import program
+from jaxsir.contracts.base import Contract
+from jaxsir.methods.base import CheckedResult, Estimate, Method
+from jaxsir.methods.choice import choose, default_method
+from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo
+from jaxsir.models import as_model
+from jaxsir.models.base import Model
+from jaxsir.pricing.greeks import Greeks, greeks_program, standard_greeks_program
+from jaxsir.pricing.padding import call_padded
+from jaxsir.pricing.prices import estimate_program, run
+
+_BATCHES = 32
+_ROUNDING = 1e-13  # of a Greek, in a method that is not exact
+
+
+def estimate_greeks(
+    model: Model | RealLike, contract: Contract, method: Method | None = None, sensitivities: bool = True
+) -> Estimate:
+    """As `greeks`, with the size of the numerical error of each figure.
+
+    Under `MonteCarlo` an error is the standard error, combined in quadrature with the bias of any finite difference. It
+    does not include the bias of the time steps. Under the other methods it is the change at another resolution, and
+    for an approximation the distance from the method that converges.
+
+    Args:
+        model: an equity model, a rate model, or a number for a constant rate.
+        contract: what to price.
+        method: how to price. The default is the fastest deterministic method that converges.
+        sensitivities: whether to differentiate in every field of the model too.
+
+    Returns:
+        An `Estimate` whose `.value` and `.error` are both `Greeks`. The value is what `greeks` returns.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsir as js
+        >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
+        >>> digital = js.Digital(strike=100.0, expiry=1.0)
+        >>> method = js.MonteCarlo(paths=100_000, key=jax.random.key(0))
+        >>> value, error = js.estimate_greeks(model, digital, method, sensitivities=False)
+        >>> print(f"{value.delta:.3f} +/- {error.delta:.4f}")
+        0.019 +/- 0.0002
+    """
+    value = run(greeks_program if sensitivities else standard_greeks_program, model, contract, method, derivatives=1)
+    model = as_model(model)
+    chosen, contract = choose(model, contract, method), contract.as_read_now(model)
+    held = (model, contract, chosen)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(held)):
+        held = lax.stop_gradient(held)
+    price = call_padded(estimate_program, *held).result  # a grid may find it by another solve than the Greeks' one
+    error = _errors(*held, value, sensitivities)._replace(price=price.error + abs(price.value - value.price))
+    # A figure that is NaN, as an unreliable one is under `jit`, must not have a small error.
+    return Estimate(value, lax.stop_gradient(jax.tree.map(lambda e, x: e + 0 * x, error, value)))
+
+
+def _errors(model: Model, contract: Contract, method: Method, value: Greeks, sensitivities: bool) -> Greeks:
+    def by(other: Method) -> Greeks:
+        return call_padded(greeks_program if sensitivities else standard_greeks_program, model, contract, other).result
+
+    if isinstance(method, MonteCarlo):
+        return call_padded(functools.partial(_simulated_errors, sensitivities), model, contract, method).result
+    if not method.converges:
+        if (exact := default_method(model, contract)) is None:
+            raise ValueError(
+                f"The error of {type(method).__name__} is unknown, since no deterministic method converges for "
+                f"{contract.label} under {model.label}. Use MonteCarlo(paths=..., key=...)."
+            )
+        own = _errors(model, contract, exact, converged := by(exact), sensitivities)
+        return jax.tree.map(lambda x, y, error: abs(x - y) + error, value, converged, own)
+    error = jax.tree.map(jnp.zeros_like, value)
+    for other, multiple in method.comparisons():
+        covering = functools.partial(_covering, multiple)
+        error = jax.tree.map(covering, error, value, by(other))
+    return error
+
+
+def _covering(multiple: float, error: Array, value: Array, other: Array) -> Array:
+    return jnp.maximum(error, multiple * abs(value - other) + _ROUNDING * abs(value))
+
+
+@functools.partial(program, fixed=1)
+@on_any_mesh
+def _simulated_errors(sensitivities: bool, model: Model, contract: Contract, method: MonteCarlo) -> CheckedResult:
+    """Return the errors from small batches of paths, each run with the usual differences and with twice as wide ones.
+
+    A central difference has a bias of second order, so that of the usual one is a third of the change between the two.
+    """
+
+    def one(inputs: tuple[Array, Array]) -> Greeks:
+        batch = Batch.of(method, _BATCHES, *inputs)
+        return (greeks_program if sensitivities else standard_greeks_program)(model, contract, batch).result
+
+    def error(results: Array) -> Array:
+        usual, wide = results.reshape(2, _BATCHES, *results.shape[1:])
+        biases = (wide - usual) / 3
+        squared_bias = jnp.maximum(biases.mean(0) ** 2 - biases.var(0, ddof=1) / _BATCHES, 0.0)
+        rounding = 10 * jnp.finfo(usual.dtype).eps * usual.mean(0)
+        return jnp.sqrt(share * usual.var(0, ddof=1) + squared_bias + rounding**2)
+
+    keys = jax.random.split(jax.random.fold_in(method.key, 2**31 + 1), _BATCHES)
+    share = Batch.of(method, _BATCHES, method.key, 1.0).paths / method.paths
+    results = lax.map(one, (jnp.concatenate([keys, keys]), jnp.repeat(jnp.array([1.0, 2.0]), _BATCHES)))
+    return CheckedResult(jax.tree.map(error, results))
