@@ -19,6 +19,7 @@ NAMES = (
     "closed_forms",
     "correlated",
     "engines",
+    "simulation",
     "american",
     "american_book",
     "rates",

@@ -2,43 +2,54 @@
 
 The rates are fitted to caps or swaptions, the correlation is a choice, and the local volatility is fitted given both.
 The note is then valued with and without stochastic rates. Without arguments it runs on the simulated files in data/.
-It takes several minutes, most of them to compile.
+The first run takes about two minutes, most of it to compile. Later runs find those programs in the cache.
 """
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import polars as pl
 
 import jaxsir as js
 
 DATA = Path(__file__).parents[1] / "data"
-COUPON, PROTECTION = 7.0, 0.6
+NOTIONAL = 100.0
 
 
-def autocallable(initial: float) -> js.PathPayoff:
-    """Ends at 100 plus a coupon for each year so far, in the first year that the stock is at or above `initial`.
-
-    If it never is, it pays 100, or the stock's share of that if the stock ends below the protection.
-    """
-
-    def payoff(path: js.Paths) -> jax.Array:
-        level = path.stock / initial
-        year = jnp.argmax(level >= 1)
-        early = (100 + COUPON * (year + 1)) * path.discount[year] / path.discount[-1]  # carried to the last date
-        return jnp.where((level >= 1).any(), early, 100 * jnp.where(level[-1] < PROTECTION, level[-1], 1.0))
-
-    return js.PathPayoff(payoff=payoff, times=[1.0, 2.0, 3.0, 4.0, 5.0])
+def autocallable(initial: float) -> js.Autocallable:
+    """Return a note that ends in the first year that the stock reaches `initial`, with a coupon for each year."""
+    return js.Autocallable(initial=initial, times=[1.0, 2.0, 3.0, 4.0, 5.0], coupon=0.07, protection=0.6, memory=True)
 
 
-def vega_by_expiry(fit: js.Fit, quotes: js.Quotes, note: js.PathPayoff, method: js.MonteCarlo) -> pl.DataFrame:
+def vega_by_expiry(fit: js.Fit, quotes: js.Quotes, note: js.Autocallable, method: js.MonteCarlo) -> pl.DataFrame:
     """The change in the note's value if all quotes of one expiry rise by a volatility point."""
     vols = quotes.table["implied_vol"].to_numpy()
     black = js.BlackScholes(spot=quotes.spot, sigma=vols, rates=quotes.curve, dividend=quotes.dividend)
-    vega = fit.quote_risk(note, method=method) * jax.device_get(js.greeks(black, quotes.contracts).vega) / 100
+    vega = (
+        fit.quote_risk(note, NOTIONAL, method)
+        * jax.device_get(js.greeks(black, quotes.contracts, sensitivities=False).vega)
+        / 100
+    )
     return quotes.table.with_columns(vega=vega).group_by("expiry").agg(pl.col("vega").sum()).sort("expiry")
+
+
+def print_greeks(fits: dict[str, js.Fit], note: js.Autocallable, method: js.MonteCarlo) -> None:
+    print("4. The note, per 100. Delta and gamma are for 1% of the spot, vega for a point and rho for a basis point.")
+    print(f"{'rates':<15}{'value':>9}{'error':>8}{'delta':>9}{'gamma':>9}{'vega':>9}{'rho':>9}{'theta':>9}")
+    for name, fit in fits.items():
+        greeks, step = js.greeks(fit.model, note, method, sensitivities=False), note.initial / 100
+        value, error = (NOTIONAL * x for x in js.estimate(fit.model, note, method))
+        figures = greeks.delta * step, greeks.gamma * step**2, greeks.vega / 100, greeks.rho / 1e4, greeks.theta
+        print(f"{name:<15}{value:>9.3f}{error:>8.3f}", *(f"{NOTIONAL * x:>8.4f}" for x in figures))
+
+
+def print_vegas(tables: dict[str, pl.DataFrame]) -> None:
+    print(f"\n5. Its vega to the quotes of each expiry, per point.\n{'years':>8}", *(f"{name:>14}" for name in tables))
+    expiries = tables["stochastic"]["expiry"]
+    for years, *vegas in zip(expiries, *(table["vega"] for table in tables.values()), strict=True):
+        print(f"{years:>8.3f}", *(f"{vega:>14.4f}" for vega in vegas))
 
 
 def main() -> None:
@@ -50,6 +61,7 @@ def main() -> None:
     parser.add_argument("--rho", type=float, default=0.3, help="the correlation of the stock and the rate")
     parser.add_argument("--paths", type=int, default=100_000, help="gamma needs many")
     arguments = parser.parse_args()
+    js.enable_cache()
 
     try:
         curve = js.read_curve(arguments.curve, date=arguments.date)
@@ -60,31 +72,21 @@ def main() -> None:
 
         # The rates keep their dynamics, but are shifted again, to the discount factors that the chain itself implies.
         quotes = js.read_quotes(arguments.chain).select_default()
-        linked = {"rates": rate_fit.model, "correlated": True, "fixed": {"rho_sr": arguments.rho}}
+        # Rates without volatility are deterministic. Both cases then share all compiled programs.
+        still = rate_fit.model.replace(rates=rate_fit.model.rates.replace(eta=0.0))
         fits = {
-            "deterministic": js.calibrate("local-vol", quotes),
-            "stochastic": js.calibrate("local-vol", quotes, **linked),
+            name: js.calibrate("local-vol", quotes, rates=rates, correlated=True, fixed={"rho_sr": arguments.rho})
+            for name, rates in (("deterministic", still), ("stochastic", rate_fit.model))
         }
     except (ValueError, OSError) as error:
         raise SystemExit(f"Error: {error}") from None
     print("3.", *fits.values(), "", sep="\n")
 
     note, method = autocallable(quotes.spot), js.MonteCarlo(paths=arguments.paths, key=jax.random.key(0))
-    print("4. The note, per 100. Delta and gamma are for 1% of the spot, vega for a point and rho for a basis point.")
-    print(f"{'rates':<15}{'value':>9}{'error':>8}{'delta':>9}{'gamma':>9}{'vega':>9}{'rho':>9}{'theta':>9}")
-    for name, fit in fits.items():
-        greeks, error, step = (
-            js.greeks(fit.model, note, method),
-            js.estimate(fit.model, note, method).error,
-            quotes.spot / 100,
-        )
-        figures = greeks.delta * step, greeks.gamma * step**2, greeks.vega / 100, greeks.rho / 1e4, greeks.theta
-        print(f"{name:<15}{greeks.price:>9.3f}{error:>8.3f}", *(f"{x:>8.4f}" for x in figures))
-
-    print(f"\n5. Its vega to the quotes of each expiry, per point.\n{'years':>8}", *(f"{name:>14}" for name in fits))
-    tables = [vega_by_expiry(fit, quotes, note, method) for fit in fits.values()]
-    for years, *vegas in zip(tables[0]["expiry"], *(table["vega"] for table in tables), strict=True):
-        print(f"{years:>8.3f}", *(f"{vega:>14.4f}" for vega in vegas))
+    with ThreadPoolExecutor(1) as background:  # it compiles the risk to the quotes while the Greeks compile here
+        tables = background.map(lambda fit: vega_by_expiry(fit, quotes, note, method), fits.values())
+        print_greeks(fits, note, method)
+    print_vegas(dict(zip(fits, tables, strict=True)))
 
 
 if __name__ == "__main__":

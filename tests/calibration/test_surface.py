@@ -165,7 +165,7 @@ def test_the_vega_of_the_scripts_autocallable_agrees_with_fitting_again(quotes, 
         moved(quotes, discount * s.black(forward, strike, (vol + x) ** 2 * t, call) - price) for x in (0.01, -0.01)
     )
     up, down = (js.price(js.calibrate("local-vol", each).model, note, method) for each in shifted)
-    assert_allclose(script["vega_by_expiry"](fit, quotes, note, method)["vega"].sum(), (up - down) / 2, rtol=0.08)
+    assert_allclose(script["vega_by_expiry"](fit, quotes, note, method)["vega"].sum(), 100 * (up - down) / 2, rtol=0.08)
 
 
 def real(path):
