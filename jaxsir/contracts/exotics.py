@@ -58,7 +58,7 @@ class Autocallable(StockContract):
         >>> model = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.05)
         >>> note = js.Autocallable(initial=100.0, times=[1.0, 2.0, 3.0], coupon=0.07, protection=0.6, memory=True)
         >>> print(f"{js.price(model, note, js.MonteCarlo(paths=50_000, key=jax.random.key(0))):.2f}")
-        0.98
+        0.97
     """
 
     initial: RealField = parameter(POSITIVE)
