@@ -15,7 +15,7 @@ from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
-from jaxsir.pricing.greeks import Greeks, greeks_program, standard_greeks_program
+from jaxsir.pricing.greeks import Greeks, greeks_program_for
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import estimate_program, run
 
@@ -51,7 +51,7 @@ def estimate_greeks(
         >>> print(f"{value.delta:.3f} +/- {error.delta:.4f}")
         0.019 +/- 0.0002
     """
-    value = run(greeks_program if sensitivities else standard_greeks_program, model, contract, method, derivatives=1)
+    value = run(greeks_program_for(sensitivities), model, contract, method, derivatives=1)
     model = as_model(model)
     chosen, contract = choose(model, contract, method), contract.as_read_now(model)
     held = (model, contract, chosen)
@@ -65,7 +65,7 @@ def estimate_greeks(
 
 def _errors(model: Model, contract: Contract, method: Method, value: Greeks, sensitivities: bool) -> Greeks:
     def by(other: Method) -> Greeks:
-        return call_padded(greeks_program if sensitivities else standard_greeks_program, model, contract, other).result
+        return call_padded(greeks_program_for(sensitivities), model, contract, other).result
 
     if isinstance(method, MonteCarlo):
         return call_padded(functools.partial(_simulated_errors, sensitivities), model, contract, method).result
@@ -98,7 +98,7 @@ def _simulated_errors(sensitivities: bool, model: Model, contract: Contract, met
 
     def one(inputs: tuple[Array, Array]) -> Greeks:
         batch = Batch.of(method, _BATCHES, *inputs)
-        return (greeks_program if sensitivities else standard_greeks_program)(model, contract, batch).result
+        return greeks_program_for(sensitivities)(model, contract, batch).result
 
     def error(results: Array) -> Array:
         usual, wide = results.reshape(2, _BATCHES, *results.shape[1:])

@@ -80,7 +80,12 @@ def greeks(
         >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
         0.6368 0.0188 37.52 53.23
     """
-    return run(greeks_program if sensitivities else standard_greeks_program, model, contract, method, derivatives=1)
+    return run(greeks_program_for(sensitivities), model, contract, method, derivatives=1)
+
+
+def greeks_program_for(sensitivities: bool) -> Callable[..., CheckedResult]:
+    """Return the compiled program of `greeks`, with or without the sensitivities to the model's fields."""
+    return greeks_program if sensitivities else standard_greeks_program
 
 
 def _no_shift(field: Array, node_axes: int) -> Array:

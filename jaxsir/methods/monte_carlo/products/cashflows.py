@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.contracts.paths import Cashflows, Paths
+from jaxsir.contracts.paths import Cashflows
 from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.monte_carlo.least_squares import Exercisable, Offer, exercised_mean
 from jaxsir.methods.monte_carlo.processes.base import Observation
-from jaxsir.methods.monte_carlo.products.payoffs import Path, PathProduct, has_heavy_tails, mean_on_paths, planned
+from jaxsir.methods.monte_carlo.products.payoffs import Path, PathProduct, has_heavy_tails, mean_for_user, planned
 from jaxsir.methods.monte_carlo.settings import Request, Run
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
@@ -78,17 +78,15 @@ class _Callable(Exercisable):
 
 
 def cashflows(run: Run, model: Model, contract: Cashflows) -> CheckedResult:
-    def flows(_: None, path: Path) -> Array:
-        return (path.discount * contract.flows(Paths(*path[:5]))).sum()
+    if contract.exercise is None:
+        return mean_for_user(run, model, contract.times, lambda path: (path.discount * contract.flows(path)).sum())
 
     def both(_: None, path: Path) -> Array:
         functions: Any = contract.flows, contract.exercise
-        return jnp.concatenate([path.discount * function(Paths(*path[:5])) for function in functions])
+        return jnp.concatenate([path.discount * function(path.for_user()) for function in functions])
 
     def one(model: Model, *_: Any) -> CheckedResult:
         timeline = Timeline.of(contract.times, model, run.elapsed)
-        if contract.exercise is None:
-            return jax.tree.map(lambda x: x[None], mean_on_paths(run, model, timeline, flows, None, Request())[0])
         product, plan, example = planned(run, model, timeline, both, None, Request())
         is_open = jnp.ones(len(contract.times), bool) if contract.exercisable is None else contract.exercisable
         times = lax.stop_gradient(contract.times)

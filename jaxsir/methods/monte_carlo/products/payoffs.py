@@ -42,6 +42,10 @@ class Path(NamedTuple):
     step_variance: Array | MaybeNone
     jump: Array | MaybeNone
 
+    def for_user(self) -> Paths:
+        """Return the fields that a user's function may read."""
+        return Paths(self.times, self.stock, self.rate, self.variance, self.discount)
+
 
 class PathProduct(Product):
     numbers: dict[int, Array]
@@ -166,11 +170,17 @@ def for_each_schedule(function: Callable[..., CheckedResult], run: Run, model: M
 
 
 def path_payoff(run: Run, model: Model, contract: PathPayoff) -> CheckedResult:
+    return mean_for_user(run, model, contract.times, lambda path: path.discount[-1] * contract.payoff(path))
+
+
+def mean_for_user(run: Run, model: Model, times: Array, function: Callable[[Paths], Array]) -> CheckedResult:
+    """Return the mean of a discounted amount, which is a function of one path at `times`, under each model."""
+
     def discounted(_: None, path: Path) -> Array:
-        return path.discount[-1] * contract.payoff(Paths(*path[:5]))
+        return function(path.for_user())
 
     def one(model: Model, *_: Any) -> CheckedResult:
-        timeline = Timeline.of(contract.times, model, run.elapsed)
+        timeline = Timeline.of(times, model, run.elapsed)
         return jax.tree.map(lambda x: x[None], mean_on_paths(run, model, timeline, discounted, None, Request())[0])
 
     return for_each_model(one, model, (), ())
