@@ -58,7 +58,11 @@ def map_pieces(function: Callable[[Any], Any], pieces: Any) -> Any:
 
 
 def on_all_devices(count: int, function: Callable[..., Any], *piece: Any) -> int:
-    """As `at_once`, for a step whose pieces are `shared_out` among the devices of the current mesh."""
+    """Return how many of `count` pieces of work one loop step should take on all devices of the mesh together.
+
+    Each device takes as many calls of `function(*piece)` as fit in its memory budget. Pass the indices of the step's
+    pieces through `shared_out` to place them on the devices.
+    """
     devices = _mesh_size() if count > 1 else 1
     return devices * at_once(math.ceil(count / devices), function, *piece)
 

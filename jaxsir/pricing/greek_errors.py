@@ -26,7 +26,7 @@ _ROUNDING = 1e-13  # of a Greek, in a method that is not exact
 def estimate_greeks(
     model: Model | RealLike, contract: Contract, method: Method | None = None, sensitivities: bool = True
 ) -> Estimate:
-    """As `greeks`, with the size of the numerical error of each figure.
+    """Return the price and the Greeks of a contract, together with an estimate of the numerical error of each.
 
     Under `MonteCarlo` an error is the standard error, combined in quadrature with the bias of any finite difference. It
     does not include the bias of the time steps. Under the other methods it is the change at another resolution, and

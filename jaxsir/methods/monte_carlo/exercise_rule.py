@@ -32,7 +32,7 @@ class Choice(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """The rule of one date."""
+    """The exercise rule of one date: a regression of the continuation value on standardised regressors."""
 
     centres: Float[Array, " regressors"]
     scales: Float[Array, " regressors"]
@@ -59,7 +59,7 @@ def fit_rule(choices: Choice, discounts: Array, returns: Array | None) -> tuple[
     """Return the rule of each date. All arrays have the shape (dates, paths).
 
     Args:
-        returns: those of the discounted stock up to the next date, which have a mean of zero.
+        returns: the discounted stock's return from each date to the next, whose mean is zero. None without a stock.
     """
 
     def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], Rule]:

@@ -182,7 +182,7 @@ class Batch(MonteCarlo):
 
     @classmethod
     def of(cls, method: MonteCarlo, batches: int, key: Array, widening: Real) -> "Batch":
-        """Return about that share of the method's paths, in whole chunks, with differences so many times as wide."""
+        """Return a batch with about 1 / `batches` of the method's paths, and bumps `widening` times as wide."""
         sampler, paths = method._settings.sampler, max(method.paths // batches, _LEAST_BATCH)
         paths -= paths % (sampler.chunk if paths > sampler.chunk else sampler.group)
         settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(MonteCarlo)}

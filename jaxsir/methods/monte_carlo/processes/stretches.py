@@ -18,7 +18,10 @@ from jaxsir.methods.system import System
 
 class Stretches(NamedTuple):
     changes: Float[Array, " dates"] | Real
-    """The relative change of each interval's business time, which is 0. Where the clock stops, that of its speed."""
+    """The relative change of each interval's business time. It is 0, and exists to be differentiated or bumped.
+
+    For an interval in which the clock stands still, it is the absolute change of the clock's speed instead.
+    """
     dates: Float[Array, " dates"] | bool
     runs: Bool[Array, " dates"] | bool
 

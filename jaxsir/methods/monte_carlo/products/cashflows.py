@@ -29,7 +29,7 @@ class _Callable(Exercisable):
     amounts: PathProduct
     is_open: Array
     deviations: Array
-    """For each date, roughly that of the logarithm of the stock over the rest of the contract's life."""
+    """The approximate standard deviation of the log stock from each date to the last, of shape (dates,)."""
 
     def offer(self, terms: Any, path: Observation, system: System) -> Offer:
         amounts = self.amounts.cashflows(path, system).T.reshape(2, *path.discount.shape)

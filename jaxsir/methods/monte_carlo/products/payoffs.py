@@ -81,7 +81,11 @@ class PathProduct(Product):
         return self.program.outvars[0].aval.size == 1 and all(len(x) == 1 for x in self.terms.values())
 
     def cashflows(self, path: Observation, system: System | None, weights: Array | None = None) -> Array:
-        """With `weights` of shape (amounts, paths), the one amount is the weighted sum of the function's."""
+        """Return the payoff's discounted amounts on a chunk of paths, of shape (paths, amounts).
+
+        If `weights` of shape (amounts, paths) are given, each path's amounts are multiplied by them and added up, and
+        the result has the shape (paths, 1).
+        """
         program, places, count = self.program, self.fields, len(self.program.constvars)
 
         def function(numbers: dict[int, Array], path: Fields) -> Array:
