@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,7 +10,7 @@ from jaxsir._files import write_whole
 from jaxsir._progress import progress
 from jaxsir.cli import options
 from jaxsir.cli.flags import fitted
-from jaxsir.cli.output import warn
+from jaxsir.cli.output import inert, warn
 
 
 def price(
@@ -37,12 +37,12 @@ def price(
     follow as text. Its totals go to standard error.
     """
     import jaxsir as js
-    from jaxsir.cli.book import check_americans, priced, results, with_dividend, with_labels
     from jaxsir.market.chains.book import read_book
     from jaxsir.market.chains.dividends import given_dividend
     from jaxsir.market.chains.settings import Settings
     from jaxsir.market.tables.dates import as_date
     from jaxsir.models.storage import read_document
+    from jaxsir.risk.model_prices import check_americans, priced, results, with_dividend
 
     js.enable_cache()
     options.check_outputs(context, "out")
@@ -64,7 +64,7 @@ def price(
         warn(text)
 
     numbers = priced(stock, table, greeks)
-    table = with_labels(results(table, numbers), labels)
+    table = _with_labels(results(table, numbers), labels)
     text = table.write_csv()
     if out is None:
         print(text, end="", flush=True)
@@ -72,3 +72,14 @@ def price(
         write_whole(out, text)
     totals = (f"{name.replace('price', 'value')} {x @ table['quantity'].to_numpy():.8g}" for name, x in numbers.items())
     print(f"Book: {', '.join(totals)}", file=sys.stderr)
+
+
+def _with_labels(table: Any, labels: dict[str, Any]) -> Any:
+    """Return the table followed by the book's other columns, under names that the table does not have."""
+    import polars as pl
+
+    for name, cells in labels.items():
+        while name in table.columns:
+            name = f"book_{name}"
+        table = table.hstack([inert(cells).alias(inert(pl.Series([name]))[0])])
+    return table

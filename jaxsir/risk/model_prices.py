@@ -1,4 +1,4 @@
-"""A book of options with its prices, as `jaxsir price` writes it."""
+"""The prices and Greeks of a book's options under one model, in that model's own terms."""
 
 from typing import Any
 
@@ -6,10 +6,9 @@ import jax
 import numpy as np
 import polars as pl
 
-import jaxsir as js
 from jaxsir._progress import progress
-from jaxsir.cli.output import inert
 from jaxsir.compiled.threads import side_by_side
+from jaxsir.contracts.stock import American, European
 from jaxsir.market.tables.log import Log
 from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.choice import choose, default_method
@@ -18,6 +17,8 @@ from jaxsir.methods.finite_difference.method import FiniteDifference, solves_for
 from jaxsir.methods.finite_difference.options import scales_with_spot
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.dividends import CashDividends
+from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.pricing.greeks import standard_greeks_program
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import price_program, warn_of_failures
@@ -30,7 +31,7 @@ def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarr
     """Return the prices of the book's rows, and perhaps their Greeks, as vectors by name. It shows its progress."""
     american = book["american"].fill_null(False).to_numpy()
     numbers = {name: np.zeros(len(book)) for name in ("price", *_GREEKS * greeks)}
-    for style, chosen in ((js.European, ~american), (js.American, american)):
+    for style, chosen in ((European, ~american), (American, american)):
         if chosen.any():
             contracts = style(**{name: book[name].to_numpy()[chosen] for name in ("strike", "expiry", "call")})
             found = _in_blocks(model, contracts, greeks)
@@ -74,18 +75,9 @@ def results(book: pl.DataFrame, numbers: dict[str, np.ndarray]) -> pl.DataFrame:
     return table.with_columns(value=pl.col("price") * pl.col("quantity"))
 
 
-def with_labels(table: pl.DataFrame, labels: dict[str, pl.Series]) -> pl.DataFrame:
-    """The book's other columns follow the results, under names that those do not have."""
-    for name, cells in labels.items():
-        while name in table.columns:
-            name = f"book_{name}"
-        table = table.hstack([inert(cells).alias(inert(pl.Series([name]))[0])])
-    return table
-
-
 def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: Log) -> Model:
     """Return the model with another dividend, and warn if its volatility was fitted under another kind."""
-    if is_fitted and isinstance(dividend, js.CashDividends) and model.cash_dividends is None:
+    if is_fitted and isinstance(dividend, CashDividends) and model.cash_dividends is None:
         log.warn(
             "The volatility was fitted under a yield, so with cash dividends prices near the money are too high, by "
             "about half of the dividends' share of the spot. To avoid that, give the dividends to `jaxsir calibrate` "
@@ -97,12 +89,12 @@ def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: Log) -> Model
 def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log: Log) -> None:
     if rows.is_empty() or not isinstance(model, EquityModel):
         return
-    if default_method(model, js.American(strike=1.0, expiry=1.0)) is None:
+    if default_method(model, American(strike=1.0, expiry=1.0)) is None:
         raise log.error(
             f"it holds American options, which no method prices under {model.label}. "
             "Calibrate a model with at most two random factors beside the stock, such as bates or local-vol."
         )
-    pays = isinstance(model.dividend, js.ZeroCurve) and model.dividend.rates[-1] > 0.002
+    pays = isinstance(model.dividend, ZeroCurve) and model.dividend.rates[-1] > 0.002
     if pays and not chose_dividend and rows["call"].any():
         log.warn(
             "The model pays its dividends as a yield, which undervalues American calls if the stock pays them in cash. "

@@ -1,0 +1,1 @@
+"""The value and the market risk of books and contracts, from fitted models."""
