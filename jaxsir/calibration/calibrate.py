@@ -1,5 +1,6 @@
 """`calibrate`: fit a model to quotes."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -18,13 +19,13 @@ from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.exercise import chain_fit
 from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.losses import Loss
-from jaxsir.calibration.objective import Objective, checked_prices
+from jaxsir.calibration.losses import Loss, quote_weights
+from jaxsir.calibration.objective import Objective, checked_prices, search_method
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
 from jaxsir.calibration.problems import Problem, pose
 from jaxsir.calibration.search import Search
 from jaxsir.calibration.seeds import search_key
-from jaxsir.calibration.sensitivity import Solution
+from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse
 from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.calibration.uncertainty import parameter_tables
@@ -45,8 +46,6 @@ from jaxsir.models.rates.curve import ZeroCurve
 _ROBUST_ROUNDS = 4
 if TYPE_CHECKING:
     import optax
-
-_SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, instead of taking seconds
 
 
 @off_the_mesh
@@ -160,7 +159,7 @@ def calibrate(
         search = (ThoroughSearch if thorough else Search)(
             space, optimizer, starts if earlier is None else 1, search_key(key), max_steps, posed.hints
         )
-        return _fit_parameters(posed, space, search, measure, method)
+        return _fit_parameters(posed, space, search, measure, method, bounds)
 
     if isinstance(quotes, Quotes):
         fit = chain_fit(quotes, problem.start, refine_exercise, fit_to, draft)
@@ -171,7 +170,9 @@ def calibrate(
     return fit
 
 
-def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None) -> Fit:
+def _fit_parameters(
+    problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None, bounds: Bounds | None
+) -> Fit:
     if method is None and getattr(space.model, "is_correlated", False):
         default = default_method(space.model, problem.contracts[0])
         # A search on a grid with three axes would take hours.
@@ -185,8 +186,7 @@ def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Los
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
         warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=5)
-    trial = LooseFourier.of(method, _SEARCH_NODES) if isinstance(method, Fourier) else method
-    objective = Evaluator.of(Objective.build(space, problem, trial, measure), sampled=search.thorough)
+    objective = Evaluator.of(Objective.build(space, problem, search_method(method), measure), sampled=search.thorough)
     with progress(f"Fitting {space.model.label}"), one_blas_thread(), formulas_read_once():
         best = search.run(objective)
         if not np.isfinite(best.loss):
@@ -197,7 +197,17 @@ def _fit_parameters(problem: Problem, space: Space, search: Search, measure: Los
         for _ in range(_ROBUST_ROUNDS * measure.robust):
             objective = _softened(objective, best.x)
             best = search.polish(objective, best.x)
-        return _report(objective, space, best.x, problem, method, measure.name)
+        fit = _report(objective, space, best.x, problem, method, measure.name)
+    settings = FitSettings(
+        method=method,
+        weights=None if measure.weights is None else quote_weights(measure.weights, problem.table),
+        knee=float(objective.objective.knee),
+        previous=getattr(measure.previous, "model", measure.previous),
+        pull=measure.pull,
+        bounds=None if bounds is None else dict(bounds),
+        curve=problem.market if isinstance(problem.market, RateModel) else None,
+    )
+    return dataclasses.replace(fit, _settings=settings)
 
 
 def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:
@@ -209,14 +219,13 @@ def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:
 
 
 def _report(evaluator: Evaluator, space: Space, x: np.ndarray, problem: Problem, method: Method, loss: str) -> Fit:
-    objective = evaluator.objective
-    solution = Solution(objective, space, x, len(problem.prices))
+    objective, count = evaluator.objective, len(problem.prices)
     model, scale, (residuals, jacobian) = space.build(x), float(objective.scale()), evaluator.linearise(x)
     converged = has_converged(space, x, residuals, jacobian, scale)
-    counted = problem.times[np.asarray(objective.weights)[: solution.count] > 0]
+    counted = problem.times[np.asarray(objective.weights)[:count] > 0]
     parameters, correlations = parameter_tables(space, x, residuals, jacobian, counted, scale)
     if type(method) is Fourier:  # which flags no price, so the fit's program can give the prices
-        prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x, solution.count)
+        prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x, count)
         unreliable = int((~np.isfinite(prices)).sum())
     else:
         prices, unreliable = checked_prices(model, problem.contracts, method)
@@ -233,6 +242,5 @@ def _report(evaluator: Evaluator, space: Space, x: np.ndarray, problem: Problem,
         parameters=parameters,
         correlations=correlations,
         residuals=table,
-        _solution=solution,
         **record,
     )

@@ -10,9 +10,15 @@ STATIONARY = 1e-4  # the share of the loss that one more step may still promise
 EXACT = 1e-7  # errors below this share of the typical price count as none
 
 
-def remaining_gain(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> float:
-    """The share of the loss that the best Gauss-Newton step of up to 10% per parameter would remove."""
-    if not len(x):
+def remaining_gain(
+    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float = 0.0
+) -> float:
+    """Return the share of the loss that the best Gauss-Newton step of up to 10% per parameter would remove.
+
+    It is zero if the errors are negligible beside `scale`, the size of a typical price.
+    """
+    negligible = max(EXACT, 100 * float(jnp.finfo(jnp.result_type(float)).eps)) * scale
+    if not len(x) or np.linalg.norm(residuals) <= negligible:
         return 0.0
     reach, size = 0.1 * space.sizes(x), np.linalg.norm(residuals)
     q, r = np.linalg.qr(jacobian * reach / size)
@@ -23,5 +29,4 @@ def remaining_gain(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian:
 
 def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float) -> bool:
     """The same test for every optimiser. `scale` is the size of a typical price."""
-    exact = np.linalg.norm(residuals) <= max(EXACT, 100 * float(jnp.finfo(jnp.result_type(float)).eps)) * scale
-    return bool(exact or remaining_gain(space, x, residuals, jacobian) < STATIONARY)
+    return remaining_gain(space, x, residuals, jacobian, scale) < STATIONARY

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import functools
 import itertools
 from typing import Any
 
@@ -16,11 +17,12 @@ from jaxsir._types import RealLike
 from jaxsir.calibration.json_frames import from_json, to_json
 from jaxsir.calibration.metrics import compared_as, errors, is_inside
 from jaxsir.calibration.overview import split
-from jaxsir.calibration.sensitivity import Solved
+from jaxsir.calibration.restoring import restored_minimum
+from jaxsir.calibration.sensitivity import Minimum
+from jaxsir.calibration.settings import FitSettings
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import check_types
-from jaxsir.models.component import Part
 from jaxsir.models.storage import encode, read_document, write_document
 
 _MONEYNESS = [0.9, 0.97, 1.03, 1.1]
@@ -69,7 +71,7 @@ class Fit(Displayed):
     date: dt.date | None
     dropped: dict[str, int]
     notes: tuple[str, ...]
-    _solution: Solved | None = None
+    _settings: FitSettings | None = None
 
     @property
     def inside_spread(self) -> float | None:
@@ -115,30 +117,28 @@ class Fit(Displayed):
 
         The spot, the curves and any parameter at a bound are held as they are.
         """
-        return pl.DataFrame(self._solved().sensitivities())
+        return pl.DataFrame(self._minimum.sensitivities())
 
     @off_the_mesh
     def quote_risk(self, contracts: Contract, quantity: RealLike = 1.0, method: Method | None = None) -> np.ndarray:
         """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
         check_types(contracts, method)
-        if Part.CASH_DIVIDENDS in self.model.parts:
-            raise ValueError("quote_risk cannot price under cash dividends. Fit again with refine_exercise=False.")
         contracts = contracts.as_read_now(self.model)
-        return self._solved().risk(contracts, as_real(quantity, "quantity"), method)
+        return self._minimum.risk(contracts, as_real(quantity, "quantity"), method)
 
-    def _solved(self) -> Solved:
-        if self._solution is None or not self.converged:
-            raise ValueError(
-                "Sensitivities to quotes need a converged fit from `calibrate`, not one loaded from a file."
-            )
-        return self._solution
+    @functools.cached_property
+    def _minimum(self) -> Minimum:
+        if not self.converged:
+            raise ValueError("Sensitivities to quotes need a converged fit. Fit again with a larger max_steps.")
+        return restored_minimum(self.model, self.residuals, self.parameters, self.loss, self._settings)
 
     def save(self, path: PathLike) -> None:
         """Write everything as JSON, whole or not at all. `load_fit` opens it, and `load_model` its model."""
-        fields = (field.name for field in dataclasses.fields(self) if field.name not in ("model", "_solution"))
-        write_document(
-            path, {"model": encode(self.model), "fit": {name: to_json(getattr(self, name)) for name in fields}}
-        )
+        names = (field.name for field in dataclasses.fields(self) if field.name not in ("model", "_settings"))
+        saved = {name: to_json(getattr(self, name)) for name in names}
+        if self._settings is not None:
+            saved["settings"] = self._settings.to_saved()
+        write_document(path, {"model": encode(self.model), "fit": saved})
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT CONVERGED"
@@ -165,7 +165,7 @@ def load_fit(path: PathLike) -> Fit:
         path: the file.
 
     Returns:
-        The `Fit`, with all but its sensitivities to the quotes, which need a fit from `calibrate`.
+        The `Fit`, which serves as a fresh one does, also for `quote_risk` and `risk`.
 
     Examples:
         >>> import polars as pl
@@ -192,6 +192,7 @@ def load_fit(path: PathLike) -> Fit:
             date=saved["date"] and dt.date.fromisoformat(saved["date"]),
             dropped=dict(saved["dropped"]),
             notes=tuple(saved["notes"]),
+            _settings=FitSettings.from_saved(saved["settings"]) if "settings" in saved else None,
         )
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"The fit in {path} is damaged ({error!r}). load_model still opens its model.") from None

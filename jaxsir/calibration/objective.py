@@ -18,6 +18,7 @@ from jaxsir.calibration.problems import Problem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
+from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.models.base import Model
 from jaxsir.numerics.batches import padding
 from jaxsir.pricing.prices import guarded_price, price, price_program
@@ -25,6 +26,7 @@ from jaxsir.pricing.rate_vols import normal_vol
 
 # A clock that is off by a factor of e throughout costs as much as errors of this share of every quote.
 _STIFFNESS = 1e-3
+_SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, instead of taking seconds
 
 
 class Objective(eqx.Module):
@@ -142,6 +144,11 @@ def _linearise(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
 
     jacobian, both = jax.jacfwd(residuals, has_aux=True)(x)
     return jacobian, *both
+
+
+def search_method(method: Method) -> Method:
+    """Return the method as an `Objective` uses it, with a limit on the work of one evaluation."""
+    return LooseFourier.of(method, _SEARCH_NODES) if isinstance(method, Fourier) else method
 
 
 def padded_contracts(contracts: tuple[Contract, ...]) -> tuple[tuple[Contract, ...], np.ndarray]:

@@ -21,9 +21,10 @@ from jaxsir.calibration.starts import (
 )
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
+from jaxsir.contracts.stock import European
 from jaxsir.market.chains.quotes import EMPTY_WARNING, Quotes
 from jaxsir.market.rates.quotes import RateQuotes, read_rate_quotes
-from jaxsir.market.rates.valuation import black_vols, normal_vols
+from jaxsir.market.rates.valuation import black_vols, contracts_of, normal_vols
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
@@ -73,6 +74,20 @@ def pose(model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateMod
     return _rate_options(model, quotes, anchor)
 
 
+def posed_again(model: Any, residuals: pl.DataFrame, curve: Any) -> Problem:
+    """Return the problem that a fit solved, from its table of residuals and with its model as the start.
+
+    Args:
+        curve: that of quotes on caps and swaptions, or None for the model's own.
+    """
+    if isinstance(model, EquityModel):
+        return _chain_problem(model, residuals, {}, {})
+    if "zero_rate" in residuals.columns:
+        return _curve_problem(model, residuals, {})
+    own_curve = model.curve if isinstance(model, Shifted) else model
+    return _rate_problem(model, residuals, own_curve if curve is None else curve, {})
+
+
 def _record(quotes: Quotes | RateQuotes) -> dict[str, Any]:
     return {name: getattr(quotes, name) for name in ("source", "date", "dropped", "notes", "warnings")}
 
@@ -96,14 +111,17 @@ def _equity(
         )
     start = with_clock(start, quotes) if clock else start
     start = on_market(with_correlation(start) if correlated else start, quotes, anchor)
-    terms = {name: quotes.table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
+    return _chain_problem(start, quotes.table, _record(quotes), dict(hints(start, outline(quotes))))
+
+
+def _chain_problem(start: Model, table: pl.DataFrame, record: dict[str, Any], guessed: dict[str, float]) -> Problem:
+    terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
         return {"model_vol": table_vols(prices, terms)}
 
-    guessed = dict(hints(start, outline(quotes)))
-    data = quotes.table, terms["expiry"], np.ones(len(quotes)), columns, _record(quotes), terms, guessed
-    return Problem(start, (quotes.contracts,), *data)
+    options = European(strike=terms["strike"], expiry=terms["expiry"], call=terms["call"])
+    return Problem(start, (options,), table, terms["expiry"], np.ones(len(table)), columns, record, terms, guessed)
 
 
 def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
@@ -117,6 +135,11 @@ def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
     times, rates = (np.asarray(x, dtype=float)[np.asarray(curve.times) > 0] for x in (curve.times, curve.rates))
     table = pl.DataFrame({"maturity": times, "zero_rate": rates, "price": np.exp(-rates * times)})
     record: dict[str, Any] = {"source": "a curve", "date": None, "dropped": {}, "notes": (), "warnings": ()}
+    return _curve_problem(start, table, record)
+
+
+def _curve_problem(start: Model, table: pl.DataFrame, record: dict[str, Any]) -> Problem:
+    times, rates = table["maturity"].to_numpy(), table["zero_rate"].to_numpy()
     weights = np.exp(rates * times) / times  # these turn price errors into yield errors
     bonds = (ZeroBond(maturity=times),)
     return Problem(
@@ -128,12 +151,13 @@ def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> P
     start = guess_rates(model, quotes.curve) if isinstance(model, str) else model
     start = with_steps(start, quotes) if isinstance(model, str) and is_named(model, STEPPED) else start
     start = Shifted(rates=start.dynamics, curve=quotes.curve) if anchor else start
+    return _rate_problem(start, quotes.table, quotes.curve, _record(quotes))
 
+
+def _rate_problem(start: Model, table: pl.DataFrame, curve: RateModel, record: dict[str, Any]) -> Problem:
     def columns(prices: np.ndarray) -> dict[str, Any]:
         verbs = {"model_black_vol": black_vols, "model_normal_vol": normal_vols}
-        return {name: verb(prices, quotes.curve, quotes.table) for name, verb in verbs.items()}
+        return {name: verb(prices, curve, table) for name, verb in verbs.items()}
 
-    times = quotes.table["maturity"].to_numpy()
-    return Problem(
-        start, quotes.contracts, quotes.table, times, np.ones(len(quotes)), columns, _record(quotes), quotes.curve
-    )
+    times = table["maturity"].to_numpy()
+    return Problem(start, contracts_of(table), table, times, np.ones(len(table)), columns, record, curve)

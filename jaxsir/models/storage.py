@@ -85,7 +85,7 @@ def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
     if "model" not in document:
         return document
     try:
-        return {**document, "model": as_model(_decode(document["model"]))}
+        return {**document, "model": as_model(decode(document["model"]))}
     except (TypeError, ValueError) as error:
         raise ValueError(f"The model in {path} is not valid. {error}") from None
 
@@ -117,7 +117,8 @@ def encode(value: object) -> Any:
     return {_TYPE: kind.__name__, **({} if kind.is_builtin() else {_MODULE: kind.__module__}), **fields}
 
 
-def _decode(value: object) -> Any:
+def decode(value: object) -> Any:
+    """Return the model or the field that `encode` wrote."""
     if not isinstance(value, dict):
         return value
     fields = dict(value)
@@ -130,4 +131,4 @@ def _decode(value: object) -> Any:
             "import that class before loading it."
         )
     assert kind is not None
-    return kind(**{field: _decode(x) for field, x in fields.items()})
+    return kind(**{field: decode(x) for field, x in fields.items()})

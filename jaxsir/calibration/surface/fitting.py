@@ -12,16 +12,10 @@ from jaxsir.calibration.losses import quote_weights
 from jaxsir.calibration.objective import checked_prices
 from jaxsir.calibration.parameters import Fixed, Space
 from jaxsir.calibration.problems import Problem
-from jaxsir.calibration.surface.chain import Chain
-from jaxsir.calibration.surface.nodes import Nodes
-from jaxsir.calibration.surface.search import WIDE_ROUNDS, Pricer, SurfaceSolution, search
-from jaxsir.calibration.surface.sketch import Sketch
+from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.surface.search import WIDE_ROUNDS, SurfaceProblem, SurfaceSolution, search
 from jaxsir.methods.base import Method
-from jaxsir.methods.choice import choose
-from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.models.base import Model
-from jaxsir.numerics.batches import padded_call
-from jaxsir.pricing.curves import forward
 from jaxsir.pricing.prices import accuracy_message
 
 _ROUNDS = 30
@@ -64,7 +58,7 @@ def fit_surface(
         parameters=_parameters(space, model.vols),
         correlations=pl.DataFrame(schema={"name": pl.String}),
         residuals=table,
-        _solution=solution,
+        _settings=FitSettings(method=method, weights=None if weights is None else quote_weights(weights, table)),
         **record,
     )
 
@@ -86,26 +80,13 @@ def _searched(
 ) -> SurfaceSolution:
     """Run these rounds of the search, from the surface of the model `near` or else from the implied volatilities."""
     _check_all_given(space)
-    if method is not None and not isinstance(method, FiniteDifference):
-        raise ValueError(f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out.")
-    method = choose(space.model, problem.contracts[0], method)
-    chain, implied = Chain.of(problem.table), problem.table["implied_vol"].to_numpy()
-    weights = quote_weights(weights, problem.table)
-
-    def log_forward(t: np.ndarray) -> np.ndarray:
-        return np.log(padded_call(lambda t: forward(space.model, t), t=t))
-
     with progress(f"Fitting {space.model.label}"):
-        nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
-        start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
+        posed = SurfaceProblem.of(problem, space.model, method, weights)
+        start = posed.start
         if near is not None:
-            rows = zip(np.log(levels), np.log(near.levels), np.log(near.vols), strict=True)
+            rows = zip(np.log(posed.pricer.model.levels), np.log(near.levels), np.log(near.vols), strict=True)
             start = np.array([np.interp(*row) for row in rows])
-        pricer = Pricer(
-            space.model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), problem.contracts[0], method
-        )
-        sketch, weights = Sketch.of(chain, nodes, log_forward), weights / weights[weights > 0].mean()
-        return search(pricer, sketch, chain, nodes, start, weights, rounds)
+        return search(posed, start, rounds)
 
 
 def _check_all_given(space: Space) -> None:

@@ -1,4 +1,4 @@
-"""The loss of a surface, its minimum, and how that moves with the quotes.
+"""The loss of a surface, and the search for its minimum.
 
 The loss is the roughness plus, for each quote, the square of its error in half spreads. That square levels off far
 outside the spread, where a quote is more likely wrong than the surface.
@@ -6,7 +6,6 @@ outside the spread, where a quote is more likely wrong than the surface.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy import linalg, optimize, sparse
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from jaxsir._types import Real, RealLike
+from jaxsir.calibration.losses import quote_weights
+from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.surface.arbitrage import culprits
 from jaxsir.calibration.surface.chain import Chain
 from jaxsir.calibration.surface.nodes import Nodes
@@ -26,6 +26,9 @@ from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
+from jaxsir.methods.finite_difference.method import FiniteDifference
+from jaxsir.numerics.batches import padded_call
+from jaxsir.pricing.curves import forward
 from jaxsir.pricing.prices import guarded_price
 
 _OUTSIDE = 5.0  # the error, in half spreads, at which a quote pulls hardest
@@ -81,7 +84,7 @@ _sketched = program(Sketch.prices)
 
 
 @program
-def _stiffness(z: Array) -> tuple[Array, Array]:
+def stiffness(z: Array) -> tuple[Array, Array]:
     """The curvature of `miss`, and a positive stand-in for it."""
     slope = jax.vmap(jax.grad(miss))
     exact, away = jax.jvp(slope, (z,), (jnp.ones_like(z),))[1], abs(z) + 0.1
@@ -109,7 +112,7 @@ class SurfaceSolution:
 
     def root(self) -> np.ndarray:
         """The lower Cholesky factor of Gauss and Newton's estimate of the Hessian."""
-        weights = self.misses.weights * np.asarray(_stiffness(self.errors)[1]) / self.misses.widths**2
+        weights = self.misses.weights * np.asarray(stiffness(self.errors)[1]) / self.misses.widths**2
         hessian = self.misses.sketch.curvature(self.log_vols, weights) + self.roughness
         hessian[np.diag_indices_from(hessian)] *= 1 + 1e-10
         hessian[np.diag_indices_from(hessian)] += (
@@ -117,112 +120,99 @@ class SurfaceSolution:
         )
         return linalg.cholesky(hessian, lower=True, overwrite_a=True, check_finite=False)
 
-    def sensitivities(self) -> Any:
-        raise ValueError(
-            "A local volatility has hundreds of nodes, and no table of their sensitivities. "
-            "Use quote_risk, which gives those of a book."
-        )
+    def descended(self, root: np.ndarray, steps: int = _STEPS) -> tuple[np.ndarray, float]:
+        """Return the logarithms of the volatilities after some steps of L-BFGS, and the share of the loss removed.
 
-    def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> np.ndarray:
-        """By implicit differentiation of the end of a round, at which the sketch's loss is stationary.
-
-        With its Hessian H, the curvatures W of the quotes, and Jacobians J of the sketch and J* of the real prices, the
-        risk is W J a, where (H + (J* - J)' W J) a is the gradient of the book.
+        The steps are taken in coordinates in which the Hessian is near the identity, given its Cholesky factor `root`.
         """
-        x, misses, chain = self.log_vols, self.misses, self.chain
-        method = choose(self.pricer.model, contracts, method)
-        gradient = np.asarray(_book_gradient(self.pricer, x, contracts, quantity, method)).ravel()
-        if not np.isfinite(gradient).all():
-            raise ValueError("The book's value has no finite derivative. Check its prices with `estimate`.")
-        weights, root = misses.weights * np.asarray(_stiffness(self.errors)[0]) / misses.widths**2, self.root()
+        misses = jax.device_put(self.misses)
+        divide = functools.partial(linalg.solve_triangular, root, lower=True, check_finite=False)
 
-        def by_quote(a: np.ndarray) -> np.ndarray:
-            return weights * np.asarray(_slopes(misses, x, a.reshape(x.shape))[1])
+        def point(u: np.ndarray) -> np.ndarray:
+            return self.log_vols + divide(u, trans=1).reshape(self.log_vols.shape)
 
-        def sketched(a: np.ndarray) -> np.ndarray:
-            return np.ravel(_slopes(misses, x, a.reshape(x.shape))[0]) + self.roughness @ a
+        def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
+            x = point(u)
+            (value, gradient), pull = _value_and_grad(np.clip(x, -20, 5), misses), self.roughness @ x.ravel()
+            return float(value) + pull @ x.ravel() / 2, divide(np.ravel(gradient) + pull)
 
-        def whole(a: np.ndarray) -> np.ndarray:
-            return sketched(a) + np.ravel(_beyond(self.pricer, misses.sketch, x, by_quote(a), chain.unit))
-
-        def by_root(b: np.ndarray) -> np.ndarray:
-            return linalg.cho_solve((root, True), b, check_finite=False)
-
-        # The real prices are dear, so the sketch's own solution preconditions theirs.
-        a = _solve(whole, lambda b: _solve(sketched, by_root, b, 1e-7), gradient, 1e-4)
-        return by_quote(a) / chain.unit
+        origin = np.zeros(self.log_vols.size)
+        settings = {"maxiter": steps, "maxcor": steps, "ftol": 1e-7, "gtol": 1e-6}
+        result = optimize.minimize(loss, origin, jac=True, method="L-BFGS-B", options=settings)
+        before = loss(origin)[0]
+        return point(result.x), (before - result.fun) / (before + 0.1)
 
 
-def search(
-    pricer: Pricer, sketch: Sketch, chain: Chain, nodes: Nodes, start: np.ndarray, weights: np.ndarray, rounds: range
-) -> SurfaceSolution:
+@dataclasses.dataclass(frozen=True)
+class SurfaceProblem:
+    """The quotes of a chain, with the nodes of the surface and the two ways to price the quotes under it."""
+
+    pricer: Pricer
+    sketch: Sketch
+    chain: Chain
+    nodes: Nodes
+    roughness: sparse.csr_array
+    weights: Float[np.ndarray, " quotes"]
+    start: Float[np.ndarray, "times levels"]
+    """The logarithms of the implied volatilities at the nodes."""
+
+    @classmethod
+    def of(cls, problem: Problem, model: Any, method: Method | None, weights: Any) -> "SurfaceProblem":
+        """Return the problem of fitting a new surface to the quotes, with the other fields of `model`."""
+        if method is not None and not isinstance(method, FiniteDifference):
+            raise ValueError(
+                f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out."
+            )
+        method = choose(model, problem.contracts[0], method)
+        chain, implied = Chain.of(problem.table), problem.table["implied_vol"].to_numpy()
+        weights = quote_weights(weights, problem.table)
+
+        def log_forward(t: np.ndarray) -> np.ndarray:
+            return np.log(padded_call(lambda t: forward(model, t), t=t))
+
+        nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
+        start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
+        pricer = Pricer(
+            model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), problem.contracts[0], method
+        )
+        sketch = Sketch.of(chain, nodes, log_forward)
+        return cls(pricer, sketch, chain, nodes, nodes.roughness(), weights / weights[weights > 0].mean(), start)
+
+    def real_prices(self, log_vols: np.ndarray) -> Float[np.ndarray, " quotes"]:
+        """Return the method's prices of the quotes, in the units of `Chain`."""
+        return self.chain.normalised(np.asarray(self.pricer(log_vols))[: len(self.weights)])
+
+    def at(
+        self, log_vols: np.ndarray, real: np.ndarray | None, arbitrage: np.ndarray, widening: float = 0.0
+    ) -> SurfaceSolution:
+        """Return the loss of a round that starts at these volatilities, with the sketch corrected to any real prices.
+
+        Args:
+            arbitrage: flags of the quotes to leave out.
+            widening: what is added to each half spread, in volatility.
+        """
+        chain = self.chain
+        beyond = 0.0 if real is None else real - np.asarray(_sketched(self.sketch, log_vols))
+        widths, weights = chain.half_spread + widening * chain.vega, self.weights * ~arbitrage
+        misses = Misses(self.sketch, chain.price - beyond, widths, weights, self.nodes.walls)
+        return SurfaceSolution(self.pricer, chain, self.roughness, misses, log_vols, arbitrage, False)
+
+
+def search(problem: SurfaceProblem, start: np.ndarray, rounds: range) -> SurfaceSolution:
     """Each round minimises the loss under the sketch, corrected to the real prices at the round's start.
 
     The first `WIDE_ROUNDS` have widened spreads. A search that starts near its solution may leave them out.
     """
-    x, arbitrage, beyond = start, np.zeros(len(weights), bool), 0.0
-    roughness, gain = nodes.roughness(), 0.0
+    x, chain, arbitrage, gain = start, problem.chain, np.zeros(len(problem.weights), bool), 0.0
     for number in rounds:
         widening = _WIDENINGS[number] if number < WIDE_ROUNDS else 0.0
-        if number:
-            real = chain.normalised(np.asarray(pricer(x))[: len(weights)])
-            beyond = real - np.asarray(_sketched(sketch, x))
-            if number <= WIDE_ROUNDS + 1:
-                arbitrage = culprits(chain, weights > 0, abs(real - chain.price) / chain.half_spread)
-        misses = Misses(
-            sketch, chain.price - beyond, chain.half_spread + widening * chain.vega, weights * ~arbitrage, nodes.walls
-        )
-        found = SurfaceSolution(pricer, chain, roughness, misses, x, arbitrage, False)
+        real = problem.real_prices(x) if number else None
+        if real is not None and number <= WIDE_ROUNDS + 1:
+            arbitrage = culprits(chain, problem.weights > 0, abs(real - chain.price) / chain.half_spread)
+        found = problem.at(x, real, arbitrage, widening)
         if number <= WIDE_ROUNDS or (number > WIDE_ROUNDS + 1 and gain > _STALE):
             root = found.root()
-        x, before, after = _descend(found, root, _STEPS // 2 if widening else _STEPS)
-        gain = (before - after) / (before + 0.1)
+        x, gain = found.descended(root, _STEPS // 2 if widening else _STEPS)
         if converged := not widening and gain <= _SETTLED:
             break
     return dataclasses.replace(found, log_vols=x, converged=bool(converged))
-
-
-def _descend(at: SurfaceSolution, root: np.ndarray, steps: int) -> tuple[np.ndarray, float, float]:
-    """L-BFGS in coordinates in which the Hessian is near the identity. Returns the point, and both losses."""
-    misses = jax.device_put(at.misses)
-    divide = functools.partial(linalg.solve_triangular, root, lower=True, check_finite=False)
-
-    def point(u: np.ndarray) -> np.ndarray:
-        return at.log_vols + divide(u, trans=1).reshape(at.log_vols.shape)
-
-    def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
-        x = point(u)
-        (value, gradient), pull = _value_and_grad(np.clip(x, -20, 5), misses), at.roughness @ x.ravel()
-        return float(value) + pull @ x.ravel() / 2, divide(np.ravel(gradient) + pull)
-
-    origin = np.zeros(at.log_vols.size)
-    settings = {"maxiter": steps, "maxcor": steps, "ftol": 1e-7, "gtol": 1e-6}
-    result = optimize.minimize(loss, origin, jac=True, method="L-BFGS-B", options=settings)
-    return point(result.x), loss(origin)[0], result.fun
-
-
-def _solve(
-    times: Callable[..., Any], roughly_divide: Callable[..., Any], b: np.ndarray, tolerance: float
-) -> np.ndarray:
-    operator = LinearOperator((len(b), len(b)), lambda u: times(roughly_divide(u)), dtype=float)
-    u, failed = gmres(operator, b, rtol=tolerance, restart=200, maxiter=2)
-    if failed:
-        raise ValueError("The fit is too near a saddle of its loss for its risk to be known. Raise max_steps.")
-    return roughly_divide(u)
-
-
-@program
-def _slopes(misses: Misses, x: Array, direction: Array) -> tuple[Array, Array]:
-    """Of the gradient of the misses, and of the sketch's prices."""
-    return jax.jvp(lambda x: (jax.grad(misses)(x), misses.sketch.prices(x)), (x,), (direction,))[1]
-
-
-@program
-def _beyond(pricer: Pricer, sketch: Sketch, x: Array, by_quote: Array, unit: Array) -> Array:
-    return jax.grad(lambda x: (by_quote * (pricer(x)[: len(unit)] / unit - sketch.prices(x))).sum())(x)
-
-
-@program
-def _book_gradient(pricer: Pricer, x: Array, contracts: Contract, quantity: Real, method: Method) -> Array:
-    with jax.numpy_rank_promotion("allow"):
-        return jax.grad(lambda x: jnp.sum(quantity * guarded_price(pricer.at(x), contracts, method)))(x)
