@@ -37,7 +37,7 @@ def price(
     follow as text. Its totals go to standard error.
     """
     import jaxsir as js
-    from jaxsir.market.chains.book import read_book
+    from jaxsir.market.books.plain import read_book
     from jaxsir.market.chains.dividends import given_dividend
     from jaxsir.market.chains.settings import Settings
     from jaxsir.market.tables.dates import as_date

@@ -5,7 +5,7 @@ import datetime as dt
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsir.market.chains.book import read_book
+from jaxsir.market.books.plain import read_book
 from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.settings import Settings
 from jaxsir.market.tables.companion import Companion

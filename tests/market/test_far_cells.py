@@ -18,7 +18,7 @@ CELLS = {(i, j): text for i, row in enumerate(ROWS) for j, text in enumerate(row
 READER = """
 import json, resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
-from jaxsir.market.chains.book import read_book
+from jaxsir.market.books.plain import read_book
 from jaxsir.market.chains.settings import Settings
 
 found = {}

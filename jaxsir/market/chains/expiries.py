@@ -16,10 +16,29 @@ from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.numbers import parse_number
 
 _APART = 1.15  # the ratio of two prices beyond which they are not quotes of one option
+_IS_NAMED = pl.col("root").is_not_null() | pl.col("underlying").is_not_null()
 
 
 def unit_remedy(header: str) -> str:
     return f"Pass {column_flag('days', header)} or {column_flag('years', header)} (columns={{'days': {header!r}}})."
+
+
+def _is_old_saturday(day: pl.Expr) -> pl.Expr:
+    return ((day.dt.weekday() == 6) & (day < cboe.LAST_SATURDAY)).fill_null(False)
+
+
+def settles_at_open() -> pl.Expr:
+    """Return whether each option settles at the open, from the columns morning, root, underlying and expiry_date."""
+    by_root = pl.col("root").is_in(cboe.AM_SETTLED).fill_null(False)
+    by_underlying = _is_old_saturday(pl.col("expiry_date")) & pl.col("underlying").is_in(cboe.AM_SETTLED)
+    return pl.coalesce("morning", by_root | by_underlying, False)
+
+
+def last_trading_days(expiries: pl.Series, is_listed: pl.Series) -> pl.Series:
+    """Return the expiry dates, with the Saturdays of old listed options moved back to their last trading day."""
+    saturdays = pl.select(_is_old_saturday(pl.lit(expiries)) & is_listed).to_series()
+    moved = {day: cboe.trading_day(day) for day in expiries.filter(saturdays).unique()}
+    return expiries.replace(moved).zip_with(saturdays, expiries) if moved else expiries
 
 
 def with_expiry(
@@ -55,19 +74,14 @@ def with_expiry(
         )
     day = pl.col("expiry_date")
     whole = (day - pl.lit(date, pl.Date)).dt.total_days()
-    named = pl.col("root").is_not_null() | pl.col("underlying").is_not_null()
-    saturday = ((day.dt.weekday() == 6) & (day < cboe.LAST_SATURDAY) & named).fill_null(False)
-    by_root = pl.col("root").is_in(cboe.AM_SETTLED).fill_null(False)
-    morning = pl.coalesce("morning", by_root | (saturday & pl.col("underlying").is_in(cboe.AM_SETTLED)), False)
-    saturdays, mornings = rows.select(saturday=saturday, morning=morning)
-    last_days = {x: cboe.trading_day(x) for x in rows["expiry_date"].filter(saturdays).unique()}
-    last_day = pl.when(saturdays).then(day.replace(last_days)).otherwise(day) if last_days else day
-    days = (last_day - pl.lit(date, pl.Date)).dt.total_days() - cboe.SESSION_DAYS * mornings.cast(pl.Float64)
+    mornings = rows.select(settles_at_open()).to_series()
+    last_day = last_trading_days(rows["expiry_date"], rows.select(_IS_NAMED).to_series())
+    days = (pl.lit(last_day) - pl.lit(date, pl.Date)).dt.total_days() - cboe.SESSION_DAYS * mornings.cast(pl.Float64)
     # Quotes are often delayed by minutes, which is too much of the life of an option that expires on their day.
     days = pl.when(days > 0).then(days + before_close).otherwise(days)
     if has_spans and _spans_are_finer(rows.with_columns(whole=whole, days=days), date, before_close, headers, log):
         return rows.with_columns(expiry="span")
-    if last_days:
+    if (last_day != rows["expiry_date"]).any():
         log.note("Options dated to a Saturday settled on the last trading day before it.")
     if count := mornings.sum():
         log.note(f"{count:,} index options settle at the open, 6.5 hours before the close.")
