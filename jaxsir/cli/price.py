@@ -17,7 +17,11 @@ def price(
     context: typer.Context,
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved model or fit.")],
     book: Annotated[
-        Path, typer.Argument(metavar="BOOK.csv", help="Columns strike, expiry, type and perhaps quantity and style.")
+        Path,
+        typer.Argument(
+            metavar="BOOK.csv",
+            help="A broker's export, or columns strike, expiry, type and perhaps quantity and style.",
+        ),
     ],
     greeks: Annotated[bool, typer.Option("--greeks", help="Add delta, gamma, vega, theta and rho.")] = False,
     out: Annotated[Path | None, typer.Option(help="Write the table here instead of printing it.")] = None,
@@ -31,18 +35,18 @@ def price(
     column: options.Columns = None,
     dayfirst: options.DayFirst = None,
 ) -> None:
-    """Price a book of European and American options, as CSV.
+    """Price a book of European and American options on one underlying, as CSV.
 
     Prices and Greeks are per option; `value` is price times quantity. The book's other columns, such as an id,
     follow as text. Its totals go to standard error.
     """
     import jaxsir as js
-    from jaxsir.market.books.plain import read_book
+    from jaxsir.market.books.one_underlying import read_options
     from jaxsir.market.chains.dividends import given_dividend
     from jaxsir.market.chains.settings import Settings
     from jaxsir.market.tables.dates import as_date
     from jaxsir.models.storage import read_document
-    from jaxsir.risk.model_prices import check_americans, priced, results, with_dividend
+    from jaxsir.risk.model_prices import check_americans, check_europeans, priced, results, with_dividend
 
     js.enable_cache()
     options.check_outputs(context, "out")
@@ -54,17 +58,18 @@ def price(
     day, stock = as_date(today, "--date") if today else None, document["model"]
     settings = Settings.of(columns, dayfirst, None, None, dividend)
     with progress(f"Reading {book.name}"):
-        table, labels, log = read_book(book, day, settings)
+        table, labels, log, states_styles = read_options(book, day, settings)
     if dividend is not None and hasattr(stock, "dividend"):
         stock = with_dividend(stock, given_dividend(settings.dividend, day, log), "fit" in document, log)
     check_americans(stock, table.filter("american"), dividend is not None, log)
+    check_europeans(document.get("fit"), table, log)
     for text in log.notes:
         print(fitted(text), file=sys.stderr)
     for text in log.warnings:
         warn(text)
 
     numbers = priced(stock, table, greeks)
-    table = _with_labels(results(table, numbers), labels)
+    table = _with_labels(results(table, numbers, states_styles), labels)
     text = table.write_csv()
     if out is None:
         print(text, end="", flush=True)

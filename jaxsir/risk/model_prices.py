@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir._progress import progress
+from jaxsir.calibration.json_frames import from_json
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.stock import American, European
 from jaxsir.market.tables.log import Log
@@ -67,9 +68,10 @@ def _in_blocks(model: Model, contracts: Any, greeks: bool) -> CheckedResult:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
 
 
-def results(book: pl.DataFrame, numbers: dict[str, np.ndarray]) -> pl.DataFrame:
+def results(book: pl.DataFrame, numbers: dict[str, np.ndarray], states_styles: bool) -> pl.DataFrame:
+    """Return the book's terms, prices and values. The style is shown if the book states it or has American options."""
     words = {"type": np.where(book["call"], "call", "put")}
-    if book["american"].is_not_null().any():
+    if states_styles or book["american"].any():
         words["style"] = np.where(book["american"].fill_null(False), "american", "european")
     table = book.select("strike", "expiry", *(pl.Series(*pair) for pair in words.items()), "quantity", **numbers)
     return table.with_columns(value=pl.col("price") * pl.col("quantity"))
@@ -99,4 +101,20 @@ def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log:
         log.warn(
             "The model pays its dividends as a yield, which undervalues American calls if the stock pays them in cash. "
             "Pass --dividend with a file of ex-dates and amounts."
+        )
+
+
+def check_europeans(saved_fit: Any, book: pl.DataFrame, log: Log) -> None:
+    """Warn if options whose style nothing states are priced as European under a fit to American quotes."""
+    count = book["american"].null_count()
+    if not count or not isinstance(saved_fit, dict) or "residuals" not in saved_fit:
+        return
+    try:
+        premiums = from_json(saved_fit["residuals"]).get_column("early_exercise", default=None)
+    except (AttributeError, KeyError, TypeError, ValueError):  # the model of a damaged fit still prices
+        return
+    if premiums is not None and premiums.count():
+        log.warn(
+            f"The model was fitted to American options, but nothing gives the style of {count:,} of the book's, so "
+            "they are priced as European. Add a column style that says american or european."
         )

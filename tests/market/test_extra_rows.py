@@ -5,7 +5,7 @@ import datetime as dt
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsir.market.books.plain import read_book
+from jaxsir.market.books.one_underlying import read_options
 from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.settings import Settings
 from jaxsir.market.tables.companion import Companion
@@ -27,7 +27,7 @@ def write(tmp_path):
 
 
 def book(path):
-    return read_book(path, TODAY, Settings.of(None, None, None, None, None))
+    return read_options(path, TODAY, Settings.of(None, None, None, None, None))
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_what_may_be_a_dividend_stays_an_error(write, text, message):
     ],
 )
 def test_books(write, text, said):
-    terms, labels, log = book(write(f"{HEADER}|{text}"))
+    terms, labels, log, _ = book(write(f"{HEADER}|{text}"))
     assert terms.select("strike", "call", "quantity").rows() == [(100, True, -2), (110, False, 3)]
     assert_allclose(365 * terms["expiry"], DAYS)
     assert labels["id"].to_list() == ["a", "b"]

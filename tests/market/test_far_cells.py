@@ -18,13 +18,13 @@ CELLS = {(i, j): text for i, row in enumerate(ROWS) for j, text in enumerate(row
 READER = """
 import json, resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
-from jaxsir.market.books.plain import read_book
+from jaxsir.market.books.one_underlying import read_options
 from jaxsir.market.chains.settings import Settings
 
 found = {}
 for path in sys.argv[1:]:
     try:
-        found[path] = read_book(path, None, Settings.of(None, None, None, None, None)).terms.rows()
+        found[path] = read_options(path, None, Settings.of(None, None, None, None, None)).terms.rows()
     except ValueError as error:
         found[path] = str(error)
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))

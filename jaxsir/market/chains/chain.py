@@ -19,6 +19,7 @@ from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.quotes import AmericanChain, Quotes, curves_of
 from jaxsir.market.chains.roots import of_one_underlying
 from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.tickers import ticker_in_titles, ticker_of_chain
 from jaxsir.market.chains.units import in_quote_currency
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.rates.curves import given_curve
@@ -45,6 +46,7 @@ class Chain:
         table = find_table(read_grids(source), Chains(), settings.columns, log)
         values = parse_values(table, settings.dayfirst, log)
         table.cells = table.cells.clear()
+        self._ticker_in_titles = ticker_in_titles(table)
         self.headers, self.guessed_unit, self.last_trade = table.headers, values.guessed_unit, values.last_trade
         self.varying = [described(name, seen) for name, seen in table.spare.items() if 1 < len(seen) <= FEW]
 
@@ -112,6 +114,7 @@ class Chain:
         yields = given_dividend(self.settings.dividend, day, log)
         before_close = self._calendar.before_close.get(day, 0.0) if day else 0.0
         rows = with_expiry(of_one_underlying(rows, log), day, expiry, self.headers, log, before_close)
+        underlying = ticker_of_chain(rows, self._ticker_in_titles)
         self._check_time_of_day(rows, day, log)
         spot = self._spot(rows, log) if spot is None else float(spot)
         rows, spot = in_quote_currency(self._with_strikes(rows, spot, log), spot, log)
@@ -135,6 +138,7 @@ class Chain:
             notes=tuple(log.notes),
             warnings=tuple(log.warnings),
             source=log.source,
+            underlying=underlying,
             _american=american,
         )
 

@@ -75,6 +75,7 @@ class Quotes(Displayed):
         notes: what was inferred from the file.
         warnings: what was assumed and should be checked.
         source: the name of the file.
+        underlying: the ticker, spelt as in a `Book`, if the file's columns, symbols or titles give it.
 
     Examples:
         >>> import polars as pl
@@ -95,6 +96,7 @@ class Quotes(Displayed):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     source: str
+    underlying: str | None = None
     _american: AmericanChain | None = None
 
     @functools.cached_property

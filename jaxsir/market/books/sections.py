@@ -1,0 +1,151 @@
+"""Find the tables of positions among the sections of a broker's export."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from jaxsir.market.books.vocabulary import EXPIRY, choose_columns, meaning_of
+from jaxsir.market.tables.grid import LINE, Grid
+from jaxsir.market.tables.names import normalise
+from jaxsir.market.tables.numbers import NUMBER
+
+LABEL = "label "
+"""The prefix of the columns that keep the file's own text, each followed by the file's name for it."""
+
+_TERMS = ("quantity", "strike", *EXPIRY, "type", "is_call", "is_put", "style", "american", "multiplier")
+_OTHER_NAMES = re.compile(r"date|time|amount|balance|account\w*|plopen|plday|plytd|total|fieldname|fieldvalue")
+_OF_TRADES = re.compile(
+    r"exectime|timeplaced|poseffect|ordertype|tif|rundate|transcode|tprice|ibcommission|iborderid|feescomm|"
+    r"activitydate|transactiontype|transactiondate|transactionid|netcash|proceeds|paydate|transfercompany|filledqty"
+)
+_MAYBE_OF_TRADES = {"tradeid", "action", "buysell", "datetime", "tradedate", "date"}
+_OF_PAYMENTS = {"amount", "commissions", "netamount"}
+_OTHER_HEADING = r"(?i)profits and losses|(order|trade|transaction) history|closed positions|(working|filled) orders"
+_OPEN_POSITIONS = r"(?i)((long|short) )?open positions|offene positionen|positions ouvertes|posiciones abiertas|post"
+
+
+@dataclasses.dataclass
+class Section:
+    """A table of positions."""
+
+    cells: pl.DataFrame
+    """The column `LINE`, a column of text for each meaning found, and the labels."""
+    headers: dict[str, str]
+    """The file's own name for each meaning."""
+    names: set[str]
+    """The normalised names of all its columns."""
+
+
+@dataclasses.dataclass
+class Sections:
+    positions: list[Section] = dataclasses.field(default_factory=list)
+    texts: list[str] = dataclasses.field(default_factory=list)
+    """The titles, headings and footers, among which the date of the positions may be."""
+    other_rows: int = 0
+    """How many rows belong to other sections."""
+    has_trades: bool = False
+
+
+def find_sections(grids: Sequence[Grid], chosen: Mapping[str, str]) -> Sections:
+    """Cut each sheet at its header rows, and keep the sections that list holdings with their quantities."""
+    found, doubtful = Sections(), []
+    for grid in grids:
+        cells = grid.whole()
+        starts = _header_rows(cells, chosen)
+        found.texts += _texts(cells, starts[0] if starts else len(cells))
+        found.other_rows += 0 if starts else len(cells)
+        for start, end in itertools.pairwise([*starts, len(cells)]):
+            header = {name: text for name, text in cells.drop(LINE).row(start, named=True).items() if text}
+            above = [text for text in cells.row(start - 1)[1:] if text] if start else []
+            body, names = cells[start + 1 : end], set(map(normalise, header.values()))
+            is_trades = _lists_trades(names)
+            found.has_trades |= is_trades and not body.is_empty()
+            is_other = len(above) == 1 and len(starts) > 1 and re.search(_OTHER_HEADING, above[0])
+            section = None if is_trades or is_other else _section(body, header, names, chosen)
+            if section is not None:
+                (doubtful if names & _MAYBE_OF_TRADES else found.positions).append(section)
+            found.other_rows += len(body) - (0 if section is None else len(section.cells))
+    if found.positions:
+        found.other_rows += sum(len(section.cells) for section in doubtful)
+    found.positions = found.positions or doubtful
+    return found
+
+
+def _lists_trades(names: set[str]) -> bool:
+    """Return whether a header is that of trades, orders or payments. A holding has a market value, and they do not."""
+    if names & {"positionvalue", "marketvalue", "currentvalue", "markvalue"}:
+        return False
+    return any(map(_OF_TRADES.fullmatch, names)) or bool(names & _MAYBE_OF_TRADES and names & _OF_PAYMENTS)
+
+
+def _header_rows(cells: pl.DataFrame, chosen: Mapping[str, str]) -> list[int]:
+    """Return the places of the rows that have no number, and two or more names of columns."""
+    wordy = cells.drop(LINE).with_row_index("row")
+    for name in wordy.columns[1:]:
+        wordy = wordy.filter(~pl.col(name).str.contains(NUMBER).fill_null(False))
+    own = {normalise(str(name)) for name in chosen.values()}
+    starts = []
+    for row, *texts in wordy.iter_rows():
+        names = {text for text in texts if text and len(text) < 60}
+        meanings = [known[0] for name in names if (known := meaning_of(name))]
+        others = [name for name in map(normalise, names) if name in own or _OTHER_NAMES.fullmatch(name)]
+        # A row of units, or a position that lacks its numbers, may say "contracts", "date" or "call".
+        is_header = len(meanings) + len(others) >= 2 and (
+            not starts or len(others) > 1 or own.intersection(others) or {"symbol", "description"} & set(meanings)
+        )
+        if is_header or any(text and text.lower() == "header" for text in texts[:2]):
+            starts.append(row)
+    return starts
+
+
+def _texts(cells: pl.DataFrame, first_header: int) -> list[str]:
+    """Return the rows that may state a date: those above the first header, and short ones near the top and the end."""
+    rows = [*cells.head(60).drop(LINE).rows(), *cells[60:].tail(20).drop(LINE).rows()]
+    filled = [[text for text in row if text] for row in rows]
+    return [
+        ", ".join(row) for i, row in enumerate(filled) if i < first_header or len(row) <= 2 or row[0] == "Statement"
+    ]
+
+
+def _section(body: pl.DataFrame, header: dict[str, str], names: set[str], chosen: Mapping[str, str]) -> Section | None:
+    """Return the rows below a header as a table of positions, or None if they are something else."""
+    body, header = _without_record_codes(body, header)
+    columns = choose_columns(body, header, chosen)
+    has_identity = columns.keys() & {"symbol", "description", "underlying", "strike"}
+    if body.is_empty() or "quantity" not in columns or not has_identity:
+        return None
+    used = {column for meaning, column in columns.items() if meaning in _TERMS}
+    labels: dict[str, pl.Expr] = {}
+    for column, name in header.items():
+        while LABEL + name in labels:
+            name += "_"
+        if column not in used:
+            labels[LABEL + name] = pl.col(column)
+    everything = pl.exclude(LINE)
+    cells = body.select(
+        LINE,
+        first=pl.coalesce(everything),
+        filled=pl.sum_horizontal(everything.is_not_null()),
+        **{meaning: pl.col(column) for meaning, column in columns.items()},
+        **labels,
+    )
+    return Section(cells, {meaning: header[column] for meaning, column in columns.items()}, names)
+
+
+def _without_record_codes(body: pl.DataFrame, header: dict[str, str]) -> tuple[pl.DataFrame, dict[str, str]]:
+    """Return the open positions of a section in which Interactive Brokers starts each row with two codes.
+
+    One code names the section, and the other says Header, Data or Total. Other files are returned as they are.
+    """
+    leading = dict(list(header.items())[:2])
+    kinds = [column for column, text in leading.items() if text.lower() == "header"]
+    if len(kinds) != 1 or len(leading) < 2:
+        return body, header
+    ((column, title),) = ((column, text) for column, text in leading.items() if column != kinds[0])
+    if not re.fullmatch(_OPEN_POSITIONS, title):
+        return body.clear(), header
+    is_position = (pl.col(column) == title) & (pl.col(kinds[0]).str.to_lowercase() == "data")
+    return body.filter(is_position), {name: text for name, text in header.items() if name not in leading}
