@@ -15,16 +15,17 @@ class Kind(enum.StrEnum):
     chain = "chain"
     curve = "curve"
     caps = "caps"
+    book = "book"
 
 
 def sample(
     context: typer.Context,
     kind: Annotated[
-        Kind, typer.Option(help="An index option chain, its zero curve, or cap volatilities.")
+        Kind, typer.Option(help="An index option chain, its zero curve, cap volatilities, or a book of its options.")
     ] = Kind.chain,
     out: Annotated[Path | None, typer.Option(help="Write the file here instead of printing it.")] = None,
 ) -> None:
-    """Write simulated quotes, labelled as such."""
+    """Write simulated quotes or positions, labelled as such."""
     from jaxsir.market import sample as simulated
 
     options.check_outputs(context, "out")

@@ -1,4 +1,4 @@
-"""A simulated market: an index option chain with spreads and tick rounding, its curve, and caps."""
+"""A simulated market: an index option chain with spreads and tick rounding, its curve, caps, and a book."""
 
 import datetime as dt
 
@@ -25,6 +25,19 @@ MODEL = Heston(
     rho=-0.7,
     rates=HullWhite(curve=ZeroCurve(times=[0.25, 1, 2, 5], rates=[0.045, 0.042, 0.04, 0.039]), kappa=0.1, eta=0.015),
     dividend=0.014,
+)
+_TICKER, _MULTIPLIER = "SIMX", 100
+_POSITIONS = (  # days to expiry, strike, whether it is a call, and quantity
+    (30, 4850, False, -10),
+    (30, 5100, True, -10),
+    (65, 4600, False, 10),
+    (93, 5000, True, 5),
+    (93, 5000, False, 5),
+    (156, 4500, False, -8),
+    (156, 5400, True, -6),
+    (338, 4400, False, 6),
+    (338, 5200, True, 4),
+    (702, 5600, True, 3),
 )
 
 
@@ -73,3 +86,19 @@ def sample_caps(seed: int = 0) -> str:
     rows = (f"cap,{k:g},0.25,{t},0.25,{vol:.1f}" for k, t, vol in zip(strike, maturity, vols, strict=True))
     head = ["# Simulated quotes; not market data. Hull-White (kappa=0.1 eta=0.015)."]
     return "\n".join([*head, "type,strike,start,maturity,period,normal_vol (bp)", *rows]) + "\n"
+
+
+def sample_book() -> str:
+    """Return a book in a broker's layout, as CSV: options on the index of `sample_chain`, marked at its model."""
+    days, strike, call, quantity = map(np.array, zip(*_POSITIONS, strict=True))
+    options = European(strike=strike.astype(float), expiry=days / DAYS_PER_YEAR, call=call)
+    marks = np.asarray(price(MODEL, options), dtype=float).round(2)
+    values, cash = marks * quantity * _MULTIPLIER, 250_000.0
+    lines = [f"Simulated positions as of {DATE}; not a real account. {_TICKER} is the index of the simulated chain."]
+    lines += ["Symbol,Description,Quantity,Mark,Market Value,Exercise Style"]
+    for (days_left, k, is_call, held), mark, value in zip(_POSITIONS, marks, values, strict=True):
+        expires, kind = DATE + dt.timedelta(days=days_left), "CALL" if is_call else "PUT"
+        symbol = f"{_TICKER}{expires:%y%m%d}{kind[0]}{k}"
+        lines.append(f"{symbol},{_TICKER} {expires} {k} {kind},{held},{mark:.2f},{value:.2f},European")
+    lines += [f"Cash,Cash and sweep,,,{cash:.2f},", f"Account Total,,,,{values.sum() + cash:.2f},"]
+    return "\n".join(lines) + "\n"
