@@ -33,8 +33,8 @@ _POSITIONS = (  # days to expiry, strike, whether it is a call, and quantity
     (65, 4600, False, 10),
     (93, 5000, True, 5),
     (93, 5000, False, 5),
-    (156, 4500, False, -8),
-    (156, 5400, True, -6),
+    (156, 4550, False, -8),
+    (156, 5450, True, -6),
     (338, 4400, False, 6),
     (338, 5200, True, 4),
     (702, 5600, True, 3),
@@ -94,7 +94,7 @@ def sample_book() -> str:
     options = European(strike=strike.astype(float), expiry=days / DAYS_PER_YEAR, call=call)
     marks = np.asarray(price(MODEL, options), dtype=float).round(2)
     values, cash = marks * quantity * _MULTIPLIER, 250_000.0
-    lines = [f"Simulated positions as of {DATE}; not a real account. {_TICKER} is the index of the simulated chain."]
+    lines = [f"# Simulated positions as of {DATE}; not a real account. {_TICKER} is the simulated chain's index."]
     lines += ["Symbol,Description,Quantity,Mark,Market Value,Exercise Style"]
     for (days_left, k, is_call, held), mark, value in zip(_POSITIONS, marks, values, strict=True):
         expires, kind = DATE + dt.timedelta(days=days_left), "CALL" if is_call else "PUT"
