@@ -47,8 +47,9 @@ def with_conventions(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     is_us_name = has_us_symbol | pl.col("underlying").str.contains(r"^[A-Z]{1,6}\d?$").fill_null(False)
     rows = rows.with_columns(in_us=is_option & pl.col("is_listed") & ~is_foreign_index & is_us_name)
     by_symbol = pl.when(pl.col("in_us") & ~is_us_index).then(True).when(pl.col("in_us") | is_foreign_index).then(False)
-    by_symbol = pl.when(is_option & pl.col("is_listed")).then(by_symbol)
-    rows = rows.with_columns(american=pl.coalesce(is_american(pl.col("style")), by_symbol))
+    rows = rows.with_columns(
+        american=pl.coalesce(is_american(pl.col("style")), pl.when(is_option, "is_listed").then(by_symbol))
+    )
     return _with_adjusted_apart(rows, log)
 
 

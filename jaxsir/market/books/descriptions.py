@@ -1,5 +1,6 @@
 """The terms of an option, from its symbol or from the words in which a broker describes it."""
 
+import calendar
 import datetime as dt
 import re
 
@@ -50,7 +51,7 @@ def parse_terms(cells: pl.Series, dayfirst: bool | None) -> pl.DataFrame:
     adjusted (whether it is said to deliver something else) and morning (false if it is known to settle at the close).
     """
     texts = cells.drop_nulls().unique()
-    plain = texts.str.to_uppercase().str.replace_all(r"\s+", " ")
+    plain = texts.str.to_uppercase().str.replace_all(r"\s+", " ").str.replace_all("\u2019", "'")
     terms = parse_symbols(plain).with_columns(text=texts, plain=plain, vendor=pl.col("vendor").cast(pl.String))
     is_symbol = pl.col("expiry_date").is_not_null()
     described = _described(terms.filter(~is_symbol, pl.col("plain").str.contains(r"\d")), dayfirst)
@@ -72,13 +73,12 @@ def _described(texts: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame:
     written = found["date"].fill_null(found["month_first"].str.replace(r"(..)(..)(..)", "20${3}${1}${2}"))
     if dayfirst is None:  # US brokers put the month first, unless a date shows that this copy does not
         dayfirst = any(readings(text)[0] is None and readings(text)[1] for text in written.unique() if "/" in text)
-    expiry = pl.lit(lookup(written, lambda text: _expiry(text, dayfirst), pl.Date))
-    quarter_end = pl.col("plain").str.contains(rf"QUARTERLYS\) {_MONTH}")
-    if found.select(quarter_end.any()).item():
-        ends = found.select(expiry.dt.month_end()).to_series()
-        expiry = pl.when(quarter_end).then(lookup(ends, cboe.trading_day, pl.Date)).otherwise(expiry)  # type: ignore[arg-type, assignment]
+    # Quarterly options that give only their month expire at its end.
+    is_quarterly = found["plain"].str.contains(rf"QUARTERLYS\) {_MONTH}")
+    written = (written + " END").zip_with(is_quarterly, written)
+    expiry = lookup(written, lambda text: _expiry(text, dayfirst), pl.Date)
     # A description may name the index where the symbol has a weekly root. Only monthly options settle at the open.
-    is_monthly = expiry.dt.day().is_between(14, 22) & (expiry.dt.weekday() >= 4)
+    is_monthly = pl.lit(lookup(written, lambda text: _is_monthly(_expiry(text, dayfirst)), pl.Boolean))
     digits = pl.col("strike").str.replace_all(r",(\d{3})", "${1}").str.replace(",", ".")
     return found.select(
         "text",
@@ -94,8 +94,23 @@ def _described(texts: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame:
 
 def _expiry(text: str, dayfirst: bool) -> dt.date | None:
     """Return the date in a description. A month alone stands for its third Friday, and DEC1 for December's first."""
-    if match := re.fullmatch(r"([A-Z]+)(\d?) (\d\d)", text):
+    if match := re.fullmatch(r"([A-Z]+)(\d?) (\d\d)( END)?", text):
         if (first := readings(f"1 {match[1]} {match[3]}")[0]) is None:
             return None
-        return cboe.trading_day(first + dt.timedelta(7 * (int(match[2] or 3) - 1) + (4 - first.weekday()) % 7))
+        last = first.replace(day=calendar.monthrange(first.year, first.month)[1])
+        return cboe.trading_day(last if match[4] else _friday(first, int(match[2] or 3)))
     return readings(f"20{text}" if re.fullmatch(r"\d{6}", text) else text)[dayfirst]
+
+
+def _friday(day: dt.date, week: int) -> dt.date:
+    """Return the first, second or a later Friday in the month of a day."""
+    first = day.replace(day=1)
+    return first + dt.timedelta(7 * (week - 1) + (4 - first.weekday()) % 7)
+
+
+def _is_monthly(expiry: dt.date | None) -> bool:
+    """Return whether a date is the standard expiry of its month, or the Saturday to which that used to be dated."""
+    if expiry is None:
+        return False
+    days_after = (expiry - _friday(expiry, 3)).days
+    return days_after in (0, 1) or (days_after == -1 and cboe.trading_day(_friday(expiry, 3)) == expiry)

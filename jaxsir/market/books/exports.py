@@ -1,6 +1,7 @@
 """The positions in a broker's export, or in any table that mixes options with other rows."""
 
 import datetime as dt
+import re
 
 import polars as pl
 
@@ -16,7 +17,7 @@ from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.style import is_american
 from jaxsir.market.chains.symbols import parse_types
 from jaxsir.market.tables.cells import distinct, lookup, mostly_dates
-from jaxsir.market.tables.dates import readings
+from jaxsir.market.tables.dates import UnknownOrderError, readings
 from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import Log
 from jaxsir.market.tables.names import normalise
@@ -29,23 +30,31 @@ _NAMING = ("symbol", "other_symbol", "description")
 def is_export(sections: Sections) -> bool:
     """Return whether the positions need more than a plain table of strikes, expiries and types can hold."""
     for section in sections.positions:
+        if _has_units(section) and not _is_of_a_broker(section):
+            return False  # only the reader of plain tables applies units
         cells, meanings = section.cells, section.headers.keys()
         naming = [cells[name].drop_nulls().head(500) for name in _NAMING if name in meanings]
         if any(parse_terms(column, None)["expiry_date"].count() for column in naming):
             return True
         if naming and not meanings & {"strike", *EXPIRY}:
             return True
-        if "asset" in meanings and cells["asset"].str.contains(r"(?i)^(option|opt|stock|stk|equity|shares?)$").any():
-            # A plain table may say Equity on every row, as the asset class of its options.
-            return (
-                _is_of_a_broker(section)
-                or "american" in meanings
-                or "strike" not in meanings
-                or (cells["strike"].null_count() > 0 or (cells["strike"] == "0").any())
-            )
+        # A plain table may say Equity on every row, as the asset class of its options.
+        if "asset" in meanings:
+            has_no_strike = pl.col("strike").fill_null("0").is_in(["0", "-", "--"]) if "strike" in meanings else True
+            is_stock = pl.col("asset").str.contains(r"(?i)^(stock|stk|equity|shares?|etf)$") & has_no_strike
+            if "american" in meanings or cells.select(is_stock.any()).item():
+                return True
         if _is_of_a_broker(section) or thinkorswim.is_nested(section):
             return True
     return False
+
+
+def _has_units(section: Section) -> bool:
+    """Return whether a table with a column of strikes starts with a row of units."""
+    first = section.cells.row(0, named=True)
+    amounts = (first.get("strike") or "") + (first["quantity"] or "")
+    is_unnamed = "strike" in first and first.get("symbol") is None
+    return is_unnamed and re.search(r"[A-Za-z$#]", amounts) is not None and re.search(r"\d", amounts) is None
 
 
 def is_tastytrade(section: Section) -> bool:
@@ -77,7 +86,7 @@ def read_export(
         call=_calls(cells),
     )
     rows = only_positions(_with_named_terms(rows, dayfirst), log)
-    if date and rows["date"].n_unique() > 1:
+    if date and rows["date"].drop_nulls().n_unique() > 1:
         rows = log.drop(rows, ~lookup(rows["date"], lambda x: date in readings(x), pl.Boolean), "held on another day")
     stated_date = None if date else date_in_column(rows["date"], dayfirst, log)
     rows = _with_terms_in_columns(rows, headers, dayfirst, log)
@@ -91,7 +100,7 @@ def read_export(
 
 def _cells(section: Section) -> pl.DataFrame:
     cells = section.cells.with_columns(
-        is_heading=False,
+        is_heading=(pl.int_range(pl.len()) == 0) & _has_units(section),
         is_listed=_is_of_a_broker(section),
         asset_header=pl.lit(normalise(section.headers.get("asset", ""))),
     )
@@ -123,6 +132,7 @@ def _with_named_terms(rows: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame
         terms["vendor"],
         expiry_text=pl.coalesce("expiry_date", "expiry"),
         ticker=pl.when(is_option).then(pl.coalesce(underlying, *symbols)).otherwise(pl.coalesce(*symbols, underlying)),
+        symbol_is_ticker=pl.coalesce(*symbols).is_not_null(),
         root=pl.coalesce(terms["root"], pl.col("root").str.to_uppercase()),
         named_strike=terms["strike"],
         named_call=terms["call"],
@@ -149,7 +159,17 @@ def _with_terms_in_columns(
         columns = undated.select(LINE, "years", "days", "time", pl.lit(0).alias(SHEET), texts.alias(meaning))
         columns = columns.select(column for column in columns if column.count())
         names = headers | {meaning: headers.get("expiry_date") or headers.get("expiry", "")}
-        found = parse_values(Table(columns, {x: names[x] for x in columns.columns if x in names}), dayfirst, log).rows
+        table = Table(columns, {x: names[x] for x in columns.columns if x in names})
+        try:
+            found = parse_values(table, dayfirst, log).rows
+        except UnknownOrderError:
+            if not undated["is_listed"].all():
+                raise
+            found = parse_values(table, False, log).rows
+            log.warn(
+                "Its dates are read with the month first, as US brokers write them. "
+                "If that is wrong, pass --dayfirst (dayfirst=True)."
+            )
         rows = rows.update(found.select("expiry_date", "span").with_columns(undated["row"]), on="row")
     in_thousandths = pl.col("strike") == 1000 * pl.col("named_strike")
     strike = pl.when(pl.col("strike").fill_nan(0) > 0, ~in_thousandths.fill_null(False)).then("strike")
@@ -168,12 +188,9 @@ def _with_terms_in_columns(
 def _compare_with_symbols(rows: pl.DataFrame, log: Log) -> None:
     """Warn where a column contradicts the symbol. A symbol may round its strike, or be dated to a Saturday."""
     strike, named = pl.col("strike").fill_nan(None), pl.col("named_strike")
-    gaps = [
-        (
-            lookup(rows["expiry_text"], lambda text, i=i: readings(text)[i], pl.Date) - rows["expiry_date"]
-        ).dt.total_days()  # type: ignore[misc]
-        for i in (0, 1)
-    ]
+    month_first = lookup(rows["expiry_text"], lambda text: readings(text)[0], pl.Date)
+    day_first = lookup(rows["expiry_text"], lambda text: readings(text)[1], pl.Date)
+    gaps = [(dates - rows["expiry_date"]).dt.total_days() for dates in (month_first, day_first)]
     differences = [
         ("strike", ((strike - named).abs() >= 1) & (strike > 0) & (strike != 1000 * named), "column"),
         ("type", pl.col("call") != pl.col("named_call"), "column"),
@@ -200,9 +217,10 @@ def _check(rows: pl.DataFrame, log: Log) -> None:
     for name, is_there in needs.items():
         if len(bad := rows.filter(is_option, ~is_there.fill_null(False))):
             text = bad.select(pl.coalesce("symbol", "description", "first")).item(0, 0)
+            lacking = "terms" if bad["strike"][0] is None and bad["call"][0] is None else name
             raise log.error(
-                f"line {bad[LINE][0]} looks like an option ({text[:60]!r}), but its {name} cannot be read. Write its "
-                "symbol as in ABC300621C100, or give it the columns underlying, strike, expiry and type, or remove it."
+                f"line {bad[LINE][0]} looks like an option ({text[:60]!r}), but its {lacking} cannot be read. "
+                "Write its symbol as in ABC300621C100, or give it the columns underlying, strike, expiry and type."
             )
     if len(bad := rows.filter(~pl.col("quantity").is_finite().fill_null(False))):
         shown = repr(cell) if (cell := bad["quantity_text"][0]) else "missing"

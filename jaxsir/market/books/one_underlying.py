@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxsir.market.books.conventions import with_conventions
 from jaxsir.market.books.exports import is_export
-from jaxsir.market.books.kinds import OPTION
+from jaxsir.market.books.kinds import OPTION, OTHER
 from jaxsir.market.books.plain import read_strictly
 from jaxsir.market.books.reader import EXPIRED, as_book, labels_of, read_positions
 from jaxsir.market.books.sections import Sections, find_sections
@@ -33,7 +33,7 @@ def read_options(source: object, date: dt.date | None, settings: Settings) -> Op
     log, grids = Log(source_name(source)), read_grids(source)
     sections = find_sections(grids, settings.columns.names)
     has_lots = any("level" in section.headers for section in sections.positions)
-    if is_export(sections) and (has_lots or sections.has_trades):
+    if is_export(sections) and (has_lots or sections.trade_column):
         rows = _of_export(grids, sections, date, settings, log)
     else:
         try:
@@ -42,8 +42,9 @@ def read_options(source: object, date: dt.date | None, settings: Settings) -> Op
             if not is_export(sections):
                 raise
             rows = _of_export(grids, sections, date, settings, log := Log(log.source))
-            if log.dropped.keys() == {EXPIRED} and not any("value" in x.headers for x in sections.positions):
-                raise  # it is a plain table after all, in which an expired option is a mistake
+            is_bare = not any(section.headers.keys() & {"asset", "mark", "value"} for section in sections.positions)
+            if is_bare and log.dropped.keys() & {EXPIRED, OTHER}:
+                raise  # it is the user's own table after all, in which such a row is a mistake
     if len(names := distinct(rows, "underlying")) > 1:
         listed = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
         raise log.error(
@@ -62,7 +63,10 @@ def _of_export(
     grids: list[Grid], sections: Sections, date: dt.date | None, settings: Settings, log: Log
 ) -> pl.DataFrame:
     """Return the options of a broker's export with their `expiry` in years, and report the rows that are left out."""
-    rows, date = read_positions(grids, sections, date, settings.columns.names, settings.dayfirst, log)
+    chosen = {
+        meaning: name for meaning, name in settings.columns.names.items() if meaning not in settings.columns.optional
+    }
+    rows, date = read_positions(grids, sections, date, chosen, settings.dayfirst, log)
     if log.dropped:
         log.note(f"Rows left out: {describe(log.dropped)}.")
     rows = log.drop(rows, pl.col("kind") != OPTION, "stock")

@@ -85,8 +85,11 @@ def read_positions(
     log: Log,
 ) -> tuple[pl.DataFrame, dt.date | None]:
     """Return the open positions as `with_conventions` gives them, and their date."""
-    if sections.has_trades and not sections.positions:
-        raise log.error("it lists trades or orders, and no positions. Export the positions of the account instead.")
+    if sections.trade_column and not sections.positions:
+        raise log.error(
+            f"by its column {sections.trade_column!r}, it lists trades or orders and no positions. "
+            "Export the positions of the account instead. If these are positions, remove that column."
+        )
     date = date or date_in_titles(sections.texts, dayfirst, log)
     if is_export(sections):
         for meaning in chosen.keys() - {meaning for section in sections.positions for meaning in section.headers}:

@@ -32,7 +32,8 @@ class Section:
     """A table of positions."""
 
     cells: pl.DataFrame
-    """The column `LINE`, a column of text for each meaning found, and the labels."""
+    """A column of text for each meaning found, the labels, and for each row its `LINE`, its `first` cell, how many
+    cells are `filled`, and whether it `overflows` the header."""
     headers: dict[str, str]
     """The file's own name for each meaning."""
     names: set[str]
@@ -46,12 +47,14 @@ class Sections:
     """The titles, headings and footers, among which the date of the positions may be."""
     other_rows: int = 0
     """How many rows belong to other sections."""
-    has_trades: bool = False
+    trade_column: str | None = None
+    """The name of a column that shows one of the other sections to list trades, orders or payments."""
 
 
 def find_sections(grids: Sequence[Grid], chosen: Mapping[str, str]) -> Sections:
     """Cut each sheet at its header rows, and keep the sections that list holdings with their quantities."""
-    found, doubtful = Sections(), []
+    found = Sections()
+    doubtful: list[Section] = []
     for grid in grids:
         cells = grid.whole()
         starts = _header_rows(cells, chosen)
@@ -61,24 +64,28 @@ def find_sections(grids: Sequence[Grid], chosen: Mapping[str, str]) -> Sections:
             header = {name: text for name, text in cells.drop(LINE).row(start, named=True).items() if text}
             above = [text for text in cells.row(start - 1)[1:] if text] if start else []
             body, names = cells[start + 1 : end], set(map(normalise, header.values()))
-            is_trades = _lists_trades(names)
-            found.has_trades |= is_trades and not body.is_empty()
+            trade_column = _trade_column(list(header.values()))
+            if trade_column and not body.is_empty():
+                found.trade_column = trade_column
             is_other = len(above) == 1 and len(starts) > 1 and re.search(_OTHER_HEADING, above[0])
-            section = None if is_trades or is_other else _section(body, header, names, chosen)
+            section = None if trade_column or is_other else _section(body, header, names, chosen)
             if section is not None:
                 (doubtful if names & _MAYBE_OF_TRADES else found.positions).append(section)
             found.other_rows += len(body) - (0 if section is None else len(section.cells))
     if found.positions:
-        found.other_rows += sum(len(section.cells) for section in doubtful)
+        found.other_rows += sum([len(section.cells) for section in doubtful])
     found.positions = found.positions or doubtful
     return found
 
 
-def _lists_trades(names: set[str]) -> bool:
-    """Return whether a header is that of trades, orders or payments. A holding has a market value, and they do not."""
-    if names & {"positionvalue", "marketvalue", "currentvalue", "markvalue"}:
-        return False
-    return any(map(_OF_TRADES.fullmatch, names)) or bool(names & _MAYBE_OF_TRADES and names & _OF_PAYMENTS)
+def _trade_column(header: list[str]) -> str | None:
+    """Return a name that marks a header as that of trades, orders or payments. Those have no market value."""
+    names = {normalise(name): name for name in header}
+    if names.keys() & {"positionvalue", "marketvalue", "currentvalue", "markvalue"}:
+        return None
+    has_payments = names.keys() & _MAYBE_OF_TRADES and names.keys() & {"quantity", "qty"}
+    marks = (x for x in names if _OF_TRADES.fullmatch(x) or (has_payments and x in _OF_PAYMENTS))
+    return names.get(next(marks, "?"))
 
 
 def _header_rows(cells: pl.DataFrame, chosen: Mapping[str, str]) -> list[int]:
@@ -87,15 +94,14 @@ def _header_rows(cells: pl.DataFrame, chosen: Mapping[str, str]) -> list[int]:
     for name in wordy.columns[1:]:
         wordy = wordy.filter(~pl.col(name).str.contains(NUMBER).fill_null(False))
     own = {normalise(str(name)) for name in chosen.values()}
-    starts = []
+    starts: list[int] = []
     for row, *texts in wordy.iter_rows():
         names = {text for text in texts if text and len(text) < 60}
         meanings = [known[0] for name in names if (known := meaning_of(name))]
         others = [name for name in map(normalise, names) if name in own or _OTHER_NAMES.fullmatch(name)]
         # A row of units, or a position that lacks its numbers, may say "contracts", "date" or "call".
-        is_header = len(meanings) + len(others) >= 2 and (
-            not starts or len(others) > 1 or own.intersection(others) or {"symbol", "description"} & set(meanings)
-        )
+        is_distinct = {"symbol", "description", "strike"}.intersection(meanings) or own.intersection(others)
+        is_header = len(meanings) + len(others) >= 2 and (not starts or len(others) > 1 or is_distinct)
         if is_header or any(text and text.lower() == "header" for text in texts[:2]):
             starts.append(row)
     return starts
@@ -124,10 +130,11 @@ def _section(body: pl.DataFrame, header: dict[str, str], names: set[str], chosen
             name += "_"
         if column not in used:
             labels[LABEL + name] = pl.col(column)
-    everything = pl.exclude(LINE)
+    everything, beyond = pl.exclude(LINE), str(max(map(int, header)) + 1)
     cells = body.select(
         LINE,
         first=pl.coalesce(everything),
+        overflows=pl.col(beyond).is_not_null() if beyond in body.columns else False,
         filled=pl.sum_horizontal(everything.is_not_null()),
         **{meaning: pl.col(column) for meaning, column in columns.items()},
         **labels,
@@ -147,5 +154,5 @@ def _without_record_codes(body: pl.DataFrame, header: dict[str, str]) -> tuple[p
     ((column, title),) = ((column, text) for column, text in leading.items() if column != kinds[0])
     if not re.fullmatch(_OPEN_POSITIONS, title):
         return body.clear(), header
-    is_position = (pl.col(column) == title) & (pl.col(kinds[0]).str.to_lowercase() == "data")
+    is_position = (pl.col(column).str.to_lowercase() == title.lower()) & (pl.col(kinds[0]).str.to_lowercase() == "data")
     return body.filter(is_position), {name: text for name, text in header.items() if name not in leading}

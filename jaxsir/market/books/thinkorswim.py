@@ -4,7 +4,7 @@ import polars as pl
 
 from jaxsir.market.books.sections import Section
 
-_TICKER = r"^(?:[$.]?[A-Z]{1,5}\d?(?:[./][A-Z]{1,3})?|/[A-Z\d]{1,6}(?::\w+)?(?:\[\w+\])?)$"
+_TICKER = r"(?i)^(?:[$.]?[A-Z]{1,5}\d?(?:[./][A-Z]{0,3})?|/[A-Z\d]{1,6}(?::\w+)?(?:\[\w+\])?)$"
 _OPTION = r"(?i)\d (CALL|PUT)\b"
 _NESTED_OPTION = r"(?i)^\d+(/\d+)? .*\d (CALL|PUT)\b"
 _SPREAD = r"(?i)^(vertical|calendar|diagonal|straddle|strangle|butterfly|(iron )?condor|covered|collar|single|custom)$"
@@ -27,11 +27,13 @@ def flattened(cells: pl.DataFrame) -> pl.DataFrame:
     has_quantity = pl.col("quantity").str.contains(r"^[^$]*\d[^$]*$").fill_null(False)
     is_named = ~is_ticker & ~is_spread & ~text.str.contains(_OPTION) & has_quantity & (pl.col("filled") > 2)
     is_shares = (is_ticker.shift(1) & is_named).fill_null(False)
-    cells = cells.with_columns(
+    # Any other heading ends a group too, so that options never take the ticker of the group above theirs.
+    is_other_heading = ~has_quantity & ~is_spread & ~text.str.contains(_OPTION) & ~is_ticker.shift(1, fill_value=False)
+    group = (is_ticker | is_other_heading.fill_null(False)).cum_sum()
+    cells = cells.with_columns(group=group).with_columns(
         is_shares=is_shares,
-        group=is_ticker.cum_sum(),
         is_heading=is_spread | (is_ticker & (~has_quantity | is_shares.shift(-1, fill_value=False))),
-        ticker=pl.when(is_ticker).then(text).forward_fill(),
+        ticker=pl.when(is_ticker).then(text).forward_fill().over("group"),
     )
     mark = pl.col("mark") if "mark" in cells.columns else pl.lit(None, pl.String)
     spot = pl.when(pl.col("is_shares") | (is_ticker & ~pl.col("is_heading"))).then(mark)

@@ -12,5 +12,5 @@ _TICKER = r"[A-Z][A-Z\d&]{0,5}(?:[./-][A-Z]{1,3}| [A-Z]| PR[A-Z]?)?"
 
 def ticker_in(text: str) -> str | None:
     """Return the normal ticker in a cell such as "BRK B" or "AMZN NASDAQ.NMS", or None if the cell is no ticker."""
-    ticker = normal_ticker(re.sub(_VENUE, "", text.upper()))
+    ticker = normal_ticker(re.sub(_VENUE, "", text.upper()).removesuffix("."))
     return ticker if re.fullmatch(_TICKER, ticker) else None
