@@ -66,12 +66,15 @@ def _price(nodes: int, *arrays: Array) -> Array:
     sigma, spot, strike, t, r, q = (jnp.broadcast_to(x, shape).ravel() for x in arrays)
     put = Put(spot, strike, t, r, q)
     european = black(spot * jnp.exp(-q * t), strike * jnp.exp(-r * t), sigma**2 * t, False)
-    noisy = (sigma**2 * t > _STILL**2) & (spot * strike > 0)
-    early = noisy & put.can_gain & (jnp.maximum(r, r - q) * t > _IDLE) & jnp.isfinite(european)
-    early &= (r >= 0) | ((r - q) ** 3 > _IDLE * (r * sigma) ** 2)  # two boundaries that start close soon meet
+    noisy = sigma**2 * t > _STILL**2
+    gains = noisy & put.can_gain & (jnp.maximum(r, r - q) * t > _IDLE) & jnp.isfinite(sigma + r + q)
+    gains &= (r >= 0) | ((r - q) ** 3 > _IDLE * (r * sigma) ** 2)  # two boundaries that start close soon meet
+    noisy &= spot * strike > 0
+    early = gains & noisy & jnp.isfinite(european)
 
-    ordinary = (sigma, 0.2), (spot, 1.0), (strike, 1.0), (t, 1.0), (r, 0.05), (q, 0.0)
-    sigma, spot, strike, t, r, q = (jnp.where(early, *pair) for pair in ordinary)
+    # The boundary depends on neither spot nor strike, so a `vmap` over those solves it once.
+    sigma, t, r, q = (jnp.where(gains, *pair) for pair in ((sigma, 0.2), (t, 1.0), (r, 0.05), (q, 0.0)))
+    spot, strike = jnp.where(early, spot, 1.0), jnp.where(early, strike, 1.0)
     problem = Problem.of(r, q, sigma)
     value = with_premium(european, problem, boundaries(problem, t, nodes), spot, strike, t)
     european = jnp.where(european < put.strike - put.spot, put.strike - put.spot, european)
