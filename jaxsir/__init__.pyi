@@ -28,6 +28,8 @@ from jaxsir.contracts.stock import Digital as Digital
 from jaxsir.contracts.stock import European as European
 from jaxsir.contracts.stock import ForwardStart as ForwardStart
 from jaxsir.contracts.stock import MertonDebt as MertonDebt
+from jaxsir.market.books.book import Book as Book
+from jaxsir.market.books.reader import read_book as read_book
 from jaxsir.market.chains.panel import read_panel as read_panel
 from jaxsir.market.chains.quotes import Quotes as Quotes
 from jaxsir.market.chains.reader import read_quotes as read_quotes
@@ -82,6 +84,7 @@ from jaxsir.pricing.greek_errors import estimate_greeks as estimate_greeks
 from jaxsir.pricing.greeks import Greeks as Greeks
 from jaxsir.pricing.greeks import greeks as greeks
 from jaxsir.pricing.implied_vol import implied_vol as implied_vol
+from jaxsir.pricing.model_vol import model_vol as model_vol
 from jaxsir.pricing.prices import estimate as estimate
 from jaxsir.pricing.prices import price as price
 from jaxsir.pricing.rate_vols import black_vol as black_vol
@@ -96,6 +99,10 @@ from jaxsir.report.plots import plot_quotes as plot_quotes
 from jaxsir.report.plots import plot_residuals as plot_residuals
 from jaxsir.report.plots import plot_smiles as plot_smiles
 from jaxsir.report.surface import plot_surface as plot_surface
+from jaxsir.risk.explain import explain as explain
+from jaxsir.risk.greeks import risk as risk
+from jaxsir.risk.result import Risk as Risk
+from jaxsir.risk.scenarios import scenarios as scenarios
 from jaxsir.study.results import Study as Study
 from jaxsir.study.results import load_study as load_study
 from jaxsir.study.run import study as study

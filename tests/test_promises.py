@@ -21,7 +21,8 @@ from tests.models import test_user_models  # noqa: F401  (defines the class of a
 
 SAVED = s.ROOT / "tests" / "saved"
 PRICES = json.loads((SAVED / "prices.json").read_text())
-RESULTS = ("Estimate", "Fit", "Greeks", "Paths", "Quotes", "RateQuotes", "Study")  # read by users, never built
+# Users read these, and never build them.
+RESULTS = ("Book", "Estimate", "Fit", "Greeks", "Paths", "Quotes", "RateQuotes", "Risk", "Study")
 
 # These defaults now depend on the model. For every model of the first release they are what they were.
 BY_MODEL = {"*loss='price'": "*loss=None", "--loss=price": "--loss=None"}

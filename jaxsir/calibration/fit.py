@@ -14,6 +14,7 @@ from jaxsir._fields import as_real
 from jaxsir._files import PathLike
 from jaxsir._meshes import off_the_mesh
 from jaxsir._types import RealLike
+from jaxsir.calibration.following import Response, response_of
 from jaxsir.calibration.json_frames import from_json, to_json
 from jaxsir.calibration.metrics import compared_as, errors, is_inside
 from jaxsir.calibration.overview import split
@@ -48,6 +49,7 @@ class Fit(Displayed):
         date: the day of the quotes, if known.
         dropped: how many options were left out of the quotes, by reason.
         notes: what was inferred when the quotes were read.
+        underlying: the ticker of a chain's underlying, if its file names it.
 
     Examples:
         >>> import polars as pl
@@ -71,6 +73,7 @@ class Fit(Displayed):
     date: dt.date | None
     dropped: dict[str, int]
     notes: tuple[str, ...]
+    underlying: str | None = None
     _settings: FitSettings | None = None
 
     @property
@@ -132,6 +135,10 @@ class Fit(Displayed):
             raise ValueError("Sensitivities to quotes need a converged fit. Fit again with a larger max_steps.")
         return restored_minimum(self.model, self.residuals, self.parameters, self.loss, self._settings)
 
+    @functools.cached_property
+    def _response(self) -> Response:
+        return response_of(self._minimum, float(self.model.spot))
+
     def save(self, path: PathLike) -> None:
         """Write everything as JSON, whole or not at all. `load_fit` opens it, and `load_model` its model."""
         names = (field.name for field in dataclasses.fields(self) if field.name not in ("model", "_settings"))
@@ -192,6 +199,7 @@ def load_fit(path: PathLike) -> Fit:
             date=saved["date"] and dt.date.fromisoformat(saved["date"]),
             dropped=dict(saved["dropped"]),
             notes=tuple(saved["notes"]),
+            underlying=saved.get("underlying"),
             _settings=FitSettings.from_saved(saved["settings"]) if "settings" in saved else None,
         )
     except (KeyError, TypeError, ValueError) as error:

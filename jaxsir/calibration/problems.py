@@ -111,7 +111,9 @@ def _equity(
         )
     start = with_clock(start, quotes) if clock else start
     start = on_market(with_correlation(start) if correlated else start, quotes, anchor)
-    return _chain_problem(start, quotes.table, _record(quotes), dict(hints(start, outline(quotes))))
+    return _chain_problem(
+        start, quotes.table, _record(quotes) | {"underlying": quotes.underlying}, dict(hints(start, outline(quotes)))
+    )
 
 
 def _chain_problem(start: Model, table: pl.DataFrame, record: dict[str, Any], guessed: dict[str, float]) -> Problem:

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from jaxsir._types import Real, RealLike
 from jaxsir.calibration.convergence import remaining_gain
 from jaxsir.calibration.losses import Loss
+from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
 from jaxsir.calibration.objective import Objective, search_method
 from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.problems import Problem
@@ -22,11 +23,30 @@ from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
+from jaxsir.numerics.batches import padding
 from jaxsir.pricing.prices import guarded_price
 
 
 class Minimum(Protocol):
     """The minimum of a fit's loss, which knows how it moves with the quotes."""
+
+    @property
+    def x(self) -> Float[np.ndarray, " coordinates"]:
+        """The coordinates of the minimum."""
+
+    @property
+    def chart(self) -> Any:
+        """The pytree that is called with coordinates and returns a model."""
+
+    @property
+    def room(self) -> Float[np.ndarray, " coordinates"]:
+        """How far each coordinate may move before the model is quite another one, or is invalid."""
+
+    def gradient_slope(self, x: np.ndarray, move: np.ndarray, dx: np.ndarray, dmove: np.ndarray) -> np.ndarray:
+        """Return the derivative of the loss's gradient along (dx, dmove), at x and the vector of a `MarketMove`."""
+
+    def solve(self, right: Float[np.ndarray, " coordinates"]) -> Float[np.ndarray, " coordinates"]:
+        """Return the change of the coordinates that changes the loss's gradient by `right`, to first order."""
 
     def remaining_gain(self) -> float:
         """Return the share of the loss that one more step of the search would remove."""
@@ -46,8 +66,8 @@ class ParametricMinimum:
     space: Space
     is_interior: Bool[np.ndarray, " parameters"]
     """Which free parameters are not at a bound. The others stay where they are."""
-    count: int
-    """The number of quotes, without the objective's padding."""
+    table: pl.DataFrame
+    """The quotes, without the objective's padding."""
 
     @classmethod
     def of(cls, problem: Problem, parameters: pl.DataFrame, loss: str, settings: FitSettings) -> "ParametricMinimum":
@@ -62,12 +82,36 @@ class ParametricMinimum:
         objective = Objective.build(space, problem, search_method(method), measure)
         objective = dataclasses.replace(objective, knee=jax.device_put(np.array(settings.knee)))
         is_interior = np.array([status.get(name) != "at bound" for name in space.names], dtype=bool)
-        return cls(objective, space, is_interior, len(problem.prices))
+        return cls(objective, space, is_interior, problem.table)
 
     @property
     def x(self) -> Float[np.ndarray, " parameters"]:
-        """The coordinates of the minimum."""
         return self.space.start
+
+    @property
+    def chart(self) -> Any:
+        return self.space.chart
+
+    @property
+    def room(self) -> np.ndarray:
+        to_bound = np.minimum(self.x - self.space.low, self.space.high - self.x)
+        return np.minimum(self.space.sizes(self.x), np.where(self.is_interior & (to_bound > 0), 2 * to_bound, np.inf))
+
+    def gradient_slope(self, x: np.ndarray, move: np.ndarray, dx: np.ndarray, dmove: np.ndarray) -> np.ndarray:
+        if not len(x):
+            return x
+        terms = {name: self.table[name].to_numpy()[padding(len(self.table))] for name in TERMS}
+        return np.asarray(_gradient_slope(self.objective, terms, (x, move), (dx, dmove)), dtype=float)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._inverse_hessian @ right
+
+    @functools.cached_property
+    def _inverse_hessian(self) -> Float[np.ndarray, "parameters parameters"]:
+        """It comes from the program of `gradient_slope`, which saves compiling another."""
+        no_move, size = np.zeros(SIZE), len(self.x)
+        columns = [self.gradient_slope(self.x, no_move, dx, no_move) for dx in np.eye(size)]
+        return self._inverse(np.reshape(columns, (size, size)))
 
     def remaining_gain(self) -> float:
         residuals, jacobian = self.objective.linearise(self.x)
@@ -77,9 +121,9 @@ class ParametricMinimum:
     def slopes(self) -> Float[np.ndarray, "parameters quotes"]:
         """The derivative of each coordinate in the price of each quote."""
         if not self.is_interior.any():
-            return np.zeros((len(self.x), self.count))
+            return np.zeros((len(self.x), len(self.table)))
         hessian, mixed = (np.asarray(part, dtype=float) for part in _curvatures(self.objective, self.x))
-        return -self._inverse(hessian) @ mixed[:, : self.count]
+        return -self._inverse(hessian) @ mixed[:, : len(self.table)]
 
     def _inverse(self, hessian: Float[np.ndarray, "parameters parameters"]) -> np.ndarray:
         """Return the pseudo-inverse of the Hessian among the interior parameters, with zeros for the others."""
@@ -108,6 +152,24 @@ def _curvatures(objective: Objective, x: Array) -> tuple[Array, Array]:
 
     hessian, mixed = jax.jacfwd(gradients)(x)
     return hessian, mixed.T
+
+
+@program
+def _gradient_slope(objective: Objective, terms: dict[str, Array], at: Any, direction: Any) -> Array:
+    """Return the derivative of the loss's gradient. `at` and `direction` are pairs of coordinates and a move."""
+
+    def loss(x: Array, vector: Array) -> Array:
+        move = MarketMove.of(vector)
+        moved, changes = move.of_quotes(terms, objective.chart.model.spot)
+        return dataclasses.replace(
+            objective,
+            chart=lambda x: move.of_model(objective.chart(x)),  # type: ignore[arg-type]
+            contracts=(objective.contracts[0].aged(move.elapsed),),
+            market=objective.market and {name: moved[name] for name in objective.market},
+            target=objective.target + changes,
+        ).loss(x)
+
+    return jax.jvp(jax.grad(loss), at, direction)[1]
 
 
 @program

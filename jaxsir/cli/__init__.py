@@ -18,6 +18,7 @@ from jaxsir.cli.interrupts import stopping_promptly
 from jaxsir.cli.output import warn
 from jaxsir.cli.price import price
 from jaxsir.cli.quotes import quotes
+from jaxsir.cli.risk import risk
 from jaxsir.cli.sample import sample
 from jaxsir.cli.streams import discard_output, prepare_streams
 from jaxsir.cli.study import study
@@ -29,7 +30,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (calibrate, calibrate_rates, price, quotes, study, sample):
+for command in (calibrate, calibrate_rates, price, risk, quotes, study, sample):
     app.command()(command)
 
 

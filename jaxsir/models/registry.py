@@ -30,8 +30,9 @@ from jaxsir.models.rates import (  # noqa: F401
     stochastic_mean,
     variance_linked,
 )
+from jaxsir.models.rates.moved import Moved
 
-_INTERNAL = (Bumped,)
+_INTERNAL = (Bumped, Moved)
 
 
 class Recipe(NamedTuple):

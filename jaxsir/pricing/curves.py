@@ -79,7 +79,7 @@ def forward(model: EquityModel, t: RealLike) -> Array:
         >>> print(f"{js.forward(model.replace(dividend=0.02), 1.0):.4f}")
         103.0455
     """
-    value = _at_times(_forward, _with_stock(model, "forward"), t)
+    value = _at_times(_forward, with_stock(model, "forward"), t)
     if model.cash_dividends is None:
         return value
     unreliable = _at_times(_shortfall, model, t) > 1e-4
@@ -112,7 +112,7 @@ def characteristic_function(model: EquityModel, u: RealLike, t: RealLike) -> Arr
         >>> print(f"{js.characteristic_function(model, -1j, 1.0).real:.4f}")  # the forward
         105.1271
     """
-    if not _with_stock(model, "characteristic_function").has_transform:
+    if not with_stock(model, "characteristic_function").has_transform:
         hint = " With rho_sr=None, which declares independence, it has." if model.is_correlated else ""
         raise ValueError(f"{model.label} has no characteristic function in closed form.{hint}")
     if reason := unrepresented(model, Fourier.represents):
@@ -137,7 +137,7 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
         >>> print(js.local_vol(model, 0.5, [50.0, 100.0]).round(4))
         [0.3  0.25]
     """
-    if _with_stock(model, "local_vol").motion.surface is None:
+    if with_stock(model, "local_vol").motion.surface is None:
         raise ValueError(
             f"{model.label} has no local volatility. Pass a LocalVol, as from calibrate('local-vol', ...)."
         )
@@ -145,7 +145,8 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
     return _at_times(_local_vol, model, t, spot=spot)
 
 
-def _with_stock(model: Model, verb: str) -> EquityModel:
+def with_stock(model: Model, verb: str) -> EquityModel:
+    """Return the model, or raise an error that names the verb if it has no stock."""
     if not isinstance(model, EquityModel):
         raise ValueError(f"{verb} needs a stock: pass BlackScholes(...) or Heston(...), not a rate model.")
     return model

@@ -1,6 +1,8 @@
 """`estimate_greeks`: the Greeks with their errors."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,8 @@ from jaxsir.models.base import Model
 from jaxsir.pricing.greeks import Greeks, greeks_program_for
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import estimate_program, run
+
+Figures = TypeVar("Figures")
 
 _BATCHES = 32
 _ROUNDING = 1e-13  # of a Greek, in a method that is not exact
@@ -69,13 +73,20 @@ def _errors(model: Model, contract: Contract, method: Method, value: Greeks, sen
 
     if isinstance(method, MonteCarlo):
         return call_padded(functools.partial(_simulated_errors, sensitivities), model, contract, method).result
+    return deterministic_errors(by, value, model, contract, method)
+
+
+def deterministic_errors(
+    by: Callable[[Method], Figures], value: Figures, model: Model, contract: Contract, method: Method
+) -> Figures:
+    """Return the errors of a tree of figures, which `by` computes with any method and `value` holds for this one."""
     if not method.converges:
         if (exact := default_method(model, contract)) is None:
             raise ValueError(
                 f"The error of {type(method).__name__} is unknown, since no deterministic method converges for "
                 f"{contract.label} under {model.label}. Use MonteCarlo(paths=..., key=...)."
             )
-        own = _errors(model, contract, exact, converged := by(exact), sensitivities)
+        own = deterministic_errors(by, converged := by(exact), model, contract, exact)
         return jax.tree.map(lambda x, y, error: abs(x - y) + error, value, converged, own)
     error = jax.tree.map(jnp.zeros_like, value)
     for other, multiple in method.comparisons():
@@ -91,23 +102,26 @@ def _covering(multiple: float, error: Array, value: Array, other: Array) -> Arra
 @functools.partial(program, fixed=1)
 @on_any_mesh
 def _simulated_errors(sensitivities: bool, model: Model, contract: Contract, method: MonteCarlo) -> CheckedResult:
-    """Return the errors from small batches of paths, each run with the usual differences and with twice as wide ones.
-
-    A central difference has a bias of second order, so that of the usual one is a third of the change between the two.
-    """
+    """Return the errors of the Greeks from small batches of paths, as `error_from_batches` takes them."""
 
     def one(inputs: tuple[Array, Array]) -> Greeks:
         batch = Batch.of(method, _BATCHES, *inputs)
         return greeks_program_for(sensitivities)(model, contract, batch).result
 
-    def error(results: Array) -> Array:
-        usual, wide = results.reshape(2, _BATCHES, *results.shape[1:])
-        biases = (wide - usual) / 3
-        squared_bias = jnp.maximum(biases.mean(0) ** 2 - biases.var(0, ddof=1) / _BATCHES, 0.0)
-        rounding = 10 * jnp.finfo(usual.dtype).eps * usual.mean(0)
-        return jnp.sqrt(share * usual.var(0, ddof=1) + squared_bias + rounding**2)
-
     keys = jax.random.split(jax.random.fold_in(method.key, 2**31 + 1), _BATCHES)
     share = Batch.of(method, _BATCHES, method.key, 1.0).paths / method.paths
     results = lax.map(one, (jnp.concatenate([keys, keys]), jnp.repeat(jnp.array([1.0, 2.0]), _BATCHES)))
-    return CheckedResult(jax.tree.map(error, results))
+    return CheckedResult(jax.tree.map(functools.partial(error_from_batches, share), results))
+
+
+def error_from_batches(share: float, results: Any) -> Array:
+    """Return the error of a whole simulation from batches that each have `share` of its paths.
+
+    The first axis of `results` holds the batches with the usual differences, and then the same ones with twice as wide
+    differences. A central difference has a bias of second order, so that of the usual one is a third of the change.
+    """
+    usual, wide = results.reshape(2, -1, *results.shape[1:])
+    biases = (wide - usual) / 3
+    squared_bias = jnp.maximum(biases.mean(0) ** 2 - biases.var(0, ddof=1) / len(usual), 0.0)
+    rounding = 10 * jnp.finfo(usual.dtype).eps * usual.mean(0)
+    return jnp.sqrt(share * usual.var(0, ddof=1) + squared_bias + rounding**2)

@@ -1,10 +1,25 @@
-"""Tables and lists as HTML. Text from a file stays text."""
+"""Tables, lists, plots and whole pages as HTML. Text from a file stays text."""
 
+import base64
+import io
 from collections.abc import Sequence
 from html import escape
 from typing import Any
 
 import polars as pl
+
+from jaxsir._files import PathLike, write_whole
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
+body { max-width: 1100px; margin: 2em auto; padding: 0 1em }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
+table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { padding: 2px 12px; border-bottom: 1px solid #eee; text-align: right; white-space: nowrap }
+th:first-child, td:first-child { text-align: left }
+img { max-width: 100% }
+.warnings { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.6em 1em 0.6em 2em }
+"""
 
 
 def cell_text(value: object) -> str:
@@ -39,3 +54,18 @@ def html_matrix(matrix: pl.DataFrame) -> str:
 
 def html_list(items: Sequence[str], kind: str = "notes") -> str:
     return f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>" if items else ""
+
+
+def html_image(figure: Any, description: str) -> str:
+    """Return a matplotlib figure as an embedded picture, with the text that stands in where it cannot be seen."""
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
+    return (
+        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    )
+
+
+def write_page(path: PathLike, title: str, parts: Sequence[str], style: str = "") -> None:
+    """Write a page whose body is those parts of HTML, with `style` after the shared rules of CSS."""
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
+    page = ["<!DOCTYPE html>", f'<html lang="en"><head>{head}<style>{_STYLE}{style}</style></head>', "<body>", *parts]
+    write_whole(path, "\n".join([*page, "</body></html>", ""]))

@@ -1,20 +1,18 @@
-"""`write_report`: one self-contained HTML page about a fit."""
+"""`write_report`: one self-contained HTML page about a fit, or about a book's risk."""
 
-import base64
-import io
 from collections.abc import Callable
 from html import escape
 
 import polars as pl
 from matplotlib.figure import Figure
 
-from jaxsir._files import PathLike, check_writable, write_whole
+from jaxsir._files import PathLike, check_writable
 from jaxsir.calibration.error_matrices import TITLE, error_matrices
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.metrics import compared_as, errors, label_of
 from jaxsir.calibration.overview import split, without_nodes
 from jaxsir.models.steps import Steps
-from jaxsir.report.html import html_list, html_matrix, html_table
+from jaxsir.report.html import html_image, html_list, html_matrix, html_table, write_page
 from jaxsir.report.plots import (
     expiry_labels,
     plot_clock,
@@ -24,18 +22,11 @@ from jaxsir.report.plots import (
     plot_smiles,
     plot_steps,
 )
+from jaxsir.report.risk_page import write_risk_page
 from jaxsir.report.surface import plot_surface
+from jaxsir.risk.result import Risk
+from jaxsir.risk.scenarios import ladder_of
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
-body { max-width: 1100px; margin: 2em auto; padding: 0 1em }
-h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
-table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
-th, td { padding: 2px 12px; border-bottom: 1px solid #eee; text-align: right; white-space: nowrap }
-th:first-child, td:first-child { text-align: left }
-img { max-width: 100% }
-.warnings { background: #fff4e0; border-left: 4px solid #e69500; padding: 0.6em 1em 0.6em 2em }
-"""
 _DESCRIPTIONS: dict[Callable[[Fit, Figure], Figure], str] = {
     plot_surface: "The model's volatility surface over strike and expiry",
     plot_smiles: "Model and market implied volatilities by strike, for each expiry",
@@ -48,11 +39,14 @@ _DESCRIPTIONS: dict[Callable[[Fit, Figure], Figure], str] = {
 """The text that stands in for each plot where it cannot be seen."""
 
 
-def write_report(fit: Fit, path: PathLike) -> None:
+def write_report(fit: Fit | Risk, path: PathLike) -> None:
     """Write a fit's parameters, errors, warnings and plots as one HTML page. It needs no network and runs no script.
 
+    The page of a `Risk` has the totals, the ladder of `scenarios` as a heat map, the buckets and the positions. It
+    shows no account numbers.
+
     Args:
-        fit: a result of `calibrate` or `load_fit`.
+        fit: a result of `calibrate`, `load_fit` or `risk`.
         path: the file, which is written whole or not at all.
 
     Examples:
@@ -63,10 +57,13 @@ def write_report(fit: Fit, path: PathLike) -> None:
         >>> fit = js.calibrate("bs", quotes)
         >>> js.write_report(fit, "fit.html")
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit is of type {type(fit).__name__}: pass the result of calibrate or load_fit.")
+    if not isinstance(fit, Fit | Risk):
+        raise TypeError(f"fit is of type {type(fit).__name__}: pass the result of calibrate, load_fit or risk.")
     check_writable(path)
-    title = escape(f"{fit.model.label}, fitted to {fit.source}")
+    if isinstance(fit, Risk):
+        write_risk_page(fit, path, None if fit._holdings is None else ladder_of(fit._holdings), None)
+        return
+    title = f"{fit.model.label}, fitted to {fit.source}"
     figures = {label_of(name): f"{value:.5g}" for name, value in errors(fit.residuals).items()}
     if fit.inside_spread is not None:
         figures[f"{compared_as(fit.residuals) or 'prices'} inside bid and ask"] = f"{fit.inside_spread:.1%}"
@@ -74,7 +71,7 @@ def write_report(fit: Fit, path: PathLike) -> None:
     listed, ranges = split(fit.parameters)
     correlations = without_nodes(fit.correlations) if ranges else fit.correlations
     parts = [
-        f"<h1>{title}</h1>",
+        f"<h1>{escape(title)}</h1>",
         f"<p>{len(fit.residuals):,} quotes{day}, with the loss “{escape(fit.loss)}”. "
         f"The fit has {'converged' if fit.converged else '<strong>not converged</strong>'}.</p>",
         html_list(fit.warnings, "warnings"),
@@ -112,9 +109,7 @@ def write_report(fit: Fit, path: PathLike) -> None:
         html_list(fit.notes),
         html_table(dropped) if fit.dropped else "<p>No quote was left out.</p>",
     ]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    page = ["<!DOCTYPE html>", f'<html lang="en"><head>{head}<style>{_STYLE}</style></head>', "<body>", *parts]
-    write_whole(path, "\n".join([*page, "</body></html>", ""]))
+    write_page(path, title, parts)
 
 
 def _dated(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
@@ -124,6 +119,4 @@ def _dated(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
 
 
 def _image(plot: Callable[[Fit, Figure], Figure], fit: Fit) -> str:
-    plot(fit, Figure()).savefig(picture := io.BytesIO(), format="png", dpi=100)
-    about = escape(_DESCRIPTIONS[plot])
-    return f'<img alt="{about}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    return html_image(plot(fit, Figure()), _DESCRIPTIONS[plot])

@@ -12,6 +12,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from jaxsir._types import Real, RealLike
+from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, SurfaceSolution, stiffness
@@ -32,11 +34,22 @@ from jaxsir.methods.choice import choose
 from jaxsir.pricing.prices import guarded_price
 
 
+class _SurfaceChart(eqx.Module):
+    """The map from the logarithms of the volatilities, row after row, to the model."""
+
+    model: Any
+
+    def __call__(self, x: Float[Array, " nodes"]) -> Any:
+        return eqx.tree_at(lambda model: model.vols, self.model, jnp.exp(x).reshape(self.model.vols.shape))
+
+
 @dataclasses.dataclass(frozen=True)
 class SurfaceMinimum:
     """The `Minimum` of a local volatility, whose linear systems are too large to form and are solved iteratively."""
 
     at: SurfaceSolution
+    terms: dict[str, np.ndarray]
+    """The `TERMS` of the quotes."""
 
     @classmethod
     def of(cls, problem: Problem, settings: FitSettings) -> "SurfaceMinimum":
@@ -50,7 +63,41 @@ class SurfaceMinimum:
                 "known. Fit it again."
             )
         log_vols = np.log(np.asarray(model.vols))
-        return cls(posed.at(log_vols, posed.real_prices(log_vols), problem.table["arbitrage"].to_numpy()))
+        at = posed.at(log_vols, posed.real_prices(log_vols), problem.table["arbitrage"].to_numpy())
+        return cls(at, {name: problem.table[name].to_numpy() for name in TERMS})
+
+    @property
+    def x(self) -> Float[np.ndarray, " nodes"]:
+        return self.at.log_vols.ravel()
+
+    @property
+    def chart(self) -> Any:
+        return _SurfaceChart(self.at.pricer.model)
+
+    @property
+    def room(self) -> np.ndarray:
+        return np.ones_like(self.x)
+
+    def gradient_slope(self, x: np.ndarray, move: np.ndarray, dx: np.ndarray, dmove: np.ndarray) -> np.ndarray:
+        """Return J' W times the derivative of the real prices less the quotes, with J and W held at the minimum's.
+
+        That leaves out the terms of H that are linear in dx, which neither a move nor a second derivative has.
+        """
+        errors = _error_slopes(self.at.pricer, self.terms, (x, move), (dx, dmove))
+        return self._pull(np.asarray(errors) / self.at.chain.unit)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        no_move, shape = np.zeros(SIZE), self.at.log_vols.shape
+
+        def correction(dx: np.ndarray) -> np.ndarray:
+            sketched = np.asarray(_slopes(self.at.misses, self.at.log_vols, dx.reshape(shape))[1])
+            return self.gradient_slope(self.x, no_move, dx, no_move) - self._pull(sketched)
+
+        return self._solve_corrected(correction, right, 1e-4) if right.any() else right
+
+    def _pull(self, errors: Float[np.ndarray, " quotes"]) -> Float[np.ndarray, " nodes"]:
+        """Return J' W times errors in the units of `Chain`."""
+        return np.ravel(_sketch_gradient(self.at.misses.sketch, self.at.log_vols, self._curvatures * errors))
 
     @functools.cached_property
     def _root(self) -> Float[np.ndarray, "nodes nodes"]:
@@ -121,6 +168,25 @@ def _solve(
 def _slopes(misses: Misses, x: Array, direction: Array) -> tuple[Array, Array]:
     """Return the derivatives, along a direction of the nodes, of the loss's gradient and of the sketch's prices."""
     return jax.jvp(lambda x: (jax.grad(misses)(x), misses.sketch.prices(x)), (x,), (direction,))[1]
+
+
+@program
+def _error_slopes(pricer: Pricer, terms: dict[str, Array], at: Any, direction: Any) -> Float[Array, " quotes"]:
+    """Return the derivative of the real prices less the quotes. `at` and `direction` are pairs of nodes and a move."""
+
+    def errors(x: Array, vector: Array) -> Array:
+        move = MarketMove.of(vector)
+        model = move.of_model(_SurfaceChart(pricer.model)(x))
+        prices = guarded_price(model, pricer.contracts.aged(move.elapsed), pricer.method)
+        return prices - move.of_quotes(terms, pricer.model.spot)[1]
+
+    return jax.jvp(errors, at, direction)[1]
+
+
+@program
+def _sketch_gradient(sketch: Sketch, x: Array, by_quote: Array) -> Array:
+    """Return J' times a vector with an element for each quote."""
+    return jax.grad(lambda x: (by_quote * sketch.prices(x)).sum())(x)
 
 
 @program

@@ -1,0 +1,76 @@
+"""Small moves of the market that a chain shows: the spot, the date, the zero curve and the implied volatilities."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxsir._types import Real
+from jaxsir.methods.black import black
+from jaxsir.models.base import RateModel
+from jaxsir.models.rates.curve import ZeroCurve
+from jaxsir.models.rates.moved import Moved
+
+BUCKETS = {"1M": 1 / 12, "3M": 0.25, "6M": 0.5, "1Y": 1.0, "2Y": 2.0, "5Y": 5.0, "10Y": 10.0, "20Y": 20.0, "30Y": 30.0}
+TENORS = np.array(list(BUCKETS.values()))
+TERMS = ("forward", "discount", "strike", "expiry", "call", "implied_vol")
+"""The columns of a chain's table that `MarketMove.of_quotes` needs."""
+
+_SAME_TIME = 1e-9
+
+
+def bucket_of(expiry: Any) -> Any:
+    """Return the index of the first tenor that is not before each expiry. The last bucket has no end."""
+    return (expiry[:, None] > TENORS[None, :-1] + _SAME_TIME).sum(1)
+
+
+class MarketMove(NamedTuple):
+    """A change of the market, under which each quote keeps its implied volatility, zero rate and dividend yield.
+
+    Only `rates` and `vols` change those. The same fields can also hold the derivatives of a value in these changes.
+    """
+
+    spot: Real
+    elapsed: Real
+    rates: Float[Array, " buckets"]
+    """The shifts of the zero rates at `TENORS`, which are interpolated linearly."""
+    vols: Float[Array, " buckets"]
+    """The shifts of the implied volatilities of the quotes in each bucket."""
+
+    @classmethod
+    def of(cls, vector: Any) -> "MarketMove":
+        """Return the move whose numbers run along the first axis of an array, which has the length `SIZE`."""
+        return cls(vector[0], vector[1], vector[2 : 2 + len(TENORS)], vector[2 + len(TENORS) :])
+
+    def of_model(self, model: Any) -> Any:
+        """Return the equity model with the moved spot and curves. Its parameters stay as they are."""
+        rates = Moved(rates=model.rates, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS, rates=self.rates))
+        dividend = model.dividend
+        if isinstance(dividend, RateModel):
+            dividend = Moved(rates=dividend, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS[:1], rates=[0.0]))
+        return model.replace(spot=model.spot + self.spot, rates=rates, dividend=dividend)
+
+    def of_quotes(self, terms: dict[str, Array], spot: Real) -> tuple[dict[str, Array], Float[Array, " quotes"]]:
+        """Return the moved `TERMS` of some quotes, and the changes of their prices by Black's formula."""
+        expiry = terms["expiry"] - self.elapsed
+        share_left = expiry / terms["expiry"]
+        carry = terms["forward"] * terms["discount"] / spot
+        discount = terms["discount"] ** share_left * jnp.exp(-jnp.interp(expiry, TENORS, self.rates) * expiry)
+        moved = terms | {
+            "expiry": expiry,
+            "discount": discount,
+            "forward": (spot + self.spot) * carry**share_left / discount,
+            "implied_vol": terms["implied_vol"] + self.vols[bucket_of(terms["expiry"])],
+        }
+        return moved, _black_prices(moved) - _black_prices(terms)
+
+
+SIZE = 2 + 2 * len(TENORS)
+"""The count of the numbers in a `MarketMove`."""
+
+
+def _black_prices(terms: dict[str, Array]) -> Array:
+    variance = terms["implied_vol"] ** 2 * terms["expiry"]
+    return terms["discount"] * black(terms["forward"], terms["strike"], variance, terms["call"])

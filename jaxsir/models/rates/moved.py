@@ -1,0 +1,22 @@
+"""A rate model whose curve has been moved, for the risk to that curve and to the passing of time."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsir._fields import FINITE, parameter
+from jaxsir._types import Real, RealField
+from jaxsir.models.base import DeterministicShift, RateModel
+from jaxsir.models.rates.flat import as_curve
+
+
+class Moved(DeterministicShift):
+    """`rates` after `elapsed` years in which each date has kept its zero rate, plus the zero rates of `shifts`."""
+
+    elapsed: RealField = parameter(FINITE, in_law=False)
+    shifts: RateModel = parameter(None, convert=as_curve, in_law=False)
+
+    def log_discount(self, t: Real) -> Array:
+        from_today = t + self.elapsed
+        share_left = 1 - self.elapsed / jnp.where(from_today > 0, from_today, 1.0)
+        kept = jnp.where(t > 0, share_left * self.rates.log_discount(from_today), self.rates.log_discount(t))
+        return kept + self.shifts.log_discount(t)

@@ -1,0 +1,153 @@
+"""Listed options on one stock, each valued at a constant volatility, rate and dividend yield of its own.
+
+This is how a broker's screen values them: by Black's formula, or with early exercise where they are American.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxsir._progress import progress
+from jaxsir.compiled.programs import program
+from jaxsir.compiled.threads import side_by_side
+from jaxsir.contracts.stock import American, European
+from jaxsir.methods.base import CheckedResult
+from jaxsir.models.equity.black_scholes import BlackScholes
+from jaxsir.models.equity.dividends import CashDividends
+from jaxsir.pricing.greeks import standard_greeks_program
+from jaxsir.pricing.prices import checked_price, price_program, warn_of_failures
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+
+# Options are valued in blocks of a fixed size, so that one compiled program serves every book, in bounded memory.
+_BLOCK, _GRID_BLOCK = 256, 4
+
+
+class ListedOptions(NamedTuple):
+    """The terms of some options on one stock, with all that their values depend on."""
+
+    spot: float
+    cash_dividends: CashDividends | None
+    strike: Float[np.ndarray, " options"]
+    expiry: Float[np.ndarray, " options"]
+    call: Bool[np.ndarray, " options"]
+    american: Bool[np.ndarray, " options"]
+    vol: Float[np.ndarray, " options"]
+    rate: Float[np.ndarray, " options"]
+    dividend_yield: Float[np.ndarray, " options"]
+    """It is not used for an option that lives to a cash dividend."""
+    offset: Float[np.ndarray, " options"]
+    """The part of the price that no constant volatility gives. It is held fixed until the option expires."""
+
+    def at(self, rows: np.ndarray) -> "ListedOptions":
+        """Return the options that some indices or flags select."""
+        return ListedOptions(self.spot, self.cash_dividends, *(vector[rows] for vector in self[2:]))
+
+    def later(self, elapsed: float, expiry: np.ndarray | None = None) -> "ListedOptions":
+        """Return the options after some years in which nothing else has moved. Those that expire have the expiry 0.
+
+        Args:
+            expiry: the new times to expiry, if they are known more exactly than by subtraction.
+        """
+        expiry = np.maximum(self.expiry - elapsed, 0.0) if expiry is None else expiry
+        dividends = self.cash_dividends
+        if dividends is not None:
+            times, amounts = np.asarray(dividends.times) - elapsed, np.asarray(dividends.amounts)
+            ahead = times > 1e-9
+            dividends = CashDividends(times=times[ahead], amounts=amounts[ahead]) if ahead.any() else None
+        return self._replace(expiry=expiry, cash_dividends=dividends, offset=self.offset * (expiry > 0))
+
+    @property
+    def pays_cash(self) -> Bool[np.ndarray, " options"]:
+        """Which options live to an ex-date."""
+        if self.cash_dividends is None:
+            return np.zeros(len(self.expiry), bool)
+        return self.expiry >= float(self.cash_dividends.times[0]) - 1e-12
+
+    @property
+    def exercise_value(self) -> Float[np.ndarray, " options"]:
+        return np.maximum(np.where(self.call, 1.0, -1.0) * (self.spot - self.strike), 0.0)
+
+    def prices(self, warn: bool = True) -> Float[np.ndarray, " options"]:
+        """Return the prices per share."""
+        return self.offset + self._in_blocks(price_program, (), "Pricing", warn)
+
+    def greeks(self) -> dict[str, Float[np.ndarray, " options"]]:
+        """Return the five `GREEKS` per share, in the units of `jaxsir.greeks`."""
+
+        def of_block(model: BlackScholes, options: Any, method: None) -> CheckedResult:
+            found, unreliable = standard_greeks_program(model, options, method)
+            return CheckedResult(np.stack([getattr(found, name) for name in GREEKS]), unreliable)
+
+        return dict(zip(GREEKS, self._in_blocks(of_block, (len(GREEKS),), "Differentiating"), strict=True))
+
+    def ladder(
+        self, sizes: Float[np.ndarray, " options"], spot_moves: np.ndarray, vol_moves: np.ndarray
+    ) -> Float[np.ndarray, "vols spots"]:
+        """Return the value of a book with `sizes` of the options, after relative and absolute moves of spot and vol."""
+        ladder = functools.partial(_ladder, spot_moves, vol_moves)
+        return (
+            self._in_blocks(ladder, (len(vol_moves), len(spot_moves)), "Revaluing", sizes=sizes) + sizes @ self.offset
+        )
+
+    def _in_blocks(
+        self,
+        verb: Callable[..., CheckedResult],
+        shape: tuple[int, ...],
+        description: str,
+        warn: bool = True,
+        sizes: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Apply a compiled verb to all the options, and return an array of shape (*shape, options).
+
+        With `sizes`, the last axis is summed with those weights, block by block.
+        """
+        count, pays_cash = len(self.strike), self.pays_cash
+        found = np.zeros((*shape, count) if sizes is None else shape)
+        kinds = 2 * pays_cash + self.american
+
+        def one(size: int, rows: np.ndarray) -> np.ndarray:
+            model, options = self._problem(np.pad(rows, (0, size - len(rows)), mode="edge"), pays_cash[rows[0]])
+            result, unreliable = jax.tree.map(lambda x: np.asarray(x)[..., : len(rows)], verb(model, options, None))
+            if warn:
+                warn_of_failures(CheckedResult(result, unreliable), model, options, None)
+            advance()
+            return result if sizes is None else result @ sizes[rows]
+
+        for kind in np.unique(kinds):
+            chosen, size = np.flatnonzero(kinds == kind), _GRID_BLOCK if kind >= 2 else _BLOCK
+            blocks, of_block = np.split(chosen, range(size, len(chosen), size)), functools.partial(one, size)
+            with progress(f"{description} {len(chosen):,} options", len(blocks)) as advance:
+                results = side_by_side(of_block, blocks)
+            if sizes is None:
+                found[..., chosen] = np.concatenate(results, axis=-1)
+            else:
+                found += sum(results)
+        return found
+
+    def _problem(self, rows: np.ndarray, pays_cash: bool) -> tuple[BlackScholes, American | European]:
+        """Return the batch of models and the contracts of some options of one style."""
+        dividend = self.cash_dividends if pays_cash else self.dividend_yield[rows]
+        assert dividend is not None
+        model = BlackScholes(spot=self.spot, sigma=self.vol[rows], rates=self.rate[rows], dividend=dividend)
+        style = American if self.american[rows[0]] else European
+        return model, style(strike=self.strike[rows], expiry=self.expiry[rows], call=self.call[rows])
+
+
+@program
+def _ladder(
+    spot_moves: Array, vol_moves: Array, model: BlackScholes, options: American | European, method: None
+) -> CheckedResult:
+    """Return prices of shape (vols, spots, options). The spots of one volatility share the boundary of exercise."""
+
+    def moved(vol_move: Array, spot_move: Array) -> CheckedResult:
+        values = model.spot * (1 + spot_move), (model.sigma + vol_move).clip(0.0)
+        return checked_price(eqx.tree_at(lambda m: (m.spot, m.sigma), model, values), options, method)
+
+    return lax.map(lambda vol_move: jax.vmap(functools.partial(moved, vol_move))(spot_moves), vol_moves)
