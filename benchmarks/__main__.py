@@ -22,6 +22,7 @@ NAMES = (
     "simulation",
     "american",
     "american_book",
+    "risk",
     "rates",
     "reading",
     "batches",

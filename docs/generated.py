@@ -18,9 +18,10 @@ PAGES = {  # the title of each page, and the layers whose names it holds
     "pricing": ("Prices and Greeks", ["pricing", "compiled"]),
     "market": ("Market data", ["market"]),
     "calibration": ("Fits, studies and reports", ["calibration", "study", "report"]),
+    "risk": ("The risk of a book", ["risk"]),
 }
 PAGE_OF = {layer: page for page, (_, layers) in PAGES.items() for layer in layers}
-RESULTS = ("Fit", "Quotes", "RateQuotes", "Study")  # users call their methods, and never build them
+RESULTS = ("Book", "Fit", "Quotes", "RateQuotes", "Risk", "Study")  # users call their methods, and never build them
 
 
 def signature(name: str) -> str:

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxsir._progress import progress
 from jaxsir._types import RealLike
 from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.following import Refitted, Response
+from jaxsir.calibration.following import Response
 from jaxsir.calibration.moves import TENORS, MarketMove
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.base import Contract
@@ -42,51 +42,59 @@ _BATCHES, _BATCHES_IN_A_RUN = 20, 40  # so the batches, at both widths of the di
 def contract_risk(name: str | None, fit: Fit, contract: Contract, quantity: RealLike, method: Method | None) -> Risk:
     """Return the value and the market Greeks of a contract or a batch of contracts, with their numerical errors."""
     method, contract = choose(fit.model, contract, method), contract.as_read_now(fit.model)
-    response = fit._response
-    with progress(f"Differentiating {contract.label}"):
-        found, shape = _figures(response, contract, method, warn=True)
-    sizes = sizes_of(quantity, shape)
+    response, others = fit._response, _comparisons(method)
+
+    def run(each: Method) -> tuple[np.ndarray, CheckedResult]:
+        found = _figures(response, contract, each)
+        advance()
+        return found
+
+    # Run side by side, the methods also compile their programs at the same time.
+    with progress(f"Differentiating {contract.label}", 1 + len(others)) as advance:
+        (found, prices), *compared = side_by_side(run, [method, *others])
+    warn_of_failures(prices, fit.model, contract, method)
+    sizes = sizes_of(quantity, prices.result.shape)
 
     def with_total(figures: np.ndarray) -> Float[np.ndarray, "figures contracts+1"]:
         return np.column_stack([figures, figures @ sizes])
 
     def by(other: Method) -> np.ndarray:
-        return with_total(_figures(response, contract, other)[0])
+        return with_total(
+            (compared[others.index(other)] if other in others else _figures(response, contract, other))[0]
+        )
 
     values = with_total(found)
+    errors: Any
     if isinstance(method, MonteCarlo):
-        keys = jax.random.split(jax.random.fold_in(method.key, 2**31 + 1), _BATCHES)
-        batches = [Batch.of(method, _BATCHES_IN_A_RUN, key, width) for width in jnp.array([1.0, 2.0]) for key in keys]
-        with progress("Estimating the errors"):
-            errors = np.asarray(
-                error_from_batches(batches[0].paths / method.paths, np.array(side_by_side(by, batches)))
-            )
+        errors = error_from_batches(others[0].paths / method.paths, np.array([with_total(x) for x, _ in compared]))
     else:
-        with progress("Estimating the errors"):
-            errors = np.asarray(deterministic_errors(by, values, fit.model, contract, method))
-    return _as_risk(name, fit, type(contract).__name__, sizes, values, errors)
+        errors = deterministic_errors(by, values, fit.model, contract, method)
+    return _as_risk(name, fit, type(contract).__name__, sizes, values, np.asarray(errors))
+
+
+def _comparisons(method: Method) -> list[Any]:
+    """Return the methods whose results show the error of this one: other resolutions, or batches of paths."""
+    if not isinstance(method, MonteCarlo):
+        return [other for other, _ in method.comparisons()]
+    keys = jax.random.split(jax.random.fold_in(method.key, 2**31 + 1), _BATCHES)
+    return [Batch.of(method, _BATCHES_IN_A_RUN, key, width) for width in jnp.array([1.0, 2.0]) for key in keys]
 
 
 def _figures(
-    response: Response, contract: Contract, method: Method, warn: bool = False
-) -> tuple[Float[np.ndarray, "figures contracts"], tuple[int, ...]]:
-    """Return rows of the `_FIGURES`, the vega buckets and the rho buckets, and the shape of the prices."""
+    response: Response, contract: Contract, method: Method
+) -> tuple[Float[np.ndarray, "figures contracts"], CheckedResult]:
+    """Return rows of the `_FIGURES`, the vega buckets and the rho buckets, and the prices with their flags."""
 
-    def along(refitted: Refitted) -> tuple[Greeks, Float[np.ndarray, "directions contracts"]]:
-        found, unreliable = call_padded(greeks_program, refitted.model, contract, method)
-        if warn and refitted is response.today:
-            warn_of_failures(CheckedResult(found, unreliable), refitted.model, contract, method)
-        return found, _contracted(refitted.tangents, found)
-
-    (today, slopes), (below, slope_below), (above, slope_above) = map(
-        along, (response.today, response.below, response.above)
-    )
+    refitted = response.today, response.below, response.above
+    checked = [call_padded(greeks_program, each.model, contract, method) for each in refitted]
+    today, below, above = greeks = [each.result for each in checked]
+    slopes, slope_below, slope_above = map(_contracted, (each.tangents for each in refitted), greeks)
     moves = MarketMove.of(slopes)
     change = 2 * (np.ravel(above.delta) - np.ravel(below.delta)) + slope_above[0] - slope_below[0]
     gamma = np.ravel(today.gamma) + change / (2 * response.step)
     theta = np.ravel(today.theta) + moves.elapsed
     rows = [np.ravel(today.price), moves.spot, gamma, moves.vols.sum(0), theta, moves.rates.sum(0)]
-    return np.vstack([*rows, moves.vols, moves.rates]), today.price.shape
+    return np.vstack([*rows, moves.vols, moves.rates]), CheckedResult(today.price, checked[0].unreliable)
 
 
 def _contracted(tangents: Any, greeks: Greeks) -> Float[np.ndarray, "directions contracts"]:

@@ -21,7 +21,7 @@ from jaxsir.risk.listed import ListedOptions
 
 _BLOCK = 512  # options whose volatilities one call finds
 _STRIKES = 12  # of one expiry and type, whose premiums one grid finds
-_GRIDS = 16  # that are solved between two steps of the progress bar
+_GRIDS = 64  # that are solved between two steps of the progress bar
 _INWARDS, _MOST_MOVES = 0.75, 24  # a strike without a volatility keeps this share of its distance, so many times
 _VOL_RANGE = 1.5  # an option's own volatility is sought within this factor of the European one
 _SAME_PRICE = 1e-6  # of the spot
