@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxsir._fields import TIME
 from jaxsir._types import Real
 from jaxsir.methods.black import black
 from jaxsir.models.base import RateModel
+from jaxsir.models.component import Component
 from jaxsir.models.rates.curve import ZeroCurve
 from jaxsir.models.rates.moved import Moved
 
@@ -46,6 +48,7 @@ class MarketMove(NamedTuple):
 
     def of_model(self, model: Any) -> Any:
         """Return the equity model with the moved spot and curves. Its parameters stay as they are."""
+        model = _nearer(model, self.elapsed)
         rates = Moved(rates=model.rates, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS, rates=self.rates))
         dividend = model.dividend
         if isinstance(dividend, RateModel):
@@ -69,6 +72,17 @@ class MarketMove(NamedTuple):
 
 SIZE = 2 + 2 * len(TENORS)
 """The count of the numbers in a `MarketMove`."""
+
+
+def _nearer(part: Any, elapsed: Real) -> Any:
+    """Return a model with the nodes of its clock or surface nearer, since a fit puts them at the quotes' expiries."""
+    changes = {}
+    for name, value in part.items():
+        if part.declared(name).domain is TIME and part.declared(name).node_axes:
+            changes[name] = value - elapsed
+        elif isinstance(value, Component) and not isinstance(value, RateModel):
+            changes[name] = _nearer(value, elapsed)
+    return part.replace(**changes) if changes else part
 
 
 def _black_prices(terms: dict[str, Array]) -> Array:

@@ -71,5 +71,8 @@ def risk(
 
     shared |= {"curve": options.curve_of_kind(curve, None), "columns": of_chains}
     market = fitted_markets(with_spots(today, spot or []), positions, model, date=date, **shared)
-    before = fitted_markets(earlier, positions, model, **shared) if earlier else None
+    try:
+        before = fitted_markets(earlier, positions, model, **shared) if earlier else None
+    except ValueError as error:
+        raise ValueError(risk_summary.for_previous(str(error))) from None
     risk_summary.finish(positions, market, before, out, report, as_json)

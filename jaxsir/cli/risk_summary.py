@@ -65,12 +65,19 @@ def finish(
         raise typer.Exit(NOT_CONVERGED)
 
 
+def for_previous(message: str) -> str:
+    """Return a message about the previous day's market, with the way to give it what --spot and --date give today's."""
+    if "--spot" not in message and "--date" not in message:
+        return message
+    return f"{message} For the previous day, give that flag to `jaxsir calibrate --out`, and pass the saved fit."
+
+
 def _about_the_profit(before: Markets | None, explained: pl.DataFrame | None) -> list[str]:
     """Return the warnings of the previous day's markets, and one about options that expired since."""
     if before is None or explained is None:
         return []
     fits = before.fits.values() if isinstance(before.fits, dict) else [before.fits]
-    found = [*before.warnings, *(f"{fit.source}: {text}" for fit in fits for text in fit.warnings)]
+    found = [*before.warnings, *(for_previous(f"{fit.source}: {text}") for fit in fits for text in fit.warnings)]
     if count := explained["expired"].sum():
         found.append(
             f"In the profit, {count:,} options that expired since end at their exercise value at today's spot."

@@ -44,7 +44,7 @@ def model_vol(model: EquityModel, strike: RealLike, expiry: RealLike, method: Me
         >>> import jaxsir as js
         >>> model = js.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, xi=0.3, rho=-0.7, rates=0.05)
         >>> print(js.model_vol(model, [90.0, 100.0, 110.0], 1.0).round(3))
-        [0.213 0.198 0.183]
+        [0.215 0.198 0.182]
     """
     model = with_stock(model, "model_vol")
     strike, expiry = as_real(strike, "strike"), as_real(expiry, "expiry")

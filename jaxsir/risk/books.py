@@ -43,7 +43,7 @@ def book_risk(holdings: Holdings) -> Risk:
         vega_by_expiry=buckets("vega"),
         rho_by_tenor=buckets("rho"),
         left_out=left_out,
-        warnings=(*holdings.omissions(), *notices, *holdings.warnings),
+        warnings=(*holdings.omissions(), *holdings.mismatches(), *notices, *holdings.warnings),
         date=date,
         _holdings=holdings,
     )

@@ -50,13 +50,13 @@ def explain(before: Market, after: Market, book: Book) -> pl.DataFrame:
     if not isinstance(book, Book):
         raise TypeError(f"book is of type {type(book).__name__}: pass the result of read_book.")
     first = holdings_of(before, book)
-    days = {holding.date for holding in first.held}
-    if None in days:
+    days = {first.table["underlying"][int(holding.rows[0])]: holding.date for holding in first.held}
+    if None in days.values():
         raise ValueError("The earlier market has no date. Read its chain with --date YYYY-MM-DD (date=).")
-    last = holdings_of(after, book, counted_from=max(filter(None, days), default=None), keeps_expired=True)
+    last = holdings_of(after, book, counted_from=days, keeps_expired=True)
 
     reasons = pl.select(pl.when(last.reasons == NO_MARKET).then(last.reasons).otherwise(first.reasons)).to_series()
-    dataclasses.replace(first, reasons=reasons).warn_of_omissions()
+    dataclasses.replace(first, reasons=reasons).warn()
     pairs = [(a, b) for a in first.held for b in last.held if a.rows[0] in b.rows]
     if not pairs:
         raise ValueError("No position has a market on both days. Pass markets for the same underlyings.")

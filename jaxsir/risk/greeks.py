@@ -50,7 +50,7 @@ def risk(market: Market, book: Book | Contract, quantity: RealLike = 1.0, method
     if is_listed(book):
         holdings = holdings_of(market, book, quantity, method)
         result = book_risk(holdings)
-        holdings.warn_of_omissions()
+        holdings.warn()
         return result
     if not isinstance(book, Contract):
         raise TypeError(f"book is of type {type(book).__name__}: pass the result of read_book, or a contract.")

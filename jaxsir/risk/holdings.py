@@ -3,6 +3,7 @@
 import dataclasses
 import datetime as dt
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ TERMS = ("underlying", "kind", "strike", "expiry_date", "call", "american", "qua
 """The columns with which every book's table starts."""
 NO_MARKET, EXPIRED = "no market", "expired"
 
+_FAR_STRIKE = 3.0  # a ratio to the spot
 _NAMED = 12  # underlyings in a message
 _BEYOND = (
     1.25  # the ratio to the last fitted expiry or moneyness from which an option's volatility counts as extrapolated
@@ -76,28 +78,42 @@ class Holdings:
     """Why each position is left out, or null."""
     warnings: list[str]
 
-    def omissions(self, reasons: tuple[str, ...] = (NO_MARKET, EXPIRED)) -> list[str]:
+    def omissions(self) -> list[str]:
         """Return a sentence for each reason for which positions are left out, with their underlyings."""
         remedies = {
             NO_MARKET: ("for want of a market", "Pass a chain or a fit for each underlying."),
             EXPIRED: ("because they expired before their market's date", "Check the dates of book and market."),
         }
         found = []
-        for reason in reasons:
+        for reason, (cause, remedy) in remedies.items():
             names = self.table["underlying"].filter(self.reasons == reason).fill_null("no underlying")
             counts = [f"{name} ({count:,})" for name, count in names.value_counts().sort("underlying").rows()]
             more = f", and {len(counts) - _NAMED:,} more underlyings" if len(counts) > _NAMED else ""
             if counts:
-                cause, remedy = remedies[reason]
                 found.append(
                     f"{len(names):,} of {len(self.table):,} positions are left out {cause}: "
                     f"{', '.join(counts[:_NAMED])}{more}. {remedy}"
                 )
         return found
 
-    def warn_of_omissions(self, reasons: tuple[str, ...] = (NO_MARKET, EXPIRED)) -> None:
-        """Warn the caller of a public function."""
-        for text in self.omissions(reasons):
+    def mismatches(self) -> list[str]:
+        """Return a sentence for each sign that a market is not the right one."""
+        found = []
+        if len({holding.date for holding in self.held} - {None}) > 1:
+            days = ", ".join(f"{holding.underlying} of {holding.date}" for holding in self.held[:_NAMED])
+            found.append(f"The markets are of different days, and each values its positions on its own: {days}.")
+        for holding in self.held:
+            strikes, spot = holding.options.strike[holding.options.strike > 0], holding.options.spot
+            if len(strikes) and not 1 / _FAR_STRIKE < np.median(strikes) / spot < _FAR_STRIKE:
+                found.append(
+                    f"The strikes on {holding.underlying or 'the underlying'} are near {np.median(strikes):g}, and its "
+                    f"market's spot is {spot:.6g}. Check that this is the right market."
+                )
+        return found
+
+    def warn(self) -> None:
+        """Warn the caller of a public function of the omissions and the mismatches."""
+        for text in (*self.omissions(), *self.mismatches()):
             warnings.warn(text, UserWarning, stacklevel=4)
 
 
@@ -111,13 +127,13 @@ def holdings_of(
     book: Any,
     quantity: RealLike = 1.0,
     method: Method | None = None,
-    counted_from: dt.date | None = None,
+    counted_from: Mapping[str | None, dt.date | None] | None = None,
     keeps_expired: bool = False,
 ) -> Holdings:
     """Return a `Book`, or `European` or `American` options, times `quantity` and matched to the market.
 
     Args:
-        counted_from: the day from which expiries count that are given in years. The default is the market's.
+        counted_from: by underlying, the day from which expiries in years count, if not the market's.
         keeps_expired: keep the options that have expired, with an expiry of zero.
     """
     if not is_listed(book):
@@ -137,8 +153,8 @@ def holdings_of(
         date = fit.date or book.date
         rows = table.select(TERMS).with_columns(expiry=book._years_from(date)).with_row_index()
         rows = rows.filter(pl.col("underlying").eq_missing(name))
-        if counted_from is not None and date is not None:
-            elapsed = (date - counted_from).days / DAYS_PER_YEAR
+        if date is not None and (start := (counted_from or {}).get(name)):
+            elapsed = (date - start).days / DAYS_PER_YEAR
             rows = rows.with_columns(pl.col("expiry") - elapsed * pl.col("expiry_date").is_null())
         if keeps_expired:
             rows = rows.with_columns(pl.col("expiry").clip(0.0))
@@ -217,6 +233,8 @@ def _cautions(holding: Holding, book_date: dt.date | None) -> list[str]:
         found.append(
             f"The book is of {book_date}, and the positions on {name} are valued on their market's {fit.date}."
         )
+    if count := int(holding.by_position(holding.options.expiry == 0, 0.0).sum()):
+        found.append(f"{count:,} options on {name} expire today, and are taken at their exercise value.")
     if count := int(holding.by_position(_is_extrapolated(holding.options, fit), 0.0).sum()):
         days = fit.residuals["expiry"].to_numpy() * DAYS_PER_YEAR
         found.append(

@@ -61,7 +61,9 @@ class ListedOptions(NamedTuple):
             times, amounts = np.asarray(dividends.times) - elapsed, np.asarray(dividends.amounts)
             ahead = times > 1e-9
             dividends = CashDividends(times=times[ahead], amounts=amounts[ahead]) if ahead.any() else None
-        return self._replace(expiry=expiry, cash_dividends=dividends, offset=self.offset * (expiry > 0))
+        # The yield of an option that pays cash stood for those dividends, and must not outlive them.
+        dividend_yield, offset = self.dividend_yield * ~self.pays_cash, self.offset * (expiry > 0)
+        return self._replace(expiry=expiry, cash_dividends=dividends, dividend_yield=dividend_yield, offset=offset)
 
     @property
     def pays_cash(self) -> Bool[np.ndarray, " options"]:
@@ -85,7 +87,8 @@ class ListedOptions(NamedTuple):
             found, unreliable = standard_greeks_program(model, options, method)
             return CheckedResult(np.stack([getattr(found, name) for name in GREEKS]), unreliable)
 
-        return dict(zip(GREEKS, self._in_blocks(of_block, (len(GREEKS),), "Differentiating"), strict=True))
+        found = dict(zip(GREEKS, self._in_blocks(of_block, (len(GREEKS),), "Differentiating"), strict=True))
+        return found | {"theta": np.where(self.expiry > 0, found["theta"], 0.0)}
 
     def ladder(
         self, sizes: Float[np.ndarray, " options"], spot_moves: np.ndarray, vol_moves: np.ndarray

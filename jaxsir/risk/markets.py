@@ -13,7 +13,7 @@ from jaxsir.models.equity.base import EquityModel
 
 Market: TypeAlias = Fit | Mapping[str, Fit] | Sequence[Fit]
 
-_NEAR_PRICE, _NEAR_STRIKE, _FAR_STRIKE = 1.1, 1.5, 3.0  # ratios to the spot
+_NEAR_PRICE, _NEAR_STRIKE = 1.1, 1.5  # ratios to the spot
 _NAMED_AS = 'as in {{"{0}": fit}}, or as {0}=FILE on the command line.'
 
 
@@ -70,12 +70,6 @@ def matched(markets: list[tuple[str | None, float, str]], book: Book, warnings: 
             f"No position has a market: the book is on {held}, and the markets are for {given}. If a market goes by "
             f"another ticker, name it {_NAMED_AS.format(names[0])}"
         )
-    for name, strike in levels.select("underlying", "strike").drop_nulls("strike").rows():
-        if name in found and strike > 0 and _ratio(strike, spot := markets[found[name]][1]) > _FAR_STRIKE:
-            warnings.append(
-                f"The strikes on {name or 'the underlying'} are near {strike:g}, and its market's spot is {spot:.6g}. "
-                "Check that this is the right market."
-            )
     return found
 
 

@@ -63,7 +63,7 @@ def scenarios(
     if moves["days"].ndim or not moves["spot"].size or not moves["vol"].size:
         raise ValueError("`spot` and `vol` each need one move or more, and `days` must be one number.")
     holdings = holdings_of(market, book)
-    holdings.warn_of_omissions()
+    holdings.warn()
     return ladder_of(holdings, moves["spot"].ravel(), moves["vol"].ravel(), float(moves["days"]))
 
 

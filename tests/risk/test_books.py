@@ -1,5 +1,6 @@
 """The risk of books of listed options, in Python and by the command. They share compiled programs, and so a file."""
 
+import dataclasses
 import datetime as dt
 import json
 
@@ -9,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
+from benchmarks import peer_american as peer
+from benchmarks.peer import flat
 from tests import support as s
 from tests.risk import markets as m
 
@@ -101,13 +104,16 @@ def test_a_market_that_cannot_be_matched(market, error, message):
 def test_options_that_expire_today_or_have_expired():
     with pytest.warns(UserWarning, match="expired before"):
         result = js.risk(m.fit(), m.book(("-ABC300102P104", 1), ("-ABC291221P104", 1), ("-ABC300102C104", 1)))
-    assert result.positions.select("price", "vol", "delta", "vega").rows() == [(4, None, -1, 0), (0, None, 0, 0)]
+    assert result.positions.select("price", "vol", "delta", "theta").rows() == [(4, None, -1, 0), (0, None, 0, 0)]
+    assert "2 options on ABC expire today" in repr(result)
 
 
 def test_a_wrong_mark_or_multiplier_is_flagged():
     marks = {"Mark": pl.Series([9.0, 21.0, 9.0]), "Market Value": pl.Series([900.0, 2100.0, 90.0])}
     result = js.risk(m.fit(), m.book(("-ABC300621C100", 1), ("-ABC301220P110", 1), ("-ABC300621C100", 1), **marks))
     assert result.positions["far_from_mark"].to_list() == [False, True, True]
+    long_for_short = m.book(("-ABC300621C100", 1), **{"Mark": 9.0, "Market Value": -900.0})
+    assert js.risk(m.fit(), long_for_short).positions["far_from_mark"].all()
     assert "110 put at 15.90 against 21.00" in result.warnings[0]
 
 
@@ -147,6 +153,25 @@ def test_an_expiry_in_years_counts_from_the_earlier_day():
     explained = js.explain(m.fit(), m.fit(**LATER), js.read_book(table))
     terms = 110.0, m.EXPIRIES[2], False
     assert_allclose(explained["total"], m.american(*terms, **LATER) - m.american(*terms), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_cash_dividend_is_not_paid_again_after_its_ex_date():
+    plain, call = m.fit(), js.European(strike=100.0, expiry=30 / 365)
+    dividends = js.CashDividends(times=[5 / 365], amounts=[2.0])
+    fit = dataclasses.replace(plain, model=plain.model.replace(dividend=dividends))
+    today = js.risk(fit, call).totals["value"][0]
+    stock = peer.process(100.0, flat(0.04), flat(0.0), 0.3)
+    assert_allclose(today, peer.on_a_grid(peer.vanilla(100.0, 30, True, american=False), stock, {5: 2.0}), atol=2e-3)
+    later = peer.price(98.0, 100.0, 20, 0.04, 0.0, 0.3, True)
+    assert_allclose(js.scenarios(fit, call, spot=-0.02, vol=0.0, days=10)["pnl"], later - today, atol=2e-3)
+
+
+def test_markets_that_seem_wrong_get_a_warning():
+    with pytest.warns(UserWarning, match="Check that this is the right market"):
+        js.scenarios(m.fit(), m.book(("-ABC300621C5000", 1)))
+    with pytest.warns(UserWarning, match="ABC of 2030-01-02, XYZ of 2030-01-22"):
+        js.risk({"ABC": m.fit(), "XYZ": m.fit(**LATER)}, m.book(("-ABC300621C100", 1), ("-XYZ300621C100", 1)))
 
 
 def test_the_command_from_a_chain_and_from_saved_fits(run, tmp_path):

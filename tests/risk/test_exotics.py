@@ -63,6 +63,23 @@ def test_a_model_that_misses_the_smile_still_agrees_with_fitting_again():
     assert_allclose(result.vega_by_expiry.filter(bucket="1Y")["vega"], expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize(("name", "clock"), [("bs", True), pytest.param("local-vol", False, marks=pytest.mark.slow)])
+def test_theta_between_two_expiries_agrees_with_fitting_again(name, clock):
+    smiles = pl.DataFrame({"years": [0.1, 0.5, 1.0], "implied_vol": [0.2, 0.25, 0.3]})
+    smiles = smiles.join(pl.DataFrame({"strike": [90, 100, 110]}), how="cross")
+
+    def fit(elapsed):
+        table = smiles.with_columns(pl.col("years") - elapsed)
+        return js.calibrate(name, js.read_quotes(table, spot=100.0, curve=0.05, dividend=0.01), clock=clock)
+
+    times = np.array([0.3, 0.75, 1.0])
+    up, down = (js.price(fit(h).model, js.Digital(strike=100.0, expiry=times - h)) for h in (0.002, -0.002))
+    theta = js.risk(fit(0.0), js.Digital(strike=100.0, expiry=times)).positions["theta"]
+    # A new fit also rescales the levels of a surface, which nine quotes leave to its smoothing.
+    expected = (up - down) / 0.004
+    assert_allclose(theta, expected, atol=(0.002 if clock else 0.02) * abs(expected).max())
+
+
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["barrier", "autocallable"])

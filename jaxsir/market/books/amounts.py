@@ -56,7 +56,7 @@ def with_sides(rows: pl.DataFrame, header: str, log: Log) -> pl.DataFrame:
 
 
 def with_marks(rows: pl.DataFrame, may_be_scaled: bool) -> pl.DataFrame:
-    """Return the rows with `mark` as a price per share, and with `value` signed like the quantity.
+    """Return the rows with `mark` as a price per share, and with `value` negative if it or the quantity is.
 
     Args:
         may_be_scaled: whether this broker may give the mark per contract or for the whole position.
@@ -70,6 +70,6 @@ def with_marks(rows: pl.DataFrame, may_be_scaled: bool) -> pl.DataFrame:
         mark = pl.coalesce(*(pl.when((x / per_share - 1).abs() < tolerance).then(x) for x in readings), mark)
     return rows.with_columns(
         mark=pl.coalesce(mark, pl.when(midpoint > 0).then(midpoint)),
-        value=value * pl.col("quantity").sign(),
+        value=pl.when(pl.col("value") < 0).then(-value).otherwise(value * pl.col("quantity").sign()),
         spot=pl.when(pl.col("spot") > 0).then("spot"),
     )

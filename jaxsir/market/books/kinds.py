@@ -22,6 +22,7 @@ _FUTURES_SYMBOL = (
 )
 _BOND_TEXT = r"(?i)\d ?%|\b(bonds?|notes?|bills?|treas\w*|govt|cd|due|us-t)\b"
 _OPTION_SYMBOL = (
+    r"\d\d ?(CE|PE)$|"
     r"(?i)\d{5,}\s*[CP]\s*\d|^[A-Z]{1,6} *\d{6}[A-Z]\d|^[-.][A-Z]+\d|\d[/-]\d.*\s[CP]$|\d[A-Z]{3}\d.*\s[CP]$"
 )
 _OPTION_WORDS = r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)s?\b"

@@ -148,3 +148,9 @@ def test_the_simulated_book_is_marked_inside_the_simulated_chains_spreads():
     both = found.table.with_columns(found._details["mark"]).join(quotes, on=["strike", "expiry_date", "call"])
     assert (found.date, found.table["american"].any(), len(both)) == (chain["date"][0], False, 10)
     assert both["mark"].is_between(both["bid"], both["ask"]).all()
+
+
+@pytest.mark.parametrize("symbol", ["NIFTY25JAN24000CE", "NIFTY 30JAN25 24000 PE"])
+def test_an_option_of_another_market_s_symbols_is_an_error(symbol):
+    with pytest.raises(ValueError, match="looks like an option"):
+        read_book(pl.DataFrame({"Symbol": ["ABC", symbol], "Quantity": [100, 2]}))
