@@ -54,6 +54,7 @@ from jaxsir.models.equity.exponential_jumps import ExponentialJumps as Exponenti
 from jaxsir.models.equity.heston import Heston as Heston
 from jaxsir.models.equity.local_vol import LocalVol as LocalVol
 from jaxsir.models.equity.normal_jumps import NormalJumps as NormalJumps
+from jaxsir.models.equity.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
 from jaxsir.models.equity.transform import TransformModel as TransformModel
 from jaxsir.models.equity.variance import Variance as Variance
 from jaxsir.models.rates.cir import CIR as CIR

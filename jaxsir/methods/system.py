@@ -94,8 +94,8 @@ def unsupported_dynamics(model: Model) -> str | None:
     if rates.follows_variance and not isinstance(model, EquityModel):
         return "VarianceLinked rates need a Heston model around them"
     motion = model.motion if isinstance(model, EquityModel) else Motion()
-    if motion.surface is not None and (motion.factors or motion.sigma is not None or len(motion.parts) > 1):
-        return "it represents a local volatility only by itself, without another volatility, jumps or a clock"
+    if motion.surface is not None and (motion.sigma is not None or len(motion.parts) > 1):
+        return "it represents a local volatility only by itself or on one variance factor, without jumps or a clock"
     known = not rates.is_random or rates.follows_variance or rates.factor is not None
     return None if known else "the rate model does not give its drift and diffusion"
 

@@ -17,6 +17,7 @@ from jaxsir.models.equity import (  # noqa: F401
     heston,
     local_vol,
     normal_jumps,
+    stochastic_local_vol,
 )
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates import (  # noqa: F401

@@ -137,7 +137,7 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
         >>> print(js.local_vol(model, 0.5, [50.0, 100.0]).round(4))
         [0.3  0.25]
     """
-    if with_stock(model, "local_vol").motion.surface is None:
+    if with_stock(model, "local_vol").motion.surface is None or model.motion.factors:
         raise ValueError(
             f"{model.label} has no local volatility. Pass a LocalVol, as from calibrate('local-vol', ...)."
         )
@@ -189,7 +189,7 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
     def one(model: Any, _: object, t: Array) -> Array:
         dates, motion, worth = model.dividend.times, model.motion, model.dividends_worth(t)
         if motion.surface is not None:
-            variances = motion.surface.variance_at(dates, model.spot / 2)
+            variances = motion.typical_surface.variance_at(dates, model.spot / 2)
         else:
             variances = (model if model.has_custom_law else motion).cumulant(dates).spread()
         shares = jnp.diff(model.dividends_worth(dates), prepend=0.0) / jnp.where(worth > 0, worth, 1.0)[:, None]

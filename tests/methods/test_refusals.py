@@ -76,7 +76,7 @@ CASES = {
         PLAIN.replace(dividend=js.CashDividends(times=[0.5], amounts=[1.0])),
         "FiniteDifference MonteCarlo",
     ),
-    "a local volatility with a variance factor": (subclassed(Levered, s.heston()), ""),
+    "a leverage with jumps": (subclassed(Levered, s.heston(jumps=m.NORMAL)), ""),
     "a second factor": (m.double_heston(rates=s.CIR), "Fourier MonteCarlo"),
     "a subclass of Heston": (subclassed(Bates, s.heston(rates=s.VASICEK), crashes=0.5), "Fourier"),
     "the same, correlated": (subclassed(Bates, s.heston(rates=s.VASICEK, rho_sr=0.3), crashes=0.5), ""),

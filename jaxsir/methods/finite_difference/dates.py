@@ -52,8 +52,9 @@ def spot_mesh_dates(system: System, spot: Array, t: Array, steps: int) -> Dates:
     # The odd power keeps them off a surface's round times, where a step of no length would lose its derivative.
     share = np.linspace(0, 1, steps + 1) ** 1.01
     share = share**3 * (10 - 15 * share + 6 * share**2)
-    surface = system.motion.surface
-    return _on_both_clocks(system, t, share) if surface is None else surface_dates(surface, spot, t, share)
+    if system.motion.surface is None:
+        return _on_both_clocks(system, t, share)
+    return surface_dates(system.motion.typical_surface, spot, t, share)
 
 
 def surface_dates(surface: VolSurface, spot: Array, t: Array, shares: np.ndarray) -> Dates:

@@ -7,6 +7,7 @@ follows the forward. Puts are sums over those values.
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,10 +18,11 @@ from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sam
 from jaxsir.methods.finite_difference.european import claim_from_puts, put_bounds
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
 from jaxsir.methods.finite_difference.mesh import FARTHEST, Mesh, Resolution, centred_axis, stock_spread, weights_at
-from jaxsir.methods.finite_difference.operator import Operator, per_year, short_rate
+from jaxsir.methods.finite_difference.operator import Operator, along_factor, per_year, short_rate
 from jaxsir.methods.finite_difference.rollback import state_prices
 from jaxsir.methods.rows import for_each_model
 from jaxsir.models.base import Model
+from jaxsir.models.equity.surface import VolSurface
 from jaxsir.numerics.grids import interpolation
 
 
@@ -31,7 +33,7 @@ def claim_by_forward_solve(model: Model, contract: Any, plan: Plan) -> GridResul
 
 def _checked_puts(plan: Plan, model: Any, _: object, points: tuple[Array, Array]) -> GridResult:
     t, forwards = points
-    probes = plan.around(forwards, jnp.sqrt(model.motion.surface.variance_at(t, model.spot)))
+    probes = plan.around(forwards, jnp.sqrt(model.motion.typical_surface.variance_at(t, model.spot)))
     # For a whole chain the probes cost more than the solve, so only `estimate` uses them.
     samples = plan.solve(_puts, model, t[:, None], probes if len(plan.grids) > 2 else probes[:, :1])
     return compare_grids(plan, samples, put_bounds(forwards), jnp.maximum(forwards, 1.0), t == 0)
@@ -39,18 +41,9 @@ def _checked_puts(plan: Plan, model: Any, _: object, points: tuple[Array, Array]
 
 def _puts(resolution: Resolution, model: Any, t: Array, s: Float[Array, "points probes"]) -> Sample:
     """Return puts of strike 1 and expiry t on a stock whose forward is s, in units of the bond."""
-    system, longest = grid_system(model), lax.stop_gradient(jnp.maximum(t.max(), 1e-12))
-    finer = 2 if system.factors else 4
-    intervals, steps = finer * resolution.stock, finer * resolution.steps
-    # The error of a price grows as the root of its expiry, which makes steps that are even in the fourth root best.
-    shares = np.linspace(0, 1, steps // 2 + 1) ** 3.99  # 4 would put dates on a surface's round times
-    edges = surface_dates(model.motion.surface, model.spot, longest, shares)
-    dates = jnp.append(jnp.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2], 1).ravel(), edges[-1])
-    shortest = jnp.minimum(jnp.where(t > 0, t, longest).min(), longest / 4)
-    knee = 0.5 * jnp.clip(stock_spread(system, shortest, model.spot)[0], 1e-5, 1.0)
-    reach = jnp.clip(stock_spread(system, longest, model.spot)[1] * (intervals / 320) ** 0.1, 1e-3, FARTHEST)
-    x = centred_axis(knee, reach, intervals)  # the logarithm of the stock over its forward
-    weights = _state_prices(model, Mesh.of(system, dates, x, max(resolution.factor // 2, 5)))
+    mesh = _mesh(resolution, model, t)
+    edges, x, weights = mesh.dates[::2], mesh.stock, _state_prices(model, mesh)[0]
+    assert x is not None
 
     nodes = jnp.exp(x)
     below = jnp.cumsum(jnp.stack([weights, weights * nodes]), -1)
@@ -75,8 +68,47 @@ def _puts(resolution: Resolution, model: Any, t: Array, s: Float[Array, "points 
     return ((found * across).sum(-1) / (strike * bond) + is_call * (1 - s))[None]
 
 
-def _state_prices(model: Any, mesh: Mesh) -> Float[Array, "dates stock"]:
-    """Return today's value of a payment of 1 at each date and node, over the bond of that date."""
+def conditional_variances(model: Any, resolution: Resolution) -> Float[Array, "2 times levels"]:
+    """Return the mean of the variance factor given the stock, at each node of a leverage, and the weight behind it.
+
+    Both are averages over the node's period and over the prices that the node reaches by interpolation. The weight is
+    the probability of those prices. Where it is tiny, the mean is noise.
+    """
+    surface, mesh = model.motion.surface, _mesh(resolution, model, model.times)
+    by_date = _state_prices(model, mesh, along_factor(mesh.factors[0].nodes, 0))
+    by_step, middles = (by_date[:, 1:] + by_date[:, :-1]) / 2, (mesh.dates[1:] + mesh.dates[:-1]) / 2
+    log_stock = model.log_forward(middles)[:, None] + mesh.stock
+
+    def at_nodes(prices: Array) -> Array:
+        def total(values: Array) -> Array:
+            return (VolSurface(surface.times, surface.levels, values).at(middles, log_stock) * prices).sum()
+
+        return jax.grad(total)(surface.vols)
+
+    weights, variances = jax.vmap(at_nodes)(by_step * jnp.diff(mesh.dates)[:, None])
+    return jnp.stack([variances / weights, weights / weights.sum(1, keepdims=True)])
+
+
+def _mesh(resolution: Resolution, model: Any, t: Array) -> Mesh:
+    """Return the mesh for the expiries t, in the logarithm of the stock over its forward. Its steps come in pairs."""
+    system, longest = grid_system(model), lax.stop_gradient(jnp.maximum(t.max(), 1e-12))
+    finer = 2 if system.factors else 4
+    intervals, steps, factor = finer * resolution.stock, finer * resolution.steps, max(resolution.factor // 2, 5)
+    counts: tuple[int, ...] = ()
+    if len(system.factors) == 2:  # nearly all the error then comes from the variance's axis
+        intervals, counts = resolution.stock, (factor, 3 + factor // 10)
+    # The error of a price grows as the root of its expiry, which makes steps that are even in the fourth root best.
+    shares = np.linspace(0, 1, steps // 2 + 1) ** 3.99  # 4 would put dates on a surface's round times
+    edges = surface_dates(model.motion.typical_surface, model.spot, longest, shares)
+    dates = jnp.append(jnp.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2], 1).ravel(), edges[-1])
+    shortest = jnp.minimum(jnp.where(t > 0, t, longest).min(), longest / 4)
+    knee = 0.5 * jnp.clip(stock_spread(system, shortest, model.spot)[0], 1e-5, 1.0)
+    reach = jnp.clip(stock_spread(system, longest, model.spot)[1] * (intervals / 320) ** 0.1, 1e-3, FARTHEST)
+    return Mesh.of(system, dates, centred_axis(knee, reach, intervals), factor, counts)
+
+
+def _state_prices(model: Any, mesh: Mesh, *amounts: Any) -> Float[Array, "payments dates stock"]:
+    """Return today's value of a payment of 1, and of any other amounts, at each date and node, in bonds."""
     system, dates, log_forward = grid_system(model), mesh.dates, model.log_forward(mesh.dates)
     # The mesh is held in the stock's price. Otherwise its nodes would slide over the kinks of the surface, and second
     # derivatives would miss those. So a change of the spot moves the start, and one of the curves is a drift.
@@ -87,4 +119,4 @@ def _state_prices(model: Any, mesh: Mesh) -> Float[Array, "dates stock"]:
     operator = Operator.of(system, mesh)._replace(
         growth=rate + per_year(jnp.diff(moved), mesh), discount_rate=rate, leverage=leverage[:, None, None]
     )
-    return state_prices(operator, mesh, weights_at(mesh.stock, moved[0]))
+    return state_prices(operator, mesh, weights_at(mesh.stock, moved[0]), (1.0, *amounts))

@@ -47,11 +47,17 @@ class Mesh(NamedTuple):
     factors: tuple[FactorAxis | HermiteAxis, ...]
 
     @classmethod
-    def of(cls, system: System, dates: Dates, stock: Nodes | None, factor_intervals: int) -> "Mesh":
-        """Return the mesh whose factor axes cover all that matters up to the last date."""
+    def of(
+        cls, system: System, dates: Dates, stock: Nodes | None, factor_intervals: int, counts: Sequence[int] = ()
+    ) -> "Mesh":
+        """Return the mesh whose factor axes cover all that matters up to the last date.
+
+        `counts` are the intervals of each axis. By default they follow from `factor_intervals`.
+        """
         factors, t = axis_factors(system), dates[-1]
-        counts = [factor_intervals] * len(factors)
-        if len(factors) == 2:  # prices are far smoother in a rate than in a variance
+        if not counts and len(factors) < 2:
+            counts = [factor_intervals] * len(factors)
+        elif not counts:  # prices are far smoother in a rate than in a variance
             counts = [factor_intervals // 3] * 2
             counts = counts if system.rate is None else [3 * factor_intervals // 5, 3 + factor_intervals // 6]
         axes: list[FactorAxis | HermiteAxis] = []
@@ -128,8 +134,8 @@ def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tupl
     """Return how far x moves by t on most paths, and on nearly all. Only a local volatility needs the spot."""
     motion, rate, life = system.motion, system.rate, system.motion.business_time(t)
     typical, extreme, tail = (jnp.zeros(()),) * 3
-    if motion.surface is not None:
-        typical, extreme = jnp.sqrt(motion.surface.variance_at(t, spot)), jnp.sqrt(motion.surface.most_variance(t))
+    if motion.surface is not None and not motion.factors:
+        typical = extreme = jnp.sqrt(t)
     elif motion.sigma is not None:
         typical = extreme = motion.sigma * jnp.sqrt(life)
     for v in motion.variances:
@@ -140,6 +146,10 @@ def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tupl
         typical = jnp.hypot(typical, usual)
         extreme = jnp.hypot(extreme, jnp.sqrt(mean + 3 * deviation) + beta * deviation)
         tail = jnp.maximum(tail, v.xi * v.memory(life) * (1 + beta * v.xi * v.memory(life)))
+    if motion.surface is not None:  # it multiplies that volatility
+        variances = motion.surface.variance_at(t, spot), motion.surface.most_variance(t)
+        at_spot, most = (jnp.sqrt(variance / jnp.maximum(t, 1e-30)) for variance in variances)
+        typical, extreme, tail = at_spot * typical, most * extreme, at_spot * tail
     if isinstance(rate, LineFactor):
         usual = from_rate = rate.integral_deviation(t)
         if isinstance(rate, SquareRootProcess):

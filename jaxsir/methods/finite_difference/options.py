@@ -77,7 +77,7 @@ def refined(resolution: Resolution, system: System, options: Options) -> Resolut
         return Resolution((2 if Part.JUMPS in system.motion.parts else finer) * stock, factor, finer * steps)
     if len(system.factors) == 2 and options.with_european:
         return resolution
-    if system.motion.surface is not None:
+    if system.motion.surface is not None and not system.motion.factors:
         factor = factor // 2
     elif len(system.factors) == 1 and (options.is_american or options.with_european):
         factor = 7 * factor // 10

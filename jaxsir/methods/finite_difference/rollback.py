@@ -91,20 +91,26 @@ def rollback(
     return lax.scan(body, state, inputs, reverse=True)[0].values
 
 
-def state_prices(operator: Operator, mesh: Mesh, at_spot: Nodes) -> Float[Array, "dates stock"]:
-    """Return today's value of a payment of 1 at each date and stock node, by the transpose of `rollback`.
+def state_prices(
+    operator: Operator, mesh: Mesh, at_spot: Nodes, amounts: Sequence[Any]
+) -> Float[Array, "amounts dates stock"]:
+    """Return today's value of payments at each date and stock node, by the transpose of `rollback`.
 
-    A sum over the weights `at_spot` interpolates at today's stock.
+    A sum over the weights `at_spot` interpolates at today's stock. Each of the `amounts` may depend on the factors.
     """
     advance = _stepper(mesh, Scheme(), operator.jump_laws)
+
+    def paid(prices: Values) -> Array:
+        return jnp.stack([(prices * amount).sum((0, 1, 2)) for amount in amounts])
 
     @jax.checkpoint
     def body(prices: Values, step: Step) -> tuple[Values, Array]:
         (prices,) = jax.linear_transpose(lambda values: advance(values, step, None)[0], prices)(prices)
-        return prices, prices.sum((0, 1, 2))
+        return prices, paid(prices)
 
     today = (along(mesh.weights(1), -3) * along(mesh.weights(0), -2) * at_spot)[None]
-    return jnp.concatenate([at_spot[None], lax.scan(body, today, _steps(operator, mesh, backwards=False))[1]])
+    later = lax.scan(body, today, _steps(operator, mesh, backwards=False))[1]
+    return jnp.concatenate([paid(today)[None], later]).swapaxes(0, 1)
 
 
 def _steps(operator: Operator, mesh: Mesh, backwards: bool) -> Step:

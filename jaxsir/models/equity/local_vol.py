@@ -13,12 +13,52 @@ from jaxsir.models.equity.motion import Motion
 from jaxsir.models.equity.surface import VolSurface
 
 
-def _as_rows(value: object, name: str) -> Real:
+def as_rows(value: object, name: str) -> Real:
+    """Return a field with two axes of nodes, taking a vector as its one row."""
     rows = as_nodes(value, name)
     return rows[None] if rows.ndim == 1 else rows
 
 
-class LocalVol(EquityModel):
+class SurfaceModel(EquityModel):
+    """Base of the models whose volatility has a table over times and prices of the stock."""
+
+    rho_sr: Converted[Array | MaybeNone, RealLike | None] = rate_correlation()  # type: ignore[misc]
+    times: RealField = parameter(TIME, node_axes=1, guess=(1.0,))
+    levels: RealField = parameter(POSITIVE, convert=as_rows, node_axes=2, guess=(1.0,))
+
+    surface_field: ClassVar[str]
+    """The name of the field that holds the table."""
+    has_many_nodes: ClassVar[bool] = True
+    formulas: ClassVar = ("motion",)
+    joint_domains: ClassVar = {
+        ("times",): RISING,
+        ("levels",): Domain(RISING.holds, "the levels in a row must increase, so sort them and drop repeats"),
+    }
+
+    def __check_init__(self) -> None:
+        name, field = type(self).__name__, self.surface_field
+        count, (rows, width), shape = self.times.shape[-1], self.levels.shape[-2:], getattr(self, field).shape
+        if shape[-2:] != (count, width) or rows not in (1, count):
+            raise ValueError(
+                f"{name} has {count} times, levels of shape {self.levels.shape} and {field} of shape {shape}: "
+                f"give a row of {field} for each time, and levels in the same shape or as one row."
+            )
+        if self.rates.dynamics.follows_variance:
+            raise ValueError(
+                f"{name}.rates is VarianceLinked, which needs a stochastic variance without a surface. "
+                "Use another rate model."
+            )
+
+    @property
+    def has_custom_law(self) -> bool:
+        return bool(self.changes())
+
+    @property
+    def default_loss(self) -> str:
+        return "spread"
+
+
+class LocalVol(SurfaceModel):
     """A stock whose volatility is a function of time and of its price.
 
         dS/S = (r - q) dt + sigma(t, S) dW
@@ -45,43 +85,15 @@ class LocalVol(EquityModel):
         10.451
     """
 
-    rho_sr: Converted[Array | MaybeNone, RealLike | None] = rate_correlation()  # type: ignore[misc]
-    times: RealField = parameter(TIME, node_axes=1, guess=(1.0,))
-    levels: RealField = parameter(POSITIVE, convert=_as_rows, node_axes=2, guess=(1.0,))
     vols: RealField = parameter(
-        NONNEGATIVE, convert=_as_rows, node_axes=2, guess=lambda market: [market.typical_variance**0.5]
+        NONNEGATIVE, convert=as_rows, node_axes=2, guess=lambda market: [market.typical_variance**0.5]
     )
 
-    has_many_nodes: ClassVar[bool] = True
-    formulas: ClassVar = ("motion",)
-    joint_domains: ClassVar = {
-        ("times",): RISING,
-        ("levels",): Domain(RISING.holds, "the levels in a row must increase, so sort them and drop repeats"),
-    }
-
-    def __check_init__(self) -> None:
-        count, (rows, width) = self.times.shape[-1], self.levels.shape[-2:]
-        if self.vols.shape[-2:] != (count, width) or rows not in (1, count):
-            raise ValueError(
-                f"LocalVol has {count} times, levels of shape {self.levels.shape} and vols of shape {self.vols.shape}: "
-                "give a row of vols for each time, and levels in the same shape or as one row."
-            )
-        if self.rates.dynamics.follows_variance:
-            raise ValueError(
-                "LocalVol.rates is VarianceLinked, which needs a stochastic variance. Use another rate model."
-            )
+    surface_field: ClassVar[str] = "vols"
 
     @property
     def motion(self) -> Motion:
         return Motion(surface=VolSurface(self.times, self.levels, self.vols))
-
-    @property
-    def has_custom_law(self) -> bool:
-        return bool(self.changes())
-
-    @property
-    def default_loss(self) -> str:
-        return "spread"
 
     def with_vol_shift(self, shift: Real) -> Self:
         return eqx.tree_at(lambda model: model.vols, self, self.vols + shift)

@@ -3,6 +3,7 @@
 import functools
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from jaxsir._types import MaybeNone, Real
 from jaxsir.models.component import Part
@@ -21,7 +22,10 @@ class VarianceFactor(eqx.Module):
 
 
 class Motion(eqx.Module):
-    """A constant volatility or some independent variance factors, plus jumps, all on one clock. Or a surface alone."""
+    """A constant volatility or some independent variance factors, plus jumps, all on one clock.
+
+    A surface is either the whole volatility, or a leverage on that of one factor.
+    """
 
     sigma: Real | MaybeNone = None
     factors: tuple[VarianceFactor, ...] = ()
@@ -53,6 +57,16 @@ class Motion(eqx.Module):
     def rho(self) -> Real | MaybeNone:
         """Of the stock with that one factor."""
         return None if self.variance is None else self.factors[0].rho
+
+    @property
+    def typical_surface(self) -> VolSurface:
+        """The surface in units of volatility, with any variance at its mean. It needs a model without batch axes."""
+        assert self.surface is not None
+        if self.variance is None:
+            return self.surface
+        times, levels, leverage = self.surface.times, self.surface.levels, self.surface.vols
+        means = self.variance.mean((times + jnp.append(0.0, times[:-1])) / 2)
+        return VolSurface(times, levels, leverage * jnp.sqrt(means + 1e-30)[:, None])
 
     def business_time(self, t: Real) -> Real:
         return t if self.clock is None else self.clock.elapsed(t)

@@ -10,7 +10,7 @@ from jaxsir._types import Real
 
 
 class VolSurface(eqx.Module):
-    """The fields of a `LocalVol`. Its methods need one without batch axes."""
+    """The fields of a `LocalVol`, or a leverage in place of its `vols`. Its methods need one without batch axes."""
 
     times: Array
     levels: Array

@@ -3,6 +3,7 @@
 from jaxsir.methods.monte_carlo.processes.affine import AffineProcess
 from jaxsir.methods.monte_carlo.processes.base import Plan
 from jaxsir.methods.monte_carlo.processes.local import LocalProcess
+from jaxsir.methods.monte_carlo.processes.stochastic_local import StochasticLocalProcess
 from jaxsir.methods.monte_carlo.settings import Request, Settings
 from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
 from jaxsir.methods.system import System
@@ -14,5 +15,6 @@ def plan_for(model: Model, timeline: Timeline, settings: Settings, request: Requ
     """Return the process of one model without batch axes, with its steps planned."""
     curves = Curves.of(model, timeline, request.reads_rate)
     if Part.SURFACE in model.parts:
-        return LocalProcess.plan(model, timeline, curves, settings, request)
+        kind = StochasticLocalProcess if System.of(model).motion.factors else LocalProcess
+        return kind.plan(model, timeline, curves, settings, request)
     return AffineProcess.plan(getattr(model, "spot", None), System.of(model), timeline, curves, settings, request)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxsir._types import MaybeNone
+from jaxsir._types import MaybeNone, Real
 from jaxsir.methods.monte_carlo.limits import Limits
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Plan, Process
@@ -22,7 +22,8 @@ from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.methods.monte_carlo.settings import Request, Settings
 from jaxsir.methods.monte_carlo.timeline import Curves, Timeline, log_shift
 from jaxsir.methods.system import System
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.motion import Motion, VarianceFactor
+from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.elementary import log, once
 from jaxsir.numerics.special import safe_sqrt
 
@@ -73,27 +74,27 @@ class LocalProcess(Process):
 
     @classmethod
     def plan(cls, model: Any, timeline: Timeline, curves: Curves, settings: Settings, request: Request) -> Plan:
-        system, surface, dates = System.of(model), model.motion.surface, curves.times
+        system, surface, dates = System.of(model), model.motion.typical_surface, curves.times
         met = lax.stop_gradient(jnp.maximum(dates.max(), 1e-12))[None] if request.is_option else dates
         shared = settings.steps or round(_STEPS * max(settings.sampler.precision, 1.0) ** 0.25)
-        roots = jnp.cbrt(jnp.where(met > 0, met, 1.0)) * (met > 0)
+        roots = _cube_roots(met)
         before = once(jnp.round((shared - 1) * roots / jnp.maximum(roots[-1], 1e-30)).at[-1].set(shared - 1))
         marks = before.astype(int) + np.arange(len(met)) + 1
-        edges = once(jnp.interp(np.arange(shared + len(met)), jnp.append(0, marks), jnp.append(0.0, roots)) ** 3)
+        edges = edges_at(marks, met, shared + len(met))
         if request.is_option:
             marks = jnp.clip(jnp.searchsorted(edges, dates, method="compare_all") - 1, 0, shared - 1)
 
         held, end = lax.stop_gradient((model, met[-1]))
         first = jnp.minimum(jnp.maximum(held.times[0], end / 400), end)
-        knee = once(0.5 * jnp.clip(jnp.sqrt(held.motion.surface.variance_at(first, held.spot)), 1e-3, 0.2))
+        knee = once(0.5 * jnp.clip(jnp.sqrt(held.motion.typical_surface.variance_at(first, held.spot)), 1e-3, 0.2))
         axis = _Axis(jnp.log(held.spot), knee, once(jnp.arcsinh(_REACH / knee)))
         x, spans = axis.nodes(), jnp.diff(surface.spans(edges), axis=0)
         middle = safe_sqrt(jnp.matmul(spans, surface.in_every_row(x) ** 2, precision="highest"))
         log_carry = once(model.log_carry(edges))
         ahead = x + once(jnp.diff(log_carry - model.log_discount(edges)))[:, None] - middle**2 / 2
         up, down = (jax.vmap(axis.read)(middle, ahead + side * middle) for side in (1, -1))
-        bend, skew = (up + down - 2 * middle) / 4, (up - down) / 4
-        table = jnp.stack([middle + bend - skew * middle, jnp.clip(skew, -_MOST_SKEW, _MOST_SKEW)], -1)
+        typical = jnp.stack(coefficients(middle, up, down), -1)
+        table = cls.tabulated(system.motion.surface, edges, x, typical)
 
         limits = _limits(held, settings, end)
         paid = None if curves.dividends is None else jnp.zeros(len(edges)).at[marks].set(curves.dividends)[:-1]
@@ -104,11 +105,22 @@ class LocalProcess(Process):
         process = cls(*common, axis, edges, marks, log_carry - at_edges, table, paid, is_light)
         if settings.steps:
             return Plan(process, limits, jnp.array(False))
-        roughness = lax.stop_gradient(process)._roughness(held, *lax.stop_gradient((middle, bend)))
-        rate, longest = limits.system.rate, jnp.diff(edges).max()
-        is_quick = False if rate is None else longest * rate.pace(end, settings.euler) > 0.3
+        roughness = lax.stop_gradient(process)._roughness(
+            held, *lax.stop_gradient((middle, (up + down - 2 * middle) / 4, typical))
+        )
+        paces = jnp.array([factor.pace(end, settings.euler) for factor in lax.stop_gradient(system).factors])
+        is_quick = jnp.diff(edges).max() * paces.max(initial=0.0) > 0.3
         is_rough = jnp.interp(dates if request.is_option else end, edges[1:], roughness) > _ROUGH
         return Plan(process, limits, is_quick | is_rough)
+
+    @classmethod
+    def tabulated(cls, surface: Any, edges: Array, x: Array, of_typical: Array) -> Array:
+        """Return the `table` at the logarithms x of the stock, given the a and b of the typical volatility."""
+        return of_typical
+
+    def step_inputs(self) -> Any:
+        """Return what `diffused` takes for each step, with the steps as the first axis."""
+        return self.table
 
     def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
         (sums_key, steps_key), steps = jax.random.split(key), len(self.table)
@@ -116,27 +128,32 @@ class LocalProcess(Process):
         sums, start = None if sums is None else sums[0], factors.initial_state(self.system, sampler.chunk)
         stream = sampler.stream(steps_key, factors.normals_per_step(self.system), 0, steps, sums)
         share_left = None if self.dividends is None else jnp.ones(sampler.chunk)
-        inputs = jnp.arange(steps), self.edges[:-1], jnp.diff(self.edges), self.log_drift[:-1], self.table
+        inputs = jnp.arange(steps), self.edges[:-1], jnp.diff(self.edges), self.log_drift[:-1], self.step_inputs()
         return _State(start, stream.state, share_left), (*inputs, self.dividends, jax.tree_util.Partial(stream.normals))
 
     def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
-        (j, start, h, log_drift, table, paid, draw), (now, stream, left), system = inputs, state, self.system
+        (j, start, h, log_drift, table, paid, draw), (now, stream, left) = inputs, state
         log_stock = jnp.log(self.spot) + log_drift + now.shared + now.rate_integral
         if paid is not None:
             left = jnp.maximum(left - paid * jnp.exp(-jnp.maximum(log_stock, -40.0)), 1e-12)
             log_stock += jnp.log(left)
         stream, normals = draw(stream, j)
-        z = normals[0]
+        return _State(self.diffused(now, log_stock, start, h, table, normals), stream, left)
+
+    def diffused(
+        self, now: FactorState, log_stock: Array, start: Array, h: Array, inputs: Any, normals: Array
+    ) -> FactorState:
+        """Return the state after a step of length h, from normals of shape (rows, paths) whose first is the stock's."""
+        system, z = self.system, normals[0]
         if system.rate is not None:
             move = system.rate.after(start).advance(now.rate, h, normals[1:], self.settings.euler)
             now = now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral)
             if system.rho_sr is not None:
                 shared = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0))
                 z = system.rho_sr * shared + safe_sqrt(1 - system.rho_sr**2 * move.revealed) * z
-        a, b = once(self.axis.read(table, log_stock).T)
-        change = z * (a + b * z) - a**2 / (2 - 4 * b) + log(1 - 2 * b) / 2
-        now = now._replace(shared=now.shared + change, variance_integral=now.variance_integral + a**2 + 2 * b**2)
-        return _State(now, stream, left)
+        a, b = once(self.axis.read(inputs, log_stock).T)
+        variance_integral = now.variance_integral + a**2 + 2 * b**2
+        return now._replace(shared=now.shared + log_return(a, b, z), variance_integral=variance_integral)
 
     def observe(self, start: _State, states: _State) -> Chunk:
         stepped, marks = states.factors, self.marks
@@ -162,18 +179,23 @@ class LocalProcess(Process):
             surface.at(path.times, jnp.log(jnp.maximum(x, 1e-30))) ** 2 for x in (path.stock, path.stock_before)
         )
         mean = (jnp.concatenate([after[:1], after[:-1]]) + before) / 2
-        return path._replace(variance=after, step_variance=jnp.diff(path.times, prepend=0.0)[:, None] * mean)
+        clock, variance = self.clock_and_variance(path)
+        return path._replace(variance=after * variance, step_variance=jnp.diff(clock, axis=0, prepend=0.0) * mean)
 
-    def _roughness(self, model: Any, middle: Array, bend: Array) -> Float[Array, " steps"]:
+    def clock_and_variance(self, path: Observation) -> tuple[Array, Any]:
+        """Return the integral and the value of the variance that the square of the surface multiplies."""
+        return path.times[:, None], 1.0
+
+    def _roughness(self, model: Any, middle: Array, bend: Array, table: Array) -> Float[Array, " steps"]:
         """Return how much the surface bends within a step's reach so far, weighted by a normal law of the stock."""
         x, ends = self.axis.nodes(), self.edges[1:]
         gaps = jnp.asarray(jnp.gradient(x))
-        variance = model.motion.surface.variance_at(ends, model.spot) + 1e-12
+        variance = model.motion.typical_surface.variance_at(ends, model.spot) + 1e-12
         if self.system.rate is not None:
             variance += jax.vmap(self.system.rate.integral_deviation)(ends) ** 2
         apart = x - (model.log_forward(ends) - variance / 2)[:, None]
         weights = jax.nn.softmax(jnp.log(gaps) - apart**2 / (2 * variance[:, None]))
-        a, b = jnp.moveaxis(self.table, -1, 0)
+        a, b = jnp.moveaxis(table, -1, 0)
         # A narrow dip lies between the points that a step looks at. It shows in the distance measured in volatilities.
         pace = gaps / (middle + 1e-9)
         distance = jnp.cumsum(pace, 1) - pace / 2
@@ -183,9 +205,38 @@ class LocalProcess(Process):
         return bends / (sizes + 1e-30) * self.settings.sampler.precision**0.5
 
 
+def edges_at(marks: Array, dates: Array, count: int) -> Float[Array, " edges"]:
+    """Return `count` edges of steps from today, which meet the dates at `marks` and are even in between in t^(1/3)."""
+    return once(jnp.interp(np.arange(count), jnp.append(0, marks), jnp.append(0.0, _cube_roots(dates))) ** 3)
+
+
+def _cube_roots(t: Array) -> Array:
+    return jnp.cbrt(jnp.where(t > 0, t, 1.0)) * (t > 0)
+
+
+def coefficients(middle: Array, up: Array, down: Array) -> tuple[Array, Array]:
+    """Return a and b from a step's standard deviation at its start, and at that distance above and below its mean."""
+    bend, skew = (up + down - 2 * middle) / 4, (up - down) / 4
+    return middle + bend - skew * middle, jnp.clip(skew, -_MOST_SKEW, _MOST_SKEW)
+
+
+def log_return(a: Array, b: Array, z: Array, share: Real = 1.0) -> Array:
+    """Return what a step adds to ln of the discounted stock, if its noise z has `share` times the expected variance."""
+    return z * (a + b * z) - share * (a**2 / (2 - 4 * b) - log(1 - 2 * b) / 2)
+
+
 def _limits(model: Any, settings: Settings, t: Array) -> Limits:
-    """A surface counts as the constant volatility that bounds it above the spot, where the stock's tail is made."""
+    """Return the limits of a model with a constant in place of its surface.
+
+    That constant bounds a local volatility above the spot, where the stock's tail is made. A leverage is large mostly
+    where the variance is small, so it takes the geometric mean of that bound and the value at the spot.
+    """
     system, surface = System.of(model), model.motion.surface
-    variance = jnp.maximum(surface.most_variance(t, model.spot), surface.variance_at(t, model.spot))
-    motion = Motion(sigma=safe_sqrt(variance / jnp.maximum(t, 1e-30)))
+    at_spot = surface.variance_at(t, model.spot) / jnp.maximum(t, 1e-30)
+    most = jnp.maximum(surface.most_variance(t, model.spot) / jnp.maximum(t, 1e-30), at_spot)
+    motion = Motion(sigma=safe_sqrt(most))
+    if (v := model.motion.variance) is not None:
+        square = safe_sqrt(most * at_spot)
+        scaled = SquareRootProcess(square * v.x0, v.kappa, square * v.theta, safe_sqrt(square) * v.xi)
+        motion = Motion(factors=(VarianceFactor(scaled, model.motion.rho),))
     return Limits.of(System(system.rate, motion, True, system.rho_sr), settings.sampler)

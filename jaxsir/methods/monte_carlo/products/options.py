@@ -151,7 +151,7 @@ def _all_at_once(run: Run, model: Any, t: Array, strike: Array, call: Array) -> 
     has_heavy_discount = ~limits.can_average(limits.discount_moment(2, t.max()))
     as_call = process.has_light_stock & ((cash > asset) | has_heavy_discount)
     mean, error = expectation(process, Exchange(strike, as_call, ~as_call), run)
-    deviation = jnp.sqrt(model.motion.surface.variance_at(t, model.spot))
+    deviation = jnp.sqrt(model.motion.typical_surface.variance_at(t, model.spot))
     error = limits.with_unseen(error, mean, jnp.minimum(cash, jnp.sqrt(cash * asset) * deviation))
     unreliable |= (has_heavy_discount & ~process.has_light_stock) | jnp.zeros_like(call)
     return CheckedResult(Estimate(mean + (1.0 * call - as_call) * (asset - cash), error), unreliable)
