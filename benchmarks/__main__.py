@@ -16,6 +16,7 @@ NAMES = (
     "models",
     "smile_fits",
     "local_vol",
+    "stochastic_local_vol",
     "closed_forms",
     "correlated",
     "engines",

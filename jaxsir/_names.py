@@ -22,7 +22,7 @@ PARAMETRIC = {  # from the smallest to the richest
     "double-heston": Named("DoubleHeston", _TWO_FACTORS),
     "double-heston-jumps": Named("DoubleHeston", (*_TWO_FACTORS, ("fast.jumps", "ExponentialJumps"))),
 }
-EQUITY = PARAMETRIC | {"local-vol": Named("LocalVol")}
+EQUITY = PARAMETRIC | {"local-vol": Named("LocalVol"), "stochastic-local-vol": Named("StochasticLocalVol")}
 _RANDOM_RATES = {
     "vasicek": Named("Vasicek"),
     "stochastic-mean": Named("StochasticMean"),
@@ -37,5 +37,7 @@ ALWAYS_SHIFTED = ("hull-white", STEPPED, "g2")
 RATES = _RANDOM_RATES | {"variance-linked": Named("VarianceLinked")}
 """Those that an equity model can have."""
 DEFAULT_MODEL = "heston+vasicek"
+MIXING = 0.7
+"""The share of Heston's xi that a fit of "stochastic-local-vol" keeps by default."""
 MIN_DAYS, SIDE, BAND = 7, "otm", 0.6
 """The quotes that `jaxsir calibrate` and a study fit, as arguments of `Quotes.select`."""

@@ -1,6 +1,7 @@
 """`calibrate`: fit a model to quotes."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
 from jaxsir._types import RealLike
 from jaxsir.calibration.annealing import AdaptiveAnnealing
-from jaxsir.calibration.cautions import JUMP, NOT_CONVERGED, cautions
+from jaxsir.calibration.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, cautions
 from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.exercise import chain_fit
@@ -27,6 +28,7 @@ from jaxsir.calibration.search import Search
 from jaxsir.calibration.seeds import search_key
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse
+from jaxsir.calibration.surface.variance import checked_mixing, with_variance, with_variance_rows
 from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
@@ -71,11 +73,14 @@ def calibrate(
     max_steps: int | None = None,
     warn: bool = True,
     refine_exercise: bool | None = None,
+    mixing: float | None = None,
 ) -> Fit:
     """Fit a model to exactly the quotes given, by least squares with autodiff gradients.
 
     "local-vol" fits a surface with a row for each expiry, as smooth as the spreads allow. Its rates and its rho_sr must
     be given, it is always robust, and it takes no other `loss`, `bounds`, `previous`, `optimizer` or `starts`.
+    "stochastic-local-vol" first fits Heston's model at deterministic rates, then multiplies its xi by `mixing`, and
+    then fits a leverage in the same way.
 
     Args:
         model: a starting point, or a name such as "heston+vasicek", for which one is guessed from the chain. The spot
@@ -104,11 +109,13 @@ def calibrate(
         key: a JAX key for the further starting points. The same key gives the same fit.
         max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a local volatility it
             counts rounds of the search, and is 30.
-        warn: raise a warning if the fit has not converged. `Fit.warnings` says so either way.
+        warn: raise a warning if the fit has not converged or finds no leverage. `Fit.warnings` says so either way.
         refine_exercise: for an American chain, take the premiums for early exercise from the fitted model, and fit
             again until the two agree. The residuals then gain `american_price`, which `Fit.inside_spread` compares with
             the quoted bid and ask. If the chain was read with `CashDividends`, the model then pays them in cash. By
-            default only "local-vol" does so, and only without cash dividends. A European chain is not affected.
+            default the two models with a surface do so, without cash dividends. A European chain is not affected.
+        mixing: for "stochastic-local-vol", the factor on Heston's xi, also on one in `fixed`. At 0 the model is a local
+            volatility. The quotes cannot identify it, and the default is 0.7.
 
     Returns:
         A `Fit`, with the model, its errors and what to know before relying on it.
@@ -133,7 +140,7 @@ def calibrate(
     problem = pose(model, quotes, anchor, correlated, rates, clock)
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)
-    has_surface = Part.SURFACE in problem.start.parts
+    has_surface, mixing = Part.SURFACE in problem.start.parts, checked_mixing(problem.start, mixing)
     if has_surface:
         other_loss = None if loss == problem.start.default_loss else loss
         refuse(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
@@ -145,15 +152,28 @@ def calibrate(
             return pose(model, chain, anchor, correlated, rates, clock)
         return pose(start, chain, anchor, correlated, rates, clock=False)
 
+    def for_surface(chain: Any, earlier: Model | None) -> tuple[Problem, Fixed | None, Fit | None]:
+        """Return the problem of a surface, what it holds, and the fit of any variance that comes before it."""
+        posed = posed_for(chain, earlier)
+        if mixing is None:
+            return posed, fixed, None
+        to_chain = functools.partial(
+            calibrate, quotes=chain, weights=weights, key=key, warn=False, refine_exercise=False
+        )
+        start, held, heston = with_variance(posed.start, posed.table, fixed, mixing, to_chain)
+        return dataclasses.replace(posed, start=start), held, heston
+
     def draft(chain: Quotes, earlier: Model | None) -> Model:
         if has_surface:
-            return draft_surface(posed_for(chain, earlier), fixed, rates is not None, method, weights, earlier)
+            return draft_surface(*for_surface(chain, earlier)[:2], rates is not None, method, weights, earlier)
         return fit_to(chain, earlier).model
 
     def fit_to(chain: Any, earlier: Model | None) -> Fit:
-        posed = posed_for(chain, earlier)
         if has_surface:  # its search starts afresh, so that the result depends on these quotes alone
-            return fit_surface(posed, fixed, rates is not None, method, weights, max_steps)
+            posed, held, heston = for_surface(chain, earlier)
+            fit = fit_surface(posed, held, rates is not None, method, weights, max_steps)
+            return fit if mixing is None else with_variance_rows(fit, heston, mixing)
+        posed = posed_for(chain, earlier)
         space = Space(posed.start, fixed, bounds, hold_rates=rates is not None)
         thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
         search = (ThoroughSearch if thorough else Search)(
@@ -165,8 +185,9 @@ def calibrate(
         fit = chain_fit(quotes, problem.start, refine_exercise, fit_to, draft)
     else:
         fit = fit_to(quotes, None)
-    if warn and not fit.converged:
-        warnings.warn(NOT_CONVERGED, UserWarning, stacklevel=3)
+    failures = [text for text in fit.warnings if text.startswith(NO_LEVERAGE)]
+    if warn and (failures or not fit.converged):
+        warnings.warn(failures[0] if failures else NOT_CONVERGED, UserWarning, stacklevel=3)
     return fit
 
 

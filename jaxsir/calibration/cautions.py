@@ -21,6 +21,11 @@ from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import zero_rate
 from jaxsir.pricing.prices import accuracy_message, estimate
 
+NO_LEVERAGE = "No leverage was found that reprices the quotes."
+LOWER_MIXING = (
+    "A variance with a large xi is too often near zero for any leverage to make up for it, so lower the mixing "
+    "(--mixing). If local-vol misses these quotes too, look for stale ones in plot_residuals."
+)
 NOT_CONVERGED = "The fit has not converged. Raise max_steps or starts, or fix some parameters."
 
 JUMP = "Prices by {} jump at rho_sr = 0, so a fit of rho_sr through it is unreliable. Use the default method."

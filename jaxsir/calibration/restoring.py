@@ -7,6 +7,7 @@ import polars as pl
 from jaxsir.calibration.problems import posed_again
 from jaxsir.calibration.sensitivity import Minimum, ParametricMinimum
 from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.surface.composite import leverage_minimum
 from jaxsir.calibration.surface.sensitivity import SurfaceMinimum
 from jaxsir.models.component import Part
 
@@ -28,7 +29,9 @@ def restored_minimum(
     assumed = settings or FitSettings()
     problem = posed_again(model, residuals, assumed.curve)
     minimum: Minimum
-    if Part.SURFACE in model.parts:
+    if Part.SURFACE in model.parts and model.motion.factors:
+        minimum = leverage_minimum(problem, parameters, assumed)
+    elif Part.SURFACE in model.parts:
         minimum = SurfaceMinimum.of(problem, assumed)
     else:
         minimum = ParametricMinimum.of(problem, parameters, loss, assumed)

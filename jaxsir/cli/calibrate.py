@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._names import BAND, DEFAULT_MODEL, MIN_DAYS, SIDE
+from jaxsir._names import BAND, DEFAULT_MODEL, MIN_DAYS, MIXING, SIDE
 from jaxsir._progress import progress
 from jaxsir.cli import cache, options
 
@@ -49,7 +49,7 @@ def calibrate(
         str | None,
         typer.Option(
             help="The unit of the errors: price, vol, smile, relative or spread.  "
-            "[default: price for bs and heston, spread for local-vol, smile for the others]"
+            "[default: price for bs and heston, spread for surfaces, smile for the others]"
         ),
     ] = None,
     robust: Annotated[bool, typer.Option("--robust", help="Let large errors count linearly.")] = False,
@@ -61,9 +61,13 @@ def calibrate(
         typer.Option(
             "--refine-exercise/--no-refine-exercise",
             help="Take an American chain's premiums for early exercise from the fitted model.  "
-            "[default: for local-vol without cash dividends]",
+            "[default: for surfaces, without cash dividends]",
             show_default=False,
         ),
+    ] = None,
+    mixing: Annotated[
+        float | None,
+        typer.Option(help=f"For stochastic-local-vol, the share of Heston's xi to keep.  [default: {MIXING}]"),
     ] = None,
 ) -> None:
     """Fit models to an option chain. The exit status is 3 if a fit has not converged."""
@@ -112,7 +116,13 @@ def calibrate(
         "warn": False,
     }
     settings |= {"starts": starts, "optimizer": js.AdaptiveAnnealing() if anneal else None}
-    fits = {name: js.calibrate(name, quotes, correlated=name in linked, **settings) for name in names}
+    mixed = [name for name in names if parts[name][0].kind is js.StochasticLocalVol] or names  # the rest are compared
+    fits = {
+        name: js.calibrate(
+            name, quotes, correlated=name in linked, mixing=mixing if name in mixed else None, **settings
+        )
+        for name in names
+    }
     head = summary.about(read, quotes) if as_json else None
     summary.finish(fits, quotes.warnings, out, report, head, functools.partial(advice.next_command, context))
 

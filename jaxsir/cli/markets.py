@@ -13,6 +13,7 @@ from jaxsir._names import BAND, MIN_DAYS, SIDE
 from jaxsir._progress import progress
 from jaxsir.market.books.tickers import normal_ticker
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, as_date
+from jaxsir.models.registry import parse_name
 from jaxsir.risk.markets import fits_in, matched
 
 _SAVED = re.compile(rb'\s*\{\s*"format"\s*:\s*"jaxsir"')
@@ -83,7 +84,9 @@ def fitted_markets(files: list[MarketFile], book: js.Book, model: str, **reading
     for name, place in places.items():
         market = opened[place]
         if isinstance(market, js.Quotes):
-            market = js.calibrate(model, _selection(market, book, name, wings=model == "local-vol"), warn=False)
+            market = js.calibrate(
+                model, _selection(market, book, name, wings=parse_name(model)[0].kind.has_many_nodes), warn=False
+            )
         fits[name] = market
     return Markets(fits.get(None, fits), warnings)
 

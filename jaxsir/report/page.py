@@ -23,12 +23,13 @@ from jaxsir.report.plots import (
     plot_steps,
 )
 from jaxsir.report.risk_page import write_risk_page
-from jaxsir.report.surface import plot_surface
+from jaxsir.report.surface import plot_forward_smile, plot_surface
 from jaxsir.risk.result import Risk
 from jaxsir.risk.scenarios import ladder_of
 
 _DESCRIPTIONS: dict[Callable[[Fit, Figure], Figure], str] = {
     plot_surface: "The model's volatility surface over strike and expiry",
+    plot_forward_smile: "The smile of options that start in the future, beside today's",
     plot_smiles: "Model and market implied volatilities by strike, for each expiry",
     plot_residuals: "Errors in implied volatility over strike and expiry",
     plot_clock: "The speed of business time over the days ahead",
@@ -88,6 +89,8 @@ def write_report(fit: Fit | Risk, path: PathLike) -> None:
         ]
     if "arbitrage" in fit.residuals.columns:
         parts += ["<h2>Surfaces</h2>", _image(plot_surface, fit)]
+        if fit.model.motion.factors:
+            parts += ["<h2>Forward smile</h2>", _image(plot_forward_smile, fit)]
         if len(left_out := fit.residuals.filter("arbitrage")):
             shown = "expiry", "strike", "call", "bid", "ask", "model_price", "line"
             parts += ["<h2>Quotes that hold an arbitrage</h2>", html_table(_dated(left_out.select(shown), fit))]

@@ -1,23 +1,27 @@
-"""`plot_surface`."""
+"""Plots of a model's volatilities beyond its quotes: the whole surface, and the forward smile."""
 
+import jax
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from jaxsir.calibration.fit import Fit
-from jaxsir.contracts.stock import European
+from jaxsir.contracts.stock import European, ForwardStart
+from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.models.component import Part
 from jaxsir.pricing.curves import discount, forward, local_vol
 from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.prices import price
-from jaxsir.report.plots import canvas, chain_of
+from jaxsir.report.plots import MARKET, MODEL, canvas, chain_of
 
 _TIMES, _STRIKES = 160, 81
+_PATHS = 100_000
 
 
 def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's implied volatility over strike and expiry, beside any local volatility. Dots mark the quotes.
+    """The model's implied volatility over strike and expiry, beside any local volatility or leverage.
+
+    Dots mark the quotes.
 
     Args:
         fit: a result of `calibrate` or `load_fit`.
@@ -50,17 +54,42 @@ def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
     panels = {
         "Implied volatility (%)": (some, np.where(prices > 1e-8 * forwards[some], 100 * np.asarray(vols), np.nan))
     }
-    if model.motion.surface is not None:
+    if model.motion.surface is not None and model.motion.factors:
+        panels["Leverage"] = slice(None), np.asarray(model.motion.surface.at(t[:, 0], np.log(strikes)))
+    elif model.motion.surface is not None:
         panels["Local volatility (%)"] = slice(None), 100 * np.asarray(local_vol(model, t, strikes))
 
     figure = canvas(figure, 5.5 * len(panels), 4.5)
     for axes, title in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         shown, values = panels[title]
         low = max(np.nanmin(values), 0.1)
-        scale = LogNorm(low, max(np.nanmax(values), 1.2 * low))
+        scale = LogNorm(low, high := max(np.nanmax(values), 1.2 * low))
         mesh = axes.pcolormesh(across[0, shown], t[shown, 0], values, cmap="viridis", norm=scale, rasterized=True)
         axes.plot(moneyness, expiry, ".", color="white", markersize=1, alpha=0.5)
         axes.set(title=title, xlabel="ln(strike/forward) / sqrt(years)", ylabel="Years", yscale="log")
         axes.yaxis.set_major_formatter("{x:g}")
-        figure.colorbar(mesh, ticks=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), format="{x:g}").minorticks_off()
+        figure.colorbar(mesh, ticks=np.geomspace(low, high, 6), format="{x:.3g}").minorticks_off()
+    return figure
+
+
+def plot_forward_smile(fit: Fit, figure: Figure) -> Figure:
+    """Draw the simulated smile of options that start in the future, beside today's quotes of the same life."""
+    table, model = chain_of(fit), fit.model
+    expiries = np.unique(table["expiry"].to_numpy())
+    life = expiries[abs(expiries - min(expiries[-1] / 4, 0.5)).argmin()]
+    start, today = min(max(expiries[-1] - life, life), 1.0), table.filter(expiry=life)
+    times, across = np.array([start, start + life]), np.linspace(-0.35, 0.25, 21) * np.sqrt(life)
+    (first, last), (near, far) = (np.asarray(curve(model, times)) for curve in (forward, discount))
+    moneyness = last / first * np.exp(across)
+    options = ForwardStart(moneyness=moneyness, start=start, expiry=start + life, call=across >= 0)
+    prices = price(model, options, MonteCarlo(paths=_PATHS, key=jax.random.key(0))) / (first * near)
+    vols = implied_vol(
+        prices, forward=last / first, discount=far / near, strike=moneyness, expiry=life, call=across >= 0
+    )
+
+    axes = canvas(figure, 7.0, 4.0).subplots()
+    axes.plot(100 * today["strike"] / today["forward"], 100 * today["implied_vol"], ".", color=MARKET, label="Today")
+    axes.plot(100 * np.exp(across), 100 * np.asarray(vols), color=MODEL, label=f"Starting in {365 * start:.0f} days")
+    axes.set(title=f"Options of {365 * life:.0f} days", xlabel="Strike (% of the forward)", ylabel="Volatility (%)")
+    axes.legend()
     return figure

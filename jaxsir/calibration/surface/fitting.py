@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir._progress import progress
-from jaxsir.calibration.cautions import NOT_CONVERGED
+from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE, NOT_CONVERGED
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import quote_weights
 from jaxsir.calibration.objective import checked_prices
@@ -21,6 +21,7 @@ from jaxsir.pricing.prices import accuracy_message
 _ROUNDS = 30
 _LISTED = 10
 _OUTSIDE = 0.02  # the share of prices outside their spreads above which a fit warns
+_NO_LEVERAGE = 0.05  # the share above which it blames a variance
 
 
 def refuse(**given: Any) -> None:
@@ -49,13 +50,13 @@ def fit_surface(
         model_price=prices, **problem.model_columns(prices), arbitrage=solution.arbitrage
     )
     record = {**problem.record}
-    record["warnings"] += tuple(_cautions(table, solution.converged, unreliable, method))
+    record["warnings"] += tuple(_cautions(table, solution.converged, unreliable, method, model))
     return Fit(
         model=model,
         mse=float(np.mean((prices - problem.prices) ** 2)),
         loss=model.default_loss,
         converged=solution.converged,
-        parameters=_parameters(space, model.vols),
+        parameters=_parameters(space, model),
         correlations=pl.DataFrame(schema={"name": pl.String}),
         residuals=table,
         _settings=FitSettings(method=method, weights=None if weights is None else quote_weights(weights, table)),
@@ -71,6 +72,8 @@ def draft_surface(
     `near` is a model that was fitted to nearly the same quotes, or None.
     """
     space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
+    if space.model.motion.factors:  # its leverage is estimated in the first rounds
+        return _searched(problem, space, method, weights, range(WIDE_ROUNDS + 1)).model
     rounds = range(WIDE_ROUNDS) if near is None else range(WIDE_ROUNDS, WIDE_ROUNDS + 1)
     return _searched(problem, space, method, weights, rounds, near).model
 
@@ -104,19 +107,23 @@ def _check_all_given(space: Space) -> None:
         )
 
 
-def _parameters(space: Space, vols: np.ndarray) -> pl.DataFrame:
+def _parameters(space: Space, model: Any) -> pl.DataFrame:
     rows = [(name, value, None, "fixed") for name, value in space.named_values().items() if not space.known[name].idle]
-    rows += [(f"vols[{i},{j}]", float(vol), None, "fitted") for (i, j), vol in np.ndenumerate(vols)]
+    nodes = np.ndenumerate(getattr(model, model.surface_field))
+    rows += [(f"{model.surface_field}[{i},{j}]", float(value), None, "fitted") for (i, j), value in nodes]
     schema = {"name": pl.String, "value": pl.Float64, "stderr": pl.Float64, "status": pl.String}
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def _cautions(table: pl.DataFrame, converged: bool, unreliable: int, method: Method) -> list[str]:
+def _cautions(table: pl.DataFrame, converged: bool, unreliable: int, method: Method, model: Any) -> list[str]:
     found = [] if converged else [NOT_CONVERGED]
     if unreliable:
         found.append(accuracy_message(unreliable, len(table), method))
     outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")
-    if (count := table.select(outside.sum()).item()) > _OUTSIDE * len(table):
+    count = table.select(outside.sum()).item()
+    if model.motion.factors and (count > _NO_LEVERAGE * len(table) or not converged):
+        found.append(f"{NO_LEVERAGE} {count} of {len(table)} prices are outside bid and ask. {LOWER_MIXING}")
+    elif count > _OUTSIDE * len(table):
         found.append(
             f"{count} of {len(table)} prices are outside bid and ask, since no smooth surface reaches them. Look for "
             "stale quotes, early exercise or wrong forwards in plot_residuals, and select out-of-the-money quotes."

@@ -16,10 +16,12 @@ from jax import Array
 from jaxtyping import Float
 from scipy import linalg, optimize, sparse
 
+from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE
 from jaxsir.calibration.losses import quote_weights
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.surface.arbitrage import culprits
 from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.leverage import log_scales
 from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.calibration.surface.sketch import Sketch
 from jaxsir.compiled.programs import program
@@ -34,6 +36,7 @@ from jaxsir.pricing.prices import guarded_price
 _OUTSIDE = 5.0  # the error, in half spreads, at which a quote pulls hardest
 _WIDENINGS = (0.02, 0.002)  # of the half spreads in the first rounds, in volatility
 WIDE_ROUNDS = len(_WIDENINGS)
+_RESCALINGS = {1: 3, 2: 1}  # how often a leverage is estimated again before these rounds
 _WALL = 300.0  # the curvature of the loss in a node beyond `Nodes.walls`
 _STEPS = 20  # in a round
 _STALE = 1e-2  # a round that removes more of the loss than this has left its Hessian behind
@@ -45,15 +48,22 @@ def miss(z: Array) -> Array:
     return _OUTSIDE**2 * jnp.log1p((z / _OUTSIDE) ** 2)
 
 
+def with_table(model: Any, logarithms: Float[Any, "times levels"]) -> Any:
+    """Return the model with another table of volatilities or of leverage, unchecked."""
+    return eqx.tree_at(lambda model: getattr(model, model.surface_field), model, jnp.exp(logarithms))
+
+
 class Pricer(eqx.Module):
     """The real prices of the quotes, as a function of the logarithms of the volatilities."""
 
     model: Any
     contracts: Contract
     method: Method
+    log_scales: Any = 0.0
+    """At each node, ln of the model's own table over the local volatility. It is zero unless that is a leverage."""
 
     def at(self, log_vols: Any) -> Any:
-        return eqx.tree_at(lambda model: model.vols, self.model, jnp.exp(log_vols))
+        return with_table(self.model, log_vols + self.log_scales)
 
     @program
     def __call__(self, log_vols: Array) -> Array:
@@ -104,7 +114,8 @@ class SurfaceSolution:
 
     @property
     def model(self) -> Any:
-        return self.pricer.model.replace(vols=np.exp(self.log_vols))
+        model = self.pricer.model
+        return model.replace(**{model.surface_field: np.exp(self.log_vols + self.pricer.log_scales)})
 
     @functools.cached_property
     def errors(self) -> np.ndarray:
@@ -172,11 +183,17 @@ class SurfaceProblem:
 
         nodes = Nodes.of(chain, float(np.sum(chain.vega**2 * implied) / np.sum(chain.vega**2)))
         start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
-        pricer = Pricer(
-            model.replace(times=nodes.times, levels=levels, vols=np.exp(start)), problem.contracts[0], method
-        )
+        placed = model.replace(times=nodes.times, levels=levels, **{model.surface_field: np.exp(start)})
+        pricer = Pricer(placed, problem.contracts[0], method)
+        if (variance := model.motion.variance) is not None:
+            means = np.asarray(variance.mean(nodes.times))[:, None] + 1e-8
+            pricer = dataclasses.replace(pricer, log_scales=-np.log(means) / 2 + np.zeros_like(start))
         sketch = Sketch.of(chain, nodes, log_forward)
         return cls(pricer, sketch, chain, nodes, nodes.roughness(), weights / weights[weights > 0].mean(), start)
+
+    def rescaled(self, model: Any) -> "SurfaceProblem":
+        """Return the problem with the ratios of leverage to local volatility that hold under this model."""
+        return dataclasses.replace(self, pricer=dataclasses.replace(self.pricer, log_scales=log_scales(model)))
 
     def real_prices(self, log_vols: np.ndarray) -> Float[np.ndarray, " quotes"]:
         """Return the method's prices of the quotes, in the units of `Chain`."""
@@ -204,9 +221,14 @@ def search(problem: SurfaceProblem, start: np.ndarray, rounds: range) -> Surface
     The first `WIDE_ROUNDS` have widened spreads. A search that starts near its solution may leave them out.
     """
     x, chain, arbitrage, gain = start, problem.chain, np.zeros(len(problem.weights), bool), 0.0
+    has_leverage = bool(problem.pricer.model.motion.factors)
     for number in rounds:
         widening = _WIDENINGS[number] if number < WIDE_ROUNDS else 0.0
+        for _ in range(_RESCALINGS.get(number, 0) * has_leverage):
+            problem = problem.rescaled(problem.pricer.at(x))
         real = problem.real_prices(x) if number else None
+        if real is not None and has_leverage and not np.isfinite(real).all():
+            raise ValueError(f"{NO_LEVERAGE} The grid gives no prices under it. {LOWER_MIXING}")
         if real is not None and number <= WIDE_ROUNDS + 1:
             arbitrage = culprits(chain, problem.weights > 0, abs(real - chain.price) / chain.half_spread)
         found = problem.at(x, real, arbitrage, widening)

@@ -25,7 +25,7 @@ from jaxsir._types import Real, RealLike
 from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.settings import FitSettings
-from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, SurfaceSolution, stiffness
+from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, SurfaceSolution, stiffness, with_table
 from jaxsir.calibration.surface.sketch import Sketch
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
@@ -38,9 +38,14 @@ class _SurfaceChart(eqx.Module):
     """The map from the logarithms of the volatilities, row after row, to the model."""
 
     model: Any
+    log_scales: Any
+
+    @property
+    def size(self) -> int:
+        return self.model.levels.size
 
     def __call__(self, x: Float[Array, " nodes"]) -> Any:
-        return eqx.tree_at(lambda model: model.vols, self.model, jnp.exp(x).reshape(self.model.vols.shape))
+        return with_table(self.model, x.reshape(self.model.levels.shape) + self.log_scales)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +67,9 @@ class SurfaceMinimum:
                 "The nodes of this local volatility are not those of a fit to its quotes, so its risk to them is not "
                 "known. Fit it again."
             )
-        log_vols = np.log(np.asarray(model.vols))
+        if model.motion.factors:
+            posed = posed.rescaled(model)
+        log_vols = np.log(np.asarray(model.motion.surface.vols)) - posed.pricer.log_scales
         at = posed.at(log_vols, posed.real_prices(log_vols), problem.table["arbitrage"].to_numpy())
         return cls(at, {name: problem.table[name].to_numpy() for name in TERMS})
 
@@ -72,7 +79,7 @@ class SurfaceMinimum:
 
     @property
     def chart(self) -> Any:
-        return _SurfaceChart(self.at.pricer.model)
+        return _SurfaceChart(self.at.pricer.model, self.at.pricer.log_scales)
 
     @property
     def room(self) -> np.ndarray:
@@ -83,15 +90,19 @@ class SurfaceMinimum:
 
         That leaves out the terms of H that are linear in dx, which neither a move nor a second derivative has.
         """
-        errors = _error_slopes(self.at.pricer, self.terms, (x, move), (dx, dmove))
+        return self.pull_of_prices(error_slopes(self.chart, self.at.pricer, self.terms, (x, move), (dx, dmove)))
+
+    def pull_of_prices(self, errors: Float[Array, " quotes"]) -> Float[np.ndarray, " nodes"]:
+        """Return J' W times errors in the currency of the quotes."""
         return self._pull(np.asarray(errors) / self.at.chain.unit)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, real: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+        """`real` multiplies by J' W J*, for a caller that has compiled a program for that already."""
         no_move, shape = np.zeros(SIZE), self.at.log_vols.shape
 
         def correction(dx: np.ndarray) -> np.ndarray:
             sketched = np.asarray(_slopes(self.at.misses, self.at.log_vols, dx.reshape(shape))[1])
-            return self.gradient_slope(self.x, no_move, dx, no_move) - self._pull(sketched)
+            return (real(dx) if real else self.gradient_slope(self.x, no_move, dx, no_move)) - self._pull(sketched)
 
         return self._solve_corrected(correction, right, 1e-4) if right.any() else right
 
@@ -119,12 +130,11 @@ class SurfaceMinimum:
         )
 
     def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> np.ndarray:
-        """Return W J a, where a solves the transposed system with the gradient of the book on its right side."""
+        return self.risk_from(book_gradient(self.chart, self.x, contracts, quantity, method))
+
+    def risk_from(self, gradient: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " quotes"]:
+        """Return W J a, where a solves the transposed system with the gradient of a book on its right side."""
         pricer, x, unit = self.at.pricer, self.at.log_vols, self.at.chain.unit
-        method = choose(pricer.model, contracts, method)
-        gradient = np.asarray(_book_gradient(pricer, x, contracts, quantity, method)).ravel()
-        if not np.isfinite(gradient).all():
-            raise ValueError("The book's value has no finite derivative. Check its prices with `estimate`.")
 
         def by_quote(a: np.ndarray) -> np.ndarray:
             return self._curvatures * np.asarray(_slopes(self.at.misses, x, a.reshape(x.shape))[1])
@@ -171,12 +181,14 @@ def _slopes(misses: Misses, x: Array, direction: Array) -> tuple[Array, Array]:
 
 
 @program
-def _error_slopes(pricer: Pricer, terms: dict[str, Array], at: Any, direction: Any) -> Float[Array, " quotes"]:
-    """Return the derivative of the real prices less the quotes. `at` and `direction` are pairs of nodes and a move."""
+def error_slopes(
+    chart: Any, pricer: Pricer, terms: dict[str, Array], at: Any, direction: Any
+) -> Float[Array, " quotes"]:
+    """Return the derivative of the real prices less the quotes. `at` and `direction` each hold x and a move."""
 
     def errors(x: Array, vector: Array) -> Array:
         move = MarketMove.of(vector)
-        model = move.of_model(_SurfaceChart(pricer.model)(x))
+        model = move.of_model(chart(x))
         prices = guarded_price(model, pricer.contracts.aged(move.elapsed), pricer.method)
         return prices - move.of_quotes(terms, pricer.model.spot)[1]
 
@@ -195,7 +207,17 @@ def _beyond(pricer: Pricer, sketch: Sketch, x: Array, by_quote: Array, unit: Arr
     return jax.grad(lambda x: (by_quote * (pricer(x)[: len(unit)] / unit - sketch.prices(x))).sum())(x)
 
 
+def book_gradient(
+    chart: Any, x: np.ndarray, contracts: Contract, quantity: RealLike, method: Method | None
+) -> Float[np.ndarray, " coordinates"]:
+    """Return the gradient of a book's value in the coordinates of a chart, by one reverse pass."""
+    gradient = np.asarray(_book_gradient(chart, x, contracts, quantity, choose(chart(x), contracts, method)))
+    if not np.isfinite(gradient).all():
+        raise ValueError("The book's value has no finite derivative. Check its prices with `estimate`.")
+    return gradient
+
+
 @program
-def _book_gradient(pricer: Pricer, x: Array, contracts: Contract, quantity: Real, method: Method) -> Array:
+def _book_gradient(chart: Any, x: Array, contracts: Contract, quantity: Real, method: Method) -> Array:
     with jax.numpy_rank_promotion("allow"):
-        return jax.grad(lambda x: jnp.sum(quantity * guarded_price(pricer.at(x), contracts, method)))(x)
+        return jax.grad(lambda x: jnp.sum(quantity * guarded_price(chart(x), contracts, method)))(x)
