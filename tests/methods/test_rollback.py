@@ -55,7 +55,7 @@ def test_two_factor_axes_and_the_transpose():
         return mesh.at_today(mesh.at_today(rollback(operator, mesh, puts(), (), Scheme()), 1), 0)[:, SPOT]
 
     def forwards():
-        return puts()[:, 0, 0] @ state_prices(*problem(), jnp.eye(len(X))[SPOT])[-1]
+        return puts()[:, 0, 0] @ state_prices(*problem(), jnp.eye(len(X))[SPOT], [1.0])[0][-1]
 
     of_integral = (first + second + 2 * between) / 3
     bond = np.exp(-0.05 + of_integral / 2)
