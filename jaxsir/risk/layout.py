@@ -17,7 +17,10 @@ UNITS = {
     "theta": ("theta (per day)", 1 / DAYS_PER_YEAR),
     "rho": ("rho (per basis point)", 1e-4),
 }
-"""For each figure, its heading and the size of the trader's unit."""
+"""Maps the value and each Greek to its column heading, and to the factor that converts it to a trader's unit.
+
+For example, a vega per unit of volatility times 0.01 is a vega per volatility point.
+"""
 PARTS = ("time", "spot", "vol", "rates", "total")
 """The columns of a profit's explanation."""
 

@@ -42,8 +42,12 @@ class Book:
     warnings: tuple[str, ...]
     source: str
     _details: pl.DataFrame
-    """For the rows of `table`: the `line` in the source; the `years` to expiry where there is no expiry date; whether
-    the option settles in the `morning`; and the broker's `mark` per share, signed `mark_value` and `spot`."""
+    """A second table with one row for each position in `table`, which holds what valuation needs besides its terms.
+
+    `line` is the position's line in the file. `years` is the time to expiry where the file gives no expiry date, and
+    `morning` flags options that settle at the open. `mark` is the broker's price per share, `mark_value` its signed
+    value of the whole position, and `spot` its price of the underlying. Each is null where the file lacks it.
+    """
 
     def _years_from(self, date: dt.date | None) -> np.ndarray:
         """Return each row's years to expiry: NaN for stock, 0 on the expiry day, and negative after it."""

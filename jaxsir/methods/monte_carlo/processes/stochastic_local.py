@@ -24,7 +24,11 @@ from jaxsir.numerics.special import safe_sqrt
 
 
 class StochasticLocalProcess(LocalProcess):
-    """Its `table` holds the leverage of each step, of shape (steps, points)."""
+    """The process that simulates a `StochasticLocalVol`.
+
+    Its `table` has the shape (steps, points). It holds the root mean square of the leverage over each time step, at
+    each point of an axis in the logarithm of the stock.
+    """
 
     @classmethod
     def tabulated(cls, surface: Any, edges: Array, x: Array, of_typical: Array) -> Array:
