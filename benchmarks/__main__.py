@@ -17,6 +17,7 @@ NAMES = (
     "smile_fits",
     "local_vol",
     "stochastic_local_vol",
+    "multi_asset",
     "closed_forms",
     "correlated",
     "engines",

@@ -57,6 +57,7 @@ from jaxsir.models.equity.normal_jumps import NormalJumps as NormalJumps
 from jaxsir.models.equity.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
 from jaxsir.models.equity.transform import TransformModel as TransformModel
 from jaxsir.models.equity.variance import Variance as Variance
+from jaxsir.models.multi_asset import MultiAsset as MultiAsset
 from jaxsir.models.rates.cir import CIR as CIR
 from jaxsir.models.rates.curve import ZeroCurve as ZeroCurve
 from jaxsir.models.rates.diffusion import DiffusionRates as DiffusionRates

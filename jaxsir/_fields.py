@@ -213,6 +213,8 @@ class Checked(eqx.Module):
         value = getattr(self, name)
         if isinstance(value, Checked):
             return value.shape
+        if isinstance(value, tuple):
+            return common_shape(**{f"{self._label(name)}[{i}]": part.shape for i, part in enumerate(value)})
         if not eqx.is_array_like(value):
             return ()
         return np.shape(value)[: max(np.ndim(value) - self.declared(name).node_axes, 0)]
@@ -228,13 +230,18 @@ class Checked(eqx.Module):
             if not field.metadata.get("static") and not (value is None and declaration(field).is_part):
                 yield field.name, value
 
+    def children(self) -> Iterator[Any]:
+        """Yield the `Checked` objects that the fields hold, directly or in a tuple."""
+        for _, value in self.items():
+            yield from (x for x in (value if isinstance(value, tuple) else [value]) if isinstance(x, Checked))
+
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def is_valid(self) -> Array:
         """Where every field, nested ones included, lies in its domain."""
-        flags = [value.is_valid() for _, value in self.items() if isinstance(value, Checked)]
+        flags = [child.is_valid() for child in self.children()]
         for domain, values in self._conditions():
             nodes = max(self.declared(name).node_axes for name in values)
             flags.append(jnp.all(domain.holds(*values.values()), axis=tuple(range(-nodes, 0))))

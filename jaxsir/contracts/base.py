@@ -12,6 +12,8 @@ from jaxsir.models.base import Model
 class Contract(Checked):
     dates: ClassVar[tuple[str, ...]]
     """The fields that are times from today, as opposed to lengths of time."""
+    takes_several_assets: ClassVar[bool] = False
+    """Whether a contract on a stock also has a meaning under a `MultiAsset`."""
 
     @property
     def label(self) -> str:
@@ -20,7 +22,7 @@ class Contract(Checked):
         return f"{'an' if name[0] in 'AIO' else 'a'} {name}"
 
     def as_read_now(self, model: Model) -> "Contract":
-        """Return the contract with any function of the user's traced, as it reads now, for pricing under `model`."""
+        """Return the contract as it is priced under `model`, with any function of the user's traced as it reads now."""
         return self
 
     def aged(self, elapsed: Real) -> Self:

@@ -2,11 +2,15 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, RISING, TIME, as_flag, parameter
+from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, RISING, TIME, as_flag, is_traced, parameter
 from jaxsir._types import Converted, FlagField, RealField, RealLike
 from jaxsir.contracts.stock import StockContract
+from jaxsir.models.base import Model
+from jaxsir.models.component import Part
 
 
 class Asian(StockContract):
@@ -39,12 +43,13 @@ class Asian(StockContract):
 class Autocallable(StockContract):
     """A note of unit notional that pays conditional coupons, and ends early once the stock is high enough.
 
-    The level is the stock over `initial`. At each time the note pays `coupon` if the level is at least
-    `coupon_barrier`. It then ends with 1 if the level is at least `trigger`. If it lives to the last time, it pays 1
-    where the level is at least `protection`, and the level itself elsewhere.
+    The level is the stock over `initial`, and under a `MultiAsset` the lowest such ratio. At each time the note pays
+    `coupon` if the level is at least `coupon_barrier`. It then ends with 1 if the level is at least `trigger`. If it
+    lives to the last time, it pays 1 where the level is at least `protection`, and the level itself elsewhere.
 
     Args:
-        initial: the stock's price at which the level is 1. It stays fixed when the spot moves.
+        initial: the stock's price at which the level is 1. It stays fixed when the spot moves. Under a `MultiAsset` its
+            last axis runs over the assets, and is no axis of the prices.
         times: increasing, in years from today, along the last axis.
         coupon: the amount of one coupon, such as 0.07.
         protection: the level below which the notional is at risk, such as 0.6.
@@ -71,3 +76,22 @@ class Autocallable(StockContract):
 
     dates: ClassVar = ("times",)
     joint_domains: ClassVar = {("times",): RISING}
+    takes_several_assets: ClassVar[bool] = True
+
+    def as_read_now(self, model: Model) -> "Autocallable":
+        if Part.SEVERAL_ASSETS not in model.parts or isinstance(self, WorstOfAutocallable):
+            return self
+        count, initial = len(model.stocks), self.initial
+        if initial.shape[-1:] not in ((), (count,)):
+            raise ValueError(
+                f"Autocallable.initial has shape {initial.shape}, and the model has {count} assets: give an initial "
+                "price for each asset along the last axis, or one number for all."
+            )
+        for_each = (jnp if is_traced(initial) else np).broadcast_to(initial, (*initial.shape[:-1], count))
+        return WorstOfAutocallable(**dict(self.items()) | {"initial": for_each})
+
+
+class WorstOfAutocallable(Autocallable):
+    """An `Autocallable` as it is read under several assets: the last axis of `initial` runs over them."""
+
+    initial: RealField = parameter(POSITIVE, node_axes=1)

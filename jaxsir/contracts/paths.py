@@ -14,7 +14,7 @@ from jaxsir._types import Converted, FlagField, MaybeNone, Real, RealField
 from jaxsir.compiled.traced import TracedFunction
 from jaxsir.contracts.base import Contract
 from jaxsir.models.base import Model
-from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.component import Part
 
 
 class Paths(NamedTuple):
@@ -22,9 +22,9 @@ class Paths(NamedTuple):
 
     Attributes:
         times: in years from today.
-        stock: its price. None under a rate model.
+        stock: its price. None under a rate model. Under a `MultiAsset` an axis of assets comes before the times.
         rate: the short rate, as a decimal.
-        variance: of the stock, per year. None under a rate model.
+        variance: of the stock, per year, in the shape of `stock`. None under a rate model.
         discount: exp of minus the integral of the short rate up to each time.
 
     Examples:
@@ -64,7 +64,8 @@ class UserContract(Contract):
     def _traced(self, model: Model, name: str, check: Callable[[Array], Array] = lambda x: x) -> Self:
         """Return the contract with the function in that field traced, and with `check` applied to its result."""
         dates = jax.ShapeDtypeStruct(self.times.shape, jnp.result_type(float))
-        of_stock = dates if isinstance(model, EquityModel) else None
+        assets = (len(model.stocks),) if Part.SEVERAL_ASSETS in model.parts else ()
+        of_stock = jax.ShapeDtypeStruct(assets + dates.shape, dates.dtype) if model.stocks else None
         example = Paths(dates, of_stock, dates, of_stock, dates)  # type: ignore[arg-type]
         try:
             with jax.numpy_rank_promotion("allow"):

@@ -15,7 +15,7 @@ from jaxsir.methods.moment_matching import MomentMatching
 from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.methods.spectral import Spectral
 from jaxsir.models.base import Model
-from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.component import Part
 
 METHODS: tuple[Method, ...] = (  # fastest first
     Analytic(),
@@ -56,7 +56,12 @@ def check_types(contract: Contract, method: Method | None) -> None:
 def choose(model: Model, contract: Contract, method: Method | None) -> Method:
     """`method` if it applies, or for None the fastest one that converges. Otherwise say what would work."""
     check_types(contract, method)
-    if isinstance(contract, StockContract) and not isinstance(model, EquityModel):
+    if Part.SEVERAL_ASSETS in model.parts and isinstance(contract, StockContract) and not contract.takes_several_assets:
+        raise ValueError(
+            f"{contract.label[0].upper()}{contract.label[1:]} is on one stock, and a MultiAsset has several. Price it "
+            "under one of its .assets, or write it as a PathPayoff or as Cashflows."
+        )
+    if isinstance(contract, StockContract) and not model.stocks:
         raise ValueError(
             f"A {type(contract).__name__} needs a stock, and {model.label} is a rate model. "
             "Put it in an equity model: BlackScholes(spot=..., sigma=..., rates=...)."

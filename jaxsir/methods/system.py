@@ -93,8 +93,8 @@ def unsupported_dynamics(model: Model) -> str | None:
     rates = model.short_rate.dynamics
     if rates.follows_variance and not isinstance(model, EquityModel):
         return "VarianceLinked rates need a Heston model around them"
-    motion = model.motion if isinstance(model, EquityModel) else Motion()
-    if motion.surface is not None and (motion.sigma is not None or len(motion.parts) > 1):
+    motions = [stock.motion for stock in model.stocks]
+    if any(motion.surface is not None and (motion.sigma is not None or len(motion.parts) > 1) for motion in motions):
         return "it represents a local volatility only by itself or on one variance factor, without jumps or a clock"
     known = not rates.is_random or rates.follows_variance or rates.factor is not None
     return None if known else "the rate model does not give its drift and diffusion"
@@ -102,6 +102,6 @@ def unsupported_dynamics(model: Model) -> str | None:
 
 def time_nodes(model: Checked) -> Array:
     """The times of all the curves and of the clock of one model."""
-    found = [time_nodes(value) for _, value in model.items() if isinstance(value, Checked)]
+    found = [time_nodes(child) for child in model.children()]
     found += [jnp.ravel(value) for name, value in model.items() if model.declared(name).domain is TIME]
     return jnp.concatenate([jnp.zeros(0), *found])

@@ -39,6 +39,11 @@ class Model(Component):
         return self
 
     @property
+    def stocks(self) -> tuple[Any, ...]:
+        """The equity models that it is or holds. A rate model has none."""
+        return ()
+
+    @property
     def parts(self) -> frozenset[Part]:
         """What a method must represent in order to price under this model."""
         return frozenset([Part.CHANGED] if any(each.changes() for each in (self, *self.nested())) else [])

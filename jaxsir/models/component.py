@@ -21,6 +21,7 @@ class Part(enum.StrEnum):
     CLOCK = "a clock"
     SURFACE = "a local volatility"
     CASH_DIVIDENDS = "cash dividends"
+    SEVERAL_ASSETS = "several assets"
     CUSTOM_LAW = "a law of its own for the stock"
     CHANGED = "a subclass that changes one of its parts"
 
@@ -68,10 +69,9 @@ class Component(Checked):
 
     def nested(self) -> Iterator["Component"]:
         """Every part inside this one, at any depth."""
-        for _, value in self.items():
-            if isinstance(value, Component):
-                yield value
-                yield from value.nested()
+        for child in self.children():
+            yield child
+            yield from child.nested()
 
     @property
     def law_shape(self) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxsir._names import EQUITY, RATES, STANDALONE_RATES, Named
+from jaxsir.models import multi_asset  # noqa: F401
 from jaxsir.models.base import Bumped, RateModel
 from jaxsir.models.component import Component
 from jaxsir.models.equity import (  # noqa: F401

@@ -100,6 +100,8 @@ def _is_deeper(node: Any, depth: int) -> bool:
 
 
 def encode(value: object) -> Any:
+    if isinstance(value, tuple):
+        return [encode(part) for part in value]
     if not isinstance(value, Component):
         if is_traced(value):
             raise ValueError("A traced model has no values to save. Save it outside jit, grad and vmap.")
@@ -119,6 +121,8 @@ def encode(value: object) -> Any:
 
 def decode(value: object) -> Any:
     """Return the model or the field that `encode` wrote."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [decode(part) for part in value]
     if not isinstance(value, dict):
         return value
     fields = dict(value)

@@ -59,6 +59,7 @@ def price_batch(
         raise ValueError(
             f"A {type(contracts).__name__} is a single contract. Price it with `price`, which takes a batch of models."
         )
+    contracts = contracts.as_read_now(models)
     if not memory >= 2**16:
         raise ValueError(f"memory is {memory!r}: it is in bytes, and must be at least 65,536.")
     rows, columns, devices = math.prod(models.shape), math.prod(contracts.shape), jax.device_count()

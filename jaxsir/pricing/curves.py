@@ -20,6 +20,7 @@ from jaxsir.methods.rows import for_each_model
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.multi_asset import MultiAsset
 
 
 def discount(model: Model | RealLike, t: RealLike) -> Array:
@@ -147,6 +148,8 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
 
 def with_stock(model: Model, verb: str) -> EquityModel:
     """Return the model, or raise an error that names the verb if it has no stock."""
+    if isinstance(model, MultiAsset):
+        raise ValueError(f"{verb} needs one stock, and a MultiAsset has several. Pass one of its .assets.")
     if not isinstance(model, EquityModel):
         raise ValueError(f"{verb} needs a stock: pass BlackScholes(...) or Heston(...), not a rate model.")
     return model

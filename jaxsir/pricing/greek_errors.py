@@ -17,7 +17,7 @@ from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
-from jaxsir.pricing.greeks import Greeks, greeks_program_for
+from jaxsir.pricing.greeks import Greeks, greeks_program_for, warn_if_singular
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import estimate_program, run
 
@@ -56,6 +56,8 @@ def estimate_greeks(
         0.019 +/- 0.0002
     """
     value = run(greeks_program_for(sensitivities), model, contract, method, derivatives=1)
+    if sensitivities:
+        warn_if_singular(model)
     model = as_model(model)
     chosen, contract = choose(model, contract, method), contract.as_read_now(model)
     held = (model, contract, chosen)

@@ -1,5 +1,6 @@
 """Greeks by automatic differentiation."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,13 +21,16 @@ from jaxsir.methods.choice import choose
 from jaxsir.methods.rows import for_each_model
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.multi_asset import MultiAsset
 from jaxsir.pricing.prices import flags_of, guard, masked, run
 
 
 class Greeks(NamedTuple):
     """What `greeks` returns. Each field has the shape of the prices.
 
-    Under a rate model there is no stock, so delta, gamma and vega are zero.
+    Under a rate model there is no stock, so delta, gamma and vega are zero. Under a `MultiAsset`, delta and vega have a
+    last axis of assets and gamma has two, and `sensitivities.correlation[i, j]` is the derivative in a correlation for
+    i < j.
 
     Attributes:
         price: as `price` gives it.
@@ -80,7 +84,21 @@ def greeks(
         >>> print(f"{result.delta:.4f} {result.gamma:.4f} {result.vega:.2f} {result.sensitivities.rates.rate:.2f}")
         0.6368 0.0188 37.52 53.23
     """
-    return run(greeks_program_for(sensitivities), model, contract, method, derivatives=1)
+    result = run(greeks_program_for(sensitivities), model, contract, method, derivatives=1)
+    if sensitivities:
+        warn_if_singular(model)
+    return result
+
+
+def warn_if_singular(model: object) -> None:
+    """Warn the caller of a verb if the model's correlations have no derivatives."""
+    if isinstance(model, MultiAsset) and model.is_singular:
+        warnings.warn(
+            "The correlation matrix is singular, so the derivatives in the correlations and in rho_sr are NaN. The "
+            "other Greeks are not affected. Move the correlations slightly toward zero to get those derivatives.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def greeks_program_for(sensitivities: bool) -> Callable[..., CheckedResult]:
@@ -104,6 +122,8 @@ def greeks_program(model: Model, contract: Contract, method: Method | None) -> C
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
+        if isinstance(model, MultiAsset):
+            return _by_asset(model, contract, chosen, mask, sensitivities=True)
         if model.has_many_nodes or _reverse_is_cheaper(model, contract, chosen):
             return _in_reverse(model, contract, chosen, mask)
 
@@ -121,20 +141,24 @@ class _Shifts(NamedTuple):
     vol: Array
 
 
+def _shifted(model: Model, shifts: _Shifts) -> Model:
+    """Return an equity model with its spot and its volatility shifted, and any other model as it is."""
+    if not isinstance(model, EquityModel):
+        return model
+    return eqx.tree_at(lambda m: m.spot, model.with_vol_shift(shifts.vol), model.spot + shifts.spot)
+
+
 @program
 @on_any_mesh
 def standard_greeks_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
     """The compiled program of `greeks` without the sensitivities."""
 
-    def moved(model: Any, shifts: _Shifts) -> Model:
-        if not isinstance(model, EquityModel):
-            return model
-        return eqx.tree_at(lambda m: m.spot, model.with_vol_shift(shifts.vol), model.spot + shifts.spot)
-
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
+        if isinstance(model, MultiAsset):
+            return _by_asset(model, contract, chosen, guard(model, contract), sensitivities=False)
         no_shifts = _Shifts(jnp.zeros(()), jnp.zeros(()))
-        found, unreliable = _forwards(model, contract, chosen, guard(model, contract), moved, no_shifts)
+        found, unreliable = _forwards(model, contract, chosen, guard(model, contract), _shifted, no_shifts)
         if isinstance(model, EquityModel):
             unmoved = jax.tree.map(jnp.zeros_like, model)
             from_gamma = model.vega(unmoved, found.gamma, getattr(contract, "expiry", 0.0))
@@ -199,9 +223,7 @@ def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Ar
 def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> CheckedResult:
     """One reverse pass for each price, in place of one forward pass for each node of the model."""
 
-    def one(model: EquityModel, terms: Any, _: object) -> CheckedResult:
-        single = terms or contract
-
+    def one(model: EquityModel, single: Contract) -> CheckedResult:
         def shifted(model: Model, shifts: Array) -> tuple[Array, CheckedResult]:
             checked = method.checked_after(model.bumped(shifts[0]), single, shifts[1], shifts[2])
             return checked.result, checked
@@ -211,8 +233,40 @@ def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> 
         bumps_spot = method.bumps_spot(model, single)
         delta, gamma = (sensitivities.spot, 2 * half_gamma) if bumps_spot else _in_spot(model, single, method)
         vega = model.vega(sensitivities, gamma, getattr(single, "expiry", 0.0))
-        found = CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(checked, value))
-        return jax.tree.map(lambda x: x[None], found)
+        return CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(checked, value))
+
+    return _for_each_price(one, model, contract, mask)
+
+
+def _by_asset(model: MultiAsset, contract: Contract, method: Method, mask: Array, sensitivities: bool) -> CheckedResult:
+    """Return the Greeks under several assets, from one reverse pass for each price."""
+    count = len(model.assets)
+
+    def one(model: MultiAsset, single: Contract) -> CheckedResult:
+        def shifted(inputs: tuple[Any, ...]) -> tuple[Array, CheckedResult]:
+            fields, spots, vols, parallel, elapsed, spot_covariance = inputs
+            moved = model if fields is None else fields
+            assets = tuple(map(_shifted, moved.assets, map(_Shifts, spots, vols)))
+            moved = eqx.tree_at(lambda m: m.assets, moved, assets).bumped(parallel)
+            checked = method.checked_after(moved, single, elapsed, spot_covariance)
+            return checked.result, checked
+
+        no_shifts = [jnp.zeros(shape) for shape in (count, count, (), (), (count, count))]
+        slopes, checked = jax.jacrev(shifted, has_aux=True)((model if sensitivities else None, *no_shifts))
+        in_fields, delta, vega, rho, theta, half_gamma = slopes
+        found = Greeks(checked.result, delta, 2 * half_gamma, vega, theta, rho, in_fields)
+        return CheckedResult(found, flags_of(checked, checked.result))
+
+    return _for_each_price(one, model, contract, mask)
+
+
+def _for_each_price(
+    function: Callable[[Any, Contract], CheckedResult], model: Model, contract: Contract, mask: Array
+) -> CheckedResult:
+    """Return the Greeks that `function` gives for each single model and single contract, in the prices' shape."""
+
+    def one(model: Model, terms: Any, _: object) -> CheckedResult:
+        return jax.tree.map(lambda x: x[None], function(model, terms or contract))
 
     result, unreliable = for_each_model(one, model, () if isinstance(contract, UserContract) else contract, ())
     return CheckedResult(jax.tree.map(lambda x: masked(mask, x), result), unreliable)

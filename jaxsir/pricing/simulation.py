@@ -19,8 +19,8 @@ from jaxsir.contracts.stock import TerminalClaim
 from jaxsir.methods.base import Method, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import MonteCarlo
-from jaxsir.methods.monte_carlo.processes.affine import DEFAULT_STEPS
-from jaxsir.methods.monte_carlo.processes.base import Plan, Process
+from jaxsir.methods.monte_carlo.processes.affine import DEFAULT_STEPS, AffineProcess
+from jaxsir.methods.monte_carlo.processes.base import Observation, Plan, Process
 from jaxsir.methods.monte_carlo.processes.choice import plan_for
 from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
 from jaxsir.methods.monte_carlo.settings import Request
@@ -54,7 +54,7 @@ def simulate(
         scheme: as for `MonteCarlo`.
 
     Returns:
-        `Paths`, of shape (paths, times).
+        `Paths`, of shape (paths, times). Under a `MultiAsset`, `stock` and `variance` are (paths, assets, times).
 
     Examples:
         >>> import jax
@@ -138,7 +138,7 @@ def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[Plan, Plan]:
     """Return a plan with a fixed number of steps, which reverse-mode derivatives can pass through, and a price's."""
     timeline, settings = Timeline.of(times, model), engine._settings
     priced = plan_for(model, timeline, settings, Request(least_jumps=0.0))
-    if settings.steps or Part.SURFACE in model.parts or has_exact_factors(priced.process.system):
+    if settings.steps or not isinstance(priced.process, AffineProcess) or has_exact_factors(priced.process.system):
         return priced, priced
     return plan_for(model, timeline, settings._replace(steps=DEFAULT_STEPS), priced.process.request), priced
 
@@ -151,13 +151,19 @@ def _over_chunks(model: Model, process: Process, key: Array, paths: int, functio
     return jax.tree.map(lambda x: nan_unless(model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
 
 
+def _with_paths_first(path: Observation) -> list[Any]:
+    """Return the stock, the rate, the variance and the discount factor, with axes of paths, any assets, and times."""
+    fields = jax.tree.map(jnp.transpose, path[1:5])
+    return [jnp.stack(x, 1) if isinstance(x, tuple) else x for x in fields]
+
+
 @functools.partial(program, fixed=1)
 @on_any_mesh
 def _simulate(paths: int, model: Model, times: Array, engine: MonteCarlo) -> tuple[Paths, Array]:
     """Return the paths, and the steps that a price would take if those are over four times as many, or else 0."""
     with jax.numpy_rank_promotion("allow"):
         used, priced = (plan.process for plan in _plans(engine, model, times))
-        seen = _over_chunks(model, used, engine.key, paths, lambda path: jax.tree.map(jnp.transpose, path[1:5]))
+        seen = _over_chunks(model, used, engine.key, paths, _with_paths_first)
         if used is priced:
             return Paths(times, *seen), jnp.array(0)
         wanted = priced.grids.steps.max()

@@ -37,6 +37,8 @@ def write_risk_page(risk: Risk, path: PathLike, ladder: pl.DataFrame | None, exp
         html_list(_without_accounts(list(risk.warnings), risk), "warnings"),
         "<p>Delta and gamma hold the implied volatility of each strike fixed.</p>",
     ]
+    if risk.by_pair is not None:
+        parts += ["<h2>Pairs of assets</h2>", html_table(layout.pairs_table(risk.by_pair))]
     if ladder is not None:
         parts += [
             "<h2>Profit under moves of spot and volatility</h2>",

@@ -5,9 +5,13 @@ x(S) for the parameters that a fit finds at the spot S, gamma is
 
     V_SS + 2 d/dS [V_S at x(S)] + d/dS [V_x x'(S) at x(S)],
 
-where the model's own spot stays fixed inside the brackets. Their derivatives are central differences.
+where the model's own spot stays fixed inside the brackets. Their derivatives are central differences. Several assets
+are fitted apart, so the same differences, taken in each spot in turn, also give the cross gammas.
 """
 
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,15 +23,17 @@ from jaxtyping import Float
 from jaxsir._progress import progress
 from jaxsir._types import RealLike
 from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.following import Response
+from jaxsir.calibration.following import Refitted, Response
 from jaxsir.calibration.moves import TENORS, MarketMove
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo
+from jaxsir.models.base import Model
+from jaxsir.models.multi_asset import MultiAsset
 from jaxsir.pricing.greek_errors import deterministic_errors, error_from_batches
-from jaxsir.pricing.greeks import Greeks, greeks_program
+from jaxsir.pricing.greeks import greeks_program, warn_if_singular
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import warn_of_failures
 from jaxsir.risk.buckets import bucket_table
@@ -36,40 +42,59 @@ from jaxsir.risk.listed import GREEKS
 from jaxsir.risk.result import Risk
 
 _FIGURES = ("price", *GREEKS)
+_ROWS = len(_FIGURES) + 2 * len(TENORS)  # for each underlying
+_OF_PAIRS = ("cross_gamma", "correlation_risk")
 _BATCHES, _BATCHES_IN_A_RUN = 20, 40  # so the batches, at both widths of the differences, cost one more run
 
 
-def contract_risk(name: str | None, fit: Fit, contract: Contract, quantity: RealLike, method: Method | None) -> Risk:
-    """Return the value and the market Greeks of a contract or a batch of contracts, with their numerical errors."""
-    method, contract = choose(fit.model, contract, method), contract.as_read_now(fit.model)
-    response, others = fit._response, _comparisons(method)
+def contract_risk(
+    fits: list[tuple[str | None, Fit]],
+    correlation: RealLike | None,
+    contract: Contract,
+    quantity: RealLike,
+    method: Method | None,
+) -> Risk:
+    """Return the value and the market Greeks of a contract or a batch of contracts, with their numerical errors.
+
+    Args:
+        fits: each underlying's name and fit. There is just one if `correlation` is None.
+    """
+
+    def joined(models: list[Any]) -> Model:
+        return models[0] if correlation is None else MultiAsset(assets=models, correlation=correlation)
+
+    model = joined([fit.model for _, fit in fits])
+    if model.shape:
+        raise ValueError(f"correlation is a batch of shape {model.shape}: pass one matrix, or one number.")
+    method, contract = choose(model, contract, method), contract.as_read_now(model)
+    figures_by = functools.partial(_figures, [fit._response for _, fit in fits], joined, contract)
+    others = _comparisons(method)
 
     def run(each: Method) -> tuple[np.ndarray, CheckedResult]:
-        found = _figures(response, contract, each)
+        found = figures_by(each)
         advance()
         return found
 
     # Run side by side, the methods also compile their programs at the same time.
     with progress(f"Differentiating {contract.label}", 1 + len(others)) as advance:
         (found, prices), *compared = side_by_side(run, [method, *others])
-    warn_of_failures(prices, fit.model, contract, method)
+    warn_of_failures(prices, model, contract, method)
+    warn_if_singular(model)
     sizes = sizes_of(quantity, prices.result.shape)
 
     def with_total(figures: np.ndarray) -> Float[np.ndarray, "figures contracts+1"]:
         return np.column_stack([figures, figures @ sizes])
 
     def by(other: Method) -> np.ndarray:
-        return with_total(
-            (compared[others.index(other)] if other in others else _figures(response, contract, other))[0]
-        )
+        return with_total((compared[others.index(other)] if other in others else figures_by(other))[0])
 
     values = with_total(found)
     errors: Any
     if isinstance(method, MonteCarlo):
         errors = error_from_batches(others[0].paths / method.paths, np.array([with_total(x) for x, _ in compared]))
     else:
-        errors = deterministic_errors(by, values, fit.model, contract, method)
-    return _as_risk(name, fit, type(contract).__name__, sizes, values, np.asarray(errors))
+        errors = deterministic_errors(by, values, model, contract, method)
+    return _as_risk(fits, type(contract).__name__, sizes, values, np.asarray(errors))
 
 
 def _comparisons(method: Method) -> list[Any]:
@@ -81,57 +106,106 @@ def _comparisons(method: Method) -> list[Any]:
 
 
 def _figures(
-    response: Response, contract: Contract, method: Method
+    responses: list[Response], joined: Callable[[list[Any]], Model], contract: Contract, method: Method
 ) -> tuple[Float[np.ndarray, "figures contracts"], CheckedResult]:
-    """Return rows of the `_FIGURES`, the vega buckets and the rho buckets, and the prices with their flags."""
+    """Return rows of figures, and the prices with their flags.
 
-    refitted = response.today, response.below, response.above
-    checked = [call_padded(greeks_program, each.model, contract, method) for each in refitted]
-    today, below, above = greeks = [each.result for each in checked]
-    slopes, slope_below, slope_above = map(_contracted, (each.tangents for each in refitted), greeks)
-    moves = MarketMove.of(slopes)
-    change = 2 * (np.ravel(above.delta) - np.ravel(below.delta)) + slope_above[0] - slope_below[0]
-    gamma = np.ravel(today.gamma) + change / (2 * response.step)
-    theta = np.ravel(today.theta) + moves.elapsed
-    rows = [np.ravel(today.price), moves.spot, gamma, moves.vols.sum(0), theta, moves.rates.sum(0)]
-    return np.vstack([*rows, moves.vols, moves.rates]), CheckedResult(today.price, checked[0].unreliable)
+    Each underlying has rows of the `_FIGURES`, its vega buckets and its rho buckets. Theta is shared equally among
+    them. The rows of `_OF_PAIRS` for each pair of underlyings follow.
+    """
+    count, fitted = len(responses), [response.today for response in responses]
+
+    def differentiated(refitted: list[Refitted]) -> tuple[CheckedResult, np.ndarray, list[np.ndarray]]:
+        """Return the Greeks, the model's deltas by asset, and each asset's derivatives along its tangents."""
+        checked = call_padded(greeks_program, joined([each.model for each in refitted]), contract, method)
+        found = checked.result
+        pairs = zip(refitted, found.sensitivities.stocks, strict=True)
+        slopes = [_contracted(each.tangents, sensitivities, found.price.size) for each, sensitivities in pairs]
+        return checked, np.reshape(found.delta, (-1, count)).T, slopes
+
+    def deltas_beside(moved: int, refitted: Refitted) -> Float[np.ndarray, "2 assets contracts"]:
+        """Return the model's deltas and the market deltas, with one asset fitted again at another spot."""
+        _, deltas, slopes = differentiated([*fitted[:moved], refitted, *fitted[moved + 1 :]])
+        market = np.array([each[0] for each in slopes])
+        market[moved] += deltas[moved]  # the tangents of a refitted model hold its spot
+        return np.stack([deltas, market])
+
+    (today, unreliable), _, slopes = differentiated(fitted)
+    changes = [(deltas_beside(i, x.above) - deltas_beside(i, x.below)) / (2 * x.step) for i, x in enumerate(responses)]
+    change = np.sum(changes, 1)
+    gamma = np.reshape(today.gamma, (-1, count, count)).T + (change + change.swapaxes(0, 1)) / 2
+    moves = [MarketMove.of(each) for each in slopes]
+    theta = (np.ravel(today.theta) + sum(move.elapsed for move in moves)) / count
+    rows: list[Any] = []
+    for i, move in enumerate(moves):
+        rows += [np.ravel(today.price), move.spot, gamma[i, i], move.vols.sum(0), theta, move.rates.sum(0)]
+        rows += [move.vols, move.rates]
+    for i, j in itertools.combinations(range(count), 2):
+        rows += [gamma[i, j], np.ravel(np.asarray(today.sensitivities.correlation)[..., i, j])]
+    return np.vstack(rows), CheckedResult(today.price, unreliable)
 
 
-def _contracted(tangents: Any, greeks: Greeks) -> Float[np.ndarray, "directions contracts"]:
-    """Return the derivatives of the prices along the tangents of the model."""
-    pairs = zip(*(map(np.asarray, jax.tree.leaves(tree)) for tree in (tangents, greeks.sensitivities)), strict=True)
-    total = np.zeros((len(tangents.spot), greeks.price.size))
+def _contracted(tangents: Any, sensitivities: Any, contracts: int) -> Float[np.ndarray, "directions contracts"]:
+    """Return the derivatives of the prices along the tangents of an equity model."""
+    pairs = zip(*(map(np.asarray, jax.tree.leaves(tree)) for tree in (tangents, sensitivities)), strict=True)
+    total = np.zeros((len(tangents.spot), contracts))
     for tangent, sensitivity in pairs:
         if tangent.any():
-            total += tangent.reshape(len(total), -1) @ sensitivity.reshape(greeks.price.size, -1).T
+            total += tangent.reshape(len(total), -1) @ sensitivity.reshape(contracts, -1).T
     return total
 
 
-def _as_risk(name: str | None, fit: Fit, kind: str, sizes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Risk:
-    """Return the tables of figures whose last column is the total over the contracts."""
-    figures = dict(zip(_FIGURES, values, strict=False))
-    figures |= {f"{figure}_error": error for figure, error in zip(_FIGURES, errors, strict=False)}
-    table, underlying = pl.DataFrame(figures), pl.lit(name, pl.String)
-    terms: dict[str, Any] = {
-        "underlying": underlying,
-        "kind": pl.lit(kind),
-        "quantity": pl.Series(sizes),
-        "multiplier": 1.0,
-    }
-    positions = table[:-1].with_columns(**terms, vol=pl.lit(None, pl.Float64), value=pl.col("price") * pl.Series(sizes))
-    totals = table[-1:].rename({"price": "value", "price_error": "value_error"})
-    totals = totals.with_columns(underlying=underlying, spot=float(fit.model.spot))
+def _as_risk(
+    fits: list[tuple[str | None, Fit]], kind: str, sizes: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> Risk:
+    """Return the tables of the rows of `_figures`, whose last column is the total over the contracts."""
+    names, count = [name for name, _ in fits], len(fits)
+    date = max(filter(None, (fit.date for _, fit in fits)), default=None)
+    (own, of_pairs), (own_errors, pair_errors) = (np.split(x, [count * _ROWS]) for x in (values, errors))
+    own, own_errors = (x.reshape(count, _ROWS, -1) for x in (own, own_errors))
+    positions, totals = [], []
+    for (name, fit), figures, their_errors in zip(fits, own, own_errors, strict=True):
+        columns = dict(zip(_FIGURES, figures, strict=False))
+        columns |= {f"{figure}_error": error for figure, error in zip(_FIGURES, their_errors, strict=False)}
+        table = pl.DataFrame(columns).with_columns(underlying=pl.lit(name, pl.String), kind=pl.lit(kind))
+        positions.append(
+            table[:-1].with_columns(quantity=pl.Series(sizes), multiplier=1.0, vol=pl.lit(None, pl.Float64))
+        )
+        total = table[-1:].rename({"price": "value", "price_error": "value_error"})
+        totals.append(total.with_columns(pl.col("value", "value_error") / count, spot=float(fit.model.spot)))
+    table = pl.concat(positions).with_columns(value=pl.col("price") * pl.col("quantity") / count)
+    terms = "underlying", "kind", "quantity", "multiplier"
 
     def buckets(greek: str, first: int) -> pl.DataFrame:
         rows = slice(first, first + len(TENORS))
-        return bucket_table(greek, [name], values[None, rows, -1], fit.date, errors[None, rows, -1])
+        return bucket_table(greek, names, own[:, rows, -1], date, own_errors[:, rows, -1])
 
     return Risk(
-        positions=positions.select(*terms, "price", "vol", *GREEKS, "value", "^.*_error$"),
-        totals=totals.select("underlying", "spot", "value", *GREEKS, "^.*_error$"),
+        positions=table.select(*terms, "price", "vol", *GREEKS, "value", "^.*_error$"),
+        totals=pl.concat(totals).select("underlying", "spot", "value", *GREEKS, "^.*_error$"),
         vega_by_expiry=buckets("vega", len(_FIGURES)),
         rho_by_tenor=buckets("rho", len(_FIGURES) + len(TENORS)),
-        left_out=positions.select(*terms, reason=pl.lit("")).clear(),
-        warnings=fit.warnings,
-        date=fit.date,
+        by_pair=_pairs_table(names, of_pairs[:, -1], pair_errors[:, -1]) if count > 1 else None,
+        left_out=table.select(*terms, reason=pl.lit("")).clear(),
+        warnings=_warnings(fits),
+        date=date,
     )
+
+
+def _pairs_table(names: list[str | None], values: np.ndarray, errors: np.ndarray) -> pl.DataFrame:
+    """Return a row for each pair of underlyings, from vectors that hold the `_OF_PAIRS` of one pair after another."""
+    first, second = np.triu_indices(len(names), 1)
+    columns: dict[str, Any] = {"underlying": [names[i] for i in first], "other": [names[i] for i in second]}
+    for suffix, figures in (("", values), ("_error", errors)):
+        columns |= {name + suffix: figures[i :: len(_OF_PAIRS)] for i, name in enumerate(_OF_PAIRS)}
+    return pl.DataFrame(columns)
+
+
+def _warnings(fits: list[tuple[str | None, Fit]]) -> tuple[str, ...]:
+    """Return the fits' warnings, which name their underlyings if there are several, and one if their days differ."""
+    if len(fits) == 1:
+        return fits[0][1].warnings
+    found = [f"{name}: {warning}" for name, fit in fits for warning in fit.warnings]
+    if len(days := sorted({fit.date for _, fit in fits if fit.date})) > 1:
+        found.insert(0, f"The fits are of different days, from {days[0]} to {days[-1]}. Use chains of one day.")
+    return tuple(found)

@@ -14,7 +14,14 @@ from jaxsir.risk.result import Risk
 
 
 @off_the_mesh
-def risk(market: Market, book: Book | Contract, quantity: RealLike = 1.0, method: Method | None = None) -> Risk:
+def risk(
+    market: Market,
+    book: Book | Contract,
+    quantity: RealLike = 1.0,
+    method: Method | None = None,
+    *,
+    correlation: RealLike | None = None,
+) -> Risk:
     """Return the value and the market Greeks of a book or a contract.
 
     Delta and gamma hold the implied volatility of every strike and expiry fixed (sticky strike), and vega moves those
@@ -34,6 +41,8 @@ def risk(market: Market, book: Book | Contract, quantity: RealLike = 1.0, method
         quantity: how many of each contract are held. It multiplies the quantities of a `Book`.
         method: prices the contract, as for `price`, so a path-dependent one needs a `MonteCarlo`. For listed options it
             gives the European prices from which the implied volatilities come.
+        correlation: for a contract on several assets, that of their `MultiAsset`. Its assets are the market's fits, in
+            their order.
 
     Returns:
         A `Risk`, with tables by position, by underlying, by expiry and by tenor.
@@ -48,6 +57,10 @@ def risk(market: Market, book: Book | Contract, quantity: RealLike = 1.0, method
         (-209.0, -12.7, -750.5)
     """
     if is_listed(book):
+        if correlation is not None:
+            raise ValueError(
+                "correlation is for a contract on several assets, and listed options have none. Leave it out."
+            )
         holdings = holdings_of(market, book, quantity, method)
         result = book_risk(holdings)
         holdings.warn()
@@ -56,5 +69,13 @@ def risk(market: Market, book: Book | Contract, quantity: RealLike = 1.0, method
         raise TypeError(f"book is of type {type(book).__name__}: pass the result of read_book, or a contract.")
     check_types(book, method)
     if len(fits := fits_in(market)) > 1:
-        raise ValueError("A contract names no underlying, so it takes one market. Pass the one fit.")
-    return contract_risk(*fits[0], book, quantity, method)
+        if correlation is None:
+            raise ValueError(
+                "A contract names no underlying, so it takes one market. Pass the one fit, or for a contract on all of "
+                "them pass their correlation=."
+            )
+        if len({name for name, _ in fits} - {None}) < len(fits):
+            raise ValueError(
+                'Each asset needs a name of its own. Pass a dict of fits, as in {"SPX": one, "NDX": other}.'
+            )
+    return contract_risk(fits, correlation, book, quantity, method)

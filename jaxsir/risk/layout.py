@@ -46,6 +46,17 @@ def totals_table(totals: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
+def pairs_table(pairs: pl.DataFrame) -> pl.DataFrame:
+    """Return each pair's cross gamma, and its risk to one point of correlation."""
+    columns = {"pair": [f"{one} and {other}" for one, other in pairs.select("underlying", "other").rows()]}
+    for name, heading, unit in (
+        ("cross_gamma", "cross gamma (per 1.00 of each)", 1.0),
+        ("correlation_risk", "correlation (per point)", 0.01),
+    ):
+        columns[heading] = _with_errors(pairs[name] * unit, pairs[f"{name}_error"] * unit)
+    return pl.DataFrame(columns)
+
+
 def buckets_table(buckets: pl.DataFrame, greek: str) -> pl.DataFrame:
     """Return vega by expiry or rho by tenor, with a row for each bucket and a column for each underlying."""
     unit, parts = UNITS[greek][1], buckets.partition_by("underlying", maintain_order=True)

@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxsir._displays import Displayed
 from jaxsir.risk.holdings import Holdings
-from jaxsir.risk.layout import as_text, totals_table
+from jaxsir.risk.layout import as_text, pairs_table, totals_table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -17,6 +17,9 @@ class Risk(Displayed):
     The tables are in the units of `greeks`: vega is per unit of volatility, theta per year and rho per unit of rate.
     Printed, the totals are per volatility point, per day and per basis point. For a contract other than a plain option,
     each figure has its numerical error beside it, in a column such as `delta_error`, or `error` in the buckets' tables.
+
+    A contract on several assets has a position for each of them, with the Greeks in that asset. Its `value` and its
+    `theta` are shared equally among those rows, so that they add up.
 
     Attributes:
         positions: a row for each position that was valued, in the book's order. After its terms and its `expiry` in
@@ -29,6 +32,8 @@ class Risk(Displayed):
             before it, up to and including its `years`, which end on the date `until`. The last one has no end.
         rho_by_tenor: the `rho` of each `underlying` at each `tenor`, for a shift of that zero rate which falls linearly
             to nothing at the neighbouring tenors.
+        by_pair: for a contract on several assets, a row for each pair of an `underlying` and an `other`, with the total
+            `cross_gamma` and the `correlation_risk`, which is per unit of their correlation. It is None otherwise.
         left_out: the positions that are in none of these tables, with their `reason`.
         warnings: what to know before relying on the figures.
         date: the day of the market, or the latest of several, if it is known.
@@ -50,9 +55,11 @@ class Risk(Displayed):
     left_out: pl.DataFrame
     warnings: tuple[str, ...]
     date: dt.date | None
+    by_pair: pl.DataFrame | None = None
     _holdings: Holdings | None = None
 
     def __repr__(self) -> str:
         day = f" on {self.date}" if self.date else ""
         head = f"Risk of {len(self.positions):,} position{'s' * (len(self.positions) != 1)}{day}"
-        return "\n".join([head, as_text(totals_table(self.totals)), *self.warnings])
+        tables = [totals_table(self.totals), *([] if self.by_pair is None else [pairs_table(self.by_pair)])]
+        return "\n".join([head, *map(as_text, tables), *self.warnings])

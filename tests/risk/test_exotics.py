@@ -109,3 +109,49 @@ def test_under_a_saved_local_volatility_they_agree_with_fitting_again(name, tmp_
     for bucket, ends in (("1Y", (0.5, 1.0)), ("2Y", (1.0, 2.0))):
         shift = 0.002 * quotes.table["expiry"].is_between(*ends).to_numpy()
         check(*result.vega_by_expiry.filter(bucket=bucket)["vega", "error"].row(0), change(vol=shift) / 0.002)
+
+
+@pytest.mark.slow
+def test_the_risk_of_an_exchange_of_two_stocks_agrees_with_fitting_again():
+    """Each fit is one volatility that misses its smile, so it moves with the spot. Margrabe's formula revalues."""
+    markets = {"A": s.heston(), "B": s.heston(spot=90.0, v0=0.09, theta=0.12, rho=-0.3)}
+    chains = {name: js.read_quotes(s.chain(model)).select(side="otm") for name, model in markets.items()}
+    exchange = js.PathPayoff(payoff=lambda path: (path.stock[0, -1] - path.stock[1, -1]).clip(0), times=[1.5])
+    fits = {name: js.calibrate("bs", quotes) for name, quotes in chains.items()}
+    result = js.risk(fits, exchange, 3.0, js.MonteCarlo(paths=1_000_000, key=jax.random.key(0)), correlation=0.6)
+
+    def refitted(a=0.0, b=0.0, vol_of_b=0.0, correlation=0.6):
+        one, other = (
+            js.calibrate("bs", moved(chains[x], *move)).model for x, move in (("A", [a]), ("B", [b, vol_of_b]))
+        )
+        variance = 1.5 * (one.sigma**2 + other.sigma**2 - 2 * correlation * one.sigma * other.sigma)
+        return 3 * float(s.black(float(one.spot), float(other.spot), float(variance)))
+
+    def assert_agrees(table, name, expected, most):
+        error = table[f"{name}_error" if "error" not in table.columns else "error"].to_numpy()
+        assert np.all(abs(table[name].to_numpy() - expected) < 4 * error)
+        assert np.all(error < most * np.abs(expected))
+
+    h, middle = 0.005, refitted()
+    ups, downs = (np.array([refitted(a=x), refitted(b=x)]) for x in (h, -h))
+    steps = h * np.array([100.0, 90.0])
+    assert_agrees(result.totals, "value", middle / 2, 0.002)
+    assert_agrees(result.totals, "delta", (ups - downs) / (2 * steps), 0.003)
+    assert_agrees(result.totals, "gamma", (ups - 2 * middle + downs) / steps**2, 0.02)
+    crossed = sum(a * b * refitted(a * h, b * h) for a in (1, -1) for b in (1, -1)) / (4 * steps.prod())
+    assert_agrees(result.by_pair, "cross_gamma", crossed, 0.02)
+    assert_agrees(result.by_pair, "correlation_risk", s.slope(lambda x: refitted(correlation=0.6 + x), 0.01), 0.01)
+    one_year = 1e-3 * (chains["B"].table["expiry"] == 1).to_numpy()
+    vega = (refitted(vol_of_b=one_year) - refitted(vol_of_b=-one_year)) / 2e-3
+    assert_agrees(result.vega_by_expiry.filter(underlying="B", bucket="1Y"), "vega", vega, 0.01)
+    assert "A and B" in repr(result)
+
+
+def test_several_markets_need_a_correlation_and_names():
+    note = js.Autocallable(initial=100.0, times=[1.0], coupon=0.05, protection=0.6)
+    with pytest.raises(ValueError, match="pass their correlation="):
+        js.risk({"A": m.fit(), "B": m.fit()}, note)
+    with pytest.raises(ValueError, match="a name of its own"):
+        js.risk([m.fit(), m.fit()], note, correlation=0.5)
+    with pytest.raises(ValueError, match="listed options have none"):
+        js.risk(m.fit(), js.European(strike=100.0, expiry=1.0), correlation=0.5)

@@ -6,19 +6,20 @@ zero. A bump has neither fault, if it is wide enough to move the amounts by a fa
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsir.methods.base import Estimate
+from jaxsir.methods.monte_carlo.processes.base import BY_ASSET
 from jaxsir.methods.monte_carlo.regression import Average
 from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
-from jaxsir.numerics.devices import on_all_devices, shared_out, together, within_budget
+from jaxsir.numerics.devices import map_pieces, on_all_devices, shared_out, together, within_budget
 from jaxsir.numerics.elementary import matmul
 
 _WIDEST = 0.04  # for 100,000 paths, as a share of the input's typical size
@@ -48,14 +49,93 @@ def bumped_derivatives(
     def bump(origin: Any, element: Array, *rest: Array) -> tuple[Array, Array]:
         return _bump(functools.partial(at, element, origin=origin), *rest)
 
+    held, typical, coefficients = lax.stop_gradient((estimator, typical, found.coefficients))
+    offsets, changes = lax.map(lambda i: within_budget(bump, held, i, typical[i], coefficients, key), elements)
+    return _quotients(at, estimator, offsets, changes, key, mean)
+
+
+def derivatives_in_spots(
+    estimator: Any, found: Average, key: Array, mean: Callable[..., Estimate]
+) -> tuple[Float[Array, "assets amounts"], Float[Array, "assets assets amounts"]]:
+    """Return the first and the second derivatives in the spots of several assets, from three more simulations in all.
+
+    No asset's path depends on the spot of another. So one simulation with all spots bumped serves every asset and every
+    pair of assets: each takes its own paths from that one, and the other assets' paths from the original.
+    """
+    process = lax.stop_gradient(estimator.process)
+    count, widths = len(process.spot), process.spot * process.spot_shares
+    first, second = np.triu_indices(count)
+    subsets = np.eye(count, dtype=bool)[first] | np.eye(count, dtype=bool)[second]
+
+    def at(subset: Array, offset: Array, origin: Any) -> Any:
+        return with_leaves(origin, {0: origin.process.spot + offset * subset})
+
+    def bump(origin: Any, widths: Array, coefficients: Array, key: Array) -> tuple[Array, Array]:
+        mixed = lambda offset: _MixedSpots(origin, at(widths, offset, origin).process, subsets)  # noqa: E731
+        return _bump(mixed, jnp.ones(()), jnp.tile(coefficients, len(subsets)), key)
+
+    held, coefficients = lax.stop_gradient((estimator, found.coefficients))
+    offsets, changes = within_budget(bump, held, widths, coefficients, key)
+    changes, offsets = changes.reshape(2, len(subsets), -1).swapaxes(0, 1), jnp.tile(offsets, (len(subsets), 1))
+
+    def along(index: Array, offset: Array, origin: Any) -> Any:
+        scales = lax.stop_gradient(origin.process.spot * origin.process.spot_shares)
+        return at(scales * jnp.asarray(subsets)[index], offset, origin)
+
+    slopes, curvatures = _quotients(along, estimator, offsets, changes, key, mean)
+    alone = curvatures[first == second]
+    crossed = jnp.where((first == second)[:, None], curvatures, (curvatures - alone[first] - alone[second]) / 2)
+    gamma = jnp.zeros((count, count, crossed.shape[1])).at[first, second].set(crossed).at[second, first].set(crossed)
+    return slopes[first == second] / widths[:, None], gamma / jnp.outer(widths, widths)[..., None]
+
+
+class _MixedSpots(NamedTuple):
+    """An estimator whose amounts are those of `origin` with each subset of the assets following `process` instead."""
+
+    origin: Any
+    process: Any
+    subsets: Bool[np.ndarray, "subsets assets"]
+
+    @property
+    def product(self) -> Any:
+        return self.origin.product
+
+    @property
+    def reach(self) -> Array:
+        return self.origin.reach
+
+    def sample(self, key: Array) -> tuple[Float[Array, "paths regressors"], Float[Array, "paths subsets*amounts"]]:
+        sampler = self.process.settings.sampler
+        chunk, moved = self.origin.process.simulate(sampler, key), self.process.simulate(sampler, key).path
+
+        def with_moved(subset: Array) -> Array:
+            chosen = {x: tuple(map(jnp.where, subset, getattr(moved, x), getattr(chunk.path, x))) for x in BY_ASSET}
+            return self.origin.amounts(chunk._replace(path=chunk.path._replace(**chosen)))
+
+        return self.origin.regressors(chunk), jnp.concatenate(map_pieces(with_moved, jnp.asarray(self.subsets)), 1)
+
+
+def _quotients(
+    at: Callable[[Array, Array, Any], Any],
+    estimator: Any,
+    offsets: Float[Array, "elements 2"],
+    changes: Float[Array, "elements 2 amounts"],
+    key: Array,
+    mean: Callable[..., Estimate],
+) -> Float[Array, "2 elements amounts"]:
+    """Return the first and the second derivatives, from the changes of the means under two bumps of each element.
+
+    Args:
+        at: maps the index of an element, an offset and an estimator to the bumped estimator.
+    """
+    elements = np.arange(len(offsets))
+
     def again(origin: Any, offsets: Array, key: Array) -> Array:
         """Return the same changes, from means that can be differentiated. The first bump is none."""
         bumps = np.append(0, elements.repeat(2)), jnp.append(0.0, offsets)
         means = lax.map(lambda bump: mean(at(bump[0], bump[1], origin), 0.0, key).value, bumps)
         return (means[1:] - means[0]).reshape(len(elements), 2, -1)
 
-    held, typical, coefficients = lax.stop_gradient((estimator, typical, found.coefficients))
-    offsets, changes = lax.map(lambda i: within_budget(bump, held, i, typical[i], coefficients, key), elements)
     at_a, at_b = with_derivatives_of(again, changes, estimator, offsets, key).swapaxes(0, 1)
     a, b = offsets.T[..., None]
     return jnp.stack([at_a * b / a - at_b * a / b, 2 * (at_b / b - at_a / a)]) / (b - a)

@@ -55,19 +55,19 @@ class Training(NamedTuple):
     """The mean discount factor of an exercise before the last date, counting 0 for a path that has none."""
 
 
-def fit_rule(choices: Choice, discounts: Array, returns: Array | None) -> tuple[Rule, Training]:
+def fit_rule(choices: Choice, discounts: Array, returns: list[Array]) -> tuple[Rule, Training]:
     """Return the rule of each date. All arrays have the shape (dates, paths).
 
     Args:
-        returns: the discounted stock's return from each date to the next, whose mean is zero. None without a stock.
+        returns: for each stock, its discounted return from each date to the next, whose mean is zero.
     """
 
     def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], Rule]:
-        (plain, hedged, loss, early), (choice, discount, gain, is_last) = later, now
+        (plain, hedged, loss, early), (choice, discount, gains, is_last) = later, now
         size = abs(choice.exercise)
         weights = 1 / (1 + (size / (4 * size.mean() + 1e-20)) ** 2)  # the noise grows with the amounts
-        if gain is not None:
-            hedged -= discount * _hedge(choice, hedged / discount, gain, weights)
+        if gains:
+            hedged -= discount * _hedge(choice, hedged / discount, gains, weights)
         floor = jnp.minimum((plain / discount).min(), 0.0)
         is_candidate, target = choice.exercise > floor, hedged / discount
         count, weights = is_candidate.sum(), is_candidate * weights
@@ -90,11 +90,11 @@ def fit_rule(choices: Choice, discounts: Array, returns: Array | None) -> tuple[
     return rules, Training(loss.mean(), early.mean())
 
 
-def _hedge(choice: Choice, target: Array, gain: Array, weights: Array) -> Float[Array, " paths"]:
-    """Return the gains of the holding of the stock that explains the most of the target."""
+def _hedge(choice: Choice, target: Array, returns: list[Array], weights: Array) -> Float[Array, " paths"]:
+    """Return the gains of the holdings of the stocks that explain the most of the target."""
     x = _standardised(choice, *_standardisation(choice, weights))
     level = jnp.stack([*_chebyshev(_bounded(x[0]), _DEGREE), *map(_bounded, x[1:-1]), x[-1]])
-    gains = level * gain
+    gains = jnp.concatenate([level * each for each in returns])
     return matmul(_least_squares(jnp.concatenate([level, gains]), target, weights)[len(level) :], gains)
 
 

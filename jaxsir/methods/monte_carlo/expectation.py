@@ -17,8 +17,8 @@ from jaxtyping import Float
 
 from jaxsir._types import Real
 from jaxsir.methods.base import Estimate
-from jaxsir.methods.monte_carlo.bumps import bumped_derivatives
-from jaxsir.methods.monte_carlo.processes.base import Observation, Process
+from jaxsir.methods.monte_carlo.bumps import bumped_derivatives, derivatives_in_spots
+from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Process
 from jaxsir.methods.monte_carlo.regression import Average, average
 from jaxsir.methods.monte_carlo.settings import Run
 from jaxsir.methods.system import System
@@ -59,11 +59,17 @@ class _Estimator(eqx.Module):
     reach: Real
 
     def sample(self, key: Array) -> tuple[Float[Array, "paths regressors"], Float[Array, "paths amounts"]]:
-        """Return 1 and the controls of one chunk, and its amounts, weighted for the jumps that were drawn too often."""
-        sampler = self.process.settings.sampler
-        path, controls, jumps = self.process.simulate(sampler, key)
-        regressors = jnp.stack([jnp.ones(sampler.chunk), *jumps.with_controls(controls)], 1)
-        return regressors, jumps.weigh(self.product.cashflows(path, self.process.system))
+        """Return the regressors and the amounts of one chunk."""
+        chunk = self.process.simulate(self.process.settings.sampler, key)
+        return self.regressors(chunk), self.amounts(chunk)
+
+    def regressors(self, chunk: Chunk) -> Float[Array, "paths regressors"]:
+        """Return 1 and the controls."""
+        return jnp.stack([jnp.ones(self.process.settings.sampler.chunk), *chunk.jumps.with_controls(chunk.controls)], 1)
+
+    def amounts(self, chunk: Chunk) -> Float[Array, "paths amounts"]:
+        """Return the product's discounted amounts, weighted for the jumps that were drawn too often."""
+        return chunk.jumps.weigh(self.product.cashflows(chunk.path, self.process.system))
 
 
 def expectation(process: Process, product: Product, run: Run) -> Estimate:
@@ -108,7 +114,14 @@ def _mean_jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
         if pathwise:
             slopes = {i: found.gradient[i][None] for i in pathwise}
             change += _along(with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise), moves)
-    if bumped := {i: sizes[i] for i in sorted(moves.keys() - pathwise.keys())}:
+    bumped = {i: sizes[i] for i in sorted(moves.keys() - pathwise.keys())}
+    if 0 in bumped and jnp.ndim(estimator.process.spot):
+        delta, gamma = derivatives_in_spots(estimator, found, key, _mean)
+        change += jnp.tensordot(moves[0], delta, 1, precision="highest")
+        change += jnp.tensordot(tangents[1], gamma, 2, precision="highest") / 2 if wants_gamma else 0.0
+        del bumped[0]
+        wants_gamma = False
+    if bumped := {i: size for i, size in bumped.items() if leaves[i].size}:
         quotients, curvatures = bumped_derivatives(estimator, bumped, found, key, _mean)
         change += jnp.tensordot(jnp.concatenate([moves[i].ravel() for i in bumped]), quotients, 1, precision="highest")
         change += tangents[1] * curvatures[0] / 2 if wants_gamma else 0.0

@@ -108,8 +108,7 @@ def exercised_mean(run: Run, plan: Plan, contracts: Exercisable) -> tuple[Checke
 
 def _trained(process: Process, contracts: Exercisable, deviation: Any, key: Array) -> tuple[Rule, Training]:
     path = _training_paths(process, deviation, key)
-    growth = path.log_growth
-    returns = None if growth is None else jnp.expm1(jnp.diff(growth, axis=0, append=growth[-1:]))
+    returns = [jnp.expm1(jnp.diff(growth, axis=0, append=growth[-1:])) for growth in jax.tree.leaves(path.log_growth)]
 
     def train(terms: Any) -> tuple[Rule, Training]:
         return fit_rule(contracts.choice(terms, path, process.system), path.discount, returns)
@@ -126,8 +125,9 @@ def _training_paths(process: Process, deviation: Any, key: Array) -> Observation
     def chunk(key: Array) -> Observation:
         start = process
         if process.spot is not None:
-            scatter = jnp.clip(0.25 * deviation, 0.01, 0.25) * sampler.normals(jax.random.fold_in(key, 2**31), 1)[0]
-            start = dataclasses.replace(process, spot=process.spot * jnp.exp(scatter))
+            spot = jnp.asarray(process.spot)[..., None]
+            normals = sampler.normals(jax.random.fold_in(key, 2**31), spot.size).reshape(*spot.shape[:-1], -1)
+            start = dataclasses.replace(process, spot=spot * jnp.exp(jnp.clip(0.25 * deviation, 0.01, 0.25) * normals))
         return start.simulate(sampler, key).path
 
     chunks = map_pieces(chunk, jax.random.split(key, sampler.chunks))

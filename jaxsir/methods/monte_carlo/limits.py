@@ -116,3 +116,21 @@ class Limits(NamedTuple):
         """
         one = size / self.sampler.planned
         return lax.stop_gradient(jnp.where(always | (rare < 10 * one), jnp.maximum(error, 2 * one), error))
+
+
+class JointLimits(NamedTuple):
+    """The limits of several assets under one rate. Each figure is that of the asset for which it is worst."""
+
+    assets: tuple[Limits, ...]
+
+    def can_average(self, second_moment: Array) -> Array:
+        return self.assets[0].can_average(second_moment)
+
+    def discount_moment(self, power: float, t: Real) -> Array:
+        return self.assets[0].discount_moment(power, t)
+
+    def stock_moment(self, power: float, t: Real) -> Array:
+        return jnp.stack([asset.stock_moment(power, t) for asset in self.assets]).max()
+
+    def stock_deviation(self, t: Real) -> Array:
+        return jnp.stack([asset.stock_deviation(t) for asset in self.assets]).max()

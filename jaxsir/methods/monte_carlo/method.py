@@ -30,7 +30,6 @@ from jaxsir.methods.monte_carlo.settings import Run, Settings
 from jaxsir.methods.system import System, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
-from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.derivatives import without_second_derivatives
 
 _LEAST_BATCH = 512
@@ -101,7 +100,9 @@ class MonteCarlo(Method):
     sampling: str = eqx.field(default="plain", static=True, kw_only=True)
     scheme: str = eqx.field(default=_SCHEMES[0], static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS})
+    represents: ClassVar = frozenset(
+        {Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.SURFACE, Part.CASH_DIVIDENDS, Part.SEVERAL_ASSETS}
+    )
     is_costly: ClassVar[bool] = True
     shares_devices: ClassVar[bool] = True
     bumps_parameters: ClassVar[bool] = True
@@ -139,9 +140,8 @@ class MonteCarlo(Method):
 
     def _checked(self, run: Run, model: Any, contract: Contract) -> CheckedResult:
         if self.without_second_derivatives(model, contract) is not None:
-            limited = jax.tree.map(_first_order_only, (model, contract))
-            has_spot = isinstance(model, EquityModel)
-            model, contract = eqx.tree_at(lambda both: both[0].spot, limited, model.spot) if has_spot else limited
+            limited, contract = jax.tree.map(_first_order_only, (model, contract))
+            model = eqx.tree_at(_spots, limited, _spots(model))
         return _pricer(contract)(run, model, contract)
 
     def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
@@ -151,15 +151,11 @@ class MonteCarlo(Method):
             and getattr(contract, "exercise", None) is None
         ):
             return None
-        return eqx.tree_at(lambda m: m.spot, model, 0.0) if isinstance(model, EquityModel) else model, contract
+        return eqx.tree_at(_spots, model, [0.0] * len(model.stocks)), contract
 
     def bumps_spot(self, model: Model, contract: Contract) -> bool:
         pricer = _pricer(contract)
-        return (
-            isinstance(model, EquityModel)
-            and pricer is not on_rates
-            and not (pricer is option and scales_with_spot(model))
-        )
+        return bool(model.stocks) and pricer is not on_rates and not (pricer is option and scales_with_spot(model))
 
     def differentiates_solves(self, model: Model, contract: Contract) -> bool:
         # A reverse pass for each price would repeat the bumps of the factors, which all prices can share.
@@ -195,6 +191,10 @@ class Batch(MonteCarlo):
 
     def _run(self, elapsed: Real, spot_variance: Real) -> Run:
         return Run(self._settings, self.key, elapsed, spot_variance, self.widening)
+
+
+def _spots(model: Model) -> list[Array]:
+    return [stock.spot for stock in model.stocks]
 
 
 def _first_order_only(x: Any) -> Any:

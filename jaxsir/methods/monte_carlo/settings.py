@@ -27,7 +27,10 @@ class Run(eqx.Module):
     elapsed: Real = 0.0
     """The time that has passed. It moves all dates together, so theta takes one bump and not one for each date."""
     spot_variance: Real = 0.0
-    """The variance of an error in the spot. Its derivative is half of gamma, and comes from the bumps of delta."""
+    """The variance of an error in the spot. Its derivative is half of gamma, and comes from the bumps of delta.
+
+    For several spots it is the covariance matrix of their errors.
+    """
     widening: Real = 1.0
     """A factor on the widths of all differences. Doubling it shows their bias."""
 

@@ -20,7 +20,7 @@ from jaxsir.numerics.derivatives import with_derivatives_of
 from jaxsir.numerics.devices import map_pieces
 
 Fields: TypeAlias = dict[str, Array]
-"""Fields of a chunk of paths by name, each of shape (dates, paths)."""
+"""Fields of a chunk of paths, each of shape (dates, paths). Their names are like "rate", or "stock.0" for an asset."""
 _WIDTH = 0.15  # of a difference for 100,000 paths, as a share of the spread of the step to its date
 _POSITIVE = ("stock", "variance", "discount", "stock_before", "step_variance", "jump")
 """The fields that are moved in their logarithms."""
@@ -52,12 +52,16 @@ def _on_paths_jvp(payoff: Payoff, primals: Any, tangents: Any) -> tuple[Array, A
         change += sum((slopes[i] * moves[name]).sum(-2) for i, name in enumerate(smooth))
     for name in sorted(moves.keys() & payoff.jumps_in):
         values, move = fields[name], moves[name]
-        if name in _POSITIVE:
+        if _is_positive(name):
             move *= jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1.0), 0.0)
         differences, arguments = functools.partial(_differences, payoff, name), (numbers, fields, reach)
         slopes = with_derivatives_of(differences, differences(*lax.stop_gradient(arguments)), *arguments)
         change += (slopes * jnp.diff(move, axis=0, prepend=0.0)).sum(-2)
     return amounts, change
+
+
+def _is_positive(name: str) -> bool:
+    return name.partition(".")[0] in _POSITIVE
 
 
 def _jacobian(function: Callable[[Any, Fields], Array], names: list[str]) -> Callable[[Any, Fields], Array]:
@@ -74,7 +78,7 @@ def _differences(
     payoff: Payoff, name: str, numbers: Any, fields: Fields, reach: Real
 ) -> Float[Array, "*amounts dates paths"]:
     """Return the slopes in one field, or in its logarithm, as each date moves with all later ones."""
-    values, in_logs = fields[name], name in _POSITIVE
+    values, in_logs = fields[name], _is_positive(name)
     held = lax.stop_gradient(values[:, :256])
     held = jnp.log(jnp.maximum(held, 1e-30)) if in_logs else held
     spread = _spread(jnp.diff(held, axis=0, prepend=0.0)) ** 0.75 * _spread(held) ** 0.25

@@ -43,6 +43,10 @@ class EquityModel(Model):
         return Motion()
 
     @property
+    def stocks(self) -> tuple[Self, ...]:
+        return (self,)
+
+    @property
     def has_custom_law(self) -> bool:
         return True
 

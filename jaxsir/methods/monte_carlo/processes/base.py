@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxsir._types import MaybeNone, Real
-from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, Limits
+from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, bump_sizes
 from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement
 from jaxsir.methods.monte_carlo.sampling import Sampler
@@ -19,6 +19,8 @@ from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
 from jaxsir.methods.system import System
 
 OnPaths: TypeAlias = Float[Array, "dates paths"]
+BY_ASSET = ("stock", "variance", "stock_before", "step_variance", "log_stock", "log_growth")
+"""The fields of an `Observation` that, under several assets, hold a tuple with an array for each."""
 
 
 class Observation(NamedTuple):
@@ -102,7 +104,7 @@ class Process(eqx.Module):
 
     def allows(self, original: Self) -> Array:
         """Return whether this bumped process is valid, and on the same side of all kinks as the original one."""
-        has_positive_spot = True if self.spot is None else self.spot > 0
+        has_positive_spot = True if self.spot is None else jnp.all(self.spot > 0)
         return has_positive_spot & self.system.is_valid() & self.timeline.allows(original.timeline)
 
     def observation(self, factors: FactorState, log_growth: OnPaths) -> Observation:
@@ -151,5 +153,6 @@ class Plan(NamedTuple):
     """A process, what its number of paths can resolve, and whether its default steps are too few."""
 
     process: Any
-    limits: Limits
+    limits: Any
+    """They are `Limits`, or for several assets `JointLimits`."""
     has_too_few_steps: Array

@@ -76,16 +76,13 @@ class LocalProcess(Process):
     def plan(cls, model: Any, timeline: Timeline, curves: Curves, settings: Settings, request: Request) -> Plan:
         system, surface, dates = System.of(model), model.motion.typical_surface, curves.times
         met = lax.stop_gradient(jnp.maximum(dates.max(), 1e-12))[None] if request.is_option else dates
-        shared = settings.steps or round(_STEPS * max(settings.sampler.precision, 1.0) ** 0.25)
-        roots = _cube_roots(met)
-        before = once(jnp.round((shared - 1) * roots / jnp.maximum(roots[-1], 1e-30)).at[-1].set(shared - 1))
-        marks = before.astype(int) + np.arange(len(met)) + 1
-        edges = edges_at(marks, met, shared + len(met))
+        marks, steps = step_marks(met, settings)
+        edges = edges_at(marks, met, steps + 1)
         if request.is_option:
-            marks = jnp.clip(jnp.searchsorted(edges, dates, method="compare_all") - 1, 0, shared - 1)
+            marks = jnp.clip(jnp.searchsorted(edges, dates, method="compare_all") - 1, 0, steps - 1)
 
         held, end = lax.stop_gradient((model, met[-1]))
-        first = jnp.minimum(jnp.maximum(held.times[0], end / 400), end)
+        first = jnp.minimum(jnp.maximum(held.motion.surface.times[0], end / 400), end)
         knee = once(0.5 * jnp.clip(jnp.sqrt(held.motion.typical_surface.variance_at(first, held.spot)), 1e-3, 0.2))
         axis = _Axis(jnp.log(held.spot), knee, once(jnp.arcsinh(_REACH / knee)))
         x, spans = axis.nodes(), jnp.diff(surface.spans(edges), axis=0)
@@ -164,7 +161,7 @@ class LocalProcess(Process):
         if not self.request.is_option:
             at_dates = jax.tree.map(lambda x: x[marks - 1], stepped)
             return Chunk(
-                self.at_product_dates(self._with_variances(self.observation(at_dates, at_dates.shared))), controls
+                self.at_product_dates(self.with_variances(self.observation(at_dates, at_dates.shared))), controls
             )
         before = jax.tree.map(lambda x, y: jnp.where(marks[:, None] > 0, y[marks - 1], x), start.factors, stepped)
         left, length = (self.curves.times - self.edges[marks])[:, None], jnp.diff(self.edges)[marks, None]
@@ -173,7 +170,8 @@ class LocalProcess(Process):
         variance = (stepped.variance_integral[marks] - before.variance_integral) * left / length
         return Chunk(path._replace(variance_left=variance), controls)
 
-    def _with_variances(self, path: Observation) -> Observation:
+    def with_variances(self, path: Observation) -> Observation:
+        """Return the observation with the stock's variance at each date, and its integral since the date before."""
         surface: Any = self.system.motion.surface
         after, before = (
             surface.at(path.times, jnp.log(jnp.maximum(x, 1e-30))) ** 2 for x in (path.stock, path.stock_before)
@@ -203,6 +201,14 @@ class LocalProcess(Process):
         unseen = jnp.maximum(bend**2 + b**4 / (a**2 + 1e-30), 0.1 * a**2 * jnp.clip((up - down) / 2 - 1, 0, 2) ** 2)
         bends, sizes = (jnp.cumsum((weights * each).sum(1)) for each in (unseen, a**2))
         return bends / (sizes + 1e-30) * self.settings.sampler.precision**0.5
+
+
+def step_marks(dates: Float[Array, " dates"], settings: Settings) -> tuple[Int[Array, " dates"], int]:
+    """Return the index of each date among the edges of the steps, and the number of steps. Each date ends one step."""
+    shared = settings.steps or round(_STEPS * max(settings.sampler.precision, 1.0) ** 0.25)
+    roots = _cube_roots(dates)
+    before = once(jnp.round((shared - 1) * roots / jnp.maximum(roots[-1], 1e-30)).at[-1].set(shared - 1))
+    return before.astype(int) + np.arange(len(dates)) + 1, shared - 1 + len(dates)
 
 
 def edges_at(marks: Array, dates: Array, count: int) -> Float[Array, " edges"]:

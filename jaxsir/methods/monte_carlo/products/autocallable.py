@@ -1,7 +1,9 @@
 """An `Autocallable`."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +23,8 @@ def autocallable(run: Run, model: Model, contract: Autocallable) -> CheckedResul
 
 
 def _paid(terms: dict[str, Any], path: Path) -> Array:
-    level, number = path.stock / terms["initial"], jnp.arange(1, len(path.stock) + 1)
+    levels = jax.tree.leaves(jax.tree.map(jnp.divide, path.stock, terms["initial"]))
+    level, number = functools.reduce(jnp.minimum, levels), jnp.arange(1, len(path.times) + 1)
     barrier = terms["trigger"] if terms["coupon_barrier"] is None else terms["coupon_barrier"]
     has_coupon, is_triggered = level >= barrier, level >= terms["trigger"]
     last = jnp.where(is_triggered, number, number[-1]).min()

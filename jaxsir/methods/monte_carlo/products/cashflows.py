@@ -30,15 +30,19 @@ class _Callable(Exercisable):
     is_open: Array
     deviations: Array
     """The approximate standard deviation of the log stock from each date to the last, of shape (dates,)."""
+    spots: Any
+    """Today's price of each stock, from which several stocks' performances count. Derivatives hold it."""
 
     def offer(self, terms: Any, path: Observation, system: System) -> Offer:
         amounts = self.amounts.cashflows(path, system).T.reshape(2, *path.discount.shape)
         flow, exercise = amounts / path.discount
         if path.stock is None:
-            first, variables = path.factors.rate_integral, [*jax.tree.leaves(path.factors.rate)[:1], exercise]
+            first, outlook = path.factors.rate_integral, []
+            variables = [*jax.tree.leaves(path.factors.rate)[:1], exercise]
         else:
-            first = jnp.log(jnp.maximum(path.stock, 1e-30))
-            variables = [first, exercise] + ([self._outlook(path)] if len(flow) <= _MOST_OUTLOOKS else [])
+            first, *others = self._log_stocks(path)
+            outlook = [self._outlook(path)] if len(flow) <= _MOST_OUTLOOKS else []
+            variables = [first, exercise, *outlook, *others]
         # The contract's own state is unknown, so the usual summaries of the past stand in for it.
         history = [
             flow,
@@ -46,9 +50,17 @@ class _Callable(Exercisable):
             jnp.cumsum(first, 0),
             lax.cummax(first),
             lax.cummin(first),
-            *variables[2:],
+            *outlook,
         ]
         return Offer(amounts, self.is_open, variables, history)
+
+    def _log_stocks(self, path: Observation) -> list[Array]:
+        """Return the logarithm of the stock. For several, return the worst and the best performance, and then each."""
+        logs = [jnp.log(jnp.maximum(x, 1e-30)) for x in jax.tree.leaves(path.stock)]
+        if len(logs) == 1:
+            return logs
+        performances = jnp.stack([x - jnp.log(spot) for x, spot in zip(logs, self.spots, strict=True)])
+        return [performances.min(0), performances.max(0), *logs]
 
     def _outlook(self, path: Observation) -> Array:
         """Return the mean value of waiting at each date, over a few futures in which the stock moves once and stays.
@@ -61,7 +73,8 @@ class _Callable(Exercisable):
             date, move = inputs
             is_later = dates > date
             frozen = jax.tree.map(lambda x: jnp.where(is_later, x[date], x) if x.ndim == 2 else x, path)
-            frozen = frozen._replace(stock=frozen.stock * jnp.exp(is_later * move * self.deviations[date]))
+            growth = jnp.exp(is_later * move * self.deviations[date])
+            frozen = frozen._replace(stock=jax.tree.map(lambda stock: stock * growth, frozen.stock))
             flows, exercise = self.sign * is_later * self.amounts.cashflows(frozen, None).T.reshape(2, len(dates), -1)
             so_far = jnp.cumsum(flows, 0)
             best = jnp.where(is_later & self.is_open[:, None], so_far + exercise, so_far[-1]).max(0)
@@ -91,9 +104,8 @@ def cashflows(run: Run, model: Model, contract: Cashflows) -> CheckedResult:
         is_open = jnp.ones(len(contract.times), bool) if contract.exercisable is None else contract.exercisable
         times = lax.stop_gradient(contract.times)
         deviations = jax.vmap(plan.limits.stock_deviation)(times[-1] - times) if example.stock is not None else times
-        contracts = _Callable(
-            jnp.zeros(1), jnp.where(contract.issuer, -1.0, 1.0), product, is_open, jnp.minimum(deviations, 1.0)
-        )
+        sign, spots = jnp.where(contract.issuer, -1.0, 1.0), [stock[0] for stock in jax.tree.leaves(example.stock)]
+        contracts = _Callable(jnp.zeros(1), sign, product, is_open, jnp.minimum(deviations, 1.0), spots)
         found = exercised_mean(run, plan, contracts)[0]
         held = lax.stop_gradient(product)
         is_wrong = has_heavy_tails(plan, held.grows(example).any()) | _looks_ahead(held, example)
@@ -106,8 +118,11 @@ def _looks_ahead(product: PathProduct, example: Path) -> Array:
     """Return whether some amount changes when a random path is changed after that amount's date."""
     count, random = len(example.times), np.random.default_rng(0)
     is_later = np.arange(count)[:, None] > random.integers(0, count, _PROBES)
-    moves = random.normal(0, 0.3, (2, count, _PROBES))
-    factors = np.exp(np.concatenate([moves[0], moves[0] + is_later * moves[1]], 1))
-    paths: Any = jax.tree.map(lambda x: x[:, None] * factors, example)._replace(times=example.times)
+
+    def both_paths(field: Array) -> Array:
+        moves = random.normal(0, 0.3, (2, count, _PROBES))
+        return field[:, None] * np.exp(np.concatenate([moves[0], moves[0] + is_later * moves[1]], 1))
+
+    paths: Any = jax.tree.map(both_paths, example)._replace(times=example.times)
     one, other = product.cashflows(paths, None).reshape(2, _PROBES, 2, count).transpose(0, 2, 3, 1)
     return (~is_later & (abs(one - other) > 1e-4 * abs(one))).any()

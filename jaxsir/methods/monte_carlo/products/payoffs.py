@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 
@@ -31,7 +32,10 @@ _STEPPED = ("sign", "floor", "ceil", "round", "rem")
 
 
 class Path(NamedTuple):
-    """One path, with the fields of an `Observation` that a payoff may read. Each is a vector over the dates."""
+    """One path, with the fields of an `Observation` that a payoff may read. Each is a vector over the dates.
+
+    Under several assets, the fields that describe a stock hold a tuple with such a vector for each.
+    """
 
     times: Array
     stock: Any
@@ -44,7 +48,14 @@ class Path(NamedTuple):
 
     def for_user(self) -> Paths:
         """Return the fields that a user's function may read."""
-        return Paths(self.times, self.stock, self.rate, self.variance, self.discount)
+        stock, variance = (jnp.stack(x) if isinstance(x, tuple) else x for x in (self.stock, self.variance))
+        return Paths(self.times, stock, self.rate, variance, self.discount)
+
+
+def _by_name(path: Path | Observation) -> Fields:
+    """Return those arrays of a path or an observation that a payoff may read, in the order of a `Path`'s leaves."""
+    leaves = jax.tree.leaves_with_path(Path(*(getattr(path, name) for name in Path._fields)))
+    return {jax.tree_util.keystr(place, simple=True, separator="."): x for place, x in leaves}
 
 
 class PathProduct(Product):
@@ -64,7 +75,7 @@ class PathProduct(Product):
         traced = jax.make_jaxpr(function)(jax.tree.map(lambda x: x[0], terms), example)
         program, numbers = traced.jaxpr, dict(enumerate(traced.consts))
         terms = dict(enumerate(jax.tree.leaves(terms), len(numbers)))
-        names = [name for name in Path._fields if getattr(example, name) is not None]
+        names = list(_by_name(example))
         causes = _causes_of_jumps(program)
         jumps_in = frozenset(i for i, x in enumerate([*program.constvars, *program.invars]) if x in causes)
         read = {x for x in [*(x for each in program.eqns for x in each.invars), *program.outvars] if isinstance(x, Var)}
@@ -96,8 +107,8 @@ class PathProduct(Product):
                 jnp.where(path["weights"] != 0, path["weights"] * amounts, 0.0).sum() if "weights" in path else amounts
             )
 
-        path = path._replace(times=jnp.broadcast_to(path.times[:, None], path.discount.shape))
-        fields = {name: getattr(path, name) for _, name in places} | ({} if weights is None else {"weights": weights})
+        seen = _by_name(path._replace(times=jnp.broadcast_to(path.times[:, None], path.discount.shape)))
+        fields = {name: seen[name] for _, name in places} | ({} if weights is None else {"weights": weights})
         payoff = Payoff(function, frozenset(name for i, name in places if i in self.jumps_in))
         one = lambda terms: on_paths(payoff, self.numbers | terms, fields, self.reach)  # noqa: E731
         amounts = jax.vmap(one)(self.terms) if self.terms else one({})
@@ -110,15 +121,22 @@ class PathProduct(Product):
         return dataclasses.replace(self, numbers=sizes(self.numbers), terms=sizes(self.terms), reach=False)
 
     def grows(self, example: Path) -> Array:
-        """Return whether each amount is unbounded as the stock soars: from the start, from halfway, or at the end."""
+        """Return whether each amount is unbounded as the stock soars: from the start, from halfway, or at the end.
+
+        Several stocks soar one at a time, and all together.
+        """
         if example.stock is None:
             return jnp.array(False)
-        count = len(example.times)
-        soars = jnp.arange(count)[:, None] >= jnp.array([0, count // 2, count - 1] * 2)
-        stock = example.stock[:, None] * jnp.where(soars, jnp.repeat(jnp.array([1e4, 1e8]), 3), 1.0)
-        paths: Any = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], stock.shape), example)
+        (stocks, structure), count = jax.tree.flatten(example.stock), len(example.times)
+        groups = np.unique(np.vstack([np.eye(len(stocks)), np.ones(len(stocks))]), axis=0).astype(bool)
+        is_late = np.arange(count)[:, None] >= np.array([0, count // 2, count - 1])
+        soars = (groups.T[:, None, :, None] & is_late[:, None]).reshape(len(stocks), count, -1)
+        factors = np.concatenate([np.where(soars, size, 1.0) for size in (1e4, 1e8)], -1)
+        stock = jax.tree.unflatten(structure, [x[:, None] * factor for x, factor in zip(stocks, factors, strict=True)])
+        paths: Any = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], factors.shape[1:]), example)
         amounts = abs(self.cashflows(paths._replace(times=example.times, stock=stock, stock_before=stock), None))
-        return (amounts[3:] > 100 * amounts[:3]).any(0)
+        high, higher = jnp.split(amounts, 2)
+        return (higher > 100 * high).any(0)
 
 
 def planned(
@@ -128,10 +146,12 @@ def planned(
     dates = lax.stop_gradient(timeline.dates)
     dates = dates if request.sees_ex_dates else dates[timeline.places[len(timeline.ex_dates) :]]
     ones = jnp.ones_like(dates)
-    stock, variance = (lax.stop_gradient(model.spot) * ones, 0.04 * ones) if hasattr(model, "spot") else (None, None)
-    example = Path(
-        dates, stock, 0.03 * ones, variance, ones, stock, variance, ones if Part.JUMPS in model.parts else None
-    )
+    stocks: Any = tuple(lax.stop_gradient(each.spot) * ones for each in model.stocks)
+    jump = None
+    if Part.SEVERAL_ASSETS not in model.parts:
+        stocks, jump = stocks[0] if stocks else None, ones if Part.JUMPS in model.parts else None
+    variances = jax.tree.map(lambda _: 0.04 * ones, stocks)
+    example = Path(dates, stocks, 0.03 * ones, variances, ones, stocks, variances, jump)
     product = PathProduct.of(function, terms, example, run.reach)
     request = request._replace(reads_rate="rate" in dict(product.fields).values())
     return product, plan_for(model, timeline, run.settings, request), example
@@ -170,6 +190,8 @@ def for_each_schedule(function: Callable[..., CheckedResult], run: Run, model: M
 
     is_shared, terms = contract.times.size == contract.times.shape[-1], dict(contract.items())
     times = terms.pop("times")
+    for name in terms:  # a term with an axis of assets becomes one for each asset
+        terms[name] = tuple(jnp.moveaxis(terms[name], -1, 0)) if contract.declared(name).node_axes else terms[name]
     return for_each_model(one, model, [times[..., 0]] if is_shared else list(jnp.moveaxis(times, -1, 0)), terms)
 
 

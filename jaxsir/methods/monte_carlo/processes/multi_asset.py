@@ -1,0 +1,349 @@
+"""Several assets with correlated noises and one short rate.
+
+A step advances the rate, draws the stocks' correlated noises W, and advances each asset by the scheme that it has
+alone. The noises of an asset's variances are built from its W and from independent numbers, so that they have the
+asset's own correlations with its stock and none with the rate. Each asset therefore keeps its law.
+
+All assets share the steps of a local volatility. Those with square-root variances and no surface cross each step in
+common substeps, whose noises add up to the step's. Jumps are drawn afterwards, once for each interval between dates.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxsir._types import MaybeNone
+from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, Limits
+from jaxsir.methods.monte_carlo.processes import factors
+from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Chunk, Observation, Plan, Process
+from jaxsir.methods.monte_carlo.processes.factors import FactorState, Step
+from jaxsir.methods.monte_carlo.processes.joint_noise import StockNoise, loadings_by_step, rows_to_split, stock_noises
+from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_laws
+from jaxsir.methods.monte_carlo.processes.local import LocalProcess, edges_at, step_marks
+from jaxsir.methods.monte_carlo.processes.stochastic_local import StochasticLocalProcess
+from jaxsir.methods.monte_carlo.sampling import Sampler
+from jaxsir.methods.monte_carlo.settings import Request, Settings
+from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
+from jaxsir.methods.system import System
+from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.motion import Motion
+from jaxsir.models.multi_asset import MultiAsset
+from jaxsir.numerics.correlation import SINGULAR, rounding_of, smallest_eigenvalue
+from jaxsir.numerics.special import safe_sqrt
+
+_CONTROLS = (0.5, 0.75, 1.0)  # the shares of the steps after which each stock is a control
+_LEAST_STEPS = 32  # of a variance over the whole life, before they are fitted into the common steps
+
+
+class _Asset(eqx.Module):
+    """What the simulation needs of one asset, beside its spot."""
+
+    motion: Motion
+    curves: Curves
+    bursts: Float[Array, " factors"]
+    bursting: Bool[Array, " factors"]
+    has_light_stock: Array
+    tables: Any
+    """For a surface, the asset's own `LocalProcess`, without the fields that are kept here or that all assets share."""
+
+    @property
+    def takes_substeps(self) -> bool:
+        return bool(self.motion.factors) and self.tables is None
+
+
+class _State(NamedTuple):
+    rate: FactorState
+    stream: Any
+    assets: tuple[Any, ...]
+    """For a surface the state of its `LocalProcess`, and else a `FactorState` whose `shared` includes its own noise."""
+    jumps_key: Array
+
+
+class MultiAssetProcess(Process):
+    """The process that simulates a `MultiAsset`. Its `spot` is a vector, and its `system` holds only the rate."""
+
+    assets: tuple[_Asset, ...]
+    correlations: Float[Array, " pairs"]
+    marks: Int[Array, " dates"]
+    """For each date, the index of its edge."""
+    substeps: Int[Array, " steps"] | MaybeNone
+    """For each step, the number of its substeps. It is None where no step is divided."""
+    spot_shares: Float[Array, " assets"]
+    """The size of each spot's bump, as a share of the usual one. It is smaller for a stock that moves little."""
+    pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    """The places of `correlations` in the matrix whose first row is the rate's."""
+    steps: int = eqx.field(static=True)
+
+    @classmethod
+    def plan(cls, model: MultiAsset, timeline: Timeline, curves: Curves, settings: Settings, request: Request) -> Plan:
+        models = [model.on_shared_rate(i) for i in range(len(model.assets))]
+        systems, dates = [System.of(each) for each in models], lax.stop_gradient(timeline.dates)
+        is_exact = all(factors.is_exact(system) and system.motion.surface is None for system in systems)
+        marks, steps = step_marks(dates, settings._replace(steps=settings.steps or (1 if is_exact else None)))
+        edges = edges_at(marks, dates, steps + 1)
+        plans = [_planned(each, timeline, edges, settings, request) for each in models]
+        assets, each_limits, counts, too_few = zip(*plans, strict=True)
+        is_divided = any(asset.takes_substeps for asset in assets) and not settings.steps
+        substeps = jnp.stack(counts).max(0) if is_divided else None
+
+        pairs = [(0, 1 + i) for i, asset in enumerate(model.assets) if model.is_correlated(asset)]
+        pairs += [(1 + i, 1 + j) for i in range(len(models)) for j in range(i + 1, len(models))]
+        matrix = model.joint_correlation
+        correlations = matrix[*np.array(pairs, int).reshape(-1, 2).T]
+        is_regular = 1.0 * (smallest_eigenvalue(matrix) > SINGULAR)
+        correlations += jnp.sqrt(0 * correlations + is_regular) - is_regular  # at a singular matrix the slope is 0/0
+
+        limits, system = JointLimits(each_limits), System(systems[0].rate)
+        deviations = jnp.stack([each.stock_deviation(dates[-1]) for each in each_limits])
+        spots, bursts = jnp.stack([each.spot for each in models]), Limits.of(system, settings.sampler).bursts(dates[-1])
+        common = spots, system, timeline, curves, bursts, settings, request
+        shares = jnp.clip(deviations / 0.3, 0.01, 1.0)
+        process = cls(*common, assets, correlations, marks, substeps, shares, tuple(pairs), steps)
+        return Plan(process, limits, jnp.stack(too_few).any())
+
+    @property
+    def _matrix(self) -> Float[Array, "assets+1 assets+1"]:
+        """The correlation matrix of the rate's noise and the stocks' noises."""
+        size, places = len(self.assets) + 1, np.array(self.pairs, int).reshape(-1, 2).T
+        upper = jnp.zeros((size, size)).at[*places].set(self.correlations)
+        return upper + upper.T + jnp.eye(size)
+
+    @property
+    def _is_correlated_with_rate(self) -> bool:
+        return any(row == 0 for row, _ in self.pairs)
+
+    @property
+    def _rows(self) -> list[int]:
+        """The counts of a step's normal numbers: for the rate, for the stocks, and for each asset's variances."""
+        for_rate = factors.normals_per_step(self.system) + self._is_correlated_with_rate
+        return [for_rate, len(self.assets), *(rows_to_split(asset.motion) for asset in self.assets)]
+
+    def _alone(self, index: int, with_rate: bool = False) -> Any:
+        """Return a process of one asset. It gives that asset's observations, and for a surface also its steps."""
+        asset = self.assets[index]
+        system = System(self.system.rate if with_rate else None, asset.motion, True)
+        fields = {
+            "spot": jnp.asarray(self.spot)[index],
+            "system": system,
+            "curves": asset.curves,
+            "bursts": asset.bursts,
+        }
+        return dataclasses.replace(self if asset.tables is None else asset.tables, timeline=self.timeline, **fields)
+
+    def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
+        (sums_key, steps_key, substeps_key, jumps_key), rows = jax.random.split(key, 4), sum(self._rows)
+        sums = sampler.stretch_sums(sums_key, rows, 1, self.steps)
+        stream = sampler.stream(steps_key, rows, 0, self.steps, None if sums is None else sums[0])
+        edges, states, inputs = edges_at(self.marks, self.timeline.dates, self.steps + 1), [], []
+        for i, asset in enumerate(self.assets):
+            if asset.tables is None:
+                states.append(factors.initial_state(System(None, asset.motion), sampler.chunk))
+                inputs.append(jnp.maximum(jnp.diff(asset.motion.business_time(edges)), 0.0))
+            else:
+                state, (*of_steps, _) = self._alone(i).init(sampler, key)
+                states.append(state._replace(stream=None))
+                inputs.append(of_steps)
+        loadings = loadings_by_step(self._matrix, [asset.motion.clock for asset in self.assets], edges)
+        spans = jnp.arange(self.steps), edges[:-1], jnp.diff(edges)
+        division = self.substeps, jax.random.split(substeps_key, self.steps)
+        start = _State(factors.initial_state(self.system, sampler.chunk), stream.state, tuple(states), jumps_key)
+        return start, (spans, jax.tree_util.Partial(stream.normals), loadings, division, inputs)
+
+    def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
+        (j, start, h), draw, loadings, (substeps, key), own_inputs = inputs
+        stream, normals = draw(state.stream, j)
+        for_rate, for_stocks, *for_variances = jnp.split(normals, np.cumsum(self._rows)[:-1])
+        rate, rate_noise = self._rate_step(state.rate, start, h, for_rate)
+        noises, moved = stock_noises(loadings, rate_noise, for_stocks), list(state.assets)
+        for i, (asset, now) in enumerate(zip(self.assets, state.assets, strict=True)):
+            if asset.tables is not None:
+                rows, _ = noises[i].split(asset.motion, now.factors.variances, h, for_variances[i])
+                now = now._replace(factors=now.factors._replace(rate_integral=state.rate.rate_integral))
+                given = functools.partial(lambda rows, stream, _: (stream, rows), rows)
+                moved[i] = self._alone(i).step(sampler, now, (*own_inputs[i], given))
+            elif not asset.takes_substeps:
+                variance = asset.motion.sigma**2 * own_inputs[i]
+                growth = now.shared + safe_sqrt(own_inputs[i]) * asset.motion.sigma * noises[i].whole - variance / 2
+                moved[i] = now._replace(shared=growth, variance_integral=now.variance_integral + variance)
+        if divided := {i: moved[i] for i, asset in enumerate(self.assets) if asset.takes_substeps}:
+            sums = jnp.concatenate([jnp.zeros((1, sampler.chunk)), normals[self._rows[0] :]])
+            business = {i: own_inputs[i] for i in divided}
+            for i, (after, exposure) in self._substeps(
+                sampler, divided, business, loadings, sums, substeps, key
+            ).items():
+                moved[i] = after._replace(shared=moved[i].shared + after.shared + exposure * rate_noise)
+        return _State(rate, stream, tuple(moved), state.jumps_key)
+
+    def _rate_step(self, now: FactorState, start: Array, h: Array, normals: Array) -> tuple[FactorState, Array]:
+        """Return the rate's state after a step, and its Brownian increment as a standard normal number on each path."""
+        noise = jnp.zeros_like(now.rate_integral)
+        if self.system.rate is None:
+            return now, noise
+        move = self.system.rate.after(start).advance(
+            now.rate, h, normals[: self.system.rate.normals], self.settings.euler
+        )
+        if self._is_correlated_with_rate:
+            noise = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0)) + safe_sqrt(1.0 - move.revealed) * normals[-1]
+        return now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral), noise
+
+    def _substeps(
+        self,
+        sampler: Sampler,
+        states: dict[int, FactorState],
+        business: dict[int, Array],
+        loadings: Array,
+        sums: Float[Array, "rows paths"],
+        count: Array | None,
+        key: Array,
+    ) -> dict[int, tuple[FactorState, Array]]:
+        """Advance some assets by one step of that much business time, in `count` substeps whose noises add to `sums`.
+
+        The first row of `sums` is zero in place of the rate's noise, which keeps the rate's derivatives out of a loop
+        that no reverse pass can cross. For each asset the result has its state, whose `shared` holds only this step's
+        growth, and the multiple of the rate's noise that has to be added to that.
+        """
+        factor_rows, parts = np.cumsum([0, *self._rows[2:]]), 1 if count is None else count
+        stream = sampler.stream(key, len(sums), int(factor_rows[-1]), parts, sums[None])
+
+        def substep(with_bursts: bool, k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            left, normals = (carry[0], sums) if count is None else stream.normals(carry[0], k)
+            for_rate, for_stocks, for_variances = jnp.split(normals, [1, 1 + len(self.assets)])
+            noises, coins, moved = stock_noises(loadings, for_rate[0], for_stocks), stream.uniforms(k), {}
+            for i, (now, exposure) in carry[1].items():
+                asset, rows = self.assets[i], slice(factor_rows[i], factor_rows[i + 1])
+                bursts = (asset.bursting, coins[rows][1:]) if with_bursts else None
+                after, to_rate = _diffused(
+                    asset.motion, now, business[i] / parts, noises[i], for_variances[rows], self.settings.euler, bursts
+                )
+                moved[i] = after, exposure + to_rate / jnp.sqrt(parts)
+            return left, moved
+
+        def loop(with_bursts: bool) -> Any:
+            zero = jnp.zeros(sampler.chunk)
+            start = stream.state, {i: (state._replace(shared=zero), zero) for i, state in states.items()}
+            return lax.fori_loop(0, parts, functools.partial(substep, with_bursts), start)[1]
+
+        if self.settings.euler:
+            return loop(False)
+        needs_bursts = jnp.concatenate([self.assets[i].bursting for i in states]).any()
+        return lax.cond(needs_bursts, lambda: loop(True), lambda: loop(False))
+
+    def observe(self, start: _State, states: _State) -> Chunk:
+        end, jumps, paths = self.timeline.dates[-1], JumpIncrement(), []
+        controls = self.factor_controls(jax.tree.map(lambda x: x[-1], states.rate), end)
+        for i, (asset, state) in enumerate(zip(self.assets, states.assets, strict=True)):
+            stepped, alone = state if asset.tables is None else state.factors, self._alone(i, with_rate=True)
+            controls += self._controls(i, stepped)
+            stepped = stepped._replace(rate=states.rate.rate, rate_integral=states.rate.rate_integral)
+            at_dates = jax.tree.map(lambda x: x[self.marks - 1], stepped)
+            growth = at_dates.shared
+            if jump_laws(asset.motion):
+                by_date = self._jumps(asset.motion, at_dates, jax.random.fold_in(start.jumps_key, i))
+                growth += jnp.cumsum(by_date.log_mean, 0)
+                in_all = JumpIncrement(*(x.sum(0) for x in by_date))._replace(weight=jnp.prod(by_date.weight, 0))
+                jumps = jumps.then(in_all)
+            path = alone.observation(at_dates, growth)
+            paths.append(path if asset.tables is None else alone.with_variances(path))
+        return Chunk(self.at_product_dates(_joined(paths)), controls, jumps)
+
+    def _controls(self, index: int, stepped: FactorState) -> list[Float[Array, " paths"]]:
+        """Return one asset's controls, from its states after every step."""
+        if not self.settings.controls:
+            return []
+        asset, last = self.assets[index], jax.tree.map(lambda x: x[-1], stepped)
+        is_usable = asset.has_light_stock & (asset.bursts > FEW_BURSTS).all()
+        steps = sorted({max(round(share * self.steps) - 1, 0) for share in _CONTROLS})
+        growths = [jnp.where(is_usable, jnp.expm1(stepped.shared[j]), 0.0) for j in steps]
+        return Process.factor_controls(self._alone(index), last, self.timeline.dates[-1]) + growths
+
+    def _jumps(self, motion: Motion, at_dates: FactorState, key: Array) -> Any:
+        """Return one asset's jumps in each interval between the dates, as arrays of shape (dates, paths)."""
+        ends = self.timeline.dates
+        before = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]), at_dates)
+        least = self.request.least_jumps / len(ends)
+        draw = functools.partial(draw_jumps, motion, least=least, counts=1.0, draws_sizes=True)
+        intervals = jax.random.split(key, len(ends)), (jnp.append(0.0, ends[:-1]), ends), before, at_dates
+        return lax.map(lambda interval: draw(*interval), intervals)
+
+    def bump_sizes(self) -> Self:
+        """All that enters the steps of a square-root variance is bumped: the dates, clocks and correlations too."""
+        sizes, end = super().bump_sizes(), self.timeline.times[-1]
+        if not (with_variance := [i for i, asset in enumerate(self.assets) if asset.motion.factors]):
+            return sizes
+
+        def in_steps(process: Any) -> list[Any]:
+            motions = [asset.motion for asset in process.assets]
+            clocks = [motion.clock for motion in motions if motion.clock is not None]
+            variances = [factor for i in with_variance for factor in motions[i].factors]
+            return [*clocks, *(x for factor in variances for x in (factor.process, factor.rho))]
+
+        sizes = eqx.tree_at(in_steps, sizes, factors.bump_sizes(in_steps(self), end))
+        life, room = jnp.where(end > 0, end, 0.25), jnp.clip(4 * smallest_eigenvalue(self._matrix), 0.01, 1.0)
+        in_time = lambda p: (p.timeline.times, p.timeline.ex_dates, p.timeline.elapsed)  # noqa: E731
+        return dataclasses.replace(eqx.tree_at(in_time, sizes, (life,) * 3), correlations=room)
+
+    def allows(self, original: Self) -> Array:
+        matrix = self._matrix
+        systems = [System(None, asset.motion, True, matrix[0, 1 + i]) for i, asset in enumerate(self.assets)]
+        is_valid = jnp.stack([system.is_valid() for system in systems]).all()
+        return super().allows(original) & is_valid & (smallest_eigenvalue(matrix) >= -rounding_of(matrix))
+
+
+def _planned(
+    model: EquityModel, timeline: Timeline, edges: Float[Array, " edges"], settings: Settings, request: Request
+) -> tuple[_Asset, Limits, Int[Array, " steps"], Array]:
+    """Return one asset, its limits, the substeps that it needs in each step, and whether its steps are too few."""
+    system, curves, end = System.of(model), Curves.of(model, timeline, request.reads_rate), edges[-1]
+    substeps, bursting = jnp.ones(len(edges) - 1, int), jnp.zeros(len(system.motion.factors), bool)
+    if system.motion.surface is not None:
+        kind: type[LocalProcess] = StochasticLocalProcess if system.motion.factors else LocalProcess
+        process, limits, too_few = kind.plan(model, timeline, curves, settings, request)
+        tables = dataclasses.replace(process, spot=None, system=None, timeline=None, curves=None, bursts=None)
+        is_light = process.has_light_stock
+    else:
+        limits, tables, too_few = Limits.of(system, settings.sampler), None, jnp.array(False)
+        is_light = limits.serves_as_control(limits.diffusion_moment(4, end, False))
+        if settings.steps:
+            bursting = limits.bursting(0.0, end, len(substeps))
+        elif not factors.has_exact_factors(system):
+            without_rate = Limits.of(System(None, system.motion, True), settings.sampler)
+            grid, too_few = without_rate.default_grid(0.0, end, _LEAST_STEPS, settings.euler)
+            business = jnp.asarray(without_rate.system.motion.business_time(edges))
+            shares = jnp.diff(business) / jnp.maximum(business[-1], 1e-30)
+            substeps, bursting = jnp.maximum(jnp.ceil(grid.steps * shares), 1).astype(int), grid.bursting
+            if system.rate is not None:
+                too_few |= jnp.diff(edges).max() * limits.system.factors[0].pace(end, settings.euler) > 0.3
+    bursts = limits.bursts(end)[system.rate is not None :]
+    return _Asset(system.motion, curves, bursts, bursting, is_light, tables), limits, substeps, too_few
+
+
+def _diffused(
+    motion: Motion, now: FactorState, length: Array, noise: StockNoise, normals: Array, euler: bool, bursts: Any
+) -> tuple[FactorState, Array]:
+    """Return the state of an asset with square-root variances after that much business time, with its own noise drawn.
+
+    The second result is the derivative of its log growth in the standard normal noise of the rate, on each path.
+    """
+    rows, rho_sr = noise.split(motion, now.variances, length, normals)
+    before = now._replace(own_variance=jnp.zeros_like(now.shared))
+    after = factors.advance(System(None, motion, True), before, Step(0.0, length, length), rows[1:], euler, bursts)
+    own_variance = jnp.maximum(after.own_variance, 0.0)
+    growth = after.shared + safe_sqrt(own_variance) * rows[0] - own_variance / 2
+    return after._replace(shared=growth), safe_sqrt(own_variance) * rho_sr
+
+
+def _joined(paths: list[Observation]) -> Observation:
+    """Return one observation of all assets, whose fields of `BY_ASSET` are tuples, from those of each."""
+    all_factors = paths[0].factors._replace(
+        variances=sum((path.factors.variances for path in paths), ()),
+        factor_integrals=sum((path.factors.factor_integrals for path in paths), ()),
+    )
+    by_asset: dict[str, Any] = {name: tuple(getattr(path, name) for path in paths) for name in BY_ASSET}
+    return paths[0]._replace(factors=all_factors, **by_asset)
