@@ -213,7 +213,7 @@ class Checked(eqx.Module):
         value = getattr(self, name)
         if isinstance(value, Checked):
             return value.shape
-        if isinstance(value, tuple):
+        if isinstance(value, tuple) and all(isinstance(part, Checked) for part in value):
             return common_shape(**{f"{self._label(name)}[{i}]": part.shape for i, part in enumerate(value)})
         if not eqx.is_array_like(value):
             return ()
