@@ -115,7 +115,8 @@ def _mean_jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
             slopes = {i: found.gradient[i][None] for i in pathwise}
             change += _along(with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise), moves)
     bumped = {i: sizes[i] for i in sorted(moves.keys() - pathwise.keys())}
-    if 0 in bumped and jnp.ndim(estimator.process.spot):
+    has_several_spots = estimator.process.spot is not None and jnp.ndim(estimator.process.spot) > 0
+    if 0 in bumped and has_several_spots:
         delta, gamma = derivatives_in_spots(estimator, found, key, _mean)
         change += jnp.tensordot(moves[0], delta, 1, precision="highest")
         change += jnp.tensordot(tangents[1], gamma, 2, precision="highest") / 2 if wants_gamma else 0.0
