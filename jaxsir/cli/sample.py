@@ -16,12 +16,17 @@ class Kind(enum.StrEnum):
     curve = "curve"
     caps = "caps"
     book = "book"
+    swaptions = "swaptions"
+    second_chain = "second-chain"
 
 
 def sample(
     context: typer.Context,
     kind: Annotated[
-        Kind, typer.Option(help="An index option chain, its zero curve, cap volatilities, or a book of its options.")
+        Kind,
+        typer.Option(
+            help="An index option chain, its curve, caps or swaptions, a book of its options, or a second chain."
+        ),
     ] = Kind.chain,
     out: Annotated[Path | None, typer.Option(help="Write the file here instead of printing it.")] = None,
 ) -> None:
@@ -29,7 +34,7 @@ def sample(
     from jaxsir.market import sample as simulated
 
     options.check_outputs(context, "out")
-    text = getattr(simulated, f"sample_{kind}")()
+    text = getattr(simulated, f"sample_{kind.name}")()
     if out is None:
         print(text, end="")
     else:

@@ -1,10 +1,10 @@
-"""A simulated market: an index option chain with spreads and tick rounding, its curve, caps, and a book."""
+"""A simulated market: two index option chains with spreads and tick rounding, a curve, caps, swaptions and a book."""
 
 import datetime as dt
 
 import numpy as np
 
-from jaxsir.contracts.rates import Cap
+from jaxsir.contracts.rates import Cap, Swaption
 from jaxsir.contracts.stock import European
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.models.equity.heston import Heston
@@ -69,6 +69,12 @@ def sample_chain(model: Heston = MODEL, date: dt.date = DATE, seed: int = 0) -> 
     return "\n".join(lines) + "\n"
 
 
+def sample_second_chain() -> str:
+    """Return the chain of a more volatile index, on the day and under the rates of `sample_chain`, as CSV."""
+    model = MODEL.replace(spot=18_000.0, v0=0.045, kappa=1.5, theta=0.065, xi=0.75, rho=-0.65, dividend=0.008)
+    return sample_chain(model, seed=1)
+
+
 def sample_curve() -> str:
     """The curve behind `sample_chain`, as CSV."""
     years = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10])
@@ -86,6 +92,17 @@ def sample_caps(seed: int = 0) -> str:
     rows = (f"cap,{k:g},0.25,{t},0.25,{vol:.1f}" for k, t, vol in zip(strike, maturity, vols, strict=True))
     head = ["# Simulated quotes; not market data. Hull-White (kappa=0.1 eta=0.015)."]
     return "\n".join([*head, "type,strike,start,maturity,period,normal_vol (bp)", *rows]) + "\n"
+
+
+def sample_swaptions(seed: int = 0) -> str:
+    """Return normal volatilities of swaptions near the money under the rates of `sample_chain`, with noise, as CSV."""
+    expiry, tenor = np.repeat([1, 2, 3, 5], 3), np.tile([1, 2, 5], 4)
+    swaptions = Swaption(strike=0.04, expiry=expiry, tenor=tenor, period=1.0)
+    vols = 1e4 * np.asarray(normal_vol(price(MODEL, swaptions), MODEL, swaptions))
+    vols += np.random.default_rng(seed).normal(0, 0.3, len(vols))
+    rows = (f"payer,0.04,{t},{n},1,{vol:.1f}" for t, n, vol in zip(expiry, tenor, vols, strict=True))
+    head = ["# Simulated quotes; not market data. Hull-White (kappa=0.1 eta=0.015)."]
+    return "\n".join([*head, "type,strike,expiry,tenor,period,normal_vol (bp)", *rows]) + "\n"
 
 
 def sample_book() -> str:

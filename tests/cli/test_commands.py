@@ -124,10 +124,10 @@ def test_dividends_from_a_file_and_a_style_by_flag(run, tmp_path):
     assert "'american' or 'european'" in run("quotes", CHAIN, "--exercise", "asian")[2]
 
 
-@pytest.mark.parametrize("kind", ["chain", "curve", "caps", "book"])
+@pytest.mark.parametrize("kind", ["chain", "curve", "caps", "book", "swaptions", "second-chain"])
 def test_the_files_in_data_are_what_sample_writes(run, kind):
     status, out, _ = run("sample", "--kind", kind)
-    assert (status, out) == (0, (DATA / f"simulated_{kind}.csv").read_text())
+    assert (status, out) == (0, (DATA / f"simulated_{kind.replace('-', '_')}.csv").read_text())
     assert out.startswith("# Simulated")
 
 

@@ -195,7 +195,7 @@ def test_a_bermudan_call_on_the_better_of_two_is_near_andersen_and_broadie_s_val
 @slow
 @pytest.mark.parametrize("first", [local_vol(), heston()], ids=["local-vol", "heston"])
 def test_the_greeks_of_a_worst_of_note_agree_with_pricing_again(first):
-    method = js.MonteCarlo(paths=200_000, key=jax.random.key(0), steps=24)
+    method = js.MonteCarlo(paths=800_000, key=jax.random.key(0), steps=12)
 
     def model(spots=(0.0, 0.0), vol=0.0, correlation=0.0, rate=0.0):
         one = first.with_vol_shift(vol).replace(spot=100.0 + spots[0], rates=0.03 + rate)
