@@ -54,6 +54,24 @@ def _may_hold_cached_code(jaxpr: Jaxpr) -> bool:
     )
 
 
+def _check_indices(jaxpr: Jaxpr) -> None:
+    """Raise if the function indexes an array with an integer out of range, which JAX would silently clamp."""
+    # JAX turns x[i] into a dynamic slice that starts at a selection between i and i + len(x).
+    selections = (step for step in jaxpr.eqns if step.primitive.name == "select_n")
+    selected_from = {step.outvars[0]: step.invars[1] for step in selections}
+    for step in jaxpr.eqns:
+        if step.primitive.name != "dynamic_slice":
+            continue
+        array, *starts = cast(list[Any], step.invars)
+        for length, start, width in zip(array.aval.shape, starts, step.params["slice_sizes"], strict=True):
+            index = start if isinstance(start, Literal) else selected_from.get(start)
+            if isinstance(index, Literal) and width == 1 and not -length <= index.val < length:
+                raise IndexError(
+                    f"Your function reads index {index.val} of an axis of length {length}. Indices count from 0, so "
+                    f"the last is {length - 1}, or -1."
+                )
+
+
 @dataclasses.dataclass(frozen=True)
 class Operations:
     """A traced function. Two are equal if they differ only in the numbers that have been taken out as arguments."""
@@ -77,6 +95,7 @@ class TracedFunction(eqx.Module):
     def of(cls, function: Callable[..., Any], bound: Any, *examples: Any) -> "TracedFunction":
         """Trace `function(bound, *examples)`. The result takes the place of `function` with `bound` filled in."""
         closed = _trace(lambda *arguments: jnp.asarray(function(*arguments)), bound, *examples)
+        _check_indices(closed.jaxpr)
         outliner = _Outliner()
         outline = outliner.outline(closed.jaxpr, take_literals=True), outliner.derivative_rules(closed)
         literals: Any = {dtype: np.array(values, dtype) for dtype, values in outliner.literals.items()}

@@ -193,3 +193,12 @@ def test_drift_and_diffusion_follow_what_they_read_inside_another_model(monkeypa
         monkeypatch.setitem(globals(), "ETA", eta)
         merton = np.exp(-0.03 * 5 - drift * 5**2 / 2 + eta**2 * 5**3 / 6)
         assert_allclose(js.discount(model, 5.0), merton, rtol=1e-6)
+
+
+@pytest.mark.parametrize("index", [2, -3, (slice(None), 3), (2, -1)])
+def test_an_index_out_of_range_is_refused(index):
+    stock = js.BlackScholes(spot=100.0, sigma=0.2, rates=0.03)
+    contract = js.PathPayoff(payoff=lambda path: path.stock[index].sum(), times=[1.0, 2.0, 3.0])
+    method = js.MonteCarlo(paths=100, key=jax.random.key(0))
+    with pytest.raises(IndexError, match="Indices count from 0"):
+        js.price(js.MultiAsset(assets=[stock, stock], correlation=0.5), contract, method)
