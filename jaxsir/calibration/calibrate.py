@@ -15,7 +15,7 @@ from jaxsir._meshes import off_the_mesh
 from jaxsir._progress import progress
 from jaxsir._types import RealLike
 from jaxsir.calibration.annealing import AdaptiveAnnealing
-from jaxsir.calibration.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, cautions
+from jaxsir.calibration.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED, cautions
 from jaxsir.calibration.convergence import has_converged
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.exercise import chain_fit
@@ -185,9 +185,9 @@ def calibrate(
         fit = chain_fit(quotes, problem.start, refine_exercise, fit_to, draft)
     else:
         fit = fit_to(quotes, None)
-    failures = [text for text in fit.warnings if text.startswith(NO_LEVERAGE)]
-    if warn and (failures or not fit.converged):
-        warnings.warn(failures[0] if failures else NOT_CONVERGED, UserWarning, stacklevel=3)
+    failures = [text for text in fit.warnings if text.startswith((NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED))]
+    if warn and failures:
+        warnings.warn(failures[0], UserWarning, stacklevel=3)
     return fit
 
 

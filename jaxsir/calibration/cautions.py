@@ -27,6 +27,7 @@ LOWER_MIXING = (
     "(--mixing). If local-vol misses these quotes too, look for stale ones in plot_residuals."
 )
 NOT_CONVERGED = "The fit has not converged. Raise max_steps or starts, or fix some parameters."
+SURFACE_NOT_CONVERGED = "The fit has not converged. Raise max_steps."
 
 JUMP = "Prices by {} jump at rho_sr = 0, so a fit of rho_sr through it is unreliable. Use the default method."
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir._progress import progress
-from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE, NOT_CONVERGED
+from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE, SURFACE_NOT_CONVERGED
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import quote_weights
 from jaxsir.calibration.objective import checked_prices
@@ -116,7 +116,7 @@ def _parameters(space: Space, model: Any) -> pl.DataFrame:
 
 
 def _cautions(table: pl.DataFrame, converged: bool, unreliable: int, method: Method, model: Any) -> list[str]:
-    found = [] if converged else [NOT_CONVERGED]
+    found = [] if converged or model.motion.factors else [SURFACE_NOT_CONVERGED]
     if unreliable:
         found.append(accuracy_message(unreliable, len(table), method))
     outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")
