@@ -17,7 +17,7 @@ from benchmarks.timing import Row, line
 from jaxsir.calibration.losses import vegas
 
 CHAIN = CHAINS[0]
-SIZES = ((201, 101, 500), (301, 301, 1000))
+SIZES = ((201, 401, 500), (301, 601, 2000))
 """Of QuantLib's mesh in the stock and in the variance, and its most steps a year."""
 FINER = js.FiniteDifference(stock_points=320, factor_points=160, steps=160)
 
