@@ -10,7 +10,7 @@ import pkgutil
 import sys
 import types
 
-from jaxsir._startup import use_float64, withdraw_variable
+from jaxsir.core.startup import use_float64, withdraw_variable
 
 __version__ = "0.3.0"
 

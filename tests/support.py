@@ -12,7 +12,7 @@ import pytest
 from scipy.special import ndtr
 
 import jaxsir as js
-from jaxsir._fields import FINITE, parameter
+from jaxsir.core.fields import FINITE, parameter
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 ROOT = Path(__file__).parents[1]

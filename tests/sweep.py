@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxsir as js
-from jaxsir._fields import Checked, declaration
+from jaxsir.core.fields import Checked, declaration
 from tests import smiles
 from tests import support as s
 

@@ -12,9 +12,9 @@ import typer
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir._names import RATES
 from jaxsir.calibration.starts import guess
 from jaxsir.cli import app
+from jaxsir.core.names import RATES
 from jaxsir.models.storage import encode
 from tests import support as s
 from tests.models import test_user_models  # noqa: F401  (defines the class of a saved model)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxsir._fields import Declaration, declaration
-from jaxsir._names import PARAMETRIC
 from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.uncertainty import distinct_expiries
+from jaxsir.core.fields import Declaration, declaration
+from jaxsir.core.names import PARAMETRIC
 from jaxsir.models.registry import Recipe, parse_name
 
 _QUOTES_PER_PARAMETER = 4

@@ -10,10 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir._files import Source
-from jaxsir._meshes import off_the_mesh
-from jaxsir._progress import progress
-from jaxsir._types import RealLike
 from jaxsir.calibration.annealing import AdaptiveAnnealing
 from jaxsir.calibration.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED, cautions
 from jaxsir.calibration.convergence import has_converged
@@ -33,6 +29,10 @@ from jaxsir.calibration.thorough import ThoroughSearch
 from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
 from jaxsir.compiled.user_formulas import formulas_read_once
+from jaxsir.core.files import Source
+from jaxsir.core.meshes import off_the_mesh
+from jaxsir.core.progress import progress
+from jaxsir.core.types import RealLike
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.methods.base import Method

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsir._fields import is_traced
 from jaxsir.calibration.fields import Parameter
+from jaxsir.core.fields import is_traced
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component
 from jaxsir.numerics.batches import padding

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsir._fields import Declaration, Layer
+from jaxsir.core.fields import Declaration, Layer
 from jaxsir.models.base import DeterministicShift, Model, RateModel
 from jaxsir.models.component import Component
 

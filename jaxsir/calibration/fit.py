@@ -9,11 +9,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir._displays import Displayed
-from jaxsir._fields import as_real
-from jaxsir._files import PathLike
-from jaxsir._meshes import off_the_mesh
-from jaxsir._types import RealLike
 from jaxsir.calibration.following import Response, response_of
 from jaxsir.calibration.json_frames import from_json, to_json
 from jaxsir.calibration.metrics import compared_as, errors, is_inside
@@ -22,6 +17,11 @@ from jaxsir.calibration.restoring import restored_minimum
 from jaxsir.calibration.sensitivity import Minimum
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import as_real
+from jaxsir.core.files import PathLike
+from jaxsir.core.html import html_summary
+from jaxsir.core.meshes import off_the_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import check_types
 from jaxsir.models.storage import encode, read_document, write_document
@@ -30,7 +30,7 @@ _MONEYNESS = [0.9, 0.97, 1.03, 1.1]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(Displayed):
+class Fit:
     """What `calibrate` found.
 
     Attributes:
@@ -163,6 +163,11 @@ class Fit(Displayed):
             )
         lines += [f"  {name:<{width}}{text}" for name, text in ranges.items()]
         return "\n".join([*lines, *self.warnings])
+
+    def _repr_html_(self) -> str:
+        listed, ranges = split(self.parameters)
+        remarks = [*(f"{name}: {text}" for name, text in ranges.items()), *self.warnings]
+        return html_summary(repr(self).splitlines()[0], [listed], remarks)
 
 
 def load_fit(path: PathLike) -> Fit:

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._progress import progress
 from jaxsir.calibration.moves import SIZE, MarketMove
 from jaxsir.calibration.sensitivity import Minimum
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import one_blas_thread, side_by_side
+from jaxsir.core.progress import progress
 
 _SPOT_STEP = 0.01  # of the spot
 _MOST_CHANGE = 0.2  # of a coordinate over that step, as a share of its room

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, as_real, require
 from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.problems import Problem
+from jaxsir.core.fields import NONNEGATIVE, as_real, require
 from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._fields import TIME
-from jaxsir._types import Real
+from jaxsir.core.fields import TIME
+from jaxsir.core.types import Real
 from jaxsir.methods.black import black
 from jaxsir.models.base import RateModel
 from jaxsir.models.component import Component

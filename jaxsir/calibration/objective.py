@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._types import RealField
 from jaxsir.calibration.chart import Chart, padded_nodes
 from jaxsir.calibration.losses import Loss, option_vols
 from jaxsir.calibration.parameters import Space
 from jaxsir.calibration.problems import Problem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.types import RealField
 from jaxsir.methods.base import Method
 from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.models.base import Model

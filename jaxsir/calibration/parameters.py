@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsir._fields import FINITE, Checked, as_real, require
 from jaxsir.calibration.chart import ROOM, Chart, Squeeze
 from jaxsir.calibration.fields import Parameter, parameters_of, with_values
+from jaxsir.core.fields import FINITE, Checked, as_real, require
 from jaxsir.models.base import Model
 
 Fixed = Mapping[str, Any] | Collection[str]

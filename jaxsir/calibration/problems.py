@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir._names import ALWAYS_SHIFTED, STEPPED
 from jaxsir.calibration.starts import (
     guess,
     guess_rates,
@@ -22,6 +21,7 @@ from jaxsir.calibration.starts import (
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.stock import European
+from jaxsir.core.names import ALWAYS_SHIFTED, STEPPED
 from jaxsir.market.chains.quotes import EMPTY_WARNING, Quotes
 from jaxsir.market.rates.quotes import RateQuotes, read_rate_quotes
 from jaxsir.market.rates.valuation import black_vols, contracts_of, normal_vols

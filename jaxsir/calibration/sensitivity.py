@@ -11,7 +11,6 @@ import polars as pl
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxsir._types import Real, RealLike
 from jaxsir.calibration.convergence import remaining_gain
 from jaxsir.calibration.losses import Loss
 from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
@@ -21,6 +20,7 @@ from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.types import Real, RealLike
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.numerics.batches import padding

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir._fields import Declaration, as_real, declaration
+from jaxsir.core.fields import Declaration, as_real, declaration
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.market.rates.terms import IS_SWAPTION

@@ -6,9 +6,9 @@ from typing import Any
 
 import typer
 
-from jaxsir._names import PARAMETRIC
 from jaxsir.calibration.advice import carries_clock, richest_model
 from jaxsir.calibration.fit import Fit
+from jaxsir.core.names import PARAMETRIC
 
 # These belong to one model, or would replace its files.
 _NOT_CARRIED = ("model", "clock", "loss", "fix", "correlated", "anchor", "anneal", "starts", "out", "report")

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._names import BAND, DEFAULT_MODEL, MIN_DAYS, MIXING, SIDE
-from jaxsir._progress import progress
 from jaxsir.cli import cache, options
+from jaxsir.core.names import BAND, DEFAULT_MODEL, MIN_DAYS, MIXING, SIDE
+from jaxsir.core.progress import progress
 
 
 def calibrate(

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._names import STANDALONE_RATES
 from jaxsir.cli import options
+from jaxsir.core.names import STANDALONE_RATES
 
 
 def calibrate_rates(

@@ -14,8 +14,8 @@ import time
 from collections.abc import Iterator
 from typing import NoReturn
 
-from jaxsir._files import abandon_writes
-from jaxsir._progress import stop_progress
+from jaxsir.core.files import abandon_writes
+from jaxsir.core.progress import stop_progress
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _GRACE_SECONDS = 0.7  # for the main thread to unwind, which cancels the work of a study on a cluster

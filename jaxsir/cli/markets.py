@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 import jaxsir as js
-from jaxsir._names import BAND, MIN_DAYS, SIDE
-from jaxsir._progress import progress
+from jaxsir.core.names import BAND, MIN_DAYS, SIDE
+from jaxsir.core.progress import progress
 from jaxsir.market.books.tickers import normal_ticker
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, as_date
 from jaxsir.models.registry import parse_name

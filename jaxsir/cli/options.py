@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._files import check_writable, files_at
-from jaxsir._names import EQUITY, RATES
+from jaxsir.core.files import check_writable, files_at
+from jaxsir.core.names import EQUITY, RATES
 
 EQUITY_NAMES = f"One of {', '.join(EQUITY)}, optionally with one of {', '.join('+' + name for name in RATES)}."
 

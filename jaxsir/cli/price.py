@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._files import write_whole
-from jaxsir._progress import progress
 from jaxsir.cli import options
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import inert, warn
+from jaxsir.core.files import write_whole
+from jaxsir.core.progress import progress
 
 
 def price(

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from jaxsir._files import write_whole
-from jaxsir._progress import progress
 from jaxsir.cli import options
 from jaxsir.cli.output import inert, print_table
+from jaxsir.core.files import write_whole
+from jaxsir.core.progress import progress
 
 
 def quotes(

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsir._progress import progress
 from jaxsir.cli import cache, options
+from jaxsir.core.progress import progress
 
 _CHAIN = "chain."
 

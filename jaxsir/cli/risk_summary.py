@@ -11,12 +11,12 @@ import polars as pl
 import typer
 
 import jaxsir as js
-from jaxsir._files import write_whole
 from jaxsir.calibration.json_frames import to_json
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.markets import Markets
 from jaxsir.cli.output import inert, warn
 from jaxsir.cli.summary import NOT_CONVERGED, dropped_lines
+from jaxsir.core.files import write_whole
 from jaxsir.risk import layout
 from jaxsir.risk.books import book_risk
 from jaxsir.risk.holdings import Holdings, holdings_of

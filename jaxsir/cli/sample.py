@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from jaxsir._files import write_whole
 from jaxsir.cli import options
+from jaxsir.core.files import write_whole
 
 
 class Kind(enum.StrEnum):

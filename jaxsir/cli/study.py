@@ -58,7 +58,7 @@ def study(
     """Fit on one day and test on the next, over a panel."""
     import jaxsir as js
     from jaxsir.calibration.json_frames import to_json
-    from jaxsir.report.html import cell_text
+    from jaxsir.core.html import cell_text
     from jaxsir.study.significance import CAVEATS
 
     js.enable_cache()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxsir._files import write_whole
+from jaxsir.core.files import write_whole
 
 
 class Executable(NamedTuple):

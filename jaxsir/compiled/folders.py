@@ -9,7 +9,7 @@ import time
 import warnings
 from pathlib import Path
 
-from jaxsir._files import DRAFT, PathLike
+from jaxsir.core.files import DRAFT, PathLike
 
 JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
 """The names that JAX gives to the files of its own cache."""

@@ -16,7 +16,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxsir._startup import IMPORTED_AT
+from jaxsir.core.startup import IMPORTED_AT
 
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN = (type(None), bool, int, float, str)

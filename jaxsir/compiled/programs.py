@@ -17,13 +17,13 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxsir._files import PathLike
 from jaxsir.compiled.executables import Executable, file_for
 from jaxsir.compiled.folders import cache_folder, prune
 from jaxsir.compiled.gpu import warn_of_unusable_gpu
 from jaxsir.compiled.keys import Call, key_of
 from jaxsir.compiled.memory import KeptPrograms
 from jaxsir.compiled.user_formulas import formulas_in
+from jaxsir.core.files import PathLike
 
 _NOT_IN_KEY = ("cache", "_log_", "_logging")  # JAX's settings with these in their names change no program
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")

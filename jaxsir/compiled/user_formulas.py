@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsir._fields import Checked, map_fields
 from jaxsir.compiled.traced import fingerprint
+from jaxsir.core.fields import Checked, map_fields
 
 _already_read: contextvars.ContextVar[dict[Any, Hashable] | None] = contextvars.ContextVar("formulas", default=None)
 

@@ -4,8 +4,8 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 
-from jaxsir._fields import Checked
-from jaxsir._types import Real
+from jaxsir.core.fields import Checked
+from jaxsir.core.types import Real
 from jaxsir.models.base import Model
 
 

@@ -3,9 +3,9 @@
 import itertools
 from typing import ClassVar
 
-from jaxsir._fields import NONNEGATIVE, TIME, Domain, as_flag, parameter
-from jaxsir._types import FlagField, RealField
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import NONNEGATIVE, TIME, Domain, as_flag, parameter
+from jaxsir.core.types import FlagField, RealField
 
 
 def _in_order(*names: str) -> dict[tuple[str, ...], Domain]:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, RISING, TIME, as_flag, is_traced, parameter
-from jaxsir._types import Converted, FlagField, RealField, RealLike
 from jaxsir.contracts.stock import StockContract
+from jaxsir.core.fields import FINITE, NONNEGATIVE, POSITIVE, RISING, TIME, as_flag, is_traced, parameter
+from jaxsir.core.types import Converted, FlagField, RealField, RealLike
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import RISING, TIME, as_flag, parameter
-from jaxsir._types import Converted, FlagField, MaybeNone, Real, RealField
 from jaxsir.compiled.traced import TracedFunction
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import RISING, TIME, as_flag, parameter
+from jaxsir.core.types import Converted, FlagField, MaybeNone, Real, RealField
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 

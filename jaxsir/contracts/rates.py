@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import FINITE, POSITIVE, TIME, Domain, as_flag, is_traced, parameter
-from jaxsir._types import FlagField, Real, RealField
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import FINITE, POSITIVE, TIME, Domain, as_flag, is_traced, parameter
+from jaxsir.core.types import FlagField, Real, RealField
 
 _TRACED_PERIODS = 128
 

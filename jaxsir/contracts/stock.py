@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_flag, parameter
-from jaxsir._types import Flag, FlagField, Real, RealField
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_flag, parameter
+from jaxsir.core.types import Flag, FlagField, Real, RealField
 
 
 class Replica(NamedTuple):

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._types import Flag, Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.paths import UserContract
 from jaxsir.contracts.stock import Digital, European, ForwardStart, StockContract, TerminalClaim
+from jaxsir.core.types import Flag, Real
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Flag, Real
+from jaxsir.core.types import Flag, Real
 from jaxsir.numerics.special import normal_cdf
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Flag, Real
 from jaxsir.contracts.bonds import BondForward, BondForwardOption, BondFutures, BondFuturesOption, BondOption
+from jaxsir.core.types import Flag, Real
 from jaxsir.methods.black import black, log_ratio
 from jaxsir.models.base import Model
 from jaxsir.models.gaussian_moments import GaussianFactors

@@ -7,7 +7,7 @@ That is not linear in the state, so the transform is the independent one times a
 
 import equinox as eqx
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real, RealField
+from jaxsir.core.types import Real, RealField
 from jaxsir.methods.base import Claims, Estimate, Method, VanillaMethod
 from jaxsir.methods.black import log_ratio
 from jaxsir.models.component import Part

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean
 from jaxsir.methods.coupling import Coupling, unsupported_coupling
 from jaxsir.methods.fourier import Fourier

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean, exact
 from jaxsir.methods.black import log_ratio
 from jaxsir.methods.short_maturity import implied_variance

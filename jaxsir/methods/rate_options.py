@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import nan_unless
 from jaxsir.contracts.rates import CapOrFloor, OnSwap, Periodic, Schedule
+from jaxsir.core.fields import nan_unless
 from jaxsir.methods.bond_options import bond, bond_option, gaussian_form, square_root_option
 from jaxsir.models.base import Model
 from jaxsir.models.gaussian_moments import GaussianFactors

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import map_fields
+from jaxsir.core.fields import map_fields
 from jaxsir.models.base import Model
 from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.derivatives import is_differentiated

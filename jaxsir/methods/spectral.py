@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.base import Claims, Estimate, Method, VanillaMethod, check_counts
 from jaxsir.methods.coupling import Coupling, unsupported_coupling
 from jaxsir.methods.fourier import Fourier

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import TIME, Checked
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.fields import TIME, Checked
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.jumps import Jumps

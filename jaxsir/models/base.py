@@ -11,8 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, parameter
-from jaxsir._types import MaybeNone, Real, RealField
+from jaxsir.core.fields import FINITE, parameter
+from jaxsir.core.types import MaybeNone, Real, RealField
 from jaxsir.models.component import Component, Part
 from jaxsir.models.factors import Factor
 from jaxsir.models.gaussian_moments import GaussianFactors

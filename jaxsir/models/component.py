@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxsir._fields import FINITE, Checked, as_real, declaration, parameter, require
+from jaxsir.core.fields import FINITE, Checked, as_real, declaration, parameter, require
 
 
 class Part(enum.StrEnum):

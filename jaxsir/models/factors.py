@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 
 
 class Move(NamedTuple):

@@ -18,7 +18,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.models.steps import Steps
 from jaxsir.numerics.convolution import convolution
 from jaxsir.numerics.convolution import integrated_convolution as g0

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir._fields import CORRELATION, FINITE, as_real, is_traced, parameter, require
-from jaxsir._types import Converted, Real, RealField, RealLike
+from jaxsir.core.fields import CORRELATION, FINITE, as_real, is_traced, parameter, require
+from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxsir._names import EQUITY, RATES, STANDALONE_RATES, Named
+from jaxsir.core.names import EQUITY, RATES, STANDALONE_RATES, Named
 from jaxsir.models import multi_asset  # noqa: F401
 from jaxsir.models.base import Bumped, RateModel
 from jaxsir.models.component import Component

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import nan_unless
-from jaxsir._types import Real
+from jaxsir.core.fields import nan_unless
+from jaxsir.core.types import Real
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare
 from jaxsir.numerics.cumulant import JumpLaw, SquareRoot

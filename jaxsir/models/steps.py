@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, RISING, TIME, as_real, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, as_real, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.component import Component
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsir._fields import is_traced
-from jaxsir._files import PathLike, read_bytes, write_whole
+from jaxsir.core.fields import is_traced
+from jaxsir.core.files import PathLike, read_bytes, write_whole
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component

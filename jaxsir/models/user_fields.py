@@ -6,7 +6,7 @@ import numbers
 from typing import Any
 
 from jaxsir import _fields
-from jaxsir._fields import FINITE, Domain, Layer
+from jaxsir.core.fields import FINITE, Domain, Layer
 
 
 def parameter(

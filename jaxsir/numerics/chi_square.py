@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Flag, Real
+from jaxsir.core.types import Flag, Real
 from jaxsir.numerics.elementary import exp, inverse
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.special import log_remainder

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from numpy.polynomial import chebyshev
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.elementary import matmul
 
 STAGES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])

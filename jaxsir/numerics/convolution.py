@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 
 
 def _contour(points: int, scale: float) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.cumulant import Cumulant, Decay
 from jaxsir.numerics.elementary import exp, matmul
 

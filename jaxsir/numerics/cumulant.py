@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.elementary import abs2, exp, once
 from jaxsir.numerics.riccati import carried_back, real_solution, riccati
 from jaxsir.numerics.special import exp_remainders

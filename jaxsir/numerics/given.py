@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import nan_unless
-from jaxsir._types import Real
 from jaxsir.compiled.traced import without_cached_traces
+from jaxsir.core.fields import nan_unless
+from jaxsir.core.types import Real
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.nodes import Restack, unstack
 

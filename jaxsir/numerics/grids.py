@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.tridiagonal import Tridiagonal, shifted
 
 _STENCIL = 6

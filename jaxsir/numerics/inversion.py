@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.batches import Layout
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.integrands import Round, Task

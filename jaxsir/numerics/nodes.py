@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsir._fields import map_fields
+from jaxsir.core.fields import map_fields
 
 
 class Restack(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyder
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.elementary import abs2, exp, inverse, polynomial, sqrt, staged
 from jaxsir.numerics.special import exp_remainders, log_bend, log_quotient
 

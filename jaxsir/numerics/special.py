@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.elementary import abs2, exp, inverse, log1p, polynomial, staged
 
 # (x + 5) N(-x)/n(x) in powers of (x - 5)/(x + 5): its Chebyshev interpolant on [-1, 1], which errs by 5e-17.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 
 _MANY_SYSTEMS = 10  # with fewer, a loop over the nodes costs more than its vector instructions save
 

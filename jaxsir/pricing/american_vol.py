@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._fields import POSITIVE, nan_unless
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.fields import POSITIVE, nan_unless
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsir._fields import map_fields
-from jaxsir._meshes import off_the_mesh
-from jaxsir._progress import progress
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import UserContract
+from jaxsir.core.fields import map_fields
+from jaxsir.core.meshes import off_the_mesh
+from jaxsir.core.progress import progress
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models import as_model

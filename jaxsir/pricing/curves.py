@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
+from jaxsir.core.fields import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import unrepresented
 from jaxsir.methods.black import black
 from jaxsir.methods.fourier import Fourier

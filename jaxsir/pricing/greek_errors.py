@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import map_fields
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import UserContract
+from jaxsir.core.fields import map_fields
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.rows import for_each_model

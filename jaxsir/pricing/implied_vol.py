@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import FlagLike, RealLike
 from jaxsir.compiled.programs import program
+from jaxsir.core.fields import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import FlagLike, RealLike
 from jaxsir.methods.integral_equation.puts import BLOCK
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.batches import in_blocks, in_chunks

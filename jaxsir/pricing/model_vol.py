@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import POSITIVE, as_real, nan_unless, require
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.stock import European
+from jaxsir.core.fields import POSITIVE, as_real, nan_unless, require
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import check_types
 from jaxsir.models.equity.base import EquityModel

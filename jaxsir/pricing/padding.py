@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsir._fields import map_fields
-from jaxsir._meshes import on_local_devices
 from jaxsir.compiled.programs import is_tracing
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import map_fields
+from jaxsir.core.meshes import on_local_devices
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models.base import Model

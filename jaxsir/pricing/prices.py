@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import common_shape, nan_unless
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.fields import common_shape, nan_unless
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.choice import check_types, choose, estimate_with
 from jaxsir.models import as_model

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Domain, as_real, common_shape, nan_unless, require
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import Flag, Real, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.rates import CapOrFloor, Periodic, Swaption
+from jaxsir.core.fields import Domain, as_real, common_shape, nan_unless, require
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import Flag, Real, RealLike
 from jaxsir.methods.black import black
 from jaxsir.methods.bond_options import bond
 from jaxsir.methods.rate_options import schedule_of

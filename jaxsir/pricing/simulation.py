@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import RISING, TIME, as_nodes, is_traced, nan_unless, require
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import TerminalClaim
+from jaxsir.core.fields import RISING, TIME, as_nodes, is_traced, nan_unless, require
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import MonteCarlo

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, as_real, is_traced, nan_unless, require
-from jaxsir._meshes import on_any_mesh
-from jaxsir._types import Real, RealLike
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American, TerminalClaim
+from jaxsir.core.fields import FINITE, as_real, is_traced, nan_unless, require
+from jaxsir.core.meshes import on_any_mesh
+from jaxsir.core.types import Real, RealLike
 from jaxsir.methods.base import CheckedResult, Claims, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference

@@ -8,8 +8,8 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from jaxsir._files import PathLike
-from jaxsir.report.html import html_image, html_list, html_table, write_page
+from jaxsir.core.files import PathLike
+from jaxsir.core.html import html_image, html_list, html_table, write_page
 from jaxsir.report.plots import canvas
 from jaxsir.risk import layout
 from jaxsir.risk.result import Risk

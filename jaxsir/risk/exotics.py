@@ -20,13 +20,13 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir._progress import progress
-from jaxsir._types import RealLike
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.following import Refitted, Response
 from jaxsir.calibration.moves import TENORS, MarketMove
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.base import Contract
+from jaxsir.core.progress import progress
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo

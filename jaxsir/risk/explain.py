@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import polars as pl
 
-from jaxsir._meshes import off_the_mesh
+from jaxsir.core.meshes import off_the_mesh
 from jaxsir.market.books.book import Book
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.risk.books import with_terms

@@ -1,8 +1,8 @@
 """`risk`: the Greeks that a desk hedges with."""
 
-from jaxsir._meshes import off_the_mesh
-from jaxsir._types import RealLike
 from jaxsir.contracts.base import Contract
+from jaxsir.core.meshes import off_the_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.market.books.book import Book
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import check_types

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir._fields import FINITE, as_real, require
-from jaxsir._types import RealLike
 from jaxsir.calibration.fit import Fit
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.fields import FINITE, as_real, require
+from jaxsir.core.types import RealLike
 from jaxsir.market.books.book import Book
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.methods.base import Method

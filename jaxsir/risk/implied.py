@@ -8,10 +8,10 @@ import polars as pl
 from jaxtyping import Float
 from scipy.optimize import elementwise
 
-from jaxsir._progress import progress
 from jaxsir.calibration.chart import padded_nodes
 from jaxsir.calibration.fit import Fit
 from jaxsir.contracts.stock import European
+from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method
 from jaxsir.methods.finite_difference.premiums import exercise_premiums
 from jaxsir.numerics.batches import in_chunks

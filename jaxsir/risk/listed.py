@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir._progress import progress
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.progress import progress
 from jaxsir.methods.base import CheckedResult
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxsir._progress import progress
 from jaxsir.calibration.json_frames import from_json
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.progress import progress
 from jaxsir.market.tables.log import Log
 from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.choice import choose, default_method

@@ -5,13 +5,13 @@ import datetime as dt
 
 import polars as pl
 
-from jaxsir._displays import Displayed
+from jaxsir.core.html import html_summary
 from jaxsir.risk.holdings import Holdings
 from jaxsir.risk.layout import as_text, pairs_table, totals_table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Risk(Displayed):
+class Risk:
     """The value and the market Greeks of a book or a contract, as `risk` returns them.
 
     The tables are in the units of `greeks`: vega is per unit of volatility, theta per year and rho per unit of rate.
@@ -59,7 +59,15 @@ class Risk(Displayed):
     _holdings: Holdings | None = None
 
     def __repr__(self) -> str:
+        return "\n".join([self._headline(), *map(as_text, self._tables()), *self.warnings])
+
+    def _repr_html_(self) -> str:
+        return html_summary(self._headline(), self._tables(), self.warnings)
+
+    def _headline(self) -> str:
         day = f" on {self.date}" if self.date else ""
-        head = f"Risk of {len(self.positions):,} position{'s' * (len(self.positions) != 1)}{day}"
-        tables = [totals_table(self.totals), *([] if self.by_pair is None else [pairs_table(self.by_pair)])]
-        return "\n".join([head, *map(as_text, tables), *self.warnings])
+        return f"Risk of {len(self.positions):,} position{'s' * (len(self.positions) != 1)}{day}"
+
+    def _tables(self) -> list[pl.DataFrame]:
+        """Return the totals and any figures by pair of assets, as text in the trader's units."""
+        return [totals_table(self.totals), *([] if self.by_pair is None else [pairs_table(self.by_pair)])]

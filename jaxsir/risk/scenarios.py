@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import polars as pl
 
-from jaxsir._fields import NONNEGATIVE, Domain, as_real, require
-from jaxsir._meshes import off_the_mesh
-from jaxsir._types import RealLike
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.fields import NONNEGATIVE, Domain, as_real, require
+from jaxsir.core.meshes import off_the_mesh
+from jaxsir.core.types import RealLike
 from jaxsir.market.books.book import Book
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.risk.holdings import Holdings, holdings_of

@@ -16,15 +16,15 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir._files import PathLike, Source, write_whole
-from jaxsir._meshes import off_the_mesh
-from jaxsir._progress import progress
 from jaxsir.calibration.calibrate import calibrate
 from jaxsir.calibration.metrics import errors as error_figures
 from jaxsir.calibration.objective import padded_prices
 from jaxsir.calibration.overview import without_nodes
 from jaxsir.calibration.seeds import Seed, search_key
 from jaxsir.compiled.keys import source_digest
+from jaxsir.core.files import PathLike, Source, write_whole
+from jaxsir.core.meshes import off_the_mesh
+from jaxsir.core.progress import progress
 from jaxsir.market.chains.panel import read_days
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings

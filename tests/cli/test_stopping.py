@@ -18,7 +18,7 @@ COMMAND = [sys.executable, "-m", "jaxsir"]
 # The main thread is inside one call that lasts, as in a long solve, while another thread is halfway through a file.
 STUCK = """
 import hashlib, os, sys, threading, time
-from jaxsir._files import write_whole
+from jaxsir.core.files import write_whole
 from jaxsir.cli.interrupts import stopping_promptly
 os.fsync = lambda _: (print("writing", flush=True), time.sleep(600))
 with stopping_promptly():

@@ -9,7 +9,6 @@ import polars as pl
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._types import RealLike
 from jaxsir.calibration.moves import SIZE
 from jaxsir.calibration.problems import Problem, posed_again
 from jaxsir.calibration.sensitivity import Minimum, ParametricMinimum
@@ -17,6 +16,7 @@ from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.sensitivity import SurfaceMinimum, book_gradient, error_slopes
 from jaxsir.calibration.surface.variance import MIXING_ROW, unmixed
 from jaxsir.contracts.base import Contract
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method
 from jaxsir.models.equity.stochastic_local_vol import VARIANCE_FIELDS
 

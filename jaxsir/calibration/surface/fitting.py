@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir._progress import progress
 from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE, SURFACE_NOT_CONVERGED
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import quote_weights
@@ -14,6 +13,7 @@ from jaxsir.calibration.parameters import Fixed, Space
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.search import WIDE_ROUNDS, SurfaceProblem, SurfaceSolution, search
+from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
 from jaxsir.pricing.prices import accuracy_message

@@ -21,7 +21,6 @@ from jaxtyping import Float
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from jaxsir._types import Real, RealLike
 from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
 from jaxsir.calibration.problems import Problem
 from jaxsir.calibration.settings import FitSettings
@@ -29,6 +28,7 @@ from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, Su
 from jaxsir.calibration.surface.sketch import Sketch
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.types import Real, RealLike
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.pricing.prices import guarded_price

@@ -7,10 +7,10 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir._fields import NONNEGATIVE, as_real, require
-from jaxsir._names import MIXING
 from jaxsir.calibration.chart import ROOM
 from jaxsir.calibration.parameters import Bounds, Fixed, Space
+from jaxsir.core.fields import NONNEGATIVE, as_real, require
+from jaxsir.core.names import MIXING
 from jaxsir.market.chains.quotes import curves_of
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.equity.stochastic_local_vol import VARIANCE_FIELDS, StochasticLocalVol

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from jaxsir._files import Source
+from jaxsir.core.files import Source
 from jaxsir.market.books.amounts import with_marks
 from jaxsir.market.books.as_of import date_in_titles
 from jaxsir.market.books.book import Book

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxsir._files import Source, files_at
+from jaxsir.core.files import Source, files_at
 from jaxsir.market.chains.chain import Chain
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxsir._displays import Displayed
-from jaxsir._names import BAND, MIN_DAYS, SIDE
 from jaxsir.contracts.stock import European
+from jaxsir.core.html import html_summary
+from jaxsir.core.names import BAND, MIN_DAYS, SIDE
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.market.tables.log import Log, describe
 from jaxsir.models.equity.dividends import CashDividends
@@ -59,7 +59,7 @@ def curves_of(table: pl.DataFrame, spot: float) -> tuple[ZeroCurve, ZeroCurve]:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Quotes(Displayed):
+class Quotes:
     """Clean quotes, as `read_quotes` returns them.
 
     Attributes:
@@ -167,6 +167,10 @@ class Quotes(Displayed):
             f"<Quotes: {len(self):,} options{day} at spot {self.spot:.8g}, {len(np.unique(expiry))} expiries from "
             f"{expiry.min():.3g} to {expiry.max():.3g} years; {sum(self.dropped.values()):,} dropped>"
         )
+
+    def _repr_html_(self) -> str:
+        dropped = [f"Dropped: {describe(self.dropped)}."] if self.dropped else []
+        return html_summary(repr(self)[1:-1], [self.table.head(10)], [*self.warnings, *self.notes, *dropped])
 
 
 def _outside(value: pl.Expr, ends: Any, name: str, reason: str) -> list[tuple[pl.Expr, str]]:

@@ -4,7 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Mapping
 
-from jaxsir._files import Source
+from jaxsir.core.files import Source
 from jaxsir.market.chains.chain import Chain
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.chains.settings import Settings

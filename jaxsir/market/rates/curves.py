@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsir._files import Source
+from jaxsir.core.files import Source
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.history import curve_from_history
 from jaxsir.market.rates.pillars import Curves, curve_from_pillars

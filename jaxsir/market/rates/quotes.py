@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from jaxsir._files import Source
 from jaxsir.contracts.rates import Periodic
+from jaxsir.core.files import Source
 from jaxsir.market.rates.columns import RateOptions
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.curves import curve_from, given_curve

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import polars as pl
 
-from jaxsir._files import read_bytes
+from jaxsir.core.files import read_bytes
 from jaxsir.market.tables.frames import frame_grid
 from jaxsir.market.tables.grid import Grid
 from jaxsir.market.tables.records import json_grids

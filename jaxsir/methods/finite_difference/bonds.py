@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._types import Real
 from jaxsir.contracts.bonds import ZeroBond
+from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids
 from jaxsir.methods.finite_difference.mesh import Mesh, Resolution
 from jaxsir.methods.finite_difference.operator import Operator, mean_rate, short_rate

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import Real
 from jaxsir.contracts.stock import American, Barrier, Bermudan
+from jaxsir.core.types import Real
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sample, compare_grids, sample
 from jaxsir.methods.finite_difference.european import widened

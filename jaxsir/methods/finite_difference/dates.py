@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.mesh import Dates
 from jaxsir.methods.system import System
 from jaxsir.models.equity.surface import VolSurface

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import Flag, Real
+from jaxsir.core.types import Flag, Real
 from jaxsir.methods.finite_difference.mesh import FARTHEST, Resolution
 from jaxsir.methods.finite_difference.solution import Solution
 

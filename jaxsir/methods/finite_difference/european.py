@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.dates import european_dates
 from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system

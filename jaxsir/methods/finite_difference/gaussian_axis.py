@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.system import System
 from jaxsir.models.base import Model
 from jaxsir.models.factors import LineFactor

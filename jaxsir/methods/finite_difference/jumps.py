@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import Flag, Real
+from jaxsir.core.types import Flag, Real
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, stock_spread
 from jaxsir.methods.finite_difference.operator import JumpLaw, Operator, along_factor, clock_speed

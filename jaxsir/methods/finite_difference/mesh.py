@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis, LeadingRate
 from jaxsir.methods.system import System, expected_jumps
 from jaxsir.models.factors import LineFactor

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._types import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.contracts.stock import American, Barrier, Bermudan, Digital, European, StockContract, TerminalClaim
+from jaxsir.core.types import Real
 from jaxsir.methods.analytic import Analytic
 from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts, digital_from
 from jaxsir.methods.finite_difference.bermudan.values import bermudan_swaption

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, axis_factors, factor_states
 from jaxsir.methods.system import System

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import Flag, MaybeNone, Real
+from jaxsir.core.types import Flag, MaybeNone, Real
 from jaxsir.methods.black import log_ratio
 from jaxsir.methods.finite_difference.conditions import (
     CashDividend,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import FactorAxis, Mesh, Nodes, Values
 from jaxsir.methods.finite_difference.operator import FactorTerms, JumpLaw, Operator

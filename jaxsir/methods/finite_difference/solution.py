@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir._types import Flag, Real
+from jaxsir.core.types import Flag, Real
 from jaxsir.methods.finite_difference.conditions import ExerciseValue
 from jaxsir.methods.finite_difference.mesh import Mesh, Nodes
 from jaxsir.numerics.grids import interpolate, interpolation

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Flag, Real
+from jaxsir.core.types import Flag, Real
 from jaxsir.methods.black import black
 from jaxsir.methods.integral_equation.boundary import Problem, boundaries
 from jaxsir.methods.integral_equation.premium import with_premium

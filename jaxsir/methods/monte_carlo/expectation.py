@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.bumps import bumped_derivatives, derivatives_in_spots
 from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Process

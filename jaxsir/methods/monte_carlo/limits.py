@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.processes.factors import StepGrid
 from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.methods.system import System

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Real
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.exotics import Asian, Autocallable
 from jaxsir.contracts.paths import Cashflows, PathPayoff
 from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.contracts.stock import American, Barrier, Bermudan, Digital, ForwardStart, TerminalClaim
+from jaxsir.core.types import Real
 from jaxsir.methods.base import CheckedResult, Estimate, Method, check_counts
 from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
 from jaxsir.methods.monte_carlo.products.asian import asian

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.sampling import Sampler
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.numerics.derivatives import with_derivatives_of
 from jaxsir.numerics.devices import map_pieces
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import CORRELATION, Layer, parameter
-from jaxsir._types import Real
+from jaxsir.core.fields import CORRELATION, Layer, parameter
+from jaxsir.core.types import Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.motion import Motion
 from jaxsir.models.equity.transform import TransformModel

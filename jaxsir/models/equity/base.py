@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, POSITIVE, as_real, parameter
-from jaxsir._types import Converted, Real, RealField, RealLike
+from jaxsir.core.fields import FINITE, POSITIVE, as_real, parameter
+from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.dividends import CashDividends

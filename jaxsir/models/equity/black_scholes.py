@@ -5,8 +5,8 @@ from typing import Self
 import equinox as eqx
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, parameter
-from jaxsir._types import Converted, MaybeNone, Real, RealField, RealLike
+from jaxsir.core.fields import NONNEGATIVE, parameter
+from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field
 from jaxsir.models.equity.jumps import Jumps, jumps_field

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, RISING, TIME, Layer, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, Layer, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.component import Component, part
 from jaxsir.numerics.special import safe_sqrt
 

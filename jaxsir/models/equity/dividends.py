@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, POSITIVE, RISING, Domain, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, Domain, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.component import Component
 
 _AHEAD = Domain(POSITIVE.holds, "an ex-date must be after today, since the spot is without earlier dividends")

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import Layer
-from jaxsir._types import Real
+from jaxsir.core.fields import Layer
+from jaxsir.core.types import Real
 from jaxsir.models.component import part
 from jaxsir.models.equity.affine import AffineModel
 from jaxsir.models.equity.clock import Clock, clock_field

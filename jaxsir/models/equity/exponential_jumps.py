@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxsir._fields import POSITIVE, Domain, parameter
-from jaxsir._types import RealField
+from jaxsir.core.fields import POSITIVE, Domain, parameter
+from jaxsir.core.types import RealField
 from jaxsir.models.equity.jumps import INTENSITY, Jumps, Kind
 from jaxsir.numerics.elementary import inverse
 

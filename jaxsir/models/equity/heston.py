@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import CORRELATION, NONNEGATIVE, Domain, Layer, parameter
-from jaxsir._types import Converted, MaybeNone, Real, RealField, RealLike
+from jaxsir.core.fields import CORRELATION, NONNEGATIVE, Domain, Layer, parameter
+from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS, AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field
 from jaxsir.models.equity.jumps import Jumps, jumps_field

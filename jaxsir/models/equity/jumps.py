@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, Domain, Layer
-from jaxsir._types import Real
+from jaxsir.core.fields import NONNEGATIVE, Domain, Layer
+from jaxsir.core.types import Real
 from jaxsir.models.component import Component, part
 
 INTENSITY = Domain(NONNEGATIVE.holds, "it counts the jumps that are expected, so it must be finite, and zero or more")

@@ -5,7 +5,7 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.models.component import Part
 from jaxsir.models.equity.clock import Clock
 from jaxsir.models.equity.jumps import Jumps

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, parameter
-from jaxsir._types import RealField
+from jaxsir.core.fields import FINITE, NONNEGATIVE, parameter
+from jaxsir.core.types import RealField
 from jaxsir.models.equity.jumps import INTENSITY, Jumps, Kind
 from jaxsir.numerics.elementary import exp
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import NONNEGATIVE, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.equity.local_vol import SurfaceModel, as_rows
 from jaxsir.models.equity.motion import Motion, VarianceFactor

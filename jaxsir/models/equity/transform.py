@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import Checked, as_real, is_traced
-from jaxsir._types import Real
 from jaxsir.compiled.programs import program
+from jaxsir.core.fields import Checked, as_real, is_traced
+from jaxsir.core.types import Real
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum
 from jaxsir.numerics.given import Given

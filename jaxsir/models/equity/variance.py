@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from jaxsir._fields import CORRELATION, NONNEGATIVE, parameter
-from jaxsir._types import RealField
+from jaxsir.core.fields import CORRELATION, NONNEGATIVE, parameter
+from jaxsir.core.types import RealField
 from jaxsir.models.component import Component
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS
 from jaxsir.models.equity.jumps import Jumps, jumps_field

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._fields import FINITE, RISING, TIME, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import FINITE, RISING, TIME, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._fields import POSITIVE, nan_unless, require
-from jaxsir._types import Real
 from jaxsir.compiled.traced import without_cached_traces
+from jaxsir.core.fields import POSITIVE, nan_unless, require
+from jaxsir.core.types import Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.grids import differences, generator, interpolate, spread_grid

@@ -4,8 +4,8 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsir._fields import FINITE, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import FINITE, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import FINITE, NONNEGATIVE, POSITIVE, parameter
-from jaxsir._types import RealField
+from jaxsir.core.fields import FINITE, NONNEGATIVE, POSITIVE, parameter
+from jaxsir.core.types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (
     NOISE,

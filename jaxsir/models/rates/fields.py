@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsir._fields import FINITE, NONNEGATIVE, Layer, parameter
+from jaxsir.core.fields import FINITE, NONNEGATIVE, Layer, parameter
 from jaxsir.models.outline import Outline
 
 SPEED_BOUNDS = (0.0, 50.0)

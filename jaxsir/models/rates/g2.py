@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxsir._fields import CORRELATION, FINITE, Layer, parameter
-from jaxsir._types import Real, RealField, RealLike
+from jaxsir.core.fields import CORRELATION, FINITE, Layer, parameter
+from jaxsir.core.types import Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import NOISE, gaussian_speed, volatility
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.gaussian_moments import GaussianFactors, MovingMean
 from jaxsir.models.rates.gaussian_steps import GaussianFactor, OneGaussianFactor

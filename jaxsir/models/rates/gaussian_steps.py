@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.models.factors import Factor, LineFactor, Move
 from jaxsir.numerics.convolution import integrated_convolution as g0
 from jaxsir.numerics.grids import spread_grid

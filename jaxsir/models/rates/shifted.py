@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxsir._fields import parameter
-from jaxsir._types import Converted, Real, RealLike
+from jaxsir.core.fields import parameter
+from jaxsir.core.types import Converted, Real, RealLike
 from jaxsir.models.base import DeterministicShift, RateModel
 from jaxsir.models.rates.flat import as_curve, as_rates
 from jaxsir.models.rates.vasicek import Vasicek

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir._fields import NONNEGATIVE, parameter
-from jaxsir._types import Real, RealField
+from jaxsir.core.fields import NONNEGATIVE, parameter
+from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from jaxsir._types import Converted, Real, RealField, RealLike
+from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,

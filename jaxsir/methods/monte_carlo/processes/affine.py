@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, Limits
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import Chunk, Plan, Process

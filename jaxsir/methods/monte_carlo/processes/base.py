@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, bump_sizes
 from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.sampling import Stream
 from jaxsir.methods.system import System
 from jaxsir.models.equity.clock import Clock

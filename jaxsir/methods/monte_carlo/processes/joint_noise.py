@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.models.equity.clock import Clock
 from jaxsir.models.equity.motion import Motion
 from jaxsir.numerics.correlation import cholesky

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo import bits
 from jaxsir.methods.monte_carlo.processes.factors import FactorState
 from jaxsir.models.equity.jumps import Jumps, Kind

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxsir._types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.monte_carlo.limits import Limits
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Plan, Process

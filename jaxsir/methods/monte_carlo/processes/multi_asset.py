@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsir._types import MaybeNone
+from jaxsir.core.types import MaybeNone
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, Limits
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Chunk, Observation, Plan, Process

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import Observation
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, Step

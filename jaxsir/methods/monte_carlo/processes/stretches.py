@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir._types import Real
+from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
 from jaxsir.methods.system import System
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir._types import Real
 from jaxsir.contracts.stock import ForwardStart, Replica
+from jaxsir.core.types import Real
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.black import black
 from jaxsir.methods.monte_carlo.expectation import Product, expectation

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 
-from jaxsir._types import Flag, MaybeNone, Real
 from jaxsir.contracts.paths import PathPayoff, Paths
+from jaxsir.core.types import Flag, MaybeNone, Real
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
 from jaxsir.methods.monte_carlo.processes.base import Observation, Plan

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.scipy.special import gammainc
 from jaxtyping import Float
 
-from jaxsir._types import Real
 from jaxsir.contracts import bonds, rates
 from jaxsir.contracts.base import Contract
+from jaxsir.core.types import Real
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
 from jaxsir.methods.monte_carlo.least_squares import Exercisable, Offer, exercised_mean

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir._files import PathLike, write_whole
+from jaxsir.core.files import PathLike, write_whole
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
@@ -54,6 +54,11 @@ def html_matrix(matrix: pl.DataFrame) -> str:
 
 def html_list(items: Sequence[str], kind: str = "notes") -> str:
     return f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>" if items else ""
+
+
+def html_summary(headline: str, tables: Sequence[pl.DataFrame], remarks: Sequence[str]) -> str:
+    """Return what a notebook shows for a result: a headline, a list of remarks and some tables."""
+    return f"<p>{escape(headline)}</p>{html_list(remarks)}{''.join(map(html_table, tables))}"
 
 
 def html_image(figure: Any, description: str) -> str:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir._types import Real, RealLike
+from jaxsir.core.types import Real, RealLike
 
 
 class Domain(NamedTuple):
