@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 from jaxsir.compiled.programs import program
 from jaxsir.methods.base import check_counts
 from jaxsir.methods.fourier import Fourier, LooseFourier
@@ -53,7 +53,7 @@ class AdaptiveAnnealing:
                 f"AdaptiveAnnealing.final_temperature is {self.final_temperature}: it must be between 0 and 1."
             )
 
-    def search(self, objective: Objective, space: Space, key: Array) -> list[np.ndarray]:
+    def search(self, objective: Objective, space: ParameterSpace, key: Array) -> list[np.ndarray]:
         """The best point of each chain, the best first."""
         if isinstance(objective.method, Fourier):  # a rough price ranks points well enough, and a slow one is refused
             rough = LooseFourier.of(Fourier(), 512, 1e-7)
@@ -68,7 +68,7 @@ class AdaptiveAnnealing:
         return [np.clip(knee * np.sinh(low + best[i] * (high - low)), space.low, space.high) for i in np.argsort(costs)]
 
 
-class _Chain(NamedTuple):
+class _MarkovChain(NamedTuple):
     point: Array
     cost: Array
     best: Array
@@ -94,7 +94,7 @@ def _anneal(
         cost = jnp.log(objective.loss(knee * jnp.sinh(low + point * (high - low))) + 1e-30)
         return jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
-    def step(chain: _Chain, key: Array) -> tuple[_Chain, None]:
+    def step(chain: _MarkovChain, key: Array) -> tuple[_MarkovChain, None]:
         draws, heat = jax.random.uniform(key, (size + 1,)), temperature(chain.ages)
         u = 2 * draws[:-1] - 1
         jump = jnp.sign(u) * heat * ((1 + 1 / heat) ** jnp.abs(u) - 1)
@@ -103,11 +103,11 @@ def _anneal(
         take = (cost - chain.cost < -temperature(chain.accepted) * jnp.log(draws[-1])) | jnp.isinf(chain.cost)
         best = jnp.where(cost < chain.best_cost, trial, chain.best)
         point, current = jnp.where(take, trial, chain.point), jnp.where(take, cost, chain.cost)
-        return _Chain(
+        return _MarkovChain(
             point, current, best, jnp.minimum(cost, chain.best_cost), chain.ages + 1, chain.accepted + take
         ), None
 
-    def epoch(chain: _Chain, keys: Array) -> tuple[_Chain, None]:
+    def epoch(chain: _MarkovChain, keys: Array) -> tuple[_MarkovChain, None]:
         chain = lax.scan(step, chain, keys)[0]
         sensitivity = jnp.nan_to_num(jnp.abs(jax.grad(cost_of)(chain.best)), posinf=0.0) + 1e-12
         heat = jnp.minimum(temperature(chain.ages) * sensitivity.max() / sensitivity, 1.0)
@@ -115,7 +115,7 @@ def _anneal(
 
     def run(point: Array, key: Array) -> tuple[Array, Array]:
         each = min(settings.reanneal_every, settings.steps)
-        first = _Chain(point, jnp.array(jnp.inf), point, jnp.array(jnp.inf), jnp.zeros(size), jnp.zeros(()))
+        first = _MarkovChain(point, jnp.array(jnp.inf), point, jnp.array(jnp.inf), jnp.zeros(size), jnp.zeros(()))
         last = lax.scan(epoch, first, jax.random.split(key, (math.ceil(settings.steps / each), each)))[0]
         return last.best, last.best_cost
 

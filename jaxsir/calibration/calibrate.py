@@ -18,8 +18,8 @@ from jaxsir.calibration.exercise import chain_fit
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import Loss, quote_weights
 from jaxsir.calibration.objective import Objective, checked_prices, search_method
-from jaxsir.calibration.parameters import Bounds, Fixed, Space
-from jaxsir.calibration.problems import Problem, pose
+from jaxsir.calibration.parameters import Bounds, Fixed, ParameterSpace
+from jaxsir.calibration.problems import CalibrationProblem, pose
 from jaxsir.calibration.search import Search
 from jaxsir.calibration.seeds import search_key
 from jaxsir.calibration.settings import FitSettings
@@ -39,7 +39,7 @@ from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.fourier import Fourier, LooseFourier
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
@@ -145,14 +145,14 @@ def calibrate(
         other_loss = None if loss == problem.start.default_loss else loss
         refuse(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
 
-    def posed_for(chain: Any, start: Model | None) -> Problem:
+    def posed_for(chain: Any, start: Model | None) -> CalibrationProblem:
         if start is None:
             return problem
         if has_surface:
             return pose(model, chain, anchor, correlated, rates, clock)
         return pose(start, chain, anchor, correlated, rates, clock=False)
 
-    def for_surface(chain: Any, earlier: Model | None) -> tuple[Problem, Fixed | None, Fit | None]:
+    def for_surface(chain: Any, earlier: Model | None) -> tuple[CalibrationProblem, Fixed | None, Fit | None]:
         """Return the problem of a surface, what it holds, and the fit of any variance that comes before it."""
         posed = posed_for(chain, earlier)
         if mixing is None:
@@ -174,7 +174,7 @@ def calibrate(
             fit = fit_surface(posed, held, rates is not None, method, weights, max_steps)
             return fit if mixing is None else with_variance_rows(fit, heston, mixing)
         posed = posed_for(chain, earlier)
-        space = Space(posed.start, fixed, bounds, hold_rates=rates is not None)
+        space = ParameterSpace(posed.start, fixed, bounds, hold_rates=rates is not None)
         thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
         search = (ThoroughSearch if thorough else Search)(
             space, optimizer, starts if earlier is None else 1, search_key(key), max_steps, posed.hints
@@ -192,12 +192,17 @@ def calibrate(
 
 
 def _fit_parameters(
-    problem: Problem, space: Space, search: Search, measure: Loss, method: Method | None, bounds: Bounds | None
+    problem: CalibrationProblem,
+    space: ParameterSpace,
+    search: Search,
+    measure: Loss,
+    method: Method | None,
+    bounds: Bounds | None,
 ) -> Fit:
     if method is None and getattr(space.model, "is_correlated", False):
         default = default_method(space.model, problem.contracts[0])
         # A search on a grid with three axes would take hours.
-        if default is None or (isinstance(default, FiniteDifference) and len(System.of(space.model).factors) > 1):
+        if default is None or (isinstance(default, FiniteDifference) and len(FactorSystem.of(space.model).factors) > 1):
             raise ValueError(
                 f"No deterministic method converges fast enough to fit {space.model.label}. Leave the correlation "
                 "out (--correlated), use Gaussian rates and no clock, as in heston+vasicek, or pass a `method`."
@@ -239,7 +244,9 @@ def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:
     return evaluator.changed(knee=jax.device_put(np.array(knee)))
 
 
-def _report(evaluator: Evaluator, space: Space, x: np.ndarray, problem: Problem, method: Method, loss: str) -> Fit:
+def _report(
+    evaluator: Evaluator, space: ParameterSpace, x: np.ndarray, problem: CalibrationProblem, method: Method, loss: str
+) -> Fit:
     objective, count = evaluator.objective, len(problem.prices)
     model, scale, (residuals, jacobian) = space.build(x), float(objective.scale()), evaluator.linearise(x)
     converged = has_converged(space, x, residuals, jacobian, scale)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsir.calibration.advice import too_thin
 from jaxsir.calibration.chart import padded_nodes
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
@@ -36,7 +36,7 @@ _WILD_RATES = 0.025  # of the average rate over a year; a normal volatility of 1
 
 
 def cautions(
-    space: Space,
+    space: ParameterSpace,
     model: Model,
     residuals: pl.DataFrame,
     expiries: np.ndarray,
@@ -90,7 +90,7 @@ def cautions(
     return found
 
 
-def _of_rates(space: Space, model: Model, residuals: pl.DataFrame) -> list[str]:
+def _of_rates(space: ParameterSpace, model: Model, residuals: pl.DataFrame) -> list[str]:
     if "normal_vol" not in residuals.columns:
         return []
     found = []

@@ -34,7 +34,7 @@ class Squeeze(NamedTuple):
         return pivot, (jnp.clip(end, -room, room) - pivot) / (end - pivot)
 
 
-class Chart(eqx.Module):
+class Parametrisation(eqx.Module):
     """Every point of the box of free parameters is a valid model. The numbers come first in it, then the vectors."""
 
     model: Any
@@ -45,7 +45,7 @@ class Chart(eqx.Module):
     squeeze: Squeeze | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, free: Sequence[Parameter], squeeze: Squeeze | None) -> "Chart":
+    def of(cls, model: Model, free: Sequence[Parameter], squeeze: Squeeze | None) -> "Parametrisation":
         leaves = jax.tree.leaves(model)
         sources = {p.leaf: np.full(len(leaves[p.leaf]), -1) for p in free if p.node is not None}
         for i, p in enumerate(free):
@@ -65,11 +65,11 @@ class Chart(eqx.Module):
             leaves[self.squeeze.leaf] = pivot + share * (leaves[self.squeeze.leaf] - pivot)
         return jax.tree.unflatten(structure, leaves)
 
-    def padded(self) -> "Chart":
+    def padded(self) -> "Parametrisation":
         model = padded_nodes(self.model)
         leaves = jax.tree.leaves(model)
         sources = {i: np.pad(x, (0, len(leaves[i]) - len(x)), constant_values=-1) for i, x in self.sources.items()}
-        return Chart(model, self.places, sources, self.squeeze)
+        return Parametrisation(model, self.places, sources, self.squeeze)
 
     @property
     def width(self) -> int:

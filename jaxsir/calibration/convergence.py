@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 
 STATIONARY = 1e-4  # the share of the loss that one more step may still promise
 EXACT = 1e-7  # errors below this share of the typical price count as none
 
 
 def remaining_gain(
-    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float = 0.0
+    space: ParameterSpace, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float = 0.0
 ) -> float:
     """Return the share of the loss that the best Gauss-Newton step of up to 10% per parameter would remove.
 
@@ -27,6 +27,8 @@ def remaining_gain(
     return float(1 - np.sum((residuals + jacobian @ (step * reach)) ** 2) / size**2)
 
 
-def has_converged(space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float) -> bool:
+def has_converged(
+    space: ParameterSpace, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float
+) -> bool:
     """The same test for every optimiser. `scale` is the size of a typical price."""
     return remaining_gain(space, x, residuals, jacobian, scale) < STATIONARY

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsir.core.fields import Declaration, Layer
+from jaxsir.core.fields import Feature, FieldDeclaration
 from jaxsir.models.base import DeterministicShift, Model, RateModel
 from jaxsir.models.component import Component
 
 
 class Membership(NamedTuple):
-    """A parameter's place in a layer, which has no effect on prices while the layer is off."""
+    """A parameter's place in a feature, which has no effect on prices while the feature is off."""
 
-    layer: Layer
+    feature: Feature
     """Its `name` and `needs` are dotted from the root of the model."""
     off: float | None
     """None for a parameter that is just left where it is."""
@@ -28,7 +28,7 @@ class Parameter(NamedTuple):
     node: int | None
     leaf: int
     """Its place among the leaves of the model."""
-    declared: Declaration
+    declared: FieldDeclaration
     low: float
     high: float
     idle: bool
@@ -53,12 +53,12 @@ class Parameter(NamedTuple):
 def parameters_of(model: Model) -> dict[str, Parameter]:
     """Those of the stock, then those that are added last, then the rate's, and then all vectors."""
     found = _walk(model, "", 0, shifted=False, of_rates=False, around=())
-    late = lambda p: any(member.layer.tries for member in p.layers)  # noqa: E731
+    late = lambda p: any(member.feature.tries for member in p.layers)  # noqa: E731
     return {p.name: p for p in sorted(found, key=lambda p: (p.node is not None, p.of_rates, late(p)))}
 
 
 def _walk(
-    node: Component, prefix: str, first: int, shifted: bool, of_rates: bool, around: tuple[Layer, ...]
+    node: Component, prefix: str, first: int, shifted: bool, of_rates: bool, around: tuple[Feature, ...]
 ) -> Iterator[Parameter]:
     """Names skip a `Shifted`, so that "rates.eta" is the same parameter with and without one.
 
@@ -67,16 +67,16 @@ def _walk(
     """
     for field, value in node.items():
         declared = node.declared(field)
-        layers = (*around, *_rooted(declared.layer, prefix, field))
+        layers = (*around, *_rooted(declared.feature, prefix, field))
         if isinstance(node, DeterministicShift):
             if field == "rates":
                 yield from _walk(value, prefix, first, True, of_rates, around)
         elif isinstance(value, Component):
-            if declared.in_law:
+            if declared.in_distribution:
                 inside_rates = of_rates or isinstance(value, RateModel)
                 yield from _walk(value, f"{prefix}{field}.", first, shifted, inside_rates, layers)
         elif value is not None and declared.bounds:
-            members = tuple(Membership(layer, _off(layer, prefix + field)) for layer in layers)
+            members = tuple(Membership(feature, _off(feature, prefix + field)) for feature in layers)
             idle = shifted and declared.curve_only
             bounds = (declared.bounds_on_rates if shifted and not of_rates else None) or declared.bounds
             for index in range(np.shape(value)[-1]) if declared.node_axes else [None]:
@@ -84,17 +84,19 @@ def _walk(
         first += len(jax.tree.leaves(value))
 
 
-def _rooted(layer: Layer | None, prefix: str, field: str) -> list[Layer]:
-    if layer is None or (layer.nested and not prefix):
+def _rooted(feature: Feature | None, prefix: str, field: str) -> list[Feature]:
+    if feature is None or (feature.nested and not prefix):
         return []
-    off = layer.off
+    off = feature.off
     if isinstance(off, Mapping):
         off = {f"{prefix}{field}.{name}": value for name, value in off.items()}
-    return [layer._replace(name=prefix + (layer.name or field), off=off, needs=layer.needs and prefix + layer.needs)]
+    return [
+        feature._replace(name=prefix + (feature.name or field), off=off, needs=feature.needs and prefix + feature.needs)
+    ]
 
 
-def _off(layer: Layer, path: str) -> float | None:
-    return layer.off.get(path) if isinstance(layer.off, Mapping) else layer.off
+def _off(feature: Feature, path: str) -> float | None:
+    return feature.off.get(path) if isinstance(feature.off, Mapping) else feature.off
 
 
 def with_values(model: Model, parameters: Collection[Parameter], values: Any) -> Any:

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxsir.calibration.optimisers import Point
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 
 
-class Layers:
-    """A layer counts only if the fit is free to switch it off."""
+class NestedModels:
+    """A feature counts only if the fit is free to switch it off."""
 
-    def __init__(self, space: Space, thorough: bool) -> None:
+    def __init__(self, space: ParameterSpace, thorough: bool) -> None:
         self._members: dict[str, dict[int, float | None]] = {}
         self._needs: dict[str, set[str]] = {}
         self.tries: dict[str, tuple[float, ...]] = {}
@@ -21,17 +21,17 @@ class Layers:
         index = {name: i for i, name in enumerate(space.names)}
         for p in space.known.values():
             i = index.get(p.name)
-            for depth, (layer, off) in enumerate(p.layers):
+            for depth, (feature, off) in enumerate(p.layers):
                 if i is not None and (off is None or p.low <= off <= p.high):
-                    self._members.setdefault(layer.name, {})[i] = off
-                    if off is not None and layer.switch and (thorough or not layer.thorough):
-                        switchable.add(layer.name)
-                elif off is not None and layer.switch and not p.idle:
-                    stuck.add(layer.name)
-                outer = {member.layer.name for member in p.layers[:depth]}
-                self._needs[layer.name] = outer | ({layer.needs} if layer.needs else set())
-                if layer.tries:
-                    self.tries[layer.name] = layer.tries
+                    self._members.setdefault(feature.name, {})[i] = off
+                    if off is not None and feature.switch and (thorough or not feature.thorough):
+                        switchable.add(feature.name)
+                elif off is not None and feature.switch and not p.idle:
+                    stuck.add(feature.name)
+                outer = {member.feature.name for member in p.layers[:depth]}
+                self._needs[feature.name] = outer | ({feature.needs} if feature.needs else set())
+                if feature.tries:
+                    self.tries[feature.name] = feature.tries
         names = [name for name in self._members if name in switchable - stuck]
         self.tries = {name: values for name, values in self.tries.items() if name in names}
         self.all = frozenset(names)
@@ -46,7 +46,7 @@ class Layers:
                     yield on
 
     def inside(self, on: frozenset[str], found: Mapping[frozenset[str], Point]) -> tuple[list[Point], list[np.ndarray]]:
-        """The points found for the models with one layer less, and starts for this one from each of them."""
+        """The points found for the models with one feature less, and starts for this one from each of them."""
         base = self.reduced(self._start, on)
         inner = [less for less in found if less < on and len(less) == len(on) - 1]
         seeds = [np.where(self.moving(less), found[less].x, base) for less in inner]

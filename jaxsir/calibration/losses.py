@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir.calibration.parameters import Space
-from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.problems import CalibrationProblem
 from jaxsir.core.fields import NONNEGATIVE, as_real, require
 from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol
@@ -40,7 +40,7 @@ class Loss:
         """That of the errors before they are weighted."""
         return {"spread": "price", "smile": "vol"}.get(self.name, self.name)
 
-    def scales(self, problem: Problem) -> np.ndarray:
+    def scales(self, problem: CalibrationProblem) -> np.ndarray:
         """What each error is multiplied by, such that the sum of squares is a weighted mean."""
         table, count = problem.table, len(problem.table)
         weights = quote_weights(self.weights, table)
@@ -58,12 +58,12 @@ class Loss:
             )
         return scales / spread
 
-    def anchor(self, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    def anchor(self, space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
         """The point to pull toward, and the weight of each coordinate's distance from it."""
         if self.previous is None or self.pull is None:
             return space.start, np.zeros(len(space.start))
         model = getattr(self.previous, "model", self.previous)
-        earlier = Space(model, None, None) if isinstance(model, Model) else None
+        earlier = ParameterSpace(model, None, None) if isinstance(model, Model) else None
         if earlier is None or not set(space.names) <= set(earlier.known) or type(model) is not type(space.model):
             raise ValueError(
                 f"previous must be a fit or a model of this kind, with the parameters {', '.join(space.names)}."
@@ -72,7 +72,7 @@ class Loss:
         return x, np.sqrt(self.pull) / space.sizes(x)
 
 
-def _volatility_spreads(problem: Problem) -> np.ndarray:
+def _volatility_spreads(problem: CalibrationProblem) -> np.ndarray:
     """Each quote's spread over its vega, or zero where it has no spread."""
     if "implied_vol" not in problem.table.columns:
         raise ValueError("loss='smile' is for option chains. Use 'price', or 'vol' for caps and swaptions.")

@@ -13,7 +13,7 @@ from jaxsir.methods.black import black
 from jaxsir.models.base import RateModel
 from jaxsir.models.component import Component
 from jaxsir.models.rates.curve import ZeroCurve
-from jaxsir.models.rates.moved import Moved
+from jaxsir.models.rates.moved import MovedCurve
 
 BUCKETS = {"1M": 1 / 12, "3M": 0.25, "6M": 0.5, "1Y": 1.0, "2Y": 2.0, "5Y": 5.0, "10Y": 10.0, "20Y": 20.0, "30Y": 30.0}
 TENORS = np.array(list(BUCKETS.values()))
@@ -49,10 +49,10 @@ class MarketMove(NamedTuple):
     def of_model(self, model: Any) -> Any:
         """Return the equity model with the moved spot and curves. Its parameters stay as they are."""
         model = _nearer(model, self.elapsed)
-        rates = Moved(rates=model.rates, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS, rates=self.rates))
+        rates = MovedCurve(rates=model.rates, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS, rates=self.rates))
         dividend = model.dividend
         if isinstance(dividend, RateModel):
-            dividend = Moved(rates=dividend, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS[:1], rates=[0.0]))
+            dividend = MovedCurve(rates=dividend, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS[:1], rates=[0.0]))
         return model.replace(spot=model.spot + self.spot, rates=rates, dividend=dividend)
 
     def of_quotes(self, terms: dict[str, Array], spot: Real) -> tuple[dict[str, Array], Float[Array, " quotes"]]:

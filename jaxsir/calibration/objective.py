@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.calibration.chart import Chart, padded_nodes
+from jaxsir.calibration.chart import Parametrisation, padded_nodes
 from jaxsir.calibration.losses import Loss, option_vols
-from jaxsir.calibration.parameters import Space
-from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.problems import CalibrationProblem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.types import RealField
@@ -32,7 +32,7 @@ _SEARCH_NODES = 2**15  # a trial step that needs more than this is refused, inst
 class Objective(eqx.Module):
     """Quotes, with weight zero, and curves are padded to one of a few lengths, so other chains reuse the program."""
 
-    chart: Chart
+    chart: Parametrisation
     contracts: tuple[Any, ...]
     method: Method
     market: Any
@@ -49,7 +49,7 @@ class Objective(eqx.Module):
     unit: str = eqx.field(static=True)
 
     @classmethod
-    def build(cls, space: Space, problem: Problem, method: Method, loss: Loss) -> "Objective":
+    def build(cls, space: ParameterSpace, problem: CalibrationProblem, method: Method, loss: Loss) -> "Objective":
         contracts, index = padded_contracts(problem.contracts)
         weights = loss.scales(problem)[index] * (np.arange(len(index)) < len(problem.prices))
         market = (

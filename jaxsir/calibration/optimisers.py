@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from jaxsir.calibration.convergence import STATIONARY
 from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 from jaxsir.compiled.programs import program
 
 
@@ -35,7 +35,7 @@ def evaluate(objective: Evaluator, x: np.ndarray) -> Point:
 
 def levenberg_marquardt(
     objective: Evaluator,
-    space: Space,
+    space: ParameterSpace,
     start: np.ndarray,
     max_steps: int,
     moving: np.ndarray | None = None,
@@ -81,7 +81,7 @@ def levenberg_marquardt(
 
 def projected_marquardt(
     objective: Evaluator,
-    space: Space,
+    space: ParameterSpace,
     start: np.ndarray,
     max_steps: int,
     moving: np.ndarray,
@@ -157,7 +157,7 @@ def _bounded_step(gradient: np.ndarray, curvature: np.ndarray, low: np.ndarray, 
     return step
 
 
-def descend(optimizer: Any, objective: Evaluator, space: Space, start: np.ndarray, max_steps: int) -> Point:
+def descend(optimizer: Any, objective: Evaluator, space: ParameterSpace, start: np.ndarray, max_steps: int) -> Point:
     """Run an optax optimiser on unbounded coordinates, and return the best point that it visited."""
     # An open end is replaced by one far away, next to which the logistic map below is an exponential.
     reach = 1e3 * space.sizes(start)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsir.calibration.chart import ROOM, Chart, Squeeze
+from jaxsir.calibration.chart import ROOM, Parametrisation, Squeeze
 from jaxsir.calibration.fields import Parameter, parameters_of, with_values
 from jaxsir.core.fields import FINITE, Checked, as_real, require
 from jaxsir.models.base import Model
@@ -23,7 +23,7 @@ def rebuilt(node: Any) -> Any:
     return node.replace(**{name: rebuilt(x) for name, x in node.items()}) if isinstance(node, Checked) else node
 
 
-class Space:
+class ParameterSpace:
     """The free parameters of a model as a vector in a box. The name of a vector field stands for all its nodes."""
 
     def __init__(self, model: Model, fixed: Fixed | None, bounds: Bounds | None, hold_rates: bool = False) -> None:
@@ -50,7 +50,7 @@ class Space:
         self.names = [p.name for p in self.free]
         self.low, self.high = np.array([p.low for p in self.free]), np.array([p.high for p in self.free])
         self.scales = np.array([p.declared.scale for p in self.free])
-        self.chart = Chart.of(self.model, self.free, squeeze)
+        self.chart = Parametrisation.of(self.model, self.free, squeeze)
         self.start = self.coordinates(self.model)
 
     def coordinates(self, model: Model) -> np.ndarray:

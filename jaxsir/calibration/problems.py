@@ -34,7 +34,7 @@ from jaxsir.pricing.implied_vol import table_vols
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class CalibrationProblem:
     start: Model
     contracts: tuple[Contract, ...]
     table: pl.DataFrame
@@ -56,7 +56,9 @@ class Problem:
         return self.table["price"].to_numpy()
 
 
-def pose(model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool) -> Problem:
+def pose(
+    model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
+) -> CalibrationProblem:
     if isinstance(quotes, Quotes):
         return _equity(model, quotes, anchor, correlated, rates, clock)
     if isinstance(model, EquityModel) or (isinstance(model, str) and is_equity_name(model)):
@@ -74,7 +76,7 @@ def pose(model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateMod
     return _rate_options(model, quotes, anchor)
 
 
-def posed_again(model: Any, residuals: pl.DataFrame, curve: Any) -> Problem:
+def posed_again(model: Any, residuals: pl.DataFrame, curve: Any) -> CalibrationProblem:
     """Return the problem that a fit solved, from its table of residuals and with its model as the start.
 
     Args:
@@ -94,7 +96,7 @@ def _record(quotes: Quotes | RateQuotes) -> dict[str, Any]:
 
 def _equity(
     model: Model, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
-) -> Problem:
+) -> CalibrationProblem:
     if not isinstance(model, EquityModel | str):
         raise TypeError(
             f"model is of type {type(model).__name__}: an option chain needs an equity model or a model's name. "
@@ -116,17 +118,21 @@ def _equity(
     )
 
 
-def _chain_problem(start: Model, table: pl.DataFrame, record: dict[str, Any], guessed: dict[str, float]) -> Problem:
+def _chain_problem(
+    start: Model, table: pl.DataFrame, record: dict[str, Any], guessed: dict[str, float]
+) -> CalibrationProblem:
     terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
         return {"model_vol": table_vols(prices, terms)}
 
     options = European(strike=terms["strike"], expiry=terms["expiry"], call=terms["call"])
-    return Problem(start, (options,), table, terms["expiry"], np.ones(len(table)), columns, record, terms, guessed)
+    return CalibrationProblem(
+        start, (options,), table, terms["expiry"], np.ones(len(table)), columns, record, terms, guessed
+    )
 
 
-def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
+def _curve(model: RateModel | str, curve: ZeroCurve) -> CalibrationProblem:
     start = guess_rates(model, curve) if isinstance(model, str) else model
     if isinstance(start, Shifted) or (isinstance(model, str) and is_named(model, *ALWAYS_SHIFTED)):
         raise ValueError(
@@ -140,26 +146,26 @@ def _curve(model: RateModel | str, curve: ZeroCurve) -> Problem:
     return _curve_problem(start, table, record)
 
 
-def _curve_problem(start: Model, table: pl.DataFrame, record: dict[str, Any]) -> Problem:
+def _curve_problem(start: Model, table: pl.DataFrame, record: dict[str, Any]) -> CalibrationProblem:
     times, rates = table["maturity"].to_numpy(), table["zero_rate"].to_numpy()
     weights = np.exp(rates * times) / times  # these turn price errors into yield errors
     bonds = (ZeroBond(maturity=times),)
-    return Problem(
+    return CalibrationProblem(
         start, bonds, table, times, weights, lambda prices: {"model_zero_rate": -np.log(prices) / times}, record
     )
 
 
-def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> Problem:
+def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> CalibrationProblem:
     start = guess_rates(model, quotes.curve) if isinstance(model, str) else model
     start = with_steps(start, quotes) if isinstance(model, str) and is_named(model, STEPPED) else start
     start = Shifted(rates=start.dynamics, curve=quotes.curve) if anchor else start
     return _rate_problem(start, quotes.table, quotes.curve, _record(quotes))
 
 
-def _rate_problem(start: Model, table: pl.DataFrame, curve: RateModel, record: dict[str, Any]) -> Problem:
+def _rate_problem(start: Model, table: pl.DataFrame, curve: RateModel, record: dict[str, Any]) -> CalibrationProblem:
     def columns(prices: np.ndarray) -> dict[str, Any]:
         verbs = {"model_black_vol": black_vols, "model_normal_vol": normal_vols}
         return {name: verb(prices, curve, table) for name, verb in verbs.items()}
 
     times = table["maturity"].to_numpy()
-    return Problem(start, contracts_of(table), table, times, np.ones(len(table)), columns, record, curve)
+    return CalibrationProblem(start, contracts_of(table), table, times, np.ones(len(table)), columns, record, curve)

@@ -29,7 +29,7 @@ def restored_minimum(
     assumed = settings or FitSettings()
     problem = posed_again(model, residuals, assumed.curve)
     minimum: Minimum
-    if Part.SURFACE in model.parts and model.motion.factors:
+    if Part.SURFACE in model.parts and model.equity_dynamics.factors:
         minimum = leverage_minimum(problem, parameters, assumed)
     elif Part.SURFACE in model.parts:
         minimum = SurfaceMinimum.of(problem, assumed)

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxsir.calibration.annealing import AdaptiveAnnealing
 from jaxsir.calibration.evaluator import Evaluator
-from jaxsir.calibration.layers import Layers
+from jaxsir.calibration.layers import NestedModels
 from jaxsir.calibration.optimisers import Point, best_of, descend, evaluate, levenberg_marquardt
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.spectral import Spectral
@@ -24,7 +24,7 @@ _SCREENING = 1e-8  # the tolerance of their prices
 
 @dataclasses.dataclass
 class Search:
-    space: Space
+    space: ParameterSpace
     optimizer: Any
     starts: int | None
     key: Array
@@ -73,7 +73,7 @@ class Search:
 
     def _by_layers(self, objective: Evaluator) -> list[Point]:
         """The best point without the layers that come last, and then the best with them, if the model has any."""
-        space, layers = self.space, Layers(self.space, self.thorough)
+        space, layers = self.space, NestedModels(self.space, self.thorough)
         best = self._without_last(objective, layers)
         if not layers.tries:
             return [best]
@@ -84,7 +84,7 @@ class Search:
         seeds = [space.start, *(np.where(last, np.clip(value, space.low, space.high), noisy) for value in tries)]
         return [best, best_of(*side_by_side(functools.partial(self.polish, objective), seeds))]
 
-    def _without_last(self, objective: Evaluator, layers: Layers) -> Point:
+    def _without_last(self, objective: Evaluator, layers: NestedModels) -> Point:
         """The simplest model is fitted just as it would be alone. Each other starts from those with one layer less,
         and keeps them unless it does better, so it is no worse than any model that it contains."""
         found: dict[frozenset[str], Point] = {}
@@ -93,7 +93,7 @@ class Search:
             found[on] = best_of(*inner, self._fit(objective, layers, on, seeds))
         return found[on]
 
-    def _fit(self, objective: Evaluator, layers: Layers, on: frozenset[str], seeds: list[np.ndarray]) -> Point:
+    def _fit(self, objective: Evaluator, layers: NestedModels, on: frozenset[str], seeds: list[np.ndarray]) -> Point:
         """The best point of one of the models, from those seeds and from others spread around the guess."""
         moving = layers.moving(on)
         spread = self._spread(objective, moving, layers.reduced(self.space.start, on))

@@ -15,8 +15,8 @@ from jaxsir.calibration.convergence import remaining_gain
 from jaxsir.calibration.losses import Loss
 from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
 from jaxsir.calibration.objective import Objective, search_method
-from jaxsir.calibration.parameters import Space
-from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.problems import CalibrationProblem
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
@@ -63,17 +63,19 @@ class ParametricMinimum:
     """The `Minimum` of a model with few parameters, whose Hessian is formed whole."""
 
     objective: Objective
-    space: Space
+    space: ParameterSpace
     is_interior: Bool[np.ndarray, " parameters"]
     """Which free parameters are not at a bound. The others stay where they are."""
     table: pl.DataFrame
     """The quotes, without the objective's padding."""
 
     @classmethod
-    def of(cls, problem: Problem, parameters: pl.DataFrame, loss: str, settings: FitSettings) -> "ParametricMinimum":
+    def of(
+        cls, problem: CalibrationProblem, parameters: pl.DataFrame, loss: str, settings: FitSettings
+    ) -> "ParametricMinimum":
         """Return the minimum at the problem's starting model, given the table of that fit's parameters."""
         status = dict(parameters.select("name", "status").rows())
-        space = Space(problem.start, [name for name in status if status[name] == "fixed"], settings.bounds)
+        space = ParameterSpace(problem.start, [name for name in status if status[name] == "fixed"], settings.bounds)
         method = settings.method
         for contract in problem.contracts:
             method = choose(space.model, contract, method)

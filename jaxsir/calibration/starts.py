@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.core.fields import Declaration, as_real, declaration
+from jaxsir.core.fields import FieldDeclaration, as_real, declaration
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.market.rates.terms import IS_SWAPTION
@@ -15,23 +15,23 @@ from jaxsir.models.base import RateModel
 from jaxsir.models.component import Component
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.clock import Clock
-from jaxsir.models.outline import Outline
+from jaxsir.models.market_summary import MarketSummary
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.models.rates.shifted import Shifted
-from jaxsir.models.registry import Recipe, parse_name, parse_rate_name
+from jaxsir.models.registry import ModelClasses, parse_name, parse_rate_name
 from jaxsir.models.steps import Steps
 from jaxsir.pricing.curves import zero_rate
 
 _SLOW = 0.03  # a usual mean reversion in the swaption market, as a start
 
 
-def outline(quotes: Quotes) -> Outline:
+def outline(quotes: Quotes) -> MarketSummary:
     table = quotes.table.with_columns(k=(pl.col("strike") / pl.col("forward")).log())
     central = table.sort(pl.col("k").abs()).unique("expiry", keep="first").sort("expiry")
     variances = np.clip(central["implied_vol"].to_numpy() ** 2, 1e-3, 4.0)
     zero = (-central["discount"].log() / central["expiry"]).to_numpy()
     skew = table.select(pl.cov("k", "implied_vol")).item() or 0.0
-    return Outline(
+    return MarketSummary(
         short_rate=float(np.median(zero[:3])),
         long_rate=float(zero[-1]),
         short_variance=float(variances[0]),
@@ -41,11 +41,11 @@ def outline(quotes: Quotes) -> Outline:
     )
 
 
-def _declared_guess(declared: Declaration, market: Outline) -> Any:
+def _declared_guess(declared: FieldDeclaration, market: MarketSummary) -> Any:
     return declared.guess(market) if callable(declared.guess) else declared.guess
 
 
-def _built(recipe: Recipe, market: Outline, given: Mapping[str, Any]) -> Any:
+def _built(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, Any]) -> Any:
     """The model or part with the `given` fields, and a guess for each of the others."""
     kind, values = recipe.kind, dict(given)
     for field in (field for field in dataclasses.fields(kind) if field.name not in given):
@@ -81,7 +81,7 @@ def _within(low: float, high: float) -> float:
 def guess_rates(name: str, curve: RateModel) -> RateModel:
     """A rate model of that name near the level of `curve`."""
     short, long = np.asarray(zero_rate(curve, np.array([0.25, 10.0]))).tolist()
-    return _built(parse_rate_name(name), Outline(short, long), {})
+    return _built(parse_rate_name(name), MarketSummary(short, long), {})
 
 
 def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityModel:
@@ -91,11 +91,11 @@ def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityMo
         raise ValueError(
             f"The model is {name}, but the given rates are {given.label}. Name it just {name.partition('+')[0]}."
         )
-    rates = _built(named or Recipe(FlatRate, {}), market, {}) if given is None else given
+    rates = _built(named or ModelClasses(FlatRate, {}), market, {}) if given is None else given
     return _built(equity, market, {"spot": quotes.spot, "rates": rates})
 
 
-def hints(node: Component, market: Outline, prefix: str = "", given: Any = None) -> Iterator[tuple[str, float]]:
+def hints(node: Component, market: MarketSummary, prefix: str = "", given: Any = None) -> Iterator[tuple[str, float]]:
     """The guesses that the fields of the stock declare, by dotted name."""
     for name, value in node.items():
         guess = (given or {}).get(name, _declared_guess(node.declared(name), market))
@@ -110,7 +110,7 @@ def with_clock(model: EquityModel, quotes: Quotes) -> EquityModel:
     if "clock" not in model.__dataclass_fields__ or not model.declared("clock").is_part:
         raise ValueError(f"{type(model).__name__} has no clock to fit. Leave `clock` out.")
     times = np.unique(quotes.table["expiry"].to_numpy())
-    elapsed = np.asarray(model.motion.business_time(as_real(times, "times")), dtype=float)
+    elapsed = np.asarray(model.equity_dynamics.business_time(as_real(times, "times")), dtype=float)
     speeds = np.diff(elapsed, prepend=0.0) / np.diff(times, prepend=0.0)
     return model.replace(clock=Clock(times=times, speeds=speeds))
 

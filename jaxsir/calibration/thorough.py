@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxsir.calibration.evaluator import Evaluator
-from jaxsir.calibration.layers import Layers
+from jaxsir.calibration.layers import NestedModels
 from jaxsir.calibration.optimisers import Point, best_of, projected_marquardt
 from jaxsir.calibration.search import Search
 from jaxsir.compiled.threads import side_by_side
@@ -38,7 +38,7 @@ class ThoroughSearch(Search):
         return sorted(points, key=lambda point: point.loss)
 
     def _valleys(
-        self, objective: Evaluator, layers: Layers, on: frozenset[str], seeds: list[np.ndarray]
+        self, objective: Evaluator, layers: NestedModels, on: frozenset[str], seeds: list[np.ndarray]
     ) -> list[Point]:
         """The best points in a few different valleys. More parameters get more starts."""
         moving = layers.moving(on)
@@ -60,10 +60,10 @@ class ThoroughSearch(Search):
             valleys = self._race(objective.thinned(), (point.x for point in valleys), moving, 10)
         return self.polish(objective, valleys[0].x, moving)
 
-    def _fit(self, objective: Evaluator, layers: Layers, on: frozenset[str], seeds: list[np.ndarray]) -> Point:
+    def _fit(self, objective: Evaluator, layers: NestedModels, on: frozenset[str], seeds: list[np.ndarray]) -> Point:
         return self._final(objective, self._valleys(objective.sample(), layers, on, seeds), layers.moving(on))
 
-    def _without_last(self, objective: Evaluator, layers: Layers) -> Point:
+    def _without_last(self, objective: Evaluator, layers: NestedModels) -> Point:
         """On a large chain the simpler models only give starts, unless one comes near enough to rival the richest."""
         if (sample := objective.sample()) is objective:
             return super()._without_last(objective, layers)

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir.calibration.convergence import EXACT
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 
 _RESOLUTION = 1e-3  # no market quotes prices more finely than this share of the typical one
 
@@ -36,7 +36,12 @@ def distinct_expiries(expiries: np.ndarray) -> int:
 
 
 def parameter_tables(
-    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
+    space: ParameterSpace,
+    x: np.ndarray,
+    residuals: np.ndarray,
+    jacobian: np.ndarray,
+    expiries: np.ndarray,
+    scale: float,
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """A table of name, value, stderr and status, and one of the correlations.
 
@@ -49,7 +54,12 @@ def parameter_tables(
 
 
 def _errors(
-    space: Space, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, expiries: np.ndarray, scale: float
+    space: ParameterSpace,
+    x: np.ndarray,
+    residuals: np.ndarray,
+    jacobian: np.ndarray,
+    expiries: np.ndarray,
+    scale: float,
 ) -> _Errors:
     sizes, inner = space.sizes(x), ~space.at_bound(x)
     influence, leverage = _influence(space, x, jacobian)
@@ -83,7 +93,7 @@ def _errors(
     return _Errors(np.where(vague, cautious, stderr), vague, root if has_residuals else influence)
 
 
-def _influence(space: Space, x: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _influence(space: ParameterSpace, x: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """d parameter / d residual, and each residual's leverage."""
     sizes, inner = space.sizes(x), ~space.at_bound(x)
     if not inner.any():
@@ -99,7 +109,7 @@ def _correlations(names: np.ndarray, root: np.ndarray) -> pl.DataFrame:
     return pl.DataFrame({"name": pl.Series(names.tolist(), dtype=pl.String), **columns})
 
 
-def _parameters(space: Space, x: np.ndarray, errors: _Errors) -> pl.DataFrame:
+def _parameters(space: ParameterSpace, x: np.ndarray, errors: _Errors) -> pl.DataFrame:
     leaves, at_bound = jax.tree.leaves(space.build(x)), space.at_bound(x)
     rows: list[tuple[str, float, float | None, str]] = []
     for name, parameter in space.known.items():

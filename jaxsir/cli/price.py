@@ -43,7 +43,7 @@ def price(
     import jaxsir as js
     from jaxsir.market.books.one_underlying import read_options
     from jaxsir.market.chains.dividends import given_dividend
-    from jaxsir.market.chains.settings import Settings
+    from jaxsir.market.chains.settings import ReaderSettings
     from jaxsir.market.tables.dates import as_date
     from jaxsir.models.storage import read_document
     from jaxsir.risk.model_prices import check_americans, check_europeans, priced, results, with_dividend
@@ -56,7 +56,7 @@ def price(
     today = date or document.get("fit", {}).get("date")
     columns = options.pairs(column, "--column", "years=expiry")
     day, stock = as_date(today, "--date") if today else None, document["model"]
-    settings = Settings.of(columns, dayfirst, None, None, dividend)
+    settings = ReaderSettings.of(columns, dayfirst, None, None, dividend)
     with progress(f"Reading {book.name}"):
         table, labels, log, states_styles = read_options(book, day, settings)
     if dividend is not None and hasattr(stock, "dividend"):

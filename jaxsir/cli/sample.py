@@ -11,7 +11,7 @@ from jaxsir.cli import options
 from jaxsir.core.files import write_whole
 
 
-class Kind(enum.StrEnum):
+class SampleKind(enum.StrEnum):
     chain = "chain"
     curve = "curve"
     caps = "caps"
@@ -23,11 +23,11 @@ class Kind(enum.StrEnum):
 def sample(
     context: typer.Context,
     kind: Annotated[
-        Kind,
+        SampleKind,
         typer.Option(
             help="An index option chain, its curve, caps or swaptions, a book of its options, or a second chain."
         ),
-    ] = Kind.chain,
+    ] = SampleKind.chain,
     out: Annotated[Path | None, typer.Option(help="Write the file here instead of printing it.")] = None,
 ) -> None:
     """Write simulated quotes or positions, labelled as such."""

@@ -112,8 +112,8 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-class Layer(NamedTuple):
-    """Names the simpler model inside a model: the one in which the fields of this layer are switched off."""
+class Feature(NamedTuple):
+    """Names the simpler model inside a model: the one in which the fields of this feature are switched off."""
 
     name: str
     off: float | Mapping[str, float]
@@ -121,16 +121,16 @@ class Layer(NamedTuple):
     switch: bool = True
     """False for a field that is switched off with the others, but makes no simpler model by itself."""
     needs: str | None = None
-    """A layer of the same model without which this one has no effect."""
+    """A feature of the same model without which this one has no effect."""
     nested: bool = False
     """It counts only where the model is a part of another."""
     thorough: bool = False
     """It counts only in the thorough search, which models with jumps, a clock or two factors get."""
     tries: tuple[float, ...] = ()
-    """If given, the layer is added after all others, from each of these values."""
+    """If given, the feature is added after all others, from each of these values."""
 
 
-class Declaration(NamedTuple):
+class FieldDeclaration(NamedTuple):
     """All that generic code knows about a field."""
 
     domain: Domain | None = None
@@ -138,7 +138,7 @@ class Declaration(NamedTuple):
     """Turns the argument into what is stored. It gets the field's name for its errors."""
     node_axes: int = 0
     """How many trailing axes describe one object, and so do not broadcast."""
-    in_law: bool = True
+    in_distribution: bool = True
     """False if the stock over its forward does not depend on it, so that a batch may share work across it."""
     is_part: bool = False
     """It holds a nested part, or None. An absent part is neither shown nor saved."""
@@ -152,7 +152,7 @@ class Declaration(NamedTuple):
     """A start for a fit: a number, or a function of an `Outline`. For a part, it gives a mapping of its fields."""
     second_guess: float | None = None
     """A start in another valley, which the search tries with the second guesses of all other fields."""
-    layer: Layer | None = None
+    feature: Feature | None = None
     role: str | None = None
     """The field that does its job in a simpler model. A search tries the same values for both."""
     curve_only: bool = False
@@ -172,12 +172,14 @@ def parameter(
     convert: Callable[[Any, str], Any] = as_real,
     **declared: Any,
 ) -> Any:
-    """Declare a keyword-only field of a `Checked` class. The arguments are those of `Declaration`."""
-    return eqx.field(default=default, kw_only=True, metadata={"declared": Declaration(domain, convert, **declared)})
+    """Declare a keyword-only field of a `Checked` class. The arguments are those of `FieldDeclaration`."""
+    return eqx.field(
+        default=default, kw_only=True, metadata={"declared": FieldDeclaration(domain, convert, **declared)}
+    )
 
 
-def declaration(field: dataclasses.Field[Any]) -> Declaration:
-    return field.metadata.get("declared", Declaration())
+def declaration(field: dataclasses.Field[Any]) -> FieldDeclaration:
+    return field.metadata.get("declared", FieldDeclaration())
 
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(parameter, eqx.field))
@@ -220,7 +222,7 @@ class Checked(eqx.Module):
         return np.shape(value)[: max(np.ndim(value) - self.declared(name).node_axes, 0)]
 
     @classmethod
-    def declared(cls, name: str) -> Declaration:
+    def declared(cls, name: str) -> FieldDeclaration:
         return declaration(cls.__dataclass_fields__[name])
 
     def items(self) -> Iterator[tuple[str, Any]]:

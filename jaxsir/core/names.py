@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Named(NamedTuple):
+class NamedModel(NamedTuple):
     """Classes go by their exported names."""
 
     kind: str
@@ -14,27 +14,27 @@ class Named(NamedTuple):
 _TWO_FACTORS = (("slow", "Variance"), ("fast", "Variance"))
 
 PARAMETRIC = {  # from the smallest to the richest
-    "bs": Named("BlackScholes"),
-    "merton": Named("BlackScholes", (("jumps", "NormalJumps"),)),
-    "kou": Named("BlackScholes", (("jumps", "ExponentialJumps"),)),
-    "heston": Named("Heston"),
-    "bates": Named("Heston", (("jumps", "NormalJumps"),)),
-    "double-heston": Named("DoubleHeston", _TWO_FACTORS),
-    "double-heston-jumps": Named("DoubleHeston", (*_TWO_FACTORS, ("fast.jumps", "ExponentialJumps"))),
+    "bs": NamedModel("BlackScholes"),
+    "merton": NamedModel("BlackScholes", (("jumps", "NormalJumps"),)),
+    "kou": NamedModel("BlackScholes", (("jumps", "ExponentialJumps"),)),
+    "heston": NamedModel("Heston"),
+    "bates": NamedModel("Heston", (("jumps", "NormalJumps"),)),
+    "double-heston": NamedModel("DoubleHeston", _TWO_FACTORS),
+    "double-heston-jumps": NamedModel("DoubleHeston", (*_TWO_FACTORS, ("fast.jumps", "ExponentialJumps"))),
 }
-EQUITY = PARAMETRIC | {"local-vol": Named("LocalVol"), "stochastic-local-vol": Named("StochasticLocalVol")}
+EQUITY = PARAMETRIC | {"local-vol": NamedModel("LocalVol"), "stochastic-local-vol": NamedModel("StochasticLocalVol")}
 _RANDOM_RATES = {
-    "vasicek": Named("Vasicek"),
-    "stochastic-mean": Named("StochasticMean"),
-    "drifting-mean": Named("DriftingMean"),
-    "cir": Named("CIR"),
-    "g2": Named("G2Factors"),
+    "vasicek": NamedModel("Vasicek"),
+    "stochastic-mean": NamedModel("StochasticMean"),
+    "drifting-mean": NamedModel("DriftingMean"),
+    "cir": NamedModel("CIR"),
+    "g2": NamedModel("G2Factors"),
 }
 STEPPED = "stepped-hull-white"
-STANDALONE_RATES = _RANDOM_RATES | {"hull-white": Named("Vasicek"), STEPPED: Named("Vasicek")}
+STANDALONE_RATES = _RANDOM_RATES | {"hull-white": NamedModel("Vasicek"), STEPPED: NamedModel("Vasicek")}
 ALWAYS_SHIFTED = ("hull-white", STEPPED, "g2")
 """They have no curve of their own to fit."""
-RATES = _RANDOM_RATES | {"variance-linked": Named("VarianceLinked")}
+RATES = _RANDOM_RATES | {"variance-linked": NamedModel("VarianceLinked")}
 """Those that an equity model can have."""
 DEFAULT_MODEL = "heston+vasicek"
 MIXING = 0.7

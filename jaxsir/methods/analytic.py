@@ -21,9 +21,9 @@ def _any_rates(model: Model) -> str | None:
     return None
 
 
-def _unsupported_forward_law(model: Model) -> str | None:
+def _unsupported_forward_distribution(model: Model) -> str | None:
     rates = model.short_rate.dynamics
-    return None if rates.has_forward_law or not rates.is_random else "it needs Gaussian or CIR rates"
+    return None if rates.has_forward_distribution or not rates.is_random else "it needs Gaussian or CIR rates"
 
 
 def _gaussian(model: Model) -> str | None:
@@ -39,7 +39,7 @@ def _affine(model: Model) -> str | None:
 _FORMULAS: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
     Barrier: (barriers.unsupported_reason, barriers.barrier_option),
     BondForward: (_any_rates, bond_options.forward_price),
-    BondFutures: (_unsupported_forward_law, bond_options.futures_price),
+    BondFutures: (_unsupported_forward_distribution, bond_options.futures_price),
     BondOption: (_affine, bond_options.spot_option),
     BondForwardOption: (_gaussian, bond_options.forward_option),
     BondFuturesOption: (_gaussian, bond_options.futures_option),

@@ -25,7 +25,7 @@ def unsupported_reason(model: Any) -> str | None:
 
 def barrier_option(model: Any, contract: Barrier) -> Array:
     t, side = contract.expiry, jnp.where(contract.up, 1.0, -1.0)
-    asset, bond, variance = model.prepaid_forward(t), jnp.exp(model.log_discount(t)), model.motion.sigma**2 * t
+    asset, bond, variance = model.prepaid_forward(t), jnp.exp(model.log_discount(t)), model.equity_dynamics.sigma**2 * t
     # In the logarithm of the stock over its spot, mirrored so that the barrier is above.
     drift = side * (model.log_carry(t) - model.log_discount(t))
     barrier, strike = (side * log_ratio(level, model.spot) for level in (contract.barrier, contract.strike))

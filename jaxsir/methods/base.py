@@ -147,7 +147,7 @@ class Claims(NamedTuple):
 
     def cumulant(self, model: EquityModel) -> Cumulant:
         """Of the logarithm of the ratio of the two claims at expiry, over their ratio today."""
-        return model.cumulant(self.life) if self.start is None else model.forward_law(self.start, self.life)[1]
+        return model.cumulant(self.life) if self.start is None else model.forward_distribution(self.start, self.life)[1]
 
 
 class VanillaMethod(Method):
@@ -170,8 +170,8 @@ class VanillaMethod(Method):
             return None if known else "the bond has no closed form"
         if not isinstance(contract, TerminalClaim | ForwardStart | Digital) or not isinstance(model, EquityModel):
             return f"it does not price {contract.label}"
-        if isinstance(contract, ForwardStart) and not model.has_forward_law:
-            return f"the {'stock' if model.has_custom_law else 'rate model'} has no formula for a later start"
+        if isinstance(contract, ForwardStart) and not model.has_forward_distribution:
+            return f"the {'stock' if model.has_custom_transform else 'rate model'} has no formula for a later start"
         return self.unsupported_model(model, isinstance(contract, ForwardStart))
 
     def price(self, model: Model, contract: Contract) -> Array:
@@ -196,7 +196,7 @@ class VanillaMethod(Method):
         asset, log_bond = model.prepaid_forward(expiry), model.log_discount(expiry)
         if isinstance(contract, ForwardStart):
             start = contract.start
-            log_bond += model.forward_law(start, expiry - start)[0] - model.log_discount(start)
+            log_bond += model.forward_distribution(start, expiry - start)[0] - model.log_discount(start)
             strike = contract.moneyness * model.prepaid_forward(start) * jnp.exp(log_bond)
             return self.option(model, Claims(asset, strike, contract.call, expiry - start, start), check)
         strike, call, options, bonds, shares = contract.replica()

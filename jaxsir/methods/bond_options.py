@@ -30,7 +30,9 @@ def forward_price(model: Model, contract: BondForward | Any) -> Array:
 def futures_price(model: Model, contract: BondFutures | Any) -> Array:
     rates = model.short_rate.dynamics
     convexity = (
-        rates.forward_law(contract.delivery, contract.maturity - contract.delivery)[0] if rates.is_random else 0.0
+        rates.forward_distribution(contract.delivery, contract.maturity - contract.delivery)[0]
+        if rates.is_random
+        else 0.0
     )
     return forward_price(model, contract) * jnp.exp(convexity)
 

@@ -37,12 +37,12 @@ class Coupling(eqx.Module):
         """Needs `unsupported_coupling(model)` to be None. With a `start`, `t` is the time from then on."""
         rate, gaussian = model.rates.dynamics.square_root, model.rates.dynamics.gaussian
         rho_sr = 0.0 if model.rho_sr is None else model.rho_sr
-        variance, rho = model.motion.variance, model.motion.rho
+        variance, rho = model.equity_dynamics.variance, model.equity_dynamics.rho
         if gaussian is not None:
             normal = gaussian.integral_variance(t)
             return cls(t, start, rho_sr, normal, variance, rho, None, rho_sr, *unstack(gaussian.noise_alone()))
         assert rate is not None
-        if (sigma := model.motion.sigma) is not None:
+        if (sigma := model.equity_dynamics.sigma) is not None:
             return cls(t, start, rho_sr * rate.xi * sigma, sigma**2 * t, None, None, rate, rho_sr)
         return cls(t, start, rho_sr * rate.xi, None, variance, rho, rate, rho_sr)
 
@@ -64,7 +64,7 @@ def unsupported_coupling(model: EquityModel) -> str | None:
     rates = model.rates.dynamics
     if model.is_lognormal:
         return "the stock is lognormal, so there is a closed form"
-    if model.motion.sigma is not None and rates.gaussian is not None:
+    if model.equity_dynamics.sigma is not None and rates.gaussian is not None:
         return "the characteristic function is known in closed form"
     if rates.square_root is None and rates.gaussian is None:
         return "it needs a Gaussian or CIR rate"

@@ -77,7 +77,7 @@ class Fourier(VanillaMethod):
 
     def invert(self, model: EquityModel, claims: Claims, cumulant: Cumulant) -> Estimate:
         k = log_ratio(claims.strike, claims.asset)
-        labels = (model.law_index(), claims.life, *(() if claims.start is None else (claims.start,)))
+        labels = (model.distribution_index(), claims.life, *(() if claims.start is None else (claims.start,)))
         tolerance, max_nodes, signal = self._limits()
         m, error = expected_minimum(cumulant, k, labels, tolerance=tolerance, max_nodes=max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.

@@ -60,7 +60,7 @@ class GrzelakOosterlee(VanillaMethod):
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         diffusion = _Projected(Coupling.of(model, claims.life), self.sqrt_mean == "proxy")
-        return Fourier().invert(model, claims, model.motion.with_jumps(diffusion, claims.life))
+        return Fourier().invert(model, claims, model.equity_dynamics.with_jumps(diffusion, claims.life))
 
 
 class _Projected(Sampled):

@@ -31,7 +31,7 @@ class KimKunitomo(VanillaMethod):
     converges: ClassVar[bool] = False
 
     def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
-        if model.motion.sigma is None or model.rates.dynamics.square_root is None:
+        if model.equity_dynamics.sigma is None or model.rates.dynamics.square_root is None:
             return "it needs BlackScholes with CIR rates"
         return "it does not price a ForwardStart" if starts_later else None
 
@@ -39,7 +39,7 @@ class KimKunitomo(VanillaMethod):
         rate, t = model.rates.dynamics.square_root, claims.life
         assert rate is not None
         strike = claims.strike * jnp.exp(-rate.integral_mean(t) - rate.log_laplace(1.0, t))
-        variance = model.motion.sigma**2 * t
+        variance = model.equity_dynamics.sigma**2 * t
         value = black(claims.asset, strike, variance, claims.call)
         if model.rho_sr is None:
             return exact(value)

@@ -58,15 +58,19 @@ class MomentMatching(VanillaMethod):
     def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         if model.rates.dynamics.square_root is None:
             return "it needs CIR rates"
-        return "it prices a ForwardStart under BlackScholes only" if starts_later and model.motion.variance else None
+        return (
+            "it prices a ForwardStart under BlackScholes only"
+            if starts_later and model.equity_dynamics.variance
+            else None
+        )
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         today, t = model.rates.dynamics.square_root, claims.life
         assert today is not None
-        rho, sigma = 0.0 if model.rho_sr is None else model.rho_sr, model.motion.sigma
+        rho, sigma = 0.0 if model.rho_sr is None else model.rho_sr, model.equity_dynamics.sigma
         x = log_ratio(claims.asset, claims.strike)
-        if (factor := model.motion.variance) is not None:
-            sigma = jnp.sqrt(implied_variance(factor, model.motion.rho, -x, t))
+        if (factor := model.equity_dynamics.variance) is not None:
+            sigma = jnp.sqrt(implied_variance(factor, model.equity_dynamics.rho, -x, t))
         if claims.start is None:
             rate, strike, log_bond = today, claims.strike, today.log_laplace(1.0, t)
         else:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsir.core.fields import map_fields
 from jaxsir.models.base import Model
-from jaxsir.numerics.batches import Layout
+from jaxsir.numerics.batches import BatchLayout
 from jaxsir.numerics.derivatives import is_differentiated
 from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.tiles import scan_tiles
@@ -22,9 +22,9 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
     Points that share a model and terms come as one vector. Each result has them as its first axis, and is returned
     with the broadcast shape in its place.
     """
-    layout = Layout(jnp.broadcast_shapes(model.shape, _batch_shape(terms)), _batch_shape(points))
+    layout = BatchLayout(jnp.broadcast_shapes(model.shape, _batch_shape(terms)), _batch_shape(points))
     rows = map_fields(layout.rows, model), map_fields(layout.rows, terms), jax.tree.map(layout.table, points)
-    if math.prod(layout.law_shape) == 1:
+    if math.prod(layout.distribution_shape) == 1:
         results = jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], rows)))
     else:
         results = map_pieces(jax.checkpoint(lambda row: function(*row)), rows)
@@ -55,7 +55,7 @@ def for_each_group(
     count, labels = math.prod(shape), [jnp.arange(math.prod(model.shape)).reshape(model.shape), *labels]
     groups = math.prod(jnp.broadcast_shapes(*map(jnp.shape, labels)))  # at most
     size = min(count // math.prod(model.shape), most)
-    models, terms = map_fields(Layout(model.shape, ()).rows, model), map_fields(Layout(shape, ()).rows, terms)
+    models, terms = map_fields(BatchLayout(model.shape, ()).rows, model), map_fields(BatchLayout(shape, ()).rows, terms)
     flat = [jnp.broadcast_to(x, shape).ravel() for x in labels]
 
     def one_tile(entries: Array) -> Any:

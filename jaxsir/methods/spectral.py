@@ -15,7 +15,7 @@ from jaxsir.methods.coupling import Coupling, unsupported_coupling
 from jaxsir.methods.fourier import Fourier
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.numerics.collocation import STAGES, Steps, log_solution
+from jaxsir.numerics.collocation import STAGES, CollocationSteps, log_solution
 from jaxsir.numerics.corrected import Interpolated, Sampled, band_of
 from jaxsir.numerics.riccati import carried_back, riccati
 from jaxsir.numerics.special import exp_remainders
@@ -60,9 +60,13 @@ class Spectral(VanillaMethod):
     def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         if reason := unsupported_coupling(model):
             return reason
-        if model.motion.variance is not None and model.rates.dynamics.square_root is not None:
+        if model.equity_dynamics.variance is not None and model.rates.dynamics.square_root is not None:
             return "a stochastic variance with a CIR rate needs an equation in two dimensions"
-        return "it prices a ForwardStart under BlackScholes only" if starts_later and model.motion.variance else None
+        return (
+            "it prices a ForwardStart under BlackScholes only"
+            if starts_later and model.equity_dynamics.variance
+            else None
+        )
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
         coupling, offset = Coupling.of(model, claims.life, claims.start), None
@@ -74,7 +78,7 @@ class Spectral(VanillaMethod):
             offset = at_zero(*leaves)
             claims = claims._replace(strike=claims.strike * jnp.exp(offset))
         diffusion = _Solved(coupling, offset, self, check)
-        return Fourier().invert(model, claims, model.motion.with_jumps(diffusion, claims.life))
+        return Fourier().invert(model, claims, model.equity_dynamics.with_jumps(diffusion, claims.life))
 
     def comparisons(self) -> list[tuple[Method, float]]:
         return [(self._finer(), 2.0)]
@@ -100,18 +104,20 @@ class Spectral(VanillaMethod):
         if gaussian is None:
             q, p, push = z - 1, kappa + 0j, z * c.strength / 2
             d = riccati(q, p, xi, c.t * stages)[0]
-            steps = Steps(c.t * length, p - xi**2 * d, z * c.strength * d, push + 0 * length)
+            steps = CollocationSteps(c.t * length, p - xi**2 * d, z * c.strength * d, push + 0 * length)
         else:
             q, p, push = z * (z - 1) / 2, kappa - c.rho * xi * z, 0j
             d = riccati(q, p, xi, c.t * stages)[0]
             loading = gaussian.bond_volatility(c.t * (1 - stages[:, 1:2]), c.t * stages)
-            steps = Steps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
+            steps = CollocationSteps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
         speed: Real
         horizon, speed = c.t, steps.speed[-1, -1].real
         if c.start is not None:
             # Before the start the stock is the numeraire: z is 1, and the Riccati solution only decays.
             d = carried_back(d[-1, -1], kappa, xi, c.start * stages)[0]
-            earlier = Steps(c.start * length, kappa - xi**2 * d, c.strength * d, c.strength / 2 + 0j * length)
+            earlier = CollocationSteps(
+                c.start * length, kappa - xi**2 * d, c.strength * d, c.strength / 2 + 0j * length
+            )
             steps = jax.tree.map(lambda *parts: jnp.concatenate(parts), steps, earlier)
             horizon, speed = c.t + c.start, kappa
 

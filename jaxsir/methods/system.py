@@ -10,16 +10,16 @@ from jaxsir.core.fields import TIME, Checked
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel
+from jaxsir.models.equity.dynamics import EquityDynamics, VarianceFactor
 from jaxsir.models.equity.jumps import Jumps
-from jaxsir.models.equity.motion import Motion, VarianceFactor
 from jaxsir.models.factors import Factor
 
 
-class System(eqx.Module):
+class FactorSystem(eqx.Module):
     """The fields that do not apply to a model are None. The short rate is `unshifted_rate` plus a function of time."""
 
     rate: Factor | None
-    motion: Motion = eqx.field(default_factory=Motion)
+    equity_dynamics: EquityDynamics = eqx.field(default_factory=EquityDynamics)
     """Without a stock, it has only the variance factors that the rate follows."""
     has_stock: bool = eqx.field(default=False, static=True)
     rho_sr: Real | MaybeNone = None
@@ -27,41 +27,43 @@ class System(eqx.Module):
     """The rate contains beta times the variance."""
 
     @classmethod
-    def of(cls, model: Model, with_stock: bool = True) -> "System":
+    def of(cls, model: Model, with_stock: bool = True) -> "FactorSystem":
         if not isinstance(model, EquityModel):
             return cls(model.short_rate.dynamics.factor)
-        rates, motion = model.rates.dynamics, model.motion
+        rates, equity = model.rates.dynamics, model.equity_dynamics
         beta = rates.variance_loading
         if not with_stock:
-            followed = () if beta is None else tuple(VarianceFactor(process, None) for process in motion.variances)
-            return cls(rates.factor, Motion(factors=followed), beta=beta)
-        return cls(rates.factor, motion, True, model.rho_sr if model.is_correlated else None, beta)
+            followed = () if beta is None else tuple(VarianceFactor(process, None) for process in equity.variances)
+            return cls(rates.factor, EquityDynamics(factors=followed), beta=beta)
+        return cls(rates.factor, equity, True, model.rho_sr if model.is_correlated else None, beta)
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        return (*(() if self.rate is None else (self.rate,)), *self.motion.variances)
+        return (*(() if self.rate is None else (self.rate,)), *self.equity_dynamics.variances)
 
     @property
     def has_random_rate(self) -> bool:
         return self.rate is not None or self.beta is not None
 
     def is_valid(self) -> Array:
-        motion = self.motion
-        parts = [*self.factors, motion.jumps, motion.clock, *(factor.jumps for factor in motion.factors)]
+        equity = self.equity_dynamics
+        parts = [*self.factors, equity.jumps, equity.clock, *(factor.jumps for factor in equity.factors)]
         flags: list[Any] = [part.is_valid() for part in parts if part is not None]
         with_rate = 0.0 if self.rho_sr is None else self.rho_sr**2
-        flags += [rho**2 + with_rate <= 1 + 1e-12 for rho in (0.0, *(f.rho for f in motion.factors)) if rho is not None]
+        flags += [rho**2 + with_rate <= 1 + 1e-12 for rho in (0.0, *(f.rho for f in equity.factors)) if rho is not None]
         return jnp.stack([*flags, jnp.array(True) if self.beta is None else self.beta >= 0]).all()
 
     def initial(self) -> tuple[Any, tuple[Array, ...]]:
         """Today's states of the rate and of the variance factors."""
-        return None if self.rate is None else self.rate.initial(), tuple(v.initial() for v in self.motion.variances)
+        return None if self.rate is None else self.rate.initial(), tuple(
+            v.initial() for v in self.equity_dynamics.variances
+        )
 
     def total_variance(self, variances: tuple[Array, ...]) -> Real:
         """From the states of the variance factors."""
-        if self.motion.sigma is not None:
-            return self.motion.sigma**2
-        return sum(v.value(state) for v, state in zip(self.motion.variances, variances, strict=True))
+        if self.equity_dynamics.sigma is not None:
+            return self.equity_dynamics.sigma**2
+        return sum(v.value(state) for v, state in zip(self.equity_dynamics.variances, variances, strict=True))
 
     def unshifted_rate(self, rate: Any, variances: tuple[Array, ...]) -> Real:
         """From the states of the factors."""
@@ -74,7 +76,7 @@ class System(eqx.Module):
     ) -> Real:
         """As `Factor.log_bond`, for `unshifted_rate`."""
         if self.beta is not None:
-            pairs = zip(self.motion.variances, variances, strict=True)
+            pairs = zip(self.equity_dynamics.variances, variances, strict=True)
             return sum(v.log_bond(state, life, wait, horizon, self.beta) for v, state in pairs)
         return jnp.zeros_like(life) if self.rate is None else self.rate.log_bond(rate, life, wait, horizon)
 
@@ -82,10 +84,10 @@ class System(eqx.Module):
         return jnp.vectorize(lambda t: self.unshifted_log_bond(*self.initial(), t))(t)
 
 
-def expected_jumps(system: System, t: Real) -> list[tuple[Jumps, Real]]:
+def expected_jumps(system: FactorSystem, t: Real) -> list[tuple[Jumps, Real]]:
     """Return each law of jumps, with the number of its jumps that is expected by t."""
-    motion, life = system.motion, system.motion.business_time(t)
-    exposures = [(motion.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in motion.factors)]
+    equity, life = system.equity_dynamics, system.equity_dynamics.business_time(t)
+    exposures = [(equity.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in equity.factors)]
     return [(law, law.intensity * exposure) for law, exposure in exposures if law is not None]
 
 
@@ -93,8 +95,8 @@ def unsupported_dynamics(model: Model) -> str | None:
     rates = model.short_rate.dynamics
     if rates.follows_variance and not isinstance(model, EquityModel):
         return "VarianceLinked rates need a Heston model around them"
-    motions = [stock.motion for stock in model.stocks]
-    if any(motion.surface is not None and (motion.sigma is not None or len(motion.parts) > 1) for motion in motions):
+    equities = [stock.equity_dynamics for stock in model.stocks]
+    if any(equity.surface is not None and (equity.sigma is not None or len(equity.parts) > 1) for equity in equities):
         return "it represents a local volatility only by itself or on one variance factor, without jumps or a clock"
     known = not rates.is_random or rates.follows_variance or rates.factor is not None
     return None if known else "the rate model does not give its drift and diffusion"

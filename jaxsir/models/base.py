@@ -53,9 +53,9 @@ class Model(Component):
         """What `calibrate` makes small unless it is told."""
         return "price"
 
-    def law_index(self) -> Array:
+    def distribution_index(self) -> Array:
         """A number for each member of a batch. Members that differ only in spot or curves share one."""
-        return jnp.arange(math.prod(self.law_shape)).reshape(self.law_shape)
+        return jnp.arange(math.prod(self.distribution_shape)).reshape(self.distribution_shape)
 
     @property
     def label(self) -> str:
@@ -69,7 +69,7 @@ class RateModel(Model):
     is_random: ClassVar[bool] = True
     has_bond_formula: ClassVar[bool] = True
     has_transform: ClassVar[bool] = False
-    has_forward_law: ClassVar[bool] = False
+    has_forward_distribution: ClassVar[bool] = False
     follows_variance: ClassVar[bool] = False
     short_rate_field: ClassVar[str] = "r0"
     """The field that sets today's short rate."""
@@ -84,7 +84,7 @@ class RateModel(Model):
         return self
 
     @property
-    def law_shape(self) -> tuple[int, ...]:
+    def distribution_shape(self) -> tuple[int, ...]:
         return self.dynamics.shape if self.dynamics.is_random else ()
 
     @property
@@ -124,9 +124,9 @@ class RateModel(Model):
         """The cumulant of I(t) + ln P(t) under the t-forward measure. Needs `has_transform`."""
         raise NotImplementedError
 
-    def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
+    def forward_distribution(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
         """For the t years from `start`: ln of the bond's expected price over its forward price, and the cumulant
-        of the integral of the rate, centred as in `cumulant`. Needs `has_forward_law`."""
+        of the integral of the rate, centred as in `cumulant`. Needs `has_forward_distribution`."""
         raise NotImplementedError
 
     def driven_by(self, variances: tuple[SquareRootProcess, ...]) -> "RateModel":

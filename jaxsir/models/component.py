@@ -74,12 +74,12 @@ class Component(Checked):
             yield from child.nested()
 
     @property
-    def law_shape(self) -> tuple[int, ...]:
+    def distribution_shape(self) -> tuple[int, ...]:
         """The shape of the batch, leaving out the fields that only set today's spot or curves."""
         shapes = [
-            value.law_shape if isinstance(value, Component) else self.shape_of(name)
+            value.distribution_shape if isinstance(value, Component) else self.shape_of(name)
             for name, value in self.items()
-            if self.declared(name).in_law
+            if self.declared(name).in_distribution
         ]
         return np.broadcast_shapes(*shapes)
 

@@ -16,7 +16,7 @@ from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.dividends import CashDividends
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.rates.flat import as_rates
 from jaxsir.numerics.correlation import SINGULAR, rounding_of, smallest_eigenvalue
 
@@ -210,8 +210,8 @@ class _OnSharedRate(EquityModel):
         return self.own.rho_sr
 
     @property
-    def motion(self) -> Motion:
-        return self.own.motion
+    def equity_dynamics(self) -> EquityDynamics:
+        return self.own.equity_dynamics
 
     def log_carry(self, t: Real) -> Array:
         return self.own.log_carry(t) + (self.log_discount(t) - self.own.log_discount(t))

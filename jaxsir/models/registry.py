@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxsir.core.names import EQUITY, RATES, STANDALONE_RATES, Named
+from jaxsir.core.names import EQUITY, RATES, STANDALONE_RATES, NamedModel
 from jaxsir.models import multi_asset  # noqa: F401
 from jaxsir.models.base import Bumped, RateModel
 from jaxsir.models.component import Component
@@ -32,16 +32,16 @@ from jaxsir.models.rates import (  # noqa: F401
     stochastic_mean,
     variance_linked,
 )
-from jaxsir.models.rates.moved import Moved
+from jaxsir.models.rates.moved import MovedCurve
 
-_INTERNAL = (Bumped, Moved)
+_INTERNAL = (Bumped, MovedCurve)
 
 
-class Recipe(NamedTuple):
+class ModelClasses(NamedTuple):
     """The classes of a model and of its nested parts, without any values."""
 
     kind: Any
-    parts: Mapping[str, "Recipe"]
+    parts: Mapping[str, "ModelClasses"]
 
 
 def builtin_classes() -> dict[str, type[Component]]:
@@ -66,7 +66,7 @@ def user_class(name: str, module: str | None = None, base: type[Component] = Com
     return found[0] if found else None
 
 
-def parse_name(name: str) -> tuple[Recipe, Recipe | None]:
+def parse_name(name: str) -> tuple[ModelClasses, ModelClasses | None]:
     """The equity model of a name such as "bates+vasicek", and its rate model, which is None for deterministic rates."""
     first, plus, second = name.partition("+")
     equity, rates = _recipe(first, EQUITY, EquityModel), _recipe(second, RATES, RateModel) if plus else None
@@ -80,7 +80,7 @@ def parse_name(name: str) -> tuple[Recipe, Recipe | None]:
     return equity, rates
 
 
-def parse_rate_name(name: str) -> Recipe:
+def parse_rate_name(name: str) -> ModelClasses:
     if (recipe := _recipe(name, STANDALONE_RATES, RateModel)) is None:
         raise ValueError(f"There is no rate model {name!r}. Use one of {', '.join(STANDALONE_RATES)}.")
     return recipe
@@ -98,20 +98,20 @@ def _plain(name: str) -> str:
     return name.strip().lower().replace("_", "").replace("-", "")
 
 
-def _recipe(name: str, names: Mapping[str, Named], base: type[Component]) -> Recipe | None:
+def _recipe(name: str, names: Mapping[str, NamedModel], base: type[Component]) -> ModelClasses | None:
     """A built-in name keeps its meaning, whatever classes the user defines."""
     named = next((entry for key, entry in names.items() if _plain(key) == _plain(name)), None)
     if named is None:
         kind = user_class(name, base=base)
-        return None if kind is None else Recipe(kind, {})
+        return None if kind is None else ModelClasses(kind, {})
     classes = builtin_classes()
 
-    def inside(prefix: str) -> dict[str, Recipe]:
+    def inside(prefix: str) -> dict[str, ModelClasses]:
         below = {path.removeprefix(prefix): kind for path, kind in named.parts if path.startswith(prefix)}
         return {
-            field: Recipe(classes[kind], inside(f"{prefix}{field}."))
+            field: ModelClasses(classes[kind], inside(f"{prefix}{field}."))
             for field, kind in below.items()
             if "." not in field
         }
 
-    return Recipe(classes[named.kind], inside(""))
+    return ModelClasses(classes[named.kind], inside(""))

@@ -8,7 +8,7 @@ from jaxsir.core.fields import nan_unless
 from jaxsir.core.types import Real
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare
-from jaxsir.numerics.cumulant import JumpLaw, SquareRoot
+from jaxsir.numerics.cumulant import JumpDistribution, SquareRoot
 from jaxsir.numerics.elementary import log
 from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.riccati import carried_back, riccati
@@ -102,7 +102,7 @@ class SquareRootProcess(LineFactor):
         rate: Real | None = None,
         rho: Real | None = None,
         start: Real | None = None,
-        jumps: JumpLaw | None = None,
+        jumps: JumpDistribution | None = None,
     ) -> SquareRoot:
         """What x contributes to the cumulant of the stock's return over t years from `start`.
 

@@ -5,8 +5,8 @@ import math
 import numbers
 from typing import Any
 
-from jaxsir import _fields
-from jaxsir.core.fields import FINITE, Domain, Layer
+from jaxsir.core import fields
+from jaxsir.core.fields import FINITE, Domain, Feature
 
 
 def parameter(
@@ -54,13 +54,13 @@ def parameter(
     if scale is None:  # a range around zero says what is large
         scale = min(-bounds[0], bounds[1], 1.0) / 2 if bounds is not None and bounds[0] < 0 < bounds[1] else 0.01
     within = Domain(lambda x: FINITE.holds(x) & (x >= low) & (x <= high), f"it must lie between {low:g} and {high:g}")
-    return _fields.parameter(
+    return fields.parameter(
         FINITE if domain is None else within,
         default=default,
         bounds=bounds,
         guess=guess,
         scale=scale,
-        layer=None if off is None else Layer("", off),
+        feature=None if off is None else Feature("", off),
         node_axes=node_axes,
     )
 

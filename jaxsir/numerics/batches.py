@@ -17,26 +17,26 @@ from jaxsir.numerics.tiles import map_tiles
 _TILE, _BLOCK = 64, 2**16
 
 
-class Layout:
-    """Broadcast arrays as a table: a row for each element of `law_shape`, a column for each point that shares it."""
+class BatchLayout:
+    """Broadcast arrays as a table, with a row for each distribution and a column for each point that shares it."""
 
-    def __init__(self, law_shape: tuple[int, ...], point_shape: tuple[int, ...]) -> None:
-        self.shape = jnp.broadcast_shapes(law_shape, point_shape)
-        self.law_shape = (1,) * (len(self.shape) - len(law_shape)) + law_shape
-        self._axes = sorted(range(len(self.shape)), key=lambda axis: self.law_shape[axis] == 1)
+    def __init__(self, distribution_shape: tuple[int, ...], point_shape: tuple[int, ...]) -> None:
+        self.shape = jnp.broadcast_shapes(distribution_shape, point_shape)
+        self.distribution_shape = (1,) * (len(self.shape) - len(distribution_shape)) + distribution_shape
+        self._axes = sorted(range(len(self.shape)), key=lambda axis: self.distribution_shape[axis] == 1)
 
     def rows(self, x: Any, node_axes: int = 0) -> Array:
         nodes = jnp.shape(x)[jnp.ndim(x) - node_axes :]
-        return jnp.broadcast_to(x, self.law_shape + nodes).reshape(math.prod(self.law_shape), *nodes)
+        return jnp.broadcast_to(x, self.distribution_shape + nodes).reshape(math.prod(self.distribution_shape), *nodes)
 
     def table(self, x: Any) -> Array:
-        return jnp.broadcast_to(x, self.shape).transpose(self._axes).reshape(math.prod(self.law_shape), -1)
+        return jnp.broadcast_to(x, self.shape).transpose(self._axes).reshape(math.prod(self.distribution_shape), -1)
 
     def restore(self, table: Array) -> Array:
         return table.reshape([self.shape[axis] for axis in self._axes]).transpose(np.argsort(self._axes).tolist())
 
 
-def by_law(
+def by_distribution(
     function: Callable[[Any, list[Array], Any], Array],
     law: Any,
     points: Sequence[Any],
@@ -49,7 +49,7 @@ def by_law(
     and share a call. The function need only be differentiable forwards; `constants` are not differentiated.
     """
     leaves, restack = unstack(law)
-    layout = Layout(*(jnp.broadcast_shapes(*map(jnp.shape, arrays)) for arrays in ([*leaves, *labels], points)))
+    layout = BatchLayout(*(jnp.broadcast_shapes(*map(jnp.shape, arrays)) for arrays in ([*leaves, *labels], points)))
 
     def everything(inputs: list[Array], fixed: Any) -> Array:
         rows, columns = inputs[-1].shape

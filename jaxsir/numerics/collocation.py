@@ -26,7 +26,7 @@ _POWERS = np.arange(3)
 _RADAU = (STAGES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(STAGES[:, None] ** _POWERS)
 
 
-class Steps(NamedTuple):
+class CollocationSteps(NamedTuple):
     """The lengths of the time steps, and the coefficients at their stages, of shape (steps, 3)."""
 
     length: Real
@@ -55,7 +55,9 @@ def _chebyshev_row(x: Array, count: int) -> Array:
     return lax.scan(lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]), start, length=count)[1]
 
 
-def log_solution(y0: Array, pull: Real, xi: Real, steps: Steps, top: Real, points: int) -> tuple[Array, Array]:
+def log_solution(
+    y0: Array, pull: Real, xi: Real, steps: CollocationSteps, top: Real, points: int
+) -> tuple[Array, Array]:
     """ln h at y0 after the steps, from h = 1, on a continuous branch. The grid covers [0, top].
 
     With it comes a sign of too few points: the size of h's last Chebyshev coefficients, relative to h at y0.
@@ -69,7 +71,7 @@ def log_solution(y0: Array, pull: Real, xi: Real, steps: Steps, top: Real, point
     steady = diffusion[:, None] * by_yy + ((pull / 2 - xi**2 / 8) * over_y)[:, None] * by_y
     at_y0 = matmul(_chebyshev_row(2 * y0 / top - 1, points + 1), to_series)
 
-    def step(carry: tuple[Array, Array], one: Steps) -> tuple[tuple[Array, Array], Array]:
+    def step(carry: tuple[Array, Array], one: CollocationSteps) -> tuple[tuple[Array, Array], Array]:
         # h may grow by many powers of e, which time steps follow badly. So they solve for h over the growth that it
         # would have if y stood still at `typical`, which the step before has estimated.
         h, typical = carry

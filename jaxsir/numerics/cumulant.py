@@ -24,7 +24,7 @@ class Decay(enum.IntEnum):
     UNKNOWN = 2
 
 
-class JumpLaw(Protocol):
+class JumpDistribution(Protocol):
     """Jumps Y at some intensity. Their exponent is the intensity times E[exp(z Y)] - 1 - z (E[exp(Y)] - 1)."""
 
     def exponent(self, z: Array, in_phase: bool = False) -> Array:
@@ -130,7 +130,7 @@ class IndependentSum(Cumulant):
 class CompoundPoisson(Cumulant):
     """Jumps at a constant rate over [0, t]."""
 
-    jumps: JumpLaw
+    jumps: JumpDistribution
     t: Real
 
     @property
@@ -150,7 +150,7 @@ class CompoundPoisson(Cumulant):
         return self.t * _jump_spread(self.jumps)
 
 
-def _jump_spread(jumps: JumpLaw) -> Array:
+def _jump_spread(jumps: JumpDistribution) -> Array:
     return jnp.maximum(-8 * jumps.exponent(jnp.array(0.5)), 0.0)
 
 
@@ -173,7 +173,7 @@ class SquareRoot(Cumulant):
     tilt: Real = 0.0
     offset: Real = 0.0
     start: Real | None = None
-    jumps: JumpLaw | None = None
+    jumps: JumpDistribution | None = None
 
     @property
     def decay(self) -> Decay:

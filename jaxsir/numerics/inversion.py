@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsir.core.types import Real
-from jaxsir.numerics.batches import Layout
+from jaxsir.numerics.batches import BatchLayout
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.integrands import Round, Task
-from jaxsir.numerics.midpoint import Limits, midpoint
+from jaxsir.numerics.midpoint import QuadratureLimits, midpoint
 from jaxsir.numerics.tiles import map_tiles
 
 _POINTS = 512  # in the tiles that pass through the loop over nodes together
@@ -35,7 +35,7 @@ def expected_minimum(
         max_nodes: where to give up. The error bound then says how much was left out, or the result is NaN.
     """
     leaves, structure = jax.tree.flatten(cumulant)
-    layout = Layout(jnp.broadcast_shapes(*(jnp.shape(x) for x in (*leaves, *labels))), k.shape)
+    layout = BatchLayout(jnp.broadcast_shapes(*(jnp.shape(x) for x in (*leaves, *labels))), k.shape)
     if 0 in layout.shape:
         return jnp.zeros(layout.shape), jnp.zeros(layout.shape)
     tolerance = lax.stop_gradient(jnp.maximum(jnp.asarray(tolerance, k.dtype), jnp.finfo(k.dtype).eps / 8))
@@ -43,13 +43,15 @@ def expected_minimum(
     arrays = (jnp.asarray(x, k.dtype) for x in leaves)
     by_row = [x.reshape(1) if x.size == 1 else layout.rows(x) for x in arrays]
     row_labels = [layout.rows(lax.stop_gradient(x)) for x in labels]
-    (m,), error = _integrals(task, by_row, layout.table(k), row_labels, Limits(tolerance, jnp.asarray(max_nodes)))
+    (m,), error = _integrals(
+        task, by_row, layout.table(k), row_labels, QuadratureLimits(tolerance, jnp.asarray(max_nodes))
+    )
     return layout.restore(m[:, 0]), layout.restore(error)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _integrals(
-    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: Limits
+    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: QuadratureLimits
 ) -> tuple[list[Array], Array]:
     """An array of shape (rows, integrands, columns) for each of the task's groups, and the error bound of m."""
     in_rows = jax.custom_batching.custom_vmap(functools.partial(_by_tiles, task))
@@ -67,7 +69,7 @@ def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tu
         return jnp.broadcast_to(x if has_members else x[None], (size, *shape)).reshape(-1, *shape[1:])
 
     if any(moved_limits):  # the strictest limits serve all members
-        limits = Limits(jnp.min(limits[0]), jnp.max(limits[1]))
+        limits = QuadratureLimits(jnp.min(limits[0]), jnp.max(limits[1]))
     laws = [
         x if x.size == 1 and not moved else stacked(x, moved) for x, moved in zip(leaves, moved_leaves, strict=True)
     ]
@@ -78,7 +80,7 @@ def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tu
 
 
 def _by_tiles(
-    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: Limits
+    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: QuadratureLimits
 ) -> tuple[list[Array], Array]:
     rows, columns = k.shape
     size = min(rows, max(task.tile // columns, 1)) if columns < 8 else 1

@@ -32,7 +32,7 @@ _UNUSABLE = 1e-6  # if more than this is left out, in the units of the tolerance
 _FIRST_SWEEP = 2048  # nodes, for a transform of unknown decay
 
 
-class Limits(NamedTuple):
+class QuadratureLimits(NamedTuple):
     tolerance: Array
     nodes: Array
 
@@ -85,7 +85,7 @@ def _block_sum(c: Array, step: Array, phase: Array) -> Array:
 
 
 def _until_settled(
-    limits: Limits,
+    limits: QuadratureLimits,
     sweep: Callable[[Array], tuple[list[Array], Array]],
     zeros: list[Array],
     unit: Array,
@@ -111,7 +111,7 @@ def _until_settled(
     return lax.while_loop(unsettled, longer, _Sweep(jnp.array(0), zeros, jnp.ones_like(unit)))
 
 
-def midpoint(task: Task, leaves: list[Array], k: Array, limits: Limits) -> tuple[list[Array], Array]:
+def midpoint(task: Task, leaves: list[Array], k: Array, limits: QuadratureLimits) -> tuple[list[Array], Array]:
     """The integrals for k of shape (tiles, points). A leaf has shape (tiles, 1), or (1, 1) if all tiles share it."""
     tiles, tolerance = len(k), limits.tolerance
     prepared = prepare(task, leaves, task.rounds)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 
-class Target(NamedTuple):
+class TimeValueTarget(NamedTuple):
     time_value: Any
     """Above zero."""
     noise: Any
@@ -12,7 +12,7 @@ class Target(NamedTuple):
     """Whether it stays at zero for a while and then rises as a parabola. Otherwise it rises as a normal tail."""
 
 
-class Search(NamedTuple):
+class SecantSearch(NamedTuple):
     """Secants within a bracket, on a scale that makes the time value nearly a line."""
 
     x: Any
@@ -24,10 +24,10 @@ class Search(NamedTuple):
     done: Any
 
     @classmethod
-    def start(cls, x: Any, done: Any) -> "Search":
+    def start(cls, x: Any, done: Any) -> "SecantSearch":
         return cls(x, 0 * x, x + float("inf"), x, 0 * x, done)
 
-    def after(self, time_value: Any, target: Target, most: Any, precision: float) -> "Search":
+    def after(self, time_value: Any, target: TimeValueTarget, most: Any, precision: float) -> "SecantSearch":
         """Given the time value at `x`. The root is sought below `most`."""
         xp, (x, low, high, last, last_excess, _) = self.x.__array_namespace__(), self
         flat = time_value <= 0
@@ -49,4 +49,4 @@ class Search(NamedTuple):
         # A flat point has no slope to give, so the next secant is drawn from the one before it.
         last, last_excess = xp.where(flat, xp.where(last == x, ahead, last), x), xp.where(flat, last_excess, excess)
         moved = ahead, low, high, last, last_excess, close | equal | failed
-        return Search(*(xp.where(self.done, old, new) for old, new in zip(self, moved, strict=True)))
+        return SecantSearch(*(xp.where(self.done, old, new) for old, new in zip(self, moved, strict=True)))

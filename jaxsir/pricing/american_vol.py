@@ -14,7 +14,7 @@ from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.devices import map_pieces
-from jaxsir.numerics.secants import Search, Target
+from jaxsir.numerics.secants import SecantSearch, TimeValueTarget
 
 _MOST_DEVIATION = 40.0  # sigma sqrt(t), at which a European price is its bound
 _MOST_ON_THE_GRID = 6.0  # the largest sigma sqrt(t) that is sought under cash dividends
@@ -35,17 +35,17 @@ def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
     valid &= (price >= least - rounding) & (price < most * (1 - resolution)) & ~put.is_unreliable
     solvable = valid & (price > least + rounding)
     waits = put.can_gain & (least > 0) & (least <= put.strike - put.spot)
-    target = lax.stop_gradient(Target(price - least, jnp.maximum(rounding, resolution * price) / 8, waits))
+    target = lax.stop_gradient(TimeValueTarget(price - least, jnp.maximum(rounding, resolution * price) / 8, waits))
     put = Put(*(jnp.where(solvable, x, ordinary) for x, ordinary in zip(put, (1.0, 1.0, 1.0, 0.05, 0.0), strict=True)))
     unit = lax.stop_gradient(lax.rsqrt(put.t))
 
     def solve(put: Put, least: Array, start: Array) -> Array:
-        def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+        def step(carry: tuple[Array, SecantSearch]) -> tuple[Array, SecantSearch]:
             count, search = carry
             time_value = put.price(search.x) - least
             return count + 1, search.after(time_value, target, _MOST_DEVIATION * unit, 1e-9)
 
-        first = jnp.array(0), Search.start(start, ~solvable)
+        first = jnp.array(0), SecantSearch.start(start, ~solvable)
         found = lax.while_loop(lambda carry: (carry[0] < 100) & ~carry[1].done.all(), step, first)[1]
         return jnp.where(found.done, found.x, jnp.nan)
 
@@ -128,15 +128,15 @@ def _one_dividend_vol(
     valid = wanted & (quoted >= least - rounding) & (quoted < most * (1 - resolution))
     solvable = valid & (quoted > least + rounding)
     exercised_today = american & (least > 0) & (least <= abs(held.spot - held.strike))
-    target, unit = Target(quoted - least, resolution * quoted, exercised_today), lax.rsqrt(held.expiry)
+    target, unit = TimeValueTarget(quoted - least, resolution * quoted, exercised_today), lax.rsqrt(held.expiry)
 
-    def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+    def step(carry: tuple[Array, SecantSearch]) -> tuple[Array, SecantSearch]:
         count, search = carry
         time_value = held.price(american, search.x) - least
         return count + 1, search.after(time_value, target, _MOST_ON_THE_GRID * unit, 1e-7)
 
     def solve() -> Array:
-        first = jnp.array(0), Search.start(jnp.where(start > 0, start, 0.3), ~solvable)
+        first = jnp.array(0), SecantSearch.start(jnp.where(start > 0, start, 0.3), ~solvable)
         found = lax.while_loop(lambda carry: (carry[0] < 60) & ~carry[1].done, step, first)[1]
         # The grid's error must be worth less than a point of volatility, or it would be read as time value.
         (value, error), unreliable = FiniteDifference().checked_estimate(*held.problem(american, found.x))

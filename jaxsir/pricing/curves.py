@@ -138,7 +138,7 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
         >>> print(js.local_vol(model, 0.5, [50.0, 100.0]).round(4))
         [0.3  0.25]
     """
-    if with_stock(model, "local_vol").motion.surface is None or model.motion.factors:
+    if with_stock(model, "local_vol").equity_dynamics.surface is None or model.equity_dynamics.factors:
         raise ValueError(
             f"{model.label} has no local volatility. Pass a LocalVol, as from calibrate('local-vol', ...)."
         )
@@ -190,11 +190,11 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
     """How far `_forward` is too low, against the spot: roughly, an option on the stock with its dividends as strike."""
 
     def one(model: Any, _: object, t: Array) -> Array:
-        dates, motion, worth = model.dividend.times, model.motion, model.dividends_worth(t)
-        if motion.surface is not None:
-            variances = motion.typical_surface.variance_at(dates, model.spot / 2)
+        dates, equity, worth = model.dividend.times, model.equity_dynamics, model.dividends_worth(t)
+        if equity.surface is not None:
+            variances = equity.typical_surface.variance_at(dates, model.spot / 2)
         else:
-            variances = (model if model.has_custom_law else motion).cumulant(dates).spread()
+            variances = (model if model.has_custom_transform else equity).cumulant(dates).spread()
         shares = jnp.diff(model.dividends_worth(dates), prepend=0.0) / jnp.where(worth > 0, worth, 1.0)[:, None]
         shares *= model.dividend.due_by(t)
         variance = jnp.einsum("ti,ij,tj->t", shares, jnp.minimum(variances, variances[:, None]), shares)
@@ -205,7 +205,7 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
 
 def _local_vol(model: Any, t: Array, spot: Array) -> Array:
     def one(model: Any, _: object, points: tuple[Array, Array]) -> Array:
-        return model.motion.surface.at(points[0], jnp.log(points[1])[:, None])[:, 0]
+        return model.equity_dynamics.surface.at(points[0], jnp.log(points[1])[:, None])[:, 0]
 
     return nan_unless(POSITIVE.holds(spot), for_each_model(one, model, (), (t, spot)))
 

@@ -14,7 +14,7 @@ from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.choice import choose, default_method
-from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo
+from jaxsir.methods.monte_carlo.method import ErrorBatch, MonteCarlo
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.pricing.greeks import Greeks, greeks_program_for, warn_if_singular
@@ -107,11 +107,11 @@ def _simulated_errors(sensitivities: bool, model: Model, contract: Contract, met
     """Return the errors of the Greeks from small batches of paths, as `error_from_batches` takes them."""
 
     def one(inputs: tuple[Array, Array]) -> Greeks:
-        batch = Batch.of(method, _BATCHES, *inputs)
+        batch = ErrorBatch.of(method, _BATCHES, *inputs)
         return greeks_program_for(sensitivities)(model, contract, batch).result
 
     keys = jax.random.split(jax.random.fold_in(method.key, 2**31 + 1), _BATCHES)
-    share = Batch.of(method, _BATCHES, method.key, 1.0).paths / method.paths
+    share = ErrorBatch.of(method, _BATCHES, method.key, 1.0).paths / method.paths
     results = lax.map(one, (jnp.concatenate([keys, keys]), jnp.repeat(jnp.array([1.0, 2.0]), _BATCHES)))
     return CheckedResult(jax.tree.map(functools.partial(error_from_batches, share), results))
 

@@ -20,7 +20,7 @@ from jaxsir.methods.base import Method, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.methods.monte_carlo.processes.affine import DEFAULT_STEPS, AffineProcess
-from jaxsir.methods.monte_carlo.processes.base import Observation, Plan, Process
+from jaxsir.methods.monte_carlo.processes.base import Observation, Process, SimulationPlan
 from jaxsir.methods.monte_carlo.processes.choice import plan_for
 from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
 from jaxsir.methods.monte_carlo.settings import Request
@@ -134,7 +134,7 @@ def _engine(paths: Any, key: Array, steps: int | None, scheme: str = "quadratic-
     return MonteCarlo(paths=32 if few else paths, key=key, steps=steps, scheme=scheme)
 
 
-def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[Plan, Plan]:
+def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[SimulationPlan, SimulationPlan]:
     """Return a plan with a fixed number of steps, which reverse-mode derivatives can pass through, and a price's."""
     timeline, settings = Timeline.of(times, model), engine._settings
     priced = plan_for(model, timeline, settings, Request(least_jumps=0.0))

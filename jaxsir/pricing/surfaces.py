@@ -16,9 +16,9 @@ from jaxsir.core.types import Real, RealLike
 from jaxsir.methods.base import CheckedResult, Claims, unrepresented
 from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference
-from jaxsir.methods.finite_difference.surface import Surface
+from jaxsir.methods.finite_difference.surface import ValueSurface
 from jaxsir.methods.fourier import Fourier
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.factors import LineFactor
@@ -33,7 +33,7 @@ _REACH = 9.0  # standard deviations
 
 def value_surface(
     model: EquityModel, contract: TerminalClaim | American, method: FiniteDifference | None = None
-) -> Surface:
+) -> ValueSurface:
     """Today's value on the whole finite-difference grid, which reaches far beyond what a plot needs.
 
     Values that the method cannot vouch for come with a warning, or are NaN under `jit` or `vmap`.
@@ -58,7 +58,7 @@ def value_surface(
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
         raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
     choose(model, contract, method)
-    two = len(System.of(model).factors) > 1 or not isinstance(model.rates.dynamics.factor, LineFactor | None)
+    two = len(FactorSystem.of(model).factors) > 1 or not isinstance(model.rates.dynamics.factor, LineFactor | None)
     if reason := unrepresented(model, frozenset()) or ("it has two random factors" if two else None):
         raise ValueError(f"There is no value_surface for {model.label}: {reason}. Use price with an array of spots.")
     if model.shape or contract.shape:

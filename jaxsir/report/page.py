@@ -89,7 +89,7 @@ def write_report(fit: Fit | Risk, path: PathLike) -> None:
         ]
     if "arbitrage" in fit.residuals.columns:
         parts += ["<h2>Surfaces</h2>", _image(plot_surface, fit)]
-        if fit.model.motion.factors:
+        if fit.model.equity_dynamics.factors:
             parts += ["<h2>Forward smile</h2>", _image(plot_forward_smile, fit)]
         if len(left_out := fit.residuals.filter("arbitrage")):
             shown = "expiry", "strike", "call", "bid", "ask", "model_price", "line"
@@ -97,7 +97,7 @@ def write_report(fit: Fit | Risk, path: PathLike) -> None:
     if "model_vol" in fit.residuals.columns:
         parts += ["<h2>Smiles</h2>", _image(plot_smiles, fit), "<h2>Errors</h2>", _image(plot_residuals, fit)]
         parts += [html_table(_dated(fit.errors_by("expiry"), fit)), html_table(fit.errors_by("moneyness"))]
-        if fit.model.motion.clock is not None:
+        if fit.model.equity_dynamics.clock is not None:
             parts += ["<h2>Clock</h2>", _image(plot_clock, fit)]
         parts += ["<h2>Curve</h2>", _image(plot_curve, fit)]
     else:

@@ -153,7 +153,7 @@ def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
 
 def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
     """The speed of business time up to each node of the clock. At 1 it keeps pace with the calendar."""
-    clock, figure = fit.model.motion.clock, canvas(figure, 8, 3.5)
+    clock, figure = fit.model.equity_dynamics.clock, canvas(figure, 8, 3.5)
     axes, days = figure.add_subplot(), 365 * np.asarray(clock.times)
     axes.stairs(clock.speeds, np.r_[0.0, days], baseline=None, color=MODEL, linewidth=1.5)
     axes.axhline(1.0, color="grey", linewidth=0.8)

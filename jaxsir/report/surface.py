@@ -54,9 +54,9 @@ def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
     panels = {
         "Implied volatility (%)": (some, np.where(prices > 1e-8 * forwards[some], 100 * np.asarray(vols), np.nan))
     }
-    if model.motion.surface is not None and model.motion.factors:
-        panels["Leverage"] = slice(None), np.asarray(model.motion.surface.at(t[:, 0], np.log(strikes)))
-    elif model.motion.surface is not None:
+    if model.equity_dynamics.surface is not None and model.equity_dynamics.factors:
+        panels["Leverage"] = slice(None), np.asarray(model.equity_dynamics.surface.at(t[:, 0], np.log(strikes)))
+    elif model.equity_dynamics.surface is not None:
         panels["Local volatility (%)"] = slice(None), 100 * np.asarray(local_vol(model, t, strikes))
 
     figure = canvas(figure, 5.5 * len(panels), 4.5)

@@ -29,7 +29,7 @@ from jaxsir.core.progress import progress
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
-from jaxsir.methods.monte_carlo.method import Batch, MonteCarlo
+from jaxsir.methods.monte_carlo.method import ErrorBatch, MonteCarlo
 from jaxsir.models.base import Model
 from jaxsir.models.multi_asset import MultiAsset
 from jaxsir.pricing.greek_errors import deterministic_errors, error_from_batches
@@ -102,7 +102,7 @@ def _comparisons(method: Method) -> list[Any]:
     if not isinstance(method, MonteCarlo):
         return [other for other, _ in method.comparisons()]
     keys = jax.random.split(jax.random.fold_in(method.key, 2**31 + 1), _BATCHES)
-    return [Batch.of(method, _BATCHES_IN_A_RUN, key, width) for width in jnp.array([1.0, 2.0]) for key in keys]
+    return [ErrorBatch.of(method, _BATCHES_IN_A_RUN, key, width) for width in jnp.array([1.0, 2.0]) for key in keys]
 
 
 def _figures(

@@ -10,7 +10,7 @@ from jaxsir.calibration.json_frames import from_json
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.stock import American, European
 from jaxsir.core.progress import progress
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.finite_difference.books import COLUMNS
@@ -77,7 +77,7 @@ def results(book: pl.DataFrame, numbers: dict[str, np.ndarray], states_styles: b
     return table.with_columns(value=pl.col("price") * pl.col("quantity"))
 
 
-def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: Log) -> Model:
+def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: ReadingLog) -> Model:
     """Return the model with another dividend, and warn if its volatility was fitted under another kind."""
     if is_fitted and isinstance(dividend, CashDividends) and model.cash_dividends is None:
         log.warn(
@@ -88,7 +88,7 @@ def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: Log) -> Model
     return model.replace(dividend=dividend)
 
 
-def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log: Log) -> None:
+def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log: ReadingLog) -> None:
     if rows.is_empty() or not isinstance(model, EquityModel):
         return
     if default_method(model, American(strike=1.0, expiry=1.0)) is None:
@@ -104,7 +104,7 @@ def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log:
         )
 
 
-def check_europeans(saved_fit: Any, book: pl.DataFrame, log: Log) -> None:
+def check_europeans(saved_fit: Any, book: pl.DataFrame, log: ReadingLog) -> None:
     """Warn if options whose style nothing states are priced as European under a fit to American quotes."""
     count = book["american"].null_count()
     if not count or not isinstance(saved_fit, dict) or "residuals" not in saved_fit:

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from jaxsir.calibration.objective import padded_prices
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 from jaxsir.calibration.starts import guess, on_market
 from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.curves import given_curve
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.curve import ZeroCurve
@@ -48,7 +48,7 @@ class Entrant(NamedTuple):
         start = self.start(quotes)
         if all(part.is_builtin() for part in (start, *start.nested())):
             return b"" if isinstance(self.model, str) else repr(encode(start)).encode()
-        space = Space(start, None, None)
+        space = ParameterSpace(start, None, None)
         declared = [(p.name, p.low, p.high, p.declared.scale, p.layers) for p in space.free]
         moved = space.build(np.clip(space.start + 0.1 * space.sizes(space.start), space.low, space.high))
         prices = [padded_prices(on_market(model, quotes, True), (quotes.contracts,), None) for model in (start, moved)]
@@ -78,7 +78,7 @@ def are_a_pair(protocol: str, first: dt.date, second: dt.date) -> bool:
 def prepare(protocol: str, quotes: Quotes, curve: object, dividend: object) -> Day:
     if protocol == "standard":
         return Day(quotes.select_default(), None)
-    log = Log(quotes.source)
+    log = ReadingLog(quotes.source)
     chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
     bills = given_curve(curve, "curve", quotes.date, log)
     assert bills is not None  # `study` has asked for one
@@ -103,7 +103,7 @@ def settings(entrant: Entrant, day: Day) -> dict[str, Any]:
 
 def carried_to(model: EquityModel, first: Day, day: Day) -> EquityModel:
     """The fitted parameters, with the next day's spot and rate, and the clock as it stands then."""
-    if (clock := model.motion.clock) is not None and first.quotes.date and day.quotes.date:
+    if (clock := model.equity_dynamics.clock) is not None and first.quotes.date and day.quotes.date:
         times = np.asarray(clock.times) - (day.quotes.date - first.quotes.date).days / DAYS_PER_YEAR
         left = times > 0
         model = model.replace(clock=clock.replace(times=times[left], speeds=clock.speeds[left]) if left.any() else None)

@@ -27,7 +27,7 @@ from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.progress import progress
 from jaxsir.market.chains.panel import read_days
 from jaxsir.market.chains.quotes import Quotes
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.dividends import CashDividends
@@ -95,7 +95,7 @@ def study(
         raise ValueError(
             "The he-lin protocol needs the three-month bill rate. Pass --curve (curve=) with a file or a rate."
         )
-    given = Settings.of(columns, dayfirst, exercise, curve, dividend)
+    given = ReaderSettings.of(columns, dayfirst, exercise, curve, dividend)
     for_reading = dataclasses.replace(given, curve=None, dividend=None) if protocol == "he-lin" else given
     with progress("Reading"):
         panel, failures = _panel(sources, for_reading)
@@ -130,7 +130,7 @@ def study(
     return collect(records, names, protocol, sorted(failures))
 
 
-def _panel(sources: Any, settings: Settings) -> tuple[list[Quotes], list[str]]:
+def _panel(sources: Any, settings: ReaderSettings) -> tuple[list[Quotes], list[str]]:
     if isinstance(sources, Sequence) and len(sources) and all(isinstance(quotes, Quotes) for quotes in sources):
         return sorted(sources, key=lambda quotes: str(quotes.date)), []
     return read_days(sources, settings)

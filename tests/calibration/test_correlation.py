@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration.parameters import Space
+from jaxsir.calibration.parameters import ParameterSpace
 from tests import support as s
 
 
@@ -13,7 +13,9 @@ def quotes_of(model):
 
 @pytest.mark.parametrize("bounds", [None, {"rho_sr": (0.3, 0.9)}, {"rho_sr": (-0.9, 0.1)}])
 def test_every_corner_of_the_box_is_a_valid_model(bounds):
-    space = Space(s.heston(rates=s.VASICEK, rho_sr=0.05 if bounds is None else bounds["rho_sr"][1] / 2), None, bounds)
+    space = ParameterSpace(
+        s.heston(rates=s.VASICEK, rho_sr=0.05 if bounds is None else bounds["rho_sr"][1] / 2), None, bounds
+    )
     assert_allclose(space.values(space.build(space.start)), space.values(space.model))
     low, high = (bounds or {}).get("rho_sr", (-1, 1))
     for corner in np.random.default_rng(0).random((12, len(space.start))) < 0.5:

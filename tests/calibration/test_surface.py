@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from benchmarks.smile_fits import CHAINS, MARKET
 from jaxsir.calibration.surface.arbitrage import culprits
-from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.chain import PutQuotes
 from jaxsir.cli import main
 from tests import support as s
 
@@ -92,7 +92,7 @@ def test_an_arbitrage_between_two_expiries():
     expiry, strike = np.array([1.0, 1.0, 1.0, 2.0]), np.array([1.0, 1.1, 1.2, 1.1])
     for late, expected in [(0.03, [3]), (0.05, [])]:
         prices = s.black(1.0, strike, np.array([0.04, 0.04, 0.04, late]))
-        chain = Chain(expiry, strike, prices, np.full(4, 1e-4), None, None, None)
+        chain = PutQuotes(expiry, strike, prices, np.full(4, 1e-4), None, None, None)
         assert np.flatnonzero(culprits(chain, expiry > 0, expiry)).tolist() == expected
 
 

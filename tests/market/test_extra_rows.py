@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 from jaxsir.market.books.one_underlying import read_options
 from jaxsir.market.chains.dividends import given_dividend
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 from jaxsir.market.tables.companion import Companion
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 TODAY = dt.date(2030, 1, 2)
 DIVIDENDS = "2030-03-15,0.5|2030-06-14,0.75"
@@ -27,7 +27,7 @@ def write(tmp_path):
 
 
 def book(path):
-    return read_options(path, TODAY, Settings.of(None, None, None, None, None))
+    return read_options(path, TODAY, ReaderSettings.of(None, None, None, None, None))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def book(path):
     ],
 )
 def test_dividends(write, text, said):
-    found = given_dividend(Companion(write(text)), TODAY, log := Log("chain"))
+    found = given_dividend(Companion(write(text)), TODAY, log := ReadingLog("chain"))
     assert_allclose([365 * found.times, found.amounts], [DAYS, [0.5, 0.75]])
     assert said in " ".join(log.notes + log.warnings)
 
@@ -68,7 +68,7 @@ def test_dividends(write, text, said):
 )
 def test_what_may_be_a_dividend_stays_an_error(write, text, message):
     with pytest.raises(ValueError, match=message):
-        given_dividend(Companion(write(f"ex_date,amount|{text}")), TODAY, Log("chain"))
+        given_dividend(Companion(write(f"ex_date,amount|{text}")), TODAY, ReadingLog("chain"))
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,9 @@ class SkewedJumps(js.NormalJumps):
 
 class Levered(js.Heston):
     @property
-    def motion(self):
+    def equity_dynamics(self):
         unit = js.LocalVol(spot=100.0, times=[1.0], levels=[100.0], vols=[1.0], rates=0.0)
-        return dataclasses.replace(super().motion, surface=unit.motion.surface)
+        return dataclasses.replace(super().equity_dynamics, surface=unit.equity_dynamics.surface)
 
 
 def subclassed(kind, model, **more):

@@ -6,12 +6,12 @@ So no bid may be above the lower convex hull of the asks of its own and all late
 
 import numpy as np
 
-from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.chain import PutQuotes
 
 _ROUNDING = 1e-12
 
 
-def conflicts(chain: Chain, counted: np.ndarray) -> np.ndarray:
+def conflicts(chain: PutQuotes, counted: np.ndarray) -> np.ndarray:
     """Rows of three quotes: one to sell at its bid, and two whose asks cover it for less. -1 stands for the stock."""
     calls = chain.price + np.maximum(1 - chain.strike, 0.0)
     strike, ask = np.append(chain.strike, 0.0), np.append(calls + chain.half_spread, 1.0)
@@ -27,7 +27,7 @@ def conflicts(chain: Chain, counted: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def culprits(chain: Chain, counted: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def culprits(chain: PutQuotes, counted: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """Flags of quotes without which the rest hold no arbitrage. Of each conflict, the one that a fit misses most."""
     blamed, misses = np.zeros(len(misses), bool), np.append(misses, -1.0)
     while len(rows := conflicts(chain, counted & ~blamed)):

@@ -11,7 +11,7 @@ _ASSUMED = 5e-4  # in volatility: half the spread of a quote that has none
 _LEAST = 1e-6  # of the forward: no spread counts as narrower, for the grid resolves no more
 
 
-class Chain(NamedTuple):
+class PutQuotes(NamedTuple):
     """Arrays by quote. Parity turns every price into that of the option out of the money."""
 
     expiry: Any
@@ -25,7 +25,7 @@ class Chain(NamedTuple):
     intrinsic: Any
 
     @classmethod
-    def of(cls, table: pl.DataFrame) -> "Chain":
+    def of(cls, table: pl.DataFrame) -> "PutQuotes":
         expiry, strike, forward, discount, price, bid, ask = (
             table.select("expiry", "strike", "forward", "discount", "price", "bid", "ask").to_numpy().T
         )

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxsir.calibration.moves import SIZE
-from jaxsir.calibration.problems import Problem, posed_again
+from jaxsir.calibration.problems import CalibrationProblem, posed_again
 from jaxsir.calibration.sensitivity import Minimum, ParametricMinimum
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.sensitivity import SurfaceMinimum, book_gradient, error_slopes
@@ -21,7 +21,7 @@ from jaxsir.methods.base import Method
 from jaxsir.models.equity.stochastic_local_vol import VARIANCE_FIELDS
 
 
-def leverage_minimum(problem: Problem, parameters: pl.DataFrame, settings: FitSettings) -> Minimum:
+def leverage_minimum(problem: CalibrationProblem, parameters: pl.DataFrame, settings: FitSettings) -> Minimum:
     """Return the minimum of a fit of a stochastic-local volatility, given its table of parameters."""
     surface, rows = SurfaceMinimum.of(problem, settings), parameters.filter(pl.col("name").is_in(VARIANCE_FIELDS))
     mixing = parameters.filter(name=MIXING_ROW)["value"].item()

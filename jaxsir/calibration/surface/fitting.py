@@ -9,8 +9,8 @@ from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE, SURFACE_NOT_C
 from jaxsir.calibration.fit import Fit
 from jaxsir.calibration.losses import quote_weights
 from jaxsir.calibration.objective import checked_prices
-from jaxsir.calibration.parameters import Fixed, Space
-from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.parameters import Fixed, ParameterSpace
+from jaxsir.calibration.problems import CalibrationProblem
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.search import WIDE_ROUNDS, SurfaceProblem, SurfaceSolution, search
 from jaxsir.core.progress import progress
@@ -34,7 +34,7 @@ def refuse(**given: Any) -> None:
 
 
 def fit_surface(
-    problem: Problem,
+    problem: CalibrationProblem,
     fixed: Fixed | None,
     rates_are_given: bool,
     method: Method | None,
@@ -42,7 +42,7 @@ def fit_surface(
     max_steps: int | None,
 ) -> Fit:
     """Return the fit of a local volatility to the problem's quotes."""
-    space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
+    space = ParameterSpace(problem.start, fixed, None, hold_rates=rates_are_given)
     solution = _searched(problem, space, method, weights, range(max_steps or _ROUNDS))
     model, method = solution.model, solution.pricer.method
     prices, unreliable = checked_prices(model, problem.contracts, method)
@@ -65,21 +65,31 @@ def fit_surface(
 
 
 def draft_surface(
-    problem: Problem, fixed: Fixed | None, rates_are_given: bool, method: Method | None, weights: Any, near: Any
+    problem: CalibrationProblem,
+    fixed: Fixed | None,
+    rates_are_given: bool,
+    method: Method | None,
+    weights: Any,
+    near: Any,
 ) -> Model:
     """Return a quickly fitted model, which is good enough to give premiums for early exercise.
 
     `near` is a model that was fitted to nearly the same quotes, or None.
     """
-    space = Space(problem.start, fixed, None, hold_rates=rates_are_given)
-    if space.model.motion.factors:  # its leverage is estimated in the first rounds
+    space = ParameterSpace(problem.start, fixed, None, hold_rates=rates_are_given)
+    if space.model.equity_dynamics.factors:  # its leverage is estimated in the first rounds
         return _searched(problem, space, method, weights, range(WIDE_ROUNDS + 1)).model
     rounds = range(WIDE_ROUNDS) if near is None else range(WIDE_ROUNDS, WIDE_ROUNDS + 1)
     return _searched(problem, space, method, weights, rounds, near).model
 
 
 def _searched(
-    problem: Problem, space: Space, method: Method | None, weights: Any, rounds: range, near: Any = None
+    problem: CalibrationProblem,
+    space: ParameterSpace,
+    method: Method | None,
+    weights: Any,
+    rounds: range,
+    near: Any = None,
 ) -> SurfaceSolution:
     """Run these rounds of the search, from the surface of the model `near` or else from the implied volatilities."""
     _check_all_given(space)
@@ -92,7 +102,7 @@ def _searched(
         return search(posed, start, rounds)
 
 
-def _check_all_given(space: Space) -> None:
+def _check_all_given(space: ParameterSpace) -> None:
     remedies = []
     if any(p.of_rates for p in space.free):
         remedies.append(
@@ -107,7 +117,7 @@ def _check_all_given(space: Space) -> None:
         )
 
 
-def _parameters(space: Space, model: Any) -> pl.DataFrame:
+def _parameters(space: ParameterSpace, model: Any) -> pl.DataFrame:
     rows = [(name, value, None, "fixed") for name, value in space.named_values().items() if not space.known[name].idle]
     nodes = np.ndenumerate(getattr(model, model.surface_field))
     rows += [(f"{model.surface_field}[{i},{j}]", float(value), None, "fitted") for (i, j), value in nodes]
@@ -116,12 +126,12 @@ def _parameters(space: Space, model: Any) -> pl.DataFrame:
 
 
 def _cautions(table: pl.DataFrame, converged: bool, unreliable: int, method: Method, model: Any) -> list[str]:
-    found = [] if converged or model.motion.factors else [SURFACE_NOT_CONVERGED]
+    found = [] if converged or model.equity_dynamics.factors else [SURFACE_NOT_CONVERGED]
     if unreliable:
         found.append(accuracy_message(unreliable, len(table), method))
     outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")
     count = table.select(outside.sum()).item()
-    if model.motion.factors and (count > _NO_LEVERAGE * len(table) or not converged):
+    if model.equity_dynamics.factors and (count > _NO_LEVERAGE * len(table) or not converged):
         found.append(f"{NO_LEVERAGE} {count} of {len(table)} prices are outside bid and ask. {LOWER_MIXING}")
     elif count > _OUTSIDE * len(table):
         found.append(

@@ -29,7 +29,7 @@ def log_scales(model: Any) -> Float[np.ndarray, "times levels"]:
     times = np.asarray(model.times)
     curve = padded_call(lambda t: zero_rate(model.short_rate, t), t=times)
     variances, weights = np.asarray(_estimates(model.replace(rates=ZeroCurve(times=times, rates=curve), rho_sr=None)))
-    means = np.asarray(model.motion.variance.mean(times))[:, None] + 1e-8
+    means = np.asarray(model.equity_dynamics.variance.mean(times))[:, None] + 1e-8
     is_usable = (variances > 0) & (weights > 0)
     logs = np.log(np.clip(np.where(is_usable, variances, means), means / _RANGE, means * _RANGE))
     trust = np.where(is_usable, weights / (abs(weights) + _LEAST_WEIGHT), 0.0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.chain import PutQuotes
 
 _GAP, _KNEE, _CENTRE = 0.22, 1.0, 0.3  # the levels are even in asinh((deviations - centre)/knee)
 _MOST_LEVELS, _LEAST_REACH = 28, 2.0
@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
     """The range of ln(vol) beyond which a node costs dearly. Far wings with stale quotes would otherwise run away."""
 
     @classmethod
-    def of(cls, chain: Chain, typical_vol: float) -> "Nodes":
+    def of(cls, chain: PutQuotes, typical_vol: float) -> "Nodes":
         """They stay put under a small change of the prices, which keeps the fit a smooth function of those."""
         vol, times = 1.25 ** np.round(np.log(typical_vol) / np.log(1.25)), np.unique(chain.expiry)
         deviations = np.log(chain.strike) / (vol * np.sqrt(chain.expiry))
@@ -39,7 +39,7 @@ class Nodes(NamedTuple):
         walls = np.log([vol / 20, max(3.0, 6 * vol)])
         return cls(times, vol * np.sqrt(times)[:, None] * (_CENTRE + _KNEE * np.sinh(even))[None], float(gap), walls)
 
-    def start(self, chain: Chain, implied: np.ndarray) -> np.ndarray:
+    def start(self, chain: PutQuotes, implied: np.ndarray) -> np.ndarray:
         """ln of the implied volatilities at the nodes."""
         rows = []
         for time, moneyness in zip(self.times, self.moneyness, strict=True):

@@ -18,12 +18,12 @@ from scipy import linalg, optimize, sparse
 
 from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE
 from jaxsir.calibration.losses import quote_weights
-from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.problems import CalibrationProblem
 from jaxsir.calibration.surface.arbitrage import culprits
-from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.chain import PutQuotes
 from jaxsir.calibration.surface.leverage import log_scales
 from jaxsir.calibration.surface.nodes import Nodes
-from jaxsir.calibration.surface.sketch import Sketch
+from jaxsir.calibration.surface.surrogate import Surrogate
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method
@@ -73,7 +73,7 @@ class Pricer(eqx.Module):
 class Misses(eqx.Module):
     """The loss under the sketch, without the roughness."""
 
-    sketch: Sketch
+    sketch: Surrogate
     target: Any
     """The quotes, less what the real prices were beyond the sketch's at the start of the round."""
     widths: Any
@@ -90,7 +90,7 @@ def _value_and_grad(log_vols: Array, misses: Misses) -> tuple[Array, Array]:
     return jax.value_and_grad(misses)(log_vols)
 
 
-_sketched = program(Sketch.prices)
+_sketched = program(Surrogate.prices)
 
 
 @program
@@ -104,7 +104,7 @@ def stiffness(z: Array) -> tuple[Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class SurfaceSolution:
     pricer: Pricer
-    chain: Chain
+    chain: PutQuotes
     roughness: sparse.csr_array
     misses: Misses
     log_vols: np.ndarray
@@ -159,8 +159,8 @@ class SurfaceProblem:
     """The quotes of a chain, with the nodes of the surface and the two ways to price the quotes under it."""
 
     pricer: Pricer
-    sketch: Sketch
-    chain: Chain
+    sketch: Surrogate
+    chain: PutQuotes
     nodes: Nodes
     roughness: sparse.csr_array
     weights: Float[np.ndarray, " quotes"]
@@ -168,14 +168,14 @@ class SurfaceProblem:
     """The logarithms of the implied volatilities at the nodes."""
 
     @classmethod
-    def of(cls, problem: Problem, model: Any, method: Method | None, weights: Any) -> "SurfaceProblem":
+    def of(cls, problem: CalibrationProblem, model: Any, method: Method | None, weights: Any) -> "SurfaceProblem":
         """Return the problem of fitting a new surface to the quotes, with the other fields of `model`."""
         if method is not None and not isinstance(method, FiniteDifference):
             raise ValueError(
                 f"A local volatility is fitted through FiniteDifference, not {method!r}. Leave method out."
             )
         method = choose(model, problem.contracts[0], method)
-        chain, implied = Chain.of(problem.table), problem.table["implied_vol"].to_numpy()
+        chain, implied = PutQuotes.of(problem.table), problem.table["implied_vol"].to_numpy()
         weights = quote_weights(weights, problem.table)
 
         def log_forward(t: np.ndarray) -> np.ndarray:
@@ -185,10 +185,10 @@ class SurfaceProblem:
         start, levels = nodes.start(chain, implied), np.exp(log_forward(nodes.times)[:, None] + nodes.moneyness)
         placed = model.replace(times=nodes.times, levels=levels, **{model.surface_field: np.exp(start)})
         pricer = Pricer(placed, problem.contracts[0], method)
-        if (variance := model.motion.variance) is not None:
+        if (variance := model.equity_dynamics.variance) is not None:
             means = np.asarray(variance.mean(nodes.times))[:, None] + 1e-8
             pricer = dataclasses.replace(pricer, log_scales=-np.log(means) / 2 + np.zeros_like(start))
-        sketch = Sketch.of(chain, nodes, log_forward)
+        sketch = Surrogate.of(chain, nodes, log_forward)
         return cls(pricer, sketch, chain, nodes, nodes.roughness(), weights / weights[weights > 0].mean(), start)
 
     def rescaled(self, model: Any) -> "SurfaceProblem":
@@ -196,7 +196,7 @@ class SurfaceProblem:
         return dataclasses.replace(self, pricer=dataclasses.replace(self.pricer, log_scales=log_scales(model)))
 
     def real_prices(self, log_vols: np.ndarray) -> Float[np.ndarray, " quotes"]:
-        """Return the method's prices of the quotes, in the units of `Chain`."""
+        """Return the method's prices of the quotes, in the units of `PutQuotes`."""
         return self.chain.normalised(np.asarray(self.pricer(log_vols))[: len(self.weights)])
 
     def at(
@@ -221,7 +221,7 @@ def search(problem: SurfaceProblem, start: np.ndarray, rounds: range) -> Surface
     The first `WIDE_ROUNDS` have widened spreads. A search that starts near its solution may leave them out.
     """
     x, chain, arbitrage, gain = start, problem.chain, np.zeros(len(problem.weights), bool), 0.0
-    has_leverage = bool(problem.pricer.model.motion.factors)
+    has_leverage = bool(problem.pricer.model.equity_dynamics.factors)
     for number in rounds:
         widening = _WIDENINGS[number] if number < WIDE_ROUNDS else 0.0
         for _ in range(_RESCALINGS.get(number, 0) * has_leverage):

@@ -22,10 +22,10 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
-from jaxsir.calibration.problems import Problem
+from jaxsir.calibration.problems import CalibrationProblem
 from jaxsir.calibration.settings import FitSettings
 from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, SurfaceSolution, stiffness, with_table
-from jaxsir.calibration.surface.sketch import Sketch
+from jaxsir.calibration.surface.surrogate import Surrogate
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.types import Real, RealLike
@@ -57,7 +57,7 @@ class SurfaceMinimum:
     """The `TERMS` of the quotes."""
 
     @classmethod
-    def of(cls, problem: Problem, settings: FitSettings) -> "SurfaceMinimum":
+    def of(cls, problem: CalibrationProblem, settings: FitSettings) -> "SurfaceMinimum":
         """Return the minimum at the problem's starting model, which was fitted to the problem's quotes."""
         model: Any = problem.start
         posed = SurfaceProblem.of(problem, model, settings.method, settings.weights)
@@ -67,9 +67,9 @@ class SurfaceMinimum:
                 "The nodes of this local volatility are not those of a fit to its quotes, so its risk to them is not "
                 "known. Fit it again."
             )
-        if model.motion.factors:
+        if model.equity_dynamics.factors:
             posed = posed.rescaled(model)
-        log_vols = np.log(np.asarray(model.motion.surface.vols)) - posed.pricer.log_scales
+        log_vols = np.log(np.asarray(model.equity_dynamics.surface.vols)) - posed.pricer.log_scales
         at = posed.at(log_vols, posed.real_prices(log_vols), problem.table["arbitrage"].to_numpy())
         return cls(at, {name: problem.table[name].to_numpy() for name in TERMS})
 
@@ -196,13 +196,13 @@ def error_slopes(
 
 
 @program
-def _sketch_gradient(sketch: Sketch, x: Array, by_quote: Array) -> Array:
+def _sketch_gradient(sketch: Surrogate, x: Array, by_quote: Array) -> Array:
     """Return J' times a vector with an element for each quote."""
     return jax.grad(lambda x: (by_quote * sketch.prices(x)).sum())(x)
 
 
 @program
-def _beyond(pricer: Pricer, sketch: Sketch, x: Array, by_quote: Array, unit: Array) -> Array:
+def _beyond(pricer: Pricer, sketch: Surrogate, x: Array, by_quote: Array, unit: Array) -> Array:
     """Return (J* - J)' times a vector with an element for each quote."""
     return jax.grad(lambda x: (by_quote * (pricer(x)[: len(unit)] / unit - sketch.prices(x))).sum())(x)
 

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from jaxsir.calibration.chart import ROOM
-from jaxsir.calibration.parameters import Bounds, Fixed, Space
+from jaxsir.calibration.parameters import Bounds, Fixed, ParameterSpace
 from jaxsir.core.fields import NONNEGATIVE, as_real, require
 from jaxsir.core.names import MIXING
 from jaxsir.market.chains.quotes import curves_of
@@ -53,7 +53,7 @@ def with_variance(
     Args:
         calibrate: fits a starting model to the quotes of `table`, and takes `fixed` and `bounds`.
     """
-    space = Space(model, fixed, None)
+    space = ParameterSpace(model, fixed, None)
     held = [name for name in space.known if name not in space.names]
     start, bounds = unmixed(space.model, table)
     bounds = None if "rho" in held else bounds

@@ -5,7 +5,7 @@ import polars as pl
 from jaxsir.market.books.vocabulary import LONG, SHORT
 from jaxsir.market.tables.cells import on_distinct
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import blank_missing, parse_numbers
 
 _NEEDED = ("quantity", "strike", "multiplier")
@@ -23,7 +23,7 @@ def with_leading_sign(cells: pl.Series) -> pl.Series:
     return on_distinct(cells, rewrite)
 
 
-def parse_amounts(cells: pl.DataFrame, log: Log) -> pl.DataFrame:
+def parse_amounts(cells: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """Return the columns quantity, strike, multiplier, mark, value, spot, bid and ask as numbers, null where missing.
 
     A quantity, strike or multiplier that cannot be read is NaN. The prices only serve as a check, so they are null.
@@ -42,7 +42,7 @@ def parse_amounts(cells: pl.DataFrame, log: Log) -> pl.DataFrame:
     return parsed.drop(LINE).with_columns(pl.col(_PRICES).fill_nan(None))
 
 
-def with_sides(rows: pl.DataFrame, header: str, log: Log) -> pl.DataFrame:
+def with_sides(rows: pl.DataFrame, header: str, log: ReadingLog) -> pl.DataFrame:
     """Return the rows with a negative quantity wherever the column `side` says that the position is short."""
     sides = blank_missing(rows["side"])
     short, long = sides.str.contains(SHORT), sides.str.contains(LONG)

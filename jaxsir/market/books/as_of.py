@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from jaxsir.market.tables.dates import readings
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _LABEL = (
     r"(?i)\bas[ -]o[fn]\b|\bdate downloaded|\bstatement for\b|^statement, data, period|"
@@ -20,7 +20,7 @@ _DATE = (
 )
 
 
-def date_in_titles(texts: Sequence[str], dayfirst: bool | None, log: Log) -> dt.date | None:
+def date_in_titles(texts: Sequence[str], dayfirst: bool | None, log: ReadingLog) -> dt.date | None:
     """Return the date that a title or a footer gives for the positions. Of a period, that is its last day."""
     for text in texts:
         if len(text) < 300 and (label := re.search(_LABEL, text)):
@@ -31,7 +31,7 @@ def date_in_titles(texts: Sequence[str], dayfirst: bool | None, log: Log) -> dt.
     return None
 
 
-def date_in_column(cells: pl.Series, dayfirst: bool | None, log: Log) -> dt.date | None:
+def date_in_column(cells: pl.Series, dayfirst: bool | None, log: ReadingLog) -> dt.date | None:
     """Return the one date in a column of report dates. Several are an error, as the positions would count twice."""
     texts = [text for text in cells.drop_nulls().unique().sort() if any(readings(text))]
     if len(set(map(readings, texts))) > 1:
@@ -42,7 +42,7 @@ def date_in_column(cells: pl.Series, dayfirst: bool | None, log: Log) -> dt.date
     return _in_order(texts[0], dayfirst, log) if texts else None
 
 
-def _in_order(text: str, dayfirst: bool | None, log: Log) -> dt.date | None:
+def _in_order(text: str, dayfirst: bool | None, log: ReadingLog) -> dt.date | None:
     """Return the date, or None with a warning if the order of its day and month is not known."""
     month_first, day_first = readings(text)
     if month_first is None or day_first is None or month_first == day_first:

@@ -12,7 +12,7 @@ from jaxsir.market.chains.style import is_american
 from jaxsir.market.chains.vendors import VENDORS, cboe, crypto
 from jaxsir.market.tables.cells import distinct, lookup
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _US_MULTIPLIER = 100.0
 _US_EUROPEAN = "SPIKE|SPESG|NANOS|OSX|SOX|BKX|UTY|RUI|RLG|RLV|CBTX|MBTX|XDA|XDB|XDC|XDE|XDN|XDS"
@@ -20,7 +20,7 @@ _US_EUROPEAN = "SPIKE|SPESG|NANOS|OSX|SOX|BKX|UTY|RUI|RLG|RLV|CBTX|MBTX|XDA|XDB|
 _US_SYMBOLS = [vendor.name for vendor in VENDORS if vendor.in_us]
 
 
-def with_conventions(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def with_conventions(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """Return the positions with a normal `underlying`, and with the columns morning, american and in_us.
 
     `american` is null for stock, and where neither a column nor a symbol gives the style.
@@ -58,7 +58,7 @@ def _is_one_of(names: str) -> pl.Expr:
     return pl.any_horizontal(pl.col("underlying", "root").str.contains(f"^(?:{names})$")).fill_null(False)
 
 
-def _with_adjusted_apart(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def _with_adjusted_apart(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """Give adjusted contracts an underlying of their own, so that they are not valued as options on the share."""
     has_numbered_root = pl.col("in_us") & pl.col("root").str.contains(r"^[A-Z]+\d$").fill_null(False)
     is_adjusted = has_numbered_root | pl.col("adjusted")
@@ -72,7 +72,7 @@ def _with_adjusted_apart(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return rows
 
 
-def with_multipliers(rows: pl.DataFrame, given: float | None, log: Log) -> pl.DataFrame:
+def with_multipliers(rows: pl.DataFrame, given: float | None, log: ReadingLog) -> pl.DataFrame:
     """Fill the column `multiplier`: from the user, else from the file, else 100 for US options, else 1."""
     is_option, stated = pl.col("kind") == OPTION, pl.col("multiplier")
     if given is not None:
@@ -95,7 +95,7 @@ def with_multipliers(rows: pl.DataFrame, given: float | None, log: Log) -> pl.Da
     return rows.with_columns(multiplier=pl.when(is_option).then(stated.fill_null(usual)).otherwise(1.0))
 
 
-def with_styles(rows: pl.DataFrame, given: bool | None, log: Log) -> pl.DataFrame:
+def with_styles(rows: pl.DataFrame, given: bool | None, log: ReadingLog) -> pl.DataFrame:
     """Fill the column `american` for every option: from the user, else as already found, else European."""
     is_option = pl.col("kind") == OPTION
     if given is not None:

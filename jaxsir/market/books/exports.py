@@ -10,7 +10,7 @@ from jaxsir.market.books.amounts import parse_amounts, with_sides
 from jaxsir.market.books.as_of import date_in_column
 from jaxsir.market.books.descriptions import parse_terms
 from jaxsir.market.books.kinds import OPTION, only_positions
-from jaxsir.market.books.sections import Section, Sections
+from jaxsir.market.books.sections import PositionTable, Sections
 from jaxsir.market.books.tickers import ticker_in
 from jaxsir.market.books.vocabulary import EXPIRY, MEANINGS
 from jaxsir.market.chains.parsing import parse_values
@@ -19,7 +19,7 @@ from jaxsir.market.chains.symbols import parse_types
 from jaxsir.market.tables.cells import distinct, lookup, mostly_dates
 from jaxsir.market.tables.dates import UnknownOrderError, readings
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import blank_missing
 from jaxsir.market.tables.table import SHEET, Table
@@ -49,7 +49,7 @@ def is_export(sections: Sections) -> bool:
     return False
 
 
-def _has_units(section: Section) -> bool:
+def _has_units(section: PositionTable) -> bool:
     """Return whether a table with a column of strikes starts with a row of units."""
     first = section.cells.row(0, named=True)
     amounts = (first.get("strike") or "") + (first["quantity"] or "")
@@ -57,19 +57,19 @@ def _has_units(section: Section) -> bool:
     return is_unnamed and re.search(r"[A-Za-z$#]", amounts) is not None and re.search(r"\d", amounts) is None
 
 
-def is_tastytrade(section: Section) -> bool:
+def is_tastytrade(section: PositionTable) -> bool:
     """Return whether a table has the columns of tastytrade, whose marks may be per contract."""
     return {"symbol", "type", "callput", "strikeprice"} <= section.names or {"netliq", "dte"} <= section.names
 
 
-def _is_of_a_broker(section: Section) -> bool:
+def _is_of_a_broker(section: PositionTable) -> bool:
     """Return whether a table's options are listed ones even where they have no symbol."""
     has_codes = "asset" in section.headers and section.cells["asset"].is_in(["OPT", "STK"]).any()
     return "optioncode" in section.names or has_codes or (is_tastytrade(section) and "asset" in section.headers)
 
 
 def read_export(
-    sections: Sections, date: dt.date | None, dayfirst: bool | None, log: Log
+    sections: Sections, date: dt.date | None, dayfirst: bool | None, log: ReadingLog
 ) -> tuple[pl.DataFrame, dt.date | None]:
     """Return the positions in the columns that `with_conventions` takes, and the date that a column gives for them."""
     headers = {meaning: name for section in sections.positions for meaning, name in section.headers.items()}
@@ -98,7 +98,7 @@ def read_export(
     return rows, stated_date
 
 
-def _cells(section: Section) -> pl.DataFrame:
+def _cells(section: PositionTable) -> pl.DataFrame:
     cells = section.cells.with_columns(
         is_heading=(pl.int_range(pl.len()) == 0) & _has_units(section),
         is_listed=_is_of_a_broker(section),
@@ -144,7 +144,7 @@ def _with_named_terms(rows: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame
 
 
 def _with_terms_in_columns(
-    rows: pl.DataFrame, headers: dict[str, str], dayfirst: bool | None, log: Log
+    rows: pl.DataFrame, headers: dict[str, str], dayfirst: bool | None, log: ReadingLog
 ) -> pl.DataFrame:
     """Complete the terms from the columns, and clear those of stock.
 
@@ -185,7 +185,7 @@ def _with_terms_in_columns(
     )
 
 
-def _compare_with_symbols(rows: pl.DataFrame, log: Log) -> None:
+def _compare_with_symbols(rows: pl.DataFrame, log: ReadingLog) -> None:
     """Warn where a column contradicts the symbol. A symbol may round its strike, or be dated to a Saturday."""
     strike, named = pl.col("strike").fill_nan(None), pl.col("named_strike")
     month_first = lookup(rows["expiry_text"], lambda text: readings(text)[0], pl.Date)
@@ -204,7 +204,7 @@ def _compare_with_symbols(rows: pl.DataFrame, log: Log) -> None:
             )
 
 
-def _check(rows: pl.DataFrame, log: Log) -> None:
+def _check(rows: pl.DataFrame, log: ReadingLog) -> None:
     """Raise for the first position whose terms, quantity or style cannot be read."""
     is_option = pl.col("kind") == OPTION
     has_expiry = pl.col("expiry_date").is_not_null() | (pl.col("span").fill_nan(None) >= 0)

@@ -3,7 +3,7 @@
 import polars as pl
 
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 OPTION, STOCK = "option", "stock"
 _FUTURE, _BOND, OTHER = "future or option on a future", "bond", "neither option nor stock"
@@ -76,7 +76,7 @@ def kind_of_rows() -> pl.Expr:
     return pl.coalesce(*(pl.when(fits).then(pl.lit(kind)) for fits, kind in rules), pl.lit(_TEXT))
 
 
-def only_positions(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def only_positions(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """Return the rows of options and stock, with their `kind`. Count the others, and warn of those that are held."""
     rows = rows.with_columns(kind=kind_of_rows())
     _check_widths(rows, log)
@@ -93,7 +93,7 @@ def only_positions(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return rows.filter(is_position)
 
 
-def _check_widths(rows: pl.DataFrame, log: Log) -> None:
+def _check_widths(rows: pl.DataFrame, log: ReadingLog) -> None:
     """Raise if a few rows that may be positions have more cells than the header, as a stray separator causes."""
     may_be_held = pl.col("kind").is_in([OPTION, STOCK]) | _has("symbol", r"^[A-Z.-].{0,30}\d$")
     shifted = rows.filter("overflows", may_be_held, ~_has("first", _FLEX_RECORD))

@@ -11,26 +11,26 @@ from jaxsir.market.books.kinds import OPTION, OTHER
 from jaxsir.market.books.plain import read_strictly
 from jaxsir.market.books.reader import EXPIRED, as_book, labels_of, read_positions
 from jaxsir.market.books.sections import Sections, find_sections
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.grid import Grid
-from jaxsir.market.tables.log import Log, describe
+from jaxsir.market.tables.log import ReadingLog, describe
 from jaxsir.market.tables.sources import read_grids, source_name
 
 
-class Options(NamedTuple):
+class BookOptions(NamedTuple):
     terms: pl.DataFrame
     """Columns strike, expiry (in years), call, quantity and american, which is null where nothing gives the style."""
     labels: dict[str, pl.Series]
     """The other columns, such as an id, as text under their own names."""
-    log: Log
+    log: ReadingLog
     states_styles: bool
     """Whether the file has a column that gives the exercise style."""
 
 
-def read_options(source: object, date: dt.date | None, settings: Settings) -> Options:
+def read_options(source: object, date: dt.date | None, settings: ReaderSettings) -> BookOptions:
     """Return a book's options. A table of nothing but options keeps every row, and several underlyings are an error."""
-    log, grids = Log(source_name(source)), read_grids(source)
+    log, grids = ReadingLog(source_name(source)), read_grids(source)
     sections = find_sections(grids, settings.columns.names)
     has_lots = any("level" in section.headers for section in sections.positions)
     if is_export(sections) and (has_lots or sections.trade_column):
@@ -41,7 +41,7 @@ def read_options(source: object, date: dt.date | None, settings: Settings) -> Op
         except ValueError:
             if not is_export(sections):
                 raise
-            rows = _of_export(grids, sections, date, settings, log := Log(log.source))
+            rows = _of_export(grids, sections, date, settings, log := ReadingLog(log.source))
             is_bare = not any(section.headers.keys() & {"asset", "mark", "value"} for section in sections.positions)
             if is_bare and log.dropped.keys() & {EXPIRED, OTHER}:
                 raise  # it is the user's own table after all, in which such a row is a mistake
@@ -56,11 +56,11 @@ def read_options(source: object, date: dt.date | None, settings: Settings) -> Op
     if 0 < (blank := rows["american"].null_count()) < len(rows):
         log.warn(f"{blank} of its options have no style, and are taken as European.")
     terms = rows.select("strike", "expiry", "call", "quantity", "american")
-    return Options(terms, labels_of(rows), log, rows["style"].count() > 0)
+    return BookOptions(terms, labels_of(rows), log, rows["style"].count() > 0)
 
 
 def _of_export(
-    grids: list[Grid], sections: Sections, date: dt.date | None, settings: Settings, log: Log
+    grids: list[Grid], sections: Sections, date: dt.date | None, settings: ReaderSettings, log: ReadingLog
 ) -> pl.DataFrame:
     """Return the options of a broker's export with their `expiry` in years, and report the rows that are left out."""
     chosen = {

@@ -17,7 +17,7 @@ from jaxsir.market.chains.vocabulary import OPTIONS
 from jaxsir.market.tables.extra_rows import without_totals, without_units
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import Chosen, normalise
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.market.tables.unused import Caution, warn_of_spare
@@ -54,21 +54,23 @@ class _Books(Chains):
         needs = {"the strike": ["strike"], "the expiry": EXPIRY, "the type": ["type", "is_call", "is_put"]}
         return next((name for name, meanings in needs.items() if not {"symbol", *meanings}.intersection(found)), None)
 
-    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         wanted = [c for c in named if c.meaning in (*_TERMS, "symbol", "root", "underlying", "am_settled", "date")]
         found = [c for c in super().settle(wanted, header, log) if c.meaning not in ("date", "last_trade", "spot")]
         others = header.unused([c for c in found if c.meaning in _TERMS])
         return found + [Column(place, f"{LABEL}{place:04}", 0) for place in others]
 
-    def with_dates(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def with_dates(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         """A book has many dates of its own, such as those of its trades."""
         return named
 
-    def otherwise(self, grid: Grid, log: Log) -> None:
+    def otherwise(self, grid: Grid, log: ReadingLog) -> None:
         return None
 
 
-def read_plain(grids: Sequence[Grid], chosen: Mapping[str, str], dayfirst: bool | None, log: Log) -> pl.DataFrame:
+def read_plain(
+    grids: Sequence[Grid], chosen: Mapping[str, str], dayfirst: bool | None, log: ReadingLog
+) -> pl.DataFrame:
     """Return the positions in the columns that `with_conventions` takes, with their sides, multipliers and marks."""
     own = {meaning: name for meaning, name in chosen.items() if meaning in OPTIONS.meanings and meaning != "spot"}
     table = _find(grids, Chosen(own), log)
@@ -97,7 +99,7 @@ def read_plain(grids: Sequence[Grid], chosen: Mapping[str, str], dayfirst: bool 
 
 
 def read_strictly(
-    grids: Sequence[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, log: Log
+    grids: Sequence[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, log: ReadingLog
 ) -> pl.DataFrame:
     """Return a position for every row, with its `expiry` in years. One that cannot be read or has expired is an error.
 
@@ -110,7 +112,7 @@ def read_strictly(
     return rows
 
 
-def _find(grids: Sequence[Grid], chosen: Chosen, log: Log) -> Table:
+def _find(grids: Sequence[Grid], chosen: Chosen, log: ReadingLog) -> Table:
     """Return the table without its rows of units and totals."""
     table = find_table(grids, _Books(), chosen, log)
     if log.dropped:
@@ -125,7 +127,7 @@ def _find(grids: Sequence[Grid], chosen: Chosen, log: Log) -> Table:
     return table
 
 
-def _positions(table: Table, dayfirst: bool | None, log: Log) -> pl.DataFrame:
+def _positions(table: Table, dayfirst: bool | None, log: ReadingLog) -> pl.DataFrame:
     """Return the parsed rows, followed by the labels."""
     rows = parse_values(table, dayfirst, log).rows
     if rows.is_empty():
@@ -139,7 +141,7 @@ def _positions(table: Table, dayfirst: bool | None, log: Log) -> pl.DataFrame:
     return rows.with_columns(kind=pl.lit(OPTION), is_listed=is_listed, adjusted=False, **_labels(table))
 
 
-def _warn_of_unused(table: Table, used: Collection[str], log: Log) -> None:
+def _warn_of_unused(table: Table, used: Collection[str], log: ReadingLog) -> None:
     """Warn of the columns that are kept as text although they could change a position's value."""
     spare = {name.removeprefix(LABEL): cells.drop_nulls() for name, cells in _labels(table).items()}
     table.spare = {
@@ -148,7 +150,7 @@ def _warn_of_unused(table: Table, used: Collection[str], log: Log) -> None:
     warn_of_spare(table, _CAUTIONS + [_NO_QUANTITY] * ("quantity" not in table.headers), log)
 
 
-def _check(rows: pl.DataFrame, table: Table, has_expiry: pl.Expr, log: Log) -> None:
+def _check(rows: pl.DataFrame, table: Table, has_expiry: pl.Expr, log: ReadingLog) -> None:
     """Raise for the first row whose terms, quantity or style cannot be used."""
     checks = {
         "strike": (pl.col("strike").is_finite() & (pl.col("strike") >= 0), "a number, zero or more"),

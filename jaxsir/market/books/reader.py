@@ -19,7 +19,7 @@ from jaxsir.market.books.vocabulary import MEANINGS
 from jaxsir.market.chains.style import as_style
 from jaxsir.market.tables.dates import as_date
 from jaxsir.market.tables.grid import LINE, Grid
-from jaxsir.market.tables.log import Log, describe
+from jaxsir.market.tables.log import ReadingLog, describe
 from jaxsir.market.tables.sources import read_grids, source_name
 
 EXPIRED = "expired"
@@ -67,7 +67,7 @@ def read_book(
     for meaning in chosen.keys() - set(MEANINGS):
         raise ValueError(f"{meaning!r} is no meaning of a column. Choose from: {', '.join(MEANINGS)}.")
     day = None if date is None else as_date(date, "date")
-    log, grids = Log(source_name(source)), read_grids(source)
+    log, grids = ReadingLog(source_name(source)), read_grids(source)
     sections = find_sections(grids, chosen)
     rows, day = read_positions(grids, sections, day, chosen, dayfirst, log)
     rows = with_multipliers(with_styles(rows, american, log), multiplier and float(multiplier), log)
@@ -82,7 +82,7 @@ def read_positions(
     date: dt.date | None,
     chosen: Mapping[str, str],
     dayfirst: bool | None,
-    log: Log,
+    log: ReadingLog,
 ) -> tuple[pl.DataFrame, dt.date | None]:
     """Return the open positions as `with_conventions` gives them, and their date."""
     if sections.trade_column and not sections.positions:
@@ -107,7 +107,7 @@ def read_positions(
     return with_conventions(rows, log), date
 
 
-def as_book(rows: pl.DataFrame, date: dt.date | None, log: Log) -> Book:
+def as_book(rows: pl.DataFrame, date: dt.date | None, log: ReadingLog) -> Book:
     """Return the `Book` of complete positions. A label that has the name of a column gets the prefix `book_`."""
     table = rows.select(_COLUMNS)
     for name, cells in labels_of(rows).items():

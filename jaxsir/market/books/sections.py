@@ -28,7 +28,7 @@ _OPEN_POSITIONS = r"(?i)((long|short) )?open positions|offene positionen|positio
 
 
 @dataclasses.dataclass
-class Section:
+class PositionTable:
     """A table of positions."""
 
     cells: pl.DataFrame
@@ -42,7 +42,7 @@ class Section:
 
 @dataclasses.dataclass
 class Sections:
-    positions: list[Section] = dataclasses.field(default_factory=list)
+    positions: list[PositionTable] = dataclasses.field(default_factory=list)
     texts: list[str] = dataclasses.field(default_factory=list)
     """The titles, headings and footers, among which the date of the positions may be."""
     other_rows: int = 0
@@ -54,7 +54,7 @@ class Sections:
 def find_sections(grids: Sequence[Grid], chosen: Mapping[str, str]) -> Sections:
     """Cut each sheet at its header rows, and keep the sections that list holdings with their quantities."""
     found = Sections()
-    doubtful: list[Section] = []
+    doubtful: list[PositionTable] = []
     for grid in grids:
         cells = grid.whole()
         starts = _header_rows(cells, chosen)
@@ -116,7 +116,9 @@ def _texts(cells: pl.DataFrame, first_header: int) -> list[str]:
     ]
 
 
-def _section(body: pl.DataFrame, header: dict[str, str], names: set[str], chosen: Mapping[str, str]) -> Section | None:
+def _section(
+    body: pl.DataFrame, header: dict[str, str], names: set[str], chosen: Mapping[str, str]
+) -> PositionTable | None:
     """Return the rows below a header as a table of positions, or None if they are something else."""
     body, header = _without_record_codes(body, header)
     columns = choose_columns(body, header, chosen)
@@ -139,7 +141,7 @@ def _section(body: pl.DataFrame, header: dict[str, str], names: set[str], chosen
         **{meaning: pl.col(column) for meaning, column in columns.items()},
         **labels,
     )
-    return Section(cells, {meaning: header[column] for meaning, column in columns.items()}, names)
+    return PositionTable(cells, {meaning: header[column] for meaning, column in columns.items()}, names)
 
 
 def _without_record_codes(body: pl.DataFrame, header: dict[str, str]) -> tuple[pl.DataFrame, dict[str, str]]:

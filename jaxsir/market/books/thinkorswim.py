@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from jaxsir.market.books.sections import Section
+from jaxsir.market.books.sections import PositionTable
 
 _TICKER = r"(?i)^(?:[$.]?[A-Z]{1,5}\d?(?:[./][A-Z]{0,3})?|/[A-Z\d]{1,6}(?::\w+)?(?:\[\w+\])?)$"
 _OPTION = r"(?i)\d (CALL|PUT)\b"
@@ -10,7 +10,7 @@ _NESTED_OPTION = r"(?i)^\d+(/\d+)? .*\d (CALL|PUT)\b"
 _SPREAD = r"(?i)^(vertical|calendar|diagonal|straddle|strangle|butterfly|(iron )?condor|covered|collar|single|custom)$"
 
 
-def is_nested(section: Section) -> bool:
+def is_nested(section: PositionTable) -> bool:
     """Return whether a table has this layout."""
     if "symbol" not in section.headers or "strike" in section.headers:
         return False

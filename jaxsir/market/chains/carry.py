@@ -10,13 +10,13 @@ from jaxsir.market.chains.american.carry import Carry, Known, fit_carry
 from jaxsir.market.chains.american.premiums import Stock
 from jaxsir.market.chains.discounts import agree, count_of, rates_by_parity
 from jaxsir.market.chains.parity import Pairs, fit_forward, pairs_of, runs_of
-from jaxsir.market.tables.log import Log, describe
+from jaxsir.market.tables.log import ReadingLog, describe
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.pricing.curves import discount
 
 
-class Given(NamedTuple):
+class GivenCarry(NamedTuple):
     spot: float | None
     curve: RateModel | None
     dividend: RateModel | CashDividends | None
@@ -40,7 +40,7 @@ class Carried(NamedTuple):
         return rows.with_columns(self.nodes.drop("expiry")[slot])
 
 
-def find_carry(rows: pl.DataFrame, given: Given, log: Log) -> Carried:
+def find_carry(rows: pl.DataFrame, given: GivenCarry, log: ReadingLog) -> Carried:
     """The rows must be sorted by expiry, strike and type."""
     times = np.array([rows["expiry"][start] for start, _ in runs_of(rows)])
     stated = {name: _by_expiry(rows, name) for name in ("discount", "forward", "rate", "yield")}
@@ -86,7 +86,7 @@ def _by_expiry(rows: pl.DataFrame, name: str) -> np.ndarray:
     return np.array([rows[name].slice(*run).fill_nan(None).median() for run in runs], dtype=float)
 
 
-def _known_discounts(times: np.ndarray, stated: np.ndarray, given: Given, log: Log) -> np.ndarray | None:
+def _known_discounts(times: np.ndarray, stated: np.ndarray, given: GivenCarry, log: ReadingLog) -> np.ndarray | None:
     if given.curve is not None:
         log.note("Discount factors come from the given curve.")
         return np.asarray(discount(given.curve, times), dtype=float)
@@ -97,7 +97,12 @@ def _known_discounts(times: np.ndarray, stated: np.ndarray, given: Given, log: L
 
 
 def _discounts(
-    times: np.ndarray, pairs: list[Pairs], stated: np.ndarray | None, has_forwards: bool, given: Given, log: Log
+    times: np.ndarray,
+    pairs: list[Pairs],
+    stated: np.ndarray | None,
+    has_forwards: bool,
+    given: GivenCarry,
+    log: ReadingLog,
 ) -> np.ndarray:
     if (rates := rates_by_parity(times, pairs, stated, log)) is not None:
         return np.exp(-times * rates)
@@ -110,7 +115,7 @@ def _discounts(
     raise log.error(f"put-call parity {cause}{lost}, so the rates are unknown. Pass {', '.join(flags)}.")
 
 
-def _prepaid(times: np.ndarray, given: Given, log: Log, discounts: np.ndarray) -> np.ndarray:
+def _prepaid(times: np.ndarray, given: GivenCarry, log: ReadingLog, discounts: np.ndarray) -> np.ndarray:
     """The spot less the given dividends up to each time."""
     if given.spot is None:
         raise log.error("dividends give forwards only with a spot, and there is none. Pass --spot (spot=).")
@@ -134,8 +139,8 @@ def _forwards(
     fitted: Carry | None,
     stated: np.ndarray,
     discounts: np.ndarray,
-    given: Given,
-    log: Log,
+    given: GivenCarry,
+    log: ReadingLog,
 ) -> np.ndarray:
     if isinstance(given.dividend, CashDividends):
         log.note("Forwards come from the spot and the given cash dividends.")

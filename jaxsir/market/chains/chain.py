@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.carry import Given
+from jaxsir.market.chains.carry import GivenCarry
 from jaxsir.market.chains.cleaning import clean
 from jaxsir.market.chains.columns import Chains
 from jaxsir.market.chains.conventions import apply_conventions
@@ -18,7 +18,7 @@ from jaxsir.market.chains.matrix import LEVELS
 from jaxsir.market.chains.parsing import parse_values
 from jaxsir.market.chains.quotes import AmericanChain, Quotes, curves_of
 from jaxsir.market.chains.roots import of_one_underlying
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 from jaxsir.market.chains.tickers import ticker_in_titles, ticker_of_chain
 from jaxsir.market.chains.units import in_quote_currency
 from jaxsir.market.chains.vendors import VENDORS
@@ -26,7 +26,7 @@ from jaxsir.market.rates.curves import given_curve
 from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.sources import read_grids, source_name
 from jaxsir.market.tables.table import FEW, find_table
 from jaxsir.market.tables.unused import described
@@ -35,11 +35,11 @@ from jaxsir.models.rates.curve import ZeroCurve
 _FEW_DAYS = 7.5  # below this, six hours more change a volatility by about 2% of itself or more
 
 
-class Chain:
+class ParsedChain:
     """A source that has been parsed, and may hold many days."""
 
-    def __init__(self, source: object, settings: Settings) -> None:
-        self.settings, self.log = settings, Log(source_name(source))
+    def __init__(self, source: object, settings: ReaderSettings) -> None:
+        self.settings, self.log = settings, ReadingLog(source_name(source))
         for vendor in VENDORS:
             source = vendor.as_frame(source)
         log = self.log
@@ -79,7 +79,7 @@ class Chain:
         self.rows = log.drop(self.rows, pl.col("date").ne_missing(date), "quoted on another day")
         return self._noted(date, log)
 
-    def _noted(self, date: dt.date | None, log: Log) -> dt.date | None:
+    def _noted(self, date: dt.date | None, log: ReadingLog) -> dt.date | None:
         for shut in (day for day, earlier in self.moved.items() if earlier == date):
             (log.note if self._calendar.is_sure else log.warn)(
                 f"The market was shut at the quotes' time on {shut:%A} {shut}, so the prices are taken as those of "
@@ -101,14 +101,20 @@ class Chain:
         else:
             raise self.log.error("a panel needs the date of the quotes, and there is none. Add a date column.")
 
-    def log_for(self, day: dt.date) -> Log:
+    def log_for(self, day: dt.date) -> ReadingLog:
         self._noted(day, log := self.log.trial())
         if len(self.days) > 1:
             log.source += f" ({day})"
         return log
 
     def quotes(
-        self, rows: pl.DataFrame, day: dt.date | None, log: Log, *, spot: float | None = None, expiry: object = None
+        self,
+        rows: pl.DataFrame,
+        day: dt.date | None,
+        log: ReadingLog,
+        *,
+        spot: float | None = None,
+        expiry: object = None,
     ) -> Quotes:
         rates = given_curve(self.settings.curve, "curve", day, log)
         yields = given_dividend(self.settings.dividend, day, log)
@@ -118,7 +124,7 @@ class Chain:
         self._check_time_of_day(rows, day, log)
         spot = self._spot(rows, log) if spot is None else float(spot)
         rows, spot = in_quote_currency(self._with_strikes(rows, spot, log), spot, log)
-        table, carried = clean(rows, Given(spot, rates, yields, self.settings.american), self.varying, log)
+        table, carried = clean(rows, GivenCarry(spot, rates, yields, self.settings.american), self.varying, log)
         spot, american = carried.spot, None
         if table["american"].any():
             stock, has_known_dividends = carried.stock, yields is not None
@@ -142,7 +148,7 @@ class Chain:
             _american=american,
         )
 
-    def _check_time_of_day(self, rows: pl.DataFrame, day: dt.date | None, log: Log) -> None:
+    def _check_time_of_day(self, rows: pl.DataFrame, day: dt.date | None, log: ReadingLog) -> None:
         """Warn if hours that cannot be counted are a sizeable part of the nearest expiry."""
         if day is None or (time := self._calendar.early.get(day)) is None:
             return
@@ -154,7 +160,7 @@ class Chain:
                 "column, and pass --column years=NAME or --column days=NAME (columns=)."
             )
 
-    def _spot(self, rows: pl.DataFrame, log: Log) -> float | None:
+    def _spot(self, rows: pl.DataFrame, log: ReadingLog) -> float | None:
         for name in ("spot", "title_spot"):
             spots = pl.col(name).fill_nan(None).filter(pl.col(name) > 0, pl.col("expiry") > 0)
             low, middle, high = rows.select(low=spots.min(), middle=spots.median(), high=spots.max()).row(0)
@@ -171,7 +177,7 @@ class Chain:
             log.note(f"The spot runs from {low:g} to {high:g}; the median is used.")
         return float(middle)
 
-    def _with_strikes(self, rows: pl.DataFrame, spot: float | None, log: Log) -> pl.DataFrame:
+    def _with_strikes(self, rows: pl.DataFrame, spot: float | None, log: ReadingLog) -> pl.DataFrame:
         relative = "moneyness" in self.headers and "strike" not in self.headers
         if not (relative or self.headers.get("strike") == LEVELS):
             return rows
@@ -188,7 +194,7 @@ class Chain:
             log.note("The levels surround 100 and not the spot, so they are percentages of the spot.")
         return rows.with_columns(strike=levels * spot / (100 if np.median(levels) > 10 else 1))
 
-    def _check_scale(self, quotes: pl.DataFrame, spot: float, implied_forwards: bool, log: Log) -> None:
+    def _check_scale(self, quotes: pl.DataFrame, spot: float, implied_forwards: bool, log: ReadingLog) -> None:
         """Refuse a result that shows some unit to be wrong."""
         nearest = quotes.row(0, named=True)
         prepaid = nearest["forward"] * nearest["discount"]

@@ -7,13 +7,13 @@ import polars as pl
 
 from jaxsir.compiled.programs import program
 from jaxsir.market.chains.american import equivalents
-from jaxsir.market.chains.american.premiums import Options
-from jaxsir.market.chains.carry import Carried, Given, find_carry
+from jaxsir.market.chains.american.premiums import OptionTerms
+from jaxsir.market.chains.carry import Carried, GivenCarry, find_carry
 from jaxsir.market.chains.outliers import find_wild
 from jaxsir.market.chains.quotes import EMPTY_WARNING
 from jaxsir.market.chains.style import with_style
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.methods.black import black
 from jaxsir.numerics.batches import in_chunks
 from jaxsir.pricing.implied_vol import INVERTED
@@ -27,7 +27,9 @@ _black = program(black)
 _bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
 
 
-def clean(rows: pl.DataFrame, given: Given, varying: Sequence[str], log: Log) -> tuple[pl.DataFrame, Carried]:
+def clean(
+    rows: pl.DataFrame, given: GivenCarry, varying: Sequence[str], log: ReadingLog
+) -> tuple[pl.DataFrame, Carried]:
     """The table of `Quotes`, and the spot.
 
     Args:
@@ -58,13 +60,13 @@ def clean(rows: pl.DataFrame, given: Given, varying: Sequence[str], log: Log) ->
     if american:
         rows = equivalents.european_equivalents(rows, carried.stock, log)
     if not from_vols:
-        rows = rows.with_columns(implied_vol=Options.of(rows).black_vol(rows["price"].to_numpy()))
+        rows = rows.with_columns(implied_vol=OptionTerms.of(rows).black_vol(rows["price"].to_numpy()))
         rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
     return (_priced(rows) if from_vols else rows).select(*COLUMNS, *equivalents.COLUMNS * american, "american"), carried
 
 
-def _tamed(rows: pl.DataFrame, given: Given, from_vols: bool, log: Log) -> tuple[pl.DataFrame, Carried]:
+def _tamed(rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingLog) -> tuple[pl.DataFrame, Carried]:
     """The rows that are not wild, with their carry. Each is needed to find the other, so they are found in turn."""
     wild, last = pl.Series(np.zeros(len(rows), bool)), None
     for turn in range(4):
@@ -93,13 +95,13 @@ def _tamed(rows: pl.DataFrame, given: Given, from_vols: bool, log: Log) -> tuple
     return carried.onto(kept), carried
 
 
-def _unreadable(rows: pl.DataFrame, where: pl.Expr, reason: str, log: Log) -> pl.DataFrame:
+def _unreadable(rows: pl.DataFrame, where: pl.Expr, reason: str, log: ReadingLog) -> pl.DataFrame:
     if (line := rows.select(pl.when(where).then(LINE).min()).item()) is not None:
         log.note(f"The first row with {reason} is on line {line}.")
     return log.drop(rows, where, reason)
 
 
-def _live_prices(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def _live_prices(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     rows = _unreadable(rows, pl.col("call").is_null(), "no readable option type", log)
     if rows["bid"].is_finite().any() or rows["ask"].is_finite().any():
         log.note("Prices are the midpoints of bid and ask.")
@@ -119,7 +121,7 @@ def _live_prices(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return log.drop(rows, _price.is_null() | (_price == 0), "no price")
 
 
-def _live_vols(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def _live_vols(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     vol = pl.col("implied_vol")
     log.note("Prices are computed from the implied volatilities by Black's formula.")
     if rows["call"].is_null().any():
@@ -134,7 +136,7 @@ def _live_vols(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in ("bid", "ask", "price"))
 
 
-def _distinct(rows: pl.DataFrame, varying: Sequence[str], log: Log) -> pl.DataFrame:
+def _distinct(rows: pl.DataFrame, varying: Sequence[str], log: ReadingLog) -> pl.DataFrame:
     """Sorted by expiry, strike and type."""
     key = ("expiry", "strike", "call")
     rows = rows[rows.select(pl.arg_sort_by(*key, nulls_last=True, maintain_order=True)).to_series()]

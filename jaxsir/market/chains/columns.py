@@ -13,7 +13,7 @@ from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.chains.vocabulary import OPTIONS
 from jaxsir.market.tables.grid import Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, best_by_meaning, one_of
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_USER, normalise
 
 _QUOTED = (*PRICES, "implied_vol")
@@ -43,7 +43,7 @@ class Chains(Dialect):
                     return Column(place, *known, "call" if side[0] == "c" else "put")
         return super().by_name(place, header)
 
-    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         if (
             len({c.group for c in named if c.group}) == 1
             and sum(c.meaning == "bid" and not c.group for c in named) == 1
@@ -61,13 +61,13 @@ class Chains(Dialect):
             return named
         return _with_sides(named, header, log)
 
-    def with_dates(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def with_dates(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         return with_dates(named, header, log)
 
     def is_record(self, text: str) -> bool:
         return is_symbol(text)
 
-    def otherwise(self, grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
+    def otherwise(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
         table = as_table(grid, log)
         if is_by_delta(grid, table is not None):
             raise log.error(
@@ -86,7 +86,7 @@ def _named_as_a_type(place: int, side: str, cells: pl.Series) -> Column:
     return Column(place, "price", 0, side)
 
 
-def _shifted_type(named: list[Column], header: Header, log: Log) -> list[Column] | None:
+def _shifted_type(named: list[Column], header: Header, log: ReadingLog) -> list[Column] | None:
     """Some downloads leave a cell out of every row, so that the columns after it stand one place to the left."""
     sample, kind = header.sample, next((c for c in named if c.meaning == "type" and c.place), None)
     last = max(place for place, name in enumerate(header.names) if name)
@@ -102,7 +102,7 @@ def _shifted_type(named: list[Column], header: Header, log: Log) -> list[Column]
     return moved + [c for c in named if c.place < kind.place - 1 and c.meaning != "volume"]
 
 
-def _with_sides(named: list[Column], header: Header, log: Log) -> list[Column]:
+def _with_sides(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """Keep the best column for each meaning. Where prices come twice, a name that does is one column for each type."""
     groups = [_not_of_the_underlying(rivals, header) for rivals in best_by_meaning(named)]
     typed = any(c.meaning in _TYPES for c in named)
@@ -131,7 +131,7 @@ def _with_sides(named: list[Column], header: Header, log: Log) -> list[Column]:
     return kept
 
 
-def _without_ambiguous_prices(groups: list[list[Column]], typed: bool, log: Log) -> list[list[Column]]:
+def _without_ambiguous_prices(groups: list[list[Column]], typed: bool, log: ReadingLog) -> list[list[Column]]:
     """Leave out a kind of price that several columns hold, if a better kind is there. Otherwise that is an error."""
     meanings = {rivals[0].meaning for rivals in groups}
     best = next(
@@ -158,7 +158,7 @@ def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]
     return [c for c in rivals if c not in steady] or rivals
 
 
-def _order(doubled: list[list[Column]], named: list[Column], header: Header, log: Log) -> tuple[str, str]:
+def _order(doubled: list[list[Column]], named: list[Column], header: Header, log: ReadingLog) -> tuple[str, str]:
     """Return the types of a table's two halves. The way that prices run with the strike overrules their labels."""
     marks = [c.group == "call" for c in named if c.group]
     marks += [call for cell in (header.titles or [[]])[-1] if (call := type_of(normalise(cell))) is not None]

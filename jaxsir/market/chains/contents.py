@@ -10,7 +10,7 @@ from jaxsir.market.chains.symbols import is_symbol, parse_types, ticker_of, type
 from jaxsir.market.tables.cells import mostly_dates
 from jaxsir.market.tables.dates import parse_month
 from jaxsir.market.tables.header import Column, Header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_CONTENTS, BY_PATTERN, BY_USER
 from jaxsir.market.tables.numbers import is_number, parse_numbers
 
@@ -18,7 +18,7 @@ from jaxsir.market.tables.numbers import is_number, parse_numbers
 def numbers_in(place: int, header: Header) -> np.ndarray:
     """Of the sample, with NaN for anything else."""
     try:
-        return parse_numbers({"": header.sample[str(place)]}, Log(""))[""].to_numpy()
+        return parse_numbers({"": header.sample[str(place)]}, ReadingLog(""))[""].to_numpy()
     except ValueError:
         return np.full(len(header.sample), np.nan)
 
@@ -60,7 +60,7 @@ def checked(named: list[Column], header: Header) -> list[Column]:
     return found
 
 
-def recognised(named: list[Column], header: Header, log: Log) -> list[Column]:
+def recognised(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """With the meanings that are still wanted, from columns whose names say nothing."""
     named = list(named)
     for place in header.unused(named):
@@ -104,12 +104,12 @@ def _is_steady(values: np.ndarray) -> bool:
     return len(values) > 0 and (values.max() < 1.05 * values.min() or 4 * len(np.unique(values)) <= len(values))
 
 
-def taken(place: int, meaning: str, header: Header, log: Log) -> Column:
+def taken(place: int, meaning: str, header: Header, log: ReadingLog) -> Column:
     log.note(f"By its contents, {header.name(place)!r} gives the {meaning.replace('_', ' ')}.")
     return Column(place, meaning, BY_CONTENTS)
 
 
-def _compare_types(place: int, named: list[Column], header: Header, log: Log) -> None:
+def _compare_types(place: int, named: list[Column], header: Header, log: ReadingLog) -> None:
     types = parse_types(header.sample[str(place)])
     for column in named:
         if (

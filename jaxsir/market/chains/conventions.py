@@ -11,7 +11,7 @@ from jaxsir.market.chains.vendors import VENDORS, cboe
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.dates import readings
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.table import Table
 from jaxsir.market.tables.unused import Caution, warn_of_spare
@@ -65,7 +65,7 @@ _UNUSED_QUOTES = Caution(
 )
 
 
-def apply_conventions(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+def apply_conventions(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
     listing = listing_of(rows)
     names, roots = listing.names, distinct(rows, "root")
     _refuse_futures_options(listing, table, log)
@@ -102,7 +102,7 @@ def _is_ticker(title: list[str]) -> bool:
     return bool(re.fullmatch("[A-Z]{1,5}", title[0])) and type_of(title[0]) is None and not is_a_month
 
 
-def _compare_prices(rows: pl.DataFrame, header: str, log: Log) -> None:
+def _compare_prices(rows: pl.DataFrame, header: str, log: ReadingLog) -> None:
     price, bid, ask = pl.col("price"), pl.col("bid"), pl.col("ask")
     outside = ~price.is_between(0.99 * bid - 0.01, 1.01 * ask + 0.01)
     if (rows.select(outside.filter(price > 0, ask > 0).mean()).item() or 0) > 0.5:
@@ -112,7 +112,7 @@ def _compare_prices(rows: pl.DataFrame, header: str, log: Log) -> None:
         )
 
 
-def _refuse_futures_options(listing: Listing, table: Table, log: Log) -> None:
+def _refuse_futures_options(listing: Listing, table: Table, log: ReadingLog) -> None:
     titled = any(re.search(r"\bVIX\b|(?i:volatility index)", cell) for title in table.titles for cell in title.cells)
     if (titled and not listing.names) or listing.on_futures:
         raise log.error(
@@ -121,7 +121,7 @@ def _refuse_futures_options(listing: Listing, table: Table, log: Log) -> None:
         )
 
 
-def _types(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def _types(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """A table that names no types holds volatilities, or options of one type."""
     mid = pl.coalesce((pl.col("bid") + pl.col("ask")) / 2, "price", "last").fill_nan(None)
     priced = rows.with_columns(mid=mid).drop_nulls("mid").sort("strike")

@@ -13,7 +13,7 @@ from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.tables.cells import holds_dates, split_stamps
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, readings
 from jaxsir.market.tables.header import Column, Header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_CONTENTS, BY_USER, column_flag, normalise
 
 _OTHER_DATES = re.compile(r"(?i)div|earn|list|issue|note|comment|settle|deliver|first|start|creat|activ")
@@ -26,7 +26,7 @@ Known = dict[str, int]
 """The place of each meaning."""
 
 
-def with_dates(named: list[Column], header: Header, log: Log) -> list[Column]:
+def with_dates(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """Add the columns of dates, contract months and times of day that their names did not give."""
     named = _with_days(named, header, log)
     known = _places(named)
@@ -44,7 +44,7 @@ def with_dates(named: list[Column], header: Header, log: Log) -> list[Column]:
     return named
 
 
-def _with_days(named: list[Column], header: Header, log: Log) -> list[Column]:
+def _with_days(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     known = _places(named)
     named = [c._replace(meaning="last_trade") if _is_of_trades(c, known, header) else c for c in named]
     known, days = _places(named), {}
@@ -110,7 +110,7 @@ def _find_expiry(days: dict[int, np.ndarray], known: Known, header: Header) -> i
 
 
 def _earlier_dates(
-    days: dict[int, np.ndarray], expiry: np.ndarray | None, known: Known, header: Header, log: Log
+    days: dict[int, np.ndarray], expiry: np.ndarray | None, known: Known, header: Header, log: ReadingLog
 ) -> Iterator[Column]:
     quoted = []
     for place, candidate in days.items():

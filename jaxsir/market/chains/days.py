@@ -12,13 +12,13 @@ from jaxsir.market.chains.listing import listing_of
 from jaxsir.market.chains.vendors import VENDORS, cboe
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.tables.cells import distinct
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _SNAPSHOT = 1800  # seconds that fetching one chain may take
 _EARLIEST_CLOSE = dt.time(15)
 
 
-def by_snapshot(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def by_snapshot(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """A chain that was fetched across midnight is of one day. Of an option's quotes on one day, the last counts."""
     if not rows.select(pl.col("moment").min() < pl.col("moment").max()).item():
         return rows
@@ -47,7 +47,7 @@ class Calendar(NamedTuple):
     """For each stamped date of an unknown market, the other day that its prices are from if that is the US."""
 
 
-def calendar_of(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> Calendar:
+def calendar_of(rows: pl.DataFrame, headers: Mapping[str, str], log: ReadingLog) -> Calendar:
     """New York's holidays and hours apply where something shows a US market. Elsewhere only weekends are known."""
     listing, expiries, stamps = listing_of(rows), distinct(rows, "expiry_date"), _latest_stamps(rows)
     timed = any(stamp.time() != dt.time(0) for stamp in stamps.values())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsir.market.chains.parity import Pairs, fit_discount
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _SURE_RATE = 0.005  # parity's rate is used where its standard error is below this
 _LOOSE_RATE = 0.025  # beyond this error, a pooled rate leans on the usual ones
@@ -14,7 +14,9 @@ _MID_ERROR = 0.15  # of a midpoint, as a share of the spread
 _REMEDY = "Pass --curve (curve=) if you have a curve."
 
 
-def rates_by_parity(times: np.ndarray, pairs: list[Pairs], stated: np.ndarray | None, log: Log) -> np.ndarray | None:
+def rates_by_parity(
+    times: np.ndarray, pairs: list[Pairs], stated: np.ndarray | None, log: ReadingLog
+) -> np.ndarray | None:
     """None if no expiry gives a plausible one, and the file states none."""
     values, scatter, errors = np.array([_discount(p) for p in pairs]).T
     plausible = (values > np.exp(-0.02 - 0.6 * times)) & (values < np.exp(0.02 + 0.2 * times))
@@ -44,7 +46,7 @@ def rates_by_parity(times: np.ndarray, pairs: list[Pairs], stated: np.ndarray | 
     return prior + share * np.nan_to_num(rates - prior)
 
 
-def agree(stated: np.ndarray, found: np.ndarray, errors: np.ndarray, log: Log) -> bool:
+def agree(stated: np.ndarray, found: np.ndarray, errors: np.ndarray, log: ReadingLog) -> bool:
     """Whether the file's own rates are within the errors of those that its prices imply."""
     refuted = abs(stated - found) > 3 * errors + 1e-3  # the last is for day counts and compounding
     if not refuted.any():
@@ -73,7 +75,7 @@ def _discount(pairs: Pairs) -> tuple[float, float, float]:
     return value, scatter, max(scatter if np.isfinite(scatter) else 0.0, least, 1e-12)
 
 
-def _pooled(rates: np.ndarray, errors: np.ndarray, log: Log) -> float:
+def _pooled(rates: np.ndarray, errors: np.ndarray, log: ReadingLog) -> float:
     """One rate for all expiries."""
     weights = errors**-2.0
     rate = weights @ rates / weights.sum()

@@ -14,7 +14,7 @@ from jaxsir.market.tables.dates import DAYS_PER_YEAR, UnknownOrderError
 from jaxsir.market.tables.extra_rows import without_totals, without_units
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Dialect
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import Chosen, Vocabulary
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.market.tables.unused import Caution, warn_of_spare
@@ -46,7 +46,7 @@ class Dividends(Dialect):
         )
 
 
-def given_dividend(value: object, date: dt.date | None, log: Log) -> RateModel | CashDividends | None:
+def given_dividend(value: object, date: dt.date | None, log: ReadingLog) -> RateModel | CashDividends | None:
     if isinstance(value, CashDividends):
         if value.shape:
             raise ValueError(f"dividend is a batch of shape {value.shape}: it must be one list of CashDividends.")
@@ -57,7 +57,7 @@ def given_dividend(value: object, date: dt.date | None, log: Log) -> RateModel |
 
 
 def _from_file(
-    date: dt.date | None, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log
+    date: dt.date | None, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: ReadingLog
 ) -> RateModel | CashDividends:
     """A file without a column of amounts is a curve of yields."""
     try:
@@ -75,7 +75,7 @@ def _from_file(
     return _cash(table, date, dayfirst, log)
 
 
-def _cash(table: Table, date: dt.date | None, dayfirst: bool | None, log: Log) -> CashDividends:
+def _cash(table: Table, date: dt.date | None, dayfirst: bool | None, log: ReadingLog) -> CashDividends:
     cells, when = table.cells, next(name for name in _WHEN if name in table.cells.columns)
     if cells["amount"].str.contains("%", literal=True).any() or "%" in table.headers["amount"]:
         raise log.error(f"{table.headers['amount']!r} is in percent. Give amounts per share, or name the column yield.")

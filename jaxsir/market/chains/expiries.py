@@ -11,7 +11,7 @@ from jaxsir.market.chains.vendors.base import QUOTE
 from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, as_date, parse_tenor, readings
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.numbers import parse_number
 
@@ -46,7 +46,7 @@ def with_expiry(
     date: dt.date | None,
     expiry: object,
     headers: Mapping[str, str],
-    log: Log,
+    log: ReadingLog,
     before_close: float = 0.0,
 ) -> pl.DataFrame:
     """Add the column `expiry`, in years.
@@ -94,7 +94,7 @@ def with_expiry(
 
 
 def _spans_are_finer(
-    rows: pl.DataFrame, date: dt.date | None, before_close: float, headers: Mapping[str, str], log: Log
+    rows: pl.DataFrame, date: dt.date | None, before_close: float, headers: Mapping[str, str], log: ReadingLog
 ) -> bool:
     """The dates decide, unless a column of years agrees with them to within a day and so adds the time of day."""
     both = rows.filter(pl.col("span").is_finite(), pl.col("whole").is_not_null()).unique(["span", "whole"]).sort(LINE)
@@ -118,7 +118,7 @@ def _spans_are_finer(
     return False
 
 
-def _overridden(rows: pl.DataFrame, expiry: object, log: Log) -> pl.DataFrame:
+def _overridden(rows: pl.DataFrame, expiry: object, log: ReadingLog) -> pl.DataFrame:
     years = None
     if not isinstance(expiry, dt.date) and not any(readings(str(expiry))):
         tenor = parse_tenor(str(expiry))

@@ -8,7 +8,7 @@ from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.chains.vocabulary import OPTIONS
 from jaxsir.market.tables.dates import parse_tenor, readings
 from jaxsir.market.tables.grid import LINE, Grid, from_rows
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import parse_number
 
@@ -49,7 +49,7 @@ def _is_axis(cells: tuple[str | None, ...]) -> bool:
     return len(labels) >= 2 and all(_is_time(cell) or parse_number(_level(cell)) is not None for cell in labels)
 
 
-def as_table(grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
+def as_table(grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
     """A row for each volatility, and the titles; or None if the grid is no matrix."""
     if grid.count > 1 or len(grid.first) * grid.first.width > 200_000:
         return None

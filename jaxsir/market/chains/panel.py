@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxsir.core.files import Source, files_at
-from jaxsir.market.chains.chain import Chain
+from jaxsir.market.chains.chain import ParsedChain
 from jaxsir.market.chains.quotes import Quotes
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.dividends import CashDividends
 
@@ -47,7 +47,7 @@ def read_panel(
         >>> [str(quotes.date) for quotes in js.read_panel(panel, curve=0.03, dividend=0.0)]
         ['2024-03-05', '2024-03-06']
     """
-    panel, failures = read_days(sources, Settings.of(columns, dayfirst, exercise, curve, dividend))
+    panel, failures = read_days(sources, ReaderSettings.of(columns, dayfirst, exercise, curve, dividend))
     for text in failures:
         warnings.warn(f"A day is left out. {text}", UserWarning, stacklevel=2)
     for text, count in collections.Counter(text for quotes in panel for text in quotes.warnings).most_common(5):
@@ -59,12 +59,12 @@ def read_panel(
     return panel
 
 
-def read_days(sources: Any, settings: Settings) -> tuple[list[Quotes], list[str]]:
+def read_days(sources: Any, settings: ReaderSettings) -> tuple[list[Quotes], list[str]]:
     """The days that can be read, and why the others cannot. It is an error if none can."""
     found, failures = [], []
     for source in expand(sources):
         try:
-            chain = Chain(source, settings)
+            chain = ParsedChain(source, settings)
             for day, rows in chain.by_day():
                 try:
                     quotes = chain.quotes(rows, day, chain.log_for(day))

@@ -16,7 +16,7 @@ from jaxsir.market.chains.vocabulary import SPANS
 from jaxsir.market.rates.units import as_decimal_vols
 from jaxsir.market.tables.cells import lookup, on_distinct, parse_spans
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import blank_missing
 from jaxsir.market.tables.table import GROUP, Table
 
@@ -36,7 +36,7 @@ class Values:
     last_trade: dt.date | None
 
 
-def parse_values(table: Table, dayfirst: bool | None, log: Log) -> Values:
+def parse_values(table: Table, dayfirst: bool | None, log: ReadingLog) -> Values:
     cells = table.cells
     symbols = parse_symbols(cells["symbol"]).to_dict() if "symbol" in cells.columns else {}
     numbers = _numbers(table, log)
@@ -77,7 +77,7 @@ def _parsed(table: Table, meaning: str, parse: Callable[[pl.Series], pl.Series])
     return parse(table.cells[meaning]) if meaning in table.cells.columns else None
 
 
-def _numbers(table: Table, log: Log) -> dict[str, pl.Series]:
+def _numbers(table: Table, log: ReadingLog) -> dict[str, pl.Series]:
     cells = table.cells
     present = [name for name in _NUMBERS if name in cells.columns]
     if "bid" in present and cells["bid"].count():  # these would not be used, and a large file has no memory to spare
@@ -119,14 +119,14 @@ def _styles_in_types(cells: pl.Series) -> pl.Series:
     return lookup(cells, style_of_type, pl.String)
 
 
-def _strikes(stated: pl.Series | None, in_symbols: pl.Series | None, log: Log) -> pl.Series | None:
+def _strikes(stated: pl.Series | None, in_symbols: pl.Series | None, log: ReadingLog) -> pl.Series | None:
     if stated is None or in_symbols is None or (stated / in_symbols).median() != 1000:
         return stated
     log.note("Strikes are in thousandths, as their symbols show.")
     return stated / 1000
 
 
-def _carry(numbers: dict[str, pl.Series], table: Table, log: Log) -> dict[str, pl.Series]:
+def _carry(numbers: dict[str, pl.Series], table: Table, log: ReadingLog) -> dict[str, pl.Series]:
     """The rate and the yield as decimals. They serve only where prices fix none, so one of unclear unit is left out."""
     sizes = {name: numbers[name].fill_nan(None).abs().to_numpy() for name in ("rate", "yield") if name in numbers}
     largest = {name: np.max(x, initial=0.0, where=np.isfinite(x)) for name, x in sizes.items()}
@@ -145,7 +145,7 @@ def _carry(numbers: dict[str, pl.Series], table: Table, log: Log) -> dict[str, p
     return found
 
 
-def _compare_with_symbols(rows: pl.DataFrame, symbols: dict[str, pl.Series], log: Log) -> None:
+def _compare_with_symbols(rows: pl.DataFrame, symbols: dict[str, pl.Series], log: ReadingLog) -> None:
     """A symbol may round its strike, and may be dated to the Saturday after the last day."""
     differences = {
         "strike": (rows["strike"] - symbols["strike"]).fill_nan(None).abs() >= 1,

@@ -13,7 +13,7 @@ from jaxsir.contracts.stock import European
 from jaxsir.core.html import html_summary
 from jaxsir.core.names import BAND, MIN_DAYS, SIDE
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
-from jaxsir.market.tables.log import Log, describe
+from jaxsir.market.tables.log import ReadingLog, describe
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.curve import ZeroCurve
 
@@ -138,7 +138,7 @@ class Quotes:
         if band is not None:
             reach = (pl.col("strike") / pl.col("forward")).log().abs() / pl.col("expiry").sqrt()
             tests += _outside(reach, (None, band), "band", "strike beyond {end:g} sqrt(T) of the log forward")
-        log, table = Log(self.source), self.table
+        log, table = ReadingLog(self.source), self.table
         for where, reason in tests:
             table = log.drop(table, where, reason)
         if table.is_empty():

@@ -5,9 +5,9 @@ import math
 from collections.abc import Mapping
 
 from jaxsir.core.files import Source
-from jaxsir.market.chains.chain import Chain
+from jaxsir.market.chains.chain import ParsedChain
 from jaxsir.market.chains.quotes import Quotes
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 from jaxsir.market.tables.dates import as_date
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.dividends import CashDividends
@@ -53,7 +53,7 @@ def read_quotes(
     """
     if spot is not None and (isinstance(spot, str) or not 0 < spot < math.inf):
         raise ValueError(f"spot is {spot!r}: it must be a number above zero.")
-    chain = Chain(source, Settings.of(columns, dayfirst, exercise, curve, dividend))
+    chain = ParsedChain(source, ReaderSettings.of(columns, dayfirst, exercise, curve, dividend))
     day = chain.keep_day(None if date is None else as_date(date, "date"))
     quotes = chain.quotes(chain.rows, day, chain.log, spot=spot, expiry=expiry)
     chain.log.emit()

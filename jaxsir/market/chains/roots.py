@@ -8,14 +8,14 @@ from jaxsir.market.chains.listing import listing_of
 from jaxsir.market.chains.vendors import cboe
 from jaxsir.market.chains.vendors.base import QUOTE
 from jaxsir.market.tables.cells import distinct
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _ADJUSTED = r"[A-Z.]+\d"
 _SAME_PRICE = 0.01  # of the strike, which is more than the last hours of an option are worth
 _SAME_FORWARD = 0.002  # of the strike; those hours hardly change call less put
 
 
-def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def of_one_underlying(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """Drop adjusted contracts, mark the roots that settle at the open, and refuse a mixture of underlyings."""
     rows = _with_weekly_twins(_without_adjusted(rows, log), log)
     options = rows.select("underlying", "root").filter(rows["expiry_date"].is_not_null() | rows["span"].is_not_null())
@@ -27,7 +27,7 @@ def of_one_underlying(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return rows
 
 
-def _without_adjusted(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def _without_adjusted(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """An adjusted root ends in a digit, as do the weekly roots of futures and of other markets, such as EW1.
 
     So it must be a plain root with a digit added, or have US symbols, or have other prices than the plain roots.
@@ -48,7 +48,7 @@ def _without_adjusted(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return rows
 
 
-def _with_weekly_twins(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
+def _with_weekly_twins(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     """A US index whose weekly options have the root RW keeps the root R for those that settle at the open."""
     roots = distinct(rows, "root")
     for root in roots:
@@ -61,7 +61,7 @@ def _with_weekly_twins(rows: pl.DataFrame, log: Log) -> pl.DataFrame:
     return rows
 
 
-def _are_twins(rows: pl.DataFrame, root: str, log: Log) -> bool:
+def _are_twins(rows: pl.DataFrame, root: str, log: ReadingLog) -> bool:
     """Check that two roots such as DO and DOW are not different stocks, by the options that both of them list."""
     listing, differ = listing_of(rows), _differ(rows, root, [f"{root}W"])
     if differ:

@@ -6,13 +6,13 @@ from typing import Any
 
 from jaxsir.market.chains.dividends import Dividends
 from jaxsir.market.chains.style import as_style
-from jaxsir.market.rates.pillars import Curves
+from jaxsir.market.rates.pillars import CurveDialect
 from jaxsir.market.tables.companion import share
 from jaxsir.market.tables.names import Chosen
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class ReaderSettings:
     columns: Chosen
     dayfirst: bool | None
     american: bool | None
@@ -27,9 +27,9 @@ class Settings:
         exercise: str | None,
         curve: object,
         dividend: object,
-    ) -> "Settings":
+    ) -> "ReaderSettings":
         """From the arguments of a reader."""
-        rates = Curves.vocabulary.meanings
+        rates = CurveDialect.vocabulary.meanings
         chosen, given = share(
             columns, dayfirst, curve=(curve, rates), dividend=(dividend, [*rates, *Dividends.vocabulary.meanings])
         )

@@ -10,7 +10,7 @@ from jaxsir.market.chains.contents import numbers_in
 from jaxsir.market.chains.symbols import parse_symbols, parse_types
 from jaxsir.market.chains.vendors.base import PRICES
 from jaxsir.market.tables.header import Column, Header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_CONTENTS, normalise
 
 # Names that say that a column is something else, however it looks.
@@ -21,7 +21,7 @@ _SIDE_OF_SLOPE = {-1: "call", 1: "put"}
 _SLICES = ("date", "expiry_date", "expiry", "years", "days", "time")
 
 
-def by_shape(named: list[Column], header: Header, log: Log) -> list[Column]:
+def by_shape(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """With the missing columns, if exactly one choice of them makes a chain."""
     places = [place for place in header.unused(named) if not _TAKEN.search(normalise(header.name(place)))][:60]
     values = (

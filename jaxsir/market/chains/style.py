@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxsir.market.chains.listing import STOCK, Listing, listing_of
 from jaxsir.market.chains.parity import Pairs, fit_discount, pairs_of
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _STYLES = {"european": False, "american": True}
 _OVERRIDE = "Pass --exercise european (exercise=) if they are not."
@@ -32,7 +32,7 @@ def as_style(exercise: str | None) -> bool | None:
     return None if exercise is None else _STYLES[exercise.lower()]
 
 
-def with_style(rows: pl.DataFrame, given: bool | None, log: Log) -> pl.DataFrame:
+def with_style(rows: pl.DataFrame, given: bool | None, log: ReadingLog) -> pl.DataFrame:
     """Add the column `american`: from the user, else from the file, else from the ticker and the prices."""
     if given is not None:
         return rows.with_columns(american=pl.lit(given))
@@ -47,7 +47,7 @@ def with_style(rows: pl.DataFrame, given: bool | None, log: Log) -> pl.DataFrame
     return rows.with_columns(american=stated.fill_null(_inferred(rows, log) if stated.null_count() else False))
 
 
-def _inferred(rows: pl.DataFrame, log: Log) -> bool:
+def _inferred(rows: pl.DataFrame, log: ReadingLog) -> bool:
     listing = listing_of(rows)
     names = listing.names
     if listing.exchange is not None or rows.select(pl.col("morning").any()).item():
@@ -66,7 +66,7 @@ def _inferred(rows: pl.DataFrame, log: Log) -> bool:
     return True
 
 
-def _overrules_the_name(rows: pl.DataFrame, listing: Listing, log: Log) -> bool:
+def _overrules_the_name(rows: pl.DataFrame, listing: Listing, log: ReadingLog) -> bool:
     """Whether options that have the name or the morning settlement of European ones are American by their prices."""
     name = listing.names[0] if listing.names else "an index"
     if _breaks_parity(rows):

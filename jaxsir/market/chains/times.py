@@ -22,7 +22,7 @@ from jaxsir.market.tables.dates import (
     utc_offset,
 )
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.numbers import blank_missing
 from jaxsir.market.tables.table import Table
@@ -47,7 +47,11 @@ def first_of(dtype: Any, *columns: pl.Series | None) -> pl.Expr:
 
 
 def parse_times(
-    table: Table, numbers: Mapping[str, pl.Series], symbols: Mapping[str, pl.Series], dayfirst: bool | None, log: Log
+    table: Table,
+    numbers: Mapping[str, pl.Series],
+    symbols: Mapping[str, pl.Series],
+    dayfirst: bool | None,
+    log: ReadingLog,
 ) -> Times:
     cells, in_symbols = table.cells, symbols.get("expiry_date")
     texts = {"expiry": cells.get_column("expiry_date", default=None)}
@@ -100,7 +104,7 @@ def parse_times(
     return Times(columns, guessed, max(days["trade"].drop_nulls(), default=None) if "trade" in days else None)
 
 
-def _span(table: Table, numbers: Mapping[str, pl.Series], log: Log) -> tuple[pl.Series | None, str | None]:
+def _span(table: Table, numbers: Mapping[str, pl.Series], log: ReadingLog) -> tuple[pl.Series | None, str | None]:
     """Years from the first of `SPANS` that the table has, and the unit of bare numbers if it was guessed."""
     names = [name for name in SPANS if name in numbers and numbers[name].count()]
     if not names:
@@ -143,7 +147,7 @@ def _by_spans(rows: pl.DataFrame) -> list[tuple[str, dt.date]]:
     return known
 
 
-def _moments(table: Table, date: pl.Expr, clock: Stamps | None, log: Log) -> dict[str, pl.Expr]:
+def _moments(table: Table, date: pl.Expr, clock: Stamps | None, log: ReadingLog) -> dict[str, pl.Expr]:
     """Return the columns moment, offset and us_zone, from the date's own time of day or from a column of times."""
     lines, header = table.cells.select(LINE), table.headers.get("date", "")
     if "clock" in table.cells.columns and (clock is None or not (clock.seconds > 0).any()):
@@ -178,7 +182,7 @@ def _third_friday(month: str) -> dt.date | None:
     return first and first + dt.timedelta(days=14 + (4 - first.weekday()) % 7)
 
 
-def _bare_dates(table: Table, role: str, log: Log) -> pl.Series | None:
+def _bare_dates(table: Table, role: str, log: ReadingLog) -> pl.Series | None:
     """One such date alone may mean anything."""
     texts = table.stated(title_date, pl.String)
     if texts is None or texts.drop_nulls().n_unique() < 2:
@@ -189,7 +193,7 @@ def _bare_dates(table: Table, role: str, log: Log) -> pl.Series | None:
     return texts
 
 
-def _days_of_sheets(table: Table, expiry: pl.Expr, dayfirst: bool | None, log: Log) -> pl.Series | None:
+def _days_of_sheets(table: Table, expiry: pl.Expr, dayfirst: bool | None, log: ReadingLog) -> pl.Series | None:
     """The dates that name sheets or head rows, unless they are the expiries."""
     if (texts := _bare_dates(table, "the days of the quotes", trial := log.trial())) is None:
         return None

@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxsir.market.chains.symbols import type_of
 from jaxsir.market.chains.vendors import VENDORS
-from jaxsir.market.chains.vendors.base import Section
+from jaxsir.market.chains.vendors.base import ExpiryHeading
 from jaxsir.market.tables.dates import parse_time, readings
 from jaxsir.market.tables.numbers import is_number, parse_number
 from jaxsir.market.tables.table import Table
@@ -70,7 +70,7 @@ def title_type(title: list[str]) -> bool | None:
     return types.pop() if len(types) == 1 and len(words) <= 3 else None
 
 
-def title_section(title: list[str]) -> Section | None:
+def title_section(title: list[str]) -> ExpiryHeading | None:
     return next(filter(None, (vendor.section_in(title) for vendor in VENDORS)), None)
 
 

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from jaxsir.market.chains.parity import Pairs, fit_discount, pairs_of
 from jaxsir.market.chains.vendors import crypto
 from jaxsir.market.chains.vendors.base import QUOTE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _DEVIATIONS = np.geomspace(1e-3, 3.0, 200)  # of the log price at expiry
 _COIN_VOL = 0.6
@@ -31,7 +31,7 @@ class _Scale(NamedTuple):
     """The most by which `log` may be wrong."""
 
 
-def in_quote_currency(rows: pl.DataFrame, spot: float | None, log: Log) -> tuple[pl.DataFrame, float | None]:
+def in_quote_currency(rows: pl.DataFrame, spot: float | None, log: ReadingLog) -> tuple[pl.DataFrame, float | None]:
     """Return the rows with premiums in the strikes' currency, and the spot, which the conversion may have to find."""
     live = QUOTE.is_finite() & (QUOTE > 0) & (pl.col("expiry") > 0) & pl.col("expiry").is_finite()
     live &= pl.col("call").is_not_null() & (pl.col("strike") > 0)
@@ -114,7 +114,7 @@ def _is_discounting(scales: dict[float, _Scale]) -> bool:
     return len(rates) > 1 and max(scales) > 1.5 * min(scales) and max(rates) < 1.3 * min(rates)
 
 
-def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linear: bool, log: Log) -> bool:
+def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linear: bool, log: ReadingLog) -> bool:
     """Decide on the unit. Options that are not known to be on a coin need clear evidence to leave the currency."""
     best = min((scale.tolerance for scale in scales), default=math.inf)
     surest = [scale for scale in scales if scale.tolerance <= 2 * best]
@@ -147,7 +147,7 @@ def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linea
 
 
 def _converted(
-    rows: pl.DataFrame, spot: float | None, pairs: dict[float, Pairs], is_crypto: bool, log: Log
+    rows: pl.DataFrame, spot: float | None, pairs: dict[float, Pairs], is_crypto: bool, log: ReadingLog
 ) -> tuple[pl.DataFrame, float]:
     """Multiply the premiums by the spot. For a coin, which yields nothing, call less put is 1 - strike/forward."""
     index = None

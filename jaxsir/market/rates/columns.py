@@ -11,7 +11,7 @@ from jaxsir.market.rates.matrices import VALUES, as_table
 from jaxsir.market.rates.quoted import QUOTES
 from jaxsir.market.tables.grid import Grid
 from jaxsir.market.tables.header import Column, Dialect, Header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_CONTENTS, Vocabulary, normalise, whole_word
 
 TIMES = ("start", "expiry", "maturity", "tenor")
@@ -55,7 +55,7 @@ class RateOptions(Dialect):
             return "a cap's maturity or a swaption's tenor"
         return None if {*QUOTES, "vol"}.intersection(found) else "the price, black_vol or normal_vol"
 
-    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         for place in header.unused(named):
             cells = header.sample[str(place)]
             if normalise(header.name(place)) == "moneyness" and cells.str.contains(r"^-\d").any():
@@ -67,11 +67,11 @@ class RateOptions(Dialect):
                     named.append(Column(place, "type", BY_CONTENTS))
         return super().settle(_with_expiry(named, header, log), header, log)
 
-    def otherwise(self, grid: Grid, log: Log) -> tuple[Grid, list[list[str]]] | None:
+    def otherwise(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
         return as_table(grid, self.tenors_down, log)
 
 
-def _with_expiry(named: list[Column], header: Header, log: Log) -> list[Column]:
+def _with_expiry(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """Beside tenors of a year or more, a maturity is that of the options, unless the types say caps."""
     cells = {column.meaning: header.sample[str(column.place)].drop_nulls() for column in named}
     if cells.keys() & TIMES != {"maturity", "tenor"} or (cells["tenor"].equals(cells["maturity"])):

@@ -8,7 +8,7 @@ import polars as pl
 
 from jaxsir.market.tables.cells import lookup
 from jaxsir.market.tables.dates import parse_tenor
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import blank_missing, parse_number
 
@@ -82,7 +82,7 @@ def _basis(text: str) -> float:
     return 365.0 if re.match(r"(act|a)?365|30|act(act)|bond|thirty", name) else float("nan")
 
 
-def from_columns(cells: pl.DataFrame, given: Conventions, log: Log) -> dict[str, pl.Series]:
+def from_columns(cells: pl.DataFrame, given: Conventions, log: ReadingLog) -> dict[str, pl.Series]:
     """The period and the basis of each row: null where nothing gives them, and NaN where a cell cannot be read."""
     readers = {
         "period": lambda text: _period(text, per_year=False),

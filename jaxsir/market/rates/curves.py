@@ -10,13 +10,13 @@ import numpy as np
 from jaxsir.core.files import Source
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.history import curve_from_history
-from jaxsir.market.rates.pillars import Curves, curve_from_pillars
+from jaxsir.market.rates.pillars import CurveDialect, curve_from_pillars
 from jaxsir.market.rates.units import parse_rate
 from jaxsir.market.tables.companion import Companion
 from jaxsir.market.tables.dates import as_date
 from jaxsir.market.tables.grid import Grid
 from jaxsir.market.tables.header import find_header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import Chosen
 from jaxsir.market.tables.sources import read_grids, source_name
 from jaxsir.models.base import Model, RateModel
@@ -57,14 +57,16 @@ def read_curve(
         >>> print(js.zero_rate(js.read_curve(swaps, kind="par", basis=365), [1.0, 5.0]).round(5))
         [0.02956 0.03455]
     """
-    log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
+    log, day = ReadingLog(source_name(source)), None if date is None else as_date(date, "date")
     given = Conventions.of(kind=kind, basis=basis, period=period)
     curve = curve_from(day, given, read_grids(source), Chosen(columns or {}), dayfirst, log)
     log.emit()
     return curve
 
 
-def given_curve(value: Any, name: str, date: dt.date | None, log: Log, basis: int | None = None) -> RateModel | None:
+def given_curve(
+    value: Any, name: str, date: dt.date | None, log: ReadingLog, basis: int | None = None
+) -> RateModel | None:
     """The `curve` or `dividend` argument of a reader: a model, a number, or a file to read at the quotes' date.
 
     A file's own options may give its `kind` and its `basis`. That basis goes before the argument, which is the quotes'.
@@ -82,13 +84,13 @@ def given_curve(value: Any, name: str, date: dt.date | None, log: Log, basis: in
 
 
 def curve_from(
-    date: dt.date | None, given: Conventions, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: Log
+    date: dt.date | None, given: Conventions, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: ReadingLog
 ) -> ZeroCurve:
     if not chosen.names.keys() - {"date"}:
         read = functools.partial(curve_from_history, grids, chosen.names.get("date"), date, dayfirst, given, log)
         history = read()
         # A table with a row for each maturity may also have headers such as "Euribor 6M", so it goes first.
-        if history is None and all(find_header(grid, Curves(), chosen, log.trial()).problem for grid in grids):
+        if history is None and all(find_header(grid, CurveDialect(), chosen, log.trial()).problem for grid in grids):
             history = read(labelled=True)
         if history is not None:
             return history

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import whole_word
 
 _OVERNIGHT = {
@@ -31,7 +31,7 @@ _OWN_INDEX = (
 _OTHER_ROLE = rf"discount(ing|ed)|discount.*{OVERNIGHT_INDEX}|csa|collateral|spread"
 
 
-def named_basis(text: str, log: Log) -> int | None:
+def named_basis(text: str, log: ReadingLog) -> int | None:
     """The days of a year's accrual, or None if the text names no convention or several.
 
     A stated day count goes before an index. Swaps on a term rate such as Euribor have legs with different day counts,

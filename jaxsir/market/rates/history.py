@@ -14,7 +14,7 @@ from jaxsir.market.rates.units import as_decimal_curve, zeros_of_discounts
 from jaxsir.market.rates.yields import curve_of
 from jaxsir.market.tables.cells import mostly_dates, parse_date_columns
 from jaxsir.market.tables.grid import LINE, Grid
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.numbers import parse_numbers
 from jaxsir.models.rates.curve import ZeroCurve
@@ -22,7 +22,7 @@ from jaxsir.models.rates.curve import ZeroCurve
 _STALE_DAYS = 7
 
 
-class _Sheet(NamedTuple):
+class _SeriesTable(NamedTuple):
     series: dict[str, Series]
     """By column."""
     header: tuple[str | None, ...]
@@ -36,7 +36,7 @@ def curve_from_history(
     date: dt.date | None,
     dayfirst: bool | None,
     given: Conventions,
-    log: Log,
+    log: ReadingLog,
     labelled: bool = False,
 ) -> ZeroCurve | None:
     """None if no sheet is such a table. The sheets may hold different days, or different maturities.
@@ -73,7 +73,7 @@ def curve_from_history(
     return curve_of(rates, date, given, "\n".join(texts), log)
 
 
-def on_day(days: pl.Series, date: dt.date | None, log: Log) -> dt.date | None:
+def on_day(days: pl.Series, date: dt.date | None, log: ReadingLog) -> dt.date | None:
     """The day to use out of those that have rates."""
     known = days.drop_nulls().unique().sort().to_list()
     if not known:
@@ -91,16 +91,16 @@ def on_day(days: pl.Series, date: dt.date | None, log: Log) -> dt.date | None:
     return day
 
 
-def _sheet(grid: Grid, labelled: bool) -> _Sheet | None:
+def _sheet(grid: Grid, labelled: bool) -> _SeriesTable | None:
     titles = grid.label or ""
     for at, row in enumerate(grid.top(20)):
         if series := series_in(row, titles, labelled):
-            return _Sheet(series, row, titles, grid.whole().slice(at + 1))
+            return _SeriesTable(series, row, titles, grid.whole().slice(at + 1))
         titles += "\n" + " ".join(filter(None, row))
     return None
 
 
-def _numbers(sheet: _Sheet, chosen: str | None, dayfirst: bool | None, log: Log) -> pl.DataFrame:
+def _numbers(sheet: _SeriesTable, chosen: str | None, dayfirst: bool | None, log: ReadingLog) -> pl.DataFrame:
     """The rows that have a rate, with their `day`, which is null if the sheet gives none."""
     body = sheet.body
     dated = (name for name in body.columns[1:] if name not in sheet.series and body[name].count())
@@ -117,7 +117,7 @@ def _numbers(sheet: _Sheet, chosen: str | None, dayfirst: bool | None, log: Log)
     return numbers.with_columns(body[LINE], day=day).filter(pl.any_horizontal(pl.col(*sheet.series).is_not_null()))
 
 
-def _rates(sheet: _Sheet, rows: pl.DataFrame, given: Conventions, log: Log) -> list[tuple[Series, float]]:
+def _rates(sheet: _SeriesTable, rows: pl.DataFrame, given: Conventions, log: ReadingLog) -> list[tuple[Series, float]]:
     """As decimals, from the rows of one day. Discount factors become zero rates."""
     if len(rows) > 1:
         raise log.error(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from jaxsir.market.tables.dates import parse_tenor
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import is_number, parse_number
 
 Terms = dict[str, str]
@@ -39,7 +39,7 @@ def is_strike(label: str) -> bool:
     return bool((match := _STRIKE.fullmatch(label)) and (match[1] or match[2]))
 
 
-def strikes(labels: Sequence[str], of_swaptions: bool, titles: str, log: Log) -> list[Terms]:
+def strikes(labels: Sequence[str], of_swaptions: bool, titles: str, log: ReadingLog) -> list[Terms]:
     """Each as a strike, or as an offset from the money. One axis has one kind."""
     parts = [match.groups("") if (match := _STRIKE.fullmatch(label)) else ("", "?", "") for label in labels]
     sizes = [parse_number(size) or 0.0 for _, size, _ in parts]
@@ -60,7 +60,7 @@ def strikes(labels: Sequence[str], of_swaptions: bool, titles: str, log: Log) ->
     return found
 
 
-def _are_offsets(sizes: list[float], in_points: bool, of_swaptions: bool, titles: str, log: Log) -> bool:
+def _are_offsets(sizes: list[float], in_points: bool, of_swaptions: bool, titles: str, log: ReadingLog) -> bool:
     """For labels without a plus sign. The market quotes swaptions by offsets, and caps by strikes."""
     if said := re.search(r"(?i)(absolute)|offset|relative|moneyness", titles):
         return not said[1]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxsir.market.rates.labels import is_strike, pair, span, strikes, with_unit
 from jaxsir.market.tables.dates import parse_tenor
 from jaxsir.market.tables.grid import LINE, Grid, from_rows
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.numbers import is_number
 
@@ -38,7 +38,7 @@ class _Block(NamedTuple):
         return [row[place] or "" for _, row in self.rows]
 
 
-def as_table(grid: Grid, tenors_down: bool | None, log: Log) -> tuple[Grid, list[list[str]]] | None:
+def as_table(grid: Grid, tenors_down: bool | None, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
     """A row for each quote, and the titles; or None if the grid is no matrix.
 
     Args:
@@ -88,7 +88,7 @@ def as_table(grid: Grid, tenors_down: bool | None, log: Log) -> tuple[Grid, list
     return Grid.of(from_rows([0, *(line for line, _ in records)], cells), grid.label), [*block.titles, block.corner]
 
 
-def _block(grid: Grid, log: Log) -> _Block | None:
+def _block(grid: Grid, log: ReadingLog) -> _Block | None:
     if grid.count > 1 or len(grid.first) * grid.first.width > 200_000:
         return None
     used = grid.first.select(column for column in grid.first if column.count())
@@ -173,7 +173,7 @@ def _names_swaptions(text: str) -> bool:
     return bool(likely or re.search("(?i)swaption", text)) and not re.search(r"(?i)\bcap|floor|optionlet", text)
 
 
-def _are_tenors(block: _Block, text: str, log: Log) -> bool:
+def _are_tenors(block: _Block, text: str, log: ReadingLog) -> bool:
     """Whether the labels of the columns are. Bare whole numbers may also be strikes in percent."""
     labels = block.across.values()
     if all(map(parse_tenor, labels)):
@@ -197,7 +197,7 @@ def _is_named_pair(first: str, second: str) -> bool:
     return any(_EXPIRY.search(a) and _TENOR.search(b) for a, b in [(first, second), (second, first)])
 
 
-def _tenors_are_down(down: Sequence[str], across: Sequence[str], corner: str, log: Log) -> bool:
+def _tenors_are_down(down: Sequence[str], across: Sequence[str], corner: str, log: ReadingLog) -> bool:
     """Swaps shorter than a year are hardly quoted. Failing that, the corner decides, and then the market's custom."""
     short_down, short_across = (any((span(label) or 1) < 0.99 for label in labels) for labels in (down, across))
     if short_down != short_across:

@@ -9,7 +9,7 @@ from jaxsir.market.rates.history import on_day
 from jaxsir.market.tables.cells import lookup, parse_date_columns, parse_spans
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, UnknownOrderError, parse_tenor
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.table import Table
 
@@ -17,7 +17,9 @@ SPANS = ("days", "years", "months", "maturity")
 """From the most exact to the least. Dates go before them all."""
 
 
-def timed_rows(table: Table, values: list[str], date: dt.date | None, dayfirst: bool | None, log: Log) -> pl.DataFrame:
+def timed_rows(
+    table: Table, values: list[str], date: dt.date | None, dayfirst: bool | None, log: ReadingLog
+) -> pl.DataFrame:
     """The rows of one day, with those `values` as numbers, their `time` in years and their `place` in the table."""
     cells, spans = table.cells, [name for name in SPANS if name in table.headers]
     try:
@@ -46,7 +48,7 @@ def timed_rows(table: Table, values: list[str], date: dt.date | None, dayfirst: 
     return rows.with_columns(time=_times(rows, table, date, log))
 
 
-def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: Log) -> pl.Series:
+def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: ReadingLog) -> pl.Series:
     """Years, from the most exact column. The others are compared with it."""
     found = {name: rows[name] for name in SPANS if name in rows.columns and rows[name].is_finite().any()}
     if "end_date" in rows.columns and (start := _start(rows, found, table, date, log)):
@@ -68,7 +70,7 @@ def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: Log) -> 
 
 
 def _start(
-    rows: pl.DataFrame, spans: dict[str, pl.Series], table: Table, date: dt.date | None, log: Log
+    rows: pl.DataFrame, spans: dict[str, pl.Series], table: Table, date: dt.date | None, log: ReadingLog
 ) -> dt.date | None:
     """The day from which the maturity dates count, or None to do without them."""
     dated, span = rows.drop_nulls("end_date").sort("end_date"), next(iter(spans), None)

@@ -19,7 +19,7 @@ from jaxsir.market.tables.dates import parse_tenor
 from jaxsir.market.tables.extra_rows import without_units
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Column, Dialect, Header, as_chosen
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_CONTENTS, BY_PATTERN, BY_USER, Chosen, Vocabulary, column_flag, whole_word
 from jaxsir.market.tables.table import Table, find_table
 from jaxsir.market.tables.unused import Caution, warn_of_spare
@@ -52,7 +52,7 @@ _OF_ANY_CURVE = [
 ]
 
 
-class Curves(Dialect):
+class CurveDialect(Dialect):
     vocabulary = Vocabulary(
         {
             "maturity": "maturity tenor term expiry time pillar",
@@ -86,7 +86,7 @@ class Curves(Dialect):
         has_values = set(_VALUES).intersection(found) or set(_SIDES).issubset(found)
         return None if has_values else "the rate or the discount factor"
 
-    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         sample = header.sample
         # A header that only names an index gives way to one that says what it holds, and both sides to one value.
         if any(c.meaning in _VALUES and c.rank < BY_PATTERN for c in named):
@@ -129,9 +129,9 @@ def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Colu
 
 
 def curve_from_pillars(
-    grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: Log
+    grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: ReadingLog
 ) -> ZeroCurve:
-    table = without_units(find_table(grids, Curves(), chosen, log), SPANS, log, rates=(*_VALUES, *_SIDES))
+    table = without_units(find_table(grids, CurveDialect(), chosen, log), SPANS, log, rates=(*_VALUES, *_SIDES))
     if "maturity" in table.headers and table.cells["maturity"].str.contains(UNIT_FIRST).all():  # not futures: M4, U4
         table.cells = table.cells.with_columns(pl.col("maturity").str.replace(UNIT_FIRST, "${2}${1}"))
     filled = [name for name in (*_VALUES, *_SIDES) if name in table.headers]
@@ -167,7 +167,7 @@ def curve_from_pillars(
     return ZeroCurve(times=nodes, rates=rates)
 
 
-def _with_midpoints(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+def _with_midpoints(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
     """The rows with a `rate` halfway between bid and ask, which is null where either is missing."""
     log.note(f"The rates are the midpoints of {table.headers['bid']!r} and {table.headers['ask']!r}.")
     rows = rows.with_columns(rate=(pl.col("bid") + pl.col("ask")) / 2)
@@ -177,7 +177,7 @@ def _with_midpoints(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
     return rows
 
 
-def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Log) -> tuple[str, str]:
+def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: ReadingLog) -> tuple[str, str]:
     """The column to use, and its kind. A plain name such as "rate" leaves that open."""
     column = filled[0] if kind is None else next((name for name in (kind, "rate") if name in filled), filled[0])
     if kind is not None and column not in (kind, "rate"):
@@ -200,7 +200,7 @@ def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Log) 
     return column, "zero"
 
 
-def _with_swap_terms(rows: pl.DataFrame, table: Table, given: Conventions, log: Log) -> pl.DataFrame:
+def _with_swap_terms(rows: pl.DataFrame, table: Table, given: Conventions, log: ReadingLog) -> pl.DataFrame:
     """With a period and a basis, and without the rows that are no swap or deposit."""
     cells = table.cells[rows["place"]]
     rows = rows.with_columns(**from_columns(cells, given, log))
@@ -232,7 +232,7 @@ def _all_text(table: Table) -> str:
     return "\n".join(texts)
 
 
-def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Conventions, log: Log) -> np.ndarray:
+def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Conventions, log: ReadingLog) -> np.ndarray:
     if re.search(r"(?i)\bbps?\b", table.headers[column]):
         log.note("The rates are in basis points.")
         return rows["value"].to_numpy() / 1e4
@@ -247,7 +247,7 @@ def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Convent
     return as_decimal_curve(times, rates, table.cells[column], table.is_in_percent(column), vendor, log)
 
 
-def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: Log) -> pl.DataFrame:
+def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: ReadingLog) -> pl.DataFrame:
     usable = pl.col("time").is_finite() & (pl.col("time") >= 0) & pl.col("value").is_finite()
     if len(bad := rows.filter(~usable.fill_null(False))):
         log.warn(
@@ -261,7 +261,7 @@ def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: Log) -> pl.Da
     return rows
 
 
-def _compare_rates(rates: np.ndarray, rows: pl.DataFrame, table: Table, column: str, log: Log) -> None:
+def _compare_rates(rates: np.ndarray, rows: pl.DataFrame, table: Table, column: str, log: ReadingLog) -> None:
     """They may differ by their unit, and by what compounding or a par rate explains."""
     stated = rows[column].to_numpy()
     if not (known := np.isfinite(stated)).any():

@@ -9,7 +9,7 @@ from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.labels import STRIKES_IN_PERCENT
 from jaxsir.market.rates.matrices import VALUES
 from jaxsir.market.rates.units import as_decimal_rates, as_decimal_vols
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.table import Table
 
 QUOTES = ("price", "normal_vol", "black_vol")
@@ -24,7 +24,9 @@ _WORDS = {
 }
 
 
-def in_decimals(numbers: dict[str, pl.Series], table: Table, given: Conventions, log: Log) -> dict[str, pl.Series]:
+def in_decimals(
+    numbers: dict[str, pl.Series], table: Table, given: Conventions, log: ReadingLog
+) -> dict[str, pl.Series]:
     """The columns of strikes, offsets, shifts and quotes. One of "vol" becomes the quote that it is."""
     found, sources = dict(numbers), {name: name for name in QUOTES if name in numbers}
     for name, label in {"strike": "strikes", "shift": "shifts"}.items():
@@ -71,7 +73,7 @@ def _titled(table: Table, pattern: str) -> bool:
     return bool(re.search(pattern, STRIKES_IN_PERCENT.sub("", table.title_text)))
 
 
-def _offsets(values: pl.Series, table: Table, log: Log) -> pl.Series:
+def _offsets(values: pl.Series, table: Table, log: ReadingLog) -> pl.Series:
     if _in_points(table, "offset") or (values.fill_nan(None).abs() >= 10).any():
         return values / 1e4
     return as_decimal_rates(values, "offsets", table.is_in_percent("offset"), log, likely_percent=False)
@@ -82,7 +84,7 @@ def are_prices(table: Table, given: Conventions) -> bool:
     return given.unit == "price" or (given.unit is None and _titled(table, _WORDS["price"]))
 
 
-def _unit(values: pl.Series, table: Table, given: Conventions, log: Log) -> str:
+def _unit(values: pl.Series, table: Table, given: Conventions, log: ReadingLog) -> str:
     """Of a matrix, or of a column that is only called a volatility."""
     header, size = table.headers["vol"], _typical(values)
     named = [unit for unit, words in _WORDS.items() if _titled(table, words) or re.search(words, header)]
@@ -110,7 +112,7 @@ def _called(header: str) -> str:
     return header if header == VALUES else f"values in {header!r}"
 
 
-def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log: Log) -> pl.Series:
+def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log: ReadingLog) -> pl.Series:
     size = float(np.quantile(abs(x), 0.9)) if len(x := values.filter(values.is_finite()).to_numpy()) else 0.0
     bare_unit = 1e-4 if size >= 10 or _in_points(table, column) else 1.0
     unit = 1e-2 if marked else bare_unit
@@ -126,7 +128,7 @@ def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log
     return values * unit
 
 
-def with_whole_vols(numbers: dict[str, pl.Series], contract: list[pl.Series], log: Log) -> dict[str, pl.Series]:
+def with_whole_vols(numbers: dict[str, pl.Series], contract: list[pl.Series], log: ReadingLog) -> dict[str, pl.Series]:
     """Brokers quote a smile as the volatility at the money, and differences from it. This comes before any unit.
 
     Args:

@@ -12,14 +12,14 @@ from jaxsir.market.rates.columns import RateOptions
 from jaxsir.market.rates.conventions import Conventions
 from jaxsir.market.rates.curves import curve_from, given_curve
 from jaxsir.market.rates.matrices import as_table
-from jaxsir.market.rates.pillars import Curves
+from jaxsir.market.rates.pillars import CurveDialect
 from jaxsir.market.rates.quoted import QUOTES
 from jaxsir.market.rates.terms import IS_SWAPTION, read_terms
 from jaxsir.market.rates.valuation import contracts_of, valued
 from jaxsir.market.tables.companion import share
 from jaxsir.market.tables.dates import as_date, parse_tenor
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import Chosen, normalise
 from jaxsir.market.tables.numbers import parse_number
 from jaxsir.market.tables.sources import read_grids, source_name
@@ -130,9 +130,9 @@ def read_rate_quotes(
         >>> print(f"{fit.model.rates.kappa:.3f} {fit.model.rates.eta:.4f}")
         0.081 0.0099
     """
-    log, day = Log(source_name(source)), None if date is None else as_date(date, "date")
+    log, day = ReadingLog(source_name(source)), None if date is None else as_date(date, "date")
     conventions = Conventions.of(unit=unit, basis=basis, shift=shift, period=period, first_period=first_period)
-    chosen, given = share(columns, dayfirst, curve=(curve, Curves.vocabulary.meanings))
+    chosen, given = share(columns, dayfirst, curve=(curve, CurveDialect.vocabulary.meanings))
     tenors_down = "tenor" in chosen.names if {"tenor", "expiry"} & set(chosen.names) else None
     table = find_table(grids := read_grids(source), RateOptions(tenors_down), chosen, log)
     rates = given_curve(given["curve"], "curve", day, log, basis)
@@ -156,4 +156,4 @@ def holds_rate_options(source: object, columns: Mapping[str, str]) -> bool:
     grid = read_grids(source)[0]
     names = (normalise(cell) for row in grid.top(20) for cell in row if cell)
     meanings = {*columns, *(found[0] for name in names if (found := RateOptions.vocabulary.meaning_of(name)))}
-    return bool(meanings & {*QUOTES, "vol"}) or as_table(grid, None, Log(source_name(source))) is not None
+    return bool(meanings & {*QUOTES, "vol"}) or as_table(grid, None, ReadingLog(source_name(source))) is not None

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsir.market.rates.day_counts import named_basis
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 _STUB = 0.05  # years. A shorter first period comes from a maturity's business days, and joins the next
 
 
 def next_zero(
-    times: Sequence[float], zeros: Sequence[float], t: float, coupon: float, period: float, log: Log
+    times: Sequence[float], zeros: Sequence[float], t: float, coupon: float, period: float, log: ReadingLog
 ) -> float:
     """The zero rate at t that gives par, on the curve as `ZeroCurve` will interpolate it.
 
@@ -31,7 +31,7 @@ def next_zero(
 
 
 def zeros_from_swaps(
-    times: np.ndarray, rates: np.ndarray, periods: np.ndarray, bases: np.ndarray, text: str, log: Log
+    times: np.ndarray, rates: np.ndarray, periods: np.ndarray, bases: np.ndarray, text: str, log: ReadingLog
 ) -> list[float]:
     """The zero rates at `times`. All arrays are vectors, and a period or a basis is NaN where it is not given.
 

@@ -13,7 +13,7 @@ from jaxsir.market.rates.matrices import VALUES
 from jaxsir.market.rates.quoted import QUOTES, UNSCALED, are_prices, in_decimals, with_whole_vols
 from jaxsir.market.tables.cells import parse_spans
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise, whole_word
 from jaxsir.market.tables.numbers import ERROR
 from jaxsir.market.tables.table import Table
@@ -36,7 +36,7 @@ _CAUTIONS = [
 ]
 
 
-def read_terms(table: Table, given: Conventions, log: Log) -> pl.DataFrame:
+def read_terms(table: Table, given: Conventions, log: ReadingLog) -> pl.DataFrame:
     """The contracts and their quotes as decimals, sorted by type. A strike is null if it is relative to the money."""
     warn_of_spare(table, _CAUTIONS, log)
     table = _with_offsets_apart(table)
@@ -94,7 +94,7 @@ def _with_offsets_apart(table: Table) -> Table:
     return dataclasses.replace(table, cells=cells, headers=table.headers | {"offset": "offset"})
 
 
-def _warn_of_repeats(rows: pl.DataFrame, table: Table, log: Log) -> None:
+def _warn_of_repeats(rows: pl.DataFrame, table: Table, log: ReadingLog) -> None:
     terms = "type", "start", "maturity", "period", "strike", "offset"
     if len(twice := rows.filter(pl.struct(QUOTES).n_unique().over(terms) > 1)):
         varied = ", ".join(repr(name) for name, values in table.spare.items() if len(values) > 1)
@@ -104,7 +104,7 @@ def _warn_of_repeats(rows: pl.DataFrame, table: Table, log: Log) -> None:
         )
 
 
-def _with_offsets(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+def _with_offsets(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
     if "offset" in table.headers and (rows["offset"] != 0).any():
         header = table.headers["offset"]
         if (rows["strike"].is_not_null() & (rows["offset"] != 0)).any():
@@ -119,7 +119,7 @@ def _is_headed(table: Table, words: str) -> bool:
     return bool(re.search(words, " ".join([table.title_text, *table.headers.values()])))
 
 
-def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: Log) -> pl.DataFrame:
+def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: ReadingLog) -> pl.DataFrame:
     if given.shift is not None and ((rows["shift"] - given.shift).abs() > 1e-9).any():
         log.warn(f"Its own column of the shift is used where it differs from the given {given.shift:g}.")
     if given.shift is None and (rows["shift"].is_null() & rows["black_vol"].is_not_null()).any():
@@ -129,7 +129,7 @@ def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: Log)
     return rows.with_columns(pl.col("shift").fill_null(given.shift or 0.0))
 
 
-def _with_instruments(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFrame:
+def _with_instruments(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
     """What the titles, the headers and the types say is priced, where that is not the plain option."""
 
     def said(words: str) -> pl.Expr:
@@ -152,7 +152,7 @@ def _with_instruments(rows: pl.DataFrame, table: Table, log: Log) -> pl.DataFram
     return rows.with_columns(single=said("(?i)(cap|floor|option)let") & ~IS_SWAPTION)
 
 
-def _with_schedules(rows: pl.DataFrame, given: Conventions, log: Log) -> pl.DataFrame:
+def _with_schedules(rows: pl.DataFrame, given: Conventions, log: ReadingLog) -> pl.DataFrame:
     first = pl.coalesce("start", "expiry")
     if rows["period"].is_null().any():
         log.warn(

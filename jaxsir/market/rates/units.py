@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import parse_number
 
 _AT_LEAST_ONE = r"^[-+]?[1-9]\d*([.,]\d*)?$"
@@ -14,7 +14,7 @@ _LOWEST, _HIGHEST, _WIDEST = -0.015, 0.12, 0.08
 """The usual limits of a curve's rates, and of the range of its forward rates."""
 
 
-def parse_rate(value: float | str, name: str, log: Log) -> float:
+def parse_rate(value: float | str, name: str, log: ReadingLog) -> float:
     """A rate or yield that someone typed, who may have meant percent."""
     rate = parse_number(value) if isinstance(value, str) else float(value)
     if rate is None or not math.isfinite(rate):
@@ -30,7 +30,7 @@ def parse_rate(value: float | str, name: str, log: Log) -> float:
     return rate / 100
 
 
-def as_decimal_vols(vols: pl.Series, marked: bool, log: Log) -> pl.Series:
+def as_decimal_vols(vols: pl.Series, marked: bool, log: ReadingLog) -> pl.Series:
     """Volatilities as decimals. `marked` says that the header has a percent sign."""
     typical = vols.filter(vols.is_finite() & (vols > 0)).median()
     if not isinstance(typical, float) or typical <= 3:
@@ -43,7 +43,9 @@ def as_decimal_vols(vols: pl.Series, marked: bool, log: Log) -> pl.Series:
     return vols / 100
 
 
-def as_decimal_rates(rates: pl.Series, name: str, marked: bool, log: Log, likely_percent: bool = False) -> pl.Series:
+def as_decimal_rates(
+    rates: pl.Series, name: str, marked: bool, log: ReadingLog, likely_percent: bool = False
+) -> pl.Series:
     """A column of rates as decimals.
 
     Args:
@@ -69,7 +71,7 @@ def as_decimal_rates(rates: pl.Series, name: str, marked: bool, log: Log, likely
 
 
 def as_decimal_curve(
-    times: np.ndarray | None, rates: np.ndarray, all_days: pl.Series, marked: bool, published: bool, log: Log
+    times: np.ndarray | None, rates: np.ndarray, all_days: pl.Series, marked: bool, published: bool, log: ReadingLog
 ) -> np.ndarray:
     """The zero or par rates of one day as decimals, with a guessed unit checked against what it would imply.
 
@@ -122,7 +124,7 @@ def _forward_rates(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return np.diff(ends * np.interp(ends, times[order], rates[order]), prepend=0.0) / np.diff(ends, prepend=0.0)
 
 
-def zeros_of_discounts(discounts: np.ndarray, times: np.ndarray, lines: Sequence[int], log: Log) -> np.ndarray:
+def zeros_of_discounts(discounts: np.ndarray, times: np.ndarray, lines: Sequence[int], log: ReadingLog) -> np.ndarray:
     for line, discount in zip(lines, discounts, strict=True):
         if not 0 < discount < 2:
             raise log.error(f"the discount factor on line {line} is {discount:g}. It must be per unit, as 0.95.")

@@ -11,7 +11,7 @@ from jaxsir.contracts.rates import Cap, Floor, Periodic, Swaption
 from jaxsir.market.rates.quoted import UNSCALED
 from jaxsir.market.rates.terms import EITHER_SIDE, PAID_LATER
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.models.base import RateModel
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import discount
@@ -52,7 +52,7 @@ def normal_vols(prices: Any, curve: RateModel, table: pl.DataFrame) -> pl.Series
     return _by_kind(lambda price, contract, _: normal_vol(price, curve, contract), prices, table)
 
 
-def valued(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
+def valued(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataFrame:
     """The rows of `read_terms` with a strike, an offset, a price and both volatilities each."""
     if (rows["strike"].is_null() & (rows["offset"] == 0)).any():
         log.note("A quote without a strike is at the money.")
@@ -119,7 +119,7 @@ def _at_vols(rows: pl.DataFrame, curve: RateModel, name: str) -> pl.Series:
     return _by_kind(priced, rows[name].to_numpy(), rows).set(rows[name].is_null(), None)
 
 
-def _per_unit(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
+def _per_unit(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataFrame:
     """With prices per unit of notional. Of the scales that the table allows, the one with a usual volatility holds."""
     notional = rows["notional"].abs().replace(0.0, None).fill_null(1.0)
     scales: dict[str, Any] = {"per unit of notional": 1.0}
@@ -142,7 +142,7 @@ def _per_unit(rows: pl.DataFrame, curve: RateModel, log: Log) -> pl.DataFrame:
     return rows.with_columns(pl.col("price") / scales[best])
 
 
-def _compare_prices(rows: pl.DataFrame, curve: RateModel, name: str, log: Log) -> None:
+def _compare_prices(rows: pl.DataFrame, curve: RateModel, name: str, log: ReadingLog) -> None:
     """Warn if volatilities miss the prices beside them, and name the flags with which they would not."""
 
     def misses(flags: tuple[str, ...]) -> np.ndarray:

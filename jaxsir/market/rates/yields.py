@@ -9,11 +9,13 @@ from jaxsir.market.rates.conventions import IF_PAR, Conventions, kind_flag
 from jaxsir.market.rates.publishers import Series
 from jaxsir.market.rates.swaps import next_zero, zeros_from_swaps
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.models.rates.curve import ZeroCurve
 
 
-def curve_of(rates: Mapping[Series, float], day: dt.date | None, given: Conventions, text: str, log: Log) -> ZeroCurve:
+def curve_of(
+    rates: Mapping[Series, float], day: dt.date | None, given: Conventions, text: str, log: ReadingLog
+) -> ZeroCurve:
     """The curve of one day's decimal rates. `text` is what the file says around them."""
     when = f" of {day}" if day else ""
     said = {

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jaxsir.market.tables.dates import DAYS_PER_YEAR, parse_dates, parse_tenor, readings
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import blank_missing, is_number, parse_numbers
 
 _STAMP = (
@@ -53,7 +53,9 @@ def holds_dates(cells: pl.Series, numbers_too: bool = False) -> bool:
     return sum(any(readings(text)) for text in spelt) > 0.9 * len(sample)
 
 
-def parse_date_columns(columns: Mapping[str, pl.Series], dayfirst: bool | None, log: Log) -> dict[str, pl.Series]:
+def parse_date_columns(
+    columns: Mapping[str, pl.Series], dayfirst: bool | None, log: ReadingLog
+) -> dict[str, pl.Series]:
     texts = [text for cells in columns.values() for text in cells.drop_nulls().unique(maintain_order=True)]
     dates = parse_dates(texts, dayfirst, log)
     return {name: lookup(cells, dates.get, pl.Date) for name, cells in columns.items()}
@@ -94,7 +96,7 @@ def _stamps(texts: pl.Series) -> pl.DataFrame:
 
 
 def parse_spans(
-    cells: pl.DataFrame, spans: Mapping[str, bool], others: Sequence[str], log: Log
+    cells: pl.DataFrame, spans: Mapping[str, bool], others: Sequence[str], log: ReadingLog
 ) -> dict[str, pl.Series]:
     """Some columns as years, and the `others` as plain numbers.
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from jaxsir.market.tables.dates import UnknownOrderError
 from jaxsir.market.tables.grid import Grid
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import Chosen, normalise
 from jaxsir.market.tables.numbers import parse_number
 from jaxsir.market.tables.sources import read_grids, source_name
@@ -38,12 +38,14 @@ class Companion:
         cells = (cell for grid in self.grids for row in grid.top() for cell in row if cell)
         return any(normalise(cell, False) == normalise(str(name), False) for cell in cells)
 
-    def read(self, reader: Callable[[list[Grid], Chosen, bool | None, Log], T], log: Log) -> T:
+    def read(self, reader: Callable[[list[Grid], Chosen, bool | None, ReadingLog], T], log: ReadingLog) -> T:
         """The order of day and month may be meant for the main file, so it counts only where this one is in doubt."""
         try:
-            result = reader(self.grids, Chosen(self.names), None, its_log := Log(source_name(self.source)))
+            result = reader(self.grids, Chosen(self.names), None, its_log := ReadingLog(source_name(self.source)))
         except UnknownOrderError:
-            result = reader(self.grids, Chosen(self.names), self.dayfirst, its_log := Log(source_name(self.source)))
+            result = reader(
+                self.grids, Chosen(self.names), self.dayfirst, its_log := ReadingLog(source_name(self.source))
+            )
         log.adopt(its_log)
         return result
 

@@ -6,7 +6,7 @@ import re
 import zoneinfo
 from collections.abc import Iterable
 
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 DAYS_PER_YEAR = 365.0
 
@@ -136,7 +136,7 @@ def _from_number(number: float) -> dt.date | None:
 
 
 def parse_dates(
-    texts: Iterable[str], dayfirst: bool | None, log: Log, known: Iterable[tuple[str, dt.date]] = ()
+    texts: Iterable[str], dayfirst: bool | None, log: ReadingLog, known: Iterable[tuple[str, dt.date]] = ()
 ) -> dict[str, dt.date | None]:
     """All the dates of one file, read in one order of day and month.
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 import polars as pl
 
 from jaxsir.market.tables.grid import LINE
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import whole_word
 from jaxsir.market.tables.numbers import blank_missing, parse_number, parse_numbers
 from jaxsir.market.tables.table import SHEET, Table
@@ -33,7 +33,7 @@ _ONLY_TOTAL = r"(?i)\W*((grand|sub|net|account|portfolio|book)\W*)?(totals?|tota
 
 
 def without_units(
-    table: Table, spans: Collection[str], log: Log, numbers: Collection[str] = (), rates: Collection[str] = ()
+    table: Table, spans: Collection[str], log: ReadingLog, numbers: Collection[str] = (), rates: Collection[str] = ()
 ) -> Table:
     """The table without a row of units at the top of each sheet. A unit that changes a number is applied or refused.
 
@@ -86,7 +86,7 @@ def _suffix(unit: str, is_span: bool, is_rate: bool) -> str | None:
     return next((suffix for words, suffix in _RATE_SUFFIXES.items() if is_rate and re.search(words, unit)), None)
 
 
-def without_totals(table: Table, keys: Collection[str], amount: str, log: Log) -> Table:
+def without_totals(table: Table, keys: Collection[str], amount: str, log: ReadingLog) -> Table:
     """The table without its totals and subtotals. Any other row stays, however little of it can be read.
 
     A total identifies no record. It is called a total, or it ends its sheet and holds nothing but sums.
@@ -138,7 +138,7 @@ def _is_sum(text: str, name: str, sections: Sequence[pl.DataFrame]) -> bool:
     rounding = 0.51 * 10.0 ** -len(decimals[1]) if decimals and len(decimals[1]) > 1 else 1e-9
     for rows in sections:
         try:
-            numbers = parse_numbers({name: rows[name]}, Log(""))[name].fill_nan(None)
+            numbers = parse_numbers({name: rows[name]}, ReadingLog(""))[name].fill_nan(None)
         except ValueError:  # its separators are ambiguous, which the reader reports if it needs the column
             continue
         if numbers.count() and any(abs(float(x.sum()) - total) <= rounding for x in (numbers, numbers.abs())):

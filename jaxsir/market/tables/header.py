@@ -8,7 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from jaxsir.market.tables.grid import LINE, Grid
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_LAST_PART, BY_USER, Chosen, Vocabulary, normalise
 from jaxsir.market.tables.numbers import MISSING, is_number
 
@@ -68,7 +68,7 @@ class Dialect:
             return Column(place, known[0], BY_LAST_PART + known[1])
         return None
 
-    def settle(self, named: list[Column], header: Header, log: Log) -> list[Column]:
+    def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         """One column for each meaning and group, now that the contents may be looked at."""
         return [one_of(rivals, header, log) for rivals in best_by_meaning(named)]
 
@@ -76,7 +76,7 @@ class Dialect:
         """Whether this text, alone on its row, is a record and no heading."""
         return False
 
-    def otherwise(self, grid: Grid, log: Log) -> "tuple[Grid, list[list[str]]] | None":
+    def otherwise(self, grid: Grid, log: ReadingLog) -> "tuple[Grid, list[list[str]]] | None":
         """For a grid without a header: the same data under one, and its titles."""
         return None
 
@@ -95,7 +95,7 @@ def as_chosen(named: Sequence[Column], alternatives: Collection[str]) -> list[Co
     return list(named)
 
 
-def one_of(rivals: Sequence[Column], header: Header, log: Log) -> Column:
+def one_of(rivals: Sequence[Column], header: Header, log: ReadingLog) -> Column:
     """The first that is not empty. A rival that says something else is reported."""
     if len(rivals) == 1:
         return rivals[0]
@@ -116,7 +116,7 @@ class Found(NamedTuple):
     problem: str | None
 
 
-def find_header(grid: Grid, dialect: Dialect, chosen: Chosen, log: Log) -> Found:
+def find_header(grid: Grid, dialect: Dialect, chosen: Chosen, log: ReadingLog) -> Found:
     """The first row whose names suffice. Failing that, a likely row whose contents make up for its names."""
     rows: list[tuple[Header, list[Column]]] = []
     top = grid.top()

@@ -9,7 +9,7 @@ import polars as pl
 
 
 @dataclasses.dataclass
-class Log:
+class ReadingLog:
     source: str
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -34,16 +34,16 @@ class Log:
         self.dropped[reason] += len(table) - len(kept)
         return kept
 
-    def adopt(self, other: "Log") -> None:
+    def adopt(self, other: "ReadingLog") -> None:
         """Take over what was said of another file."""
         self.notes += [f"{other.source}: {text}" for text in other.notes]
         self.warnings += [f"{other.source}: {text}" for text in other.warnings]
 
-    def trial(self) -> "Log":
+    def trial(self) -> "ReadingLog":
         """A copy, for work that may be thrown away."""
         return copy.deepcopy(self)
 
-    def accept(self, trial: "Log") -> None:
+    def accept(self, trial: "ReadingLog") -> None:
         self.notes, self.warnings, self.dropped = trial.notes, trial.warnings, trial.dropped
 
     def emit(self) -> None:

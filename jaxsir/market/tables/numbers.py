@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 MISSING = r"(?i)^(?:[-\u2013\u2014.?]+|n[./]?a\.?|nan|nat|null|none|nil|<na>|\\n|#n/?a.*|#[a-z/0]+[!?])$"
 ERROR = r"(?i)^#(?:[a-z/0]+[!?]|n/?a.*)$"
@@ -37,7 +37,7 @@ def _read(bare: pl.Series, decimal: str) -> pl.Series:
     return digits.set(~follows, None).cast(pl.Float64, strict=False)
 
 
-def parse_numbers(columns: Mapping[str, pl.Series], log: Log) -> dict[str, pl.Series]:
+def parse_numbers(columns: Mapping[str, pl.Series], log: ReadingLog) -> dict[str, pl.Series]:
     """Columns of text as numbers, with null for what is missing and NaN for what cannot be read.
 
     1,234 can be read two ways. The other cells of its column decide, and failing them the other columns.

@@ -11,7 +11,7 @@ from jaxsir.market.tables.grid import MAX_COLUMNS, Grid, from_rows
 Record = dict[str, Any]
 
 
-class _Run(NamedTuple):
+class _RecordList(NamedTuple):
     records: list[Record]
     shared: Record
     """The plain values around them, and the keys that lead to them."""
@@ -27,7 +27,7 @@ def json_grids(text: str, name: str) -> list[Grid]:
         runs = list(_runs(document, {}, 1))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{name} is not valid JSON ({str(error)[:80]}). Download it again.") from None
-    groups: list[tuple[dict[str, None], list[_Run]]] = []
+    groups: list[tuple[dict[str, None], list[_RecordList]]] = []
     for run in runs:
         names = dict.fromkeys(key for record in run.records for key in record)
         alike = (group for group in groups if 2 * len(names.keys() & group[0]) > min(len(names), len(group[0])))
@@ -40,7 +40,7 @@ def json_grids(text: str, name: str) -> list[Grid]:
     return [_grid(list(keys), members, name) for keys, members in groups]
 
 
-def _grid(keys: list[str], runs: list[_Run], name: str) -> Grid:
+def _grid(keys: list[str], runs: list[_RecordList], name: str) -> Grid:
     # A field that one record lacks is missing. It is not that of the same name further out.
     around = [key for key in dict.fromkeys(key for run in runs for key in run.shared) if key not in keys]
     if len(keys) + len(around) > MAX_COLUMNS:
@@ -54,17 +54,17 @@ def _grid(keys: list[str], runs: list[_Run], name: str) -> Grid:
     return Grid.of(from_rows(range(1, len(cells) + 1), cells))
 
 
-def _runs(node: Any, shared: Record, depth: int) -> Iterator[_Run]:
+def _runs(node: Any, shared: Record, depth: int) -> Iterator[_RecordList]:
     if isinstance(node, list):
         for holds, items in itertools.groupby((x for x in node if isinstance(x, dict | list)), _holds_records):
             if holds:
                 yield from (run for item in items for run in _runs(item, shared, depth))
             elif records := [_flat(item, ".") for item in items if isinstance(item, dict)]:
-                yield _Run(records, shared)
+                yield _RecordList(records, shared)
     elif isinstance(node, dict):
         inner = _as_records(node) or {key: value for key, value in node.items() if _holds_records(value)}
         if isinstance(inner, list):
-            yield _Run(inner, shared | {key: x for key, x in node.items() if not isinstance(x, dict | list)})
+            yield _RecordList(inner, shared | {key: x for key, x in node.items() if not isinstance(x, dict | list)})
             return
         shared = shared | _flat({key: value for key, value in node.items() if key not in inner}, " ")
         for key, value in inner.items():

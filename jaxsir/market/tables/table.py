@@ -11,7 +11,7 @@ import polars as pl
 from jaxsir.market.tables.dates import readings
 from jaxsir.market.tables.grid import LINE, Grid
 from jaxsir.market.tables.header import Dialect, Found, find_header
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import Chosen
 from jaxsir.market.tables.numbers import MISSING, NUMBER, blank_missing
 
@@ -77,7 +77,7 @@ class Table:
         return values.gather(which)
 
 
-def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: Log) -> Table:
+def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: ReadingLog) -> Table:
     """In each grid, the header and everything below it, all joined."""
     meanings = dialect.vocabulary.meanings
     for meaning in chosen.names.keys() - chosen.optional - set(meanings):
@@ -100,7 +100,7 @@ def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: Log
     return table
 
 
-def _count_left_out(results: Sequence[Found], log: Log) -> None:
+def _count_left_out(results: Sequence[Found], log: ReadingLog) -> None:
     """A sheet that resembles the table may hold records, so its rows count as dropped."""
     if not (left := [found for found in results if found.problem]):
         return
@@ -115,7 +115,7 @@ def _count_left_out(results: Sequence[Found], log: Log) -> None:
     log.warn(f"{len(left)} of its {len(results)} sheets, files or lists hold no such table and are left out{names}.")
 
 
-def _records(found: Found, sheet: int, dialect: Dialect, table: Table, log: Log) -> list[pl.DataFrame]:
+def _records(found: Found, sheet: int, dialect: Dialect, table: Table, log: ReadingLog) -> list[pl.DataFrame]:
     """Piece by piece, so that the columns that are not needed are never all in memory."""
     header, columns, _ = found
     grid, parts = header.grid, []
@@ -178,7 +178,7 @@ def _is_heading(texts: list[str], in_a_wide_table: bool) -> bool:
     return in_a_wide_table and len(texts) == 1 and bool(is_a_word or is_dated)
 
 
-def _without_margin(piece: pl.DataFrame, width: int, log: Log) -> pl.DataFrame:
+def _without_margin(piece: pl.DataFrame, width: int, log: ReadingLog) -> pl.DataFrame:
     """Cells beyond an empty column are notes. Without that gap, a stray separator has shifted their row."""
     beyond = piece.columns[width + 1 :]
     filled = [piece.filter(blank_missing(piece[name]).is_not_null())[LINE] for name in beyond]

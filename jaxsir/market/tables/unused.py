@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 from jaxsir.market.tables.table import Table
 
@@ -22,7 +22,7 @@ class Caution(NamedTuple):
     unless_named: str = "$^"
 
 
-def warn_of_spare(table: Table, cautions: Sequence[Caution], log: Log) -> None:
+def warn_of_spare(table: Table, cautions: Sequence[Caution], log: ReadingLog) -> None:
     for header, values in table.spare.items():
         name = normalise(header)
         for caution in cautions:

@@ -6,7 +6,7 @@ import polars as pl
 
 from jaxsir.market.tables.extents import check_extent
 from jaxsir.market.tables.grid import LINE, Grid
-from jaxsir.market.tables.xlsx import Sheet, prepare_xlsx
+from jaxsir.market.tables.xlsx import Worksheet, prepare_xlsx
 
 
 def workbook_grids(data: bytes, name: str) -> list[Grid]:
@@ -18,11 +18,11 @@ def workbook_grids(data: bytes, name: str) -> list[Grid]:
     for i, label in enumerate(book.sheet_names):
         # Read as text, a sheet rounds its numbers to nine decimals. Those cells are therefore read again as numbers.
         text, numbers = (pl.DataFrame(book.load_sheet(i, header_row=None, dtypes=kind)) for kind in ("string", "float"))
-        grids.append(Grid.of(_cells(text, numbers, sheets.get(label, Sheet({}))), label))
+        grids.append(Grid.of(_cells(text, numbers, sheets.get(label, Worksheet({}))), label))
     return grids
 
 
-def _cells(text: pl.DataFrame, numbers: pl.DataFrame, sheet: Sheet) -> pl.DataFrame:
+def _cells(text: pl.DataFrame, numbers: pl.DataFrame, sheet: Worksheet) -> pl.DataFrame:
     names, shown = [str(j) for j in range(text.width)], sheet.shown
     both = text.rename(dict(zip(text.columns, names, strict=True))).hstack(
         numbers.select(pl.all().name.prefix("exact"))

@@ -23,7 +23,7 @@ Place = tuple[int, int]
 """A row and a column."""
 
 
-class Sheet(NamedTuple):
+class Worksheet(NamedTuple):
     shown: dict[Place, str]
     """The text of cells whose value alone would mislead, by their place from the corner of the cells that are read.
 
@@ -33,7 +33,7 @@ class Sheet(NamedTuple):
     """The line of each row, if empty rows were removed."""
 
 
-def prepare_xlsx(data: bytes, name: str) -> tuple[bytes, dict[str, Sheet]]:
+def prepare_xlsx(data: bytes, name: str) -> tuple[bytes, dict[str, Worksheet]]:
     """The file as the workbook library should read it, and what is known of its sheets, by their names."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {path.replace("\\", "/").lower(): path for path in archive.namelist()}
@@ -95,7 +95,7 @@ def _column_letters(number: int) -> str:
     return _column_letters((number - 1) // 26) + chr(65 + (number - 1) % 26) if number else ""
 
 
-def _read_and_compact(sheet: Element, percent: set[str], name: str, label: str) -> Sheet:
+def _read_and_compact(sheet: Element, percent: set[str], name: str, label: str) -> Worksheet:
     """What the sheet shows. If its cells are far apart, they are moved together in `sheet` itself."""
     shown, filled, i = {}, {}, 0
     for row in sheet.iterfind("{*}sheetData/{*}row"):
@@ -111,15 +111,15 @@ def _read_and_compact(sheet: Element, percent: set[str], name: str, label: str) 
             elif value and kind == "n" and cell.get("s", "0") in percent:
                 shown[place] = f"{decimal.Decimal(repr(float(value))).scaleb(2):f}%"
     if not filled:
-        return Sheet({})
+        return Worksheet({})
     rows, columns = (sorted({place[axis] for place in filled}) for axis in (0, 1))
     if _is_dense((rows[-1] - rows[0] + 1) * (columns[-1] - columns[0] + 1), len(filled)):
-        return Sheet({(i - rows[0], j - columns[0]): text for (i, j), text in shown.items()})
+        return Worksheet({(i - rows[0], j - columns[0]): text for (i, j), text in shown.items()})
 
     down, across = {i: at for at, i in enumerate(rows)}, _with_single_gaps(columns)
     check_area(len(rows) * (across[columns[-1]] + 1), len(filled), name, f"the sheet {label!r} has scattered cells")
     _replace_cells(sheet, {(down[i], across[j]): cell for (i, j), cell in filled.items()})
-    return Sheet({(down[i], across[j]): text for (i, j), text in shown.items()}, [i - rows[0] + 1 for i in rows])
+    return Worksheet({(down[i], across[j]): text for (i, j), text in shown.items()}, [i - rows[0] + 1 for i in rows])
 
 
 def _with_single_gaps(columns: Iterable[int]) -> dict[int, int]:

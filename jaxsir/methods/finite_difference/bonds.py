@@ -10,34 +10,38 @@ from jaxtyping import Float
 
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.core.types import Real
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, compare_grids
 from jaxsir.methods.finite_difference.mesh import Mesh, Resolution
 from jaxsir.methods.finite_difference.operator import Operator, mean_rate, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, rollback
-from jaxsir.methods.system import System
-from jaxsir.numerics.batches import by_law
+from jaxsir.methods.system import FactorSystem
+from jaxsir.numerics.batches import by_distribution
 
 # In one dimension this weight gives the scheme TR-BDF2, under which stiff components die out.
 _SCHEME = Scheme(theta=1 - 0.5**0.5, five_points=False, damped=False)
 
 
-def discounted(system: System, mesh: Mesh, claims: Float[Array, "claims rate"], less: Real = 0.0) -> Array:
+def discounted(system: FactorSystem, mesh: Mesh, claims: Float[Array, "claims rate"], less: Real = 0.0) -> Array:
     """Return the claims rolled back over the mesh's dates, at the short rate minus `less`."""
     operator = Operator.of(system, mesh)._replace(discount_rate=short_rate(system, mesh) - less)
     return rollback(operator, mesh, claims[:, None, :, None], (), _SCHEME)[:, 0, :, 0]
 
 
-def zero_bond(model: Any, contract: ZeroBond, plan: Plan) -> GridResult:
-    t, system = contract.maturity, System.of(model, with_stock=False)
-    ratios = by_law(functools.partial(_checked_ratio, plan), (system, t), [0.0], [model.law_index(), t], None)
+def zero_bond(model: Any, contract: ZeroBond, plan: GridPlan) -> GridResult:
+    t, system = contract.maturity, FactorSystem.of(model, with_stock=False)
+    ratios = by_distribution(
+        functools.partial(_checked_ratio, plan), (system, t), [0.0], [model.distribution_index(), t], None
+    )
     found = GridResult(*ratios).times(jnp.exp(model.log_discount(t)))
     return found._replace(scale=jnp.maximum(found.value, 1.0))
 
 
-def _checked_ratio(plan: Plan, law: tuple[System, Array], points: list[Array], _: None) -> Float[Array, "6 points"]:
+def _checked_ratio(
+    plan: GridPlan, law: tuple[FactorSystem, Array], points: list[Array], _: None
+) -> Float[Array, "6 points"]:
     """Return the grid's bond over the model's own, which should be 1."""
 
-    def on_grid(resolution: Resolution, system: System, t: Array) -> Array:
+    def on_grid(resolution: Resolution, system: FactorSystem, t: Array) -> Array:
         mesh = Mesh.of(system, t * np.linspace(0, 1, 4 * resolution.steps + 1), None, 8 * resolution.factor)
         bond = discounted(system, mesh, jnp.ones((1, 1)), mean_rate(system, t)) if mesh.factors else 1.0
         return (bond * mesh.weights(0)).sum().reshape(1, 1, 1)

@@ -13,13 +13,13 @@ from jaxtyping import Float
 from jaxsir.contracts.stock import American, Barrier, Bermudan
 from jaxsir.core.types import Real
 from jaxsir.methods.black import black
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sample, compare_grids, sample
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, Sample, compare_grids, sample
 from jaxsir.methods.finite_difference.european import widened
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
 from jaxsir.methods.finite_difference.mesh import Resolution, stock_spread
-from jaxsir.methods.finite_difference.options import Knock, Options, refined, scales_with_spot, solve_options
+from jaxsir.methods.finite_difference.options import GridOptions, Knock, refined, scales_with_spot, solve_options
 from jaxsir.methods.rows import for_each_group, label
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.component import Part
 from jaxsir.numerics.devices import map_pieces
 
@@ -28,7 +28,7 @@ _SURE = 2e-4  # of its scale: the most error of a European price that serves as 
 COLUMNS = 4  # the most options that are columns of one solve
 
 
-def claim_by_backward_solve(model: Any, contract: Any, unaged: Any, plan: Plan) -> GridResult:
+def claim_by_backward_solve(model: Any, contract: Any, unaged: Any, plan: GridPlan) -> GridResult:
     """Return a claim at expiry under a model whose prices do not scale with the spot.
 
     Here and below, `unaged` is the contract before any time has passed for all its elements alike.
@@ -46,11 +46,11 @@ def takes_premium_only(model: Any) -> bool:
 
     That doubles the work on a grid. It pays under jumps, whose error it cancels, and on a third axis, which is coarse.
     """
-    return scales_with_spot(model) and (Part.JUMPS in model.parts or len(System.of(model).factors) > 1)
+    return scales_with_spot(model) and (Part.JUMPS in model.parts or len(FactorSystem.of(model).factors) > 1)
 
 
 def early_exercise(
-    model: Any, contract: American | Bermudan, unaged: Any, plan: Plan, european: GridResult | None
+    model: Any, contract: American | Bermudan, unaged: Any, plan: GridPlan, european: GridResult | None
 ) -> GridResult:
     """Return American or Bermudan options, which are worth at least the `european` ones if those are given."""
     dates = label(unaged.expiry) if isinstance(contract, American) else label(unaged.times, node_axes=1)
@@ -67,7 +67,7 @@ def early_exercise(
     return found._replace(value=found.value + shortfall).with_error_at_least(shortfall)
 
 
-def _shared(plan: Plan, model: Any, terms: dict[str, Any], labels: list[Array]) -> GridResult:
+def _shared(plan: GridPlan, model: Any, terms: dict[str, Any], labels: list[Array]) -> GridResult:
     """Return the options that `terms` describe, with one solve for as many of them as can share it."""
     terms, without_spot = (
         terms | {"spot": model.spot},
@@ -81,11 +81,11 @@ def _shared(plan: Plan, model: Any, terms: dict[str, Any], labels: list[Array]) 
     return for_each_group(functools.partial(_checked, plan), unit_model, terms, labels, _POINTS).times(strike)
 
 
-def _checked(plan: Plan, model: Any, terms: dict[str, Any]) -> GridResult:
+def _checked(plan: GridPlan, model: Any, terms: dict[str, Any]) -> GridResult:
     """Return the options of one group. Their terms have a first axis of options."""
     spots, strikes, t, call = terms["spot"], terms["strike"], terms["expiry"][0], terms["call"][0]
     rights, european = terms.get("rights"), terms.get("european")
-    options = Options(
+    options = GridOptions(
         strikes=jnp.ones(1) if scales_with_spot(model) else strikes,
         expiry=t,
         call=call,
@@ -115,7 +115,7 @@ def _checked(plan: Plan, model: Any, terms: dict[str, Any]) -> GridResult:
 
 
 def _compared(
-    plan: Plan, model: Any, options: Options, samples: list[Sample], bounds: tuple[Real, Real], scale: Array
+    plan: GridPlan, model: Any, options: GridOptions, samples: list[Sample], bounds: tuple[Real, Real], scale: Array
 ) -> GridResult:
     """Return the finest grid's values, with errors that also allow for what no comparison of grids shows."""
     system, t = grid_system(model), options.expiry
@@ -137,7 +137,9 @@ def _with_control(
     return [grid.at[0].add(weight * (exact - twin[0])) for grid, twin in zip(own, twins, strict=True)]
 
 
-def _sampled(plan: Plan, resolution: Resolution, model: Any, options: Options, spots: Array) -> tuple[Sample, Any]:
+def _sampled(
+    plan: GridPlan, resolution: Resolution, model: Any, options: GridOptions, spots: Array
+) -> tuple[Sample, Any]:
     """Return one grid's values of the options at their spots, and those of any European twins."""
     probes = plan.around(spots, stock_spread(grid_system(model), options.expiry, model.spot)[0])
     solution = solve_options(resolution, model, options)
@@ -162,27 +164,27 @@ def _bounds(model: Any, strikes: Array, call: Array, spots: Array, t: Array) -> 
     return lower, jnp.where(call, asset, cash), jnp.maximum(jnp.maximum(spots, strikes), jnp.where(call, 0, cash))
 
 
-def barrier_options(model: Any, contract: Barrier, unaged: Any, plan: Plan) -> GridResult:
+def barrier_options(model: Any, contract: Barrier, unaged: Any, plan: GridPlan) -> GridResult:
     without_spot = eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot))
     labels = [label(unaged.expiry), label(unaged.barrier), contract.up, contract.call]
     checked = functools.partial(_checked_barriers, plan)
     return for_each_group(checked, without_spot, (contract, model.spot), labels, COLUMNS)
 
 
-def _checked_barriers(plan: Plan, model: Any, terms: tuple[Barrier, Float[Array, " options"]]) -> GridResult:
+def _checked_barriers(plan: GridPlan, model: Any, terms: tuple[Barrier, Float[Array, " options"]]) -> GridResult:
     """A knock-in option is the plain option, less a knock-out one that pays the rebate less at the expiry."""
     contract, spots = terms
     strikes, rebate, knock_in = contract.strike, contract.rebate, contract.knock_in
     t, call, up = contract.expiry[0], contract.call[0], contract.up[0]
     distance = jnp.where(up, 1.0, -1.0) * jnp.log(contract.barrier[0] / model.spot)
-    knock_out = Options(strikes, t, call, ~up, Knock(distance, ~knock_in * rebate, knock_in * rebate))
-    plain = Options(strikes, t, call, call, Knock(jnp.array(np.inf), 0 * rebate, 0 * rebate))
+    knock_out = GridOptions(strikes, t, call, ~up, Knock(distance, ~knock_in * rebate, knock_in * rebate))
+    plain = GridOptions(strikes, t, call, call, Knock(jnp.array(np.inf), 0 * rebate, 0 * rebate))
     parts = jax.tree.map(lambda *both: jnp.stack(both), knock_out, plain)
     signs = jnp.stack([jnp.where(knock_in, -1.0, 1.0) * (distance > 0), 1.0 * knock_in])
     nothing = jnp.zeros((1 + 2 * plan.checks_greeks, *plan.around(spots, 0.0).shape))
 
-    def on_grid(resolution: Resolution, model: Any, parts: Options, spots: Array) -> Sample:
-        def one(part: tuple[Options, Array]) -> Sample:
+    def on_grid(resolution: Resolution, model: Any, parts: GridOptions, spots: Array) -> Sample:
+        def one(part: tuple[GridOptions, Array]) -> Sample:
             options, sign = part
             solved = lambda: sign[:, None] * _sampled(plan, resolution, model, options, spots)[0]  # noqa: E731
             return lax.cond(sign.any(), solved, lambda: nothing)

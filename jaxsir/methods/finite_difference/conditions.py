@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsir.methods.finite_difference.choice import better_of
 from jaxsir.methods.finite_difference.mesh import Dates, Nodes
-from jaxsir.methods.finite_difference.rollback import State, Step
+from jaxsir.methods.finite_difference.rollback import GridState, GridStep
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.grids import interpolate
 
@@ -43,10 +43,10 @@ class EarlyExercise(NamedTuple):
     def of(cls, cash: Float[Array, "dates options 1 1 1"], shares: Float[Array, "dates ..."]) -> "EarlyExercise":
         return cls(ExerciseValue(cash[:-1], shares[:-1]), ExerciseValue(cash[1:], shares[1:]))
 
-    def start(self, state: State) -> State:
+    def start(self, state: GridState) -> GridState:
         return state._replace(multiplier=jnp.zeros_like(state.values[: self.now.cash.shape[1]]))
 
-    def apply(self, state: State, x: Nodes, step: Step) -> State:
+    def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
         (now, later), a, s, gap = self, step.operator, jnp.exp(x), jnp.asarray(jnp.gradient(x))
         span, variance = jnp.where(step.has_length, step.length, 1.0), a.local_variance
         count, floor = len(now.cash), now.at(s)
@@ -61,7 +61,7 @@ class EarlyExercise(NamedTuple):
         held = floor + _time_value(free - floor, span * deep_multiplier, deep_multiplier * gap**2 / (variance + 1e-30))
         is_untouched = (free > floor) & (held - free < 1e-14 * abs(floor))  # it is spared the floor's rounding
         held = jnp.where(is_untouched, free, held)
-        return State(jnp.concatenate([held, state.values[count:]]), step.has_length * (held - free) / span)
+        return GridState(jnp.concatenate([held, state.values[count:]]), step.has_length * (held - free) / span)
 
 
 def _time_value(excess: Array, push: Array, width: Array) -> Array:
@@ -95,10 +95,10 @@ class ExerciseDates(NamedTuple):
         is_due = jnp.zeros(len(dates), bool).at[indices[-1]].set(True) & (dates > 0)
         return cls(is_due[:-1], ExerciseValue(exercise.cash[:-1], exercise.shares[:-1]))
 
-    def start(self, state: State) -> State:
+    def start(self, state: GridState) -> GridState:
         return state
 
-    def apply(self, state: State, x: Nodes, step: Step) -> State:
+    def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
         def exercised(values: Array) -> Array:
             count = len(self.now.cash)
             return values.at[:count].set(better_of(values[:count], self.now.at(jnp.exp(x)), axes=[-1]))
@@ -122,14 +122,14 @@ class KnockOut(NamedTuple):
         during = (rebate[1:] + rebate[:-1]) / 2
         return cls(jnp.full(len(during), is_active), during, jnp.concatenate([rebate[:1], during[:-1]]))
 
-    def start(self, state: State) -> State:
+    def start(self, state: GridState) -> GridState:
         return _with_top(state, self.is_active[-1], self.during[-1])
 
-    def apply(self, state: State, x: Nodes, step: Step) -> State:
+    def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
         return _with_top(state, self.is_active, self.before)
 
 
-def _with_top(state: State, is_active: Array, value: Array) -> State:
+def _with_top(state: GridState, is_active: Array, value: Array) -> GridState:
     return state._replace(values=state.values.at[..., -1].set(jnp.where(is_active, value, state.values[..., -1])))
 
 
@@ -159,10 +159,10 @@ class CashDividend(NamedTuple):
         amount = jnp.zeros(steps).at[indices[-2]].add(is_due * dividends.amounts / spot, mode="drop")
         return cls(is_paid, amount, jnp.full(steps, inverse))
 
-    def start(self, state: State) -> State:
+    def start(self, state: GridState) -> GridState:
         return state
 
-    def apply(self, state: State, x: Nodes, step: Step) -> State:
+    def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
         def before_the_drop(values: Array) -> Array:
             sign = jnp.where(self.is_inverse, -1.0, 1.0)
             stock = jnp.exp(sign * x)

@@ -9,27 +9,27 @@ from jax import Array, lax
 
 from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.mesh import Dates
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.equity.surface import VolSurface
 from jaxsir.models.square_root import SquareRootProcess
 
 
-def european_dates(system: System, t: Real, steps: int, evenness: Real = 0.0) -> Dates:
+def european_dates(system: FactorSystem, t: Real, steps: int, evenness: Real = 0.0) -> Dates:
     """Return dates whose steps are short near the expiry, where the kink is sharp, the more so under a fast factor.
 
     At an `evenness` of 1 the steps are nearly even.
     """
-    share, life = np.linspace(1, 0, steps + 1), system.motion.business_time(t)
-    lives = [(v, life) for v in system.motion.variances] + [(system.rate, t)]
+    share, life = np.linspace(1, 0, steps + 1), system.equity_dynamics.business_time(t)
+    lives = [(v, life) for v in system.equity_dynamics.variances] + [(system.rate, t)]
     pace = sum((f.kappa + f.xi) * life for f, life in lives if isinstance(f, SquareRootProcess))
     shorter = lax.stop_gradient(0.3 * pace / (pace + 60) + 1e-9)  # the share of the steps that are shorter still
     left = share ** (1.5 - 0.4 * evenness) * (share * (1 + shorter) / (share + shorter)) ** 2
     return _on_both_clocks(system, t, 1 - left)
 
 
-def _on_both_clocks(system: System, t: Real, shares: Any) -> Dates:
+def _on_both_clocks(system: FactorSystem, t: Real, shares: Any) -> Dates:
     """Return the dates at which the `shares` of t have passed, counted half in business time."""
-    if (clock := lax.stop_gradient(system.motion.clock)) is None:
+    if (clock := lax.stop_gradient(system.equity_dynamics.clock)) is None:
         return jnp.asarray(t * shares)
     end = lax.stop_gradient(jnp.maximum(t, 1e-12))
     knots = jnp.concatenate([jnp.zeros(1), jnp.minimum(clock.times, end), end[None]])
@@ -37,7 +37,7 @@ def _on_both_clocks(system: System, t: Real, shares: Any) -> Dates:
     return t * jnp.interp(progress[-1] * shares, progress, knots / end).at[-1].set(1.0)
 
 
-def american_dates(system: System, t: Real, steps: int, curve_nodes: Array) -> Dates:
+def american_dates(system: FactorSystem, t: Real, steps: int, curve_nodes: Array) -> Dates:
     """Return dates whose steps are short near today too, which damps what a moving exercise boundary stirs up.
 
     A date is moved onto each node of the curves, since the forward rate jumps there and exercise is often best there.
@@ -47,14 +47,14 @@ def american_dates(system: System, t: Real, steps: int, curve_nodes: Array) -> D
     return dates.at[jnp.where((nearest > 0) & (nearest < steps), nearest, steps + 1)].set(curve_nodes, mode="drop")
 
 
-def spot_mesh_dates(system: System, spot: Array, t: Array, steps: int) -> Dates:
+def spot_mesh_dates(system: FactorSystem, spot: Array, t: Array, steps: int) -> Dates:
     """Return dates whose short steps at the expiry resolve the payoff, and whose short ones today damp any noise."""
     # The odd power keeps them off a surface's round times, where a step of no length would lose its derivative.
     share = np.linspace(0, 1, steps + 1) ** 1.01
     share = share**3 * (10 - 15 * share + 6 * share**2)
-    if system.motion.surface is None:
+    if system.equity_dynamics.surface is None:
         return _on_both_clocks(system, t, share)
-    return surface_dates(system.motion.typical_surface, spot, t, share)
+    return surface_dates(system.equity_dynamics.typical_surface, spot, t, share)
 
 
 def surface_dates(surface: VolSurface, spot: Array, t: Array, shares: np.ndarray) -> Dates:

@@ -18,7 +18,7 @@ Sample: TypeAlias = Float[Array, "derivatives points probes"]
 """One grid's values, and perhaps their deltas and cash gammas, at each point and at the probes beside it."""
 
 
-class Plan(NamedTuple):
+class GridPlan(NamedTuple):
     grids: tuple[Resolution, ...]
     """The grid that gives the value, and then any to compare it with, each half as fine as the last."""
     dip: float
@@ -65,7 +65,7 @@ def sample(solution: Solution, stocks: Float[Array, "points probes"], with_greek
 
 
 def compare_grids(
-    plan: Plan,
+    plan: GridPlan,
     samples: list[Sample],
     bounds: tuple[Real, Real],
     scale: Real,

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.dates import european_dates
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, compare_grids, sample
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
 from jaxsir.methods.finite_difference.jumps import surplus_error, with_jumps
 from jaxsir.methods.finite_difference.mesh import (
@@ -28,17 +28,19 @@ from jaxsir.methods.finite_difference.mesh import (
 from jaxsir.methods.finite_difference.operator import Coefficient, Operator, mean_rate, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, rollback
 from jaxsir.methods.finite_difference.solution import Solution
-from jaxsir.methods.system import System, expected_jumps
+from jaxsir.methods.system import FactorSystem, expected_jumps
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess
-from jaxsir.numerics.batches import by_law
+from jaxsir.numerics.batches import by_distribution
 
 
-def european_claim(model: Any, contract: Any, plan: Plan) -> GridResult:
-    law, labels = (grid_system(model), contract.expiry), [model.law_index(), contract.expiry]
+def european_claim(model: Any, contract: Any, plan: GridPlan) -> GridResult:
+    law, labels = (grid_system(model), contract.expiry), [model.distribution_index(), contract.expiry]
     puts = functools.partial(_checked_puts, plan)
-    return claim_from_puts(model, contract, lambda forward: GridResult(*by_law(puts, law, [forward], labels, None)))
+    return claim_from_puts(
+        model, contract, lambda forward: GridResult(*by_distribution(puts, law, [forward], labels, None))
+    )
 
 
 def claim_from_puts(model: Any, contract: Any, unit_puts: Callable[[Array], GridResult]) -> GridResult:
@@ -68,7 +70,7 @@ def kink_correction(x: Nodes, kink: Real) -> Nodes:
     return size * ((node == cell) * (1 - a) + (node == cell + 1) * a)
 
 
-def widened(found: GridResult, system: System, t: Array, steps: int) -> GridResult:
+def widened(found: GridResult, system: FactorSystem, t: Array, steps: int) -> GridResult:
     """Widen the error where grids converge slowly, so that the change between them understates it.
 
     A factor that mostly sticks at zero keeps the kink sharp. Frequent jumps may be smaller than a cell.
@@ -78,12 +80,14 @@ def widened(found: GridResult, system: System, t: Array, steps: int) -> GridResu
         slowness = 1 + jnp.minimum(count / 50, 4.0)
         found = found._replace(change=slowness * found.change, error=slowness * found.error)
         found = found.with_error_at_least((1e-7 * (slowness - 1) + surplus_error(system, t, steps)) * found.scale)
-    lives = [(v, system.motion.business_time(t)) for v in system.motion.variances] + [(system.rate, t)]
+    lives = [(v, system.equity_dynamics.business_time(t)) for v in system.equity_dynamics.variances] + [
+        (system.rate, t)
+    ]
     bursts = lax.stop_gradient(sum(f.burstiness(life) for f, life in lives if isinstance(f, LineFactor)))
     return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))
 
 
-def solve_put(resolution: Resolution, system: System, t: Array) -> Solution:
+def solve_put(resolution: Resolution, system: FactorSystem, t: Array) -> Solution:
     calm = _calmness(system, t)
     x = strike_axis(system, t, resolution.stock)
     mesh = Mesh.of(system, european_dates(system, t, resolution.steps, calm), x, resolution.factor)
@@ -107,16 +111,18 @@ def solve_put(resolution: Resolution, system: System, t: Array) -> Solution:
     return Solution(mesh, jax.vmap(in_bonds)(values) if lacks_bond_formula else values)
 
 
-def _bond_loadings(system: System, mesh: Mesh) -> list[Coefficient]:
+def _bond_loadings(system: FactorSystem, mesh: Mesh) -> list[Coefficient]:
     """Return minus the slope of the bond's logarithm in each factor. The bond is affine, so one node gives it."""
     lives = mesh.dates[-1] - (mesh.dates[1:] + mesh.dates[:-1]) / 2
     slope = jax.grad(lambda states, life: system.unshifted_log_bond(*factor_states(system, states), life))
     slopes = jax.vmap(slope, (None, 0))([axis.nodes[0] for axis in mesh.factors], lives)
-    first_rate_axis = 0 if system.rate is None else len(system.motion.factors)
+    first_rate_axis = 0 if system.rate is None else len(system.equity_dynamics.factors)
     return [None if i < first_rate_axis else -slope[:, None, None, None] for i, slope in enumerate(slopes)]
 
 
-def _checked_puts(plan: Plan, law: tuple[System, Array], points: list[Array], _: None) -> Float[Array, "6 points"]:
+def _checked_puts(
+    plan: GridPlan, law: tuple[FactorSystem, Array], points: list[Array], _: None
+) -> Float[Array, "6 points"]:
     (system, t), forwards = law, jnp.append(points[0], 1.0)  # the last is at the money
     probes, scale = plan.around(forwards, stock_spread(system, t)[0] / 2), jnp.maximum(forwards, 1.0)
     samples = [sample(solution, probes, plan.checks_greeks) for solution in plan.solve(solve_put, system, t)]
@@ -126,12 +132,12 @@ def _checked_puts(plan: Plan, law: tuple[System, Array], points: list[Array], _:
     return jnp.stack(widened(found, system, t, plan.grids[0].steps).with_error_at_least(least))[:, :-1]
 
 
-def _calmness(system: System, t: Array) -> Array:
+def _calmness(system: FactorSystem, t: Array) -> Array:
     """Return 1 where Heston's variance does little before t and diffuses more than it drifts, and 0 far from that.
 
     The steps can then be made for accuracy rather than for stability.
     """
-    if system.motion.parts or system.rate is not None or (v := system.motion.variance) is None:
+    if system.equity_dynamics.parts or system.rate is not None or (v := system.equity_dynamics.variance) is None:
         return jnp.zeros(())
     activity, feller = (v.kappa + v.xi) * t + 4 * v.integral_mean(t), 2 * v.kappa * v.theta / (v.xi**2 + 1e-30)
     return lax.stop_gradient(jnp.clip(jnp.minimum((6.5 - activity) / 4, 2 - feller / 4), 0.0, 1.0))
@@ -139,7 +145,7 @@ def _calmness(system: System, t: Array) -> Array:
 
 def _scheme(operator: Operator, calm: Array) -> Scheme:
     """Where diffusion prevails, only a strong correlation needs the usual weight of the implicit stages."""
-    if operator.jump_laws:
+    if operator.jump_distributions:
         return Scheme(upwind_order=3)
     if len(operator.factors) != 1 or (terms := operator.factors[0]).covariance is None:
         return Scheme()

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxsir.methods.finite_difference.dates import surface_dates
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, Sample, compare_grids
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, Sample, compare_grids
 from jaxsir.methods.finite_difference.european import claim_from_puts, put_bounds
 from jaxsir.methods.finite_difference.gaussian_axis import grid_system
 from jaxsir.methods.finite_difference.mesh import FARTHEST, Mesh, Resolution, centred_axis, stock_spread, weights_at
@@ -26,14 +26,14 @@ from jaxsir.models.equity.surface import VolSurface
 from jaxsir.numerics.grids import interpolation
 
 
-def claim_by_forward_solve(model: Model, contract: Any, plan: Plan) -> GridResult:
+def claim_by_forward_solve(model: Model, contract: Any, plan: GridPlan) -> GridResult:
     puts = functools.partial(_checked_puts, plan)
     return claim_from_puts(model, contract, lambda forward: for_each_model(puts, model, (), (contract.expiry, forward)))
 
 
-def _checked_puts(plan: Plan, model: Any, _: object, points: tuple[Array, Array]) -> GridResult:
+def _checked_puts(plan: GridPlan, model: Any, _: object, points: tuple[Array, Array]) -> GridResult:
     t, forwards = points
-    probes = plan.around(forwards, jnp.sqrt(model.motion.typical_surface.variance_at(t, model.spot)))
+    probes = plan.around(forwards, jnp.sqrt(model.equity_dynamics.typical_surface.variance_at(t, model.spot)))
     # For a whole chain the probes cost more than the solve, so only `estimate` uses them.
     samples = plan.solve(_puts, model, t[:, None], probes if len(plan.grids) > 2 else probes[:, :1])
     return compare_grids(plan, samples, put_bounds(forwards), jnp.maximum(forwards, 1.0), t == 0)
@@ -74,7 +74,7 @@ def conditional_variances(model: Any, resolution: Resolution) -> Float[Array, "2
     Both are averages over the node's period and over the prices that the node reaches by interpolation. The weight is
     the probability of those prices. Where it is tiny, the mean is noise.
     """
-    surface, mesh = model.motion.surface, _mesh(resolution, model, model.times)
+    surface, mesh = model.equity_dynamics.surface, _mesh(resolution, model, model.times)
     by_date = _state_prices(model, mesh, along_factor(mesh.factors[0].nodes, 0))
     by_step, middles = (by_date[:, 1:] + by_date[:, :-1]) / 2, (mesh.dates[1:] + mesh.dates[:-1]) / 2
     log_stock = model.log_forward(middles)[:, None] + mesh.stock
@@ -99,7 +99,7 @@ def _mesh(resolution: Resolution, model: Any, t: Array) -> Mesh:
         intervals, counts = resolution.stock, (factor, 3 + factor // 10)
     # The error of a price grows as the root of its expiry, which makes steps that are even in the fourth root best.
     shares = np.linspace(0, 1, steps // 2 + 1) ** 3.99  # 4 would put dates on a surface's round times
-    edges = surface_dates(model.motion.typical_surface, model.spot, longest, shares)
+    edges = surface_dates(model.equity_dynamics.typical_surface, model.spot, longest, shares)
     dates = jnp.append(jnp.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2], 1).ravel(), edges[-1])
     shortest = jnp.minimum(jnp.where(t > 0, t, longest).min(), longest / 4)
     knee = 0.5 * jnp.clip(stock_spread(system, shortest, model.spot)[0], 1e-5, 1.0)
@@ -115,7 +115,9 @@ def _state_prices(model: Any, mesh: Mesh, *amounts: Any) -> Float[Array, "paymen
     held = lax.stop_gradient(log_forward)
     moved = log_forward - held
     rate = short_rate(system, mesh) + per_year(jnp.diff(system.unshifted_log_discount(dates)), mesh)
-    leverage = model.motion.surface.at((dates[1:] + dates[:-1]) / 2, (held[1:] + held[:-1])[:, None] / 2 + mesh.stock)
+    leverage = model.equity_dynamics.surface.at(
+        (dates[1:] + dates[:-1]) / 2, (held[1:] + held[:-1])[:, None] / 2 + mesh.stock
+    )
     operator = Operator.of(system, mesh)._replace(
         growth=rate + per_year(jnp.diff(moved), mesh), discount_rate=rate, leverage=leverage[:, None, None]
     )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxsir.core.types import Real
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import GaussianFactor
@@ -102,9 +102,9 @@ class LeadingRate(GaussianFactor, LineFactor):
         )
 
 
-def grid_system(model: Model) -> System:
-    """Return `System.of(model)`, with a two-factor rate in the form that the mesh holds."""
-    system = System.of(model)
+def grid_system(model: Model) -> FactorSystem:
+    """Return `FactorSystem.of(model)`, with a two-factor rate in the form that the mesh holds."""
+    system = FactorSystem.of(model)
     if system.rate is None or isinstance(system.rate, LineFactor):
         return system
     assert isinstance(system.rate, GaussianFactor)

@@ -10,22 +10,22 @@ from jaxtyping import Float
 from jaxsir.core.types import Flag, Real
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, stock_spread
-from jaxsir.methods.finite_difference.operator import JumpLaw, Operator, along_factor, clock_speed
-from jaxsir.methods.system import System, expected_jumps
-from jaxsir.models.equity.jumps import Jumps, Kind
+from jaxsir.methods.finite_difference.operator import JumpTerm, Operator, along_factor, clock_speed
+from jaxsir.methods.system import FactorSystem, expected_jumps
+from jaxsir.models.equity.jumps import JumpClass, Jumps
 
 _MOST_JUMPS = 0.75  # expected in one step. An explicit step is stable up to 1
 
 
-def with_jumps(operator: Operator, system: System, mesh: Mesh, is_inverse: Flag = False) -> Operator:
+def with_jumps(operator: Operator, system: FactorSystem, mesh: Mesh, is_inverse: Flag = False) -> Operator:
     """Return the operator with the model's jumps. Where `is_inverse`, they are those of the stock's inverse.
 
     Where a step would hold too many jumps to be stable, as at the largest variances, the surplus becomes a diffusion
     that gives the logarithm of the stock the same mean. The surplus vanishes as the steps shrink.
     """
-    motion = system.motion
-    sources: list[tuple[Jumps | None, Any]] = [(motion.jumps, 1.0)]
-    sources += [(f.jumps, along_factor(mesh.factors[i].nodes, i)) for i, f in enumerate(motion.factors)]
+    equity = system.equity_dynamics
+    sources: list[tuple[Jumps | None, Any]] = [(equity.jumps, 1.0)]
+    sources += [(f.jumps, along_factor(mesh.factors[i].nodes, i)) for i, f in enumerate(equity.factors)]
     intensities, laws, log_variances = [], [], []
     for jumps, level in sources:
         if jumps is not None:
@@ -41,11 +41,11 @@ def with_jumps(operator: Operator, system: System, mesh: Mesh, is_inverse: Flag 
     return operator._replace(
         variance=operator.variance + surplus,
         intensities=tuple(kept * rate for rate in intensities),
-        jump_laws=tuple(laws),
+        jump_distributions=tuple(laws),
     )
 
 
-def surplus_error(system: System, t: Real, steps: int) -> Array:
+def surplus_error(system: FactorSystem, t: Real, steps: int) -> Array:
     """Return the share of a price's scale that may be lost where a diffusion stands in for jumps.
 
     The diffusion lacks their skewness on every coarser grid too, so no comparison of grids shows it. The leading term
@@ -58,12 +58,12 @@ def surplus_error(system: System, t: Real, steps: int) -> Array:
     return 0.1 * surplus * cubes / jnp.maximum(stock_spread(system, t)[0] ** 2, 1e-100)
 
 
-def _growth(kind: Kind) -> Real:
+def _growth(kind: JumpClass) -> Real:
     """Return E[exp(Y)]."""
     return 1 / (1 - kind.mean) if kind.exponential else jnp.exp(kind.mean + kind.variance / 2)
 
 
-def _in_numeraire(jumps: Jumps, is_inverse: Flag) -> tuple[list[Kind], Array]:
+def _in_numeraire(jumps: Jumps, is_inverse: Flag) -> tuple[list[JumpClass], Array]:
     """Return the kinds of jumps, and the factor on their intensity. The stock as numeraire weighs a jump by exp(Y)."""
     kinds = []
     for kind in jumps.kinds():
@@ -74,7 +74,7 @@ def _in_numeraire(jumps: Jumps, is_inverse: Flag) -> tuple[list[Kind], Array]:
     return [kind._replace(share=kind.share / mass) for kind in kinds], mass
 
 
-def _put(kind: Kind, log_strike: Array) -> Array:
+def _put(kind: JumpClass, log_strike: Array) -> Array:
     """Return E[max(strike - exp(Y), 0)]."""
     strike = jnp.exp(log_strike)
     if not kind.exponential:
@@ -84,7 +84,7 @@ def _put(kind: Kind, log_strike: Array) -> Array:
     return is_above * (strike - _growth(kind)) + (is_above == (kind.mean > 0)) * tail
 
 
-def _law_on_axis(kinds: list[Kind], x: Nodes, is_inverse: Flag) -> JumpLaw:
+def _law_on_axis(kinds: list[JumpClass], x: Nodes, is_inverse: Flag) -> JumpTerm:
     """Return the expectation of values that are known at the nodes, taken as a sum of puts with those strikes.
 
     Such a sum is linear in the stock between the nodes, which would add variance to every jump. So each put is lowered
@@ -105,4 +105,4 @@ def _law_on_axis(kinds: list[Kind], x: Nodes, is_inverse: Flag) -> JumpLaw:
     transition = transition.at[:, -1].add(is_inverse * call_at_top / s[-1])
     is_inner = np.arange(len(x)) % (len(x) - 1) > 0
     compensator = growth - 1 + puts[:, 0] / s
-    return JumpLaw(jnp.where(is_inner[:, None], transition, jnp.eye(len(x))), jnp.where(is_inner, compensator, 0.0))
+    return JumpTerm(jnp.where(is_inner[:, None], transition, jnp.eye(len(x))), jnp.where(is_inner, compensator, 0.0))

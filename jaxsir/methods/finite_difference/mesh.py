@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis, LeadingRate
-from jaxsir.methods.system import System, expected_jumps
+from jaxsir.methods.system import FactorSystem, expected_jumps
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.grids import dense_at, interpolation
@@ -48,7 +48,7 @@ class Mesh(NamedTuple):
 
     @classmethod
     def of(
-        cls, system: System, dates: Dates, stock: Nodes | None, factor_intervals: int, counts: Sequence[int] = ()
+        cls, system: FactorSystem, dates: Dates, stock: Nodes | None, factor_intervals: int, counts: Sequence[int] = ()
     ) -> "Mesh":
         """Return the mesh whose factor axes cover all that matters up to the last date.
 
@@ -62,7 +62,7 @@ class Mesh(NamedTuple):
             counts = counts if system.rate is None else [3 * factor_intervals // 5, 3 + factor_intervals // 6]
         axes: list[FactorAxis | HermiteAxis] = []
         for place, (factor, count) in enumerate(zip(factors, counts, strict=True)):
-            horizon = system.motion.business_time(t) if place < len(system.motion.factors) else t
+            horizon = system.equity_dynamics.business_time(t) if place < len(system.equity_dynamics.factors) else t
             nodes = factor.grid(max(count, 5) + 1, horizon)
             axes.append(FactorAxis(nodes, weights_at(nodes, factor.initial())))
         if isinstance(system.rate, LeadingRate):
@@ -82,15 +82,15 @@ def weights_at(nodes: Nodes, point: Real) -> Nodes:
     return jnp.zeros(len(nodes)).at[index].set(weights)
 
 
-def axis_factors(system: System) -> tuple[LineFactor, ...]:
+def axis_factors(system: FactorSystem) -> tuple[LineFactor, ...]:
     """Return the factors in the order of the mesh's axes: the variances, and then the rate."""
     assert system.rate is None or isinstance(system.rate, LineFactor)
-    return (*system.motion.variances, *(() if system.rate is None else (system.rate,)))
+    return (*system.equity_dynamics.variances, *(() if system.rate is None else (system.rate,)))
 
 
-def factor_states(system: System, by_axis: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
-    """Return the states of the rate and of the variances, as `System` takes them, from one for each axis."""
-    count = len(system.motion.factors)
+def factor_states(system: FactorSystem, by_axis: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
+    """Return the states of the rate and of the variances, as `FactorSystem` takes them, from one for each axis."""
+    count = len(system.equity_dynamics.factors)
     return None if system.rate is None else by_axis[count], tuple(by_axis[:count])
 
 
@@ -99,7 +99,7 @@ def centred_axis(knee: Real, reach: Real, intervals: int) -> Nodes:
     return lax.stop_gradient(knee * jnp.sinh(np.linspace(-1, 1, intervals + 1) * jnp.arcsinh(reach / knee)))
 
 
-def strike_axis(system: System, t: Real, intervals: int, margin: Real = 0.0) -> Nodes:
+def strike_axis(system: FactorSystem, t: Real, intervals: int, margin: Real = 0.0) -> Nodes:
     """Return an axis in the stock over the strike, whose middle node is the strike.
 
     Coarser grids reach less far, so that comparing grids also shows what is lost at their ends.
@@ -110,7 +110,14 @@ def strike_axis(system: System, t: Real, intervals: int, margin: Real = 0.0) -> 
 
 
 def spot_axis(
-    system: System, spot: Array, t: Array, kinks: Array, barrier: Real, drift: Array, dividends: Array, intervals: int
+    system: FactorSystem,
+    spot: Array,
+    t: Array,
+    kinks: Array,
+    barrier: Real,
+    drift: Array,
+    dividends: Array,
+    intervals: int,
 ) -> tuple[Nodes, Array]:
     """Return an axis that is dense at the spot, at `kinks` and at the barrier, and whether its top node is the barrier.
 
@@ -120,7 +127,7 @@ def spot_axis(
     typical, reach = jnp.clip(typical, 1e-4, 2.0), jnp.clip(reach * (intervals / 320) ** 0.1 + drift, 1e-3, FARTHEST)
     lowest = jnp.maximum(jnp.exp(-reach) - 1.5 * dividends, 1e-3 * dividends + np.exp(-FARTHEST))
     reach, soon = jnp.maximum(reach, -jnp.log(lowest)), typical
-    if (surface := system.motion.surface) is not None:  # gamma feels the finest detail of the first rows
+    if (surface := system.equity_dynamics.surface) is not None:  # gamma feels the finest detail of the first rows
         soon = jnp.clip(stock_spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical)
     in_reach = barrier < reach
     top = jnp.where(in_reach, barrier, lax.stop_gradient(reach))
@@ -130,15 +137,15 @@ def spot_axis(
     return x + (top - lax.stop_gradient(top)), in_reach
 
 
-def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
+def stock_spread(system: FactorSystem, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
     """Return how far x moves by t on most paths, and on nearly all. Only a local volatility needs the spot."""
-    motion, rate, life = system.motion, system.rate, system.motion.business_time(t)
+    equity, rate, life = system.equity_dynamics, system.rate, system.equity_dynamics.business_time(t)
     typical, extreme, tail = (jnp.zeros(()),) * 3
-    if motion.surface is not None and not motion.factors:
+    if equity.surface is not None and not equity.factors:
         typical = extreme = jnp.sqrt(t)
-    elif motion.sigma is not None:
-        typical = extreme = motion.sigma * jnp.sqrt(life)
-    for v in motion.variances:
+    elif equity.sigma is not None:
+        typical = extreme = equity.sigma * jnp.sqrt(life)
+    for v in equity.variances:
         mean, deviation, beta = v.integral_mean(life), v.integral_deviation(life), system.beta
         beta = 0.0 if beta is None else beta
         # With much noise the variance soon sticks near zero, and the stock has moved by all that it had, over xi.
@@ -146,8 +153,8 @@ def stock_spread(system: System, t: Real, spot: Real | MaybeNone = None) -> tupl
         typical = jnp.hypot(typical, usual)
         extreme = jnp.hypot(extreme, jnp.sqrt(mean + 3 * deviation) + beta * deviation)
         tail = jnp.maximum(tail, v.xi * v.memory(life) * (1 + beta * v.xi * v.memory(life)))
-    if motion.surface is not None:  # it multiplies that volatility
-        variances = motion.surface.variance_at(t, spot), motion.surface.most_variance(t)
+    if equity.surface is not None:  # it multiplies that volatility
+        variances = equity.surface.variance_at(t, spot), equity.surface.most_variance(t)
         at_spot, most = (jnp.sqrt(variance / jnp.maximum(t, 1e-30)) for variance in variances)
         typical, extreme, tail = at_spot * typical, most * extreme, at_spot * tail
     if isinstance(rate, LineFactor):

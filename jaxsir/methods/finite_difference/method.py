@@ -21,7 +21,7 @@ from jaxsir.methods.finite_difference.books import (
     early_exercise,
     takes_premium_only,
 )
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult
 from jaxsir.methods.finite_difference.european import european_claim
 from jaxsir.methods.finite_difference.forward import claim_by_forward_solve
 from jaxsir.methods.finite_difference.mesh import Resolution
@@ -29,7 +29,7 @@ from jaxsir.methods.finite_difference.options import scales_with_spot
 from jaxsir.methods.finite_difference.surface import value_surface
 from jaxsir.methods.fourier import Fourier
 from jaxsir.methods.spectral import Spectral
-from jaxsir.methods.system import System, unsupported_dynamics
+from jaxsir.methods.system import FactorSystem, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.factors import LineFactor
@@ -98,7 +98,7 @@ class FiniteDifference(Method):
             return f"it does not price {contract.label}"
         if reason := unsupported_dynamics(model):
             return reason
-        factors = System.of(model, with_stock=isinstance(contract, StockContract)).factors
+        factors = FactorSystem.of(model, with_stock=isinstance(contract, StockContract)).factors
         axes = sum(1 if isinstance(factor, LineFactor) else 2 for factor in factors)
         if axes > 2:
             return "the model has more than two random factors beside the stock"
@@ -159,10 +159,10 @@ class FiniteDifference(Method):
         coarseness = max(160 / self.stock_points, 80 / self.factor_points, 80 / self.steps, 1.0)
         return _TOLERANCE * coarseness**2
 
-    def _plan(self, grids: int) -> Plan:
+    def _plan(self, grids: int) -> GridPlan:
         sizes = self.stock_points, self.factor_points, self.steps
         halved = (Resolution(*(max(n >> k, m) for n, m in zip(sizes, _COARSEST, strict=True))) for k in range(grids))
-        return Plan(tuple(halved), self._tolerance / 10)
+        return GridPlan(tuple(halved), self._tolerance / 10)
 
     def _is_unreliable(self, found: GridResult) -> Array:
         converges = (found.change <= self._tolerance * found.scale) & jnp.isfinite(found.error)
@@ -175,7 +175,7 @@ def solves_forwards(model: Model, contract: Contract, with_greeks: bool) -> bool
     return on_a_surface and isinstance(contract, TerminalClaim) and not with_greeks
 
 
-def _solved(model: Model, contract: Any, plan: Plan, unaged: Contract | None = None) -> GridResult:
+def _solved(model: Model, contract: Any, plan: GridPlan, unaged: Contract | None = None) -> GridResult:
     unaged = unaged or contract
     if isinstance(contract, BermudanSwaption):
         return bermudan_swaption(model, contract, plan)
@@ -194,7 +194,7 @@ def _solved(model: Model, contract: Any, plan: Plan, unaged: Contract | None = N
     return claim_by_backward_solve(model, contract, unaged, plan)
 
 
-def _digital(model: Model, contract: Digital, plan: Plan, unaged: Any) -> GridResult:
+def _digital(model: Model, contract: Digital, plan: GridPlan, unaged: Any) -> GridResult:
     """Return the slope of a European option in its strike on the finest grid, with its changes on the others."""
 
     def on_grids(grids: tuple[Resolution, ...], model: Model, contract: Digital) -> tuple[Array, GridResult]:
@@ -211,7 +211,7 @@ def _digital(model: Model, contract: Digital, plan: Plan, unaged: Any) -> GridRe
     return option._replace(value=value, change=change, error=error, scale=_DIGITAL_SCALE + 0 * change)
 
 
-def _european_twin(model: Any, contract: American | Bermudan, plan: Plan) -> GridResult | None:
+def _european_twin(model: Any, contract: American | Bermudan, plan: GridPlan) -> GridResult | None:
     """Return the options without early exercise as `price` gives them, unless that takes a solve for each."""
     if model.cash_dividends is not None:
         return None

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, axis_factors, factor_states
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.numerics.grids import along
 from jaxsir.numerics.special import safe_sqrt
 
@@ -32,7 +32,7 @@ class FactorTerms(NamedTuple):
     tilt: Coefficient = None
 
 
-class JumpLaw(NamedTuple):
+class JumpTerm(NamedTuple):
     """One law of the jumps Y on the stock's axis. It is the same in all steps."""
 
     transition: Float[Array, "stock stock"]
@@ -50,26 +50,26 @@ class Operator(NamedTuple):
     factors: tuple[FactorTerms, ...] = ()
     factor_covariance: Coefficient = None
     intensities: tuple[Coefficient, ...] = ()
-    jump_laws: tuple[JumpLaw, ...] = ()
+    jump_distributions: tuple[JumpTerm, ...] = ()
     """There is one for each of the `intensities`."""
 
     @classmethod
-    def of(cls, system: System, mesh: Mesh) -> "Operator":
+    def of(cls, system: FactorSystem, mesh: Mesh) -> "Operator":
         """Return the risk-neutral operator without any rate, yield or jumps. A local volatility counts as 1 in it."""
-        motion, speed = system.motion, clock_speed(system, mesh)
-        variance: Any = 0.0 if motion.factors else 1.0 if motion.sigma is None else motion.sigma**2
+        equity, speed = system.equity_dynamics, clock_speed(system, mesh)
+        variance: Any = 0.0 if equity.factors else 1.0 if equity.sigma is None else equity.sigma**2
         factors: list[FactorTerms] = []
         for place, factor in enumerate(axis_factors(system)):
             y = mesh.factors[place].nodes
             drift, diffusion, own_variance = (along_factor(c, place) for c in factor.over_steps(y, mesh.dates))
-            if place < len(motion.factors):
-                rho, variance = motion.factors[place].rho, variance + along_factor(y, place)
+            if place < len(equity.factors):
+                rho, variance = equity.factors[place].rho, variance + along_factor(y, place)
                 covariance = None if rho is None else speed * rho * diffusion * along_factor(safe_sqrt(y), place)
                 factors.append(FactorTerms(speed * drift, speed * own_variance, covariance))
             elif system.rho_sr is None:
                 factors.append(FactorTerms(drift, own_variance, None))
             else:
-                volatility = safe_sqrt(variance) if motion.sigma is None else motion.sigma
+                volatility = safe_sqrt(variance) if equity.sigma is None else equity.sigma
                 volatility *= clock_speed(system, mesh, root=True)
                 factors.append(FactorTerms(drift, own_variance, system.rho_sr * diffusion * volatility))
         if not (mesh.factors and isinstance(axis := mesh.factors[-1], HermiteAxis)):
@@ -128,13 +128,13 @@ def per_year(changes: Float[Array, " steps"], mesh: Mesh) -> Coefficient:
     return (changes / jnp.where(lengths > 0, lengths, 1.0))[:, None, None, None]
 
 
-def clock_speed(system: System, mesh: Mesh, root: bool = False) -> Coefficient:
+def clock_speed(system: FactorSystem, mesh: Mesh, root: bool = False) -> Coefficient:
     """Return the mean over each step of the speed of business time, or of its square root."""
-    clock = system.motion.clock
+    clock = system.equity_dynamics.clock
     return 1.0 if clock is None else per_year(jnp.diff(clock.elapsed(mesh.dates, root)), mesh)
 
 
-def short_rate(system: System, mesh: Mesh) -> Coefficient:
+def short_rate(system: FactorSystem, mesh: Mesh) -> Coefficient:
     """Return the random part of the short rate at the nodes."""
     if not system.has_random_rate:
         return 0.0
@@ -142,7 +142,7 @@ def short_rate(system: System, mesh: Mesh) -> Coefficient:
     return system.unshifted_rate(*factor_states(system, nodes))
 
 
-def mean_rate(system: System, t: Array) -> Real:
+def mean_rate(system: FactorSystem, t: Array) -> Real:
     """Return the zero rate to t of that random part. Taking it out keeps the values on the grid near 1."""
     t = jnp.where(t > 0, t, 1e-6)
     return -system.unshifted_log_discount(t) / t if system.has_random_rate else 0.0

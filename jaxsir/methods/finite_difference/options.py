@@ -30,7 +30,7 @@ from jaxsir.methods.finite_difference.mesh import Dates, Mesh, Resolution, spot_
 from jaxsir.methods.finite_difference.operator import Operator, mean_rate, per_year, short_rate
 from jaxsir.methods.finite_difference.rollback import Scheme, StepCondition, rollback
 from jaxsir.methods.finite_difference.solution import Solution
-from jaxsir.methods.system import System, time_nodes
+from jaxsir.methods.system import FactorSystem, time_nodes
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.factors import LineFactor
@@ -49,7 +49,7 @@ class Knock(NamedTuple):
     """What is taken off the payoff at the expiry."""
 
 
-class Options(eqx.Module):
+class GridOptions(eqx.Module):
     """What one solve prices: calls or puts of one expiry, with a strike each."""
 
     strikes: Float[Array, " options"]
@@ -69,22 +69,22 @@ def scales_with_spot(model: Model) -> bool:
     return not model.parts & {Part.SURFACE, Part.CASH_DIVIDENDS}
 
 
-def refined(resolution: Resolution, system: System, options: Options) -> Resolution:
+def refined(resolution: Resolution, system: FactorSystem, options: GridOptions) -> Resolution:
     """Return the grid for these options. Step conditions cost accuracy, which is cheap to buy back in one dimension."""
     stock, factor, steps = resolution
     if not system.factors:
         finer = 8 if options.is_american else 4
-        return Resolution((2 if Part.JUMPS in system.motion.parts else finer) * stock, factor, finer * steps)
+        return Resolution((2 if Part.JUMPS in system.equity_dynamics.parts else finer) * stock, factor, finer * steps)
     if len(system.factors) == 2 and options.with_european:
         return resolution
-    if system.motion.surface is not None and not system.motion.factors:
+    if system.equity_dynamics.surface is not None and not system.equity_dynamics.factors:
         factor = factor // 2
     elif len(system.factors) == 1 and (options.is_american or options.with_european):
         factor = 7 * factor // 10
     return Resolution(2 * stock, factor, 2 * steps)
 
 
-def solve_options(resolution: Resolution, model: Any, options: Options) -> Solution:
+def solve_options(resolution: Resolution, model: Any, options: GridOptions) -> Solution:
     """Solve under one model, and return a `Solution` whose values and exercise values have a first axis of columns.
 
     If the mesh is in the stock over the strike, the strikes must be 1.
@@ -117,7 +117,7 @@ def solve_options(resolution: Resolution, model: Any, options: Options) -> Solut
 
     mesh = Mesh.of(system, dates, x, resolution.factor)
     rate, leverage = short_rate(system, mesh) - mean, None
-    if (surface := system.motion.surface) is not None:
+    if (surface := system.equity_dynamics.surface) is not None:
         log_levels = jnp.broadcast_to(jnp.log(anchor) + sign * x, (len(drift), len(x)))
         leverage = surface.at((dates[1:] + dates[:-1]) / 2, log_levels)[:, None, None]
     growth = rate + sign * per_year(drift - followed, mesh)
@@ -130,7 +130,7 @@ def solve_options(resolution: Resolution, model: Any, options: Options) -> Solut
     payoffs = jnp.where(intrinsic > 0, intrinsic, 0.0) + abs(exercise.cash) * kink_correction(x, kinks)
     by_date = ExerciseValue(unit * exercise.cash, unit * jnp.exp(offset).reshape(unit.shape) * exercise.shares)
 
-    upwind_order = 3 if system.motion.factors or operator.jump_laws else 1
+    upwind_order = 3 if system.equity_dynamics.factors or operator.jump_distributions else 1
     scheme = Scheme(upwind_order=upwind_order, skips_steps=model.cash_dividends is not None)
     if options.knock is not None:
         cash = jnp.where(is_inverse, jnp.exp(x), 1.0)  # the value of a unit of cash at each node
@@ -152,7 +152,9 @@ def solve_options(resolution: Resolution, model: Any, options: Options) -> Solut
     return solution._replace(values=without_second_derivatives(values), exercise=today)
 
 
-def _dates(steps: int, model: Any, options: Options, anchor: Array) -> tuple[Dates, list[StepCondition], Array | None]:
+def _dates(
+    steps: int, model: Any, options: GridOptions, anchor: Array
+) -> tuple[Dates, list[StepCondition], Array | None]:
     """Return the dates, the condition for any cash dividends, and the indices of any dates added for exercise."""
     system, dividends, times = grid_system(model), model.cash_dividends, options.exercise_times
     if options.is_american and scales_with_spot(model):

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.finite_difference.mesh import Resolution
-from jaxsir.methods.finite_difference.options import Options, scales_with_spot, solve_options
-from jaxsir.methods.system import System
+from jaxsir.methods.finite_difference.options import GridOptions, scales_with_spot, solve_options
+from jaxsir.methods.system import FactorSystem
 
 # By the number of factors. Most of a grid's error is the same with and without early exercise, and cancels.
 _ONE_COLUMN = Resolution(40, 5, 16), Resolution(120, 44, 40), Resolution(120, 50, 60)
@@ -33,8 +33,8 @@ def exercise_premiums(
 @program
 @jax.numpy_rank_promotion("allow")
 def _premiums(model: Any, expiry: Array, call: Array, strikes: Float[Array, " strikes"]) -> Float[Array, "2 strikes"]:
-    is_homogeneous, factors = scales_with_spot(model), len(System.of(model).factors)
-    options = Options(
+    is_homogeneous, factors = scales_with_spot(model), len(FactorSystem.of(model).factors)
+    options = GridOptions(
         jnp.ones(1) if is_homogeneous else strikes, expiry, call, call, is_american=True, with_european=True
     )
     solution = solve_options((_ONE_COLUMN if is_homogeneous else _MANY_COLUMNS)[factors], model, options)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import FactorAxis, Mesh, Nodes, Values
-from jaxsir.methods.finite_difference.operator import FactorTerms, JumpLaw, Operator
+from jaxsir.methods.finite_difference.operator import FactorTerms, JumpTerm, Operator
 from jaxsir.numerics.grids import along, differences, gaps, generator, weighted
 
 
@@ -35,7 +35,7 @@ class Scheme(NamedTuple):
     """Whether to test each step for ending at time zero, as those for dividends after the expiry do."""
 
 
-class Step(NamedTuple):
+class GridStep(NamedTuple):
     """One time step. Before the loop takes them apart, each field has a first axis of steps."""
 
     operator: Operator
@@ -48,7 +48,7 @@ class Step(NamedTuple):
     """The operator's jump terms, applied to the values at the step's later date. Only conditions see it."""
 
 
-class State(NamedTuple):
+class GridState(NamedTuple):
     values: Values
     multiplier: Values | MaybeNone = None
     """The Lagrange multiplier of early exercise for the leading payoffs, which is a source term in the next step."""
@@ -57,10 +57,10 @@ class State(NamedTuple):
 class StepCondition(Protocol):
     """Changes the values at the earlier date of each step. It is a pytree whose arrays have a first axis of steps."""
 
-    def start(self, state: State) -> State:
+    def start(self, state: GridState) -> GridState:
         """Return the state at the expiry."""
 
-    def apply(self, state: State, x: Nodes, step: Step) -> State:
+    def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
         """Return the state once the condition holds. Here its own arrays are those of this one step."""
 
 
@@ -68,9 +68,9 @@ def rollback(
     operator: Operator, mesh: Mesh, payoffs: Array, conditions: Sequence[StepCondition], scheme: Scheme
 ) -> Values:
     """Return the values at the mesh's first date of payoffs at its last, which may lack all axes but the stock's."""
-    advance = _stepper(mesh, scheme, operator.jump_laws)
+    advance = _stepper(mesh, scheme, operator.jump_distributions)
 
-    def step_back(state: State, step: Step, conditions: Sequence[StepCondition]) -> State:
+    def step_back(state: GridState, step: GridStep, conditions: Sequence[StepCondition]) -> GridState:
         values, step = advance(state.values, step, state.multiplier)
         state = state._replace(values=values)
         for condition in conditions:
@@ -78,13 +78,13 @@ def rollback(
         return state
 
     @jax.checkpoint
-    def body(state: State, inputs: Any) -> tuple[State, None]:
+    def body(state: GridState, inputs: Any) -> tuple[GridState, None]:
         is_needed, *arguments = inputs
         if scheme.skips_steps:
             return lax.cond(is_needed, step_back, lambda state, *_: state, state, *arguments), None
         return step_back(state, *arguments), None
 
-    state = State(payoffs * jnp.ones((1, len(mesh.weights(1)), len(mesh.weights(0)), 1)))
+    state = GridState(payoffs * jnp.ones((1, len(mesh.weights(1)), len(mesh.weights(0)), 1)))
     for condition in conditions:
         state = condition.start(state)
     inputs = mesh.dates[1:] > 0, _steps(operator, mesh, backwards=True), tuple(conditions)
@@ -98,13 +98,13 @@ def state_prices(
 
     A sum over the weights `at_spot` interpolates at today's stock. Each of the `amounts` may depend on the factors.
     """
-    advance = _stepper(mesh, Scheme(), operator.jump_laws)
+    advance = _stepper(mesh, Scheme(), operator.jump_distributions)
 
     def paid(prices: Values) -> Array:
         return jnp.stack([(prices * amount).sum((0, 1, 2)) for amount in amounts])
 
     @jax.checkpoint
-    def body(prices: Values, step: Step) -> tuple[Values, Array]:
+    def body(prices: Values, step: GridStep) -> tuple[Values, Array]:
         (prices,) = jax.linear_transpose(lambda values: advance(values, step, None)[0], prices)(prices)
         return prices, paid(prices)
 
@@ -113,16 +113,18 @@ def state_prices(
     return jnp.concatenate([paid(today)[None], later]).swapaxes(0, 1)
 
 
-def _steps(operator: Operator, mesh: Mesh, backwards: bool) -> Step:
+def _steps(operator: Operator, mesh: Mesh, backwards: bool) -> GridStep:
     lengths = jnp.diff(mesh.dates)
     has_length = lengths > 1e-12 * lengths.sum()
     is_first = lax.cumsum(has_length.astype(int), reverse=backwards) <= has_length
     by_step = jnp.ones((len(lengths), 1, 1, 1))
-    operator = jax.tree.map(lambda coefficient: coefficient * by_step, operator._replace(jump_laws=()))
-    return Step(operator, lengths, has_length, is_first, mesh.dates[-1] - mesh.dates[:-1])
+    operator = jax.tree.map(lambda coefficient: coefficient * by_step, operator._replace(jump_distributions=()))
+    return GridStep(operator, lengths, has_length, is_first, mesh.dates[-1] - mesh.dates[:-1])
 
 
-def _stepper(mesh: Mesh, scheme: Scheme, jump_laws: Sequence[JumpLaw]) -> Callable[..., tuple[Values, Step]]:
+def _stepper(
+    mesh: Mesh, scheme: Scheme, jump_distributions: Sequence[JumpTerm]
+) -> Callable[..., tuple[Values, GridStep]]:
     """Return the function that takes values one step back, and fills in the step's jump term.
 
     Without a source term it is linear in the values.
@@ -137,9 +139,9 @@ def _stepper(mesh: Mesh, scheme: Scheme, jump_laws: Sequence[JumpLaw]) -> Callab
             return axis.slope(u)
         return weighted(along(factor_weights[place][1][0] * _is_inner(axis.nodes), -2 - place), u, -2 - place)
 
-    def advance(u: Values, step: Step, source: Values | None) -> tuple[Values, Step]:
+    def advance(u: Values, step: GridStep, source: Values | None) -> tuple[Values, GridStep]:
         a, length = step.operator, step.length
-        jumps = list(zip(a.intensities, jump_laws, strict=True))
+        jumps = list(zip(a.intensities, jump_distributions, strict=True))
         for intensity, law in jumps:
             a = a._replace(growth=(0.0 if a.growth is None else a.growth) - intensity * law.compensator)
         leverage, variance = 1.0 if a.leverage is None else a.leverage, a.local_variance

@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxsir.contracts.stock import American
 from jaxsir.methods.black import black
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids, sample, within_bounds
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, compare_grids, sample, within_bounds
 from jaxsir.methods.finite_difference.european import put_bounds, solve_put
 from jaxsir.methods.finite_difference.mesh import axis_factors
-from jaxsir.methods.finite_difference.options import Options, solve_options
-from jaxsir.methods.system import System
+from jaxsir.methods.finite_difference.options import GridOptions, solve_options
+from jaxsir.methods.system import FactorSystem
 
 
-class Surface(NamedTuple):
+class ValueSurface(NamedTuple):
     """Today's `value`, of shape (spot, factor), where `factor` is today's short rate or Heston's variance."""
 
     spot: Array
@@ -25,11 +25,11 @@ class Surface(NamedTuple):
     value: Array
 
 
-def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridResult]:
+def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurface, GridResult]:
     """Every node is held against its bounds. Grids end at different factors, so they are compared at today's."""
-    system, t, is_american = System.of(model), contract.expiry, isinstance(contract, American)
+    system, t, is_american = FactorSystem.of(model), contract.expiry, isinstance(contract, American)
     if is_american:
-        option = Options(jnp.ones(1), t, contract.call, contract.call, is_american=True)
+        option = GridOptions(jnp.ones(1), t, contract.call, contract.call, is_american=True)
         solutions = [solution.column(0) for solution in plan.solve(solve_options, model, option)]
     else:
         solutions = plan.solve(solve_put, system, t)
@@ -42,7 +42,7 @@ def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridR
         lower = black(points, 1.0, 0.0, contract.call)
         if not system.factors:  # the European price is then Black's at every node
             claims = points * jnp.exp(model.log_carry(t)), jnp.exp(model.log_discount(t))
-            lower = jnp.maximum(lower, black(*claims, model.motion.sigma**2 * t, contract.call))
+            lower = jnp.maximum(lower, black(*claims, model.equity_dynamics.sigma**2 * t, contract.call))
         bounds: Any = lower, np.inf
     else:
         # Each state of the factor has its own bond, and so its own forward at one spot.
@@ -64,4 +64,4 @@ def value_surface(model: Any, contract: Any, plan: Plan) -> tuple[Surface, GridR
     factors = today[None]
     for factor in axis_factors(system):
         factors = factor.value(y) + (0.0 if system.rate is None else today - factor.value(factor.initial()))
-    return Surface(spot, factors, options * unit * values + rest), found
+    return ValueSurface(spot, factors, options * unit * values + rest), found

@@ -32,7 +32,7 @@ _LAST_STEP = 1e-3  # of Newton's method, which leaves about its square
 _MOST_STEPS = 200
 
 
-class Problem(NamedTuple):
+class BoundaryProblem(NamedTuple):
     """Each field has the sides as first axis. Where there is no lower boundary, the upper one stands in for it."""
 
     r: Array
@@ -45,7 +45,7 @@ class Problem(NamedTuple):
     """r/B at expiry."""
 
     @classmethod
-    def of(cls, r: Array, q: Array, sigma: Array) -> "Problem":
+    def of(cls, r: Array, q: Array, sigma: Array) -> "BoundaryProblem":
         side = jnp.where(r < 0, SIDES, 1.0)
         inside = (side < 0) | (q > r)
         start = jnp.log(jnp.where(inside, r, 1.0) / jnp.where(inside, q, 1.0))
@@ -60,7 +60,7 @@ class Boundaries(NamedTuple):
     """By side and node: how far ln B is from its start, over sigma sqrt(tau). NaN where they were not found."""
 
 
-class _Rule(NamedTuple):
+class _Quadrature(NamedTuple):
     """For a horizon of 1, by node and then by point of the node's integral."""
 
     root: np.ndarray
@@ -74,14 +74,14 @@ class _Rule(NamedTuple):
 
 
 @functools.cache
-def _rule(nodes: int) -> _Rule:
+def _rule(nodes: int) -> _Quadrature:
     # These nodes make the error of the boundary orthogonal to its weight in the price. Chebyshev's lose a digit.
     root = gauss_radau(nodes, 2.5)[:, None]
     to_series = np.linalg.inv(chebyshev.chebvander(2 * root[:, 0] - 1, nodes - 1))
     share, weights = gauss_legendre(nodes + 2)
     before, since = root * np.cos(np.pi * share / 2), root * np.sin(np.pi * share / 2)
     earlier = before[..., None] * chebyshev.chebvander(2 * before - 1, nodes - 1) @ to_series
-    return _Rule(root, since[..., None] ** 2, (np.pi * before * since * weights)[..., None], earlier, to_series)
+    return _Quadrature(root, since[..., None] ** 2, (np.pi * before * since * weights)[..., None], earlier, to_series)
 
 
 def depth_at(depths: Array, root: Array) -> Array:
@@ -93,7 +93,7 @@ def depth_at(depths: Array, root: Array) -> Array:
     return terms[0, :, None] + x / 2 * last - before
 
 
-def _equation(p: Problem, horizon: Array, depths: Array) -> tuple[Array, Array]:
+def _equation(p: BoundaryProblem, horizon: Array, depths: Array) -> tuple[Array, Array]:
     """For one side: ln of the positive terms over the negative ones at each node, and its Jacobian in the depths."""
     rule, nodes, upper = _rule(len(depths)), len(depths), p.side > 0
     v, q, pull, per_root = p.sigma * jnp.sqrt(horizon), p.q * horizon, p.pull * horizon, rule.s**-0.5
@@ -141,7 +141,7 @@ def _solve(matrix: Array, right: Array) -> Array:
     return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, right], 1))[:, len(matrix) :]
 
 
-def _guess(p: Problem, horizon: Array, nodes: int) -> Array:
+def _guess(p: BoundaryProblem, horizon: Array, nodes: int) -> Array:
     """The depths of a short life, held back by the drift."""
     r, q, sigma, _, start, pull = (x[:, None] for x in p)
     root = jnp.sqrt(horizon) * _rule(nodes).root
@@ -151,7 +151,7 @@ def _guess(p: Problem, horizon: Array, nodes: int) -> Array:
     return short * lax.rsqrt(1 + 4 * short**2 * (drift**2 + jnp.maximum(r, 0.0) * root**2))
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     steps: Array
     found: Boundaries
     lower: Array
@@ -159,14 +159,14 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _search(p: Problem, t: Array, nodes: int) -> Boundaries:
+def _search(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
     """The sides take turns, while the horizon rises to where they meet. The upper one ceases to exist soon after."""
     two, r, sigma = p.side[1] < 0, p.r[0], p.sigma[0]
     pace = ((r - p.q[0]) / sigma - sigma / 2) ** 2 / 2 + r
     longest, gap = jnp.where(pace * t > _SETTLED, _SETTLED / pace, t), -p.start[1] / sigma
     end_slope = chebyshev.chebval(1.0, chebyshev.chebder(_rule(nodes).to_series, scl=2)) + np.eye(nodes)[-1]
 
-    def step(state: _Search) -> _Search:
+    def step(state: _NewtonState) -> _NewtonState:
         count, (horizon, _, depths), lower, done = state
         chosen, at = jax.tree.map(lambda x: jnp.where(lower, x[1], x[0]), (p, depths))
         residual, jacobian = _equation(chosen, horizon, at)
@@ -182,15 +182,15 @@ def _search(p: Problem, t: Array, nodes: int) -> Boundaries:
         met = two & (growth < 1 + 1e-5)
         done |= solved & (~two | lower & (met | (horizon == longest)))
         horizon = jnp.where(solved & lower & ~done, jnp.minimum(horizon * growth**2, longest), horizon)
-        return _Search(count + 1, Boundaries(horizon, met, depths), lower ^ solved, done)
+        return _NewtonState(count + 1, Boundaries(horizon, met, depths), lower ^ solved, done)
 
     none, horizon = jnp.zeros(t.shape, bool), jnp.where(two, jnp.minimum((gap / 8) ** 2, longest), longest)
-    first = _Search(jnp.array(0), Boundaries(horizon, none, _guess(p, horizon, nodes)), none, none)
+    first = _NewtonState(jnp.array(0), Boundaries(horizon, none, _guess(p, horizon, nodes)), none, none)
     _, (horizon, met, depths), _, done = lax.while_loop(lambda s: (s.steps < _MOST_STEPS) & ~s.done.all(), step, first)
     return Boundaries(horizon, met, jnp.where(done, jnp.where(two, depths, depths[0]), jnp.nan))
 
 
-def boundaries(p: Problem, t: Array, nodes: int) -> Boundaries:
+def boundaries(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
     """Of puts that have one: r > 0, or q < r."""
     found = _search(*lax.stop_gradient((p, t)), nodes)
     horizon = jnp.where(found.horizon < t, found.horizon, t)
@@ -198,7 +198,7 @@ def boundaries(p: Problem, t: Array, nodes: int) -> Boundaries:
 
 
 @jax.custom_jvp
-def _implicit(p: Problem, horizon: Array, depths: Array) -> Array:
+def _implicit(p: BoundaryProblem, horizon: Array, depths: Array) -> Array:
     """The solved depths, with the derivatives that their equation gives them."""
     return depths
 
@@ -206,7 +206,7 @@ def _implicit(p: Problem, horizon: Array, depths: Array) -> Array:
 @_implicit.defjvp
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def change(p: Problem, move: Problem, at: Array) -> Array:
+    def change(p: BoundaryProblem, move: BoundaryProblem, at: Array) -> Array:
         (_, jacobian), (moved, _) = jax.jvp(
             functools.partial(_equation, depths=at), (p, primals[1]), (move, tangents[1])
         )

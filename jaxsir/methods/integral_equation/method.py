@@ -51,16 +51,16 @@ class IntegralEquation(Method):
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if not isinstance(contract, American) or not isinstance(model, EquityModel):
             return f"it does not price {contract.label}"
-        known = model.motion.sigma is not None and model.has_flat_curves
+        known = model.equity_dynamics.sigma is not None and model.has_flat_curves
         return None if known else "it needs a constant volatility, rate and dividend yield"
 
     def price(self, model: Any, contract: Contract) -> Array:
-        return _put(model, contract).price(model.motion.sigma, self.nodes)
+        return _put(model, contract).price(model.equity_dynamics.sigma, self.nodes)
 
     def estimate(self, model: Any, contract: Contract) -> Estimate:
         value, (put, sigma) = (
             self.price(model, contract),
-            lax.stop_gradient((_put(model, contract), model.motion.sigma)),
+            lax.stop_gradient((_put(model, contract), model.equity_dynamics.sigma)),
         )
         finer = put.price(sigma, 3 * self.nodes // 2)
         # Two solves can agree by chance.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.methods.integral_equation.boundary import Boundaries, Problem, depth_at
+from jaxsir.methods.integral_equation.boundary import Boundaries, BoundaryProblem, depth_at
 from jaxsir.numerics.elementary import matmul
 from jaxsir.numerics.quadrature import gauss_legendre
 from jaxsir.numerics.special import quick_normal_cdf
@@ -19,7 +19,7 @@ _NEAR = 1e-3  # of the distance over which gamma changes
 _EARLY, _LATE = 7.5, 6.5  # standard deviations beyond which the stock is surely on one side of a boundary
 
 
-def with_premium(european: Array, p: Problem, found: Boundaries, s: Array, k: Array, t: Array) -> Array:
+def with_premium(european: Array, p: BoundaryProblem, found: Boundaries, s: Array, k: Array, t: Array) -> Array:
     (r, q, sigma), two = (x[0] for x in p[:3]), p.side[1] < 0
     v, height = sigma * jnp.sqrt(found.horizon), jnp.log(s) - jnp.log(k) - p.start
     x = height + p.side * v * found.depths[:, -1]
@@ -37,7 +37,7 @@ def with_premium(european: Array, p: Problem, found: Boundaries, s: Array, k: Ar
 
 
 def _earned(
-    p: Problem, found: Boundaries, s: Array, k: Array, t: Array, height: Array, x: Array, nearest: Array
+    p: BoundaryProblem, found: Boundaries, s: Array, k: Array, t: Array, height: Array, x: Array, nearest: Array
 ) -> Array:
     """By side. `height` and `x` are ln of the stock over the boundary at expiry and at the horizon."""
     (r, q, sigma), horizon = (x[0] for x in p[:3]), found.horizon

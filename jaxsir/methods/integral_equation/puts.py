@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsir.core.types import Flag, Real
 from jaxsir.methods.black import black
-from jaxsir.methods.integral_equation.boundary import Problem, boundaries
+from jaxsir.methods.integral_equation.boundary import BoundaryProblem, boundaries
 from jaxsir.methods.integral_equation.premium import with_premium
 from jaxsir.numerics.batches import in_blocks
 
@@ -75,7 +75,7 @@ def _price(nodes: int, *arrays: Array) -> Array:
     # The boundary depends on neither spot nor strike, so a `vmap` over those solves it once.
     sigma, t, r, q = (jnp.where(gains, *pair) for pair in ((sigma, 0.2), (t, 1.0), (r, 0.05), (q, 0.0)))
     spot, strike = jnp.where(early, spot, 1.0), jnp.where(early, strike, 1.0)
-    problem = Problem.of(r, q, sigma)
+    problem = BoundaryProblem.of(r, q, sigma)
     value = with_premium(european, problem, boundaries(problem, t, nodes), spot, strike, t)
     european = jnp.where(european < put.strike - put.spot, put.strike - put.spot, european)
     return jnp.where(early, value, jnp.where(noisy, european, put.without_noise())).reshape(shape)

@@ -31,7 +31,7 @@ class Choice(NamedTuple):
         return [*self.variables, *self.history, self.exercise]
 
 
-class Rule(NamedTuple):
+class ExerciseRule(NamedTuple):
     """The exercise rule of one date: a regression of the continuation value on standardised regressors."""
 
     centres: Float[Array, " regressors"]
@@ -55,14 +55,14 @@ class Training(NamedTuple):
     """The mean discount factor of an exercise before the last date, counting 0 for a path that has none."""
 
 
-def fit_rule(choices: Choice, discounts: Array, returns: list[Array]) -> tuple[Rule, Training]:
+def fit_rule(choices: Choice, discounts: Array, returns: list[Array]) -> tuple[ExerciseRule, Training]:
     """Return the rule of each date. All arrays have the shape (dates, paths).
 
     Args:
         returns: for each stock, its discounted return from each date to the next, whose mean is zero.
     """
 
-    def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], Rule]:
+    def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], ExerciseRule]:
         (plain, hedged, loss, early), (choice, discount, gains, is_last) = later, now
         size = abs(choice.exercise)
         weights = 1 / (1 + (size / (4 * size.mean() + 1e-20)) ** 2)  # the noise grows with the amounts
@@ -74,7 +74,9 @@ def fit_rule(choices: Choice, discounts: Array, returns: list[Array]) -> tuple[R
         centres, scales = _standardisation(choice, weights)
         basis = jnp.stack(_basis(choice, centres, scales))
         can_decide = choice.is_open & ((count > 2 * len(basis)) | ~plain.any())
-        rule = Rule(centres, scales, _least_squares(basis, target, weights), jnp.where(can_decide, floor, jnp.inf))
+        rule = ExerciseRule(
+            centres, scales, _least_squares(basis, target, weights), jnp.where(can_decide, floor, jnp.inf)
+        )
         fitted = matmul(rule.coefficients, basis)
         stops = (choice.exercise > rule.floor) & (choice.exercise > fitted)
 

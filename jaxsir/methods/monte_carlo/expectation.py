@@ -20,8 +20,8 @@ from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.bumps import bumped_derivatives, derivatives_in_spots
 from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Process
 from jaxsir.methods.monte_carlo.regression import Average, average
-from jaxsir.methods.monte_carlo.settings import Run
-from jaxsir.methods.system import System
+from jaxsir.methods.monte_carlo.settings import SimulationRun
+from jaxsir.methods.system import FactorSystem
 from jaxsir.numerics.derivatives import moving_leaves, with_derivatives_of, with_leaves
 from jaxsir.numerics.devices import within_budget
 
@@ -30,7 +30,7 @@ class Product(eqx.Module):
     """What a contract gives the engine. It knows no model, and its functions close over no array."""
 
     @abc.abstractmethod
-    def cashflows(self, path: Observation, system: System) -> Float[Array, "paths amounts"]:
+    def cashflows(self, path: Observation, system: FactorSystem) -> Float[Array, "paths amounts"]:
         """Return the discounted amounts on a chunk of paths. `system` gives bonds from the factors' states."""
 
     @property
@@ -72,7 +72,7 @@ class _Estimator(eqx.Module):
         return chunk.jumps.weigh(self.product.cashflows(chunk.path, self.process.system))
 
 
-def expectation(process: Process, product: Product, run: Run) -> Estimate:
+def expectation(process: Process, product: Product, run: SimulationRun) -> Estimate:
     """Return the mean of each of the product's amounts, and its standard error, which has no derivative."""
     estimator = jax.tree.map(jnp.asarray, _Estimator(process, product, run.reach))
     return _mean(estimator, run.spot_variance, run.key)

@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxsir.methods.base import CheckedResult, Estimate
-from jaxsir.methods.monte_carlo.exercise_rule import Choice, Rule, Training, fit_rule
+from jaxsir.methods.monte_carlo.exercise_rule import Choice, ExerciseRule, Training, fit_rule
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
-from jaxsir.methods.monte_carlo.processes.base import Observation, OnPaths, Plan, Process
+from jaxsir.methods.monte_carlo.processes.base import Observation, OnPaths, Process, SimulationPlan
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.settings import Run
-from jaxsir.methods.system import System
+from jaxsir.methods.monte_carlo.settings import SimulationRun
+from jaxsir.methods.system import FactorSystem
 from jaxsir.numerics.devices import map_pieces, within_budget
 from jaxsir.numerics.special import safe_sqrt
 
@@ -50,9 +50,9 @@ class Exercisable(eqx.Module):
     """It is 1 if the holder chooses, and -1 if the issuer does."""
 
     @abc.abstractmethod
-    def offer(self, terms: Any, path: Observation, system: System) -> Offer: ...
+    def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer: ...
 
-    def paid(self, terms: Any, path: Observation, system: System, is_paid: Bool[Array, "2 dates paths"]) -> Array:
+    def paid(self, terms: Any, path: Observation, system: FactorSystem, is_paid: Bool[Array, "2 dates paths"]) -> Array:
         """Return the sum of those of one contract's amounts that are paid, on each path."""
         return jnp.where(is_paid, self.offer(terms, path, system).amounts, 0.0).sum((0, 1))
 
@@ -60,7 +60,7 @@ class Exercisable(eqx.Module):
         """Return the sizes of the bumped inputs, as `Product.bump_sizes` does."""
         return jax.tree.map(lambda _: False, self)
 
-    def choice(self, terms: Any, path: Observation, system: System) -> Choice:
+    def choice(self, terms: Any, path: Observation, system: FactorSystem) -> Choice:
         offer = self.offer(terms, path, system)
         factors = [*map(safe_sqrt, path.factors.variances), *jax.tree.leaves(path.factors.rate)]
         flow, exercise = self.sign * offer.amounts / path.discount
@@ -69,7 +69,7 @@ class Exercisable(eqx.Module):
 
 class _Exercised(Product):
     contracts: Exercisable
-    rules: Rule
+    rules: ExerciseRule
     """It has axes of contracts and dates. Derivatives hold it fixed, as they may for a rule that is nearly optimal."""
 
     @property
@@ -80,10 +80,10 @@ class _Exercised(Product):
     def has_one_amount(self) -> bool:
         return len(self.rules.floor) == 1
 
-    def cashflows(self, path: Observation, system: System) -> Float[Array, "paths contracts"]:
-        def one(row: tuple[Any, Rule]) -> Array:
+    def cashflows(self, path: Observation, system: FactorSystem) -> Float[Array, "paths contracts"]:
+        def one(row: tuple[Any, ExerciseRule]) -> Array:
             held = lax.stop_gradient((self.contracts, row[0], path, system))
-            stops = jax.vmap(Rule.exercises)(row[1], type(self.contracts).choice(*held))
+            stops = jax.vmap(ExerciseRule.exercises)(row[1], type(self.contracts).choice(*held))
             dates = jnp.arange(len(stops))[:, None]
             first = jnp.where(stops, dates, len(stops)).min(0)
             return self.contracts.paid(row[0], path, system, jnp.stack([dates <= first, dates == first]))
@@ -94,7 +94,7 @@ class _Exercised(Product):
         return eqx.tree_at(lambda product: product.contracts, super().bump_sizes(), self.contracts.bump_sizes())
 
 
-def exercised_mean(run: Run, plan: Plan, contracts: Exercisable) -> tuple[CheckedResult, Training]:
+def exercised_mean(run: SimulationRun, plan: SimulationPlan, contracts: Exercisable) -> tuple[CheckedResult, Training]:
     """Return each contract's price, whose error includes the expected loss from the regression's noise."""
     process, held = lax.stop_gradient((plan.process, contracts))
     deviation = plan.limits.stock_deviation(process.timeline.dates[-1]) if process.spot is not None else 0.0
@@ -106,11 +106,11 @@ def exercised_mean(run: Run, plan: Plan, contracts: Exercisable) -> tuple[Checke
     return CheckedResult(Estimate(value, jnp.hypot(error, training.loss)), plan.has_too_few_steps | is_poor), training
 
 
-def _trained(process: Process, contracts: Exercisable, deviation: Any, key: Array) -> tuple[Rule, Training]:
+def _trained(process: Process, contracts: Exercisable, deviation: Any, key: Array) -> tuple[ExerciseRule, Training]:
     path = _training_paths(process, deviation, key)
     returns = [jnp.expm1(jnp.diff(growth, axis=0, append=growth[-1:])) for growth in jax.tree.leaves(path.log_growth)]
 
-    def train(terms: Any) -> tuple[Rule, Training]:
+    def train(terms: Any) -> tuple[ExerciseRule, Training]:
         return fit_rule(contracts.choice(terms, path, process.system), path.discount, returns)
 
     return map_pieces(train, contracts.terms)

@@ -26,8 +26,8 @@ from jaxsir.methods.monte_carlo.products.options import option, scales_with_spot
 from jaxsir.methods.monte_carlo.products.payoffs import path_payoff
 from jaxsir.methods.monte_carlo.products.rates import RATE_CONTRACTS, on_rates
 from jaxsir.methods.monte_carlo.sampling import SAMPLINGS, Sampler
-from jaxsir.methods.monte_carlo.settings import Run, Settings
-from jaxsir.methods.system import System, unsupported_dynamics
+from jaxsir.methods.monte_carlo.settings import SimulationRun, SimulationSettings
+from jaxsir.methods.system import FactorSystem, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.numerics.derivatives import without_second_derivatives
@@ -138,7 +138,7 @@ class MonteCarlo(Method):
         result, unreliable = self._checked(self._run(elapsed, spot_variance), model, contract)
         return CheckedResult(result.value, unreliable)
 
-    def _checked(self, run: Run, model: Any, contract: Contract) -> CheckedResult:
+    def _checked(self, run: SimulationRun, model: Any, contract: Contract) -> CheckedResult:
         if self.without_second_derivatives(model, contract) is not None:
             limited, contract = jax.tree.map(_first_order_only, (model, contract))
             model = eqx.tree_at(_spots, limited, _spots(model))
@@ -159,25 +159,25 @@ class MonteCarlo(Method):
 
     def differentiates_solves(self, model: Model, contract: Contract) -> bool:
         # A reverse pass for each price would repeat the bumps of the factors, which all prices can share.
-        return self.bumps_spot(model, contract) and (not contract.shape or has_exact_factors(System.of(model)))
+        return self.bumps_spot(model, contract) and (not contract.shape or has_exact_factors(FactorSystem.of(model)))
 
     @property
-    def _settings(self) -> Settings:
+    def _settings(self) -> SimulationSettings:
         sampler = Sampler(self.paths, self.sampling, self.paths)
-        return Settings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
+        return SimulationSettings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
 
-    def _run(self, elapsed: Real, spot_variance: Real) -> Run:
-        return Run(self._settings, self.key, elapsed, spot_variance)
+    def _run(self, elapsed: Real, spot_variance: Real) -> SimulationRun:
+        return SimulationRun(self._settings, self.key, elapsed, spot_variance)
 
 
-class Batch(MonteCarlo):
+class ErrorBatch(MonteCarlo):
     """A few paths, with the steps, controls and differences of a larger run. Many batches show that run's errors."""
 
     planned: int = eqx.field(static=True, kw_only=True)
     widening: Real = eqx.field(kw_only=True)
 
     @classmethod
-    def of(cls, method: MonteCarlo, batches: int, key: Array, widening: Real) -> "Batch":
+    def of(cls, method: MonteCarlo, batches: int, key: Array, widening: Real) -> "ErrorBatch":
         """Return a batch with about 1 / `batches` of the method's paths, and bumps `widening` times as wide."""
         sampler, paths = method._settings.sampler, max(method.paths // batches, _LEAST_BATCH)
         paths -= paths % (sampler.chunk if paths > sampler.chunk else sampler.group)
@@ -186,11 +186,11 @@ class Batch(MonteCarlo):
         return cls(**settings, planned=method.paths, widening=widening)
 
     @property
-    def _settings(self) -> Settings:
+    def _settings(self) -> SimulationSettings:
         return super()._settings._replace(sampler=Sampler(self.paths, self.sampling, self.planned))
 
-    def _run(self, elapsed: Real, spot_variance: Real) -> Run:
-        return Run(self._settings, self.key, elapsed, spot_variance, self.widening)
+    def _run(self, elapsed: Real, spot_variance: Real) -> SimulationRun:
+        return SimulationRun(self._settings, self.key, elapsed, spot_variance, self.widening)
 
 
 def _spots(model: Model) -> list[Array]:

@@ -9,7 +9,7 @@ from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.sampling import Sampler
 
 
-class Settings(NamedTuple):
+class SimulationSettings(NamedTuple):
     """The choices of a `MonteCarlo`. None is an array."""
 
     sampler: Sampler
@@ -19,10 +19,10 @@ class Settings(NamedTuple):
     euler: bool
 
 
-class Run(eqx.Module):
+class SimulationRun(eqx.Module):
     """The settings and the key of one pricing, with inputs that serve its derivatives."""
 
-    settings: Settings = eqx.field(static=True)
+    settings: SimulationSettings = eqx.field(static=True)
     key: Array
     elapsed: Real = 0.0
     """The time that has passed. It moves all dates together, so theta takes one bump and not one for each date."""

@@ -76,7 +76,7 @@ def _interpolated(anchors: Array, neighbours: Array, shares: Array) -> Array:
     return low + shares * (high - low)
 
 
-class Curves(NamedTuple):
+class CurveValues(NamedTuple):
     """All that is deterministic in a model, at the dates. Derivatives in it always follow the paths."""
 
     times: Float[Array, " dates"]
@@ -88,7 +88,7 @@ class Curves(NamedTuple):
     """The cash that the stock pays at each date."""
 
     @classmethod
-    def of(cls, model: Model | None, timeline: Timeline, reads_rate: bool = False) -> "Curves":
+    def of(cls, model: Model | None, timeline: Timeline, reads_rate: bool = False) -> "CurveValues":
         """Return the model's curves, with any cash dividends. Without a model, all are zero."""
         times, zero = timeline.dates, jnp.zeros(len(timeline.shares))
         curves = cls(times, zero if model is None else log_shift(model, times), zero, zero)

@@ -1,4 +1,4 @@
-"""What the built-in equity models share: all that follows from their `Motion`."""
+"""What the built-in equity models share: all that follows from their `EquityDynamics`."""
 
 import abc
 from typing import Any, Self
@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import CORRELATION, Layer, parameter
+from jaxsir.core.fields import CORRELATION, Feature, parameter
 from jaxsir.core.types import Real
 from jaxsir.models.base import RateModel
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.equity.transform import TransformModel
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum
 
@@ -17,8 +17,8 @@ CORRELATION_BOUNDS = (-0.999, 0.999)
 
 
 def rate_correlation() -> Any:
-    layer = Layer("correlation", 0.0, tries=(-0.3, 0.3))
-    return parameter(CORRELATION, default=None, bounds=CORRELATION_BOUNDS, scale=0.5, layer=layer)
+    feature = Feature("correlation", 0.0, tries=(-0.3, 0.3))
+    return parameter(CORRELATION, default=None, bounds=CORRELATION_BOUNDS, scale=0.5, feature=feature)
 
 
 class AffineModel(TransformModel):
@@ -26,7 +26,7 @@ class AffineModel(TransformModel):
 
     @property
     @abc.abstractmethod
-    def motion(self) -> Motion: ...
+    def equity_dynamics(self) -> EquityDynamics: ...
 
     def __check_init__(self) -> None:
         if not self.rates.dynamics.follows_variance or not self.has_variance:
@@ -36,26 +36,26 @@ class AffineModel(TransformModel):
                 f"{self._label('rho_sr')} is set, but VarianceLinked rates move with the variance, so rho already "
                 "is their correlation with the stock. Leave rho_sr out."
             )
-        if self.motion.clock is not None:
+        if self.equity_dynamics.clock is not None:
             raise ValueError(
                 f"{self._label('clock')} is set, but VarianceLinked rates would then run on it too, while rates keep "
                 "the calendar. Leave the clock out, or use another rate model."
             )
 
     def log_moment(self, z: Array, t: Array) -> Array:
-        return self.motion.cumulant(t)(jnp.asarray(z) + 0j)
+        return self.equity_dynamics.cumulant(t)(jnp.asarray(z) + 0j)
 
     @property
-    def has_custom_law(self) -> bool:
+    def has_custom_transform(self) -> bool:
         return bool(self.changes())
 
     @property
     def short_rate(self) -> RateModel:
-        return self.rates.driven_by(self.motion.variances)
+        return self.rates.driven_by(self.equity_dynamics.variances)
 
     @property
     def has_transform(self) -> bool:
-        if self.has_custom_law:
+        if self.has_custom_transform:
             return not self.changes().isdisjoint({"log_moment", "cumulant"}) and super().has_transform
         return self.rates.dynamics.follows_variance or super().has_transform
 
@@ -63,34 +63,36 @@ class AffineModel(TransformModel):
         if self._gives_log_moment():
             return super().cumulant(t)
         rates = self.rates.dynamics
-        stock = self.motion.cumulant(t, rate=rates.variance_loading)
+        stock = self.equity_dynamics.cumulant(t, rate=rates.variance_loading)
         return IndependentSum(stock, rates.cumulant(t)) if rates.is_random and not rates.follows_variance else stock
 
     @property
-    def has_forward_law(self) -> bool:
+    def has_forward_distribution(self) -> bool:
         rates = self.rates.dynamics
-        known = not rates.is_random or rates.follows_variance or rates.has_forward_law
-        return known and (not self.has_custom_law or "forward_law" in self.changes())
+        known = not rates.is_random or rates.follows_variance or rates.has_forward_distribution
+        return known and (not self.has_custom_transform or "forward_law" in self.changes())
 
-    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
-        rates, motion = self.rates.dynamics, self.motion
-        stock = motion.cumulant(t, start, beta := rates.variance_loading)
+    def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+        rates, equity = self.rates.dynamics, self.equity_dynamics
+        stock = equity.cumulant(t, start, beta := rates.variance_loading)
         if rates.follows_variance:
-            return sum(f.process.convexity(beta, start, t, f.rho * f.process.xi) for f in motion.factors), stock
+            return sum(f.process.convexity(beta, start, t, f.rho * f.process.xi) for f in equity.factors), stock
         if not rates.is_random:
             return 0.0, stock
-        convexity, cumulant = rates.forward_law(start, t)
+        convexity, cumulant = rates.forward_distribution(start, t)
         return convexity, IndependentSum(stock, cumulant)
 
     def restarted(self, now: Array, rate: Any, variances: tuple[Array, ...], shift: Real, dividend: Real) -> Self:
         """The model at a later time from the states of its factors, with a constant for the rest of the rate."""
-        dynamics, clock = self.rates.dynamics, self.motion.clock
+        dynamics, clock = self.rates.dynamics, self.equity_dynamics.clock
         rates: RateModel | Real
         if dynamics.follows_variance:
             rates = dynamics.replace(mu=shift)
         else:
             rates = dynamics.restarted(rate, now).bumped(shift) if dynamics.is_random else shift
-        values = (process.value(state) for process, state in zip(self.motion.variances, variances, strict=True))
+        values = (
+            process.value(state) for process, state in zip(self.equity_dynamics.variances, variances, strict=True)
+        )
         later = None if clock is None else clock.after(now)
         return self.replace(rates=rates, dividend=dividend, clock=later, **self.fields_at(*values))
 

@@ -13,7 +13,7 @@ from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
 from jaxsir.models.equity.dividends import CashDividends
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.rates.flat import as_curve, as_rates
 from jaxsir.numerics.cumulant import Cumulant
 
@@ -27,34 +27,34 @@ def _as_dividend(value: object, name: str) -> Any:
 class EquityModel(Model):
     """Base of the equity models. F is the forward of the stock for delivery at t. The defaults grant nothing."""
 
-    spot: RealField = parameter(POSITIVE, in_law=False)
+    spot: RealField = parameter(POSITIVE, in_distribution=False)
     rates: Converted[RateModel, RateModel | RealLike] = parameter(None, convert=as_rates)
     rho_sr: ClassVar[Any] = None  # a field in the models that can be correlated with their rate
     dividend: Converted[Array | RateModel | CashDividends, RealLike | RateModel | CashDividends] = parameter(
-        FINITE, default=0.0, convert=_as_dividend, in_law=False
+        FINITE, default=0.0, convert=_as_dividend, in_distribution=False
     )
 
     has_variance: ClassVar[bool] = False
     """Whether its variance is random, so that a rate can follow it."""
 
     @property
-    def motion(self) -> Motion:
+    def equity_dynamics(self) -> EquityDynamics:
         """The stock's own noise. It is the whole of it only if `parts` has no CUSTOM_LAW."""
-        return Motion()
+        return EquityDynamics()
 
     @property
     def stocks(self) -> tuple[Self, ...]:
         return (self,)
 
     @property
-    def has_custom_law(self) -> bool:
+    def has_custom_transform(self) -> bool:
         return True
 
     @property
     def parts(self) -> frozenset[Part]:
         changed = [Part.CHANGED] if any(each.changes() for each in self.nested()) else []
         cash = [] if self.cash_dividends is None else [Part.CASH_DIVIDENDS]
-        return self.motion.parts.union(changed, cash, [Part.CUSTOM_LAW] if self.has_custom_law else [])
+        return self.equity_dynamics.parts.union(changed, cash, [Part.CUSTOM_LAW] if self.has_custom_transform else [])
 
     @property
     def cash_dividends(self) -> CashDividends | None:
@@ -97,11 +97,11 @@ class EquityModel(Model):
         raise NotImplementedError
 
     @property
-    def has_forward_law(self) -> bool:
+    def has_forward_distribution(self) -> bool:
         return False
 
-    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
-        """The t years from `start`, with the stock as numeraire until then. Needs `has_forward_law`.
+    def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+        """The t years from `start`, with the stock as numeraire until then. Needs `has_forward_distribution`.
 
         Returns ln of the bond's expected price at the start over its forward price, and the cumulant of the stock's
         return, centred as in `cumulant`. Without `has_transform`, both are those of an independent rate.

@@ -9,8 +9,8 @@ from jaxsir.core.fields import NONNEGATIVE, parameter
 from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.equity.jumps import Jumps, jumps_field
-from jaxsir.models.equity.motion import Motion
 from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.numerics.cumulant import Cumulant, Normal
 
@@ -46,8 +46,8 @@ class BlackScholes(AffineModel):
     clock: Clock | None = clock_field()
 
     @property
-    def motion(self) -> Motion:
-        return Motion(sigma=self.sigma, jumps=self.jumps, clock=self.clock)
+    def equity_dynamics(self) -> EquityDynamics:
+        return EquityDynamics(sigma=self.sigma, jumps=self.jumps, clock=self.clock)
 
     @property
     def default_loss(self) -> str:
@@ -65,7 +65,7 @@ class BlackScholes(AffineModel):
     def _has_normal_diffusion(self) -> bool:
         """Whether the stock's and the rate's noise add up to a normal variable whose variance is known here."""
         rates = self.rates.dynamics
-        if self.has_custom_law or (self.is_correlated and self.clock is not None):
+        if self.has_custom_transform or (self.is_correlated and self.clock is not None):
             return False
         return not rates.is_random or rates.gaussian is not None
 
@@ -78,12 +78,12 @@ class BlackScholes(AffineModel):
             return super().cumulant(t)
         rates = self.rates.dynamics
         rate_variance = rates.cumulant(t).spread() if rates.is_random else 0.0
-        return self._with_stock(rate_variance, self._correlated_factors, t, self.motion.business_time(t))
+        return self._with_stock(rate_variance, self._correlated_factors, t, self.equity_dynamics.business_time(t))
 
-    def forward_law(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+    def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         if not self._has_normal_diffusion or (factors := self._correlated_factors) is None:
-            return super().forward_law(start, t)
-        convexity, cumulant = self.rates.dynamics.forward_law(start, t)
+            return super().forward_distribution(start, t)
+        convexity, cumulant = self.rates.dynamics.forward_distribution(start, t)
         convexity -= self.rho_sr * self.sigma * factors.noise_covariance(start, *factors.loadings(t))
         return convexity, self._with_stock(cumulant.spread(), factors.after(start), t, t)
 
@@ -91,7 +91,7 @@ class BlackScholes(AffineModel):
         variance = self.sigma**2 * business
         if factors is not None:
             variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)
-        return self.motion.with_jumps(Normal(variance + rate_variance), business)
+        return self.equity_dynamics.with_jumps(Normal(variance + rate_variance), business)
 
     def with_vol_shift(self, shift: Real) -> Self:
         return eqx.tree_at(lambda model: model.sigma, self, self.sigma + shift)

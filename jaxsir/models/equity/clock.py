@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, Layer, parameter
+from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, Feature, parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.component import Component, part
 from jaxsir.numerics.special import safe_sqrt
@@ -64,4 +64,4 @@ class Clock(Component):
 
 
 def clock_field() -> Any:
-    return part(Clock, "Clock(times=..., speeds=...) or None", optional=True, layer=Layer("clock", {"speeds": 1.0}))
+    return part(Clock, "Clock(times=..., speeds=...) or None", optional=True, feature=Feature("clock", {"speeds": 1.0}))

@@ -6,25 +6,25 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import Layer
+from jaxsir.core.fields import Feature
 from jaxsir.core.types import Real
 from jaxsir.models.component import part
 from jaxsir.models.equity.affine import AffineModel
 from jaxsir.models.equity.clock import Clock, clock_field
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.equity.jumps import Jumps, jumps_field
-from jaxsir.models.equity.motion import Motion
 from jaxsir.models.equity.variance import Variance
-from jaxsir.models.outline import Outline
+from jaxsir.models.market_summary import MarketSummary
 
 _EXAMPLE = "Variance(v0=..., kappa=..., theta=..., xi=..., rho=...)"
 
 
-def _slow(market: Outline) -> dict[str, float]:
+def _slow(market: MarketSummary) -> dict[str, float]:
     now, later, rho = market.short_variance, market.long_variance, 0.3 if market.rising_skew else -0.7
     return {"v0": 0.55 * now, "kappa": 0.6, "theta": later, "xi": 2 * later**0.5, "rho": rho}
 
 
-def _fast(market: Outline) -> dict[str, float]:
+def _fast(market: MarketSummary) -> dict[str, float]:
     now, later = market.short_variance, market.long_variance
     return _slow(market) | {"v0": 0.45 * now, "kappa": 8.0, "theta": 0.3 * later, "xi": 6 * later**0.5}
 
@@ -56,15 +56,15 @@ class DoubleHeston(AffineModel):
     """
 
     slow: Variance = part(Variance, _EXAMPLE, guess=_slow)
-    fast: Variance = part(Variance, _EXAMPLE, guess=_fast, layer=Layer("second factor", {"v0": 0.0, "theta": 0.0}))
+    fast: Variance = part(Variance, _EXAMPLE, guess=_fast, feature=Feature("second factor", {"v0": 0.0, "theta": 0.0}))
     jumps: Jumps | None = jumps_field()
     clock: Clock | None = clock_field()
 
     has_variance: ClassVar[bool] = True
 
     @property
-    def motion(self) -> Motion:
-        return Motion(factors=(self.slow.factor, self.fast.factor), jumps=self.jumps, clock=self.clock)
+    def equity_dynamics(self) -> EquityDynamics:
+        return EquityDynamics(factors=(self.slow.factor, self.fast.factor), jumps=self.jumps, clock=self.clock)
 
     def fields_at(self, *variances: Array) -> dict[str, Any]:
         return {"slow": self.slow.replace(v0=variances[0]), "fast": self.fast.replace(v0=variances[1])}

@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxsir.core.fields import POSITIVE, Domain, parameter
 from jaxsir.core.types import RealField
-from jaxsir.models.equity.jumps import INTENSITY, Jumps, Kind
+from jaxsir.models.equity.jumps import INTENSITY, JumpClass, Jumps
 from jaxsir.numerics.elementary import inverse
 
 _PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "a probability must lie between 0 and 1")
@@ -46,6 +46,6 @@ class ExponentialJumps(Jumps):
     def has_moment(self, p: Array) -> Array:
         return (self.up_mean * p < 1) & (self.down_mean * p > -1)
 
-    def kinds(self) -> tuple[Kind, ...]:
+    def kinds(self) -> tuple[JumpClass, ...]:
         p = self.up_probability
-        return Kind(p, self.up_mean, exponential=True), Kind(1 - p, -self.down_mean, exponential=True)
+        return JumpClass(p, self.up_mean, exponential=True), JumpClass(1 - p, -self.down_mean, exponential=True)

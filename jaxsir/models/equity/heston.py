@@ -6,17 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import CORRELATION, NONNEGATIVE, Domain, Layer, parameter
+from jaxsir.core.fields import CORRELATION, NONNEGATIVE, Domain, Feature, parameter
 from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS, AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field
+from jaxsir.models.equity.dynamics import EquityDynamics, VarianceFactor
 from jaxsir.models.equity.jumps import Jumps, jumps_field
-from jaxsir.models.equity.motion import Motion, VarianceFactor
 from jaxsir.models.equity.variance import HIGHEST_VARIANCE, NOISE_BOUNDS, SPEED_BOUNDS
 from jaxsir.models.square_root import SquareRootProcess
 
 _LEVEL_BOUNDS = (1e-5, HIGHEST_VARIANCE)
-_RANDOM = Layer("random variance", 0.0, thorough=True)
+_RANDOM = Feature("random variance", 0.0, thorough=True)
 _COEXIST = Domain(
     lambda rho, rho_sr: rho**2 + rho_sr**2 <= 1 + 1e-12,
     "the variance and the rate are independent, so rho^2 + rho_sr^2 must be at most 1; shrink one of them",
@@ -59,14 +59,14 @@ class Heston(AffineModel):
         NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.long_variance, term_structure=True
     )
     xi: RealField = parameter(
-        NONNEGATIVE, bounds=NOISE_BOUNDS, guess=lambda market: 4 * market.long_variance**0.5, layer=_RANDOM
+        NONNEGATIVE, bounds=NOISE_BOUNDS, guess=lambda market: 4 * market.long_variance**0.5, feature=_RANDOM
     )
     rho: RealField = parameter(
         CORRELATION,
         bounds=CORRELATION_BOUNDS,
         scale=0.5,
         guess=lambda market: 0.3 if market.rising_skew else -0.6,
-        layer=_RANDOM._replace(switch=False),
+        feature=_RANDOM._replace(switch=False),
         circle="rho_sr",
     )
     jumps: Jumps | None = jumps_field()
@@ -80,8 +80,8 @@ class Heston(AffineModel):
         return SquareRootProcess(self.v0, self.kappa, self.theta, self.xi)
 
     @property
-    def motion(self) -> Motion:
-        return Motion(factors=(VarianceFactor(self.variance, self.rho),), jumps=self.jumps, clock=self.clock)
+    def equity_dynamics(self) -> EquityDynamics:
+        return EquityDynamics(factors=(VarianceFactor(self.variance, self.rho),), jumps=self.jumps, clock=self.clock)
 
     @property
     def default_loss(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, Domain, Layer
+from jaxsir.core.fields import NONNEGATIVE, Domain, Feature
 from jaxsir.core.types import Real
 from jaxsir.models.component import Component, part
 
@@ -16,7 +16,7 @@ INTENSITY = Domain(NONNEGATIVE.holds, "it counts the jumps that are expected, so
 _LEAST_INTENSITY = 1e-3
 
 
-class Kind(NamedTuple):
+class JumpClass(NamedTuple):
     """Jumps that are counted together in a simulation."""
 
     share: Real
@@ -40,7 +40,7 @@ class Jumps(Component):
         """E[exp(z Y)] - 1 - z (E[exp(Y)] - 1), for real or complex z. `in_phase` is that of `JumpLaw.exponent`."""
 
     @abc.abstractmethod
-    def kinds(self) -> tuple[Kind, ...]: ...
+    def kinds(self) -> tuple[JumpClass, ...]: ...
 
     def has_moment(self, p: Array) -> Any:
         return True
@@ -56,4 +56,4 @@ class Jumps(Component):
 
 def jumps_field(**declared: Any) -> Any:
     example = "NormalJumps(...), ExponentialJumps(...) or None"
-    return part(Jumps, example, optional=True, layer=Layer("jumps", {"intensity": 0.0}), **declared)
+    return part(Jumps, example, optional=True, feature=Feature("jumps", {"intensity": 0.0}), **declared)

@@ -9,7 +9,7 @@ from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_n
 from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import rate_correlation
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.equity.surface import VolSurface
 
 
@@ -29,7 +29,7 @@ class SurfaceModel(EquityModel):
     surface_field: ClassVar[str]
     """The name of the field that holds the table."""
     has_many_nodes: ClassVar[bool] = True
-    formulas: ClassVar = ("motion",)
+    formulas: ClassVar = ("equity_dynamics",)
     joint_domains: ClassVar = {
         ("times",): RISING,
         ("levels",): Domain(RISING.holds, "the levels in a row must increase, so sort them and drop repeats"),
@@ -50,7 +50,7 @@ class SurfaceModel(EquityModel):
             )
 
     @property
-    def has_custom_law(self) -> bool:
+    def has_custom_transform(self) -> bool:
         return bool(self.changes())
 
     @property
@@ -92,8 +92,8 @@ class LocalVol(SurfaceModel):
     surface_field: ClassVar[str] = "vols"
 
     @property
-    def motion(self) -> Motion:
-        return Motion(surface=VolSurface(self.times, self.levels, self.vols))
+    def equity_dynamics(self) -> EquityDynamics:
+        return EquityDynamics(surface=VolSurface(self.times, self.levels, self.vols))
 
     def with_vol_shift(self, shift: Real) -> Self:
         return eqx.tree_at(lambda model: model.vols, self, self.vols + shift)

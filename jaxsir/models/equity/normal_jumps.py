@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsir.core.fields import FINITE, NONNEGATIVE, parameter
 from jaxsir.core.types import RealField
-from jaxsir.models.equity.jumps import INTENSITY, Jumps, Kind
+from jaxsir.models.equity.jumps import INTENSITY, JumpClass, Jumps
 from jaxsir.numerics.elementary import exp
 
 
@@ -42,5 +42,5 @@ class NormalJumps(Jumps):
         growth = exp(power) - 1 if jnp.iscomplexobj(power) else jnp.expm1(power)
         return growth - z * jnp.expm1(self.mean + self.std**2 / 2)
 
-    def kinds(self) -> tuple[Kind, ...]:
-        return (Kind(1.0, self.mean, self.std**2),)
+    def kinds(self) -> tuple[JumpClass, ...]:
+        return (JumpClass(1.0, self.mean, self.std**2),)

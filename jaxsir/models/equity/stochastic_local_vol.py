@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxsir.core.fields import NONNEGATIVE, parameter
 from jaxsir.core.types import Real, RealField
+from jaxsir.models.equity.dynamics import EquityDynamics, VarianceFactor
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.equity.local_vol import SurfaceModel, as_rows
-from jaxsir.models.equity.motion import Motion, VarianceFactor
 from jaxsir.models.equity.surface import VolSurface
 from jaxsir.models.square_root import SquareRootProcess
 
@@ -68,9 +68,9 @@ class StochasticLocalVol(SurfaceModel):
     joint_domains: ClassVar = SurfaceModel.joint_domains | Heston.joint_domains
 
     @property
-    def motion(self) -> Motion:
+    def equity_dynamics(self) -> EquityDynamics:
         variance = VarianceFactor(SquareRootProcess(self.v0, self.kappa, self.theta, self.xi), self.rho)
-        return Motion(factors=(variance,), surface=VolSurface(self.times, self.levels, self.leverage))
+        return EquityDynamics(factors=(variance,), surface=VolSurface(self.times, self.levels, self.leverage))
 
     def with_vol_shift(self, shift: Real) -> Self:
         return eqx.tree_at(lambda model: model.v0, self, self.v0 + 2 * jnp.sqrt(self.v0) * shift)

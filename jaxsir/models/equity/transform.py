@@ -14,8 +14,8 @@ from jaxsir.core.fields import Checked, as_real, is_traced
 from jaxsir.core.types import Real
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum
-from jaxsir.numerics.given import Given
 from jaxsir.numerics.special import safe_sqrt
+from jaxsir.numerics.user_cumulant import UserCumulant
 
 _CHECKED_TIMES = (0.1, 1.0)
 
@@ -117,8 +117,8 @@ class TransformModel(EquityModel):
         return safe_sqrt(_given(self._without_market(), expiry).spread() * expiry) * self.spot**2 * gamma
 
 
-def _given(model: Any, t: Real) -> Given:
-    return Given.of(type(model).log_moment, model, t)
+def _given(model: Any, t: Real) -> UserCumulant:
+    return UserCumulant.of(type(model).log_moment, model, t)
 
 
 @program

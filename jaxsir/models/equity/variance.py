@@ -6,8 +6,8 @@ from jaxsir.core.fields import CORRELATION, NONNEGATIVE, parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.component import Component
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS
+from jaxsir.models.equity.dynamics import VarianceFactor
 from jaxsir.models.equity.jumps import Jumps, jumps_field
-from jaxsir.models.equity.motion import VarianceFactor
 from jaxsir.models.square_root import SquareRootProcess
 
 SPEED_BOUNDS = (1e-4, 100.0)

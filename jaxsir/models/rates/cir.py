@@ -9,7 +9,7 @@ from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,
-    speed,
+    mean_reversion,
     volatility,
 )
 from jaxsir.models.square_root import SquareRootProcess
@@ -33,12 +33,12 @@ class CIR(RateModel):
     """
 
     r0: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.short_rate, 0.005))
-    kappa: RealField = speed(0.3, NOISE)
+    kappa: RealField = mean_reversion(0.3, NOISE)
     theta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.long_rate, 0.005))
     eta: RealField = volatility(0.1, NOISE)
 
     has_transform: ClassVar[bool] = True
-    has_forward_law: ClassVar[bool] = True
+    has_forward_distribution: ClassVar[bool] = True
     formulas: ClassVar = ("log_discount", "cumulant", "forward_law", "factor")
 
     @property
@@ -55,5 +55,5 @@ class CIR(RateModel):
     def cumulant(self, t: Real) -> Cumulant:
         return self.square_root.cumulant(t, rate=1.0)
 
-    def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
+    def forward_distribution(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
         return self.square_root.convexity(1.0, start, t), self.square_root.cumulant(t, rate=1.0, start=start)

@@ -30,7 +30,7 @@ class Dothan(DiffusionRates):
 
     r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))
     drift: RealField = parameter(FINITE, bounds=(-2.0, 2.0))
-    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, layer=NOISE)
+    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, feature=NOISE)
 
     lognormal: ClassVar[bool] = True
 

@@ -11,7 +11,7 @@ from jaxsir.models.rates.fields import (
     MOVING_MEAN,
     NOISE,
     curve_rate,
-    gaussian_speed,
+    gaussian_mean_reversion,
     long_rate,
     short_rate,
     volatility,
@@ -41,11 +41,11 @@ class DriftingMean(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_speed(0.3, NOISE)
+    kappa: RealField = gaussian_mean_reversion(0.3, NOISE)
     eta: RealField = volatility(0.02, NOISE)
     mean0: RealField = curve_rate(long_rate, role="theta")
     mean_drift: RealField = parameter(
-        FINITE, bounds=(-2.0, 2.0), curve_only=True, guess=0.0, layer=MOVING_MEAN._replace(switch=False)
+        FINITE, bounds=(-2.0, 2.0), curve_only=True, guess=0.0, feature=MOVING_MEAN._replace(switch=False)
     )
     mean_eta: RealField = volatility(0.02, MOVING_MEAN)
 

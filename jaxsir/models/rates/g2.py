@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxsir.core.fields import CORRELATION, FINITE, Layer, parameter
+from jaxsir.core.fields import CORRELATION, FINITE, Feature, parameter
 from jaxsir.core.types import Real, RealField, RealLike
 from jaxsir.models.base import RateModel
-from jaxsir.models.rates.fields import NOISE, gaussian_speed, volatility
+from jaxsir.models.rates.fields import NOISE, gaussian_mean_reversion, volatility
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 from jaxsir.models.rates.shifted import Shifted
 
-_SECOND = Layer("second factor", 0.0, needs=NOISE.name)
+_SECOND = Feature("second factor", 0.0, needs=NOISE.name)
 """Without it the rate is Hull and White's."""
 
 
@@ -23,12 +23,17 @@ def _start() -> Any:
 class G2Factors(GaussianRates):
     """The rate x + y of `G2` before it is shifted to a curve."""
 
-    kappa1: RealField = gaussian_speed(0.5, NOISE, second_guess=5.0)  # a hump at the short end
+    kappa1: RealField = gaussian_mean_reversion(0.5, NOISE, second_guess=5.0)  # a hump at the short end
     eta1: RealField = volatility(0.01, NOISE, second_guess=0.02)
-    kappa2: RealField = gaussian_speed(0.05, _SECOND)
+    kappa2: RealField = gaussian_mean_reversion(0.05, _SECOND)
     eta2: RealField = volatility(0.01, _SECOND)
     rho: RealField = parameter(
-        CORRELATION, bounds=(-1.0, 1.0), scale=0.5, guess=-0.7, second_guess=-0.9, layer=_SECOND._replace(switch=False)
+        CORRELATION,
+        bounds=(-1.0, 1.0),
+        scale=0.5,
+        guess=-0.7,
+        second_guess=-0.9,
+        feature=_SECOND._replace(switch=False),
     )
     x0: RealField = _start()
     y0: RealField = _start()

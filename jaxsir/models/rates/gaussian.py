@@ -18,7 +18,7 @@ class GaussianRates(RateModel):
     """Base of the public Gaussian models, which only name the parameters."""
 
     has_transform: ClassVar[bool] = True
-    has_forward_law: ClassVar[bool] = True
+    has_forward_distribution: ClassVar[bool] = True
     formulas: ClassVar = ("log_discount", "cumulant", "forward_law", "factor")
 
     @property
@@ -35,7 +35,7 @@ class GaussianRates(RateModel):
     def cumulant(self, t: Real) -> Cumulant:
         return Normal(self.gaussian.integral_variance(t))
 
-    def forward_law(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
+    def forward_distribution(self, start: Real, t: Real) -> tuple[Array, Cumulant]:
         factors = self.gaussian
         loadings = factors.loadings(t)
         variance = factors.after(start).integral_variance(t) + factors.state_variance(start, *loadings)

@@ -9,11 +9,11 @@ from jaxsir.models.base import DeterministicShift, RateModel
 from jaxsir.models.rates.flat import as_curve
 
 
-class Moved(DeterministicShift):
+class MovedCurve(DeterministicShift):
     """`rates` after `elapsed` years in which each date has kept its zero rate, plus the zero rates of `shifts`."""
 
-    elapsed: RealField = parameter(FINITE, in_law=False)
-    shifts: RateModel = parameter(None, convert=as_curve, in_law=False)
+    elapsed: RealField = parameter(FINITE, in_distribution=False)
+    shifts: RateModel = parameter(None, convert=as_curve, in_distribution=False)
 
     def log_discount(self, t: Real) -> Array:
         from_today = t + self.elapsed

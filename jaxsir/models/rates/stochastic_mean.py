@@ -11,7 +11,7 @@ from jaxsir.models.rates.fields import (
     MOVING_MEAN,
     NOISE,
     curve_rate,
-    gaussian_speed,
+    gaussian_mean_reversion,
     long_rate,
     short_rate,
     volatility,
@@ -47,10 +47,10 @@ class StochasticMean(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_speed(0.3, NOISE)
+    kappa: RealField = gaussian_mean_reversion(0.3, NOISE)
     eta: RealField = volatility(0.02, NOISE)
     mean0: RealField = curve_rate(long_rate, role="theta")
-    mean_kappa: RealField = gaussian_speed(0.1, MOVING_MEAN)
+    mean_kappa: RealField = gaussian_mean_reversion(0.1, MOVING_MEAN)
     mean_theta: RealField = curve_rate(long_rate)
     mean_eta: RealField = volatility(0.02, MOVING_MEAN)
 

@@ -35,7 +35,7 @@ class VarianceLinked(RateModel):
     """
 
     mu: RealField = curve_rate(short_rate, role="r0")
-    beta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, layer=NOISE)
+    beta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, feature=NOISE)
 
     follows_variance: ClassVar[bool] = True
     short_rate_field: ClassVar[str] = "mu"

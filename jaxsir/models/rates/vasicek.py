@@ -10,7 +10,7 @@ from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     NOISE,
     curve_rate,
-    gaussian_speed,
+    gaussian_mean_reversion,
     long_rate,
     short_rate,
     volatility,
@@ -37,7 +37,7 @@ class Vasicek(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_speed(0.3, NOISE)
+    kappa: RealField = gaussian_mean_reversion(0.3, NOISE)
     theta: RealField = curve_rate(long_rate)
     eta: Converted[Array | Steps, RealLike | Steps] = volatility(0.02, NOISE, convert=real_or_steps)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsir as js
 from jaxsir.market.rates.curves import given_curve
 from jaxsir.market.tables.companion import Companion
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from tests.support import CASES, quietly
 
 PILLARS, DAY = "|1Y,4.0|2Y,4.2", "|2030-01-02,4.0,4.2"
@@ -124,7 +124,7 @@ def test_caps_warn_of_an_index_that_is_not_their_own(tmp_path):
 
 def test_the_basis_among_the_options_of_a_curve_file(tmp_path):
     (path := tmp_path / "curve.csv").write_text(("Tenor,Rate" + PILLARS).replace("|", "\n"))
-    curve = given_curve(Companion(path, options={"kind": "par", "basis": 360}), "curve", None, Log("chain"))
+    curve = given_curve(Companion(path, options={"kind": "par", "basis": 360}), "curve", None, ReadingLog("chain"))
     assert_allclose(curve.rates, quantlib_zeros(360), rtol=0, atol=1e-10)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from jaxsir.market.chains.symbols import parse_symbols
 from jaxsir.market.tables.dates import parse_dates, parse_tenor, parse_time, readings
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import parse_numbers
 
 DATES = st.dates(dt.date(2000, 1, 1), dt.date(2068, 12, 31))
@@ -26,15 +26,15 @@ def test_numbers(cents, marks, form):
     cells = [
         form.format(f"{c / 100:,.2f}".translate(str.maketrans(dict(zip(",.", marks, strict=True))))) for c in cents
     ]
-    assert parse_numbers({"x": pl.Series(cells)}, Log(""))["x"].to_list() == [c / 100 for c in cents]
+    assert parse_numbers({"x": pl.Series(cells)}, ReadingLog(""))["x"].to_list() == [c / 100 for c in cents]
 
 
 def test_an_ambiguous_number_follows_the_other_columns_or_is_refused():
     strikes = pl.Series(["4,025", "4,100"])
-    assert parse_numbers({"k": strikes, "p": pl.Series(["1.5", "2"])}, Log(""))["k"].to_list() == [4025, 4100]
-    assert parse_numbers({"k": strikes, "p": pl.Series(["1,5", "2"])}, Log(""))["k"].to_list() == [4.025, 4.1]
+    assert parse_numbers({"k": strikes, "p": pl.Series(["1.5", "2"])}, ReadingLog(""))["k"].to_list() == [4025, 4100]
+    assert parse_numbers({"k": strikes, "p": pl.Series(["1,5", "2"])}, ReadingLog(""))["k"].to_list() == [4.025, 4.1]
     with pytest.raises(ValueError, match="'4,025'"):
-        parse_numbers({"k": strikes}, Log(""))
+        parse_numbers({"k": strikes}, ReadingLog(""))
 
 
 @given(
@@ -62,9 +62,9 @@ def test_a_date_in_doubt_is_right_or_refused(dates, form):
     texts = [date.strftime(form) for date in dates]
     if all(date.day <= 12 for date in dates) and any(date.day != date.month for date in dates):
         with pytest.raises(ValueError, match="day-first"):
-            parse_dates(texts, None, Log(""))
+            parse_dates(texts, None, ReadingLog(""))
     else:
-        assert parse_dates(texts, None, Log("")) == dict(zip(texts, dates, strict=True))
+        assert parse_dates(texts, None, ReadingLog("")) == dict(zip(texts, dates, strict=True))
 
 
 @given(st.text("ABCDEFGHIJKLMNOPQRSTUVWXYZ", min_size=1, max_size=6), DATES, st.booleans(), st.integers(1, 399_999))
@@ -86,5 +86,5 @@ def test_any_text_is_read_or_left_alone(text):
     assert parse_tenor(text) is None or parse_tenor(text) >= 0
     assert parse_time(text) is None or ":" in text
     assert len(parse_symbols(pl.Series([text]))) == 1
-    number = parse_numbers({"x": pl.Series([text, "1.5"])}, Log(""))["x"][0]
+    number = parse_numbers({"x": pl.Series([text, "1.5"])}, ReadingLog(""))["x"][0]
     assert number is None or not math.isinf(number)

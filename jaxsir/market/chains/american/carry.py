@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.american.premiums import Options, Stock
-from jaxsir.market.tables.log import Log
+from jaxsir.market.chains.american.premiums import OptionTerms, Stock
+from jaxsir.market.tables.log import ReadingLog
 
 # In standard deviations from the forward. The premium of a put in the money depends on the skew, and biases the rate.
 _BAND = (-2.0, 0.1)
@@ -42,7 +42,7 @@ class Carry(NamedTuple):
     rate_errors: np.ndarray
 
 
-def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> Carry | None:
+def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: ReadingLog) -> Carry | None:
     """None if no strike has both a call and a put with time value."""
     pairs = _near_the_money(rows, known.stock)
     if pairs.is_empty():
@@ -52,7 +52,7 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         pairs.select(name, f"{name}_right").to_numpy().T for name in ("price", "width", "american")
     )
     strike, centre, rough = pairs.select("strike", "centre", "sigma").to_numpy().T
-    outside = Options(strike, times[slot], strike > centre, american[0], np.ones(len(slot)), centre)
+    outside = OptionTerms(strike, times[slot], strike > centre, american[0], np.ones(len(slot)), centre)
     sigma = outside.black_vol(np.where(outside.call, *price))
     sigma = np.where(sigma > 0, sigma, rough)
     terms = np.tile(strike, 2), np.tile(times[slot], 2), np.repeat([True, False], len(slot)), american.ravel()
@@ -67,7 +67,7 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
     def values(stock: Stock, *moves: tuple[float, float, float]) -> np.ndarray:
         """By move of the volatilities, the rates and the forwards; then by call and put; then by pair."""
         curves = [[np.tile(x[slot], 2) for x in carry(rates + dr, log_forwards + df)] for _, dr, df in moves]
-        options = Options(*(np.tile(x, len(moves)) for x in terms), *np.concatenate(curves, 1))
+        options = OptionTerms(*(np.tile(x, len(moves)) for x in terms), *np.concatenate(curves, 1))
         sigmas = np.concatenate([np.tile(sigma + move[0], 2) for move in moves])
         return stock.values(options, sigmas).sum(0).reshape(len(moves), 2, -1)
 
@@ -83,7 +83,7 @@ def fit_carry(rows: pl.DataFrame, times: np.ndarray, known: Known, log: Log) -> 
         # What is left of each pair's two errors once its volatility has taken up all that it can.
         size = np.hypot(*vega) + 1e-6
         left, per_rate, per_forward = ((x[0] * vega[1] - x[1] * vega[0]) / size for x in (error, by_rate, by_forward))
-        step = _Step(slot, count, left, per_rate, per_forward)
+        step = _CarryRegression(slot, count, left, per_rate, per_forward)
         d_rates = 0 * rates
         if known.discounts is None:
             unpooled, weight = step.rates()
@@ -124,7 +124,7 @@ def _lumps(times: np.ndarray, left: np.ndarray) -> float:
     return float(np.max(abs(y[1:-1] - line), initial=0.0))
 
 
-def _check_rates(rates: np.ndarray, deviation: np.ndarray, log: Log) -> None:
+def _check_rates(rates: np.ndarray, deviation: np.ndarray, log: ReadingLog) -> None:
     log.note("Discount factors come from calls and puts near the money, with early exercise allowed for.")
     if rates.min() < -0.015 or rates.max() > 0.15 or np.ptp(rates) > 0.03:
         log.warn(f"These American options imply odd rates, from {rates.min():.1%} to {rates.max():.1%}. {_REMEDY}")
@@ -135,7 +135,7 @@ def _check_rates(rates: np.ndarray, deviation: np.ndarray, log: Log) -> None:
         )
 
 
-def _check_forwards(times: np.ndarray, found: Carry, log: Log) -> None:
+def _check_forwards(times: np.ndarray, found: Carry, log: ReadingLog) -> None:
     """Dividends and the cost of borrowing the stock can only take from it as time passes."""
     left = np.log(found.discounts * found.forwards / found.stock.spot)
     least_so_far = np.fmin.accumulate(np.r_[0.0, left])[:-1]
@@ -183,7 +183,7 @@ def _live(stock: Stock | None, rows: pl.DataFrame, t: float, prepaid: float) -> 
     return stock._replace(spot=float(max(min(stock.spot, most), prepaid)))
 
 
-class _Step:
+class _CarryRegression:
     """Robust least squares for each expiry, of `left` + `per_rate` d_rate + `per_forward` d_forward."""
 
     def __init__(

@@ -3,15 +3,15 @@
 import numpy as np
 import polars as pl
 
-from jaxsir.market.chains.american.premiums import Options, Stock
-from jaxsir.market.tables.log import Log
+from jaxsir.market.chains.american.premiums import OptionTerms, Stock
+from jaxsir.market.tables.log import ReadingLog
 
 COLUMNS = ["quoted_bid", "quoted_ask", "early_exercise"]
 
 
-def european_equivalents(rows: pl.DataFrame, stock: Stock, log: Log) -> pl.DataFrame:
+def european_equivalents(rows: pl.DataFrame, stock: Stock, log: ReadingLog) -> pl.DataFrame:
     """The rows with the premium of early exercise taken off price, bid and ask, and with `COLUMNS`."""
-    floor, slack = pl.Series(stock.exercise_value(Options.of(rows))), 1e-9 * stock.spot
+    floor, slack = pl.Series(stock.exercise_value(OptionTerms.of(rows))), 1e-9 * stock.spot
     rows = log.drop(
         rows.with_columns(floor=floor),
         pl.coalesce("ask", "price") < pl.col("floor") - slack,
@@ -21,7 +21,7 @@ def european_equivalents(rows: pl.DataFrame, stock: Stock, log: Log) -> pl.DataF
     rows = log.drop(rows, idle, "worth only its exercise value")
     log.require_rows(rows)
 
-    options, price = Options.of(rows), rows["price"].to_numpy()
+    options, price = OptionTerms.of(rows), rows["price"].to_numpy()
     spread = (rows["ask"] - rows["bid"]).fill_null(0.0).to_numpy()
     time_value = price - rows["floor"].to_numpy()
     tolerance = np.minimum(0.02 * spread, 2e-3 * time_value) + (stock.dividends is not None) * 1e-3 * time_value
@@ -34,7 +34,7 @@ def european_equivalents(rows: pl.DataFrame, stock: Stock, log: Log) -> pl.DataF
     return rows.with_columns(pl.col("price", "bid", "ask") - pl.col("early_exercise"))
 
 
-def _describe(rows: pl.DataFrame, stock: Stock, log: Log) -> None:
+def _describe(rows: pl.DataFrame, stock: Stock, log: ReadingLog) -> None:
     carry = "a constant dividend yield" if stock.dividends is None else "the cash dividends"
     log.note(
         "Price, bid, ask and implied_vol are European equivalents: each quote is less its premium for early exercise, "

@@ -20,14 +20,14 @@ from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.flat import FlatRate
 from jaxsir.numerics.batches import in_chunks
 from jaxsir.numerics.devices import map_pieces
-from jaxsir.numerics.secants import Search, Target
+from jaxsir.numerics.secants import SecantSearch, TimeValueTarget
 from jaxsir.pricing.implied_vol import table_vols
 
 _UNDER_A_YIELD, _ON_THE_GRID = 512, 32  # options at a time
 _LEAST_VOL, _MOST_VOL = 1e-3, 10.0
 
 
-class Options(NamedTuple):
+class OptionTerms(NamedTuple):
     """Vectors of one length. Each option sees its expiry's zero rate as a constant one."""
 
     strike: np.ndarray
@@ -38,11 +38,11 @@ class Options(NamedTuple):
     forward: np.ndarray
 
     @classmethod
-    def of(cls, rows: pl.DataFrame) -> "Options":
+    def of(cls, rows: pl.DataFrame) -> "OptionTerms":
         return cls(*(rows[name].to_numpy() for name in cls._fields))
 
-    def at(self, index: np.ndarray) -> "Options":
-        return Options(*(x[index] for x in self))
+    def at(self, index: np.ndarray) -> "OptionTerms":
+        return OptionTerms(*(x[index] for x in self))
 
     def black_vol(self, price: np.ndarray) -> np.ndarray:
         return table_vols(price, self._asdict())
@@ -53,10 +53,10 @@ class Stock(NamedTuple):
     dividends: CashDividends | None = None
     """Without them, each option sees the constant yield that gives its forward."""
 
-    def exercise_value(self, options: Options) -> np.ndarray:
+    def exercise_value(self, options: OptionTerms) -> np.ndarray:
         return options.american * np.maximum(np.where(options.call, 1, -1) * (self.spot - options.strike), 0.0)
 
-    def values(self, options: Options, sigma: np.ndarray) -> np.ndarray:
+    def values(self, options: OptionTerms, sigma: np.ndarray) -> np.ndarray:
         """The European prices and the premiums, as two rows."""
         found = in_chunks(functools.partial(_under_a_yield, self.spot), _UNDER_A_YIELD, options, sigma)
         if self.dividends is not None:
@@ -66,19 +66,19 @@ class Stock(NamedTuple):
             found[:, paying] = in_chunks(on_grid, _ON_THE_GRID, options.at(paying), sigma[paying])
         return found
 
-    def premiums(self, options: Options, price: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    def premiums(self, options: OptionTerms, price: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         """NaN where no volatility gives the price to within the tolerance."""
         floor, premium = self.exercise_value(options), np.zeros(len(price))
         waits = options.call & (options.discount <= 1) & (options.discount * options.forward >= self.spot)
         idle = ~options.american | waits & (self.dividends is None)
-        search = Search.start(np.maximum(np.nan_to_num(options.black_vol(price), nan=1.0), _LEAST_VOL), idle)
+        search = SecantSearch.start(np.maximum(np.nan_to_num(options.black_vol(price), nan=1.0), _LEAST_VOL), idle)
         for turn in range(30):
             if not len(active := np.flatnonzero(~search.done)):
                 break
             european, premium[active] = self.values(options.at(active), search.x[active])
             time_value = premium - floor
             time_value[active] += european
-            search = search.after(time_value, Target(price - floor, tolerance, floor > 0), _MOST_VOL, 1e-4)
+            search = search.after(time_value, TimeValueTarget(price - floor, tolerance, floor > 0), _MOST_VOL, 1e-4)
             search.done[search.high <= _LEAST_VOL] = True
             if turn == 0:  # Black's formula makes a long first step, which a secant cannot
                 wanted, found = (options.black_vol(x - premium) for x in (price, time_value + floor))
@@ -106,7 +106,7 @@ def _under_cash(model: BlackScholes, options: Any, sigma: Array) -> Array:
     def one(row: tuple[Any, Array]) -> Array:
         (strike, t, call, _, discount, _), sigma = row
         stock = eqx.tree_at(lambda m: (m.sigma, m.rates.rate), model, (sigma, -jnp.log(discount) / t))
-        both = grid.Options(strike[None], t, call, call, focus=strike, is_american=True, with_european=True)
+        both = grid.GridOptions(strike[None], t, call, call, focus=strike, is_american=True, with_european=True)
         solution = grid.solve_options(Resolution(20, 5, 6), stock, both)
         price = solution.european_column(0).at(model.spot)
         return jnp.stack([price, jnp.maximum(solution.column(0).at(model.spot) - price, 0.0)])

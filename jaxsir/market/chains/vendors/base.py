@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 
 PRICES = ("bid", "ask", "price", "last", "settle")
 _midpoint = pl.when(pl.col("bid") > 0, pl.col("ask") >= pl.col("bid")).then((pl.col("bid") + pl.col("ask")) / 2)
@@ -26,7 +26,7 @@ class Family(NamedTuple):
     """The expiry_date, call or strike from those groups, where they are not read in the usual way."""
 
 
-class Section(NamedTuple):
+class ExpiryHeading(NamedTuple):
     """What a heading says of the options below it."""
 
     expiry: dt.date
@@ -53,8 +53,8 @@ class Vendor:
     is_open: Callable[[Mapping[str, str]], bool] = lambda headers: False
     """Given a table's headers, whether its dates are all days of trading, even at a weekend."""
     spot_in: Callable[[list[str]], float | None] = lambda title: None
-    section_in: Callable[[list[str]], Section | None] = lambda title: None
+    section_in: Callable[[list[str]], ExpiryHeading | None] = lambda title: None
     as_frame: Callable[[Any], Any] = lambda source: source
     """Turns an object of its Python library into a data frame, and leaves any other alone."""
-    adjust: Callable[[pl.DataFrame, Mapping[str, str], Log], pl.DataFrame] = lambda rows, headers, log: rows
+    adjust: Callable[[pl.DataFrame, Mapping[str, str], ReadingLog], pl.DataFrame] = lambda rows, headers, log: rows
     """Applies its conventions to parsed rows, if they are its own."""

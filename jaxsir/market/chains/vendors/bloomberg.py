@@ -5,19 +5,19 @@ import re
 
 import polars as pl
 
-from jaxsir.market.chains.vendors.base import STRIKE, Family, Section, Vendor
+from jaxsir.market.chains.vendors.base import STRIKE, ExpiryHeading, Family, Vendor
 from jaxsir.market.tables.dates import readings
 from jaxsir.market.tables.numbers import parse_number
 
 
-def _section(title: list[str]) -> Section | None:
+def _section(title: list[str]) -> ExpiryHeading | None:
     """As in "30-Nov-23 (20d); CSize 100; R 5.56", in any language. R is the rate in percent."""
     text = "; ".join(title)  # a semicolon may have been taken for the separator
     match = re.match(r"([^;(]+?) \((\d{1,5}) ?[^\W\d]{1,5}\);", text)
     if not match or not (expiry := readings(match[1])[0]):
         return None
     rate = parse_number(f"{found[1]}%") if (found := re.search(r"; *R (-?[\d.,]+)", text)) else None
-    return Section(expiry, expiry - dt.timedelta(days=int(match[2])), rate)
+    return ExpiryHeading(expiry, expiry - dt.timedelta(days=int(match[2])), rate)
 
 
 VENDOR = Vendor(

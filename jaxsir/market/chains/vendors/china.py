@@ -3,16 +3,16 @@
 import datetime as dt
 import re
 
-from jaxsir.market.chains.vendors.base import Section, Vendor
+from jaxsir.market.chains.vendors.base import ExpiryHeading, Vendor
 from jaxsir.market.tables.dates import readings
 
 
-def _section(title: list[str]) -> Section | None:
+def _section(title: list[str]) -> ExpiryHeading | None:
     """Read a heading that gives the expiry date and the calendar days that remain."""
     match = re.search(r"到期日\W*([\d/-]{8,10}).*?(\d{1,4})(?:个自然日|天)", ";".join(title))
     if not match or not (expiry := readings(match[1])[0]):
         return None
-    return Section(expiry, expiry - dt.timedelta(days=int(match[2])), None)
+    return ExpiryHeading(expiry, expiry - dt.timedelta(days=int(match[2])), None)
 
 
 VENDOR = Vendor(

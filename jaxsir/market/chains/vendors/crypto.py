@@ -6,13 +6,13 @@ import polars as pl
 
 from jaxsir.market.chains.vendors.base import QUOTE, STRIKE, Family, Vendor
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 
 _EXPIRY_HOUR = 8
 
 
-def with_symbols(rows: pl.DataFrame, symbols: pl.Series, log: Log) -> pl.DataFrame:
+def with_symbols(rows: pl.DataFrame, symbols: pl.Series, log: ReadingLog) -> pl.DataFrame:
     """Mark as `linear` the options whose symbols name a quote currency, and fill a missing index from the perpetual."""
     symbols = symbols.str.to_uppercase()
     rows = rows.with_columns(linear=symbols.str.contains(r"[-_]USD[CT]\b"))
@@ -24,7 +24,7 @@ def with_symbols(rows: pl.DataFrame, symbols: pl.Series, log: Log) -> pl.DataFra
     return rows.with_columns(index=pl.when(perpetual).then(QUOTE).median().over("date"))
 
 
-def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.DataFrame:
+def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: ReadingLog) -> pl.DataFrame:
     """Their `underlying price` is the forward, and each day has its own index."""
     if not rows.select((pl.col("vendor") == VENDOR.name).any()).item():
         return rows

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from jaxsir.market.chains.vendors.base import STRIKE, Family, Vendor
-from jaxsir.market.tables.log import Log
+from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import normalise
 
 
@@ -14,7 +14,7 @@ def _in_thousandths(strike: pl.Expr) -> pl.Expr:
     return ((strike % 10 == 0).all() & ((strike % 250 == 0).mean() >= 0.9)).fill_null(False)
 
 
-def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: Log) -> pl.DataFrame:
+def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: ReadingLog) -> pl.DataFrame:
     has_its_headers = [normalise(headers.get(name, "")) for name in ("strike", "type")] == ["strikeprice", "cpflag"]
     # Symbols have settled the unit already.
     if (

@@ -8,13 +8,13 @@ from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.methods.finite_difference.bonds import discounted
 from jaxsir.methods.finite_difference.choice import better_of
 from jaxsir.methods.finite_difference.mesh import Mesh
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 
 
 def on_line(model: Model, contract: BermudanSwaption, points: int, steps: int) -> Array:
     """Return one swaption's value, in `steps` steps to its first date and a quarter as many in each period."""
-    system, (start, end, live, _) = System.of(model, with_stock=False), contract.schedule(0)
+    system, (start, end, live, _) = FactorSystem.of(model, with_stock=False), contract.schedule(0)
     dates, sign = jnp.append(start[:1], end), jnp.where(contract.payer, 1.0, -1.0)
     mesh = Mesh.of(system, dates, None, points)
     # Values are kept in units of this, the discount factor of the rate's deterministic part.

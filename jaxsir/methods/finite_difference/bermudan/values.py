@@ -10,7 +10,7 @@ from jaxsir.contracts.rates import BermudanSwaption
 from jaxsir.methods.bond_options import gaussian_form
 from jaxsir.methods.finite_difference.bermudan.gaussian import on_gaussian_grid
 from jaxsir.methods.finite_difference.bermudan.line import on_line
-from jaxsir.methods.finite_difference.error_control import GridResult, Plan, compare_grids
+from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, compare_grids
 from jaxsir.methods.finite_difference.mesh import Resolution
 from jaxsir.methods.rate_options import swaption
 from jaxsir.methods.rows import for_each_model
@@ -20,11 +20,11 @@ _SIZE = 0.05
 """The share of the notional that accuracy is measured against, so that the default tolerance is 1e-5."""
 
 
-def bermudan_swaption(model: Model, contract: BermudanSwaption, plan: Plan) -> GridResult:
+def bermudan_swaption(model: Model, contract: BermudanSwaption, plan: GridPlan) -> GridResult:
     return for_each_model(functools.partial(_checked, plan._replace(dip=10 * plan.dip)), model, contract, ())
 
 
-def _checked(plan: Plan, model: Model, contract: BermudanSwaption, _: object) -> GridResult:
+def _checked(plan: GridPlan, model: Model, contract: BermudanSwaption, _: object) -> GridResult:
     values = plan.solve(_on_grid, model, contract)
     fine, held = lax.stop_gradient((values[0], (model, contract)))
     lower = _dearest_european(*held) + (values[0] - fine)  # a value that is put back keeps the grid's derivatives

@@ -14,22 +14,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsir.core.types import Real
-from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, Limits
+from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, SamplingLimits
 from jaxsir.methods.monte_carlo.processes import factors
-from jaxsir.methods.monte_carlo.processes.base import Chunk, Plan, Process
+from jaxsir.methods.monte_carlo.processes.base import Chunk, Process, SimulationPlan
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, StepGrid
-from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_laws
+from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_distributions
 from jaxsir.methods.monte_carlo.processes.stretches import Stretches
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.settings import Request, Settings
-from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
-from jaxsir.methods.system import System
+from jaxsir.methods.monte_carlo.settings import Request, SimulationSettings
+from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline
+from jaxsir.methods.system import FactorSystem
 from jaxsir.numerics.special import safe_sqrt
 
 DEFAULT_STEPS = 256
 
 
-class _State(NamedTuple):
+class _AffineState(NamedTuple):
     factors: FactorState
     own_diffusion: Array
     """What the stock's own Brownian motion has added to its logarithm."""
@@ -51,10 +51,16 @@ class AffineProcess(Process):
 
     @classmethod
     def plan(
-        cls, spot: Any, system: System, timeline: Timeline, curves: Curves, settings: Settings, request: Request
-    ) -> Plan:
-        limits, ends = Limits.of(system, settings.sampler), lax.stop_gradient(timeline.dates)
-        starts, end, clock = jnp.append(0.0, ends[:-1]), ends[-1], limits.system.motion.business_time
+        cls,
+        spot: Any,
+        system: FactorSystem,
+        timeline: Timeline,
+        curves: CurveValues,
+        settings: SimulationSettings,
+        request: Request,
+    ) -> SimulationPlan:
+        limits, ends = SamplingLimits.of(system, settings.sampler), lax.stop_gradient(timeline.dates)
+        starts, end, clock = jnp.append(0.0, ends[:-1]), ends[-1], limits.system.equity_dynamics.business_time
         even: Any = -(-(settings.steps or (1 if factors.is_exact(system) else DEFAULT_STEPS)) // len(ends))
         if settings.steps or factors.has_exact_factors(system):
             grids = StepGrid(None, jax.vmap(lambda a, b: limits.bursting(a, b, even))(starts, ends))
@@ -72,25 +78,32 @@ class AffineProcess(Process):
             limits.serves_as_control(limits.discount_moment(4, end)),
         )
         if (stretches := Stretches.of(system, ends)) is not None:
-            system = eqx.tree_at(lambda system: system.motion.clock, system, limits.system.motion.clock)
+            system = eqx.tree_at(
+                lambda system: system.equity_dynamics.clock, system, limits.system.equity_dynamics.clock
+            )
         common = spot, system, timeline, curves, limits.bursts(end), settings, request
         process = cls(*common, grids, stretches, *is_light, even)
-        return Plan(process, limits, too_few.any())
+        return SimulationPlan(process, limits, too_few.any())
 
     @property
-    def _stepped(self) -> System:
+    def _stepped(self) -> FactorSystem:
         """The factors that take short steps. An independent Gaussian rate crosses an interval in one exact step."""
         system = self.system
-        is_apart = system.rate is not None and system.rate.is_exact and system.rho_sr is None and system.motion.factors
+        is_apart = (
+            system.rate is not None
+            and system.rate.is_exact
+            and system.rho_sr is None
+            and system.equity_dynamics.factors
+        )
         return dataclasses.replace(system, rate=None) if is_apart else system
 
     def simulate(self, sampler: Sampler, key: Array) -> Chunk:
         if self.stretches is None:
             return super().simulate(sampler, key)
-        clock = self.stretches.applied_to(self.system.motion.clock)
-        return Process.simulate(eqx.tree_at(lambda p: p.system.motion.clock, self, clock), sampler, key)
+        clock = self.stretches.applied_to(self.system.equity_dynamics.clock)
+        return Process.simulate(eqx.tree_at(lambda p: p.system.equity_dynamics.clock, self, clock), sampler, key)
 
-    def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[_AffineState, Any]:
         ends, (sums_key, own_key, steps_key) = self.timeline.dates, jax.random.split(key, 3)
         draws_stock = self.system.has_stock and not (self.request.is_option and self.settings.conditional)
         count, rows = len(ends), draws_stock + factors.normals_per_step(self.system)
@@ -102,8 +115,12 @@ class AffineProcess(Process):
         # Before an option's start, own noise and jumps scale the stock and the strike alike, by a factor of mean 1.
         counts = 1.0 * (jnp.arange(count) >= (count - 1 if self.request.is_option else 0))
         zero = jnp.zeros(sampler.chunk)
-        no_jumps = JumpIncrement(zero, zero, zero, zero, zero + 1) if jump_laws(self.system.motion) else JumpIncrement()
-        start = _State(factors.initial_state(self.system, sampler.chunk), zero, zero, no_jumps, zero)
+        no_jumps = (
+            JumpIncrement(zero, zero, zero, zero, zero + 1)
+            if jump_distributions(self.system.equity_dynamics)
+            else JumpIncrement()
+        )
+        start = _AffineState(factors.initial_state(self.system, sampler.chunk), zero, zero, no_jumps, zero)
         noise = (
             jax.random.split(steps_key, count),
             normals[:, 0] if draws_stock else None,
@@ -112,10 +129,12 @@ class AffineProcess(Process):
         )
         return start, ((jnp.append(0.0, ends[:-1]), ends), self.grids, counts, *noise)
 
-    def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
+    def step(self, sampler: Sampler, state: _AffineState, inputs: Any) -> _AffineState:
         (span, grid, counts, key, z, rate_noise, sums), before, system = inputs, state.factors, self.system
         grid, stepped = grid._replace(steps=self.least_steps) if grid.steps is None else grid, self._stepped
-        stream = sampler.stream(key, factors.normals_per_step(stepped), len(system.motion.factors), grid.steps, sums)
+        stream = sampler.stream(
+            key, factors.normals_per_step(stepped), len(system.equity_dynamics.factors), grid.steps, sums
+        )
         if system.rate is None or stepped.rate is not None:
             after = factors.cross(system, before, span, grid, stream, self.settings.euler)
         else:
@@ -126,24 +145,26 @@ class AffineProcess(Process):
 
         least_jumps = self.request.least_jumps / (1 if self.request.is_option else len(self.timeline.shares))
         jumps = draw_jumps(
-            system.motion, jax.random.fold_in(key, 1), span, before, after, least_jumps, counts, z is not None
+            system.equity_dynamics, jax.random.fold_in(key, 1), span, before, after, least_jumps, counts, z is not None
         )
         diffusion = counts * jnp.maximum(after.own_variance - before.own_variance, 0.0)
         variance, growth = diffusion + jumps.variance, state.own_growth + jumps.log_mean
         if z is None:
-            return _State(after, state.own_diffusion, growth, state.jumps.then(jumps), variance)
+            return _AffineState(after, state.own_diffusion, growth, state.jumps.then(jumps), variance)
         own = safe_sqrt(diffusion) * z - diffusion / 2
-        return _State(after, state.own_diffusion + own, growth + own, state.jumps.then(jumps), state.variance_left)
+        return _AffineState(
+            after, state.own_diffusion + own, growth + own, state.jumps.then(jumps), state.variance_left
+        )
 
-    def observe(self, start: _State, states: _State) -> Chunk:
+    def observe(self, start: _AffineState, states: _AffineState) -> Chunk:
         path = self.observation(states.factors, states.factors.shared + states.own_growth)
-        if jump_laws(self.system.motion):
+        if jump_distributions(self.system.equity_dynamics):
             path = path._replace(jump=jnp.exp(jnp.diff(states.jumps.sizes, axis=0, prepend=0.0)))
         last = jax.tree.map(lambda x: x[-1], states)
         path = self.at_product_dates(path._replace(variance_left=states.variance_left))
         return Chunk(path, self._controls(last, self.timeline.dates[-1]), last.jumps)
 
-    def _controls(self, state: _State, t: Real) -> list[Array]:
+    def _controls(self, state: _AffineState, t: Real) -> list[Array]:
         system, last = self.system, state.factors
         controls = self.factor_controls(last, t)
         if not self.settings.controls or not system.has_stock:

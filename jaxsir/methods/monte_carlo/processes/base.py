@@ -14,9 +14,9 @@ from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, bump_sizes
 from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.settings import Request, Settings
-from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
-from jaxsir.methods.system import System
+from jaxsir.methods.monte_carlo.settings import Request, SimulationSettings
+from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline
+from jaxsir.methods.system import FactorSystem
 
 OnPaths: TypeAlias = Float[Array, "dates paths"]
 BY_ASSET = ("stock", "variance", "stock_before", "step_variance", "log_stock", "log_growth")
@@ -59,12 +59,12 @@ class Process(eqx.Module):
     """The dynamics of one model without batch axes, on a timeline. Derivatives hold its steps and controls."""
 
     spot: Real | MaybeNone
-    system: System
+    system: FactorSystem
     timeline: Timeline
-    curves: Curves
+    curves: CurveValues
     bursts: Float[Array, " factors"]
     """For each factor, the number of paths that carry its variance."""
-    settings: Settings = eqx.field(static=True)
+    settings: SimulationSettings = eqx.field(static=True)
     request: Request = eqx.field(static=True)
 
     @abc.abstractmethod
@@ -143,13 +143,13 @@ class Process(eqx.Module):
             return []
         system = self.system
         means = [] if system.rate is None else [(last.rate_integral, system.rate.expected_integral(t))]
-        for process, integral in zip(system.motion.variances, last.factor_integrals, strict=True):
-            means.append((integral, process.expected_integral(system.motion.business_time(t))))
+        for process, integral in zip(system.equity_dynamics.variances, last.factor_integrals, strict=True):
+            means.append((integral, process.expected_integral(system.equity_dynamics.business_time(t))))
         pairs = zip(means, self.bursts, strict=True)
         return [jnp.where(count > FEW_BURSTS, value - mean, 0.0) for (value, mean), count in pairs if mean is not None]
 
 
-class Plan(NamedTuple):
+class SimulationPlan(NamedTuple):
     """A process, what its number of paths can resolve, and whether its default steps are too few."""
 
     process: Any

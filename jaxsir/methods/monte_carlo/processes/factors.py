@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.sampling import Stream
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.equity.clock import Clock
 from jaxsir.models.equity.jumps import Jumps
 from jaxsir.models.square_root import SquareRootProcess
@@ -36,7 +36,7 @@ class FactorState(NamedTuple):
     """The part of `variance_integral` that no factor explains."""
 
 
-class Step(NamedTuple):
+class PathStep(NamedTuple):
     start: Real
     length: Array
     business: Array
@@ -53,17 +53,17 @@ class StepGrid(NamedTuple):
     """For each variance factor, whether the steps are so long that it takes `burst` steps near zero."""
 
 
-def normals_per_step(system: System) -> int:
-    return sum(factor.normals for factor in system.factors) + (system.motion.surface is not None)
+def normals_per_step(system: FactorSystem) -> int:
+    return sum(factor.normals for factor in system.factors) + (system.equity_dynamics.surface is not None)
 
 
-def has_exact_factors(system: System) -> bool:
+def has_exact_factors(system: FactorSystem) -> bool:
     return all(factor.is_exact for factor in system.factors)
 
 
-def is_exact(system: System) -> bool:
+def is_exact(system: FactorSystem) -> bool:
     """Return whether one step of any length has no bias. A clock makes the covariance with a rate uneven in time."""
-    return has_exact_factors(system) and (system.motion.clock is None or system.rho_sr is None)
+    return has_exact_factors(system) and (system.equity_dynamics.clock is None or system.rho_sr is None)
 
 
 def bump_sizes(tree: Any, life: Array) -> Any:
@@ -78,24 +78,26 @@ def bump_sizes(tree: Any, life: Array) -> Any:
         return jax.tree.map(jnp.maximum, x, SquareRootProcess(level, 0.25, level, level**0.5))
 
     sizes = jax.tree.map(size, tree, is_leaf=lambda x: isinstance(x, Jumps | SquareRootProcess))
-    if isinstance(tree, System) and tree.rho_sr is not None:  # a price is nearly linear in it
+    if isinstance(tree, FactorSystem) and tree.rho_sr is not None:  # a price is nearly linear in it
         return eqx.tree_at(lambda system: system.rho_sr, sizes, 4.0)
     return sizes
 
 
-def initial_state(system: System, paths: int) -> FactorState:
+def initial_state(system: FactorSystem, paths: int) -> FactorState:
     zero = jnp.zeros(paths)
     rate, variances = jax.tree.map(lambda x: x + zero, system.initial())
     return FactorState(rate, variances, (zero,) * len(variances), zero, zero, zero, zero)
 
 
-def advance(system: System, state: FactorState, step: Step, z: Array, euler: bool, bursts: Any = None) -> FactorState:
+def advance(
+    system: FactorSystem, state: FactorState, step: PathStep, z: Array, euler: bool, bursts: Any = None
+) -> FactorState:
     """Return the state after a step. `bursts` holds each variance factor's flag from `StepGrid`, and its uniforms."""
-    motion, h, rate = system.motion, step.length, state.rate
+    equity, h, rate = system.equity_dynamics, step.length, state.rate
     rate_integral = shared = known = jnp.zeros(())
-    total: Real = 0.0 if motion.sigma is None else motion.sigma**2 * step.business
+    total: Real = 0.0 if equity.sigma is None else equity.sigma**2 * step.business
     variances, integrals = [], []
-    for i, (factor, now) in enumerate(zip(motion.factors, state.variances, strict=True)):
+    for i, (factor, now) in enumerate(zip(equity.factors, state.variances, strict=True)):
         move = factor.process.advance_with_root(now, step.business, z[i], euler)
         if bursts is not None:
             near, burst = factor.process.burst(now, step.business, z[i], bursts[1][i])
@@ -113,15 +115,15 @@ def advance(system: System, state: FactorState, step: Step, z: Array, euler: boo
             rate, h, z[len(variances) :], euler
         )
         if system.rho_sr is not None:
-            constant = motion.sigma is not None and motion.clock is None
-            volatility = motion.sigma if constant else safe_sqrt(total / jnp.where(h > 0, h, 1.0))
+            constant = equity.sigma is not None and equity.clock is None
+            volatility = equity.sigma if constant else safe_sqrt(total / jnp.where(h > 0, h, 1.0))
             rho = system.rho_sr * step.overlap
             shared, known = shared + rho * volatility * noise, known + rho**2 * total * revealed
     sums = (rate_integral, total, shared - known / 2, total - known)
     return FactorState(rate, tuple(variances), tuple(integrals), *map(jnp.add, state[3:], sums))
 
 
-def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> Step:
+def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> PathStep:
     """Steps are even in calendar time plus business time, so that none is long on either clock."""
     nodes = jnp.concatenate([jnp.stack([start]), jnp.clip(clock.times, start, end), jnp.stack([end])])
     progress = nodes + clock.elapsed(nodes)
@@ -131,25 +133,27 @@ def _on_clock(clock: Clock, start: Real, end: Real, steps: Any, j: Array) -> Ste
     edges = start * (1 - shares) + end * shares
     length, business, roots = (x[1] - x[0] for x in (edges, clock.elapsed(edges), clock.elapsed(edges, root=True)))
     both = length * business
-    return Step(edges[0], length, business, jnp.where(both > 0, roots / jnp.sqrt(jnp.where(both > 0, both, 1.0)), 1.0))
+    return PathStep(
+        edges[0], length, business, jnp.where(both > 0, roots / jnp.sqrt(jnp.where(both > 0, both, 1.0)), 1.0)
+    )
 
 
 def cross(
-    system: System, state: FactorState, span: tuple[Real, Real], grid: StepGrid, stream: Stream, euler: bool
+    system: FactorSystem, state: FactorState, span: tuple[Real, Real], grid: StepGrid, stream: Stream, euler: bool
 ) -> FactorState:
     """Return the state at the end of an interval, from that at its start."""
-    (start, end), clock = span, system.motion.clock
+    (start, end), clock = span, system.equity_dynamics.clock
     even = (end - start) / grid.steps
 
     def one(with_bursts: bool, j: Array, carry: tuple[FactorState, Any]) -> tuple[FactorState, Any]:
         noise, z = stream.normals(carry[1], j)
-        step = Step(start + j * even, even, even) if clock is None else _on_clock(clock, start, end, grid.steps, j)
+        step = PathStep(start + j * even, even, even) if clock is None else _on_clock(clock, start, end, grid.steps, j)
         bursts = (grid.bursting, stream.uniforms(j)) if with_bursts else None
         return advance(system, carry[0], step, z, euler, bursts), noise
 
     def loop(with_bursts: bool) -> FactorState:
         return lax.fori_loop(0, grid.steps, functools.partial(one, with_bursts), (state, stream.state))[0]
 
-    if euler or not system.has_stock or not system.motion.factors:
+    if euler or not system.has_stock or not system.equity_dynamics.factors:
         return loop(False)
     return lax.cond(grid.bursting.any(), lambda: loop(True), lambda: loop(False))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxsir.core.types import Real
 from jaxsir.models.equity.clock import Clock
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.numerics.correlation import cholesky
 from jaxsir.numerics.elementary import matmul
 from jaxsir.numerics.special import safe_sqrt
@@ -27,7 +27,7 @@ class StockNoise(NamedTuple):
     rho_sr: Array
 
     def split(
-        self, motion: Motion, variances: Sequence[Array], length: Array, normals: Float[Array, "rows paths"]
+        self, equity: EquityDynamics, variances: Sequence[Array], length: Array, normals: Float[Array, "rows paths"]
     ) -> tuple[Float[Array, "1+factors paths"], Array]:
         """Return independent standard normal numbers for a step: the stock's own noise, and then each factor's.
 
@@ -37,14 +37,14 @@ class StockNoise(NamedTuple):
         Args:
             variances: the states of the factors at the start of the step.
             length: of the step, in business time.
-            normals: `rows_to_split(motion)` further independent rows, for what W does not determine.
+            normals: `rows_to_split(equity)` further independent rows, for what W does not determine.
         """
-        if not motion.factors:
+        if not equity.factors:
             return self.whole[None], self.rho_sr
-        pairs = zip(motion.variances, variances, strict=True)
+        pairs = zip(equity.variances, variances, strict=True)
         levels = [v.value(state) + v.kappa * v.theta * length / 2 + 1e-30 for v, state in pairs]
         shares: list[Real] = [1.0] if len(levels) == 1 else [level / sum(levels) for level in levels]
-        rho = [factor.rho * jnp.sqrt(share) for factor, share in zip(motion.factors, shares, strict=True)]
+        rho = [factor.rho * jnp.sqrt(share) for factor, share in zip(equity.factors, shares, strict=True)]
 
         # Given W, the covariance is I - u u' for u = rho / sqrt(free). Its root is I - u u' / (1 + sqrt(1 - u'u)).
         free = 1 - self.rho_sr**2
@@ -54,16 +54,16 @@ class StockNoise(NamedTuple):
 
         # The volatility moves within the step, so a part of the own noise's integral is not explained by its increment.
         # Sharing that part too would overstate the stocks' covariance at first order in the step.
-        wander = _dot(shares, [v.xi**2 for v in motion.variances]) * length / 16
+        wander = _dot(shares, [v.xi**2 for v in equity.variances]) * length / 16
         unshared = wander / (sum(levels) + wander / _MOST_UNSHARED)
         scale = safe_sqrt((1 - unshared) * _inverse(1 - _dot(rho, rho)))
         own = scale * (self.whole - _dot(rho, of_factors)) + safe_sqrt(unshared) * normals[0]
         return jnp.stack([own, *of_factors]), scale * self.rho_sr
 
 
-def rows_to_split(motion: Motion) -> int:
+def rows_to_split(equity: EquityDynamics) -> int:
     """Return how many rows of normal numbers `StockNoise.split` takes for a stock."""
-    return len(motion.factors) + bool(motion.factors)
+    return len(equity.factors) + bool(equity.factors)
 
 
 def _dot(one: Sequence[Real], other: Sequence[Real]) -> Array:

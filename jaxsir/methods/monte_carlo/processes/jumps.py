@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo import bits
 from jaxsir.methods.monte_carlo.processes.factors import FactorState
-from jaxsir.models.equity.jumps import Jumps, Kind
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
+from jaxsir.models.equity.jumps import JumpClass, Jumps
 from jaxsir.numerics.elementary import log
 from jaxsir.numerics.special import safe_sqrt
 
@@ -59,12 +59,12 @@ class JumpIncrement(NamedTuple):
         return [jnp.multiply(self.weight, control) for control in (*controls, self.surprise)]
 
 
-def jump_laws(motion: Motion) -> list[Jumps]:
-    return [jumps for jumps in (motion.jumps, *(factor.jumps for factor in motion.factors)) if jumps is not None]
+def jump_distributions(equity: EquityDynamics) -> list[Jumps]:
+    return [jumps for jumps in (equity.jumps, *(factor.jumps for factor in equity.factors)) if jumps is not None]
 
 
 def draw_jumps(
-    motion: Motion,
+    equity: EquityDynamics,
     key: Array,
     span: tuple[Real, Real],
     before: FactorState,
@@ -77,12 +77,12 @@ def draw_jumps(
 
     Without `draws_sizes`, normal sizes are left to Black's formula.
     """
-    if not jump_laws(motion):
+    if not jump_distributions(equity):
         return JumpIncrement()
-    time = motion.business_time(span[1]) - motion.business_time(span[0]) + jnp.zeros_like(after.shared)
-    exposures = [(motion.jumps, time)] + [
+    time = equity.business_time(span[1]) - equity.business_time(span[0]) + jnp.zeros_like(after.shared)
+    exposures = [(equity.jumps, time)] + [
         (factor.jumps, jnp.maximum(end - start, 0.0))
-        for factor, start, end in zip(motion.factors, before.factor_integrals, after.factor_integrals, strict=True)
+        for factor, start, end in zip(equity.factors, before.factor_integrals, after.factor_integrals, strict=True)
     ]
     kinds = [(kind, jumps.intensity * x) for jumps, x in exposures if jumps is not None for kind in jumps.kinds()]
     total, seed = JumpIncrement(), bits.seed(key)
@@ -92,7 +92,7 @@ def draw_jumps(
     return total
 
 
-def _one_kind(seed: Array, kind: Kind, expected: Array, least: Real, draws_sizes: bool) -> JumpIncrement:
+def _one_kind(seed: Array, kind: JumpClass, expected: Array, least: Real, draws_sizes: bool) -> JumpIncrement:
     drawn_at = lax.stop_gradient(jnp.maximum(expected, least))
     count = bits.poisson(bits.words(seed, 0, drawn_at.shape), drawn_at)
     ratio = jnp.where(count > 0, expected / jnp.where(count > 0, drawn_at, 1.0), 1.0)

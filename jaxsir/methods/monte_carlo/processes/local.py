@@ -14,15 +14,15 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxsir.core.types import MaybeNone, Real
-from jaxsir.methods.monte_carlo.limits import Limits
+from jaxsir.methods.monte_carlo.limits import SamplingLimits
 from jaxsir.methods.monte_carlo.processes import factors
-from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Plan, Process
+from jaxsir.methods.monte_carlo.processes.base import Chunk, Observation, Process, SimulationPlan
 from jaxsir.methods.monte_carlo.processes.factors import FactorState
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.settings import Request, Settings
-from jaxsir.methods.monte_carlo.timeline import Curves, Timeline, log_shift
-from jaxsir.methods.system import System
-from jaxsir.models.equity.motion import Motion, VarianceFactor
+from jaxsir.methods.monte_carlo.settings import Request, SimulationSettings
+from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline, log_shift
+from jaxsir.methods.system import FactorSystem
+from jaxsir.models.equity.dynamics import EquityDynamics, VarianceFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.elementary import log, once
 from jaxsir.numerics.special import safe_sqrt
@@ -52,7 +52,7 @@ class _Axis(NamedTuple):
         return low + (high - low) * (place - left).reshape(x.shape + (1,) * (table.ndim - 1))
 
 
-class _State(NamedTuple):
+class _LocalState(NamedTuple):
     factors: FactorState
     stream: Any
     share_left: Array | None
@@ -73,8 +73,10 @@ class LocalProcess(Process):
     has_light_stock: Array
 
     @classmethod
-    def plan(cls, model: Any, timeline: Timeline, curves: Curves, settings: Settings, request: Request) -> Plan:
-        system, surface, dates = System.of(model), model.motion.typical_surface, curves.times
+    def plan(
+        cls, model: Any, timeline: Timeline, curves: CurveValues, settings: SimulationSettings, request: Request
+    ) -> SimulationPlan:
+        system, surface, dates = FactorSystem.of(model), model.equity_dynamics.typical_surface, curves.times
         met = lax.stop_gradient(jnp.maximum(dates.max(), 1e-12))[None] if request.is_option else dates
         marks, steps = step_marks(met, settings)
         edges = edges_at(marks, met, steps + 1)
@@ -82,8 +84,10 @@ class LocalProcess(Process):
             marks = jnp.clip(jnp.searchsorted(edges, dates, method="compare_all") - 1, 0, steps - 1)
 
         held, end = lax.stop_gradient((model, met[-1]))
-        first = jnp.minimum(jnp.maximum(held.motion.surface.times[0], end / 400), end)
-        knee = once(0.5 * jnp.clip(jnp.sqrt(held.motion.typical_surface.variance_at(first, held.spot)), 1e-3, 0.2))
+        first = jnp.minimum(jnp.maximum(held.equity_dynamics.surface.times[0], end / 400), end)
+        knee = once(
+            0.5 * jnp.clip(jnp.sqrt(held.equity_dynamics.typical_surface.variance_at(first, held.spot)), 1e-3, 0.2)
+        )
         axis = _Axis(jnp.log(held.spot), knee, once(jnp.arcsinh(_REACH / knee)))
         x, spans = axis.nodes(), jnp.diff(surface.spans(edges), axis=0)
         middle = safe_sqrt(jnp.matmul(spans, surface.in_every_row(x) ** 2, precision="highest"))
@@ -91,7 +95,7 @@ class LocalProcess(Process):
         ahead = x + once(jnp.diff(log_carry - model.log_discount(edges)))[:, None] - middle**2 / 2
         up, down = (jax.vmap(axis.read)(middle, ahead + side * middle) for side in (1, -1))
         typical = jnp.stack(coefficients(middle, up, down), -1)
-        table = cls.tabulated(system.motion.surface, edges, x, typical)
+        table = cls.tabulated(system.equity_dynamics.surface, edges, x, typical)
 
         limits = _limits(held, settings, end)
         paid = None if curves.dividends is None else jnp.zeros(len(edges)).at[marks].set(curves.dividends)[:-1]
@@ -101,14 +105,14 @@ class LocalProcess(Process):
         is_light = limits.serves_as_control(limits.stock_moment(4, end))
         process = cls(*common, axis, edges, marks, log_carry - at_edges, table, paid, is_light)
         if settings.steps:
-            return Plan(process, limits, jnp.array(False))
+            return SimulationPlan(process, limits, jnp.array(False))
         roughness = lax.stop_gradient(process)._roughness(
             held, *lax.stop_gradient((middle, (up + down - 2 * middle) / 4, typical))
         )
         paces = jnp.array([factor.pace(end, settings.euler) for factor in lax.stop_gradient(system).factors])
         is_quick = jnp.diff(edges).max() * paces.max(initial=0.0) > 0.3
         is_rough = jnp.interp(dates if request.is_option else end, edges[1:], roughness) > _ROUGH
-        return Plan(process, limits, is_quick | is_rough)
+        return SimulationPlan(process, limits, is_quick | is_rough)
 
     @classmethod
     def tabulated(cls, surface: Any, edges: Array, x: Array, of_typical: Array) -> Array:
@@ -119,23 +123,27 @@ class LocalProcess(Process):
         """Return what `diffused` takes for each step, with the steps as the first axis."""
         return self.table
 
-    def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[_LocalState, Any]:
         (sums_key, steps_key), steps = jax.random.split(key), len(self.table)
         sums = sampler.stretch_sums(sums_key, factors.normals_per_step(self.system), 1, steps)
         sums, start = None if sums is None else sums[0], factors.initial_state(self.system, sampler.chunk)
         stream = sampler.stream(steps_key, factors.normals_per_step(self.system), 0, steps, sums)
         share_left = None if self.dividends is None else jnp.ones(sampler.chunk)
         inputs = jnp.arange(steps), self.edges[:-1], jnp.diff(self.edges), self.log_drift[:-1], self.step_inputs()
-        return _State(start, stream.state, share_left), (*inputs, self.dividends, jax.tree_util.Partial(stream.normals))
+        return _LocalState(start, stream.state, share_left), (
+            *inputs,
+            self.dividends,
+            jax.tree_util.Partial(stream.normals),
+        )
 
-    def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
+    def step(self, sampler: Sampler, state: _LocalState, inputs: Any) -> _LocalState:
         (j, start, h, log_drift, table, paid, draw), (now, stream, left) = inputs, state
         log_stock = jnp.log(self.spot) + log_drift + now.shared + now.rate_integral
         if paid is not None:
             left = jnp.maximum(left - paid * jnp.exp(-jnp.maximum(log_stock, -40.0)), 1e-12)
             log_stock += jnp.log(left)
         stream, normals = draw(stream, j)
-        return _State(self.diffused(now, log_stock, start, h, table, normals), stream, left)
+        return _LocalState(self.diffused(now, log_stock, start, h, table, normals), stream, left)
 
     def diffused(
         self, now: FactorState, log_stock: Array, start: Array, h: Array, inputs: Any, normals: Array
@@ -152,7 +160,7 @@ class LocalProcess(Process):
         variance_integral = now.variance_integral + a**2 + 2 * b**2
         return now._replace(shared=now.shared + log_return(a, b, z), variance_integral=variance_integral)
 
-    def observe(self, start: _State, states: _State) -> Chunk:
+    def observe(self, start: _LocalState, states: _LocalState) -> Chunk:
         stepped, marks = states.factors, self.marks
         controls = self.factor_controls(jax.tree.map(lambda x: x[-1], stepped), self.edges[-1])
         if self.settings.controls:
@@ -172,7 +180,7 @@ class LocalProcess(Process):
 
     def with_variances(self, path: Observation) -> Observation:
         """Return the observation with the stock's variance at each date, and its integral since the date before."""
-        surface: Any = self.system.motion.surface
+        surface: Any = self.system.equity_dynamics.surface
         after, before = (
             surface.at(path.times, jnp.log(jnp.maximum(x, 1e-30))) ** 2 for x in (path.stock, path.stock_before)
         )
@@ -188,7 +196,7 @@ class LocalProcess(Process):
         """Return how much the surface bends within a step's reach so far, weighted by a normal law of the stock."""
         x, ends = self.axis.nodes(), self.edges[1:]
         gaps = jnp.asarray(jnp.gradient(x))
-        variance = model.motion.typical_surface.variance_at(ends, model.spot) + 1e-12
+        variance = model.equity_dynamics.typical_surface.variance_at(ends, model.spot) + 1e-12
         if self.system.rate is not None:
             variance += jax.vmap(self.system.rate.integral_deviation)(ends) ** 2
         apart = x - (model.log_forward(ends) - variance / 2)[:, None]
@@ -203,7 +211,7 @@ class LocalProcess(Process):
         return bends / (sizes + 1e-30) * self.settings.sampler.precision**0.5
 
 
-def step_marks(dates: Float[Array, " dates"], settings: Settings) -> tuple[Int[Array, " dates"], int]:
+def step_marks(dates: Float[Array, " dates"], settings: SimulationSettings) -> tuple[Int[Array, " dates"], int]:
     """Return the index of each date among the edges of the steps, and the number of steps. Each date ends one step."""
     shared = settings.steps or round(_STEPS * max(settings.sampler.precision, 1.0) ** 0.25)
     roots = _cube_roots(dates)
@@ -231,18 +239,18 @@ def log_return(a: Array, b: Array, z: Array, share: Real = 1.0) -> Array:
     return z * (a + b * z) - share * (a**2 / (2 - 4 * b) - log(1 - 2 * b) / 2)
 
 
-def _limits(model: Any, settings: Settings, t: Array) -> Limits:
+def _limits(model: Any, settings: SimulationSettings, t: Array) -> SamplingLimits:
     """Return the limits of a model with a constant in place of its surface.
 
     That constant bounds a local volatility above the spot, where the stock's tail is made. A leverage is large mostly
     where the variance is small, so it takes the geometric mean of that bound and the value at the spot.
     """
-    system, surface = System.of(model), model.motion.surface
+    system, surface = FactorSystem.of(model), model.equity_dynamics.surface
     at_spot = surface.variance_at(t, model.spot) / jnp.maximum(t, 1e-30)
     most = jnp.maximum(surface.most_variance(t, model.spot) / jnp.maximum(t, 1e-30), at_spot)
-    motion = Motion(sigma=safe_sqrt(most))
-    if (v := model.motion.variance) is not None:
+    equity = EquityDynamics(sigma=safe_sqrt(most))
+    if (v := model.equity_dynamics.variance) is not None:
         square = safe_sqrt(most * at_spot)
         scaled = SquareRootProcess(square * v.x0, v.kappa, square * v.theta, safe_sqrt(square) * v.xi)
-        motion = Motion(factors=(VarianceFactor(scaled, model.motion.rho),))
-    return Limits.of(System(system.rate, motion, True, system.rho_sr), settings.sampler)
+        equity = EquityDynamics(factors=(VarianceFactor(scaled, model.equity_dynamics.rho),))
+    return SamplingLimits.of(FactorSystem(system.rate, equity, True, system.rho_sr), settings.sampler)

@@ -20,20 +20,20 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxsir.core.types import MaybeNone
-from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, Limits
+from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, SamplingLimits
 from jaxsir.methods.monte_carlo.processes import factors
-from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Chunk, Observation, Plan, Process
-from jaxsir.methods.monte_carlo.processes.factors import FactorState, Step
+from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Chunk, Observation, Process, SimulationPlan
+from jaxsir.methods.monte_carlo.processes.factors import FactorState, PathStep
 from jaxsir.methods.monte_carlo.processes.joint_noise import StockNoise, loadings_by_step, rows_to_split, stock_noises
-from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_laws
+from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_distributions
 from jaxsir.methods.monte_carlo.processes.local import LocalProcess, edges_at, step_marks
 from jaxsir.methods.monte_carlo.processes.stochastic_local import StochasticLocalProcess
 from jaxsir.methods.monte_carlo.sampling import Sampler
-from jaxsir.methods.monte_carlo.settings import Request, Settings
-from jaxsir.methods.monte_carlo.timeline import Curves, Timeline
-from jaxsir.methods.system import System
+from jaxsir.methods.monte_carlo.settings import Request, SimulationSettings
+from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.equity.base import EquityModel
-from jaxsir.models.equity.motion import Motion
+from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.multi_asset import MultiAsset
 from jaxsir.numerics.correlation import SINGULAR, rounding_of, smallest_eigenvalue
 from jaxsir.numerics.special import safe_sqrt
@@ -45,8 +45,8 @@ _LEAST_STEPS = 32  # of a variance over the whole life, before they are fitted i
 class _Asset(eqx.Module):
     """What the simulation needs of one asset, beside its spot."""
 
-    motion: Motion
-    curves: Curves
+    equity_dynamics: EquityDynamics
+    curves: CurveValues
     bursts: Float[Array, " factors"]
     bursting: Bool[Array, " factors"]
     has_light_stock: Array
@@ -55,10 +55,10 @@ class _Asset(eqx.Module):
 
     @property
     def takes_substeps(self) -> bool:
-        return bool(self.motion.factors) and self.tables is None
+        return bool(self.equity_dynamics.factors) and self.tables is None
 
 
-class _State(NamedTuple):
+class _MultiAssetState(NamedTuple):
     rate: FactorState
     stream: Any
     assets: tuple[Any, ...]
@@ -82,10 +82,12 @@ class MultiAssetProcess(Process):
     steps: int = eqx.field(static=True)
 
     @classmethod
-    def plan(cls, model: MultiAsset, timeline: Timeline, curves: Curves, settings: Settings, request: Request) -> Plan:
+    def plan(
+        cls, model: MultiAsset, timeline: Timeline, curves: CurveValues, settings: SimulationSettings, request: Request
+    ) -> SimulationPlan:
         models = [model.on_shared_rate(i) for i in range(len(model.assets))]
-        systems, dates = [System.of(each) for each in models], lax.stop_gradient(timeline.dates)
-        is_exact = all(factors.is_exact(system) and system.motion.surface is None for system in systems)
+        systems, dates = [FactorSystem.of(each) for each in models], lax.stop_gradient(timeline.dates)
+        is_exact = all(factors.is_exact(system) and system.equity_dynamics.surface is None for system in systems)
         marks, steps = step_marks(dates, settings._replace(steps=settings.steps or (1 if is_exact else None)))
         edges = edges_at(marks, dates, steps + 1)
         plans = [_planned(each, timeline, edges, settings, request) for each in models]
@@ -100,13 +102,16 @@ class MultiAssetProcess(Process):
         is_regular = 1.0 * (smallest_eigenvalue(matrix) > SINGULAR)
         correlations += jnp.sqrt(0 * correlations + is_regular) - is_regular  # at a singular matrix the slope is 0/0
 
-        limits, system = JointLimits(each_limits), System(systems[0].rate)
+        limits, system = JointLimits(each_limits), FactorSystem(systems[0].rate)
         deviations = jnp.stack([each.stock_deviation(dates[-1]) for each in each_limits])
-        spots, bursts = jnp.stack([each.spot for each in models]), Limits.of(system, settings.sampler).bursts(dates[-1])
+        spots, bursts = (
+            jnp.stack([each.spot for each in models]),
+            SamplingLimits.of(system, settings.sampler).bursts(dates[-1]),
+        )
         common = spots, system, timeline, curves, bursts, settings, request
         shares = jnp.clip(deviations / 0.3, 0.01, 1.0)
         process = cls(*common, assets, correlations, marks, substeps, shares, tuple(pairs), steps)
-        return Plan(process, limits, jnp.stack(too_few).any())
+        return SimulationPlan(process, limits, jnp.stack(too_few).any())
 
     @property
     def _matrix(self) -> Float[Array, "assets+1 assets+1"]:
@@ -123,12 +128,12 @@ class MultiAssetProcess(Process):
     def _rows(self) -> list[int]:
         """The counts of a step's normal numbers: for the rate, for the stocks, and for each asset's variances."""
         for_rate = factors.normals_per_step(self.system) + self._is_correlated_with_rate
-        return [for_rate, len(self.assets), *(rows_to_split(asset.motion) for asset in self.assets)]
+        return [for_rate, len(self.assets), *(rows_to_split(asset.equity_dynamics) for asset in self.assets)]
 
     def _alone(self, index: int, with_rate: bool = False) -> Any:
         """Return a process of one asset. It gives that asset's observations, and for a surface also its steps."""
         asset = self.assets[index]
-        system = System(self.system.rate if with_rate else None, asset.motion, True)
+        system = FactorSystem(self.system.rate if with_rate else None, asset.equity_dynamics, True)
         fields = {
             "spot": jnp.asarray(self.spot)[index],
             "system": system,
@@ -137,26 +142,28 @@ class MultiAssetProcess(Process):
         }
         return dataclasses.replace(self if asset.tables is None else asset.tables, timeline=self.timeline, **fields)
 
-    def init(self, sampler: Sampler, key: Array) -> tuple[_State, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[_MultiAssetState, Any]:
         (sums_key, steps_key, substeps_key, jumps_key), rows = jax.random.split(key, 4), sum(self._rows)
         sums = sampler.stretch_sums(sums_key, rows, 1, self.steps)
         stream = sampler.stream(steps_key, rows, 0, self.steps, None if sums is None else sums[0])
         edges, states, inputs = edges_at(self.marks, self.timeline.dates, self.steps + 1), [], []
         for i, asset in enumerate(self.assets):
             if asset.tables is None:
-                states.append(factors.initial_state(System(None, asset.motion), sampler.chunk))
-                inputs.append(jnp.maximum(jnp.diff(asset.motion.business_time(edges)), 0.0))
+                states.append(factors.initial_state(FactorSystem(None, asset.equity_dynamics), sampler.chunk))
+                inputs.append(jnp.maximum(jnp.diff(asset.equity_dynamics.business_time(edges)), 0.0))
             else:
                 state, (*of_steps, _) = self._alone(i).init(sampler, key)
                 states.append(state._replace(stream=None))
                 inputs.append(of_steps)
-        loadings = loadings_by_step(self._matrix, [asset.motion.clock for asset in self.assets], edges)
+        loadings = loadings_by_step(self._matrix, [asset.equity_dynamics.clock for asset in self.assets], edges)
         spans = jnp.arange(self.steps), edges[:-1], jnp.diff(edges)
         division = self.substeps, jax.random.split(substeps_key, self.steps)
-        start = _State(factors.initial_state(self.system, sampler.chunk), stream.state, tuple(states), jumps_key)
+        start = _MultiAssetState(
+            factors.initial_state(self.system, sampler.chunk), stream.state, tuple(states), jumps_key
+        )
         return start, (spans, jax.tree_util.Partial(stream.normals), loadings, division, inputs)
 
-    def step(self, sampler: Sampler, state: _State, inputs: Any) -> _State:
+    def step(self, sampler: Sampler, state: _MultiAssetState, inputs: Any) -> _MultiAssetState:
         (j, start, h), draw, loadings, (substeps, key), own_inputs = inputs
         stream, normals = draw(state.stream, j)
         for_rate, for_stocks, *for_variances = jnp.split(normals, np.cumsum(self._rows)[:-1])
@@ -164,13 +171,15 @@ class MultiAssetProcess(Process):
         noises, moved = stock_noises(loadings, rate_noise, for_stocks), list(state.assets)
         for i, (asset, now) in enumerate(zip(self.assets, state.assets, strict=True)):
             if asset.tables is not None:
-                rows, _ = noises[i].split(asset.motion, now.factors.variances, h, for_variances[i])
+                rows, _ = noises[i].split(asset.equity_dynamics, now.factors.variances, h, for_variances[i])
                 now = now._replace(factors=now.factors._replace(rate_integral=state.rate.rate_integral))
                 given = functools.partial(lambda rows, stream, _: (stream, rows), rows)
                 moved[i] = self._alone(i).step(sampler, now, (*own_inputs[i], given))
             elif not asset.takes_substeps:
-                variance = asset.motion.sigma**2 * own_inputs[i]
-                growth = now.shared + safe_sqrt(own_inputs[i]) * asset.motion.sigma * noises[i].whole - variance / 2
+                variance = asset.equity_dynamics.sigma**2 * own_inputs[i]
+                growth = (
+                    now.shared + safe_sqrt(own_inputs[i]) * asset.equity_dynamics.sigma * noises[i].whole - variance / 2
+                )
                 moved[i] = now._replace(shared=growth, variance_integral=now.variance_integral + variance)
         if divided := {i: moved[i] for i, asset in enumerate(self.assets) if asset.takes_substeps}:
             sums = jnp.concatenate([jnp.zeros((1, sampler.chunk)), normals[self._rows[0] :]])
@@ -179,7 +188,7 @@ class MultiAssetProcess(Process):
                 sampler, divided, business, loadings, sums, substeps, key
             ).items():
                 moved[i] = after._replace(shared=moved[i].shared + after.shared + exposure * rate_noise)
-        return _State(rate, stream, tuple(moved), state.jumps_key)
+        return _MultiAssetState(rate, stream, tuple(moved), state.jumps_key)
 
     def _rate_step(self, now: FactorState, start: Array, h: Array, normals: Array) -> tuple[FactorState, Array]:
         """Return the rate's state after a step, and its Brownian increment as a standard normal number on each path."""
@@ -220,7 +229,13 @@ class MultiAssetProcess(Process):
                 asset, rows = self.assets[i], slice(factor_rows[i], factor_rows[i + 1])
                 bursts = (asset.bursting, coins[rows][1:]) if with_bursts else None
                 after, to_rate = _diffused(
-                    asset.motion, now, business[i] / parts, noises[i], for_variances[rows], self.settings.euler, bursts
+                    asset.equity_dynamics,
+                    now,
+                    business[i] / parts,
+                    noises[i],
+                    for_variances[rows],
+                    self.settings.euler,
+                    bursts,
                 )
                 moved[i] = after, exposure + to_rate / jnp.sqrt(parts)
             return left, moved
@@ -235,7 +250,7 @@ class MultiAssetProcess(Process):
         needs_bursts = jnp.concatenate([self.assets[i].bursting for i in states]).any()
         return lax.cond(needs_bursts, lambda: loop(True), lambda: loop(False))
 
-    def observe(self, start: _State, states: _State) -> Chunk:
+    def observe(self, start: _MultiAssetState, states: _MultiAssetState) -> Chunk:
         end, jumps, paths = self.timeline.dates[-1], JumpIncrement(), []
         controls = self.factor_controls(jax.tree.map(lambda x: x[-1], states.rate), end)
         for i, (asset, state) in enumerate(zip(self.assets, states.assets, strict=True)):
@@ -244,8 +259,8 @@ class MultiAssetProcess(Process):
             stepped = stepped._replace(rate=states.rate.rate, rate_integral=states.rate.rate_integral)
             at_dates = jax.tree.map(lambda x: x[self.marks - 1], stepped)
             growth = at_dates.shared
-            if jump_laws(asset.motion):
-                by_date = self._jumps(asset.motion, at_dates, jax.random.fold_in(start.jumps_key, i))
+            if jump_distributions(asset.equity_dynamics):
+                by_date = self._jumps(asset.equity_dynamics, at_dates, jax.random.fold_in(start.jumps_key, i))
                 growth += jnp.cumsum(by_date.log_mean, 0)
                 in_all = JumpIncrement(*(x.sum(0) for x in by_date))._replace(weight=jnp.prod(by_date.weight, 0))
                 jumps = jumps.then(in_all)
@@ -263,25 +278,25 @@ class MultiAssetProcess(Process):
         growths = [jnp.where(is_usable, jnp.expm1(stepped.shared[j]), 0.0) for j in steps]
         return Process.factor_controls(self._alone(index), last, self.timeline.dates[-1]) + growths
 
-    def _jumps(self, motion: Motion, at_dates: FactorState, key: Array) -> Any:
+    def _jumps(self, equity: EquityDynamics, at_dates: FactorState, key: Array) -> Any:
         """Return one asset's jumps in each interval between the dates, as arrays of shape (dates, paths)."""
         ends = self.timeline.dates
         before = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]), at_dates)
         least = self.request.least_jumps / len(ends)
-        draw = functools.partial(draw_jumps, motion, least=least, counts=1.0, draws_sizes=True)
+        draw = functools.partial(draw_jumps, equity, least=least, counts=1.0, draws_sizes=True)
         intervals = jax.random.split(key, len(ends)), (jnp.append(0.0, ends[:-1]), ends), before, at_dates
         return lax.map(lambda interval: draw(*interval), intervals)
 
     def bump_sizes(self) -> Self:
         """All that enters the steps of a square-root variance is bumped: the dates, clocks and correlations too."""
         sizes, end = super().bump_sizes(), self.timeline.times[-1]
-        if not (with_variance := [i for i, asset in enumerate(self.assets) if asset.motion.factors]):
+        if not (with_variance := [i for i, asset in enumerate(self.assets) if asset.equity_dynamics.factors]):
             return sizes
 
         def in_steps(process: Any) -> list[Any]:
-            motions = [asset.motion for asset in process.assets]
-            clocks = [motion.clock for motion in motions if motion.clock is not None]
-            variances = [factor for i in with_variance for factor in motions[i].factors]
+            equities = [asset.equity_dynamics for asset in process.assets]
+            clocks = [equity.clock for equity in equities if equity.clock is not None]
+            variances = [factor for i in with_variance for factor in equities[i].factors]
             return [*clocks, *(x for factor in variances for x in (factor.process, factor.rho))]
 
         sizes = eqx.tree_at(in_steps, sizes, factors.bump_sizes(in_steps(self), end))
@@ -291,49 +306,57 @@ class MultiAssetProcess(Process):
 
     def allows(self, original: Self) -> Array:
         matrix = self._matrix
-        systems = [System(None, asset.motion, True, matrix[0, 1 + i]) for i, asset in enumerate(self.assets)]
+        systems = [
+            FactorSystem(None, asset.equity_dynamics, True, matrix[0, 1 + i]) for i, asset in enumerate(self.assets)
+        ]
         is_valid = jnp.stack([system.is_valid() for system in systems]).all()
         return super().allows(original) & is_valid & (smallest_eigenvalue(matrix) >= -rounding_of(matrix))
 
 
 def _planned(
-    model: EquityModel, timeline: Timeline, edges: Float[Array, " edges"], settings: Settings, request: Request
-) -> tuple[_Asset, Limits, Int[Array, " steps"], Array]:
+    model: EquityModel,
+    timeline: Timeline,
+    edges: Float[Array, " edges"],
+    settings: SimulationSettings,
+    request: Request,
+) -> tuple[_Asset, SamplingLimits, Int[Array, " steps"], Array]:
     """Return one asset, its limits, the substeps that it needs in each step, and whether its steps are too few."""
-    system, curves, end = System.of(model), Curves.of(model, timeline, request.reads_rate), edges[-1]
-    substeps, bursting = jnp.ones(len(edges) - 1, int), jnp.zeros(len(system.motion.factors), bool)
-    if system.motion.surface is not None:
-        kind: type[LocalProcess] = StochasticLocalProcess if system.motion.factors else LocalProcess
+    system, curves, end = FactorSystem.of(model), CurveValues.of(model, timeline, request.reads_rate), edges[-1]
+    substeps, bursting = jnp.ones(len(edges) - 1, int), jnp.zeros(len(system.equity_dynamics.factors), bool)
+    if system.equity_dynamics.surface is not None:
+        kind: type[LocalProcess] = StochasticLocalProcess if system.equity_dynamics.factors else LocalProcess
         process, limits, too_few = kind.plan(model, timeline, curves, settings, request)
         tables = dataclasses.replace(process, spot=None, system=None, timeline=None, curves=None, bursts=None)
         is_light = process.has_light_stock
     else:
-        limits, tables, too_few = Limits.of(system, settings.sampler), None, jnp.array(False)
+        limits, tables, too_few = SamplingLimits.of(system, settings.sampler), None, jnp.array(False)
         is_light = limits.serves_as_control(limits.diffusion_moment(4, end, False))
         if settings.steps:
             bursting = limits.bursting(0.0, end, len(substeps))
         elif not factors.has_exact_factors(system):
-            without_rate = Limits.of(System(None, system.motion, True), settings.sampler)
+            without_rate = SamplingLimits.of(FactorSystem(None, system.equity_dynamics, True), settings.sampler)
             grid, too_few = without_rate.default_grid(0.0, end, _LEAST_STEPS, settings.euler)
-            business = jnp.asarray(without_rate.system.motion.business_time(edges))
+            business = jnp.asarray(without_rate.system.equity_dynamics.business_time(edges))
             shares = jnp.diff(business) / jnp.maximum(business[-1], 1e-30)
             substeps, bursting = jnp.maximum(jnp.ceil(grid.steps * shares), 1).astype(int), grid.bursting
             if system.rate is not None:
                 too_few |= jnp.diff(edges).max() * limits.system.factors[0].pace(end, settings.euler) > 0.3
     bursts = limits.bursts(end)[system.rate is not None :]
-    return _Asset(system.motion, curves, bursts, bursting, is_light, tables), limits, substeps, too_few
+    return _Asset(system.equity_dynamics, curves, bursts, bursting, is_light, tables), limits, substeps, too_few
 
 
 def _diffused(
-    motion: Motion, now: FactorState, length: Array, noise: StockNoise, normals: Array, euler: bool, bursts: Any
+    equity: EquityDynamics, now: FactorState, length: Array, noise: StockNoise, normals: Array, euler: bool, bursts: Any
 ) -> tuple[FactorState, Array]:
     """Return the state of an asset with square-root variances after that much business time, with its own noise drawn.
 
     The second result is the derivative of its log growth in the standard normal noise of the rate, on each path.
     """
-    rows, rho_sr = noise.split(motion, now.variances, length, normals)
+    rows, rho_sr = noise.split(equity, now.variances, length, normals)
     before = now._replace(own_variance=jnp.zeros_like(now.shared))
-    after = factors.advance(System(None, motion, True), before, Step(0.0, length, length), rows[1:], euler, bursts)
+    after = factors.advance(
+        FactorSystem(None, equity, True), before, PathStep(0.0, length, length), rows[1:], euler, bursts
+    )
     own_variance = jnp.maximum(after.own_variance, 0.0)
     growth = after.shared + safe_sqrt(own_variance) * rows[0] - own_variance / 2
     return after._replace(shared=growth), safe_sqrt(own_variance) * rho_sr

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import Observation
-from jaxsir.methods.monte_carlo.processes.factors import FactorState, Step
+from jaxsir.methods.monte_carlo.processes.factors import FactorState, PathStep
 from jaxsir.methods.monte_carlo.processes.local import LocalProcess, coefficients, edges_at, log_return
 from jaxsir.numerics.elementary import once
 from jaxsir.numerics.special import safe_sqrt
@@ -53,10 +53,10 @@ class StochasticLocalProcess(LocalProcess):
     def diffused(
         self, now: FactorState, log_stock: Array, start: Array, h: Array, inputs: Any, normals: Array
     ) -> FactorState:
-        (leverage, drift, length), variance = inputs, self.system.motion.factors[0].process
+        (leverage, drift, length), variance = inputs, self.system.equity_dynamics.factors[0].process
         zero = jnp.zeros_like(now.shared)
         before = now._replace(variance_integral=zero, shared=zero, own_variance=zero)
-        after = factors.advance(self.system, before, Step(start, h, length), normals[1:], self.settings.euler)
+        after = factors.advance(self.system, before, PathStep(start, h, length), normals[1:], self.settings.euler)
         elapsed, own = after.variance_integral, jnp.maximum(after.own_variance, 0.0)
         noise = after.shared + (elapsed - after.own_variance) / 2 + safe_sqrt(own) * normals[0]
 
@@ -78,9 +78,9 @@ class StochasticLocalProcess(LocalProcess):
 
     def bump_sizes(self) -> Self:
         """The parameters of the variance are bumped, and so are the dates wherever its steps depend on them."""
-        end, variance = self.timeline.times[-1], self.system.motion.factors[0].process
+        end, variance = self.timeline.times[-1], self.system.equity_dynamics.factors[0].process
         in_variance = factors.bump_sizes(variance, jax.lax.stop_gradient(self.edges[-1]))
-        sizes = eqx.tree_at(lambda p: p.system.motion.factors[0].process, super().bump_sizes(), in_variance)
+        sizes = eqx.tree_at(lambda p: p.system.equity_dynamics.factors[0].process, super().bump_sizes(), in_variance)
         if self.request.is_option:
             return sizes
         life = jnp.where(end > 0, end, 0.25)

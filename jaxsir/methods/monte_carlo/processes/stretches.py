@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.processes.factors import has_exact_factors
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 
 
 class Stretches(NamedTuple):
@@ -26,9 +26,9 @@ class Stretches(NamedTuple):
     runs: Bool[Array, " dates"] | bool
 
     @classmethod
-    def of(cls, system: System, dates: Array) -> "Stretches | None":
+    def of(cls, system: FactorSystem, dates: Array) -> "Stretches | None":
         """Return None if the clock needs no bumps, or if its own times and speeds are fewer than the dates."""
-        clock = system.motion.clock
+        clock = system.equity_dynamics.clock
         if clock is None or has_exact_factors(system) or system.rho_sr is not None or len(dates) > 2 * len(clock.times):
             return None
         business, calendar = jnp.diff(clock.elapsed(dates), prepend=0.0), jnp.diff(dates, prepend=0.0)

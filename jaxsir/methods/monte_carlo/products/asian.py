@@ -14,12 +14,12 @@ from jaxsir.methods.monte_carlo.products.payoffs import (
     vanilla,
     with_unseen_paths,
 )
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.models.base import Model
 
 
-def asian(run: Run, model: Model, contract: Asian) -> CheckedResult:
+def asian(run: SimulationRun, model: Model, contract: Asian) -> CheckedResult:
     def one(model: Model, timeline: Timeline, terms: dict[str, Array]) -> CheckedResult:
         return with_unseen_paths(*mean_on_paths(run, model, timeline, _paid, terms, Request()), terms["strike"])
 

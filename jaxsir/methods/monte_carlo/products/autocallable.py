@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxsir.contracts.exotics import Autocallable
 from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.monte_carlo.products.payoffs import Path, for_each_schedule, mean_on_paths
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.models.base import Model
 
 
-def autocallable(run: Run, model: Model, contract: Autocallable) -> CheckedResult:
+def autocallable(run: SimulationRun, model: Model, contract: Autocallable) -> CheckedResult:
     def one(model: Model, timeline: Timeline, terms: dict[str, Array]) -> CheckedResult:
         return mean_on_paths(run, model, timeline, _paid, terms, Request())[0]
 

@@ -10,7 +10,7 @@ from jaxsir.contracts.stock import Barrier
 from jaxsir.methods.barriers import rebate_value
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths, vanilla, with_unseen_paths
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import expected_jumps
@@ -20,7 +20,7 @@ from jaxsir.models.component import Part
 _INTERVALS, _MOST_JUMPS = 256, 64
 
 
-def barrier(run: Run, model: Model, contract: Barrier) -> CheckedResult:
+def barrier(run: SimulationRun, model: Model, contract: Barrier) -> CheckedResult:
     def one(model: Model, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, (run.settings.steps or _INTERVALS) + 1)
         timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)

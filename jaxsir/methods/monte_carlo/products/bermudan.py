@@ -13,10 +13,10 @@ from jaxsir.methods.monte_carlo.exercise_rule import Training
 from jaxsir.methods.monte_carlo.least_squares import Exercisable, Offer, exercised_mean
 from jaxsir.methods.monte_carlo.processes.choice import plan_for
 from jaxsir.methods.monte_carlo.products.payoffs import for_each_schedule, has_heavy_tails, with_unseen_paths
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.numerics.elementary import log
 
@@ -24,24 +24,24 @@ _INTERVALS, _MOST_INTERVALS = 128, 512
 _WAITING = 0.3  # the share of one interval's interest or dividends that an exercise loses by waiting for a date
 
 
-class _Options(Exercisable):
+class _ExercisableOptions(Exercisable):
     is_american: bool = eqx.field(static=True)
 
-    def offer(self, terms: Any, path: Any, system: System) -> Offer:
+    def offer(self, terms: Any, path: Any, system: FactorSystem) -> Offer:
         stock = jnp.where(terms["call"] & self.is_american, path.stock_before, path.stock)
         exercise = path.discount * jnp.where(terms["call"], 1.0, -1.0) * (stock - terms["strike"])
         amounts = jnp.stack([jnp.zeros_like(exercise), exercise])
         return Offer(amounts, jnp.ones(len(stock), bool), [log(jnp.maximum(stock, 1e-6 * terms["strike"] + 1e-30))], [])
 
 
-def bermudan(run: Run, model: Model, contract: Bermudan) -> CheckedResult:
+def bermudan(run: SimulationRun, model: Model, contract: Bermudan) -> CheckedResult:
     def one(model: Model, timeline: Timeline, terms: dict[str, Array]) -> CheckedResult:
         return _priced(run, model, timeline, terms, is_american=False)[0]
 
     return for_each_schedule(one, run, model, contract)
 
 
-def american(run: Run, model: Model, contract: American) -> CheckedResult:
+def american(run: SimulationRun, model: Model, contract: American) -> CheckedResult:
     def one(model: Any, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
         intervals = min(run.settings.steps or _INTERVALS, _MOST_INTERVALS)
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, intervals + 1)
@@ -59,9 +59,9 @@ def american(run: Run, model: Model, contract: American) -> CheckedResult:
 
 
 def _priced(
-    run: Run, model: Model, timeline: Timeline, terms: Any, is_american: bool
+    run: SimulationRun, model: Model, timeline: Timeline, terms: Any, is_american: bool
 ) -> tuple[CheckedResult, Training]:
     plan = plan_for(model, timeline, run.settings, Request(sees_ex_dates=is_american, reads_rate=False))
-    found, training = exercised_mean(run, plan, _Options(terms, 1.0, is_american))
+    found, training = exercised_mean(run, plan, _ExercisableOptions(terms, 1.0, is_american))
     found = found.also_flagged(has_heavy_tails(plan, terms["call"]))
     return with_unseen_paths(found, plan, terms["strike"]), training

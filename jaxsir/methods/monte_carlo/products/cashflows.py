@@ -13,10 +13,10 @@ from jaxsir.methods.base import CheckedResult
 from jaxsir.methods.monte_carlo.least_squares import Exercisable, Offer, exercised_mean
 from jaxsir.methods.monte_carlo.processes.base import Observation
 from jaxsir.methods.monte_carlo.products.payoffs import Path, PathProduct, has_heavy_tails, mean_for_user, planned
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.numerics.devices import map_pieces
 
@@ -33,7 +33,7 @@ class _Callable(Exercisable):
     spots: Any
     """Today's price of each stock, from which several stocks' performances count. Derivatives hold it."""
 
-    def offer(self, terms: Any, path: Observation, system: System) -> Offer:
+    def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer:
         amounts = self.amounts.cashflows(path, system).T.reshape(2, *path.discount.shape)
         flow, exercise = amounts / path.discount
         if path.stock is None:
@@ -83,14 +83,14 @@ class _Callable(Exercisable):
         values = map_pieces(at, (dates[:, 0].repeat(len(_MOVES)), jnp.tile(_MOVES, len(dates))))
         return values.reshape(len(dates), len(_MOVES), -1).mean(1)
 
-    def paid(self, terms: Any, path: Observation, system: System, is_paid: Array) -> Array:
+    def paid(self, terms: Any, path: Observation, system: FactorSystem, is_paid: Array) -> Array:
         return self.amounts.cashflows(path, system, 1.0 * is_paid.reshape(-1, is_paid.shape[-1]))[:, 0]
 
     def bump_sizes(self) -> Self:
         return eqx.tree_at(lambda product: product.amounts, super().bump_sizes(), self.amounts.bump_sizes())
 
 
-def cashflows(run: Run, model: Model, contract: Cashflows) -> CheckedResult:
+def cashflows(run: SimulationRun, model: Model, contract: Cashflows) -> CheckedResult:
     if contract.exercise is None:
         return mean_for_user(run, model, contract.times, lambda path: (path.discount * contract.flows(path)).sum())
 

@@ -6,13 +6,13 @@ from jax import Array
 from jaxsir.contracts.stock import Digital
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
 from jaxsir.models.base import Model
 
 
-def digital(run: Run, model: Model, contract: Digital) -> CheckedResult:
+def digital(run: SimulationRun, model: Model, contract: Digital) -> CheckedResult:
     def one(model: Model, expiry: Array, terms: tuple[Array, Array]) -> CheckedResult:
         timeline = Timeline.of(expiry[None], model, run.elapsed)
         ((value, error), unreliable), plan = mean_on_paths(run, model, timeline, _paid, terms, Request())

@@ -20,16 +20,16 @@ from jaxsir.methods.monte_carlo.expectation import Product, expectation
 from jaxsir.methods.monte_carlo.processes.affine import AffineProcess
 from jaxsir.methods.monte_carlo.processes.base import Observation
 from jaxsir.methods.monte_carlo.processes.choice import plan_for
-from jaxsir.methods.monte_carlo.processes.jumps import jump_laws
+from jaxsir.methods.monte_carlo.processes.jumps import jump_distributions
 from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths, vanilla, with_unseen_paths
 from jaxsir.methods.monte_carlo.regression import with_rounding
-from jaxsir.methods.monte_carlo.settings import Request, Run
-from jaxsir.methods.monte_carlo.timeline import Curves, Timeline, log_shift
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
+from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline, log_shift
 from jaxsir.methods.rows import for_each_model
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
-from jaxsir.numerics.batches import by_law
+from jaxsir.numerics.batches import by_distribution
 
 _REQUEST = Request(is_option=True, is_smooth=True, reads_rate=False)
 
@@ -52,9 +52,9 @@ class Exchange(Product):
 
     @property
     def is_differentiated_forwards(self) -> bool:
-        return self.blur is not None  # only options that `by_law` prices are blurred
+        return self.blur is not None  # only options that `by_distribution` prices are blurred
 
-    def cashflows(self, path: Observation, system: System) -> Array:
+    def cashflows(self, path: Observation, system: FactorSystem) -> Array:
         log_stock, log_cash, variance = (
             jnp.transpose(x) for x in (path.log_stock, path.log_discount, path.variance_left)
         )
@@ -73,7 +73,7 @@ def scales_with_spot(model: Model) -> bool:
     return model.parts.isdisjoint({Part.SURFACE, Part.CASH_DIVIDENDS})
 
 
-def option(run: Run, model: Any, contract: Any) -> CheckedResult:
+def option(run: SimulationRun, model: Any, contract: Any) -> CheckedResult:
     """Return the estimate for a `TerminalClaim` or a `ForwardStart`."""
     starts_later, aged = isinstance(contract, ForwardStart), contract.aged(run.elapsed)
     if starts_later:
@@ -83,7 +83,7 @@ def option(run: Run, model: Any, contract: Any) -> CheckedResult:
     times = tuple(getattr(contract, name) for name in contract.dates)
     strike, call, options, bonds, shares = map(jnp.asarray, replica)
     if scales_with_spot(model):
-        found = _by_law(run, model, [t - run.elapsed for t in times], strike, call)
+        found = _by_distribution(run, model, [t - run.elapsed for t in times], strike, call)
     elif starts_later or model.cash_dividends is not None:
         found = for_each_model(lambda *each: _on_paths(run, *each), model, times, (strike, call))
     else:
@@ -95,24 +95,24 @@ def option(run: Run, model: Any, contract: Any) -> CheckedResult:
     return found._replace(result=Estimate(options * value + rest, abs(options) * error))
 
 
-def _by_law(run: Run, model: Any, times: list[Array], strike: Array, call: Array) -> CheckedResult:
+def _by_distribution(run: SimulationRun, model: Any, times: list[Array], strike: Array, call: Array) -> CheckedResult:
     """In units of the prepaid forward the curves only scale the strike, so one law and expiry takes one run."""
     asset, cash = model.prepaid_forward(times[-1]), strike * jnp.exp(log_shift(model, times[-1]))
     if len(times) > 1:
         cash *= model.prepaid_forward(times[0]) * jnp.exp(-log_shift(model, times[0]))
-    law, labels = (System.of(model), times), [model.law_index(), *times]
-    held = Run(run.settings, run.key, widening=run.widening)
-    value, error, unreliable = by_law(_per_unit, law, [cash / asset, call], labels, held)
+    law, labels = (FactorSystem.of(model), times), [model.distribution_index(), *times]
+    held = SimulationRun(run.settings, run.key, widening=run.widening)
+    value, error, unreliable = by_distribution(_per_unit, law, [cash / asset, call], labels, held)
     return CheckedResult(Estimate(asset * value, asset * error), unreliable > 0)
 
 
-def _per_unit(law: Any, points: list[Array], run: Run) -> Float[Array, "3 options"]:
+def _per_unit(law: Any, points: list[Array], run: SimulationRun) -> Float[Array, "3 options"]:
     """Return values, errors and flags for a stock that is worth 1 and pays nothing, under the unshifted rate."""
-    (system, times), strike, call = law, points[0], points[1] > 0.5  # `by_law` passes flags as numbers
+    (system, times), strike, call = law, points[0], points[1] > 0.5  # `by_distribution` passes flags as numbers
     settings = run.settings
-    timeline, starts_later = Timeline.of(jnp.stack(times), system.motion.clock), len(times) > 1
+    timeline, starts_later = Timeline.of(jnp.stack(times), system.equity_dynamics.clock), len(times) > 1
     process, limits, unreliable = AffineProcess.plan(
-        1.0, system, timeline, Curves.of(None, timeline), settings, _REQUEST
+        1.0, system, timeline, CurveValues.of(None, timeline), settings, _REQUEST
     )
     start, t = lax.stop_gradient((times[0], times[-1]))
     keeps_stock = call & limits.serves_as_control(limits.stock_moment(4, t))
@@ -136,7 +136,9 @@ def _per_unit(law: Any, points: list[Array], run: Run) -> Float[Array, "3 option
         jnp.minimum(cash, 1.0),
     )
     error = with_rounding(error**2, jnp.maximum(value, lesser_claim))
-    if system.factors or jump_laws(system.motion) or not settings.conditional:  # or else all paths are alike
+    if (
+        system.factors or jump_distributions(system.equity_dynamics) or not settings.conditional
+    ):  # or else all paths are alike
         expected_minimum = jnp.where(call, 1.0, cash) - value
         to_nearer_bound = jnp.minimum(expected_minimum, lesser_claim - expected_minimum)
         rare_payoff = jnp.minimum(cash, jnp.sqrt(cash) * limits.stock_deviation(t))
@@ -144,20 +146,20 @@ def _per_unit(law: Any, points: list[Array], run: Run) -> Float[Array, "3 option
     return jnp.stack([value, lax.stop_gradient(error), unreliable | jnp.zeros_like(call)])
 
 
-def _all_at_once(run: Run, model: Any, t: Array, strike: Array, call: Array) -> CheckedResult:
+def _all_at_once(run: SimulationRun, model: Any, t: Array, strike: Array, call: Array) -> CheckedResult:
     """Under a local volatility one set of paths serves all expiries. They price what is out of the money, or puts."""
     process, limits, unreliable = plan_for(model, Timeline.of(t, model), run.settings, _REQUEST)
     asset, cash = model.prepaid_forward(t), strike * jnp.exp(model.log_discount(t))
     has_heavy_discount = ~limits.can_average(limits.discount_moment(2, t.max()))
     as_call = process.has_light_stock & ((cash > asset) | has_heavy_discount)
     mean, error = expectation(process, Exchange(strike, as_call, ~as_call), run)
-    deviation = jnp.sqrt(model.motion.typical_surface.variance_at(t, model.spot))
+    deviation = jnp.sqrt(model.equity_dynamics.typical_surface.variance_at(t, model.spot))
     error = limits.with_unseen(error, mean, jnp.minimum(cash, jnp.sqrt(cash * asset) * deviation))
     unreliable |= (has_heavy_discount & ~process.has_light_stock) | jnp.zeros_like(call)
     return CheckedResult(Estimate(mean + (1.0 * call - as_call) * (asset - cash), error), unreliable)
 
 
-def _on_paths(run: Run, model: Any, times: tuple[Array, ...], terms: tuple[Array, Array]) -> CheckedResult:
+def _on_paths(run: SimulationRun, model: Any, times: tuple[Array, ...], terms: tuple[Array, Array]) -> CheckedResult:
     def payoff(terms: tuple[Array, Array], path: Path) -> Array:
         strike = terms[0] * (path.stock[0] if len(times) > 1 else 1.0)
         return path.discount[-1] * vanilla(path.stock[-1] - strike, terms[1])

@@ -18,13 +18,13 @@ from jaxsir.contracts.paths import PathPayoff, Paths
 from jaxsir.core.types import Flag, MaybeNone, Real
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
-from jaxsir.methods.monte_carlo.processes.base import Observation, Plan
+from jaxsir.methods.monte_carlo.processes.base import Observation, SimulationPlan
 from jaxsir.methods.monte_carlo.processes.choice import plan_for
-from jaxsir.methods.monte_carlo.settings import Request, Run
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
 from jaxsir.methods.monte_carlo.slopes import Fields, Payoff, on_paths
 from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 
@@ -91,7 +91,7 @@ class PathProduct(Product):
     def has_one_amount(self) -> bool:
         return self.program.outvars[0].aval.size == 1 and all(len(x) == 1 for x in self.terms.values())
 
-    def cashflows(self, path: Observation, system: System | None, weights: Array | None = None) -> Array:
+    def cashflows(self, path: Observation, system: FactorSystem | None, weights: Array | None = None) -> Array:
         """Return the payoff's discounted amounts on a chunk of paths, of shape (paths, amounts).
 
         If `weights` of shape (amounts, paths) are given, each path's amounts are multiplied by them and added up, and
@@ -140,8 +140,13 @@ class PathProduct(Product):
 
 
 def planned(
-    run: Run, model: Model, timeline: Timeline, function: Callable[[Any, Path], Array], terms: Any, request: Request
-) -> tuple[PathProduct, Plan, Path]:
+    run: SimulationRun,
+    model: Model,
+    timeline: Timeline,
+    function: Callable[[Any, Path], Array],
+    terms: Any,
+    request: Request,
+) -> tuple[PathProduct, SimulationPlan, Path]:
     """Return the product of `function(terms, path)`, the plan that simulates what it reads, and an example path."""
     dates = lax.stop_gradient(timeline.dates)
     dates = dates if request.sees_ex_dates else dates[timeline.places[len(timeline.ex_dates) :]]
@@ -158,8 +163,13 @@ def planned(
 
 
 def mean_on_paths(
-    run: Run, model: Model, timeline: Timeline, function: Callable[[Any, Path], Array], terms: Any, request: Request
-) -> tuple[CheckedResult, Plan]:
+    run: SimulationRun,
+    model: Model,
+    timeline: Timeline,
+    function: Callable[[Any, Path], Array],
+    terms: Any,
+    request: Request,
+) -> tuple[CheckedResult, SimulationPlan]:
     """Return the mean of `function(terms, path)` under one model, which gives discounted amounts, and the plan.
 
     `terms` is a tree of vectors over contracts, or None. The results have that axis, and then those of the function.
@@ -172,7 +182,7 @@ def mean_on_paths(
     return jax.tree.map(lambda x: x.reshape(shape), checked), plan
 
 
-def has_heavy_tails(plan: Plan, grows_with_stock: Array) -> Array:
+def has_heavy_tails(plan: SimulationPlan, grows_with_stock: Array) -> Array:
     """Return whether the mean of an amount rests on paths that are too rare to draw."""
     limits, end = plan.limits, lax.stop_gradient(plan.process.timeline.dates[-1])
     is_heavy = ~limits.can_average(limits.discount_moment(2, end))
@@ -181,7 +191,9 @@ def has_heavy_tails(plan: Plan, grows_with_stock: Array) -> Array:
     return is_heavy | (grows_with_stock & ~limits.can_average(limits.stock_moment(2, end)))
 
 
-def for_each_schedule(function: Callable[..., CheckedResult], run: Run, model: Model, contract: Any) -> CheckedResult:
+def for_each_schedule(
+    function: Callable[..., CheckedResult], run: SimulationRun, model: Model, contract: Any
+) -> CheckedResult:
     """Apply `function(model, timeline, terms)` to each model and list of `times`. The other fields are the terms."""
 
     def one(model: Model, times: list[Array], terms: dict[str, Array]) -> CheckedResult:
@@ -195,11 +207,11 @@ def for_each_schedule(function: Callable[..., CheckedResult], run: Run, model: M
     return for_each_model(one, model, [times[..., 0]] if is_shared else list(jnp.moveaxis(times, -1, 0)), terms)
 
 
-def path_payoff(run: Run, model: Model, contract: PathPayoff) -> CheckedResult:
+def path_payoff(run: SimulationRun, model: Model, contract: PathPayoff) -> CheckedResult:
     return mean_for_user(run, model, contract.times, lambda path: path.discount[-1] * contract.payoff(path))
 
 
-def mean_for_user(run: Run, model: Model, times: Array, function: Callable[[Paths], Array]) -> CheckedResult:
+def mean_for_user(run: SimulationRun, model: Model, times: Array, function: Callable[[Paths], Array]) -> CheckedResult:
     """Return the mean of a discounted amount, which is a function of one path at `times`, under each model."""
 
     def discounted(_: None, path: Path) -> Array:
@@ -212,7 +224,7 @@ def mean_for_user(run: Run, model: Model, times: Array, function: Callable[[Path
     return for_each_model(one, model, (), ())
 
 
-def with_unseen_paths(found: CheckedResult, plan: Plan, strike: Array) -> CheckedResult:
+def with_unseen_paths(found: CheckedResult, plan: SimulationPlan, strike: Array) -> CheckedResult:
     """Return an option's estimate, with an error that allows for rare paths that were not drawn."""
     (value, error), limits = found.result, plan.limits
     deviation = jnp.minimum(limits.stock_deviation(plan.process.timeline.times[-1]), 1.0)

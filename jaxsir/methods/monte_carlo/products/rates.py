@@ -19,10 +19,10 @@ from jaxsir.methods.monte_carlo.processes.affine import AffineProcess
 from jaxsir.methods.monte_carlo.processes.base import Observation
 from jaxsir.methods.monte_carlo.processes.factors import initial_state
 from jaxsir.methods.monte_carlo.products.payoffs import vanilla
-from jaxsir.methods.monte_carlo.settings import Request, Run
-from jaxsir.methods.monte_carlo.timeline import Curves, Timeline, log_shift
+from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
+from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline, log_shift
 from jaxsir.methods.rows import for_each_model
-from jaxsir.methods.system import System
+from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.devices import map_pieces
@@ -41,7 +41,7 @@ class RateProduct(Product):
     """It has scalar dates, and vectors for its strike and its flag."""
     short_rate: RateModel
 
-    def cashflows(self, path: Observation, system: System) -> Float[Array, "paths strikes"]:
+    def cashflows(self, path: Observation, system: FactorSystem) -> Float[Array, "paths strikes"]:
         c, discount = self.contract, path.discount[0][:, None]
 
         def bond(maturity: Real, date: Any = 0, delivery: Real | None = None) -> Float[Array, "paths 1"]:
@@ -73,7 +73,7 @@ class _Swaptions(Exercisable):
     contract: Any
     short_rate: RateModel
 
-    def offer(self, terms: Any, path: Observation, system: System) -> Offer:
+    def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer:
         _, ends, live, last = self.contract.schedule(1)
         periods = jnp.arange(len(ends))
 
@@ -89,7 +89,12 @@ class _Swaptions(Exercisable):
 
 
 def _bond(
-    short_rate: RateModel, path: Observation, system: System, maturity: Real, date: Any, delivery: Real | None = None
+    short_rate: RateModel,
+    path: Observation,
+    system: FactorSystem,
+    maturity: Real,
+    date: Any,
+    delivery: Real | None = None,
 ) -> Float[Array, " paths"]:
     """Return the bond at the date with that index, or its futures price for `delivery`."""
     now, states = path.times[date], jax.tree.map(lambda x: x[date], (path.factors.rate, path.factors.variances))
@@ -99,7 +104,7 @@ def _bond(
     return jnp.exp(log_bond) + jnp.zeros_like(path.discount[0])
 
 
-def on_rates(run: Run, model: Model, contract: Contract) -> CheckedResult:
+def on_rates(run: SimulationRun, model: Model, contract: Contract) -> CheckedResult:
     fields = dict(contract.items())
     points = {name: fields.pop(name) for name in _PER_STRIKE if name in fields}
 
@@ -111,13 +116,13 @@ def on_rates(run: Run, model: Model, contract: Contract) -> CheckedResult:
     return for_each_model(one, model, fields, points)
 
 
-def _one_model(run: Run, model: Model, contract: Any) -> CheckedResult:
+def _one_model(run: SimulationRun, model: Model, contract: Any) -> CheckedResult:
     if isinstance(contract, rates.CapOrFloor | rates.BermudanSwaption):  # two of its even dates stand for all
         fixings = contract.schedule(0).start
         timeline = Timeline.of(fixings[jnp.array([0, -1])], None, run.elapsed, between=lax.stop_gradient(fixings))
     else:
         timeline = Timeline.of(getattr(contract, contract.dates[0])[None], None, run.elapsed)
-    system, curves = System.of(model, with_stock=False), Curves.of(model.short_rate, timeline)
+    system, curves = FactorSystem.of(model, with_stock=False), CurveValues.of(model.short_rate, timeline)
     plan = process, limits, unreliable = AffineProcess.plan(
         None, system, timeline, curves, run.settings, Request(is_smooth=True)
     )

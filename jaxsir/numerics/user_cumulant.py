@@ -22,7 +22,7 @@ def _slack() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
 
 
-class Given(Cumulant):
+class UserCumulant(Cumulant):
     """`formula(model, z, t)`, which is called with one z, one t and one model of the batch."""
 
     formula: Callable[[Any, Array, Array], Array] = eqx.field(static=True)
@@ -31,7 +31,7 @@ class Given(Cumulant):
     t: Real
 
     @classmethod
-    def of(cls, formula: Callable[[Any, Array, Array], Array], model: Any, t: Real) -> "Given":
+    def of(cls, formula: Callable[[Any, Array, Array], Array], model: Any, t: Real) -> "UserCumulant":
         fields, restack = unstack(model)
         return cls(formula, restack, fields, t)
 

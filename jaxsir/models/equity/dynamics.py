@@ -21,7 +21,7 @@ class VarianceFactor(eqx.Module):
     """They arrive at their intensity times the factor."""
 
 
-class Motion(eqx.Module):
+class EquityDynamics(eqx.Module):
     """A constant volatility or some independent variance factors, plus jumps, all on one clock.
 
     A surface is either the whole volatility, or a leverage on that of one factor.

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Outline(NamedTuple):
+class MarketSummary(NamedTuple):
     """Variances are squared implied volatilities at the money. A market without a stock keeps their defaults."""
 
     short_rate: float

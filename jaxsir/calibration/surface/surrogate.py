@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxsir.calibration.surface.chain import Chain
+from jaxsir.calibration.surface.chain import PutQuotes
 from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.compiled.programs import program
 from jaxsir.numerics.grids import interpolation
@@ -24,7 +24,7 @@ _GROWTH = 0.25  # the most that a step adds to ln of the time
 _FIRST = np.array([0.01, 0.04, 0.1, 0.2, 0.32, 0.46, 0.62, 0.8, 1.0])  # the steps to the first expiry
 
 
-class Sketch(eqx.Module):
+class Surrogate(eqx.Module):
     payoff: Any
     below: Any
     above: Any
@@ -43,7 +43,7 @@ class Sketch(eqx.Module):
     """With those two, it makes a quote's price from the puts of its row."""
 
     @classmethod
-    def of(cls, chain: Chain, nodes: Nodes, log_forward: Any) -> "Sketch":
+    def of(cls, chain: PutQuotes, nodes: Nodes, log_forward: Any) -> "Surrogate":
         """`log_forward` is a function of time."""
         times, width = nodes.times, np.ptp(nodes.moneyness, axis=1)
         knee, reach = width[0] / 8, 1.5 * abs(nodes.moneyness).max() + width[-1] / 2
