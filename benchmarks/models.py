@@ -8,7 +8,7 @@ import jaxsir as js
 from benchmarks.commands import whole_process
 from benchmarks.heston_fit import CHAIN
 from benchmarks.timing import duration, line
-from jaxsir.calibration.metrics import errors
+from jaxsir.calibration.result.metrics import errors
 
 MODELS = ("heston+vasicek", "heston", "bates", "double-heston-jumps --clock", "local-vol")
 

@@ -9,7 +9,7 @@ from benchmarks import peer
 from benchmarks.heston_fit import CHAIN, NAMES, whole_days
 from benchmarks.peer_script import START
 from benchmarks.timing import Row, check, duration, line, measure
-from jaxsir.calibration.metrics import errors
+from jaxsir.calibration.result.metrics import errors
 
 JUMPS = {"intensity": 0.1, "mean": -0.3, "std": 0.25}
 MARKET = CHAIN.parents[1]

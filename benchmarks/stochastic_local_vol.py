@@ -14,7 +14,7 @@ from benchmarks.american_book import twice
 from benchmarks.peer_grids import Grid
 from benchmarks.smile_fits import CHAINS
 from benchmarks.timing import Row, line
-from jaxsir.calibration.losses import vegas
+from jaxsir.calibration.residuals.losses import vegas
 
 CHAIN = CHAINS[0]
 SIZES = ((201, 401, 500), (301, 601, 2000))

@@ -1,9 +1,9 @@
 # The public names. Editors and type checkers read this file, and __init__.py loads each name from where it says.
 
-from jaxsir.calibration.annealing import AdaptiveAnnealing as AdaptiveAnnealing
 from jaxsir.calibration.calibrate import calibrate as calibrate
-from jaxsir.calibration.fit import Fit as Fit
-from jaxsir.calibration.fit import load_fit as load_fit
+from jaxsir.calibration.result.fit import Fit as Fit
+from jaxsir.calibration.result.fit import load_fit as load_fit
+from jaxsir.calibration.search.annealing import AdaptiveAnnealing as AdaptiveAnnealing
 from jaxsir.compiled.programs import enable_cache as enable_cache
 from jaxsir.contracts.bonds import BondForward as BondForward
 from jaxsir.contracts.bonds import BondForwardOption as BondForwardOption

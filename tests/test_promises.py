@@ -12,7 +12,7 @@ import typer
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration.starts import guess
+from jaxsir.calibration.starts.guesses import guess
 from jaxsir.cli import app
 from jaxsir.core.names import RATES
 from jaxsir.models.storage import encode

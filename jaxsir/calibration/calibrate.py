@@ -10,23 +10,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.calibration.annealing import AdaptiveAnnealing
-from jaxsir.calibration.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED, cautions
-from jaxsir.calibration.convergence import has_converged
-from jaxsir.calibration.evaluator import Evaluator
 from jaxsir.calibration.exercise import chain_fit
-from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.losses import Loss, quote_weights
-from jaxsir.calibration.objective import Objective, checked_prices, search_method
-from jaxsir.calibration.parameters import Bounds, Fixed, ParameterSpace
-from jaxsir.calibration.problems import CalibrationProblem, pose
-from jaxsir.calibration.search import Search
-from jaxsir.calibration.seeds import search_key
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.parametrisation.space import Bounds, Fixed, ParameterSpace
+from jaxsir.calibration.residuals.evaluator import Evaluator
+from jaxsir.calibration.residuals.losses import Loss, quote_weights
+from jaxsir.calibration.residuals.objective import Objective, checked_prices, search_method
+from jaxsir.calibration.residuals.problems import CalibrationProblem, pose
+from jaxsir.calibration.result.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED, cautions
+from jaxsir.calibration.result.fit import Fit
+from jaxsir.calibration.result.settings import FitSettings
+from jaxsir.calibration.result.uncertainty import parameter_tables
+from jaxsir.calibration.search.annealing import AdaptiveAnnealing
+from jaxsir.calibration.search.schedule import Search
+from jaxsir.calibration.search.thorough import ThoroughSearch
+from jaxsir.calibration.solver.convergence import has_converged
+from jaxsir.calibration.starts.keys import search_key
 from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse
 from jaxsir.calibration.surface.variance import checked_mixing, with_variance, with_variance_rows
-from jaxsir.calibration.thorough import ThoroughSearch
-from jaxsir.calibration.uncertainty import parameter_tables
 from jaxsir.compiled.threads import one_blas_thread
 from jaxsir.compiled.user_formulas import formulas_read_once
 from jaxsir.core.files import Source

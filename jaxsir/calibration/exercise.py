@@ -16,7 +16,7 @@ import polars as pl
 from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import American
 from jaxsir.market.chains.american.refinement import with_premiums
 from jaxsir.market.chains.quotes import AmericanChain, Quotes, curves_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import typer
 
-from jaxsir.calibration.advice import carries_clock, richest_model
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.result.advice import carries_clock, richest_model
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.core.names import PARAMETRIC
 
 # These belong to one model, or would replace its files.

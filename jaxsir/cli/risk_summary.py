@@ -11,7 +11,7 @@ import polars as pl
 import typer
 
 import jaxsir as js
-from jaxsir.calibration.json_frames import to_json
+from jaxsir.calibration.result.json_frames import to_json
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.markets import Markets
 from jaxsir.cli.output import inert, warn

@@ -57,7 +57,7 @@ def study(
 ) -> None:
     """Fit on one day and test on the next, over a panel."""
     import jaxsir as js
-    from jaxsir.calibration.json_frames import to_json
+    from jaxsir.calibration.result.json_frames import to_json
     from jaxsir.core.html import cell_text
     from jaxsir.study.significance import CAVEATS
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import typer
 
-from jaxsir.calibration.error_matrices import TITLE, error_matrices
-from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.json_frames import to_json
-from jaxsir.calibration.metrics import compared_as, errors, label_of
-from jaxsir.calibration.overview import split
+from jaxsir.calibration.result.error_matrices import TITLE, error_matrices
+from jaxsir.calibration.result.fit import Fit
+from jaxsir.calibration.result.json_frames import to_json
+from jaxsir.calibration.result.metrics import compared_as, errors, label_of
+from jaxsir.calibration.result.overview import split
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import print_table, warn
 from jaxsir.market.chains.quotes import Quotes

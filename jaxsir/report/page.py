@@ -6,10 +6,10 @@ from html import escape
 import polars as pl
 from matplotlib.figure import Figure
 
-from jaxsir.calibration.error_matrices import TITLE, error_matrices
-from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.metrics import compared_as, errors, label_of
-from jaxsir.calibration.overview import split, without_nodes
+from jaxsir.calibration.result.error_matrices import TITLE, error_matrices
+from jaxsir.calibration.result.fit import Fit
+from jaxsir.calibration.result.metrics import compared_as, errors, label_of
+from jaxsir.calibration.result.overview import split, without_nodes
 from jaxsir.core.files import PathLike, check_writable
 from jaxsir.core.html import html_image, html_list, html_matrix, html_table, write_page
 from jaxsir.models.steps import Steps

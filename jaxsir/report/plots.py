@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.market.rates.terms import IS_SWAPTION
 from jaxsir.pricing.curves import zero_rate
 from jaxsir.pricing.implied_vol import table_vols

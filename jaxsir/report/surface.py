@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import European, ForwardStart
 from jaxsir.methods.monte_carlo.method import MonteCarlo
 from jaxsir.models.component import Part

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir.calibration.moves import BUCKETS, TENORS, bucket_of
+from jaxsir.calibration.sensitivity.moves import BUCKETS, TENORS, bucket_of
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 
 

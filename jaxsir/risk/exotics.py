@@ -20,9 +20,9 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.following import Refitted, Response
-from jaxsir.calibration.moves import TENORS, MarketMove
+from jaxsir.calibration.result.fit import Fit
+from jaxsir.calibration.sensitivity.moves import TENORS, MarketMove
+from jaxsir.calibration.sensitivity.response import Refitted, Response
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.base import Contract
 from jaxsir.core.progress import progress

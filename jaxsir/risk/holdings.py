@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import American, European
 from jaxsir.core.fields import FINITE, as_real, require
 from jaxsir.core.types import RealLike

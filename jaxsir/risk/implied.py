@@ -8,8 +8,8 @@ import polars as pl
 from jaxtyping import Float
 from scipy.optimize import elementwise
 
-from jaxsir.calibration.chart import padded_nodes
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.parametrisation.mapping import padded_nodes
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import European
 from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method

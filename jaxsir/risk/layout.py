@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.metrics import errors as fit_errors
+from jaxsir.calibration.result.metrics import errors as fit_errors
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 from jaxsir.risk.holdings import Holdings
 

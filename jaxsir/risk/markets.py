@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.fit import Fit
+from jaxsir.calibration.result.fit import Fit
 from jaxsir.market.books.book import Book
 from jaxsir.market.books.tickers import normal_ticker
 from jaxsir.models.equity.base import EquityModel

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.json_frames import from_json
+from jaxsir.calibration.result.json_frames import from_json
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.stock import American, European
 from jaxsir.core.progress import progress

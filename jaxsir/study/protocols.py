@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.objective import padded_prices
-from jaxsir.calibration.parameters import ParameterSpace
-from jaxsir.calibration.starts import guess, on_market
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.objective import padded_prices
+from jaxsir.calibration.starts.guesses import guess, on_market
 from jaxsir.market.chains.dividends import given_dividend
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.curves import given_curve

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir.calibration.json_frames import from_json, to_json
+from jaxsir.calibration.result.json_frames import from_json, to_json
 from jaxsir.core.files import PathLike
 from jaxsir.models.storage import read_document, write_document
 from jaxsir.study.significance import CAVEATS, DEPENDENT, PLAIN, p_value

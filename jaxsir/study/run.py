@@ -17,10 +17,10 @@ import polars as pl
 from jax import Array
 
 from jaxsir.calibration.calibrate import calibrate
-from jaxsir.calibration.metrics import errors as error_figures
-from jaxsir.calibration.objective import padded_prices
-from jaxsir.calibration.overview import without_nodes
-from jaxsir.calibration.seeds import Seed, search_key
+from jaxsir.calibration.residuals.objective import padded_prices
+from jaxsir.calibration.result.metrics import errors as error_figures
+from jaxsir.calibration.result.overview import without_nodes
+from jaxsir.calibration.starts.keys import Seed, search_key
 from jaxsir.compiled.keys import source_digest
 from jaxsir.core.files import PathLike, Source, write_whole
 from jaxsir.core.meshes import off_the_mesh

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace
 from tests import support as s
 
 

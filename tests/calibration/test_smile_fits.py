@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration.metrics import errors
+from jaxsir.calibration.result.metrics import errors
 from tests import smiles as m
 from tests import support as s
 from tests.calibration.test_losses import with_prices

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsir as js
-from jaxsir.calibration.seeds import Seed
+from jaxsir.calibration.starts.keys import Seed
 from jaxsir.cli import main
 from jaxsir.study import protocols
 from tests import support as s

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.losses import vegas
+from jaxsir.calibration.residuals.losses import vegas
 
 _ASSUMED = 5e-4  # in volatility: half the spread of a quote that has none
 _LEAST = 1e-6  # of the forward: no spread counts as narrower, for the grid resolves no more

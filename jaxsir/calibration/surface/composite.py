@@ -9,10 +9,10 @@ import polars as pl
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir.calibration.moves import SIZE
-from jaxsir.calibration.problems import CalibrationProblem, posed_again
-from jaxsir.calibration.sensitivity import Minimum, ParametricMinimum
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.residuals.problems import CalibrationProblem, posed_again
+from jaxsir.calibration.result.settings import FitSettings
+from jaxsir.calibration.sensitivity.minimum import Minimum, ParametricMinimum
+from jaxsir.calibration.sensitivity.moves import SIZE
 from jaxsir.calibration.surface.sensitivity import SurfaceMinimum, book_gradient, error_slopes
 from jaxsir.calibration.surface.variance import MIXING_ROW, unmixed
 from jaxsir.contracts.base import Contract

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE, SURFACE_NOT_CONVERGED
-from jaxsir.calibration.fit import Fit
-from jaxsir.calibration.losses import quote_weights
-from jaxsir.calibration.objective import checked_prices
-from jaxsir.calibration.parameters import Fixed, ParameterSpace
-from jaxsir.calibration.problems import CalibrationProblem
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.parametrisation.space import Fixed, ParameterSpace
+from jaxsir.calibration.residuals.losses import quote_weights
+from jaxsir.calibration.residuals.objective import checked_prices
+from jaxsir.calibration.residuals.problems import CalibrationProblem
+from jaxsir.calibration.result.cautions import LOWER_MIXING, NO_LEVERAGE, SURFACE_NOT_CONVERGED
+from jaxsir.calibration.result.fit import Fit
+from jaxsir.calibration.result.settings import FitSettings
 from jaxsir.calibration.surface.search import WIDE_ROUNDS, SurfaceProblem, SurfaceSolution, search
 from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method

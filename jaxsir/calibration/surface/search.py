@@ -16,9 +16,9 @@ from jax import Array
 from jaxtyping import Float
 from scipy import linalg, optimize, sparse
 
-from jaxsir.calibration.cautions import LOWER_MIXING, NO_LEVERAGE
-from jaxsir.calibration.losses import quote_weights
-from jaxsir.calibration.problems import CalibrationProblem
+from jaxsir.calibration.residuals.losses import quote_weights
+from jaxsir.calibration.residuals.problems import CalibrationProblem
+from jaxsir.calibration.result.cautions import LOWER_MIXING, NO_LEVERAGE
 from jaxsir.calibration.surface.arbitrage import culprits
 from jaxsir.calibration.surface.chain import PutQuotes
 from jaxsir.calibration.surface.leverage import log_scales

@@ -21,9 +21,9 @@ from jaxtyping import Float
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
-from jaxsir.calibration.problems import CalibrationProblem
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.residuals.problems import CalibrationProblem
+from jaxsir.calibration.result.settings import FitSettings
+from jaxsir.calibration.sensitivity.moves import SIZE, TERMS, MarketMove
 from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, SurfaceSolution, stiffness, with_table
 from jaxsir.calibration.surface.surrogate import Surrogate
 from jaxsir.compiled.programs import program

@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir.calibration.chart import ROOM
-from jaxsir.calibration.parameters import Bounds, Fixed, ParameterSpace
+from jaxsir.calibration.parametrisation.mapping import ROOM
+from jaxsir.calibration.parametrisation.space import Bounds, Fixed, ParameterSpace
 from jaxsir.core.fields import NONNEGATIVE, as_real, require
 from jaxsir.core.names import MIXING
 from jaxsir.market.chains.quotes import curves_of

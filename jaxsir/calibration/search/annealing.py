@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.objective import Objective
 from jaxsir.compiled.programs import program
 from jaxsir.methods.base import check_counts
 from jaxsir.methods.fourier import Fourier, LooseFourier

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 import jaxsir
-from jaxsir.calibration.json_frames import to_json
-from jaxsir.calibration.parameters import Bounds
+from jaxsir.calibration.parametrisation.space import Bounds
+from jaxsir.calibration.result.json_frames import to_json
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
 from jaxsir.models.storage import decode, encode

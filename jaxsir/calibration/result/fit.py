@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.following import Response, response_of
-from jaxsir.calibration.json_frames import from_json, to_json
-from jaxsir.calibration.metrics import compared_as, errors, is_inside
-from jaxsir.calibration.overview import split
-from jaxsir.calibration.restoring import restored_minimum
-from jaxsir.calibration.sensitivity import Minimum
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.result.json_frames import from_json, to_json
+from jaxsir.calibration.result.metrics import compared_as, errors, is_inside
+from jaxsir.calibration.result.overview import split
+from jaxsir.calibration.result.settings import FitSettings
+from jaxsir.calibration.sensitivity.minimum import Minimum
+from jaxsir.calibration.sensitivity.response import Response, response_of
+from jaxsir.calibration.sensitivity.restoring import restored_minimum
 from jaxsir.contracts.base import Contract
 from jaxsir.core.fields import as_real
 from jaxsir.core.files import PathLike

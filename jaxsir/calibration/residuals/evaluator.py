@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsir.calibration.objective import Objective
+from jaxsir.calibration.residuals.objective import Objective
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.fourier import LooseFourier
 from jaxsir.models.equity.base import EquityModel

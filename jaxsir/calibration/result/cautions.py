@@ -5,9 +5,9 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir.calibration.advice import too_thin
-from jaxsir.calibration.chart import padded_nodes
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.mapping import padded_nodes
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.result.advice import too_thin
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.methods.base import Method

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir.calibration.moves import SIZE, MarketMove
-from jaxsir.calibration.sensitivity import Minimum
+from jaxsir.calibration.sensitivity.minimum import Minimum
+from jaxsir.calibration.sensitivity.moves import SIZE, MarketMove
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import one_blas_thread, side_by_side
 from jaxsir.core.progress import progress

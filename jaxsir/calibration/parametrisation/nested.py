@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxsir.calibration.optimisers import Point
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.solver.optimisers import Point
 
 
 class NestedModels:

@@ -4,9 +4,9 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir.calibration.problems import posed_again
-from jaxsir.calibration.sensitivity import Minimum, ParametricMinimum
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.residuals.problems import posed_again
+from jaxsir.calibration.result.settings import FitSettings
+from jaxsir.calibration.sensitivity.minimum import Minimum, ParametricMinimum
 from jaxsir.calibration.surface.composite import leverage_minimum
 from jaxsir.calibration.surface.sensitivity import SurfaceMinimum
 from jaxsir.models.component import Part

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from scipy.optimize import least_squares
 
-from jaxsir.calibration.convergence import STATIONARY
-from jaxsir.calibration.evaluator import Evaluator
-from jaxsir.calibration.objective import Objective
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.evaluator import Evaluator
+from jaxsir.calibration.residuals.objective import Objective
+from jaxsir.calibration.solver.convergence import STATIONARY
 from jaxsir.compiled.programs import program
 
 

@@ -11,13 +11,13 @@ import polars as pl
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxsir.calibration.convergence import remaining_gain
-from jaxsir.calibration.losses import Loss
-from jaxsir.calibration.moves import SIZE, TERMS, MarketMove
-from jaxsir.calibration.objective import Objective, search_method
-from jaxsir.calibration.parameters import ParameterSpace
-from jaxsir.calibration.problems import CalibrationProblem
-from jaxsir.calibration.settings import FitSettings
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.losses import Loss
+from jaxsir.calibration.residuals.objective import Objective, search_method
+from jaxsir.calibration.residuals.problems import CalibrationProblem
+from jaxsir.calibration.result.settings import FitSettings
+from jaxsir.calibration.sensitivity.moves import SIZE, TERMS, MarketMove
+from jaxsir.calibration.solver.convergence import remaining_gain
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.types import Real, RealLike

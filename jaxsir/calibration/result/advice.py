@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxsir.calibration.parameters import ParameterSpace
-from jaxsir.calibration.uncertainty import distinct_expiries
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.result.uncertainty import distinct_expiries
 from jaxsir.core.fields import FieldDeclaration, declaration
 from jaxsir.core.names import PARAMETRIC
 from jaxsir.models.registry import ModelClasses, parse_name

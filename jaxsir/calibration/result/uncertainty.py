@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.convergence import EXACT
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.solver.convergence import EXACT
 
 _RESOLUTION = 1e-3  # no market quotes prices more finely than this share of the typical one
 

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from jaxsir.calibration.parameters import ParameterSpace
-from jaxsir.calibration.problems import CalibrationProblem
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.problems import CalibrationProblem
 from jaxsir.core.fields import NONNEGATIVE, as_real, require
 from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol

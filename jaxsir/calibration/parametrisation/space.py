@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsir.calibration.chart import ROOM, Parametrisation, Squeeze
-from jaxsir.calibration.fields import Parameter, parameters_of, with_values
+from jaxsir.calibration.parametrisation.fields import Parameter, parameters_of, with_values
+from jaxsir.calibration.parametrisation.mapping import ROOM, Parametrisation, Squeeze
 from jaxsir.core.fields import FINITE, Checked, as_real, require
 from jaxsir.models.base import Model
 

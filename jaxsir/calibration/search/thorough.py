@@ -8,10 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxsir.calibration.evaluator import Evaluator
-from jaxsir.calibration.layers import NestedModels
-from jaxsir.calibration.optimisers import Point, best_of, projected_marquardt
-from jaxsir.calibration.search import Search
+from jaxsir.calibration.parametrisation.nested import NestedModels
+from jaxsir.calibration.residuals.evaluator import Evaluator
+from jaxsir.calibration.search.schedule import Search
+from jaxsir.calibration.solver.optimisers import Point, best_of, projected_marquardt
 from jaxsir.compiled.threads import side_by_side
 
 _ROUGH, _NEAR = 3e-6, 1e-7  # tolerances of the prices: to tell valleys apart, and to get near the bottom of one

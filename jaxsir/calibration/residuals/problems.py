@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.calibration.starts import (
+from jaxsir.calibration.starts.guesses import (
     guess,
     guess_rates,
     hints,

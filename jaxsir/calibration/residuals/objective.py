@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.calibration.chart import Parametrisation, padded_nodes
-from jaxsir.calibration.losses import Loss, option_vols
-from jaxsir.calibration.parameters import ParameterSpace
-from jaxsir.calibration.problems import CalibrationProblem
+from jaxsir.calibration.parametrisation.mapping import Parametrisation, padded_nodes
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.losses import Loss, option_vols
+from jaxsir.calibration.residuals.problems import CalibrationProblem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.types import RealField

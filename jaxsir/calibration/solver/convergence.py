@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace
 
 STATIONARY = 1e-4  # the share of the loss that one more step may still promise
 EXACT = 1e-7  # errors below this share of the typical price count as none

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsir.calibration.annealing import AdaptiveAnnealing
-from jaxsir.calibration.evaluator import Evaluator
-from jaxsir.calibration.layers import NestedModels
-from jaxsir.calibration.optimisers import Point, best_of, descend, evaluate, levenberg_marquardt
-from jaxsir.calibration.parameters import ParameterSpace
+from jaxsir.calibration.parametrisation.nested import NestedModels
+from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.residuals.evaluator import Evaluator
+from jaxsir.calibration.search.annealing import AdaptiveAnnealing
+from jaxsir.calibration.solver.optimisers import Point, best_of, descend, evaluate, levenberg_marquardt
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
 from jaxsir.methods.spectral import Spectral

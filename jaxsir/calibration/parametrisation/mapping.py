@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsir.calibration.fields import Parameter
+from jaxsir.calibration.parametrisation.fields import Parameter
 from jaxsir.core.fields import is_traced
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component
