@@ -70,7 +70,7 @@ class AffineModel(TransformModel):
     def has_forward_distribution(self) -> bool:
         rates = self.rates.dynamics
         known = not rates.is_random or rates.follows_variance or rates.has_forward_distribution
-        return known and (not self.has_custom_transform or "forward_law" in self.changes())
+        return known and (not self.has_custom_transform or "forward_distribution" in self.changes())
 
     def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         rates, equity = self.rates.dynamics, self.equity_dynamics

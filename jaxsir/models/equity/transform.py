@@ -43,7 +43,7 @@ class TransformModel(EquityModel):
         10.4506
     """
 
-    formulas: ClassVar[tuple[str, ...]] = ("log_moment", "cumulant", "forward_law")
+    formulas: ClassVar[tuple[str, ...]] = ("log_moment", "cumulant", "forward_distribution")
 
     @abc.abstractmethod
     def log_moment(self, z: Array, t: Array) -> Array:

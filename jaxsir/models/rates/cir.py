@@ -39,7 +39,7 @@ class CIR(RateModel):
 
     has_transform: ClassVar[bool] = True
     has_forward_distribution: ClassVar[bool] = True
-    formulas: ClassVar = ("log_discount", "cumulant", "forward_law", "factor")
+    formulas: ClassVar = ("log_discount", "cumulant", "forward_distribution", "factor")
 
     @property
     def square_root(self) -> SquareRootProcess:

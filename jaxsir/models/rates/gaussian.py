@@ -19,7 +19,7 @@ class GaussianRates(RateModel):
 
     has_transform: ClassVar[bool] = True
     has_forward_distribution: ClassVar[bool] = True
-    formulas: ClassVar = ("log_discount", "cumulant", "forward_law", "factor")
+    formulas: ClassVar = ("log_discount", "cumulant", "forward_distribution", "factor")
 
     @property
     @abc.abstractmethod
