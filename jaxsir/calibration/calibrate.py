@@ -6,46 +6,32 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxsir.calibration.exercise import chain_fit
+from jaxsir.calibration.parametric import fit_parameters
 from jaxsir.calibration.parametrisation.space import Bounds, Fixed, ParameterSpace
-from jaxsir.calibration.residuals.evaluator import Evaluator
-from jaxsir.calibration.residuals.losses import Loss, quote_weights
-from jaxsir.calibration.residuals.objective import Objective, checked_prices, search_method
+from jaxsir.calibration.residuals.losses import Loss
 from jaxsir.calibration.residuals.problems import CalibrationProblem, pose
-from jaxsir.calibration.result.cautions import JUMP, NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED, cautions
+from jaxsir.calibration.result.cautions import NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED
 from jaxsir.calibration.result.fit import Fit
-from jaxsir.calibration.result.settings import FitSettings
-from jaxsir.calibration.result.uncertainty import parameter_tables
 from jaxsir.calibration.search.annealing import AdaptiveAnnealing
 from jaxsir.calibration.search.schedule import Search
-from jaxsir.calibration.search.thorough import ThoroughSearch
-from jaxsir.calibration.solver.convergence import has_converged
 from jaxsir.calibration.starts.keys import search_key
+from jaxsir.calibration.starts.scatter import StartingPoints
 from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse
 from jaxsir.calibration.surface.variance import checked_mixing, with_variance, with_variance_rows
-from jaxsir.compiled.threads import one_blas_thread
-from jaxsir.compiled.user_formulas import formulas_read_once
 from jaxsir.core.files import Source
 from jaxsir.core.meshes import off_the_mesh
-from jaxsir.core.progress import progress
 from jaxsir.core.types import RealLike
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.methods.base import Method
-from jaxsir.methods.choice import choose, default_method
-from jaxsir.methods.finite_difference.method import FiniteDifference
-from jaxsir.methods.fourier import Fourier, LooseFourier
-from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part
-from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.rates.curve import ZeroCurve
 
-_ROBUST_ROUNDS = 4
 if TYPE_CHECKING:
     import optax
 
@@ -175,11 +161,9 @@ def calibrate(
             return fit if mixing is None else with_variance_rows(fit, heston, mixing)
         posed = posed_for(chain, earlier)
         space = ParameterSpace(posed.start, fixed, bounds, hold_rates=rates is not None)
-        thorough = isinstance(space.model, EquityModel) and bool(space.model.parts)
-        search = (ThoroughSearch if thorough else Search)(
-            space, optimizer, starts if earlier is None else 1, search_key(key), max_steps, posed.hints
-        )
-        return _fit_parameters(posed, space, search, measure, method, bounds)
+        starting_points = StartingPoints(space, posed.guesses, search_key(key))
+        search = Search(space, starting_points, optimizer, starts if earlier is None else 1, max_steps)
+        return fit_parameters(posed, search, measure, method, bounds)
 
     if isinstance(quotes, Quotes):
         fit = chain_fit(quotes, problem.start, refine_exercise, fit_to, draft)
@@ -189,86 +173,3 @@ def calibrate(
     if warn and failures:
         warnings.warn(failures[0], UserWarning, stacklevel=3)
     return fit
-
-
-def _fit_parameters(
-    problem: CalibrationProblem,
-    space: ParameterSpace,
-    search: Search,
-    measure: Loss,
-    method: Method | None,
-    bounds: Bounds | None,
-) -> Fit:
-    if method is None and getattr(space.model, "is_correlated", False):
-        default = default_method(space.model, problem.contracts[0])
-        # A search on a grid with three axes would take hours.
-        if default is None or (isinstance(default, FiniteDifference) and len(FactorSystem.of(space.model).factors) > 1):
-            raise ValueError(
-                f"No deterministic method converges fast enough to fit {space.model.label}. Leave the correlation "
-                "out (--correlated), use Gaussian rates and no clock, as in heston+vasicek, or pass a `method`."
-            )
-    for contract in problem.contracts:
-        method = choose(space.model, contract, method)
-    assert method is not None
-    if "rho_sr" in space.names and not method.smooth_in_correlation:
-        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=5)
-    objective = Evaluator.of(Objective.build(space, problem, search_method(method), measure), sampled=search.thorough)
-    with progress(f"Fitting {space.model.label}"), one_blas_thread(), formulas_read_once():
-        best = search.run(objective)
-        if not np.isfinite(best.loss):
-            values = ", ".join(f"{name} is {x:.3g}" for name, x in zip(space.names, space.start, strict=True))
-            raise ValueError(
-                f"{space.model.label} cannot price these quotes at the start: {values}. Start from milder values."
-            )
-        for _ in range(_ROBUST_ROUNDS * measure.robust):
-            objective = _softened(objective, best.x)
-            best = search.polish(objective, best.x)
-        fit = _report(objective, space, best.x, problem, method, measure.name)
-    settings = FitSettings(
-        method=method,
-        weights=None if measure.weights is None else quote_weights(measure.weights, problem.table),
-        knee=float(objective.objective.knee),
-        previous=getattr(measure.previous, "model", measure.previous),
-        pull=measure.pull,
-        bounds=None if bounds is None else dict(bounds),
-        curve=problem.market if isinstance(problem.market, RateModel) else None,
-    )
-    return dataclasses.replace(fit, _settings=settings)
-
-
-def _softened(evaluator: Evaluator, x: np.ndarray) -> Evaluator:
-    """The objective with its knee at 1.345 standard deviations of the residuals at x, as their median shows them."""
-    objective, squares = evaluator.objective, evaluator.changed(knee=jax.device_put(np.array(np.inf)))
-    errors = squares.errors(x)
-    knee = max(1.345 * 1.4826 * float(np.median(np.abs(errors))), 1e-12 * float(objective.scale()))
-    return evaluator.changed(knee=jax.device_put(np.array(knee)))
-
-
-def _report(
-    evaluator: Evaluator, space: ParameterSpace, x: np.ndarray, problem: CalibrationProblem, method: Method, loss: str
-) -> Fit:
-    objective, count = evaluator.objective, len(problem.prices)
-    model, scale, (residuals, jacobian) = space.build(x), float(objective.scale()), evaluator.linearise(x)
-    converged = has_converged(space, x, residuals, jacobian, scale)
-    counted = problem.times[np.asarray(objective.weights)[:count] > 0]
-    parameters, correlations = parameter_tables(space, x, residuals, jacobian, counted, scale)
-    if type(method) is Fourier:  # which flags no price, so the fit's program can give the prices
-        prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x, count)
-        unreliable = int((~np.isfinite(prices)).sum())
-    else:
-        prices, unreliable = checked_prices(model, problem.contracts, method)
-    table = problem.table.with_columns(model_price=prices, **problem.model_columns(prices))
-    record = {**problem.record}
-    record["warnings"] += tuple(
-        cautions(space, model, table, counted, converged, problem.contracts[0], method, unreliable)
-    )
-    return Fit(
-        model=model,
-        mse=float(np.mean((prices - problem.prices) ** 2)),
-        loss=loss,
-        converged=converged,
-        parameters=parameters,
-        correlations=correlations,
-        residuals=table,
-        **record,
-    )

@@ -124,8 +124,6 @@ class Feature(NamedTuple):
     """A feature of the same model without which this one has no effect."""
     nested: bool = False
     """It counts only where the model is a part of another."""
-    thorough: bool = False
-    """It counts only in the thorough search, which models with jumps, a clock or two factors get."""
     tries: tuple[float, ...] = ()
     """If given, the feature is added after all others, from each of these values."""
 

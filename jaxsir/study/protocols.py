@@ -49,7 +49,7 @@ class Entrant(NamedTuple):
         if all(part.is_builtin() for part in (start, *start.nested())):
             return b"" if isinstance(self.model, str) else repr(encode(start)).encode()
         space = ParameterSpace(start, None, None)
-        declared = [(p.name, p.low, p.high, p.declared.scale, p.layers) for p in space.free]
+        declared = [(p.name, p.low, p.high, p.declared.scale, p.features) for p in space.free]
         moved = space.build(np.clip(space.start + 0.1 * space.sizes(space.start), space.low, space.high))
         prices = [padded_prices(on_market(model, quotes, True), (quotes.contracts,), None) for model in (start, moved)]
         return repr((encode(start), declared)).encode() + np.array(prices).tobytes()

@@ -35,7 +35,7 @@ class Parameter(NamedTuple):
     """It moves only a curve that a shift then replaces."""
     of_rates: bool
     """It belongs to the rate model inside an equity model."""
-    layers: tuple[Membership, ...]
+    features: tuple[Membership, ...]
     """From the outermost inwards."""
 
     @property
@@ -53,7 +53,7 @@ class Parameter(NamedTuple):
 def parameters_of(model: Model) -> dict[str, Parameter]:
     """Those of the stock, then those that are added last, then the rate's, and then all vectors."""
     found = _walk(model, "", 0, shifted=False, of_rates=False, around=())
-    late = lambda p: any(member.feature.tries for member in p.layers)  # noqa: E731
+    late = lambda p: any(member.feature.tries for member in p.features)  # noqa: E731
     return {p.name: p for p in sorted(found, key=lambda p: (p.node is not None, p.of_rates, late(p)))}
 
 
@@ -63,20 +63,20 @@ def _walk(
     """Names skip a `Shifted`, so that "rates.eta" is the same parameter with and without one.
 
     Args:
-        around: the layers of the parts that contain this one. The keys of their `off` are dotted names.
+        around: the features of the parts that contain this one. The keys of their `off` are dotted names.
     """
     for field, value in node.items():
         declared = node.declared(field)
-        layers = (*around, *_rooted(declared.feature, prefix, field))
+        features = (*around, *_rooted(declared.feature, prefix, field))
         if isinstance(node, DeterministicShift):
             if field == "rates":
                 yield from _walk(value, prefix, first, True, of_rates, around)
         elif isinstance(value, Component):
             if declared.in_distribution:
                 inside_rates = of_rates or isinstance(value, RateModel)
-                yield from _walk(value, f"{prefix}{field}.", first, shifted, inside_rates, layers)
+                yield from _walk(value, f"{prefix}{field}.", first, shifted, inside_rates, features)
         elif value is not None and declared.bounds:
-            members = tuple(Membership(feature, _off(feature, prefix + field)) for feature in layers)
+            members = tuple(Membership(feature, _off(feature, prefix + field)) for feature in features)
             idle = shifted and declared.curve_only
             bounds = (declared.bounds_on_rates if shifted and not of_rates else None) or declared.bounds
             for index in range(np.shape(value)[-1]) if declared.node_axes else [None]:

@@ -1,65 +1,89 @@
-"""The simpler models inside the one that is fitted, as sets of layers that are switched on."""
+"""The simpler models nested in the one that is fitted. Each is a set of features that are switched on."""
 
 import itertools
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsir.calibration.parametrisation.space import ParameterSpace
-from jaxsir.calibration.solver.optimisers import Point
+from jaxsir.calibration.parametrisation.space import Mask, ParameterSpace, Vector
+
+if TYPE_CHECKING:
+    from jaxsir.calibration.solver.point import Point
+
+Features = frozenset[str]
+"""The dotted names of the features that one nested model has, such as "jumps" and "rates.noise"."""
 
 
 class NestedModels:
-    """A feature counts only if the fit is free to switch it off."""
+    """The features of a model that its fit is free to switch off, and the parameters that belong to each.
 
-    def __init__(self, space: ParameterSpace, thorough: bool) -> None:
-        self._members: dict[str, dict[int, float | None]] = {}
+    A feature that declares values to try, such as a correlation with the rate, is added last, to the best model
+    without it.
+    """
+
+    def __init__(self, space: ParameterSpace) -> None:
+        self._space = space
+        self._off_values: dict[str, dict[int, float | None]] = {}
+        """For each feature, by the index of each of its parameters, the value that switches the feature off."""
         self._needs: dict[str, set[str]] = {}
-        self.tries: dict[str, tuple[float, ...]] = {}
-        """The layers that are added last, with the values to start them from."""
+        tries: dict[str, tuple[float, ...]] = {}
         switchable, stuck = set(), set()
         index = {name: i for i, name in enumerate(space.names)}
         for p in space.known.values():
-            i = index.get(p.name)
-            for depth, (feature, off) in enumerate(p.layers):
-                if i is not None and (off is None or p.low <= off <= p.high):
-                    self._members.setdefault(feature.name, {})[i] = off
-                    if off is not None and feature.switch and (thorough or not feature.thorough):
+            for depth, (feature, off) in enumerate(p.features):
+                is_switch = off is not None and feature.switch
+                if p.name in index and (off is None or p.low <= off <= p.high):
+                    self._off_values.setdefault(feature.name, {})[index[p.name]] = off
+                    if is_switch:
                         switchable.add(feature.name)
-                elif off is not None and feature.switch and not p.idle:
+                elif is_switch and not p.idle:
                     stuck.add(feature.name)
-                outer = {member.feature.name for member in p.layers[:depth]}
+                outer = {member.feature.name for member in p.features[:depth]}
                 self._needs[feature.name] = outer | ({feature.needs} if feature.needs else set())
                 if feature.tries:
-                    self.tries[feature.name] = feature.tries
-        names = [name for name in self._members if name in switchable - stuck]
-        self.tries = {name: values for name, values in self.tries.items() if name in names}
-        self.all = frozenset(names)
-        self.inner = [name for name in names if name not in self.tries]
-        self._start = space.start
+                    tries[feature.name] = feature.tries
+        names = [name for name in self._off_values if name in switchable - stuck]
+        self._all = frozenset(names)
+        self._early = [name for name in names if name not in tries]
+        self._tries = [value for name, values in tries.items() if name in names for value in values]
 
-    def models(self) -> Iterator[frozenset[str]]:
-        """Every model without the last layers, each after all that it contains."""
-        for count in range(len(self.inner) + 1):
-            for on in map(frozenset, itertools.combinations(self.inner, count)):
-                if all(self._needs[name] & self.all <= on for name in on):
-                    yield on
+    def models(self) -> Iterator[Features]:
+        """Yield every nested model without the features that are added last, each after all those inside it."""
+        for count in range(len(self._early) + 1):
+            for features in map(frozenset, itertools.combinations(self._early, count)):
+                if all(self._needs[name] & self._all <= features for name in features):
+                    yield features
 
-    def inside(self, on: frozenset[str], found: Mapping[frozenset[str], Point]) -> tuple[list[Point], list[np.ndarray]]:
-        """The points found for the models with one feature less, and starts for this one from each of them."""
-        base = self.reduced(self._start, on)
-        inner = [less for less in found if less < on and len(less) == len(on) - 1]
-        seeds = [np.where(self.moving(less), found[less].x, base) for less in inner]
-        return [found[less] for less in inner], seeds or [base]
+    def inside(self, features: Features, found: Mapping[Features, "Point"]) -> tuple[list["Point"], list[Vector]]:
+        """Return the minima `found` for the models with one feature less, and a start for this model from each."""
+        base = self.reduced(self._space.start, features)
+        simpler = [less for less in found if less < features and len(less) == len(features) - 1]
+        starts = [np.where(self.moving(less), found[less].x, base) for less in simpler]
+        return [found[less] for less in simpler], starts or [base]
 
-    def moving(self, on: frozenset[str]) -> np.ndarray:
-        """The parameters of that model."""
-        return ~np.isin(np.arange(len(self._start)), [i for name in self.all - on for i in self._members[name]])
+    def starts_with_last_features(self, best: Vector) -> list[Vector]:
+        """Return starts for the whole model from the best point without the last features, or none if it has none."""
+        if not self._tries:
+            return []
+        space, simplest = self._space, frozenset[str]()
+        # The rate's volatility may have been switched off, and a correlation has no effect without it.
+        is_off = ~self.moving(simplest) & (best == self.reduced(space.start, simplest))
+        switched_on = np.where(is_off, space.start, best)
+        is_last = ~self.moving(frozenset(self._early))
+        tried = [np.where(is_last, np.clip(value, space.low, space.high), switched_on) for value in self._tries]
+        return [space.start, *tried]
 
-    def reduced(self, x: np.ndarray, on: frozenset[str]) -> np.ndarray:
-        """The point with all other layers switched off."""
+    def moving(self, features: Features) -> Mask:
+        """Return which of the free parameters belong to the nested model with these features."""
+        held = [i for name in self._all - features for i in self._off_values[name]]
+        return ~np.isin(np.arange(len(self._space.start)), held)
+
+    def reduced(self, x: Vector, features: Features) -> Vector:
+        """Return the parameters x with all features but these switched off."""
         x = x.copy()
-        for name in sorted(self.all - on):
-            for i, off in self._members[name].items():
-                x[i] = x[i] if off is None else off
+        for name in sorted(self._all - features):
+            for i, off in self._off_values[name].items():
+                if off is not None:
+                    x[i] = off
         return x

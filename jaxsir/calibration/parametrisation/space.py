@@ -8,12 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxsir.calibration.parametrisation.fields import Parameter, parameters_of, with_values
 from jaxsir.calibration.parametrisation.mapping import ROOM, Parametrisation, Squeeze
 from jaxsir.core.fields import FINITE, Checked, as_real, require
 from jaxsir.models.base import Model
 
+Vector = Float[np.ndarray, " parameters"]
+"""A number for each free parameter of a fit."""
+Mask = Bool[np.ndarray, " parameters"]
+"""A flag for each free parameter of a fit."""
 Fixed = Mapping[str, Any] | Collection[str]
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

@@ -123,7 +123,7 @@ class Objective(eqx.Module):
     def _evaluated(self, x: np.ndarray) -> list[np.ndarray]:
         return [np.asarray(y) for y in _linearise(self, np.concatenate([x, np.zeros(len(self.pull) - len(x))]))]
 
-    def part(self, rows: np.ndarray, size: int) -> "Objective":
+    def block(self, rows: np.ndarray, size: int) -> "Objective":
         """That of some options, filled up to that size with expired ones, which cost next to nothing."""
         index, real = np.pad(rows, (0, size - len(rows)), mode="edge"), np.arange(size) < len(rows)
         (contract,), market, target, weights = jax.tree.map(

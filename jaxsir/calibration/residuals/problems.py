@@ -48,7 +48,7 @@ class CalibrationProblem:
     """The source, date, dropped, notes and warnings of the quotes."""
     market: Any = None
     """What turns prices into volatilities."""
-    hints: dict[str, float] = dataclasses.field(default_factory=dict)
+    guesses: dict[str, float] = dataclasses.field(default_factory=dict)
     """Values of some parameters, guessed from the quotes."""
 
     @property

@@ -19,7 +19,7 @@ from jaxsir.models.rates.shifted import Shifted
 from jaxsir.models.steps import Steps
 from jaxsir.numerics.batches import padded_call
 from jaxsir.pricing.curves import zero_rate
-from jaxsir.pricing.prices import accuracy_message, estimate
+from jaxsir.pricing.prices import estimate
 
 NO_LEVERAGE = "No leverage was found that reprices the quotes."
 LOWER_MIXING = (
@@ -43,12 +43,9 @@ def cautions(
     converged: bool,
     contracts: Contract,
     method: Method,
-    unreliable: int,
 ) -> list[str]:
-    """`expiries` are those of the quotes that have any weight. `unreliable` counts the prices that `method` flags."""
+    """Return the warnings about a parametric fit. `expiries` are those of the quotes that have any weight."""
     found = [] if converged else [NOT_CONVERGED]
-    if unreliable:
-        found.append(accuracy_message(unreliable, len(residuals), method))
     if not isinstance(model, EquityModel):
         return found + _of_rates(space, model, residuals)
     found += too_thin(space, expiries)

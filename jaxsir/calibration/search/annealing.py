@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.parametrisation.coordinates import Coordinates
+from jaxsir.calibration.parametrisation.space import ParameterSpace, Vector
 from jaxsir.calibration.residuals.objective import Objective
 from jaxsir.compiled.programs import program
 from jaxsir.methods.base import check_counts
@@ -53,48 +55,51 @@ class AdaptiveAnnealing:
                 f"AdaptiveAnnealing.final_temperature is {self.final_temperature}: it must be between 0 and 1."
             )
 
-    def search(self, objective: Objective, space: ParameterSpace, key: Array) -> list[np.ndarray]:
-        """The best point of each chain, the best first."""
-        if isinstance(objective.method, Fourier):  # a rough price ranks points well enough, and a slow one is refused
-            rough = LooseFourier.of(Fourier(), 512, 1e-7)
-            objective = dataclasses.replace(objective, method=rough)
-        # Coordinates run over [0, 1]: evenly for values near zero, and geometrically for large ones.
-        sizes = space.sizes(space.start)
-        ends = np.clip([space.low, space.high], -1e3 * sizes, 1e3 * sizes)
-        knee = np.where(space.low >= 0, 0.1, 1.0) * sizes
-        low, high = np.arcsinh(ends / knee)
-        start = (np.arcsinh(space.start / knee) - low) / (high - low)
-        best, costs = map(np.asarray, _anneal(self, objective, (knee, low, high), start, key))
-        return [np.clip(knee * np.sinh(low + best[i] * (high - low)), space.low, space.high) for i in np.argsort(costs)]
+    def search(self, objective: Objective, space: ParameterSpace, key: Array) -> list[Vector]:
+        """Return the best parameters that each chain visits, with the lowest loss first."""
+        if isinstance(objective.method, Fourier):  # Approximate prices rank points well enough. Slow ones are refused.
+            objective = dataclasses.replace(objective, method=LooseFourier.of(Fourier(), 512, 1e-7))
+        coordinates = Coordinates.finite(space)
+        start = coordinates.to_unit_cube(space.start)
+        best, costs = map(np.asarray, _anneal(self, objective, coordinates, start, key))
+        return list(np.clip(best[np.argsort(costs)], space.low, space.high))
 
 
 class _MarkovChain(NamedTuple):
-    point: Array
+    """The current point of one chain in the unit cube, and the best one that it has visited."""
+
+    point: Float[Array, " parameters"]
     cost: Array
-    best: Array
+    best: Float[Array, " parameters"]
     best_cost: Array
-    ages: Array
-    """k for each parameter."""
+    ages: Float[Array, " parameters"]
+    """The count k in each parameter's temperature, which reannealing sets back."""
     accepted: Array
-    """k for the temperature of acceptance."""
+    """The number of accepted proposals, which is the count k in the temperature of acceptance."""
 
 
 @functools.partial(program, fixed=1)
 def _anneal(
-    settings: AdaptiveAnnealing, objective: Objective, box: tuple[Array, Array, Array], start: Array, key: Array
-) -> tuple[Array, Array]:
-    (knee, low, high), size = box, len(start)
+    settings: AdaptiveAnnealing,
+    objective: Objective,
+    coordinates: Coordinates,
+    start: Float[Array, " parameters"],
+    key: Array,
+) -> tuple[Float[Array, "chains parameters"], Float[Array, " chains"]]:
+    """Return each chain's best parameters and their cost. The chains move in the unit cube, the first from `start`."""
+    size = len(start)
     c = -math.log(settings.final_temperature) / settings.steps ** (1 / size)
 
     def temperature(age: Array) -> Array:
         return jnp.exp(-c * age ** (1 / size))
 
     def cost_of(point: Array) -> Array:
-        """The logarithm, so that one temperature suits a loss of any size."""
-        cost = jnp.log(objective.loss(knee * jnp.sinh(low + point * (high - low))) + 1e-30)
+        """Return the logarithm of the loss, so that one temperature suits a loss of any size."""
+        cost = jnp.log(objective.loss(coordinates.from_unit_cube(point)) + 1e-30)
         return jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
     def step(chain: _MarkovChain, key: Array) -> tuple[_MarkovChain, None]:
+        """Propose a jump in every parameter, and accept it by the Metropolis rule."""
         draws, heat = jax.random.uniform(key, (size + 1,)), temperature(chain.ages)
         u = 2 * draws[:-1] - 1
         jump = jnp.sign(u) * heat * ((1 + 1 / heat) ** jnp.abs(u) - 1)
@@ -108,6 +113,7 @@ def _anneal(
         ), None
 
     def epoch(chain: _MarkovChain, keys: Array) -> tuple[_MarkovChain, None]:
+        """Take a step for each key, and then reheat the parameters to which the cost is least sensitive."""
         chain = lax.scan(step, chain, keys)[0]
         sensitivity = jnp.nan_to_num(jnp.abs(jax.grad(cost_of)(chain.best)), posinf=0.0) + 1e-12
         heat = jnp.minimum(temperature(chain.ages) * sensitivity.max() / sensitivity, 1.0)
@@ -117,7 +123,7 @@ def _anneal(
         each = min(settings.reanneal_every, settings.steps)
         first = _MarkovChain(point, jnp.array(jnp.inf), point, jnp.array(jnp.inf), jnp.zeros(size), jnp.zeros(()))
         last = lax.scan(epoch, first, jax.random.split(key, (math.ceil(settings.steps / each), each)))[0]
-        return last.best, last.best_cost
+        return coordinates.from_unit_cube(last.best), last.best_cost
 
     points_key, chains_key = jax.random.split(key)
     points = jax.random.uniform(points_key, (settings.chains, size)).at[0].set(start)

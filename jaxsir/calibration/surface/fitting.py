@@ -9,6 +9,7 @@ from jaxsir.calibration.parametrisation.space import Fixed, ParameterSpace
 from jaxsir.calibration.residuals.losses import quote_weights
 from jaxsir.calibration.residuals.objective import checked_prices
 from jaxsir.calibration.residuals.problems import CalibrationProblem
+from jaxsir.calibration.result.assembly import assemble_fit
 from jaxsir.calibration.result.cautions import LOWER_MIXING, NO_LEVERAGE, SURFACE_NOT_CONVERGED
 from jaxsir.calibration.result.fit import Fit
 from jaxsir.calibration.result.settings import FitSettings
@@ -16,7 +17,6 @@ from jaxsir.calibration.surface.search import WIDE_ROUNDS, SurfaceProblem, Surfa
 from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
-from jaxsir.pricing.prices import accuracy_message
 
 _ROUNDS = 30
 _LISTED = 10
@@ -46,21 +46,18 @@ def fit_surface(
     solution = _searched(problem, space, method, weights, range(max_steps or _ROUNDS))
     model, method = solution.model, solution.pricer.method
     prices, unreliable = checked_prices(model, problem.contracts, method)
-    table = problem.table.with_columns(
-        model_price=prices, **problem.model_columns(prices), arbitrage=solution.arbitrage
-    )
-    record = {**problem.record}
-    record["warnings"] += tuple(_cautions(table, solution.converged, unreliable, method, model))
-    return Fit(
-        model=model,
-        mse=float(np.mean((prices - problem.prices) ** 2)),
+    return assemble_fit(
+        problem,
+        model,
+        prices,
+        unreliable=unreliable,
         loss=model.default_loss,
         converged=solution.converged,
         parameters=_parameters(space, model),
         correlations=pl.DataFrame(schema={"name": pl.String}),
-        residuals=table,
-        _settings=FitSettings(method=method, weights=None if weights is None else quote_weights(weights, table)),
-        **record,
+        settings=FitSettings(method=method, weights=None if weights is None else quote_weights(weights, problem.table)),
+        cautions=lambda table: _cautions(table, solution.converged, model),
+        arbitrage=solution.arbitrage,
     )
 
 
@@ -125,10 +122,9 @@ def _parameters(space: ParameterSpace, model: Any) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def _cautions(table: pl.DataFrame, converged: bool, unreliable: int, method: Method, model: Any) -> list[str]:
+def _cautions(table: pl.DataFrame, converged: bool, model: Any) -> list[str]:
+    """Return the warnings about the fit of a surface, from its table of residuals."""
     found = [] if converged or model.equity_dynamics.factors else [SURFACE_NOT_CONVERGED]
-    if unreliable:
-        found.append(accuracy_message(unreliable, len(table), method))
     outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")
     count = table.select(outside.sum()).item()
     if model.equity_dynamics.factors and (count > _NO_LEVERAGE * len(table) or not converged):

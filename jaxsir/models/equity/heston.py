@@ -16,7 +16,7 @@ from jaxsir.models.equity.variance import HIGHEST_VARIANCE, NOISE_BOUNDS, SPEED_
 from jaxsir.models.square_root import SquareRootProcess
 
 _LEVEL_BOUNDS = (1e-5, HIGHEST_VARIANCE)
-_RANDOM = Feature("random variance", 0.0, thorough=True)
+_RANDOM = Feature("random variance", 0.0)
 _COEXIST = Domain(
     lambda rho, rho_sr: rho**2 + rho_sr**2 <= 1 + 1e-12,
     "the variance and the rate are independent, so rho^2 + rho_sr^2 must be at most 1; shrink one of them",
