@@ -36,7 +36,7 @@ def fit_parameters(
     """Return the fit of the search's free parameters to the problem's quotes. `bounds` is only recorded."""
     space = search.space
     method = _chosen_method(problem, space, method)
-    evaluator = Evaluator(Objective.build(space, problem, search_method(method), loss))
+    evaluator = Evaluator(Objective.build(space, problem, search_method(method), loss), len(problem.prices))
     with progress(f"Fitting {space.model.label}"), one_blas_thread(), formulas_read_once():
         best = search.run(evaluator)
         if not np.isfinite(best.loss):
@@ -105,7 +105,7 @@ def _fit_at(
     expiries = problem.times[np.asarray(evaluator.objective.weights)[:count] > 0]
     parameters, correlations = parameter_tables(space, x, residuals, jacobian, expiries, scale)
     if type(method) is Fourier:  # It flags no price, so the program of the search can give the prices.
-        prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x, count)
+        prices = evaluator.changed(method=jax.device_put(LooseFourier.of(method))).prices(x)
         unreliable = int((~np.isfinite(prices)).sum())
     else:
         prices, unreliable = checked_prices(model, problem.contracts, method)

@@ -12,10 +12,12 @@ from jaxtyping import Float, Int
 from jaxsir.calibration.parametrisation.space import Vector
 from jaxsir.calibration.residuals.objective import Objective
 from jaxsir.compiled.threads import side_by_side
+from jaxsir.contracts.rates import Periodic
 from jaxsir.methods.fourier import LooseFourier
 from jaxsir.models.equity.base import EquityModel
 
 _BLOCK = 512  # options
+_LARGE_MATRIX, _MATRIX_BLOCKS = 96, 4
 _SAMPLE_EXPIRIES, _SAMPLE_STRIKES = 8, 24
 _THINNED_STRIKES = 32  # of each expiry
 
@@ -24,20 +26,30 @@ _THINNED_STRIKES = 32  # of each expiry
 class Evaluator:
     """An objective that the solver on the host can call.
 
-    An option chain is priced in blocks of one size, side by side. Its samples, the whole chain and any other chain
-    therefore share one compiled program.
+    An option chain, or a large matrix of swaptions or caps, is priced in blocks of one size, side by side. A sample of
+    the quotes therefore shares one compiled program with all of them, and so does any other large chain.
     """
 
     objective: Objective
+    quote_count: int
+    """The number of quotes before any padding."""
 
     @property
     def _is_chain(self) -> bool:
         return isinstance(self.objective.chart.model, EquityModel)
 
     @property
+    def _is_matrix(self) -> bool:
+        """Whether the quotes are on swaptions or caps of one kind, with enough of them to be split into blocks."""
+        contract, *others = self.objective.contracts
+        return isinstance(contract, Periodic) and not others and self.quote_count > _LARGE_MATRIX
+
+    @property
     def is_large(self) -> bool:
-        """Whether the quotes are an option chain of which a sample would save most of the work."""
-        return self._is_chain and len(self._rows) >= 2 * _SAMPLE_EXPIRIES * _SAMPLE_STRIKES
+        """Whether there are so many quotes that a sample of them saves most of the work."""
+        if self._is_chain:
+            return len(self._rows) >= 2 * _SAMPLE_EXPIRIES * _SAMPLE_STRIKES
+        return self._is_matrix and len(self._rows) > _LARGE_MATRIX
 
     def changed(self, **fields: Any) -> Self:
         """Return the evaluator with these fields of its objective replaced."""
@@ -61,7 +73,15 @@ class Evaluator:
         return np.asarray(self.objective.contracts[0].expiry)[self._rows]
 
     def sample(self) -> Self:
-        """Return the evaluator of a few strikes at a few expiries, which stand for the whole of a large chain."""
+        """Return the evaluator of a few quotes that stand for all, if `is_large`.
+
+        They are a few strikes at a few expiries of a chain, or one block's worth of evenly spaced quotes of a matrix.
+        """
+        if not self._is_chain:
+            rows = self._rows[np.linspace(0, len(self._rows) - 1, self._matrix_block).astype(int)]
+            weights = np.asarray(self.objective.weights)
+            kept = np.where(np.isin(np.arange(len(weights)), rows), weights, 0.0)
+            return self.changed(weights=kept * np.linalg.norm(weights) / np.linalg.norm(kept))
         expiries = self._expiries
         # Expiries are picked half by their count of quotes, as in the loss, and half by time, to reach the long end.
         by_count = np.searchsorted(np.sort(expiries), expiries) / len(expiries)
@@ -73,9 +93,10 @@ class Evaluator:
 
     def thinned(self) -> Self:
         """Return the evaluator of some strikes at every expiry, or this one if that would save little."""
-        if self.is_large and len(self._expiries) > 2 * _THINNED_STRIKES * len(np.unique(self._expiries)):
-            return self._reduced(self._expiries, _THINNED_STRIKES)
-        return self
+        if not (self._is_chain and self.is_large):
+            return self
+        has_many_strikes = len(self._expiries) > 2 * _THINNED_STRIKES * len(np.unique(self._expiries))
+        return self._reduced(self._expiries, _THINNED_STRIKES) if has_many_strikes else self
 
     def _reduced(self, stand_in: Float[np.ndarray, " counted"], strikes: int) -> Self:
         """Return the evaluator of that many strikes at each expiry in `stand_in`, which names one for each quote.
@@ -91,12 +112,20 @@ class Evaluator:
             kept[rows] *= np.linalg.norm(weights[self._rows[stand_in == expiry]]) / np.linalg.norm(kept[in_expiry])
         return self.changed(weights=kept)
 
+    @property
+    def _matrix_block(self) -> int:
+        """The number of quotes in each block of a matrix, which is the same for its sample."""
+        return 4 * math.ceil(self.quote_count / (4 * _MATRIX_BLOCKS))
+
     @functools.cached_property
     def _blocks(self) -> list[Objective]:
         """Objectives of equal size, which together hold the quotes that have any weight."""
-        if not self._is_chain:
+        if self._is_chain:
+            size = min(len(self.objective.weights), _BLOCK)
+        elif self._is_matrix:
+            size = self._matrix_block
+        else:
             return [self.objective]
-        size = min(len(self.objective.weights), _BLOCK)
         return [self.objective.block(self._rows[i : i + size], size) for i in range(0, len(self._rows), size)]
 
     def errors(self, x: Vector) -> Float[np.ndarray, " counted"]:
@@ -104,8 +133,9 @@ class Evaluator:
         residuals, _ = self.linearise(x)
         return residuals[np.flatnonzero(np.concatenate([block.weights for block in self._blocks]))]
 
-    def prices(self, x: Vector, count: int) -> Float[np.ndarray, " count"]:
-        """Return the model's prices of the first `count` quotes, whatever their weights."""
+    def prices(self, x: Vector) -> Float[np.ndarray, " quotes"]:
+        """Return the model's prices of all quotes, whatever their weights."""
+        count = self.quote_count
         everything = self.changed(weights=jax.device_put(1.0 * (np.arange(len(self.objective.weights)) < count)))
         return np.concatenate(side_by_side(lambda block: block.prices(x), everything._blocks))[:count]
 

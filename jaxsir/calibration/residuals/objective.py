@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
 from jaxsir.calibration.parametrisation.mapping import Parametrisation, padded_nodes
 from jaxsir.calibration.parametrisation.space import ParameterSpace
@@ -16,6 +17,7 @@ from jaxsir.calibration.residuals.losses import Loss, option_vols
 from jaxsir.calibration.residuals.problems import CalibrationProblem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.contracts.stock import European
 from jaxsir.core.types import RealField
 from jaxsir.methods.base import Method
 from jaxsir.methods.fourier import Fourier, LooseFourier
@@ -123,14 +125,18 @@ class Objective(eqx.Module):
     def _evaluated(self, x: np.ndarray) -> list[np.ndarray]:
         return [np.asarray(y) for y in _linearise(self, np.concatenate([x, np.zeros(len(self.pull) - len(x))]))]
 
-    def block(self, rows: np.ndarray, size: int) -> "Objective":
-        """That of some options, filled up to that size with expired ones, which cost next to nothing."""
-        index, real = np.pad(rows, (0, size - len(rows)), mode="edge"), np.arange(size) < len(rows)
-        (contract,), market, target, weights = jax.tree.map(
-            lambda x: np.asarray(x)[index], (self.contracts, self.market, self.target, self.weights)
-        )
-        contracts = (contract.aged(np.where(real, 0.0, contract.expiry)),)
-        changes = {"contracts": contracts, "market": market, "target": target, "weights": real * weights}
+    def block(self, rows: Int[np.ndarray, " rows"], size: int) -> "Objective":
+        """Return the objective of these quotes, padded to that size with weight zero. It needs a single contract."""
+        index, is_real = np.pad(rows, (0, size - len(rows)), mode="edge"), np.arange(size) < len(rows)
+
+        def selected(tree: Any) -> Any:
+            return jax.tree.map(lambda x: np.asarray(x)[index], tree)
+
+        (contract,), target, weights = selected((self.contracts, self.target, self.weights))
+        if isinstance(contract, European):  # Expired options cost next to nothing.
+            contract = contract.aged(np.where(is_real, 0.0, contract.expiry))
+        market = selected(self.market) if isinstance(self.market, dict) else self.market
+        changes = {"contracts": (contract,), "market": market, "target": target, "weights": is_real * weights}
         return jax.device_put(dataclasses.replace(self, **changes))
 
 

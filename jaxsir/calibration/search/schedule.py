@@ -83,7 +83,7 @@ class Search:
         solve = functools.partial(
             levenberg_marquardt, space=self.space, moving=moving, max_steps=self.max_steps or 300, finish=True
         )
-        # On a large chain it takes too long to follow a nearly flat valley to its very end.
+        # On many quotes it takes too long to follow a nearly flat valley to its very end.
         precision = 1e-3 if evaluator.is_large else 1e-8
         if (thinned := evaluator.thinned()) is not evaluator:
             x = solve(thinned.loosened(_APPROACH_TOLERANCE), start=x, precision=1e-5).x
@@ -123,7 +123,7 @@ class Search:
         return found[features]
 
     def _fit_richest(self, evaluator: Evaluator, nested: NestedModels) -> Point:
-        """Return the minimum of the richest nested model on a large chain.
+        """Return the minimum of the richest nested model, where there are many quotes.
 
         The simpler models only supply starts, unless one comes near enough on the sample to rival the richest.
         """
@@ -156,7 +156,7 @@ class Search:
         base = nested.reduced(self.space.start, features)
         starts = [*starts, *self.starting_points.scattered(self._count * max(scalars // 3, 1), moving, base)]
         starts += self.starting_points.in_other_valley(starts[: self._count], moving)
-        heat = self._race(evaluator, starts, moving, _HEAT_STEPS)
+        heat = self._race(evaluator, starts, moving, min(max(2 * int(moving.sum()), 1), _HEAT_STEPS))
         better_half = [point.x for point in heat[: len(heat) // 2 + 1]]
         best, *others = self._race(evaluator, better_half, moving, _SEMIFINAL_STEPS)
         valleys = [best]

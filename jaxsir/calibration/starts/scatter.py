@@ -37,9 +37,9 @@ class StartingPoints:
         return np.where(varied, np.clip(points, space.low, space.high), base)
 
     def in_other_valley(self, points: list[Vector], moving: Mask) -> list[Vector]:
-        """Return the points with each moving parameter at its declared second guess, less any that do not change."""
-        values = {p.name: p.declared.second_guess for p in self.space.free if p.declared.second_guess is not None}
-        if not values:
+        """Return the points with the parameters' declared second guesses, if there are any and all of them move."""
+        guesses = [p.declared.second_guess for p in self.space.free]
+        values = {name: guess for name, guess in zip(self.space.names, guesses, strict=True) if guess is not None}
+        if not values or not moving[[guess is not None for guess in guesses]].all():
             return []
-        moved = [np.where(moving, self.space.with_values(x, values), x) for x in points]
-        return [after for after, before in zip(moved, points, strict=True) if (after != before).any()]
+        return [np.where(moving, self.space.with_values(x, values), x) for x in points]
