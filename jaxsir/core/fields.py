@@ -14,12 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxsir.core.types import Real, RealLike
 
 
 class Domain(NamedTuple):
-    """`holds` uses operators only, so that it works on NumPy arrays and on tracers alike."""
+    """The values that a field may take: a test, and the advice that ends the error message when the test fails.
+
+    `holds` uses operators only, so that it works on NumPy arrays and on tracers alike.
+    """
 
     holds: Callable[..., Any]
     remedy: str
@@ -32,7 +36,8 @@ CORRELATION = Domain(lambda x: abs(x) <= 1, "a correlation must lie between -1 a
 TIME = Domain(NONNEGATIVE.holds, "it must be a time in years from today, zero or more")
 
 
-def _rising(times: Any) -> Any:
+def _rising(times: Float[Array, "*batch nodes"]) -> Bool[Array, "*batch nodes"]:
+    """Return whether each time is later than the one before it. The first time always passes."""
     node = np.broadcast_to(np.arange(times.shape[-1]), times.shape)
     return (node == 0) | (times > times[..., np.arange(times.shape[-1]) - 1])
 
@@ -41,13 +46,17 @@ RISING = Domain(_rising, "times must increase, so sort them and drop repeats")
 
 
 def is_traced(tree: Any) -> bool:
+    """Return whether any leaf of a pytree is a JAX tracer, whose value is therefore unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_real(value: object, name: str) -> Array:
-    """A strongly typed float array, so that 1, 1.0 and an array all reuse one compiled program."""
+    """Return `value` as a strongly typed float array, or raise an error that names the argument `name`.
+
+    The strong type lets 1, 1.0 and an array all reuse one compiled program.
+    """
     if isinstance(value, jax.Array) and value.dtype == jnp.result_type(float) and not jax.typeof(value).weak_type:
-        return value  # even an idle conversion takes a gradient off the caller's mesh
+        return value  # even a conversion that changes nothing takes a gradient off the caller's mesh
     if isinstance(value, jax.Array | list | tuple) and (isinstance(value, jax.Array) or is_traced(value)):
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value)
@@ -63,7 +72,8 @@ def as_real(value: object, name: str) -> Array:
     raise ValueError(f"{name} is {_brief(value)}: it must be a real number or an array of real numbers.")
 
 
-def as_nodes(value: object, name: str) -> Array:
+def as_nodes(value: object, name: str) -> Float[Array, "*batch nodes"]:
+    """Return `value` as a float array, or raise an error unless its last axis holds at least one node."""
     nodes = as_real(value, name)
     if nodes.ndim == 0 or nodes.shape[-1] == 0:
         raise ValueError(f"{name} must list at least one node, as in [1.0].")
@@ -71,6 +81,7 @@ def as_nodes(value: object, name: str) -> Array:
 
 
 def as_flag(value: object, name: str) -> Array:
+    """Return `value` as a boolean array of the same shape, or raise an error that names the argument `name`."""
     flag = value if isinstance(value, jax.Array) else _frozen(np.array(value))
     if flag.dtype != bool and flag.size:
         raise ValueError(f"{name} is {_brief(value)}: it must be True, False or an array of them.")
@@ -78,12 +89,13 @@ def as_flag(value: object, name: str) -> Array:
 
 
 def _frozen(array: np.ndarray) -> Array:
-    """It stays on the host, which costs no transfer, and stands for an immutable JAX array."""
+    """Make a NumPy array read-only, and return it typed as a JAX array. It stays on the host, to save a transfer."""
     array.flags.writeable = False
     return cast(Array, array)
 
 
 def _brief(value: object) -> str:
+    """Return the `repr` of a value on one line of at most 60 characters, for an error message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else f"{text[:57]}..."
 
@@ -102,6 +114,7 @@ def require(domain: Domain, **values: RealLike) -> None:
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape to which the named shapes broadcast, or raise an error that lists them."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -129,38 +142,38 @@ class Feature(NamedTuple):
 
 
 class FieldDeclaration(NamedTuple):
-    """All that generic code knows about a field."""
+    """All that generic code, such as validation and calibration, knows about one field of a `Checked` class."""
 
     domain: Domain | None = None
     convert: Callable[[Any, str], Any] | None = None
-    """Turns the argument into what is stored. It gets the field's name for its errors."""
+    """The function that turns the argument into the stored value. It also gets the field's name, for its errors."""
     node_axes: int = 0
-    """How many trailing axes describe one object, and so do not broadcast."""
+    """The number of trailing axes that describe one object, such as a curve's nodes, and so do not broadcast."""
     in_distribution: bool = True
-    """False if the stock over its forward does not depend on it, so that a batch may share work across it."""
+    """Whether the distribution of the stock over its forward depends on the field. If not, a batch may share work."""
     is_part: bool = False
-    """It holds a nested part, or None. An absent part is neither shown nor saved."""
+    """Whether the field holds a nested part, or None. An absent part is neither shown nor saved."""
     bounds: tuple[float, float] | None = None
     """The default range of a calibration. A field without bounds is never fitted."""
     bounds_on_rates: tuple[float, float] | None = None
-    """In place of `bounds`, where a shifted rate model is fitted by itself."""
+    """The range that replaces `bounds` when a shifted rate model is fitted by itself."""
     scale: float = 0.01
-    """The least magnitude against which a change in it is judged large or small."""
+    """The smallest magnitude against which a change in the field counts as large or small."""
     guess: Any = None
-    """A start for a fit: a number, or a function of an `Outline`. For a part, it gives a mapping of its fields."""
+    """The start of a fit: a number, or a function of a `MarketSummary`. For a part, it gives a mapping of fields."""
     second_guess: float | None = None
-    """A start in another valley, which the search tries with the second guesses of all other fields."""
+    """A start near another local minimum, which the search tries with the second guesses of all other fields."""
     feature: Feature | None = None
     role: str | None = None
-    """The field that does its job in a simpler model. A search tries the same values for both."""
+    """The name of the field that does the same job in a simpler model. A search tries the same values for both."""
     curve_only: bool = False
-    """It moves today's curve and nothing else, so a fit to a given curve skips it."""
+    """Whether the field moves today's curve and nothing else, so that a fit to a given curve skips it."""
     term_structure: bool = False
-    """It shows in how prices change with the expiry, and so needs one more expiry to be identified."""
+    """Whether the field shows in how prices change with the expiry, and so needs one more expiry to be identified."""
     circle: str | None = None
-    """Another field whose square and its own add up to 1 at most."""
+    """The name of another field, such that the squares of the two add up to 1 at most."""
     rests_at: float | None = None
-    """A fit pulls its logarithm weakly toward that of this value."""
+    """A prior value. A fit pulls the logarithm of the field weakly toward the logarithm of this value."""
 
 
 def parameter(
@@ -177,12 +190,13 @@ def parameter(
 
 
 def declaration(field: dataclasses.Field[Any]) -> FieldDeclaration:
+    """Return what `parameter` declared about a dataclass field, or the defaults if the field is a plain one."""
     return field.metadata.get("declared", FieldDeclaration())
 
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(parameter, eqx.field))
 class Checked(eqx.Module):
-    """Base of models and contracts: converts, checks and shows the fields declared with `parameter`."""
+    """Base of models and contracts, which converts, checks and shows the fields declared with `parameter`."""
 
     joint_domains: ClassVar[dict[tuple[str, ...], Domain]] = {}
     """Conditions that tie several fields together, by the names of those fields."""
@@ -205,11 +219,11 @@ class Checked(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape to which all fields broadcast."""
+        """Return the batch shape, to which all fields broadcast once their node axes are left out."""
         return common_shape(**{self._label(name): self.shape_of(name) for name, _ in self.items()})
 
     def shape_of(self, name: str) -> tuple[int, ...]:
-        """The shape of the batch in one field."""
+        """Return the batch shape of one field, which is its shape without any node axes."""
         value = getattr(self, name)
         if isinstance(value, Checked):
             return value.shape
@@ -221,10 +235,11 @@ class Checked(eqx.Module):
 
     @classmethod
     def declared(cls, name: str) -> FieldDeclaration:
+        """Return the declaration of the field called `name`."""
         return declaration(cls.__dataclass_fields__[name])
 
     def items(self) -> Iterator[tuple[str, Any]]:
-        """The fields that are neither static nor an absent part."""
+        """Yield the name and the value of each field, except for static fields and absent parts."""
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if not field.metadata.get("static") and not (value is None and declaration(field).is_part):
@@ -236,25 +251,29 @@ class Checked(eqx.Module):
             yield from (x for x in (value if isinstance(value, tuple) else [value]) if isinstance(x, Checked))
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed."""
+        """Return a copy with some fields changed, which is checked like a new object."""
         return dataclasses.replace(self, **changes)
 
-    def is_valid(self) -> Array:
-        """Where every field, nested ones included, lies in its domain."""
+    def is_valid(self) -> Bool[Array, "*batch"]:
+        """Return, for each member of the batch, whether all its fields lie in their domains, nested ones included."""
         flags = [child.is_valid() for child in self.children()]
         for domain, values in self._conditions():
             nodes = max(self.declared(name).node_axes for name in values)
             flags.append(jnp.all(domain.holds(*values.values()), axis=tuple(range(-nodes, 0))))
         return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
-    def user_formulas(self, x: Array) -> Any:
-        """Evaluate, at the scalar `x`, the methods that a user's subclass supplies. It is called on a single object.
+    def user_formulas(self, x: Float[Array, ""]) -> Any:
+        """Evaluate, at the scalar `x`, the methods that a user's subclass supplies. `self` has no batch axes.
 
-        A compiled program is used again only while these give the same operations and numbers.
+        A compiled program is used again only while those methods give the same operations and numbers.
         """
         return None
 
-    def _conditions(self) -> Iterator[tuple[Domain, dict[str, Any]]]:
+    def _conditions(self) -> Iterator[tuple[Domain, dict[str, Array]]]:
+        """Yield each domain that must hold, and the values to which it applies, by field name.
+
+        A domain is skipped if one of its fields is None or a nested part.
+        """
         single = {(field.name,): declaration(field).domain for field in dataclasses.fields(self)}
         for names, domain in [*single.items(), *self.joint_domains.items()]:
             values = {name: getattr(self, name) for name in names}
@@ -263,6 +282,7 @@ class Checked(eqx.Module):
 
     @classmethod
     def _label(cls, name: str) -> str:
+        """Return the name of a field as error messages give it, such as "Heston.kappa"."""
         return f"{cls.__name__}.{name}"
 
     def __repr__(self) -> str:
@@ -270,9 +290,12 @@ class Checked(eqx.Module):
 
 
 def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 0) -> Any:
-    """Any pytree with `function(array, node_axes)` in place of each array."""
+    """Return a copy of a pytree with `function(array, node_axes)` in place of each array.
 
-    def child(path: Any, value: object) -> Any:
+    For an array in a field of a `Checked` object, `node_axes` is the number that the field declares.
+    """
+
+    def child(path: jax.tree_util.KeyPath, value: object) -> Any:
         if not path:
             return function(value, node_axes)
         return map_fields(function, value, tree.declared(path[0].name).node_axes if isinstance(tree, Checked) else 0)
@@ -281,6 +304,7 @@ def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 
 
 
 def _show(value: object) -> str:
+    """Return the text of a field's value for a `repr`. A concrete array is abridged to one line."""
     if not eqx.is_array(value) or is_traced(value):
         return repr(value)
     text = np.array2string(np.asarray(value), separator=", ", threshold=8, formatter={"float": "{:.8g}".format})
@@ -288,5 +312,8 @@ def _show(value: object) -> str:
 
 
 def nan_unless(valid: Array | bool, value: Real) -> Array:
-    """`value` where valid and NaN elsewhere. It multiplies, so that the derivatives are NaN as well."""
+    """Return `value` where `valid` is true, and NaN elsewhere. The arguments broadcast.
+
+    The NaN enters by a product, so that the derivatives are NaN as well.
+    """
     return value * jnp.where(valid, 1.0, jnp.nan)

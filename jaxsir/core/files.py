@@ -13,7 +13,7 @@ from typing import Protocol
 PathLike = str | os.PathLike[str]
 
 DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
-"""The name under which a file is written before it takes its place."""
+"""The pattern of the temporary name under which a file is written, before it replaces its target."""
 
 _drafts: set[Path] = set()
 _creating = threading.RLock()
@@ -31,6 +31,7 @@ Source = PathLike | Frame | tuple[object, ...]
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Return the contents of a file, or raise an error that says what to do if it is missing or a folder."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file inside it.")
@@ -40,7 +41,10 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def files_at(place: PathLike) -> list[Path]:
-    """A file, or the data files in a folder or those that match a pattern."""
+    """Return the sorted files that `place` names: one file, the files in a folder, or the matches of a pattern.
+
+    Hidden files and Markdown files are left out of a folder and of a pattern's matches.
+    """
     path = Path(os.path.expanduser(place))
     if path.exists() and not path.is_dir():
         return [path]
@@ -49,7 +53,7 @@ def files_at(place: PathLike) -> list[Path]:
 
 
 def check_writable(path: PathLike) -> Path:
-    """The file that `path` names, or an error if it cannot be written. Call it before long work."""
+    """Return the resolved path, or raise an error if no file can be written there. Call it before long work."""
     file = Path(path).expanduser().resolve()
     if file.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")
@@ -61,7 +65,7 @@ def check_writable(path: PathLike) -> Path:
 
 
 def write_whole(path: PathLike, content: str | bytes) -> None:
-    """Write it so that the file holds either all of it or what it held before. Text becomes UTF-8."""
+    """Write a file atomically, so that it holds either all of `content` or what it held before. Text becomes UTF-8."""
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     if Path(path).is_char_device() or Path(path).is_fifo():  # a stream cannot be replaced
         Path(path).write_bytes(data)
@@ -85,7 +89,7 @@ def write_whole(path: PathLike, content: str | bytes) -> None:
 
 
 def abandon_writes() -> None:
-    """Remove the drafts that any thread is writing, and let no other thread start one. The process must then exit."""
+    """Remove the temporary files that any thread is writing, and block new ones. The process must then exit."""
     _creating.acquire()
     for draft in list(_drafts):
         with contextlib.suppress(OSError):

@@ -1,14 +1,17 @@
-"""Tables, lists, plots and whole pages as HTML. Text from a file stays text."""
+"""Tables, lists, plots and whole pages as HTML. Text is escaped, so that text from a file cannot become markup."""
 
 import base64
 import io
 from collections.abc import Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from jaxsir.core.files import PathLike, write_whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
@@ -23,13 +26,16 @@ img { max-width: 100% }
 
 
 def cell_text(value: object) -> str:
+    """Return the text of a table's cell: five significant digits for a float, and nothing for None."""
     if value is None:
         return ""
     return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def html_table(table: pl.DataFrame) -> str:
-    def row(cells: Sequence[Any], tag: str) -> str:
+    """Return a frame as an HTML table, whose header holds the names of the columns."""
+
+    def row(cells: Sequence[object], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell_text(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     return "\n".join(
@@ -38,7 +44,10 @@ def html_table(table: pl.DataFrame) -> str:
 
 
 def html_matrix(matrix: pl.DataFrame) -> str:
-    """Signed numbers beside a first column of labels, red above zero and blue below."""
+    """Return a frame as an HTML heat map, red above zero and blue below.
+
+    The frame's first column holds the labels of the rows, and its other columns hold numbers or nulls.
+    """
     largest = max((abs(x) for _, *row in matrix.rows() for x in row if x is not None), default=0.0)
 
     def cell(x: float | None) -> str:
@@ -53,6 +62,7 @@ def html_matrix(matrix: pl.DataFrame) -> str:
 
 
 def html_list(items: Sequence[str], kind: str = "notes") -> str:
+    """Return the items as an HTML list of the CSS class `kind`, or an empty string if there are none."""
     return f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>" if items else ""
 
 
@@ -61,8 +71,8 @@ def html_summary(headline: str, tables: Sequence[pl.DataFrame], remarks: Sequenc
     return f"<p>{escape(headline)}</p>{html_list(remarks)}{''.join(map(html_table, tables))}"
 
 
-def html_image(figure: Any, description: str) -> str:
-    """Return a matplotlib figure as an embedded picture, with the text that stands in where it cannot be seen."""
+def html_image(figure: "Figure", description: str) -> str:
+    """Return a matplotlib figure as an embedded PNG image, with `description` as its alternative text."""
     figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
     return (
         f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
@@ -70,7 +80,7 @@ def html_image(figure: Any, description: str) -> str:
 
 
 def write_page(path: PathLike, title: str, parts: Sequence[str], style: str = "") -> None:
-    """Write a page whose body is those parts of HTML, with `style` after the shared rules of CSS."""
+    """Write an HTML page whose body is `parts`. `style` is CSS that follows the shared rules."""
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     page = ["<!DOCTYPE html>", f'<html lang="en"><head>{head}<style>{_STYLE}{style}</style></head>', "<body>", *parts]
     write_whole(path, "\n".join([*page, "</body></html>", ""]))

@@ -1,7 +1,7 @@
-"""Let the verbs run on a mesh with explicit axes, which is what `jax.make_mesh` gives.
+"""Decorators that let public functions run on a device mesh with explicit axes, as `jax.make_mesh` gives.
 
-There every sort, gather and loop would have to state how its result is sharded. With automatic axes the compiler
-works that out, so the verbs switch to those inside.
+On such a mesh every sort, gather and loop would have to state how its result is sharded. With automatic axes the
+compiler works that out, so the decorated functions switch to automatic axes inside.
 """
 
 import functools
@@ -18,10 +18,11 @@ Result = TypeVar("Result")
 
 
 def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Goes directly below `jax.jit`, so that it runs only while tracing.
+    """Decorate a function so that it runs with automatic mesh axes, even if its caller's axes are explicit.
 
-    The first result is sharded like the first sharded argument that broadcasts to it, and so are all that start with
-    its axes. The rest are replicated.
+    Put the decorator directly below `jax.jit`, so that it runs only while tracing. The first result is sharded like the
+    first sharded argument that broadcasts to it, and so are all results whose shapes start with its shape. The other
+    results are replicated.
     """
 
     @functools.wraps(function)
@@ -36,8 +37,8 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
             if not isinstance(x, jax.Array):
                 return x
             if jax.typeof(x).sharding.mesh.empty and jnp.issubdtype(x.dtype, jnp.inexact):
-                # A product brings it onto the caller's mesh, and leaves its gradient there. After `reshard` the
-                # gradient would be on none, and JAX would pick the automatic one for it.
+                # A product brings x onto the caller's mesh, and leaves its gradient there. After `reshard` the
+                # gradient would be on no mesh, and JAX would pick the automatic one for it.
                 with jax.sharding.use_abstract_mesh(mesh):
                     x = x * _moved(jnp.ones_like(x), mesh, PartitionSpec())
             return _moved(x, automatic, PartitionSpec())
@@ -55,12 +56,13 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 
 def _moved(x: jax.Array, mesh: AbstractMesh, spec: PartitionSpec) -> jax.Array:
+    """Return `x` resharded onto `mesh`, partitioned as `spec` says."""
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.reshard(x, NamedSharding(mesh, spec))
 
 
 def _spread(spec: PartitionSpec, shape: tuple[int, ...], whole: tuple[int, ...]) -> PartitionSpec:
-    """The sharding of an array of that shape once it is broadcast to `whole`, or none if it cannot be."""
+    """Return the partition of an array of `shape` once it is broadcast to `whole`, or an empty one if it cannot be."""
     added = len(whole) - len(shape)
     if added < 0 or any(size not in (1, full) for size, full in zip(shape, whole[added:], strict=True)):
         return PartitionSpec()
@@ -68,7 +70,10 @@ def _spread(spec: PartitionSpec, shape: tuple[int, ...], whole: tuple[int, ...])
 
 
 def off_the_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a verb that cannot be traced, and that places its own work: it sees no mesh, and no array on one."""
+    """Decorate a function so that it sees no mesh, and gets any array that is on a mesh as a NumPy array.
+
+    This suits a function that cannot be traced, and that places its own work on devices.
+    """
 
     def gathered(x: Any) -> Any:
         is_real = isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
@@ -91,7 +96,11 @@ def off_the_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 
 def on_local_devices(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a compiled verb on a mesh of this host's devices. Its results are tied to none of them, as without one."""
+    """Wrap a compiled function so that it runs on a mesh of this host's devices, whose one axis is "paths".
+
+    The results are committed to no device, just as without a mesh. With one device, or with a default device set, the
+    function is returned unchanged.
+    """
     devices = jax.local_devices()
     if len(devices) == 1 or jax.config.values["jax_default_device"] is not None:
         return function

@@ -1,10 +1,10 @@
-"""The built-in models by name, and the defaults. It imports nothing, so that the command's help shows them at once."""
+"""The names of the built-in models, and the defaults. No JAX is imported, so that the command's help is quick."""
 
 from typing import NamedTuple
 
 
 class NamedModel(NamedTuple):
-    """Classes go by their exported names."""
+    """The classes for which a model's name stands, each given by its exported name."""
 
     kind: str
     parts: tuple[tuple[str, str], ...] = ()
@@ -33,9 +33,9 @@ _RANDOM_RATES = {
 STEPPED = "stepped-hull-white"
 STANDALONE_RATES = _RANDOM_RATES | {"hull-white": NamedModel("Vasicek"), STEPPED: NamedModel("Vasicek")}
 ALWAYS_SHIFTED = ("hull-white", STEPPED, "g2")
-"""They have no curve of their own to fit."""
+"""The rate models that have no curve of their own to fit, and so are always shifted to a given one."""
 RATES = _RANDOM_RATES | {"variance-linked": NamedModel("VarianceLinked")}
-"""Those that an equity model can have."""
+"""The rate models that can follow the "+" in the name of an equity model."""
 DEFAULT_MODEL = "heston+vasicek"
 MIXING = 0.7
 """The share of Heston's xi that a fit of "stochastic-local-vol" keeps by default."""

@@ -3,15 +3,21 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-_bars: list[Any] = []
+if TYPE_CHECKING:
+    import rich.progress
+
+_bars: list["rich.progress.Progress"] = []
 """The bar that is showing, if there is one."""
 
 
 @contextlib.contextmanager
 def progress(description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-    """Yields a function to call when one more of `total` parts is done. Inner uses show nothing."""
+    """Show a progress bar, and yield a function to call each time one more of `total` parts is done.
+
+    Nothing is shown if standard error is not a terminal, or if another bar is already showing.
+    """
     if _bars or not (sys.stderr and sys.stderr.isatty()):
         yield lambda: None
         return

@@ -1,18 +1,21 @@
-"""What `import jaxsir` does. It does not import JAX, so that `jaxsir --help` starts at once."""
+"""The set-up that `import jaxsir` runs. JAX is not imported here, so that `jaxsir --help` starts at once."""
 
 import os
 import sys
 import time
 
 IMPORTED_AT = time.time()
-"""A source file that changed later may differ from the code that runs."""
+"""The time of the import. A source file that changed later may differ from the code that runs."""
 
 _VARIABLE = "JAX_ENABLE_X64"
 _lent = False
 
 
 def use_float64() -> None:
-    """Now if JAX is loaded, or else through the variable that it reads on import. A user's own value is kept."""
+    """Switch JAX to float64, unless the user has set JAX_ENABLE_X64.
+
+    If JAX is not loaded yet, this sets that environment variable, which JAX reads on import.
+    """
     global _lent
     if _VARIABLE in os.environ:
         return
@@ -24,7 +27,10 @@ def use_float64() -> None:
 
 
 def withdraw_variable() -> None:
-    """Once JAX has read it, take it out of os.environ too, from which a program may build a child's environment."""
+    """Remove the JAX_ENABLE_X64 that `use_float64` set from `os.environ`, once JAX has read it.
+
+    Otherwise a program that builds a child's environment from `os.environ` would pass the variable on.
+    """
     global _lent
     if _lent and "jax" in sys.modules:
         os.environ.pop(_VARIABLE, None)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     """What a user may pass for an operand."""
     FlagLike: TypeAlias = Flag | SupportsArray | Sequence[bool]
 
-else:  # `help` spells out every alias, so it gets the short forms, and of a field the type that the constructor takes
+else:  # `help` spells out every alias, so at run time they are short, and a field has the type of its argument
     RealLike, FlagLike = Real, Array | bool
 
     class Converted:
