@@ -9,6 +9,7 @@ from jaxsir.core.types import FlagField, RealField
 
 
 def _in_order(*names: str) -> dict[tuple[str, ...], Domain]:
+    """Return the joint domains that require each of the named dates to be no later than the next."""
     return {
         (early, late): Domain(lambda a, b: a <= b, f"the {early} is after the {late}; it must be at or before it")
         for early, late in itertools.pairwise(names)
@@ -34,6 +35,8 @@ class ZeroBond(Contract):
 
 
 class _Delivered(Contract):
+    """Base of the forward and the futures on a zero-coupon bond."""
+
     delivery: RealField = parameter(TIME)
     maturity: RealField = parameter(TIME)
 
@@ -42,7 +45,7 @@ class _Delivered(Contract):
 
 
 class BondForward(_Delivered):
-    """Its price is the quoted forward price of the bond due at `maturity`, for delivery at `delivery`.
+    """A forward on the bond due at `maturity`, for delivery at `delivery`. Its price is the quoted forward price.
 
     Args:
         delivery: when the bond changes hands, in years from today.
@@ -57,7 +60,7 @@ class BondForward(_Delivered):
 
 
 class BondFutures(_Delivered):
-    """Its price is the quoted futures price of a zero-coupon bond, with margin settled continuously.
+    """A futures on a zero-coupon bond, with margin settled continuously. Its price is the quoted futures price.
 
     Args:
         delivery: when the bond changes hands, in years from today.
@@ -97,6 +100,8 @@ class BondOption(Contract):
 
 
 class _OptionOnDelivered(Contract):
+    """Base of the options on a bond's forward price and on its futures price."""
+
     strike: RealField = parameter(NONNEGATIVE)
     expiry: RealField = parameter(TIME)
     delivery: RealField = parameter(TIME)

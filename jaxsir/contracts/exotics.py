@@ -43,9 +43,10 @@ class Asian(StockContract):
 class Autocallable(StockContract):
     """A note of unit notional that pays conditional coupons, and ends early once the stock is high enough.
 
-    The level is the stock over `initial`, and under a `MultiAsset` the lowest such ratio. At each time the note pays
-    `coupon` if the level is at least `coupon_barrier`. It then ends with 1 if the level is at least `trigger`. If it
-    lives to the last time, it pays 1 where the level is at least `protection`, and the level itself elsewhere.
+    The note's level is its performance: the stock price over `initial`, and under a `MultiAsset` the lowest such ratio.
+    At each time the note pays `coupon` if the level is at least `coupon_barrier`. It then ends with 1 if the level is
+    at least `trigger`. If it lives to the last time, it pays 1 where the level is at least `protection`, and the level
+    itself elsewhere.
 
     Args:
         initial: the stock's price at which the level is 1. It stays fixed when the spot moves. Under a `MultiAsset` its
@@ -79,6 +80,7 @@ class Autocallable(StockContract):
     takes_several_assets: ClassVar[bool] = True
 
     def as_read_now(self, model: Model) -> "Autocallable":
+        """Return the note itself, or under a `MultiAsset` a `WorstOfAutocallable` with an `initial` per asset."""
         if Part.SEVERAL_ASSETS not in model.parts or isinstance(self, WorstOfAutocallable):
             return self
         count, initial = len(model.stocks), self.initial
@@ -92,6 +94,6 @@ class Autocallable(StockContract):
 
 
 class WorstOfAutocallable(Autocallable):
-    """An `Autocallable` as it is read under several assets: the last axis of `initial` runs over them."""
+    """An `Autocallable` on the worst of several assets. The last axis of `initial` runs over the assets."""
 
     initial: RealField = parameter(POSITIVE, node_axes=1)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.compiled.traced import TracedFunction
 from jaxsir.contracts.base import Contract
@@ -43,7 +44,8 @@ class Paths(NamedTuple):
     discount: Array
 
 
-def _as_function(value: object, name: str) -> Any:
+def _as_function(value: object, name: str) -> jax.tree_util.Partial | TracedFunction:
+    """Return a user's function as a pytree, so that a field can hold it. Raise an error if it is not callable."""
     if not callable(value):
         raise ValueError(f"{name} is of type {type(value).__name__}: it must be a function of one path.")
     return value if isinstance(value, jax.tree_util.Partial | TracedFunction) else jax.tree_util.Partial(value)
@@ -62,7 +64,10 @@ class UserContract(Contract):
             raise ValueError(f"{self._label('times')} has shape {self.times.shape}: it must be one list of times.")
 
     def _traced(self, model: Model, name: str, check: Callable[[Array], Array] = lambda x: x) -> Self:
-        """Return the contract with the function in that field traced, and with `check` applied to its result."""
+        """Return the contract with the function in the field `name` traced for one path of `model`.
+
+        `check` is applied to the function's result, and becomes a part of the traced function.
+        """
         dates = jax.ShapeDtypeStruct(self.times.shape, jnp.result_type(float))
         assets = (len(model.stocks),) if Part.SEVERAL_ASSETS in model.parts else ()
         of_stock = jax.ShapeDtypeStruct(assets + dates.shape, dates.dtype) if model.stocks else None
@@ -152,7 +157,7 @@ class Cashflows(UserContract):
             raise ValueError(f"Cashflows.issuer has shape {self.issuer.shape}: it must be True or False.")
 
     def as_read_now(self, model: Model) -> "Cashflows":
-        def one_for_each_time(name: str, amounts: Real) -> Array:
+        def one_for_each_time(name: str, amounts: Real) -> Float[Array, " times"]:
             amounts = jnp.asarray(amounts, float)
             if amounts.shape not in ((), self.times.shape):
                 raise ValueError(

@@ -1,12 +1,13 @@
 """Caps, floors, swaptions and Bermudan swaptions of unit notional, on the simple rate of the model's own curve."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxsir.contracts.base import Contract
 from jaxsir.core.fields import FINITE, POSITIVE, TIME, Domain, as_flag, is_traced, parameter
@@ -15,7 +16,8 @@ from jaxsir.core.types import FlagField, Real, RealField
 _TRACED_PERIODS = 128
 
 
-def _whole(length: Any, period: Any) -> Any:
+def _whole(length: Array, period: Array) -> Array:
+    """Return whether `length` is a whole number of periods, one or more, to 1e-4 of one. The arguments broadcast."""
     count = length / period
     return (count > 0.5) & (abs((count + 0.5) % 1 - 0.5) < 1e-4)
 
@@ -28,12 +30,17 @@ _BASIS = Domain(lambda basis: (basis == 360) | (basis == 365), "the days of a ye
 
 
 class Schedule(NamedTuple):
-    """Periods along a new first axis. The places after the last period repeat it, and are not `live`."""
+    """The periods of a contract, along a new first axis of length `max_periods`.
 
-    start: Array
-    end: Array
-    live: Array
-    last: Array
+    The entries after the last period are padding, and repeat its dates.
+    """
+
+    start: Float[Array, " periods *batch"]
+    end: Float[Array, " periods *batch"]
+    live: Bool[Array, " periods *batch"]
+    """Whether the entry is a real period, and not padding."""
+    last: Bool[Array, " periods *batch"]
+    """Whether the entry is the last real period."""
 
 
 class Periodic(Contract):
@@ -42,40 +49,43 @@ class Periodic(Contract):
     strike: RealField = parameter(FINITE)
     period: RealField = parameter(POSITIVE)
     basis: RealField = parameter(_BASIS, default=365.0)
-    """A period accrues its days over this. With 360, as for most floating rates, that is 365/360 of its years."""
+    """The days in a year of accrual. With 360, as for most floating rates, a period accrues 365/360 of its years."""
     max_periods: int | None = eqx.field(default=None, static=True, kw_only=True)
-    """Arrays need a fixed length. It follows from concrete dates; for traced ones it is 128 unless given."""
+    """The fixed length of a schedule's arrays. It follows from concrete dates; for traced ones the default is 128."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_traced(self._ends_and_period()):
             self.max_periods = self.max_periods or _TRACED_PERIODS
             return
-        _ = self.shape
+        _ = self.shape  # this raises a clear error if the fields do not broadcast
         start, end, period = map(np.asarray, self._ends_and_period())
         with np.errstate(all="ignore"):
             counts = np.round((end - start) / period)
         needed = int(np.max(counts, where=np.isfinite(counts), initial=1))
+        # Rounding up to a power of two lets many schedules share one compiled program.
         self.max_periods = max(self.max_periods or 8, 1 << (needed - 1).bit_length())
 
     @abc.abstractmethod
-    def _ends_and_period(self) -> tuple[Real, Real, Real]: ...
+    def _ends_and_period(self) -> tuple[Real, Real, Real]:
+        """Return the start of the first period, the end of the last period, and the length of a period, in years."""
 
     @property
     def count(self) -> Array:
+        """Return the number of periods, as floats."""
         start, end, period = self._ends_and_period()
         return jnp.round((end - start) / period)
 
     @property
     def accrual(self) -> Array:
-        """What a rate of 1 pays in a period."""
+        """Return the accrual fraction of a period, which is what a rate of 1 pays in it."""
         return self.period * (365 / lax.stop_gradient(self.basis))
 
     def is_valid(self) -> Array:
         return super().is_valid() & (self.count <= (self.max_periods or 0))
 
     def schedule(self, ndim: int) -> Schedule:
-        """`ndim` is the number of axes that the periods must stand in front of."""
+        """Return the periods along a new first axis, which is followed by `ndim` batch axes."""
         start, end, _ = self._ends_and_period()
         index = jnp.arange(self.max_periods or 0).reshape(-1, *[1] * ndim)
         length, place = (end - start) / self.count, jnp.minimum(index, self.count - 1)
@@ -85,10 +95,13 @@ class Periodic(Contract):
 
 
 class CapOrFloor(Periodic):
+    """Base of `Cap` and `Floor`: a strip of options on the simple rate of each period from `start` to `maturity`."""
+
     start: RealField = parameter(TIME)
     maturity: RealField = parameter(TIME)
 
     pays_above: ClassVar[bool]
+    """Whether the contract pays when the rate is above the strike, as a cap does."""
     dates: ClassVar = ("start", "maturity")
     joint_domains: ClassVar = {
         ("start", "maturity", "period"): Domain(
@@ -129,7 +142,7 @@ class Cap(CapOrFloor):
 
 
 class Floor(CapOrFloor):
-    """As `Cap`, but on max(strike - L, 0).
+    """Pays its accrual times max(strike - L, 0) at the end of each period, where the rate L is set as for a `Cap`.
 
     Its price is per unit of notional.
 
@@ -152,6 +165,8 @@ class Floor(CapOrFloor):
 
 
 class OnSwap(Periodic):
+    """Base of the options to enter a swap that starts at `expiry` and runs for `tenor` years."""
+
     expiry: RealField = parameter(TIME)
     tenor: RealField = parameter(POSITIVE)
     payer: FlagField = parameter(None, default=True, convert=as_flag)
@@ -189,7 +204,7 @@ class Swaption(OnSwap):
 
 
 class BermudanSwaption(OnSwap):
-    """As `Swaption`, but it may also be exercised at the start of each later period, into the rest of the swap.
+    """A `Swaption` that may also be exercised at the start of each later period, into the rest of the swap.
 
     Its price is per unit of notional.
 

@@ -12,7 +12,11 @@ from jaxsir.core.types import Flag, FlagField, Real, RealField
 
 
 class Replica(NamedTuple):
-    """`options` European options, `bonds` zero-coupon bonds and `shares` shares, all due at the contract's expiry."""
+    """A portfolio that replicates a payoff. Its fields broadcast.
+
+    It holds `options` European options of the given `strike` and `call` flag, `bonds` zero-coupon bonds and `shares`
+    shares, all due at the contract's expiry.
+    """
 
     strike: Real
     call: Flag
@@ -33,13 +37,14 @@ class TerminalClaim(StockContract):
     dates: ClassVar = ("expiry",)
 
     @abc.abstractmethod
-    def replica(self) -> Replica: ...
+    def replica(self) -> Replica:
+        """Return the portfolio of options, bonds and shares that has the same payoff as this contract."""
 
     def user_formulas(self, x: Real) -> Replica:
         return self.replica()
 
     def replica_in_cash(self) -> Replica:
-        """One without shares, for a stock whose forward is not known."""
+        """Return a replicating portfolio without shares, for a stock whose forward is not known."""
         return self.replica()
 
 
@@ -87,7 +92,7 @@ class Digital(StockContract):
     dates: ClassVar = ("expiry",)
 
     def european(self) -> European:
-        """Return the option whose slope in the strike gives this one's price. Its fields have the whole shape."""
+        """Return the option whose slope in the strike gives the digital's price. Its strike has the full shape."""
         strike = self.strike + jnp.zeros(self.shape)
         return European(strike=strike, expiry=self.expiry, call=self.call)
 
@@ -165,7 +170,7 @@ class ForwardStart(StockContract):
 
 
 class American(StockContract):
-    """As `European`, but it may be exercised at any time up to `expiry`.
+    """A call or a put that may be exercised at any time up to `expiry`.
 
     Args:
         strike: in the currency of the spot.
@@ -187,9 +192,9 @@ class American(StockContract):
 
 
 class Bermudan(StockContract):
-    """As `European`, but it may be exercised at each of `times`, the last of which is its expiry.
+    """A call or a put that may be exercised at each of `times`, the last of which is its expiry.
 
-    Exercise on an ex-date sees the stock after the drop.
+    Exercise on an ex-date sees the stock after it has gone ex-dividend.
 
     Args:
         strike: in the currency of the spot.
@@ -212,14 +217,14 @@ class Bermudan(StockContract):
 
     @property
     def expiry(self) -> Array:
-        """The last of `times`."""
+        """Return the last of `times`."""
         return self.times[..., -1]
 
 
 class Barrier(StockContract):
     """A `European` that ends when the stock first touches `barrier`, or with `knock_in` only then begins.
 
-    The stock is watched at all times. A spot at the barrier or beyond it has touched it.
+    The stock is monitored continuously. A spot at the barrier or beyond it has touched it.
 
     Args:
         strike: in the currency of the spot.
