@@ -5,5 +5,5 @@ from jaxsir.models.rates.flat import as_rates
 
 
 def as_model(value: object) -> Model:
-    """A model as it is, or a plain number as a flat rate."""
+    """Return a model unchanged, or a plain number as a `FlatRate`."""
     return value if isinstance(value, Model) else as_rates(value, "model")

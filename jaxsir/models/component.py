@@ -11,7 +11,7 @@ from jaxsir.core.fields import FINITE, Checked, as_real, declaration, parameter,
 
 
 class Part(enum.StrEnum):
-    """What a model can have beyond one plain diffusion for the stock and a known rate model.
+    """A feature that a model can have beyond one plain diffusion for the stock and a known rate model.
 
     A method lists the parts that it represents, and refuses all others. So a new part starts out refused everywhere.
     """
@@ -27,13 +27,16 @@ class Part(enum.StrEnum):
 
 
 class Component(Checked):
-    """Every subclass is registered as it is defined, which lets files and names refer to it."""
+    """Base of models and of their nested parts, such as jumps or a clock.
+
+    Every subclass is registered as it is defined, so that saved files and the names of fits can refer to it.
+    """
 
     defined: ClassVar[dict[tuple[str, str], type["Component"]]] = {}
-    """By module and name. A class that is defined again, as in a notebook, replaces the old one."""
+    """Every subclass, by module and name. A class that is defined again, as in a notebook, replaces the old one."""
 
     formulas: ClassVar[tuple[str, ...]] = ()
-    """Members that describe the same dynamics in different forms, so that replacing one leaves the others wrong."""
+    """The names of members that describe the same dynamics, so that overriding one leaves the others wrong."""
 
     has_many_nodes: ClassVar[bool] = False
     """Whether its fields hold so many numbers that derivatives in all of them must be taken in reverse mode."""
@@ -43,24 +46,31 @@ class Component(Checked):
         Component.defined[cls.__module__, cls.__name__] = cls
 
     def convert_plain_fields(self) -> None:
-        """For the `__post_init__` of a base that users extend: a field with only an annotation is a number."""
+        """Convert each field that has only an annotation to a float array, and check that it is finite.
+
+        A base class that users extend calls this from its `__post_init__`.
+        """
         for name in (field.name for field in dataclasses.fields(self) if not field.metadata):
             setattr(self, name, as_real(getattr(self, name), self._label(name)))
             require(FINITE, **{self._label(name): getattr(self, name)})
 
     @classmethod
     def is_builtin(cls) -> bool:
+        """Return whether the class belongs to this package, and not to a user."""
         return cls.__module__.startswith("jaxsir.")
 
     @classmethod
-    def builtin_base(cls) -> Any:
-        """The complete model or part of this package that the class is or derives from, or None."""
+    def builtin_base(cls) -> type["Component"] | None:
+        """Return the nearest built-in class that this class is or derives from, or None if that one is abstract."""
         bases = (base for base in cls.__mro__ if issubclass(base, Component) and base.is_builtin())
         return None if getattr(nearest := next(bases), "__abstractmethods__", None) else nearest
 
     @classmethod
     def changes(cls) -> set[str]:
-        """The formulas that a subclass replaces in a built-in class, and the parameters that it adds to them."""
+        """Return the names of the `formulas` that a user's subclass overrides, and of the parameters that it adds.
+
+        The set is empty unless the class derives from a concrete built-in class that lists `formulas`.
+        """
         if (base := cls.builtin_base()) is None or not cls.formulas:
             return set()
         added = {field.name for field in dataclasses.fields(cls) if declaration(field).convert}
@@ -68,14 +78,14 @@ class Component(Checked):
         return replaced | added - {field.name for field in dataclasses.fields(base)}
 
     def nested(self) -> Iterator["Component"]:
-        """Every part inside this one, at any depth."""
+        """Yield every part inside this component, at any depth."""
         for child in self.children():
             yield child
             yield from child.nested()
 
     @property
     def distribution_shape(self) -> tuple[int, ...]:
-        """The shape of the batch, leaving out the fields that only set today's spot or curves."""
+        """Return the shape of the batch, leaving out the fields that only set today's spot or curves."""
         shapes = [
             value.distribution_shape if isinstance(value, Component) else self.shape_of(name)
             for name, value in self.items()
@@ -85,18 +95,21 @@ class Component(Checked):
 
     @property
     def node_count(self) -> int:
-        """Of its own vector fields, if it has any."""
+        """Return the number of nodes in the longest of the component's own vector fields, or 0 if it has none."""
         return max((np.shape(x)[-1] for name, x in self.items() if self.declared(name).node_axes), default=0)
 
     def with_more_nodes(self, count: int) -> Self:
-        """An equal part with that many more nodes, if it can have them. It lets many lengths share one program."""
+        """Return an equivalent component padded with `count` more nodes, or this one if it cannot be padded.
+
+        Padding lets components of many lengths share one compiled program.
+        """
         return self
 
 
 def part(kind: type[Component], example: str, *, optional: bool = False, **declared: Any) -> Any:
-    """Declare a field that holds a nested part. `example` shows one, for the error message."""
+    """Declare a field that holds a nested part of the class `kind`. `example` shows one, for the error message."""
 
-    def checked(value: object, name: str) -> Any:
+    def checked(value: object, name: str) -> Component:
         if not isinstance(value, kind):
             raise ValueError(f"{name} is of type {type(value).__name__}: it must be {example}.")
         return value

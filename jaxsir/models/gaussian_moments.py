@@ -4,7 +4,7 @@
     db = (c_b - k b) dt + lam dW_b,                    b(0) = b0,      W_b independent of W
 
 With w = a and mu = 0, r reverts to the mean b. With w = a - k, r is the sum of b and another factor, as in G2++.
-A stock is correlated with W_r, the noise of r itself, which is eta W + mu W_b over its size.
+A stock is correlated with W_r, the Brownian motion of r itself, which is (eta W + mu W_b)/sqrt(eta^2 + mu^2).
 
 Every moment is written in g, the convolution of decaying exponentials, so that none is singular at a = 0,
 k = 0 or a = k, as the expanded formulas of He and Lin (2024) and Mellios (2001) are.
@@ -26,7 +26,11 @@ from jaxsir.numerics.special import exp_remainders, squared_remainder
 
 
 class MovingMean(eqx.Module):
-    """The second factor, b. By default w is a, and mu is zero."""
+    """The parameters of the second factor b, named as in the module's equations.
+
+    `k` is its mean reversion, `c_b` its constant drift and `lam` its volatility. `w` is the weight of b in the drift of
+    r, and None means a. `mu` is the loading of r on W_b, and None means zero.
+    """
 
     k: Real
     c_b: Real | MaybeNone
@@ -36,7 +40,11 @@ class MovingMean(eqx.Module):
 
 
 class GaussianFactors(eqx.Module):
-    """The parameters of the equations above. Without `mean`, b stays at b0, and eta may be `Steps`."""
+    """The parameters of the module's equations, and the moments that follow from them.
+
+    Without `mean`, b stays at b0, and eta may be `Steps`. I(t) is the integral of r over [0, t], and P(t) is the
+    zero-coupon bond. The arguments of all methods broadcast against the parameters.
+    """
 
     r0: Real | MaybeNone
     a: Real
@@ -47,27 +55,32 @@ class GaussianFactors(eqx.Module):
 
     @property
     def w(self) -> Real:
+        """Return the weight of b in the drift of r."""
         return self.a if self.mean is None or self.mean.w is None else self.mean.w
 
     @property
     def steps(self) -> Steps | None:
+        """Return eta if it is piecewise constant, or None if it is constant."""
         return self.eta if isinstance(self.eta, Steps) else None
 
     def after(self, now: Real) -> Self:
-        """With time counted from then."""
+        """Return the parameters with time counted from `now`, which changes only a piecewise constant eta."""
         return self if self.steps is None else eqx.tree_at(lambda f: f.eta, self, self.steps.after(now))
 
     def noise_alone(self) -> Self:
-        """With None for what only moves the mean, and for a second factor whose noise W_r does not share."""
+        """Return a copy with only the parameters that covariances with W_r need, and None in place of the others.
+
+        The others are those that only move the mean, and a second factor whose Brownian motion is no part of W_r.
+        """
         mean = None if self.mean is None or self.mean.mu is None else dataclasses.replace(self.mean, c_b=None)
         return dataclasses.replace(self, r0=None, b0=None, mean=mean, c_r=None)
 
-    def by_eta(self, total: Callable[[Any], Any], t: Real, power: int) -> Array:
-        """As `Steps.weigh`, for any eta."""
+    def by_eta(self, total: Callable[[Real], Real], t: Real, power: int) -> Array:
+        """Return the integral over s in [0, t] of eta(s)^power k(t - s), where `total` is the integral of k from 0."""
         return self.eta**power * total(t) if self.steps is None else self.steps.weigh(total, t, power)
 
     def shares_of_noise(self) -> tuple[Array, Array]:
-        """The correlations of W_r with W and with W_b. Needs mu."""
+        """Return the correlations of W_r with W and with W_b. This needs a second factor with `mu`."""
         assert self.mean is not None
         assert self.mean.mu is not None
         variance = self.eta**2 + self.mean.mu**2
@@ -75,76 +88,83 @@ class GaussianFactors(eqx.Module):
         return jnp.where(variance > 0, self.eta / size, 1.0), self.mean.mu / size
 
     def rate_loading(self, t: Real) -> Array:
-        """B(t) = -d ln P(t)/d r0."""
+        """Return B(t) = -d ln P(t)/d r0."""
         return t * exp_remainders(self.a * t)[0]
 
     def mean_loading(self, t: Real) -> Array:
-        """A(t) = -d ln P(t)/d b0."""
+        """Return A(t) = -d ln P(t)/d b0."""
         return self.w * (self.loading_integral(t) if self.mean is None else g0(t, self.a, self.mean.k))
 
     def loading_integral(self, t: Real) -> Array:
-        """The integral of B."""
+        """Return the integral over [0, t] of B, the `rate_loading`."""
         return t**2 * exp_remainders(self.a * t)[1]
 
     def integral_mean(self, t: Real) -> Array:
-        """E I(t)."""
+        """Return E[I(t)], the mean of the integral of the rate."""
         total = self.r0 * self.rate_loading(t) + self.c_r * self.loading_integral(t)
         if self.mean is None:
             return total + self.b0 * self.mean_loading(t)
-        # b0 A(t) plus c_b times the integral of A
+        # The second term is b0 A(t) plus c_b times the integral of A.
         return total + self.w * g0(t, 0.0, self.a, self.mean.k, mix=(self.mean.c_b, self.b0))
 
     def integral_variance(self, t: Real) -> Array:
-        """Var I(t), the integral of eta^2 B^2 + (mu B + lam A)^2."""
+        """Return Var I(t), which is the integral of eta^2 B^2 + (mu B + lam A)^2."""
         a, m = self.a, self.mean
         total = self._by_variance(lambda t: t**3 * squared_remainder(a * t), t)
         if m is not None:
-            # 2 g(0, 0, a, k, a + k, 2 k) + 4 g(0, 0, a, 2 a, a + k, 2 k), with the transforms over one denominator
+            # The integral of (A/w)^2 is 2 g(0, 0, a, k, a + k, 2 k) + 4 g(0, 0, a, 2 a, a + k, 2 k). With both Laplace
+            # transforms over one denominator, it takes one inversion.
             total += (m.lam * self.w) ** 2 * g0(t, 0.0, a, m.k, 2 * a, a + m.k, 2 * m.k, mix=(4 * (a + m.k), 6.0))
-            if m.mu is not None:  # 2 g(0, 0, a, 2 a, a + k) + g(0, 0, a, k, a + k), likewise
+            if m.mu is not None:
+                # The integral of A B/w is 2 g(0, 0, a, 2 a, a + k) + g(0, 0, a, k, a + k), also in one inversion.
                 total += 2 * m.mu * m.lam * self.w * g0(t, 0.0, a, m.k, 2 * a, a + m.k, mix=(2 * (a + m.k), 3.0))
         return total
 
     def integral_covariance(self, t: Real) -> Array:
-        """Cov(I(t), W_r(t))."""
+        """Return Cov(I(t), W_r(t)), the covariance of the rate's integral with the rate's Brownian motion."""
         return self.with_rate_noise(t, self.loading_integral, lambda m: self.w * g0(t, 0.0, self.a, m.k))
 
     def noise_covariance(self, t: Real, x: Real, y: Real) -> Array:
-        """Cov(x r_t + y b_t, W_r(t))."""
+        """Return Cov(x r_t + y b_t, W_r(t))."""
         return self.with_rate_noise(
             t, lambda t: x * self.rate_loading(t), lambda m: x * self.mean_loading(t) + y * g0(t, m.k)
         )
 
     def bond_volatility(self, now: Real, life: Real) -> Array:
-        """What -ln of a bond with that life left takes of dW_r at that time."""
+        """Return the coefficient of dW_r in -d ln P at the time `now`, for a bond that then has `life` years left."""
         if self.steps is not None:
             return self.steps.at(now) * self.rate_loading(life)
         return self.with_rate_noise(life, self.rate_loading, lambda _: self.mean_loading(life))
 
     def with_rate_noise(self, t: Real, of_rate: Callable[[Any], Any], of_mean: Callable[[MovingMean], Any]) -> Array:
-        """The covariance with W_r(t) of something linear in the path, from its integrated responses to r and to b."""
+        """Return the covariance with W_r(t) of a quantity that is linear in the path of (r, b).
+
+        `of_rate(t)` is the quantity's response to a unit shock in r, integrated over the time of the shock.
+        `of_mean(self.mean)` is its response to a unit shock in b, integrated in the same way.
+        """
         if (m := self.mean) is None or m.mu is None:
             return self.by_eta(of_rate, t, 1)
         unshared, shared = self.shares_of_noise()
         return (unshared * self.eta + shared * m.mu) * of_rate(t) + shared * m.lam * of_mean(m)
 
     def loadings(self, t: Real) -> tuple[Array, Array]:
+        """Return B(t) and A(t), the sensitivities of -ln P(t) to r0 and to b0."""
         return self.rate_loading(t), self.mean_loading(t)
 
     def forward_loadings(self, wait: Real, life: Real) -> tuple[Array, Array]:
-        """B(wait + life) - B(wait) and the same for A, without the subtraction."""
+        """Return B(wait + life) - B(wait) and A(wait + life) - A(wait), computed without the cancellation."""
         x, y = self.loadings(life)
         rate_kept, passed_on, kept = self.decay(wait)
         return rate_kept * x, passed_on * x + kept * y
 
     def decay(self, t: Real) -> tuple[Array, Array, Array]:
-        """d r_t/d r0, d r_t/d b0 and d b_t/d b0."""
+        """Return the three derivatives d r_t/d r0, d r_t/d b0 and d b_t/d b0."""
         if self.mean is None:
             return jnp.exp(-self.a * t), self.a * self.rate_loading(t), jnp.ones_like(t)
         return jnp.exp(-self.a * t), self.w * convolution(t, self.a, self.mean.k), jnp.exp(-self.mean.k * t)
 
     def state_moments(self, t: Real) -> tuple[Array, Real, Real]:
-        """Var r_t, Cov(r_t, b_t) and Var b_t."""
+        """Return Var r_t, Cov(r_t, b_t) and Var b_t."""
         a, w, m = self.a, self.w, self.mean
         rr = self._by_variance(lambda t: t * exp_remainders(2 * a * t)[0], t)
         if m is None:
@@ -157,12 +177,12 @@ class GaussianFactors(eqx.Module):
         return rr, rb, noise * t * exp_remainders(2 * k * t)[0]
 
     def state_variance(self, t: Real, x: Real, y: Real) -> Array:
-        """Var(x r_t + y b_t)."""
+        """Return Var(x r_t + y b_t)."""
         rr, rb, bb = self.state_moments(t)
         return x**2 * rr + 2 * x * y * rb + y**2 * bb
 
     def state_covariance(self, t: Real, x: Real, y: Real) -> Array:
-        """Cov(x r_t + y b_t, I(t))."""
+        """Return Cov(x r_t + y b_t, I(t))."""
         total = x * self._by_variance(lambda t: self.rate_loading(t) ** 2 / 2, t)
         if (m := self.mean) is not None:
             a, k, (of_rate, passed_on) = self.a, m.k, self.loadings(t)
@@ -172,10 +192,11 @@ class GaussianFactors(eqx.Module):
         return total
 
     def log_discount(self, t: Real) -> Array:
+        """Return ln P(t), the logarithm of the zero-coupon bond."""
         return self.integral_variance(t) / 2 - self.integral_mean(t)
 
-    def _by_variance(self, total: Callable[[Any], Any], t: Real) -> Array:
-        """`by_eta`, with the variance of all the noise that enters r directly."""
+    def _by_variance(self, total: Callable[[Real], Real], t: Real) -> Array:
+        """Return the integral over s in [0, t] of (eta(s)^2 + mu^2) k(t - s), where `total` is the integral of k."""
         if self.mean is None or self.mean.mu is None:
             return self.by_eta(total, t, 2)
         return (self.eta**2 + self.mean.mu**2) * total(t)

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 
 class MarketSummary(NamedTuple):
-    """Variances are squared implied volatilities at the money. A market without a stock keeps their defaults."""
+    """The rates and the variances of a market, at its short and its long end.
+
+    The variances are squared implied volatilities at the money. A market without a stock keeps their defaults.
+    """
 
     short_rate: float
     long_rate: float

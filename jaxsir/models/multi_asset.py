@@ -1,6 +1,7 @@
-"""Several stocks with correlated noises and one short rate."""
+"""Several stocks with correlated Brownian motions and one short rate."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from jaxsir.numerics.correlation import SINGULAR, rounding_of, smallest_eigenval
 
 
 def _as_assets(value: object, name: str) -> tuple[EquityModel, ...]:
+    """Return a list of equity models as a tuple, or raise an error that names the entry that is not one."""
     if not isinstance(value, list | tuple) or not value:
         raise ValueError(f"{name} must be a list of one or more equity models, as in [first.model, second.model].")
     for i, asset in enumerate(value):
@@ -32,13 +34,13 @@ def _as_assets(value: object, name: str) -> tuple[EquityModel, ...]:
 
 
 class MultiAsset(Model):
-    """Several stocks, each under a model of its own, with correlated noises and one short rate.
+    """Several stocks, each under a model of its own, with correlated Brownian motions and one short rate.
 
         dS_i/S_i = (r - q_i) dt + sigma_i dW_i,      corr(W_i, W_j) = correlation[i, j]
 
-    Each asset keeps its own law, with its `rho` and its `rho_sr`, so a fit to its chain stays valid. It also keeps its
-    forwards: a difference between its own curve and the shared one goes into its dividend yield. Variances are
-    correlated only through the stocks, and jumps are independent.
+    Each asset keeps its own distribution, with its `rho` and its `rho_sr`, so a fit to its chain stays valid. It also
+    keeps its forwards: a difference between its own curve and the shared one goes into its dividend yield. Variances
+    are correlated only through the stocks, and jumps are independent.
 
     `MonteCarlo` prices a `PathPayoff`, `Cashflows` or an `Autocallable` under it. In their paths, `stock` and
     `variance` have the shape (assets, times).
@@ -100,6 +102,7 @@ class MultiAsset(Model):
             self._check_correlation()
 
     def _check_correlation(self) -> None:
+        """Raise an error unless the concrete `correlation` is a correlation matrix, alone and with `rho_sr` added."""
         matrix, rounding = np.asarray(self.correlation), rounding_of(self.correlation)
         if (gap := abs(matrix - matrix.mT)).max() > rounding:
             *batch, i, j = np.unravel_index(gap.argmax(), gap.shape)
@@ -126,18 +129,21 @@ class MultiAsset(Model):
 
     @property
     def is_singular(self) -> bool:
-        """Whether some correlation matrix is known to be at the edge of its domain, as with a correlation of 1."""
+        """Return whether some joint correlation matrix is singular, as with a correlation of 1. If traced, none is."""
         if is_traced((self.correlation, [asset.rho_sr for asset in self.assets])):
             return False
         return bool(np.linalg.eigvalsh(self._with_rate(np)).min() <= SINGULAR)
 
     @property
     def joint_correlation(self) -> Float[Array, "*batch assets+1 assets+1"]:
-        """The correlation matrix of the rate's noise, which comes first, and the stocks' noises."""
+        """Return the correlation matrix of the Brownian motions of the rate, which comes first, and of the stocks."""
         return self._with_rate(jnp)
 
-    def _with_rate(self, xp: Any) -> Any:
-        """Return `joint_correlation`, computed with the array module `xp`."""
+    def _with_rate(self, xp: ModuleType) -> Float[Array, "*batch assets+1 assets+1"]:
+        """Return `joint_correlation`, computed with `xp`, which is `numpy` or `jax.numpy`.
+
+        Only the entries of `correlation` above the diagonal are read.
+        """
         with_rate = [asset.rho_sr if self.is_correlated(asset) else 0.0 for asset in self.assets]
         batch = np.broadcast_shapes(self.correlation.shape[:-2], *map(np.shape, with_rate))
         size = len(self.assets) + 1
@@ -171,7 +177,7 @@ class MultiAsset(Model):
 
     @property
     def cash_dividends(self) -> CashDividends | None:
-        """The cash dividends of all assets of a model without batch axes, in the order of the assets."""
+        """Return the cash dividends of all assets, in the order of the assets. The model must have no batch axes."""
         return _joined([asset.cash_dividends for asset in self.assets])
 
     def on_shared_rate(self, index: int) -> EquityModel:
@@ -198,9 +204,10 @@ class MultiAsset(Model):
 
 
 class _OnSharedRate(EquityModel):
-    """An asset under another short rate, with the dividend yield that keeps its forwards.
+    """The asset `own` under another short rate, with the dividend yield that keeps its forwards.
 
-    If it pays cash, its `dividend` lists the ex-dates of all assets, with zero amounts on those of the others.
+    If the asset has cash dividends, `dividend` lists the ex-dates of all assets, with zero amounts on the dates of the
+    other assets.
     """
 
     own: EquityModel
@@ -221,7 +228,7 @@ class _OnSharedRate(EquityModel):
 
 
 def _joined(dividends: list[CashDividends | None]) -> CashDividends | None:
-    """Return the dividends one list after another, so that their times need not rise. It is None if there are none."""
+    """Return several schedules of dividends end to end, so that the times need not rise, or None if all are None."""
     lists = [each for each in dividends if each is not None]
     return jax.tree.map(lambda *fields: jnp.concatenate(fields), *lists) if lists else None
 

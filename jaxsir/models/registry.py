@@ -45,13 +45,17 @@ class ModelClasses(NamedTuple):
 
 
 def builtin_classes() -> dict[str, type[Component]]:
-    """Those that users can build."""
+    """Return the built-in models and parts that users can construct, by class name."""
     found = (kind for kind in Component.defined.values() if kind.is_builtin() and not inspect.isabstract(kind))
     return {kind.__name__: kind for kind in found if kind not in _INTERNAL and not kind.__name__.startswith("_")}
 
 
 def user_class(name: str, module: str | None = None, base: type[Component] = Component) -> type[Component] | None:
-    """The user's class of that name, whatever its case and hyphens. Of several, the one in `module`."""
+    """Return the user's subclass of `base` called `name`, or None. Case, hyphens and underscores are ignored.
+
+    With `module`, the name must match exactly, and a class in that module is preferred. If several classes still match,
+    this raises an error.
+    """
     found = [
         kind
         for kind in Component.defined.values()
@@ -67,7 +71,10 @@ def user_class(name: str, module: str | None = None, base: type[Component] = Com
 
 
 def parse_name(name: str) -> tuple[ModelClasses, ModelClasses | None]:
-    """The equity model of a name such as "bates+vasicek", and its rate model, which is None for deterministic rates."""
+    """Return the classes of the equity model and of the rate model in a name such as "bates+vasicek".
+
+    The second is None if the name has no "+", which means deterministic rates.
+    """
     first, plus, second = name.partition("+")
     equity, rates = _recipe(first, EQUITY, EquityModel), _recipe(second, RATES, RateModel) if plus else None
     if equity is None or (plus and rates is None):
@@ -81,25 +88,33 @@ def parse_name(name: str) -> tuple[ModelClasses, ModelClasses | None]:
 
 
 def parse_rate_name(name: str) -> ModelClasses:
+    """Return the classes of the stand-alone rate model called `name`, or raise an error that lists the valid names."""
     if (recipe := _recipe(name, STANDALONE_RATES, RateModel)) is None:
         raise ValueError(f"There is no rate model {name!r}. Use one of {', '.join(STANDALONE_RATES)}.")
     return recipe
 
 
 def is_equity_name(name: str) -> bool:
+    """Return whether the part of `name` before any "+" names an equity model."""
     return _recipe(name.partition("+")[0], EQUITY, EquityModel) is not None
 
 
 def is_named(name: str, *names: str) -> bool:
+    """Return whether `name` is one of `names`, ignoring case, hyphens and underscores."""
     return _plain(name) in map(_plain, names)
 
 
 def _plain(name: str) -> str:
+    """Return a name in lower case, without hyphens, underscores or surrounding spaces."""
     return name.strip().lower().replace("_", "").replace("-", "")
 
 
 def _recipe(name: str, names: Mapping[str, NamedModel], base: type[Component]) -> ModelClasses | None:
-    """A built-in name keeps its meaning, whatever classes the user defines."""
+    """Return the classes for which `name` stands, or None if it is unknown.
+
+    The built-in `names` are searched before the user's subclasses of `base`, so a built-in name keeps its meaning
+    whatever classes the user defines.
+    """
     named = next((entry for key, entry in names.items() if _plain(key) == _plain(name)), None)
     if named is None:
         kind = user_class(name, base=base)

@@ -1,12 +1,13 @@
 """A piecewise constant function of time."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, as_real, parameter
 from jaxsir.core.types import Real, RealField
@@ -14,9 +15,10 @@ from jaxsir.models.component import Component
 
 
 class Steps(Component):
-    """It is `values[i]` on (`times[i-1]`, `times[i]`], and the last value from then on. `HullWhite` takes it as `eta`.
+    """A piecewise constant function of time, which `HullWhite` takes as `eta`.
 
-    The last time therefore has no effect, and may be left out. The last axis of both fields runs over the steps.
+    The function is `values[i]` on (`times[i-1]`, `times[i]`], and the last value from then on. The last time therefore
+    has no effect, and may be left out. The last axis of both fields runs over the steps.
 
     Args:
         times: increasing, in years from today.
@@ -44,19 +46,21 @@ class Steps(Component):
             )
 
     @property
-    def changes_at(self) -> Array:
+    def changes_at(self) -> Float[Array, "*batch changes"]:
+        """Return the times at which the value changes. There is one fewer of them than there are values."""
         return jnp.asarray(self.times)[..., : self.values.shape[-1] - 1]
 
     def at(self, t: Real) -> Array:
+        """Return the value at the time `t`, which broadcasts against the batch."""
         passed = (jnp.asarray(t)[..., None] > self.changes_at).sum(-1, keepdims=True)
         return jnp.where(passed == jnp.arange(self.values.shape[-1]), self.values, 0.0).sum(-1)
 
-    def weigh(self, total: Callable[[Array], Array], t: Real, power: int) -> Array:
-        """The integral over s in [0, t] of value(s)^power k(t - s), where `total` is the integral of k from 0."""
+    def weigh(self, total: Callable[[Array], Real], t: Real, power: int) -> Array:
+        """Return the integral over [0, t] of value(s)^power k(t - s) ds, where `total` is the integral of k from 0."""
         changes = self.changes_at
         starts = jnp.concatenate([jnp.zeros((*changes.shape[:-1], 1)), changes], -1)
 
-        def since(start: Array) -> Array:
+        def since(start: Array) -> Real:
             # A time belongs to the step on its left, the one that an expiry enters as time passes.
             return total(jnp.where((t > start) | (start == 0), t - start, 0.0))
 
@@ -64,10 +68,11 @@ class Steps(Component):
         return -(self.values**power * jnp.diff(totals, append=0.0)).sum(-1)
 
     def after(self, now: Real) -> Self:
-        """As it is seen at a later time. The times that have passed gather at zero."""
+        """Return the function with time counted from `now`. The times that have passed become zero."""
         left = self.times - jnp.asarray(now)[..., None]
         return eqx.tree_at(lambda steps: steps.times, self, jnp.where(left >= 0, left, 0.0))
 
 
-def real_or_steps(value: object, name: str) -> Any:
+def real_or_steps(value: object, name: str) -> Array | Steps:
+    """Return `Steps` unchanged, and any other value as a float array."""
     return value if isinstance(value, Steps) else as_real(value, name)

@@ -17,7 +17,7 @@ from jaxsir.models.registry import builtin_classes, user_class
 FORMAT_VERSION = 1
 _MOST_DEPTH = 100
 
-# The second marks a user's class, which a built-in one of the same name never replaces.
+# These keys name a saved object's class. Only a user's class has the second, so no built-in namesake replaces it.
 _TYPE, _MODULE = "type", "defined in"
 
 
@@ -56,12 +56,16 @@ def load_model(path: PathLike) -> Model:
 
 
 def write_document(path: PathLike, sections: Mapping[str, Any]) -> None:
+    """Write the sections as one JSON file, after the format's name and version."""
     document = {"format": "jaxsir", "version": FORMAT_VERSION, **sections}
     write_whole(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
 def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
-    """The sections of a saved file, with its model built."""
+    """Return the sections of a saved file by name, with the section "model" decoded into a model.
+
+    This raises an error if the file is not a valid one of this format version, or lacks a `needed` section.
+    """
     remedy = "Use a file written by save_model, a .save method or --out."
     try:
         document = json.loads(read_bytes(path))
@@ -90,7 +94,8 @@ def read_document(path: PathLike, *needed: str) -> dict[str, Any]:
         raise ValueError(f"The model in {path} is not valid. {error}") from None
 
 
-def _is_deeper(node: Any, depth: int) -> bool:
+def _is_deeper(node: object, depth: int) -> bool:
+    """Return whether parsed JSON holds any value inside `depth` or more levels of lists and dictionaries."""
     nodes = [node]
     for _ in range(depth):
         nodes = [
@@ -100,6 +105,7 @@ def _is_deeper(node: Any, depth: int) -> bool:
 
 
 def encode(value: object) -> Any:
+    """Return a model, a part or a field's value as the dictionaries, lists and numbers that JSON can hold."""
     if isinstance(value, tuple):
         return [encode(part) for part in value]
     if not isinstance(value, Component):

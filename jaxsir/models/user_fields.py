@@ -1,4 +1,4 @@
-"""`parameter`: how users declare the fields of their own models."""
+"""The public `parameter`, with which users declare the fields of their own models."""
 
 import dataclasses
 import math
@@ -51,7 +51,7 @@ def parameter(
         raise ValueError(f"scale is {scale!r}: it must be finite and above zero.")
     if node_axes not in (0, 1):
         raise ValueError(f"node_axes is {node_axes!r}: it must be 0 for a number, or 1 for a vector.")
-    if scale is None:  # a range around zero says what is large
+    if scale is None:  # bounds around zero show what size of change is large
         scale = min(-bounds[0], bounds[1], 1.0) / 2 if bounds is not None and bounds[0] < 0 < bounds[1] else 0.01
     within = Domain(lambda x: FINITE.holds(x) & (x >= low) & (x <= high), f"it must lie between {low:g} and {high:g}")
     return fields.parameter(
@@ -65,7 +65,8 @@ def parameter(
     )
 
 
-def _pair(name: str, ends: Any) -> tuple[float, float] | None:
+def _pair(name: str, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+    """Return the argument `name` as a range (low, high) of floats, or None if it is None. Raise if it is no range."""
     if ends is None:
         return None
     numeric = isinstance(ends, tuple | list) and len(ends) == 2 and all(isinstance(x, numbers.Real) for x in ends)

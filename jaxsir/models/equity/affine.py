@@ -1,4 +1,4 @@
-"""What the built-in equity models share: all that follows from their `EquityDynamics`."""
+"""The base of the built-in affine equity models, which derives their transforms from their `EquityDynamics`."""
 
 import abc
 from typing import Any, Self
@@ -17,12 +17,16 @@ CORRELATION_BOUNDS = (-0.999, 0.999)
 
 
 def rate_correlation() -> Any:
+    """Declare the field `rho_sr`, the correlation of the stock with the short rate. None means independence."""
     feature = Feature("correlation", 0.0, tries=(-0.3, 0.3))
     return parameter(CORRELATION, default=None, bounds=CORRELATION_BOUNDS, scale=0.5, feature=feature)
 
 
 class AffineModel(TransformModel):
-    """A subclass that adds a parameter or replaces a formula keeps only the abilities that it gives itself."""
+    """Base of the built-in equity models whose transform follows from their `equity_dynamics`.
+
+    A user's subclass that adds a parameter or overrides a formula keeps only the formulas that it defines itself.
+    """
 
     @property
     @abc.abstractmethod
@@ -83,7 +87,11 @@ class AffineModel(TransformModel):
         return convexity, IndependentSum(stock, cumulant)
 
     def restarted(self, now: Array, rate: Any, variances: tuple[Array, ...], shift: Real, dividend: Real) -> Self:
-        """The model at a later time from the states of its factors, with a constant for the rest of the rate."""
+        """Return the model as seen from the later time `now`, on one path.
+
+        `rate` and `variances` are the states of the rate factor and of the variance factors at that time. The constant
+        `shift` replaces the deterministic part of the short rate, and `dividend` is the new constant yield.
+        """
         dynamics, clock = self.rates.dynamics, self.equity_dynamics.clock
         rates: RateModel | Real
         if dynamics.follows_variance:
@@ -97,5 +105,5 @@ class AffineModel(TransformModel):
         return self.replace(rates=rates, dividend=dividend, clock=later, **self.fields_at(*values))
 
     def fields_at(self, *variances: Array) -> dict[str, Any]:
-        """The fields that change when the variance factors start from these values."""
+        """Return the new values of the fields, by name, that make the variance factors start from `variances`."""
         return {}

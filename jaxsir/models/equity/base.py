@@ -1,4 +1,4 @@
-"""The questions that a pricing method may ask an equity model."""
+"""The base class of the equity models, which defines what a pricing method may ask of them."""
 
 import abc
 import dataclasses
@@ -18,14 +18,18 @@ from jaxsir.models.rates.flat import as_curve, as_rates
 from jaxsir.numerics.cumulant import Cumulant
 
 
-def _as_dividend(value: object, name: str) -> Any:
+def _as_dividend(value: object, name: str) -> Array | RateModel | CashDividends:
+    """Return the argument as `CashDividends`, as a deterministic curve of yields, or as an array of constant yields."""
     if isinstance(value, CashDividends):
         return value
     return as_curve(value, name) if isinstance(value, Model) else as_real(value, name)
 
 
 class EquityModel(Model):
-    """Base of the equity models. F is the forward of the stock for delivery at t. The defaults grant nothing."""
+    """Base of the equity models. By default a model has no transform and no other closed form.
+
+    F is the forward of the stock for delivery at t. Times broadcast against the model's batch.
+    """
 
     spot: RealField = parameter(POSITIVE, in_distribution=False)
     rates: Converted[RateModel, RateModel | RealLike] = parameter(None, convert=as_rates)
@@ -35,11 +39,11 @@ class EquityModel(Model):
     )
 
     has_variance: ClassVar[bool] = False
-    """Whether its variance is random, so that a rate can follow it."""
+    """Whether the stock's variance is random, so that a rate can follow it."""
 
     @property
     def equity_dynamics(self) -> EquityDynamics:
-        """The stock's own noise. It is the whole of it only if `parts` has no CUSTOM_LAW."""
+        """Return the stock's volatility, jumps and clock. They describe it fully unless `parts` has CUSTOM_LAW."""
         return EquityDynamics()
 
     @property
@@ -48,6 +52,7 @@ class EquityModel(Model):
 
     @property
     def has_custom_transform(self) -> bool:
+        """Return whether a user's class defines the stock's distribution, so that `equity_dynamics` does not."""
         return True
 
     @property
@@ -58,6 +63,7 @@ class EquityModel(Model):
 
     @property
     def cash_dividends(self) -> CashDividends | None:
+        """Return the cash dividends, or None if the dividend is a yield."""
         return self.dividend if isinstance(self.dividend, CashDividends) else None
 
     @property
@@ -70,70 +76,81 @@ class EquityModel(Model):
 
     @classmethod
     def can_correlate(cls) -> bool:
+        """Return whether the class has the field `rho_sr`, and so can be correlated with its rate."""
         return any(field.name == "rho_sr" for field in dataclasses.fields(cls))
 
     @property
     def is_correlated(self) -> bool:
-        """Whether the stock is declared to be correlated with a random rate."""
+        """Return whether the stock is declared to be correlated with a random rate."""
         return self.rho_sr is not None and self.rates.dynamics.is_random
 
     @property
     def is_lognormal(self) -> bool:
-        """Whether ln S_t is normal under the t-forward measure, so that a cumulant's `spread` is its variance."""
+        """Return whether ln S_t is normal under the t-forward measure. A cumulant's `spread` is then its variance."""
         return False
 
     @property
     def has_flat_curves(self) -> bool:
-        """Whether the rate and the dividend yield are constants."""
+        """Return whether the rate and the dividend yield are constants."""
         return self.rates.is_constant and (not isinstance(self.dividend, RateModel) or self.dividend.is_constant)
 
     @property
     def has_transform(self) -> bool:
-        """Whether `cumulant` is known exactly."""
+        """Return whether `cumulant` is known exactly."""
         return False
 
     def cumulant(self, t: Real) -> Cumulant:
-        """The cumulant of ln(S_t/F) under the t-forward measure. Needs `has_transform`."""
+        """Return the cumulant of ln(S_t/F) under the t-forward measure. This needs `has_transform`."""
         raise NotImplementedError
 
     @property
     def has_forward_distribution(self) -> bool:
+        """Return whether `forward_distribution` is available."""
         return False
 
     def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
-        """The t years from `start`, with the stock as numeraire until then. Needs `has_forward_distribution`.
+        """Return the convexity and the cumulant for the t years from `start`, with the stock as numeraire until then.
 
-        Returns ln of the bond's expected price at the start over its forward price, and the cumulant of the stock's
-        return, centred as in `cumulant`. Without `has_transform`, both are those of an independent rate.
+        The convexity is ln of the expected price at `start` of a bond of t years, over its forward price. The cumulant
+        is that of the stock's return, centred as in `cumulant`. This needs `has_forward_distribution`. Without
+        `has_transform`, both results are those for a rate that is independent of the stock.
         """
         raise NotImplementedError
 
     @abc.abstractmethod
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
-        """The derivative in today's volatility, from those in the fields or from the second in the spot."""
+        """Return the derivative of a price in today's volatility.
+
+        A model computes it either from `sensitivities`, which holds the price's derivative in each field, or from
+        `gamma`, the second derivative in the spot.
+        """
 
     def with_vol_shift(self, shift: Real) -> Self:
-        """Return the model with today's volatility raised by a small shift, if a field holds it. It matches `vega`."""
+        """Return the model with today's volatility, as `vega` defines it, raised by a small `shift`.
+
+        The model is unchanged if no field holds that volatility.
+        """
         return self
 
     def log_discount(self, t: Real) -> Array:
         return self.short_rate.log_discount(t)
 
     def log_carry(self, t: Real) -> Array:
-        """The logarithm of the share of the spot that is left once the dividend yield up to t is paid."""
+        """Return minus the integral of the dividend yield over [0, t]. It is zero under cash dividends."""
         if isinstance(self.dividend, CashDividends):
             return jnp.zeros(jnp.shape(t))
         return self.dividend.log_discount(t) if isinstance(self.dividend, Model) else -self.dividend * t
 
     def dividends_worth(self, t: Real) -> Array:
-        """Today's value of the cash dividends up to t, if all are paid in full."""
+        """Return today's value of the cash dividends up to t, if all are paid in full."""
         return jnp.zeros(()) if self.cash_dividends is None else self.cash_dividends.worth(self, t)
 
     def prepaid_forward(self, t: Real) -> Array:
-        """Today's value of one share delivered at t, F P(t), before any cash dividends are taken off."""
+        """Return F P(t), today's value of one share delivered at t, before any cash dividends are taken off."""
         return self.spot * jnp.exp(self.log_carry(t))
 
     def log_forward(self, t: Real) -> Array:
+        """Return ln F for delivery at t, before any cash dividends are taken off."""
         return jnp.log(self.spot) + self.log_carry(t) - self.log_discount(t)
 
     def bumped(self, shift: Real) -> Self:

@@ -63,7 +63,7 @@ class BlackScholes(AffineModel):
 
     @property
     def _has_normal_diffusion(self) -> bool:
-        """Whether the stock's and the rate's noise add up to a normal variable whose variance is known here."""
+        """Return whether the diffusions of the stock and the rate add up to a normal variable of known variance."""
         rates = self.rates.dynamics
         if self.has_custom_transform or (self.is_correlated and self.clock is not None):
             return False
@@ -71,6 +71,7 @@ class BlackScholes(AffineModel):
 
     @property
     def _correlated_factors(self) -> GaussianFactors | None:
+        """Return the rate's Gaussian parameters if the stock is correlated with a Gaussian rate, and else None."""
         return self.rates.dynamics.gaussian if self.is_correlated else None
 
     def cumulant(self, t: Real) -> Cumulant:
@@ -88,6 +89,11 @@ class BlackScholes(AffineModel):
         return convexity, self._with_stock(cumulant.spread(), factors.after(start), t, t)
 
     def _with_stock(self, rate_variance: Real, factors: GaussianFactors | None, t: Real, business: Real) -> Cumulant:
+        """Return the cumulant of the stock's return over t years, which are `business` years on the clock.
+
+        `rate_variance` is what the rate's integral adds to the variance. `factors` is the Gaussian rate with which the
+        stock is correlated, or None.
+        """
         variance = self.sigma**2 * business
         if factors is not None:
             variance += 2 * self.rho_sr * self.sigma * factors.integral_covariance(t)

@@ -15,8 +15,9 @@ from jaxsir.numerics.special import safe_sqrt
 class Clock(Component):
     """Business time tau, which runs at `speeds[i]` on (`times[i-1]`, `times[i]`], and at 1 after the last.
 
-    The stock's noise, its variance and its jumps all run on it, while rates and dividends keep the calendar. So it
-    absorbs weekends and announcements without arbitrage. The last axis of both fields runs over the nodes.
+    The stock's diffusion, its variance and its jumps all run on business time, while rates and dividends keep the
+    calendar. So a clock absorbs weekends and announcements without arbitrage. The last axis of both fields runs over
+    the nodes.
 
     Args:
         times: increasing, in years from today.
@@ -44,7 +45,10 @@ class Clock(Component):
             )
 
     def elapsed(self, t: Real, root: bool = False) -> Array:
-        """tau(t), the integral of the speed up to t, or that of the speed's square root."""
+        """Return the business time tau(t), which is the integral of the speed up to t.
+
+        With `root`, the square root of the speed is integrated instead. `t` broadcasts against the batch.
+        """
         ends, now = jnp.asarray(self.times), jnp.asarray(t)[..., None]
         starts = jnp.concatenate([jnp.zeros_like(ends[..., :1]), ends[..., :-1]], -1)
         # A node belongs to the stretch on its left, the one that an expiry enters as time passes.
@@ -55,7 +59,7 @@ class Clock(Component):
         return jnp.einsum("...i,...i->...", spans, speeds, precision="highest") + jnp.where(t > last, t - last, 0.0)
 
     def after(self, now: Array) -> Self:
-        """The clock as it is seen at a later, traced time. The nodes that have passed gather at zero."""
+        """Return the clock with time counted from `now`, which is traced. The times that have passed become zero."""
         return self.replace(times=jnp.maximum(self.times - now, 0.0))
 
     def with_more_nodes(self, count: int) -> Self:
@@ -64,4 +68,5 @@ class Clock(Component):
 
 
 def clock_field() -> Any:
+    """Declare the optional field `clock` of an equity model."""
     return part(Clock, "Clock(times=..., speeds=...) or None", optional=True, feature=Feature("clock", {"speeds": 1.0}))

@@ -1,13 +1,15 @@
 """Dividends of known amounts."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, Domain, parameter
 from jaxsir.core.types import Real, RealField
+from jaxsir.models.base import Model
 from jaxsir.models.component import Component
 
 _AHEAD = Domain(POSITIVE.holds, "an ex-date must be after today, since the spot is without earlier dividends")
@@ -15,10 +17,10 @@ _SAME_TIME = 1e-12  # two ways to work out one date can differ by this
 
 
 class CashDividends(Component):
-    """At each of `times` the stock drops by that one of `amounts`, but not below zero, where it then stays.
+    """Dividends in cash. At each of `times` the stock falls by the amount, but not below zero, where it then stays.
 
     Pass it as `dividend`. The volatility is that of the whole stock, dividends to come included. A contract that
-    expires on an ex-date sees the stock after the drop, and an `American` may be exercised just before it. The last
+    expires on an ex-date sees the stock ex-dividend, and an `American` may be exercised just before that. The last
     axis of both fields runs over the dividends.
 
     Args:
@@ -47,13 +49,13 @@ class CashDividends(Component):
             )
 
     @jax.numpy_rank_promotion("allow")
-    def due_by(self, t: Real) -> Array:
-        """Which dividends the stock has paid at t, along a new last axis."""
+    def due_by(self, t: Real) -> Bool[Array, "*batch dividends"]:
+        """Return whether each dividend has been paid by the time t, along a new last axis."""
         return self.times <= jnp.asarray(t)[..., None] + _SAME_TIME
 
     @jax.numpy_rank_promotion("allow")
-    def worth(self, rates: Any, t: Real) -> Array:
-        """Today's value of those, if all are paid in full. `rates` has a `shape` and a `log_discount`."""
+    def worth(self, rates: Model, t: Real) -> Array:
+        """Return today's value of the dividends paid by t, if all are paid in full, discounted under `rates`."""
         shape = jnp.broadcast_shapes(self.shape, rates.shape)
         times = jnp.moveaxis(jnp.broadcast_to(self.times, (*shape, self.times.shape[-1])), -1, 0)
         return (self.due_by(t) * self.amounts * jnp.moveaxis(jnp.exp(rates.log_discount(times)), 0, -1)).sum(-1)

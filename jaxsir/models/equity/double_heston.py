@@ -1,4 +1,4 @@
-"""Christoffersen, Heston and Jacobs (2009), with an independent short rate."""
+"""The two-factor variance model of Christoffersen, Heston and Jacobs (2009), with an independent short rate."""
 
 from typing import Any, ClassVar, Self
 
@@ -20,11 +20,13 @@ _EXAMPLE = "Variance(v0=..., kappa=..., theta=..., xi=..., rho=...)"
 
 
 def _slow(market: MarketSummary) -> dict[str, float]:
+    """Return the values from which a fit starts the slowly reverting variance factor, by field name."""
     now, later, rho = market.short_variance, market.long_variance, 0.3 if market.rising_skew else -0.7
     return {"v0": 0.55 * now, "kappa": 0.6, "theta": later, "xi": 2 * later**0.5, "rho": rho}
 
 
 def _fast(market: MarketSummary) -> dict[str, float]:
+    """Return the values from which a fit starts the quickly reverting variance factor, by field name."""
     now, later = market.short_variance, market.long_variance
     return _slow(market) | {"v0": 0.45 * now, "kappa": 8.0, "theta": 0.3 * later, "xi": 6 * later**0.5}
 
@@ -75,7 +77,7 @@ class DoubleHeston(AffineModel):
         return eqx.tree_at(lambda m: (m.slow.v0, m.fast.v0), self, (growth * self.slow.v0, growth * self.fast.v0))
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
-        """In sqrt(slow.v0 + fast.v0), with both factors keeping their shares."""
+        """Return the derivative of a price in sqrt(slow.v0 + fast.v0), with both factors keeping their shares."""
         total = self.slow.v0 + self.fast.v0
         scaled = self.slow.v0 * sensitivities.slow.v0 + self.fast.v0 * sensitivities.fast.v0
         return 2 * scaled / jnp.sqrt(jnp.where(total > 0, total, 1.0))

@@ -1,4 +1,4 @@
-"""The stock's own noise, in the one form in which every method sees it."""
+"""The stock's volatility, jumps and clock, in the one form in which every pricing method sees them."""
 
 import functools
 
@@ -15,10 +15,12 @@ from jaxsir.numerics.cumulant import CompoundPoisson, Cumulant, IndependentSum, 
 
 
 class VarianceFactor(eqx.Module):
+    """One square-root factor of the stock's variance, with its correlation `rho` with the stock."""
+
     process: SquareRootProcess
     rho: Real | MaybeNone
     jumps: Jumps | None = None
-    """They arrive at their intensity times the factor."""
+    """Jumps of the stock that arrive at their intensity times the factor's value."""
 
 
 class EquityDynamics(eqx.Module):
@@ -35,6 +37,7 @@ class EquityDynamics(eqx.Module):
 
     @property
     def parts(self) -> frozenset[Part]:
+        """Return the features of these dynamics that a pricing method must represent."""
         present = {
             Part.JUMPS: self.jumps is not None or any(factor.jumps is not None for factor in self.factors),
             Part.SECOND_FACTOR: len(self.factors) > 1,
@@ -45,22 +48,26 @@ class EquityDynamics(eqx.Module):
 
     @property
     def variances(self) -> tuple[SquareRootProcess, ...]:
+        """Return the process of each variance factor."""
         return tuple(factor.process for factor in self.factors)
 
     @property
     def variance(self) -> SquareRootProcess | None:
-        """For the methods that represent one factor at most."""
+        """Return the process of the only variance factor, or None if there is none. There must not be two."""
         assert len(self.factors) < 2
         return self.factors[0].process if self.factors else None
 
     @property
     def rho(self) -> Real | MaybeNone:
-        """Of the stock with that one factor."""
+        """Return the correlation of the stock with the only variance factor, or None if there is none."""
         return None if self.variance is None else self.factors[0].rho
 
     @property
     def typical_surface(self) -> VolSurface:
-        """The surface in units of volatility, with any variance at its mean. It needs a model without batch axes."""
+        """Return the surface in units of volatility. The model must have no batch axes.
+
+        A leverage is multiplied by the root of the mean variance at the middle of each row's period.
+        """
         assert self.surface is not None
         if self.variance is None:
             return self.surface
@@ -69,13 +76,14 @@ class EquityDynamics(eqx.Module):
         return VolSurface(times, levels, leverage * jnp.sqrt(means + 1e-30)[:, None])
 
     def business_time(self, t: Real) -> Real:
+        """Return the time that has passed on the clock by t, or t itself if there is no clock."""
         return t if self.clock is None else self.clock.elapsed(t)
 
     def cumulant(self, t: Real, start: Real | None = None, rate: Real | None = None) -> Cumulant:
-        """Of the stock's return over t years from `start`, with the stock as numeraire until then.
+        """Return the cumulant of the stock's return over t years from `start`, with the stock as numeraire until then.
 
         Args:
-            rate: the short rate contains that multiple of the variance.
+            rate: the multiple of the variance that the short rate contains, if any.
         """
         if self.clock is not None and start is not None:
             start, t = self.clock.elapsed(start), self.clock.elapsed(start + t) - self.clock.elapsed(start)
@@ -86,5 +94,5 @@ class EquityDynamics(eqx.Module):
         return self.with_jumps(functools.reduce(IndependentSum, parts), t)
 
     def with_jumps(self, diffusion: Cumulant, t: Real) -> Cumulant:
-        """A cumulant plus that of the jumps at a constant rate, over a business time t."""
+        """Return the cumulant `diffusion` plus that of any jumps of constant intensity over the business time t."""
         return diffusion if self.jumps is None else IndependentSum(diffusion, CompoundPoisson(self.jumps, t))

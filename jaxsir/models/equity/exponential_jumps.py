@@ -1,4 +1,4 @@
-"""Kou (2002)."""
+"""The double exponential jumps of Kou (2002)."""
 
 from jax import Array
 
@@ -38,7 +38,8 @@ class ExponentialJumps(Jumps):
     down_mean: RealField = parameter(_DOWN, bounds=(1e-3, 0.5), guess=0.08)
 
     def psi(self, z: Array, in_phase: bool = False) -> Array:
-        # With its two zeros taken out, nothing cancels. The real part falls steadily as it is.
+        # Factoring out the zeros at z = 0 and z = 1 avoids cancellation. The real part already falls steadily away from
+        # the real axis, so `in_phase` changes nothing.
         p, up, down = self.up_probability, self.up_mean, self.down_mean
         rises, falls = p * up**2 / (1 - up), (1 - p) * down**2 / (1 + down)
         return z * (z - 1) * (rises * inverse(1 - up * z) + falls * inverse(1 + down * z))

@@ -1,4 +1,4 @@
-"""Heston (1993), with any short rate."""
+"""The stochastic variance model of Heston (1993), with any short rate."""
 
 from typing import Any, ClassVar, Self
 
@@ -77,6 +77,7 @@ class Heston(AffineModel):
 
     @property
     def variance(self) -> SquareRootProcess:
+        """Return the variance v as a square-root process."""
         return SquareRootProcess(self.v0, self.kappa, self.theta, self.xi)
 
     @property

@@ -14,7 +14,7 @@ from jaxsir.models.equity.surface import VolSurface
 
 
 def as_rows(value: object, name: str) -> Real:
-    """Return a field with two axes of nodes, taking a vector as its one row."""
+    """Return `value` as a float array with at least two axes. A vector becomes a table of one row."""
     rows = as_nodes(value, name)
     return rows[None] if rows.ndim == 1 else rows
 
@@ -66,8 +66,8 @@ class LocalVol(SurfaceModel):
     On (`times[i-1]`, `times[i]`], sigma is `vols[i]` at `levels[i]`. It is linear in ln S between them, and flat
     outside them and after the last time.
 
-    The levels are prices, not shares of the spot. So delta and gamma hold the local volatility fixed in the stock
-    price. Vega is for a parallel shift of `vols`.
+    The `levels` are stock prices, not shares of the spot. So delta and gamma hold the local volatility fixed in
+    the stock price. Vega is for a parallel shift of `vols`.
 
     Args:
         spot: today's price of the stock, in any currency. Prices come in the same one.

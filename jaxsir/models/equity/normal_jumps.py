@@ -1,4 +1,4 @@
-"""Merton (1976)."""
+"""The normal jumps of Merton (1976)."""
 
 import jax.numpy as jnp
 from jax import Array

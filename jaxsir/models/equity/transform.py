@@ -1,13 +1,14 @@
 """`TransformModel`: a model of the stock that is given by its transform alone."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
 from jaxsir.core.fields import Checked, as_real, is_traced
@@ -47,7 +48,7 @@ class TransformModel(EquityModel):
 
     @abc.abstractmethod
     def log_moment(self, z: Array, t: Array) -> Array:
-        """ln E[exp(z X)], where X = ln(S_t/F_t) under deterministic rates. It must be 0 at z = 0 and z = 1.
+        """Return ln E[exp(z X)], where X = ln(S_t/F_t) under deterministic rates. It must be 0 at z = 0 and z = 1.
 
         Write it in `jax.numpy` for one complex z, one t and one model: batches are mapped over it. It may read the
         model's own fields, but not `spot`, `rates` or `dividend`. If a global that it reads changes, the next price
@@ -71,9 +72,11 @@ class TransformModel(EquityModel):
 
     @classmethod
     def _gives_log_moment(cls) -> bool:
+        """Return whether `log_moment` comes from a user's class, and not from a built-in model."""
         return cls.builtin_base() is None or "log_moment" in cls.changes()
 
     def _check_log_moment(self) -> None:
+        """Raise an error unless the user's `log_moment` can be traced, is 0 at z = 0 and 1, and is convex between."""
         label = self._label("log_moment")
         try:
             with jax.ensure_compile_time_eval():
@@ -101,6 +104,7 @@ class TransformModel(EquityModel):
         return self.log_moment(x + 0j, x) if self._gives_log_moment() else None
 
     def _without_market(self) -> Self:
+        """Return a copy whose `spot`, `rates` and `dividend` are None, since `log_moment` must not read them."""
         return eqx.tree_at(lambda m: (m.spot, m.rates, m.dividend), self, (None, None, None))
 
     @property
@@ -113,16 +117,25 @@ class TransformModel(EquityModel):
         return IndependentSum(stock, rates.cumulant(t)) if rates.is_random else stock
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
-        """As Brownian noise is added, per unit of the volatility s with s^2 t = -8 log_moment(1/2, t)."""
+        """Return the derivative of a price as an independent Brownian motion is added to ln S.
+
+        The derivative is per unit of the volatility s that is defined by s^2 t = -8 log_moment(1/2, t).
+        """
         return safe_sqrt(_given(self._without_market(), expiry).spread() * expiry) * self.spot**2 * gamma
 
 
-def _given(model: Any, t: Real) -> UserCumulant:
+def _given(model: TransformModel, t: Real) -> UserCumulant:
+    """Return the model's own `log_moment` at the time t as a cumulant that handles batches."""
     return UserCumulant.of(type(model).log_moment, model, t)
 
 
 @program
-def _probe(model: TransformModel, points: Array) -> tuple[Array, ...]:
+def _probe(model: TransformModel, points: Float[Array, " points"]) -> tuple[Array, Array, Array, Array]:
+    """Evaluate the model's `log_moment` at each of `_CHECKED_TIMES`, for the checks at construction.
+
+    The results are whether it vanishes at z = 0, whether it vanishes at z = 1 and whether it is convex, each of shape
+    (times, *batch), and its values at `points`, of shape (points, times, *batch).
+    """
     with jax.numpy_rank_promotion("allow"):
         given = _given(model, as_real(np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))), "t"))
         values = jnp.stack([given(z) for z in points])

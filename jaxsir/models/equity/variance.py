@@ -49,4 +49,5 @@ class Variance(Component):
 
     @property
     def factor(self) -> VarianceFactor:
+        """Return the factor in the form that the pricing methods use."""
         return VarianceFactor(SquareRootProcess(self.v0, self.kappa, self.theta, self.xi), self.rho, self.jumps)

@@ -1,4 +1,4 @@
-"""Cox, Ingersoll and Ross (1985)."""
+"""The square-root short rate of Cox, Ingersoll and Ross (1985)."""
 
 from typing import ClassVar
 

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.core.fields import FINITE, RISING, TIME, parameter
 from jaxsir.core.types import Real, RealField
@@ -48,7 +49,8 @@ class ZeroCurve(RateModel):
         return -t * jnp.vectorize(_interpolate, signature="(),(n),(n)->()")(t, self.times, self.rates)
 
 
-def _interpolate(t: Array, times: Array, rates: Array) -> Array:
+def _interpolate(t: Float[Array, ""], times: Float[Array, " nodes"], rates: Float[Array, " nodes"]) -> Float[Array, ""]:
+    """Return one curve's zero rate at the time t, which is linear between the nodes and flat outside them."""
     # A node belongs to the segment on its left, the one that an expiry enters as time passes.
     after = jnp.searchsorted(times, t, side="left", method="compare_all")
     left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, len(times) - 1)

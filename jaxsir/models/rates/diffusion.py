@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxsir.compiled.traced import without_cached_traces
 from jaxsir.core.fields import POSITIVE, nan_unless, require
@@ -18,19 +19,20 @@ from jaxsir.numerics.nodes import unstack
 from jaxsir.numerics.special import exp_remainders, safe_sqrt
 from jaxsir.numerics.tridiagonal import evolve
 
-_REACH = 5.5  # standard deviations that a grid covers
-_POINTS, _STEPS = 100, 30  # of the coarser solve for a bond
-_SETTLED = 0.01  # the most that a bond may change between the two solves, as a share of it
-_NOISE = 1e-4  # of the face
+_REACH = 5.5  # the standard deviations that a grid covers
+_POINTS, _STEPS = 100, 30  # the grid intervals and time steps of the coarser solve for a bond
+_SETTLED = 0.01  # the most that a bond may change between the two solves, as a share of its price
+_NOISE = 1e-4  # how far below zero numerical error may take a bond, per unit of face value
 
 
 class DiffusionRates(RateModel):
     """Base of a rate model of your own: dr = drift_at(r) dt + diffusion_at(r) dW from the field `r0`.
 
-    Those two methods, in rate units per year and per square root of a year, buy `MonteCarlo` and `FiniteDifference`,
-    and bond prices by a one-dimensional solve that is good to about 1e-7, or NaN where it does not settle. Its
-    arguments are the fields that you declare, and those made by `parameter(bounds=...)` can be fitted. Set
-    `lognormal = True` in the class if the rate stays positive and its diffusion is about proportional to it.
+    Those two methods, in rate units per year and per square root of a year, are all that `MonteCarlo` and
+    `FiniteDifference` need. Bond prices come from a one-dimensional solve that is good to about 1e-7, and are NaN where
+    it does not converge. The model's arguments are the fields that you declare, and those made by
+    `parameter(bounds=...)` can be fitted. Set `lognormal = True` in the class if the rate stays positive and its
+    diffusion is about proportional to it.
 
     Examples:
         >>> import jaxsir as js
@@ -48,7 +50,7 @@ class DiffusionRates(RateModel):
     """
 
     lognormal: ClassVar[bool] = False
-    """Set it if the rate stays positive and its diffusion is about proportional to it. ln r is then the state."""
+    """Set this if the rate stays positive and its diffusion is about proportional to it. The state is then ln r."""
 
     has_bond_formula: ClassVar[bool] = False
 
@@ -61,10 +63,12 @@ class DiffusionRates(RateModel):
             require(POSITIVE, **{self._label("r0"): self.r0})
 
     @abc.abstractmethod
-    def drift_at(self, r: Array) -> Array: ...
+    def drift_at(self, r: Array) -> Array:
+        """Return the drift of the short rate at each rate in `r`, in rate units per year."""
 
     @abc.abstractmethod
-    def diffusion_at(self, r: Array) -> Array: ...
+    def diffusion_at(self, r: Array) -> Array:
+        """Return the diffusion of the short rate at each rate in `r`, in rate units per square root of a year."""
 
     def user_formulas(self, x: Array) -> tuple[Array, Array]:
         return self.drift_at(x), self.diffusion_at(x)
@@ -83,7 +87,10 @@ class DiffusionRates(RateModel):
 
 
 class DiffusionFactor(LineFactor):
+    """The factor of a `DiffusionRates` model. The state is r, or ln r if the model is `lognormal`."""
+
     rates: Any
+    """The `DiffusionRates` model, without batch axes. Its subclass declares `r0`."""
 
     def initial(self) -> Array:
         return jnp.log(self.rates.r0) if self.rates.lognormal else jnp.asarray(self.rates.r0)
@@ -99,13 +106,18 @@ class DiffusionFactor(LineFactor):
         return (drift / r - (diffusion / r) ** 2 / 2, diffusion / r) if self.rates.lognormal else (drift, diffusion)
 
     def _linearised(self, state: Array, h: Real) -> tuple[Array, Array, Array, Array]:
-        """The drift, the diffusion, and the averages of exp(slope s) and of its square over the step."""
+        """Return the drift, the diffusion, and the averages over s in [0, h] of exp(slope s) and of exp(2 slope s).
+
+        The slope is the derivative of the drift in the state. All four results have the shape of `state`.
+        """
         (drift, diffusion), (slope, _) = jax.jvp(self.coefficients, (state,), (jnp.ones_like(state),))
         once = exp_remainders(-slope * h)[0]
         return drift, diffusion, once, once * (1 + slope * h * once / 2)
 
-    def advance(self, state: Array, h: Array, z: Array, euler: bool) -> Move:
-        """The drift is taken as linear over the step (Ozaki, 1992), which is exact for an Ornstein-Uhlenbeck state."""
+    def advance(
+        self, state: Float[Array, " paths"], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool
+    ) -> Move:
+        """Take one step with the drift linearised (Ozaki, 1992), which is exact for an Ornstein-Uhlenbeck state."""
         drift, diffusion, once, twice = self._linearised(state, h)
         moved = state + drift * h * once + diffusion * safe_sqrt(h) * jnp.sqrt(twice) * z[0]
         if self.rates.lognormal:
@@ -126,7 +138,9 @@ class DiffusionFactor(LineFactor):
     def is_valid(self) -> Array:
         return self.rates.is_valid()
 
-    def grid(self, points: int, t: Real) -> Array:
+    def grid(self, points: int, t: Real) -> Float[Array, " points"]:
+        """Return states that cover the mean and the spread up to t, from 16 steps of the linearised dynamics."""
+
         def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             mean, variance = moments
             drift, diffusion, once, twice = self._linearised(mean, t / 16)
@@ -148,24 +162,32 @@ class DiffusionFactor(LineFactor):
         return jnp.abs(self.value(start + diffusion * jnp.sqrt(t)) - self.value(start)) * t * jnp.minimum(once, 1.0)
 
     def log_discount(self, t: Real) -> Array:
-        """NaN where the solve has failed, or the bond is too small for it to tell the yield."""
+        """Return ln P(t) for one t. It is NaN where the solve fails, or the bond is too small to give a yield."""
         ratio, change = self._bond_ratio(self.initial(), t, None, 0.0)
         return jnp.log(nan_unless(change < _SETTLED * ratio, ratio)) - self.value(self.initial()) * t
 
     def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
-        """At a very high rate the bond is zero but for noise, which may be negative. Further below zero it is NaN."""
+        """Return `Factor.log_bond` from a finite-difference solve.
+
+        At a very high rate the bond is zero up to numerical error, so a slightly negative bond counts as a tiny
+        positive one. A bond further below zero gives NaN.
+        """
         ratio, _ = self._bond_ratio(state, life, wait, horizon)
         log_unit = -self.value(self.initial()) * life
         sound = ratio * jnp.exp(log_unit) > -_NOISE
         return jnp.log(nan_unless(sound, jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))) + log_unit
 
     def _bond_ratio(self, state: Array, life: Real, wait: Real | None, horizon: Real) -> tuple[Array, Array]:
-        """The bond over that at today's rate, extrapolated from two resolutions, and the distance between them."""
+        """Return the bond in each state over exp(-r0 life), and an estimate of the error of that ratio.
+
+        The ratio is extrapolated from two resolutions, and the error is the distance between them. The arguments are
+        those of `log_bond`.
+        """
 
         def solve(scale: int) -> Array:
             grid = self.grid(scale * _POINTS + 1, horizon + life + (0.0 if wait is None else wait))
             drift, diffusion = (x[:, None] for x in self.coefficients(grid))
-            # Without noise, the outflow at an edge would send a ripple across the grid. Upwinding there absorbs it.
+            # Without diffusion, the outflow at an edge would send a ripple across the grid. Upwinding there absorbs it.
             edge = np.maximum(10 * np.abs(np.linspace(-1, 1, len(grid))) - 8, 0.0) ** 2 / 4
             variance = diffusion**2 + lax.stop_gradient(jnp.abs(drift)) * (edge * jnp.gradient(grid))[:, None]
             # Taking today's rate out first keeps a short bond's yield accurate.

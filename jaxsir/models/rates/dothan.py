@@ -1,4 +1,4 @@
-"""Dothan (1978)."""
+"""The lognormal short rate of Dothan (1978)."""
 
 from typing import ClassVar
 

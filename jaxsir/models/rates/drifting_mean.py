@@ -20,7 +20,7 @@ from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingM
 
 
 class DriftingMean(GaussianRates):
-    """A Vasicek rate whose mean b is a Brownian motion with drift, with independent noise.
+    """A Vasicek rate whose mean b is an independent Brownian motion with drift.
 
         dr = kappa (b - r) dt + eta dW              r(0) = r0
         db = mean_drift dt + mean_eta dW_b          b(0) = mean0

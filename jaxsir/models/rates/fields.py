@@ -1,5 +1,6 @@
 """The kinds of field that rate models share, with what a calibration needs to know of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jaxsir.core.fields import FINITE, NONNEGATIVE, Feature, parameter
@@ -9,33 +10,40 @@ MEAN_REVERSION_BOUNDS = (0.0, 50.0)
 VOLATILITY_BOUNDS = (0.0, 3.0)
 
 NOISE = Feature("noise", 0.0, nested=True)
-"""Without it the rate is constant."""
+"""The feature without which the rate is constant."""
 MOVING_MEAN = Feature("moving mean", 0.0, needs=NOISE.name)
-"""Without it the rate is Vasicek's."""
+"""The feature without which the rate is Vasicek's."""
 
 
 def short_rate(market: MarketSummary) -> float:
+    """Return the market's short rate, as the start of a fit."""
     return market.short_rate
 
 
 def long_rate(market: MarketSummary) -> float:
+    """Return the market's long rate, as the start of a fit."""
     return market.long_rate
 
 
-def curve_rate(guess: Any, role: str | None = None) -> Any:
-    """A rate that moves today's curve and nothing else."""
+def curve_rate(guess: Callable[[MarketSummary], float], role: str | None = None) -> Any:
+    """Declare a field for a rate that moves today's curve and nothing else."""
     return parameter(FINITE, bounds=(-0.5, 1.0), curve_only=True, guess=guess, role=role)
 
 
 def mean_reversion(guess: float, feature: Feature) -> Any:
+    """Declare a field for a mean reversion that cannot be negative, and that belongs to `feature`."""
     return parameter(NONNEGATIVE, bounds=MEAN_REVERSION_BOUNDS, guess=guess, feature=feature._replace(switch=False))
 
 
 def gaussian_mean_reversion(guess: float, feature: Feature, **declared: Any) -> Any:
-    """Only options on rates can show that it is negative, so other fits keep it at zero or more."""
+    """Declare a field for the mean reversion of a Gaussian factor, which may be negative.
+
+    Only options on rates can show that it is negative, so other fits keep it at zero or more.
+    """
     ranges: dict[str, Any] = {"bounds": MEAN_REVERSION_BOUNDS, "bounds_on_rates": (-0.3, MEAN_REVERSION_BOUNDS[1])}
     return parameter(FINITE, **ranges, guess=guess, feature=feature._replace(switch=False), **declared)
 
 
 def volatility(guess: float, feature: Feature, **declared: Any) -> Any:
+    """Declare a field for a rate's volatility. At zero it switches `feature` off."""
     return parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, guess=guess, feature=feature, **declared)

@@ -39,6 +39,7 @@ class FlatRate(RateModel):
 
 
 def as_rates(value: object, name: str) -> RateModel:
+    """Return a rate model unchanged, or a number as a `FlatRate`. Errors name the argument `name`."""
     if isinstance(value, RateModel):
         return value
     try:
@@ -53,6 +54,7 @@ def as_rates(value: object, name: str) -> RateModel:
 
 
 def as_curve(value: object, name: str) -> RateModel:
+    """Return a deterministic rate model unchanged, or a number as a `FlatRate`. A random model is an error."""
     curve = as_rates(value, name)
     if curve.dynamics.is_random:
         raise ValueError(f"{name} is the stochastic model {curve.label}: it must be a number or a ZeroCurve.")

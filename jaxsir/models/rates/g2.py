@@ -1,4 +1,4 @@
-"""G2++: Brigo and Mercurio (2006)."""
+"""The two-factor Gaussian model G2++ of Brigo and Mercurio (2006)."""
 
 from typing import Any, ClassVar
 
@@ -13,10 +13,11 @@ from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingM
 from jaxsir.models.rates.shifted import Shifted
 
 _SECOND = Feature("second factor", 0.0, needs=NOISE.name)
-"""Without it the rate is Hull and White's."""
+"""The feature without which the rate is Hull and White's."""
 
 
 def _start() -> Any:
+    """Declare a field for today's value of one of the two factors."""
     return parameter(FINITE, default=0.0, bounds=(-0.5, 1.0), curve_only=True)
 
 
@@ -53,7 +54,7 @@ class G2Factors(GaussianRates):
 
     @property
     def gaussian(self) -> GaussianFactors:
-        # The tiny terms let its square keep its slope at rho = 1.
+        # The tiny terms keep the derivative of unshared^2 in rho correct at rho = 1.
         unshared = self.eta1 * jnp.sqrt(jnp.maximum(1 - self.rho**2, -1e-31) + 1e-30)
         shared = self.eta2 + self.rho * self.eta1
         mean = MovingMean(k=self.kappa2, c_b=0.0, lam=self.eta2, w=self.kappa1 - self.kappa2, mu=shared)
@@ -67,8 +68,8 @@ def G2(
 
         dx = -kappa1 x dt + eta1 dW_1,      dy = -kappa2 y dt + eta2 dW_2,      corr(W_1, W_2) = rho
 
-    The speeds may be equal, zero or negative. A stock's `rho_sr` is its correlation with the noise of r itself,
-    eta1 W_1 + eta2 W_2. It has none with the rest of the two noises.
+    The mean reversions may be equal, zero or negative. A stock's `rho_sr` is its correlation with eta1 W_1 + eta2 W_2,
+    which drives r itself. The stock is uncorrelated with the part of W_1 and W_2 that is independent of that sum.
 
     Args:
         curve: a `ZeroCurve`, or a number for a flat one.

@@ -23,7 +23,8 @@ class GaussianRates(RateModel):
 
     @property
     @abc.abstractmethod
-    def gaussian(self) -> GaussianFactors: ...
+    def gaussian(self) -> GaussianFactors:
+        """Return the model's parameters in the common Gaussian form, from which all its formulas follow."""
 
     def log_discount(self, t: Real) -> Array:
         return self.gaussian.log_discount(t)

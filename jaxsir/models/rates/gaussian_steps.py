@@ -1,22 +1,27 @@
-"""Gaussian rates as a factor: exact steps of any length."""
+"""Gaussian rates as factors for simulation, whose steps are exact at any length."""
 
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.core.types import Real
 from jaxsir.models.factors import Factor, LineFactor, Move
+from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.numerics.convolution import integrated_convolution as g0
 from jaxsir.numerics.grids import spread_grid
 from jaxsir.numerics.special import exp_remainders, safe_sqrt, squared_remainder
 
 
 class GaussianFactor(Factor):
-    """The state is (r, b). Each source of noise is factored at unit volatility, where nothing is singular."""
+    """A Gaussian rate whose state is the pair (r, b) of the short rate and the second factor.
 
-    factors: Any
+    The covariance from each Brownian motion is factored at unit volatility, where it is never singular.
+    """
+
+    factors: GaussianFactors
 
     normals: ClassVar[int] = 5
 
@@ -39,13 +44,13 @@ class GaussianFactor(Factor):
     def after(self, now: Real) -> Self:
         return type(self)(self.factors.after(now))
 
-    def advance(self, state: Any, h: Array, z: Array, euler: bool) -> Move:
+    def advance(self, state: Any, h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
         f, (r, b) = self._at(state), self._expected(state, h)
         pushed, pushed_integral, noise, revealed = (_even_noise if f.steps is None else _stepped_noise)(f, h, z)
         r, integral = r + pushed - f.a * pushed_integral, f.integral_mean(h) + pushed_integral
         if (m := f.mean) is None:
             return Move((r, b), integral, noise, revealed)
-        # The integrals of g(k), g(a, k) and g(0, a, k) against W_b.
+        # These become the integrals of g(k), g(a, k) and g(0, a, k) against W_b, where g is the convolution of decays.
         first, second, third = safe_sqrt(h) * jnp.matmul(_mean_noise(f.a * h, m.k * h), z[2:], precision="highest")
         second, third = h * second, h**2 * third
         r, b, integral = r + f.w * m.lam * second, b + m.lam * first, integral + f.w * m.lam * third
@@ -61,10 +66,12 @@ class GaussianFactor(Factor):
         spread = self.factors.after(horizon).state_variance(wait, *self.factors.loadings(life))
         return self._at(self._expected(state, wait)).after(horizon + wait).log_discount(life) + spread / 2
 
-    def _at(self, state: Any) -> Any:
+    def _at(self, state: tuple[Real, Real]) -> GaussianFactors:
+        """Return the Gaussian parameters with r0 and b0 set to the state (r, b)."""
         return eqx.tree_at(lambda f: (f.r0, f.b0), self.factors, tuple(state))
 
     def _expected(self, state: Any, t: Real) -> tuple[Array, Array]:
+        """Return the expected r and the expected b, t years after the state (r, b)."""
         f, (r, b) = self.factors, state
         rate_kept, passed_on, kept = f.decay(t)
         mean_r = r * rate_kept + b * passed_on + f.c_r * f.rate_loading(t)
@@ -73,17 +80,30 @@ class GaussianFactor(Factor):
         return mean_r + m.c_b * f.mean_loading(t), b * kept + m.c_b * t * exp_remainders(jnp.asarray(m.k * t))[0]
 
 
-def _even_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Real]:
-    """Over a step: the integrals of eta and of eta B against W, and `Move.noise` and `Move.revealed`."""
+def _even_noise(
+    f: GaussianFactors, h: Float[Array, ""], z: Float[Array, "normals paths"]
+) -> tuple[Float[Array, " paths"], Float[Array, " paths"], Float[Array, " paths"], Real]:
+    """Return what the Brownian motion W contributes to a step of h years, under a constant eta.
+
+    The results are the integral of eta dW, the integral of eta B(h - s) dW, where B is the `rate_loading`, and
+    `Move.noise` and `Move.revealed`. The first two rows of the standard normal draws `z` are used.
+    """
     root, f2 = safe_sqrt(h), exp_remainders(f.a * h)[1]
     noise = root * z[0]
     pushed_integral = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
     return f.eta * noise, f.eta * pushed_integral, noise, 1.0
 
 
-def _stepped_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Real]:
-    """The same where eta may change within the step. The two integrals then reveal only a part of W."""
-    # A trace of noise keeps the derivative in a value of zero.
+def _stepped_noise(
+    f: GaussianFactors, h: Float[Array, ""], z: Float[Array, "normals paths"]
+) -> tuple[Float[Array, " paths"], Float[Array, " paths"], Float[Array, " paths"], Real]:
+    """Return what the Brownian motion W contributes to a step of h years, under a piecewise constant eta.
+
+    The results are the integral of eta dW, the integral of eta B(h - s) dW, where B is the `rate_loading`, and
+    `Move.noise` and `Move.revealed`. If eta changes within the step, the two integrals determine only a part of the
+    increment of W.
+    """
+    # A tiny extra volatility keeps the derivative in eta correct where eta is zero.
     f, span = eqx.tree_at(lambda f: f.eta.values, f, f.eta.values + 1e-9), jnp.where(h > 0, h, 1.0)
     size = jnp.sqrt(f.by_eta(lambda t: t, span, 2))
     along = f.by_eta(f.loading_integral, span, 2) / size
@@ -94,8 +114,11 @@ def _stepped_noise(f: Any, h: Array, z: Array) -> tuple[Array, Array, Array, Rea
     return size * one, along * one + across * two, first * one + second * two, (first**2 + second**2) / span
 
 
-def _mean_noise(a: Array, k: Array) -> Array:
-    """The Cholesky factor of the noise that b passes to itself, to r and to the integral of r, over unit time."""
+def _mean_noise(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, "3 3"]:
+    """Return the Cholesky factor of the covariance that W_b gives b, r and the integral of r, in that order.
+
+    The time, `lam` and `w` are all 1, so `a` and `k` are the mean reversions of r and b times the step's length.
+    """
     bb, rb, rr = g0(1.0, 2 * k), g0(1.0, a + k, 2 * k), 2 * g0(1.0, 2 * a, a + k, 2 * k)
     ib, ir = g0(1.0, k, a + k, 2 * k), g0(1.0, a, k) ** 2 / 2
     ii = 2 * g0(1.0, 0.0, a, k, a + k, 2 * k) + 4 * g0(1.0, 0.0, a, 2 * a, a + k, 2 * k)
@@ -106,24 +129,26 @@ def _mean_noise(a: Array, k: Array) -> Array:
 
 
 class OneGaussianFactor(GaussianFactor, LineFactor):
-    """Without a moving mean the state is r alone."""
+    """A Gaussian rate without a moving mean, whose state is therefore r alone."""
 
     normals: ClassVar[int] = 2
 
-    def initial(self) -> Any:
+    def initial(self) -> Float[Array, ""]:
         return jnp.asarray(self.factors.r0)
 
     def value(self, state: Array) -> Array:
         return state
 
-    def advance(self, state: Array, h: Array, z: Array, euler: bool) -> Move:
+    def advance(
+        self, state: Float[Array, " paths"], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool
+    ) -> Move:
         move = super().advance((state, self.factors.b0), h, z, euler)
         return move._replace(state=move.state[0])
 
     def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         return super().log_bond((state, self.factors.b0), life, wait, horizon)
 
-    def over_steps(self, state: Array, dates: Array) -> tuple[Array, Array, Array]:
+    def over_steps(self, state: Float[Array, " points"], dates: Float[Array, " dates"]) -> tuple[Array, Array, Array]:
         f = self.factors
         drift = f.c_r + f.a * (f.b0 - state)
         if f.steps is None:
@@ -134,7 +159,7 @@ class OneGaussianFactor(GaussianFactor, LineFactor):
         diffusion, variance = (mean[:, None] + 0 * state for mean in means)
         return drift, diffusion, jnp.maximum(variance, diffusion**2)  # rounding can break that where eta is zero
 
-    def grid(self, points: int, t: Real) -> Array:
+    def grid(self, points: int, t: Real) -> Float[Array, " points"]:
         f = self.factors
         later = self._expected((f.r0, f.b0), t)[0]
         dates = t if f.steps is None else jnp.append(jnp.minimum(f.steps.times, t), t)  # the variance can fall

@@ -10,7 +10,7 @@ from jaxsir.models.rates.flat import as_curve
 
 
 class MovedCurve(DeterministicShift):
-    """`rates` after `elapsed` years in which each date has kept its zero rate, plus the zero rates of `shifts`."""
+    """The model `rates` after `elapsed` years in which each date kept its zero rate, plus the curve `shifts`."""
 
     elapsed: RealField = parameter(FINITE, in_distribution=False)
     shifts: RateModel = parameter(None, convert=as_curve, in_distribution=False)

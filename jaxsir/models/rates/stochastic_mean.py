@@ -22,12 +22,12 @@ _ABSORBS = Domain(lambda speed, drift: (speed != 0) | (drift == 0), "a price of 
 
 
 class StochasticMean(GaussianRates):
-    """A Vasicek rate whose mean b is itself an Ornstein-Uhlenbeck process, with independent noise.
+    """A Vasicek rate whose mean b is itself an Ornstein-Uhlenbeck process, with an independent Brownian motion.
 
         dr = kappa (b - r) dt + eta dW                               r(0) = r0
         db = mean_kappa (mean_theta - b) dt + mean_eta dW_b          b(0) = mean0
 
-    The two speeds may be equal, zero or negative.
+    The two mean reversions may be equal, zero or negative.
 
     Args:
         r0: today's short rate, as a continuously compounded decimal.
@@ -59,7 +59,7 @@ class StochasticMean(GaussianRates):
 
     @classmethod
     def from_real_world(cls, *, rate_risk_price: Real, mean_risk_price: Real, **fields: Real) -> "StochasticMean":
-        """The risk-neutral model, from real-world `fields` and the two market prices of risk of Mellios (2001).
+        """Return the risk-neutral model, from real-world `fields` and the two market prices of risk of Mellios (2001).
 
         They lower the drifts of r and b by `rate_risk_price` eta and `mean_risk_price` mean_eta. That is the same as
         moving `mean0` and `mean_theta`, so prices cannot tell them from those two.

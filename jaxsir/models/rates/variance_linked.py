@@ -56,6 +56,8 @@ class VarianceLinked(RateModel):
 
 
 class _Driven(VarianceLinked):
+    """`VarianceLinked` rates together with the variance factors that they follow, so that they can price bonds."""
+
     variances: tuple[SquareRootProcess, ...] = eqx.field(kw_only=True)
 
     def log_discount(self, t: Real) -> Array:

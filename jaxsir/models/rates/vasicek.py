@@ -1,4 +1,4 @@
-"""Vasicek (1977)."""
+"""The Gaussian short rate of Vasicek (1977)."""
 
 from typing import Any
 
