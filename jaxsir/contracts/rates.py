@@ -16,13 +16,13 @@ from jaxsir.core.types import FlagField, Real, RealField
 _TRACED_PERIODS = 128
 
 
-def _whole(length: Array, period: Array) -> Array:
+def _is_whole_periods(length: Array, period: Array) -> Array:
     """Return whether `length` is a whole number of periods, one or more, to 1e-4 of one. The arguments broadcast."""
     count = length / period
     return (count > 0.5) & (abs((count + 0.5) % 1 - 0.5) < 1e-4)
 
 
-_GROWS = Domain(
+_POSITIVE_GROWTH = Domain(
     lambda strike, period: 1 + strike * period > 0, "a rate cannot be below -1/period; give it as a decimal"
 )
 
@@ -88,9 +88,13 @@ class Periodic(Contract):
         """Return the periods along a new first axis, which is followed by `ndim` batch axes."""
         start, end, _ = self._ends_and_period()
         index = jnp.arange(self.max_periods or 0).reshape(-1, *[1] * ndim)
-        length, place = (end - start) / self.count, jnp.minimum(index, self.count - 1)
+        length = (end - start) / self.count
+        position = jnp.minimum(index, self.count - 1)
         return Schedule(
-            start + place * length, start + (place + 1) * length, index < self.count, index == self.count - 1
+            start=start + position * length,
+            end=start + (position + 1) * length,
+            live=index < self.count,
+            last=index == self.count - 1,
         )
 
 
@@ -105,10 +109,10 @@ class CapOrFloor(Periodic):
     dates: ClassVar = ("start", "maturity")
     joint_domains: ClassVar = {
         ("start", "maturity", "period"): Domain(
-            lambda start, maturity, period: _whole(maturity - start, period),
+            lambda start, maturity, period: _is_whole_periods(maturity - start, period),
             "the maturity must be a whole number of periods, one or more, after the start",
         ),
-        ("strike", "period"): _GROWS,
+        ("strike", "period"): _POSITIVE_GROWTH,
     }
 
     def _ends_and_period(self) -> tuple[Real, Real, Real]:
@@ -173,8 +177,8 @@ class OnSwap(Periodic):
 
     dates: ClassVar = ("expiry",)
     joint_domains: ClassVar = {
-        ("tenor", "period"): Domain(_whole, "the tenor must be a whole number of periods, one or more"),
-        ("strike", "period"): _GROWS,
+        ("tenor", "period"): Domain(_is_whole_periods, "the tenor must be a whole number of periods, one or more"),
+        ("strike", "period"): _POSITIVE_GROWTH,
     }
 
     def _ends_and_period(self) -> tuple[Real, Real, Real]:

@@ -39,7 +39,8 @@ TIME = Domain(NONNEGATIVE.holds, "it must be a time in years from today, zero or
 def _rising(times: Float[Array, "*batch nodes"]) -> Bool[Array, "*batch nodes"]:
     """Return whether each time is later than the one before it. The first time always passes."""
     node = np.broadcast_to(np.arange(times.shape[-1]), times.shape)
-    return (node == 0) | (times > times[..., np.arange(times.shape[-1]) - 1])
+    previous = times[..., np.arange(times.shape[-1]) - 1]
+    return (node == 0) | (times > previous)
 
 
 RISING = Domain(_rising, "times must increase, so sort them and drop repeats")
@@ -57,7 +58,7 @@ def as_real(value: object, name: str) -> Array:
     """
     if isinstance(value, jax.Array) and value.dtype == jnp.result_type(float) and not jax.typeof(value).weak_type:
         return value  # even a conversion that changes nothing takes a gradient off the caller's mesh
-    if isinstance(value, jax.Array | list | tuple) and (isinstance(value, jax.Array) or is_traced(value)):
+    if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value)
             if not jnp.iscomplexobj(array):
@@ -207,8 +208,10 @@ class Checked(eqx.Module):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value, declared, label = getattr(self, field.name), declaration(field), self._label(field.name)
-            if declared.convert and not (value is None and field.default is None):
-                setattr(self, field.name, value := declared.convert(value, label))
+            is_left_out = value is None and field.default is None
+            if declared.convert and not is_left_out:
+                value = declared.convert(value, label)
+                setattr(self, field.name, value)
                 if declared.node_axes and (value.ndim < declared.node_axes or value.shape[-1] == 0):
                     raise ValueError(f"{label} must list at least one node, as in [1.0].")
 
@@ -248,7 +251,8 @@ class Checked(eqx.Module):
     def children(self) -> Iterator[Any]:
         """Yield the `Checked` objects that the fields hold, directly or in a tuple."""
         for _, value in self.items():
-            yield from (x for x in (value if isinstance(value, tuple) else [value]) if isinstance(x, Checked))
+            members = value if isinstance(value, tuple) else (value,)
+            yield from (member for member in members if isinstance(member, Checked))
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, which is checked like a new object."""
@@ -296,9 +300,10 @@ def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 
     """
 
     def child(path: jax.tree_util.KeyPath, value: object) -> Any:
-        if not path:
+        if not path:  # the tree is itself one array
             return function(value, node_axes)
-        return map_fields(function, value, tree.declared(path[0].name).node_axes if isinstance(tree, Checked) else 0)
+        declared_axes = tree.declared(path[0].name).node_axes if isinstance(tree, Checked) else 0
+        return map_fields(function, value, declared_axes)
 
     return jax.tree.map_with_path(child, tree, is_leaf=lambda x: x is not tree)
 

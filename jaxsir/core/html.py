@@ -73,10 +73,10 @@ def html_summary(headline: str, tables: Sequence[pl.DataFrame], remarks: Sequenc
 
 def html_image(figure: "Figure", description: str) -> str:
     """Return a matplotlib figure as an embedded PNG image, with `description` as its alternative text."""
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
-    return (
-        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
-    )
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
 
 def write_page(path: PathLike, title: str, parts: Sequence[str], style: str = "") -> None:

@@ -29,39 +29,41 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         types = [jax.typeof(x) for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array)]
         meshes = [jax.sharding.get_abstract_mesh(), *(x.sharding.mesh for x in types)]
-        if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
             return function(*args, **kwargs)
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
-        def inward(x: Any) -> Any:
+        def to_automatic(x: Any) -> Any:
             if not isinstance(x, jax.Array):
                 return x
             if jax.typeof(x).sharding.mesh.empty and jnp.issubdtype(x.dtype, jnp.inexact):
                 # A product brings x onto the caller's mesh, and leaves its gradient there. After `reshard` the
                 # gradient would be on no mesh, and JAX would pick the automatic one for it.
                 with jax.sharding.use_abstract_mesh(mesh):
-                    x = x * _moved(jnp.ones_like(x), mesh, PartitionSpec())
-            return _moved(x, automatic, PartitionSpec())
+                    x = x * _resharded(jnp.ones_like(x), mesh, PartitionSpec())
+            return _resharded(x, automatic, PartitionSpec())
 
-        args, kwargs = jax.tree.map(inward, (args, kwargs))
+        args, kwargs = jax.tree.map(to_automatic, (args, kwargs))
         with jax.sharding.use_abstract_mesh(automatic):
             result = function(*args, **kwargs)
         shape = jax.tree.leaves(result)[0].shape
-        spec = next(filter(any, (_spread(x.sharding.spec, x.shape, shape) for x in types)), PartitionSpec())
+        specs = (_broadcast_spec(x.sharding.spec, x.shape, shape) for x in types)
+        spec = next((each for each in specs if any(each)), PartitionSpec())
         return jax.tree.map(
-            lambda x: _moved(x, mesh, spec if x.shape[: len(shape)] == shape else PartitionSpec()), result
+            lambda x: _resharded(x, mesh, spec if x.shape[: len(shape)] == shape else PartitionSpec()), result
         )
 
     return wrapped
 
 
-def _moved(x: jax.Array, mesh: AbstractMesh, spec: PartitionSpec) -> jax.Array:
+def _resharded(x: jax.Array, mesh: AbstractMesh, spec: PartitionSpec) -> jax.Array:
     """Return `x` resharded onto `mesh`, partitioned as `spec` says."""
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.reshard(x, NamedSharding(mesh, spec))
 
 
-def _spread(spec: PartitionSpec, shape: tuple[int, ...], whole: tuple[int, ...]) -> PartitionSpec:
+def _broadcast_spec(spec: PartitionSpec, shape: tuple[int, ...], whole: tuple[int, ...]) -> PartitionSpec:
     """Return the partition of an array of `shape` once it is broadcast to `whole`, or an empty one if it cannot be."""
     added = len(whole) - len(shape)
     if added < 0 or any(size not in (1, full) for size, full in zip(shape, whole[added:], strict=True)):
@@ -79,14 +81,14 @@ def off_the_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         is_real = isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         return np.asarray(x) if is_real and not jax.typeof(x).sharding.mesh.empty else x
 
-    def freed(tree: Any) -> Any:
+    def without_mesh(tree: Any) -> Any:
         leaves, structure = jax.tree.flatten(tree)
         moved = list(map(gathered, leaves))
         return tree if all(a is b for a, b in zip(leaves, moved, strict=True)) else jax.tree.unflatten(structure, moved)
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        args, kwargs = tuple(map(freed, args)), {name: freed(value) for name, value in kwargs.items()}
+        args, kwargs = tuple(map(without_mesh, args)), {name: without_mesh(value) for name, value in kwargs.items()}
         if jax.sharding.get_abstract_mesh().empty:  # even setting no mesh would make JAX compile every program again
             return function(*args, **kwargs)
         with jax.set_mesh(None):

@@ -25,7 +25,8 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[[]
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    _bars.append(bar := Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False))
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    _bars.append(bar)
     try:
         with bar:
             task = bar.add_task(description, total=total)

@@ -8,7 +8,7 @@ IMPORTED_AT = time.time()
 """The time of the import. A source file that changed later may differ from the code that runs."""
 
 _VARIABLE = "JAX_ENABLE_X64"
-_lent = False
+_is_set_by_us = False
 
 
 def use_float64() -> None:
@@ -16,13 +16,13 @@ def use_float64() -> None:
 
     If JAX is not loaded yet, this sets that environment variable, which JAX reads on import.
     """
-    global _lent
+    global _is_set_by_us
     if _VARIABLE in os.environ:
         return
     if "jax" in sys.modules:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     else:
-        os.environ[_VARIABLE], _lent = "1", True
+        os.environ[_VARIABLE], _is_set_by_us = "1", True
         os.unsetenv(_VARIABLE)  # it stays in os.environ, where JAX looks, but child processes do not inherit it
 
 
@@ -31,7 +31,7 @@ def withdraw_variable() -> None:
 
     Otherwise a program that builds a child's environment from `os.environ` would pass the variable on.
     """
-    global _lent
-    if _lent and "jax" in sys.modules:
+    global _is_set_by_us
+    if _is_set_by_us and "jax" in sys.modules:
         os.environ.pop(_VARIABLE, None)
-        _lent = False
+        _is_set_by_us = False

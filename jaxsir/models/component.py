@@ -63,7 +63,8 @@ class Component(Checked):
     def builtin_base(cls) -> type["Component"] | None:
         """Return the nearest built-in class that this class is or derives from, or None if that one is abstract."""
         bases = (base for base in cls.__mro__ if issubclass(base, Component) and base.is_builtin())
-        return None if getattr(nearest := next(bases), "__abstractmethods__", None) else nearest
+        nearest = next(bases)
+        return None if getattr(nearest, "__abstractmethods__", None) else nearest
 
     @classmethod
     def changes(cls) -> set[str]:
@@ -71,11 +72,13 @@ class Component(Checked):
 
         The set is empty unless the class derives from a concrete built-in class that lists `formulas`.
         """
-        if (base := cls.builtin_base()) is None or not cls.formulas:
+        base = cls.builtin_base()
+        if base is None or not cls.formulas:
             return set()
-        added = {field.name for field in dataclasses.fields(cls) if declaration(field).convert}
+        parameters = {field.name for field in dataclasses.fields(cls) if declaration(field).convert}
+        added = parameters - {field.name for field in dataclasses.fields(base)}
         replaced = {name for name in cls.formulas if getattr(cls, name) is not getattr(base, name)}
-        return replaced | added - {field.name for field in dataclasses.fields(base)}
+        return replaced | added
 
     def nested(self) -> Iterator["Component"]:
         """Yield every part inside this component, at any depth."""

@@ -75,11 +75,11 @@ class GaussianFactors(eqx.Module):
         mean = None if self.mean is None or self.mean.mu is None else dataclasses.replace(self.mean, c_b=None)
         return dataclasses.replace(self, r0=None, b0=None, mean=mean, c_r=None)
 
-    def by_eta(self, total: Callable[[Real], Real], t: Real, power: int) -> Array:
+    def eta_integral(self, total: Callable[[Real], Real], t: Real, power: int) -> Array:
         """Return the integral over s in [0, t] of eta(s)^power k(t - s), where `total` is the integral of k from 0."""
         return self.eta**power * total(t) if self.steps is None else self.steps.weigh(total, t, power)
 
-    def shares_of_noise(self) -> tuple[Array, Array]:
+    def brownian_correlations(self) -> tuple[Array, Array]:
         """Return the correlations of W_r with W and with W_b. This needs a second factor with `mu`."""
         assert self.mean is not None
         assert self.mean.mu is not None
@@ -110,7 +110,7 @@ class GaussianFactors(eqx.Module):
     def integral_variance(self, t: Real) -> Array:
         """Return Var I(t), which is the integral of eta^2 B^2 + (mu B + lam A)^2."""
         a, m = self.a, self.mean
-        total = self._by_variance(lambda t: t**3 * squared_remainder(a * t), t)
+        total = self._variance_integral(lambda t: t**3 * squared_remainder(a * t), t)
         if m is not None:
             # The integral of (A/w)^2 is 2 g(0, 0, a, k, a + k, 2 k) + 4 g(0, 0, a, 2 a, a + k, 2 k). With both Laplace
             # transforms over one denominator, it takes one inversion.
@@ -124,7 +124,7 @@ class GaussianFactors(eqx.Module):
         """Return Cov(I(t), W_r(t)), the covariance of the rate's integral with the rate's Brownian motion."""
         return self.with_rate_noise(t, self.loading_integral, lambda m: self.w * g0(t, 0.0, self.a, m.k))
 
-    def noise_covariance(self, t: Real, x: Real, y: Real) -> Array:
+    def brownian_covariance(self, t: Real, x: Real, y: Real) -> Array:
         """Return Cov(x r_t + y b_t, W_r(t))."""
         return self.with_rate_noise(
             t, lambda t: x * self.rate_loading(t), lambda m: x * self.mean_loading(t) + y * g0(t, m.k)
@@ -143,9 +143,9 @@ class GaussianFactors(eqx.Module):
         `of_mean(self.mean)` is its response to a unit shock in b, integrated in the same way.
         """
         if (m := self.mean) is None or m.mu is None:
-            return self.by_eta(of_rate, t, 1)
-        unshared, shared = self.shares_of_noise()
-        return (unshared * self.eta + shared * m.mu) * of_rate(t) + shared * m.lam * of_mean(m)
+            return self.eta_integral(of_rate, t, 1)
+        with_w, with_w_b = self.brownian_correlations()
+        return (with_w * self.eta + with_w_b * m.mu) * of_rate(t) + with_w_b * m.lam * of_mean(m)
 
     def loadings(self, t: Real) -> tuple[Array, Array]:
         """Return B(t) and A(t), the sensitivities of -ln P(t) to r0 and to b0."""
@@ -154,8 +154,8 @@ class GaussianFactors(eqx.Module):
     def forward_loadings(self, wait: Real, life: Real) -> tuple[Array, Array]:
         """Return B(wait + life) - B(wait) and A(wait + life) - A(wait), computed without the cancellation."""
         x, y = self.loadings(life)
-        rate_kept, passed_on, kept = self.decay(wait)
-        return rate_kept * x, passed_on * x + kept * y
+        r_from_r, r_from_b, b_from_b = self.decay(wait)
+        return r_from_r * x, r_from_b * x + b_from_b * y
 
     def decay(self, t: Real) -> tuple[Array, Array, Array]:
         """Return the three derivatives d r_t/d r0, d r_t/d b0 and d b_t/d b0."""
@@ -166,15 +166,16 @@ class GaussianFactors(eqx.Module):
     def state_moments(self, t: Real) -> tuple[Array, Real, Real]:
         """Return Var r_t, Cov(r_t, b_t) and Var b_t."""
         a, w, m = self.a, self.w, self.mean
-        rr = self._by_variance(lambda t: t * exp_remainders(2 * a * t)[0], t)
+        rr = self._variance_integral(lambda t: t * exp_remainders(2 * a * t)[0], t)
         if m is None:
             return rr, 0.0, 0.0
-        k, noise = m.k, m.lam**2
-        rr, rb = rr + 2 * noise * w**2 * g0(t, 2 * a, a + k, 2 * k), noise * w * g0(t, a + k, 2 * k)
+        k, lam_squared = m.k, m.lam**2
+        rr = rr + 2 * lam_squared * w**2 * g0(t, 2 * a, a + k, 2 * k)
+        rb = lam_squared * w * g0(t, a + k, 2 * k)
         if m.mu is not None:
             rr += 2 * m.mu * m.lam * w * g0(t, 2 * a, a + k)
             rb += m.mu * m.lam * t * exp_remainders((a + k) * t)[0]
-        return rr, rb, noise * t * exp_remainders(2 * k * t)[0]
+        return rr, rb, lam_squared * t * exp_remainders(2 * k * t)[0]
 
     def state_variance(self, t: Real, x: Real, y: Real) -> Array:
         """Return Var(x r_t + y b_t)."""
@@ -183,20 +184,21 @@ class GaussianFactors(eqx.Module):
 
     def state_covariance(self, t: Real, x: Real, y: Real) -> Array:
         """Return Cov(x r_t + y b_t, I(t))."""
-        total = x * self._by_variance(lambda t: self.rate_loading(t) ** 2 / 2, t)
+        total = x * self._variance_integral(lambda t: self.rate_loading(t) ** 2 / 2, t)
         if (m := self.mean) is not None:
-            a, k, (of_rate, passed_on) = self.a, m.k, self.loadings(t)
-            total += m.lam**2 * (x * passed_on**2 / 2 + y * self.w * g0(t, k, a + k, 2 * k))
+            a, k = self.a, m.k
+            rate_loading, mean_loading = self.loadings(t)
+            total += m.lam**2 * (x * mean_loading**2 / 2 + y * self.w * g0(t, k, a + k, 2 * k))
             if m.mu is not None:
-                total += m.mu * m.lam * (x * of_rate * passed_on + y * g0(t, k, a + k))
+                total += m.mu * m.lam * (x * rate_loading * mean_loading + y * g0(t, k, a + k))
         return total
 
     def log_discount(self, t: Real) -> Array:
         """Return ln P(t), the logarithm of the zero-coupon bond."""
         return self.integral_variance(t) / 2 - self.integral_mean(t)
 
-    def _by_variance(self, total: Callable[[Real], Real], t: Real) -> Array:
+    def _variance_integral(self, total: Callable[[Any], Real], t: Real) -> Array:
         """Return the integral over s in [0, t] of (eta(s)^2 + mu^2) k(t - s), where `total` is the integral of k."""
         if self.mean is None or self.mean.mu is None:
-            return self.by_eta(total, t, 2)
+            return self.eta_integral(total, t, 2)
         return (self.eta**2 + self.mean.mu**2) * total(t)

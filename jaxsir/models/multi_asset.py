@@ -110,7 +110,8 @@ class MultiAsset(Model):
                 f"MultiAsset.correlation is not symmetric: it has {matrix[*batch, i, j]} at [{i}, {j}] and "
                 f"{matrix[*batch, j, i]} at [{j}, {i}]. Give both places the same value."
             )
-        if abs((diagonal := matrix.diagonal(0, -2, -1)) - 1).max() > rounding:
+        diagonal = matrix.diagonal(0, -2, -1)
+        if abs(diagonal - 1).max() > rounding:
             raise ValueError(
                 f"MultiAsset.correlation has {diagonal.flat[abs(diagonal - 1).argmax()]} on its diagonal: it must have "
                 "1 there. Divide a covariance matrix by the standard deviations of its rows and columns."
@@ -160,8 +161,9 @@ class MultiAsset(Model):
     def is_valid(self) -> Bool[Array, "*batch"]:
         given, joint = lax.stop_gradient((jnp.asarray(self.correlation), self.joint_correlation))
         rounding = rounding_of(given)
-        is_as_read = (abs(given - joint[..., 1:, 1:]) <= rounding).all((-2, -1))
-        return super().is_valid() & is_as_read & (smallest_eigenvalue(joint) >= -rounding)
+        # `joint` is built from the upper triangle, so this tests for symmetry and a unit diagonal.
+        matches_joint = (abs(given - joint[..., 1:, 1:]) <= rounding).all((-2, -1))
+        return super().is_valid() & matches_joint & (smallest_eigenvalue(joint) >= -rounding)
 
     @property
     def stocks(self) -> tuple[EquityModel, ...]:
@@ -182,10 +184,11 @@ class MultiAsset(Model):
 
     def on_shared_rate(self, index: int) -> EquityModel:
         """Return one asset of a model without batch axes, under the shared rate and with its own forwards."""
-        own, dividends = self.assets[index], [asset.cash_dividends for asset in self.assets]
-        unpaid = [x if x is None or i == index else x.replace(amounts=0 * x.amounts) for i, x in enumerate(dividends)]
-        paid = 0.0 if own.cash_dividends is None else _joined(unpaid)
-        return _OnSharedRate(own=own, spot=own.spot, rates=self.short_rate, dividend=paid)  # type: ignore[arg-type]
+        own = self.assets[index]
+        schedules = [asset.cash_dividends for asset in self.assets]
+        only_own = [x if x is None or i == index else x.replace(amounts=0 * x.amounts) for i, x in enumerate(schedules)]
+        dividend = 0.0 if own.cash_dividends is None else _joined(only_own)
+        return _OnSharedRate(own=own, spot=own.spot, rates=self.short_rate, dividend=dividend)  # type: ignore[arg-type]
 
     def log_discount(self, t: Real) -> Array:
         return self.short_rate.log_discount(t)

@@ -59,7 +59,7 @@ def user_class(name: str, module: str | None = None, base: type[Component] = Com
     found = [
         kind
         for kind in Component.defined.values()
-        if not kind.is_builtin() and issubclass(kind, base) and _plain(kind.__name__) == _plain(name)
+        if not kind.is_builtin() and issubclass(kind, base) and _normalised(kind.__name__) == _normalised(name)
     ]
     if module is not None:  # a file names its class exactly
         found = [kind for kind in found if kind.__name__ == name]
@@ -75,8 +75,9 @@ def parse_name(name: str) -> tuple[ModelClasses, ModelClasses | None]:
 
     The second is None if the name has no "+", which means deterministic rates.
     """
-    first, plus, second = name.partition("+")
-    equity, rates = _recipe(first, EQUITY, EquityModel), _recipe(second, RATES, RateModel) if plus else None
+    equity_name, plus, rate_name = name.partition("+")
+    equity = _find_classes(equity_name, EQUITY, EquityModel)
+    rates = _find_classes(rate_name, RATES, RateModel) if plus else None
     if equity is None or (plus and rates is None):
         raise ValueError(
             f"There is no model {name!r}. Use one of {', '.join(EQUITY)}, alone or with one of "
@@ -89,39 +90,40 @@ def parse_name(name: str) -> tuple[ModelClasses, ModelClasses | None]:
 
 def parse_rate_name(name: str) -> ModelClasses:
     """Return the classes of the stand-alone rate model called `name`, or raise an error that lists the valid names."""
-    if (recipe := _recipe(name, STANDALONE_RATES, RateModel)) is None:
+    if (classes := _find_classes(name, STANDALONE_RATES, RateModel)) is None:
         raise ValueError(f"There is no rate model {name!r}. Use one of {', '.join(STANDALONE_RATES)}.")
-    return recipe
+    return classes
 
 
 def is_equity_name(name: str) -> bool:
     """Return whether the part of `name` before any "+" names an equity model."""
-    return _recipe(name.partition("+")[0], EQUITY, EquityModel) is not None
+    return _find_classes(name.partition("+")[0], EQUITY, EquityModel) is not None
 
 
 def is_named(name: str, *names: str) -> bool:
     """Return whether `name` is one of `names`, ignoring case, hyphens and underscores."""
-    return _plain(name) in map(_plain, names)
+    return _normalised(name) in map(_normalised, names)
 
 
-def _plain(name: str) -> str:
+def _normalised(name: str) -> str:
     """Return a name in lower case, without hyphens, underscores or surrounding spaces."""
     return name.strip().lower().replace("_", "").replace("-", "")
 
 
-def _recipe(name: str, names: Mapping[str, NamedModel], base: type[Component]) -> ModelClasses | None:
+def _find_classes(name: str, names: Mapping[str, NamedModel], base: type[Component]) -> ModelClasses | None:
     """Return the classes for which `name` stands, or None if it is unknown.
 
     The built-in `names` are searched before the user's subclasses of `base`, so a built-in name keeps its meaning
     whatever classes the user defines.
     """
-    named = next((entry for key, entry in names.items() if _plain(key) == _plain(name)), None)
+    named = next((entry for key, entry in names.items() if _normalised(key) == _normalised(name)), None)
     if named is None:
         kind = user_class(name, base=base)
         return None if kind is None else ModelClasses(kind, {})
     classes = builtin_classes()
 
     def inside(prefix: str) -> dict[str, ModelClasses]:
+        """Return the classes of the parts directly below a dotted prefix such as "fast.", by field name."""
         below = {path.removeprefix(prefix): kind for path, kind in named.parts if path.startswith(prefix)}
         return {
             field: ModelClasses(classes[kind], inside(f"{prefix}{field}."))

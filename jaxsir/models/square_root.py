@@ -59,11 +59,12 @@ class SquareRootProcess(LineFactor):
             return self._sqrt_mean_proxy(t)
         mean, memory = self.mean(t), self.memory(t)
         scale = 1 / jnp.where(mean > 0, mean, 1.0)
-        fresh, noise = self.kappa * self.theta * memory * scale, self.xi**2 * memory * scale / 2
+        inflow = self.kappa * self.theta * memory * scale
+        dispersion = self.xi**2 * memory * scale / 2
 
         def excess(s: Array) -> Array:
-            y = noise * s
-            return jnp.exp(-s * (fresh * log_quotient(y) + (1 - fresh) / (1 + y))) - jnp.exp(-s)
+            y = dispersion * s
+            return jnp.exp(-s * (inflow * log_quotient(y) + (1 - inflow) / (1 + y))) - jnp.exp(-s)
 
         return safe_sqrt(mean) * (1 - weighted_sum(excess, _S, _WEIGHTS))
 
@@ -74,12 +75,12 @@ class SquareRootProcess(LineFactor):
         the exact values at infinity and at 1/kappa are used instead, as in QuantLib.
         """
         radicand = self.theta - self.xi**2 / (8 * self.kappa)
-        usual, year = radicand > 0, self.mean(1.0)
-        a = jnp.where(usual, safe_sqrt(radicand), self.sqrt_mean(50 / self.kappa))
-        expansion = safe_sqrt(year - self.variance(1.0) / (4 * year))
+        has_root, one_year_mean = radicand > 0, self.mean(1.0)
+        a = jnp.where(has_root, safe_sqrt(radicand), self.sqrt_mean(50 / self.kappa))
+        expansion = safe_sqrt(one_year_mean - self.variance(1.0) / (4 * one_year_mean))
         b = safe_sqrt(self.x0) - a
-        ratio = (jnp.where(usual, expansion, self.sqrt_mean(1 / self.kappa)) - a) / b
-        return nan_unless((ratio > 0) & (ratio < 1), a + b * ratio ** (t * jnp.where(usual, 1.0, self.kappa)))
+        ratio = (jnp.where(has_root, expansion, self.sqrt_mean(1 / self.kappa)) - a) / b
+        return nan_unless((ratio > 0) & (ratio < 1), a + b * ratio ** (t * jnp.where(has_root, 1.0, self.kappa)))
 
     def bond_loading(self, t: Real) -> Array:
         """Return B(t), where a bond under the short rate x is proportional to exp(-B x0)."""
@@ -205,10 +206,10 @@ class SquareRootProcess(LineFactor):
         self, state: Float[Array, " paths"], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool
     ) -> Move:
         moved, integral, _, _ = self.advance_with_root(state, h, z[0], euler)
-        revealed = 1.0 if euler else 2 * self._bridge(h)
+        revealed = 1.0 if euler else 2 * self._end_weight(h)
         return Move(moved, integral, safe_sqrt(revealed * h) * z[0], revealed)
 
-    def _bridge(self, h: Array) -> Array:
+    def _end_weight(self, h: Array) -> Array:
         """Return tanh(kappa h/2)/(kappa h): the weight of each end in the integral over a step, as a share of h."""
         return exp_remainders(self.kappa * h)[0] / (1 + jnp.exp(-self.kappa * h))
 
@@ -226,21 +227,27 @@ class SquareRootProcess(LineFactor):
             # The root's slope is unbounded at 0, which would give derivatives an infinite variance. So the slope is
             # taken at x + xi^2 h, which is one step's diffusion away from 0.
             softened = safe_sqrt((now + lax.stop_gradient(self.xi**2 * h)) * h) * (now > 0)
-            noise = (softened + lax.stop_gradient(safe_sqrt(now * h) - softened)) * z
-            return x + self.kappa * (self.theta - now) * h + self.xi * noise, now * h, noise, now * h
-        memory, weight = self.memory(h), h * self._bridge(h)
-        fresh = self.kappa * self.theta * memory
-        mean = x * jnp.exp(-self.kappa * h) + fresh
-        spread = memory * (mean - fresh / 2)  # the variance over xi^2
+            shock = (softened + lax.stop_gradient(safe_sqrt(now * h) - softened)) * z
+            return x + self.kappa * (self.theta - now) * h + self.xi * shock, now * h, shock, now * h
+
+        memory, weight = self.memory(h), h * self._end_weight(h)
+        inflow = self.kappa * self.theta * memory
+        mean = x * jnp.exp(-self.kappa * h) + inflow
+        spread = memory * (mean - inflow / 2)  # the variance over xi^2
         relative = spread / jnp.where(mean > 1e-30, mean, 1.0) ** 2
-        psi = self.xi**2 * relative
+        psi = self.xi**2 * relative  # the variance over the squared mean
         wide = psi > 1.5
+
+        # For a small psi, the next state is a multiple of the square of a shifted normal.
         rest = 2 - jnp.where(wide, 1.0, psi)
         c = safe_sqrt(relative / (rest + jnp.sqrt(2 * rest)))
         quadratic = mean * c * (2 * z + self.xi * c * (z**2 - 1)) / (1 + (self.xi * c) ** 2)
+
+        # For a large psi, the next state is zero or, with probability 1/size, exponential.
         size = (1 + jnp.where(wide, psi, 2.0)) / 2
         excess = -log(size * quick_normal_cdf(-z))
         exponential = mean * (size * jnp.where(excess > 0, excess, 0.0) - 1) / jnp.where(wide, self.xi, 1.0)
+
         surprise = jnp.where(wide, exponential, quadratic)  # the step less its mean, over xi
         moved = self.value(mean + self.xi * surprise)
         integral = weight * (x + moved) + self.theta * (h - 2 * weight)
@@ -265,9 +272,11 @@ class SquareRootProcess(LineFactor):
         mean = SquareRootProcess(x, self.kappa, self.theta, self.xi).mean(h)
         near = (mean < self.xi**2 * self.memory(h) / 2) & (mean > 1e-30)
         expected = x * self.memory(h) + self.kappa * self.theta * h**2 * exp_remainders(self.kappa * h)[1]
-        expected, slope = jnp.where(near, expected, 1.0), jnp.where(near, self.xi * self.memory(h), 1.0)
+        expected = jnp.where(near, expected, 1.0)
+        slope = jnp.where(near, self.xi * self.memory(h), 1.0)
         half = jnp.abs(z) * slope / (2 * jnp.sqrt(expected))
         ratio = (half + jnp.sqrt(1 + half**2)) ** 2
         integral = expected * jnp.where((z > 0) & (coin * (1 + ratio) < 2), ratio, 1 / ratio)
-        noise = (integral - expected) / slope
-        return near, (self.value(mean + self.xi * jnp.exp(-self.kappa * h) * noise), integral, noise, integral)
+        shock = (integral - expected) / slope
+        moved = self.value(mean + self.xi * jnp.exp(-self.kappa * h) * shock)
+        return near, (moved, integral, shock, integral)

@@ -98,9 +98,8 @@ def _is_deeper(node: object, depth: int) -> bool:
     """Return whether parsed JSON holds any value inside `depth` or more levels of lists and dictionaries."""
     nodes = [node]
     for _ in range(depth):
-        nodes = [
-            x for at in nodes if isinstance(at, dict | list) for x in (at.values() if isinstance(at, dict) else at)
-        ]
+        containers = [x.values() if isinstance(x, dict) else x for x in nodes if isinstance(x, dict | list)]
+        nodes = [child for container in containers for child in container]
     return bool(nodes)
 
 
@@ -133,12 +132,12 @@ def decode(value: object) -> Any:
         return value
     fields = dict(value)
     name, module = str(fields.pop(_TYPE, None)), fields.pop(_MODULE, None)
-    if module is None and (kind := builtin_classes().get(name)) is None:
+    kind = builtin_classes().get(name) if module is None else user_class(name, str(module))
+    if kind is None and module is None:
         raise ValueError(f"Its type is {name!r}: it must be one of {', '.join(builtin_classes())}.")
-    if module is not None and (kind := user_class(name, str(module))) is None:
+    if kind is None:
         raise ValueError(
             f"It needs the class {name}, which was defined in {module}. A file never imports anything, so define or "
             "import that class before loading it."
         )
-    assert kind is not None
     return kind(**{field: decode(x) for field, x in fields.items()})

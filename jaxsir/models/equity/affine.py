@@ -78,7 +78,8 @@ class AffineModel(TransformModel):
 
     def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         rates, equity = self.rates.dynamics, self.equity_dynamics
-        stock = equity.cumulant(t, start, beta := rates.variance_loading)
+        beta = rates.variance_loading
+        stock = equity.cumulant(t, start, beta)
         if rates.follows_variance:
             return sum(f.process.convexity(beta, start, t, f.rho * f.process.xi) for f in equity.factors), stock
         if not rates.is_random:

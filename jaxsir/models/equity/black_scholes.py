@@ -79,16 +79,18 @@ class BlackScholes(AffineModel):
             return super().cumulant(t)
         rates = self.rates.dynamics
         rate_variance = rates.cumulant(t).spread() if rates.is_random else 0.0
-        return self._with_stock(rate_variance, self._correlated_factors, t, self.equity_dynamics.business_time(t))
+        return self._return_cumulant(rate_variance, self._correlated_factors, t, self.equity_dynamics.business_time(t))
 
     def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
         if not self._has_normal_diffusion or (factors := self._correlated_factors) is None:
             return super().forward_distribution(start, t)
         convexity, cumulant = self.rates.dynamics.forward_distribution(start, t)
-        convexity -= self.rho_sr * self.sigma * factors.noise_covariance(start, *factors.loadings(t))
-        return convexity, self._with_stock(cumulant.spread(), factors.after(start), t, t)
+        convexity -= self.rho_sr * self.sigma * factors.brownian_covariance(start, *factors.loadings(t))
+        return convexity, self._return_cumulant(cumulant.spread(), factors.after(start), t, t)
 
-    def _with_stock(self, rate_variance: Real, factors: GaussianFactors | None, t: Real, business: Real) -> Cumulant:
+    def _return_cumulant(
+        self, rate_variance: Real, factors: GaussianFactors | None, t: Real, business: Real
+    ) -> Cumulant:
         """Return the cumulant of the stock's return over t years, which are `business` years on the clock.
 
         `rate_variance` is what the rate's integral adds to the variance. `factors` is the Gaussian rate with which the

@@ -52,10 +52,10 @@ class Clock(Component):
         ends, now = jnp.asarray(self.times), jnp.asarray(t)[..., None]
         starts = jnp.concatenate([jnp.zeros_like(ends[..., :1]), ends[..., :-1]], -1)
         # A node belongs to the stretch on its left, the one that an expiry enters as time passes.
-        spans = jnp.where(
-            (now > starts) | (np.arange(ends.shape[-1]) == 0), jnp.where(now > ends, ends, now) - starts, 0.0
-        )
-        speeds, last = safe_sqrt(self.speeds) if root else self.speeds, ends[..., -1]
+        has_begun = (now > starts) | (np.arange(ends.shape[-1]) == 0)
+        spans = jnp.where(has_begun, jnp.where(now > ends, ends, now) - starts, 0.0)
+        speeds = safe_sqrt(self.speeds) if root else self.speeds
+        last = ends[..., -1]
         return jnp.einsum("...i,...i->...", spans, speeds, precision="highest") + jnp.where(t > last, t - last, 0.0)
 
     def after(self, now: Array) -> Self:

@@ -12,7 +12,7 @@ from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component
 
-_AHEAD = Domain(POSITIVE.holds, "an ex-date must be after today, since the spot is without earlier dividends")
+_AFTER_TODAY = Domain(POSITIVE.holds, "an ex-date must be after today, since the spot is without earlier dividends")
 _SAME_TIME = 1e-12  # two ways to work out one date can differ by this
 
 
@@ -35,7 +35,7 @@ class CashDividends(Component):
         101.026 8.410
     """
 
-    times: RealField = parameter(_AHEAD, node_axes=1)
+    times: RealField = parameter(_AFTER_TODAY, node_axes=1)
     amounts: RealField = parameter(NONNEGATIVE, node_axes=1)
 
     joint_domains: ClassVar = {("times",): RISING}
@@ -58,4 +58,6 @@ class CashDividends(Component):
         """Return today's value of the dividends paid by t, if all are paid in full, discounted under `rates`."""
         shape = jnp.broadcast_shapes(self.shape, rates.shape)
         times = jnp.moveaxis(jnp.broadcast_to(self.times, (*shape, self.times.shape[-1])), -1, 0)
-        return (self.due_by(t) * self.amounts * jnp.moveaxis(jnp.exp(rates.log_discount(times)), 0, -1)).sum(-1)
+        paid = self.due_by(t) * self.amounts
+        discounts = jnp.moveaxis(jnp.exp(rates.log_discount(times)), 0, -1)
+        return (paid * discounts).sum(-1)

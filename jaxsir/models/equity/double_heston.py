@@ -19,16 +19,16 @@ from jaxsir.models.market_summary import MarketSummary
 _EXAMPLE = "Variance(v0=..., kappa=..., theta=..., xi=..., rho=...)"
 
 
-def _slow(market: MarketSummary) -> dict[str, float]:
+def _slow_guess(market: MarketSummary) -> dict[str, float]:
     """Return the values from which a fit starts the slowly reverting variance factor, by field name."""
     now, later, rho = market.short_variance, market.long_variance, 0.3 if market.rising_skew else -0.7
     return {"v0": 0.55 * now, "kappa": 0.6, "theta": later, "xi": 2 * later**0.5, "rho": rho}
 
 
-def _fast(market: MarketSummary) -> dict[str, float]:
+def _fast_guess(market: MarketSummary) -> dict[str, float]:
     """Return the values from which a fit starts the quickly reverting variance factor, by field name."""
     now, later = market.short_variance, market.long_variance
-    return _slow(market) | {"v0": 0.45 * now, "kappa": 8.0, "theta": 0.3 * later, "xi": 6 * later**0.5}
+    return _slow_guess(market) | {"v0": 0.45 * now, "kappa": 8.0, "theta": 0.3 * later, "xi": 6 * later**0.5}
 
 
 class DoubleHeston(AffineModel):
@@ -57,8 +57,10 @@ class DoubleHeston(AffineModel):
         7.7808
     """
 
-    slow: Variance = part(Variance, _EXAMPLE, guess=_slow)
-    fast: Variance = part(Variance, _EXAMPLE, guess=_fast, feature=Feature("second factor", {"v0": 0.0, "theta": 0.0}))
+    slow: Variance = part(Variance, _EXAMPLE, guess=_slow_guess)
+    fast: Variance = part(
+        Variance, _EXAMPLE, guess=_fast_guess, feature=Feature("second factor", {"v0": 0.0, "theta": 0.0})
+    )
     jumps: Jumps | None = jumps_field()
     clock: Clock | None = clock_field()
 

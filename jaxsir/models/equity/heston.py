@@ -12,12 +12,12 @@ from jaxsir.models.equity.affine import CORRELATION_BOUNDS, AffineModel, rate_co
 from jaxsir.models.equity.clock import Clock, clock_field
 from jaxsir.models.equity.dynamics import EquityDynamics, VarianceFactor
 from jaxsir.models.equity.jumps import Jumps, jumps_field
-from jaxsir.models.equity.variance import HIGHEST_VARIANCE, NOISE_BOUNDS, SPEED_BOUNDS
+from jaxsir.models.equity.variance import HIGHEST_VARIANCE, KAPPA_BOUNDS, XI_BOUNDS
 from jaxsir.models.square_root import SquareRootProcess
 
 _LEVEL_BOUNDS = (1e-5, HIGHEST_VARIANCE)
 _RANDOM = Feature("random variance", 0.0)
-_COEXIST = Domain(
+_JOINT_CORRELATIONS = Domain(
     lambda rho, rho_sr: rho**2 + rho_sr**2 <= 1 + 1e-12,
     "the variance and the rate are independent, so rho^2 + rho_sr^2 must be at most 1; shrink one of them",
 )
@@ -54,12 +54,12 @@ class Heston(AffineModel):
 
     rho_sr: Converted[Array | MaybeNone, RealLike | None] = rate_correlation()  # type: ignore[misc]
     v0: RealField = parameter(NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.short_variance)
-    kappa: RealField = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, guess=2.0, term_structure=True)
+    kappa: RealField = parameter(NONNEGATIVE, bounds=KAPPA_BOUNDS, guess=2.0, term_structure=True)
     theta: RealField = parameter(
         NONNEGATIVE, bounds=_LEVEL_BOUNDS, guess=lambda market: market.long_variance, term_structure=True
     )
     xi: RealField = parameter(
-        NONNEGATIVE, bounds=NOISE_BOUNDS, guess=lambda market: 4 * market.long_variance**0.5, feature=_RANDOM
+        NONNEGATIVE, bounds=XI_BOUNDS, guess=lambda market: 4 * market.long_variance**0.5, feature=_RANDOM
     )
     rho: RealField = parameter(
         CORRELATION,
@@ -73,7 +73,7 @@ class Heston(AffineModel):
     clock: Clock | None = clock_field()
 
     has_variance: ClassVar[bool] = True
-    joint_domains: ClassVar = {("rho", "rho_sr"): _COEXIST}
+    joint_domains: ClassVar = {("rho", "rho_sr"): _JOINT_CORRELATIONS}
 
     @property
     def variance(self) -> SquareRootProcess:

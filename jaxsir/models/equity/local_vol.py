@@ -37,7 +37,9 @@ class SurfaceModel(EquityModel):
 
     def __check_init__(self) -> None:
         name, field = type(self).__name__, self.surface_field
-        count, (rows, width), shape = self.times.shape[-1], self.levels.shape[-2:], getattr(self, field).shape
+        count = self.times.shape[-1]
+        rows, width = self.levels.shape[-2:]
+        shape = getattr(self, field).shape
         if shape[-2:] != (count, width) or rows not in (1, count):
             raise ValueError(
                 f"{name} has {count} times, levels of shape {self.levels.shape} and {field} of shape {shape}: "

@@ -48,7 +48,9 @@ class VolSurface(eqx.Module):
 
     def variance_at(self, t: Real, stock: Real) -> Array:
         """Return the integrated variance up to each t of a path that stays at the one price `stock`."""
-        return (self.spans(t) * self.in_every_row(jnp.log(stock)[None])[:, 0] ** 2).sum(-1)
+        spans = self.spans(t)
+        vols = self.in_every_row(jnp.log(stock)[None])[:, 0]
+        return (spans * vols**2).sum(-1)
 
     def most_variance(self, t: Real, above: Real = 0.0) -> Array:
         """Return the largest integrated variance up to each t, over the nodes at stock prices above `above`."""

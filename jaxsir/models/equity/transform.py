@@ -113,7 +113,7 @@ class TransformModel(EquityModel):
         return not rates.is_random or (rates.has_transform and not self.is_correlated)
 
     def cumulant(self, t: Real) -> Cumulant:
-        stock, rates = _given(self._without_market(), t), self.rates.dynamics
+        stock, rates = _user_cumulant(self._without_market(), t), self.rates.dynamics
         return IndependentSum(stock, rates.cumulant(t)) if rates.is_random else stock
 
     def vega(self, sensitivities: Self, gamma: Array, expiry: Real) -> Array:
@@ -121,10 +121,10 @@ class TransformModel(EquityModel):
 
         The derivative is per unit of the volatility s that is defined by s^2 t = -8 log_moment(1/2, t).
         """
-        return safe_sqrt(_given(self._without_market(), expiry).spread() * expiry) * self.spot**2 * gamma
+        return safe_sqrt(_user_cumulant(self._without_market(), expiry).spread() * expiry) * self.spot**2 * gamma
 
 
-def _given(model: TransformModel, t: Real) -> UserCumulant:
+def _user_cumulant(model: TransformModel, t: Real) -> UserCumulant:
     """Return the model's own `log_moment` at the time t as a cumulant that handles batches."""
     return UserCumulant.of(type(model).log_moment, model, t)
 
@@ -137,6 +137,7 @@ def _probe(model: TransformModel, points: Float[Array, " points"]) -> tuple[Arra
     (times, *batch), and its values at `points`, of shape (points, times, *batch).
     """
     with jax.numpy_rank_promotion("allow"):
-        given = _given(model, as_real(np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape))), "t"))
-        values = jnp.stack([given(z) for z in points])
-        return given.vanishes_at(0.0), given.vanishes_at(1.0), given.is_convex(), values
+        times = np.reshape(_CHECKED_TIMES, (-1, *[1] * len(model.shape)))
+        cumulant = _user_cumulant(model, as_real(times, "t"))
+        values = jnp.stack([cumulant(z) for z in points])
+        return cumulant.vanishes_at(0.0), cumulant.vanishes_at(1.0), cumulant.is_convex(), values

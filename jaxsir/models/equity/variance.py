@@ -10,8 +10,8 @@ from jaxsir.models.equity.dynamics import VarianceFactor
 from jaxsir.models.equity.jumps import Jumps, jumps_field
 from jaxsir.models.square_root import SquareRootProcess
 
-SPEED_BOUNDS = (1e-4, 100.0)
-NOISE_BOUNDS = (0.0, 20.0)
+KAPPA_BOUNDS = (1e-4, 100.0)
+XI_BOUNDS = (0.0, 20.0)
 HIGHEST_VARIANCE = 9.0
 
 
@@ -37,9 +37,9 @@ class Variance(Component):
     """
 
     v0: RealField = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE))
-    kappa: RealField = parameter(NONNEGATIVE, bounds=SPEED_BOUNDS, term_structure=True)
+    kappa: RealField = parameter(NONNEGATIVE, bounds=KAPPA_BOUNDS, term_structure=True)
     theta: RealField = parameter(NONNEGATIVE, bounds=(0.0, HIGHEST_VARIANCE), term_structure=True)
-    xi: RealField = parameter(NONNEGATIVE, bounds=NOISE_BOUNDS)
+    xi: RealField = parameter(NONNEGATIVE, bounds=XI_BOUNDS)
     rho: RealField = parameter(CORRELATION, bounds=CORRELATION_BOUNDS, scale=0.5)
     jumps: Jumps | None = jumps_field(
         guess={"intensity": 8.0, "up_probability": 0.4, "up_mean": 0.04, "down_mean": 0.17}

@@ -8,7 +8,7 @@ from jaxsir.core.fields import NONNEGATIVE, parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
-    NOISE,
+    RANDOM_RATE,
     mean_reversion,
     volatility,
 )
@@ -33,9 +33,9 @@ class CIR(RateModel):
     """
 
     r0: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.short_rate, 0.005))
-    kappa: RealField = mean_reversion(0.3, NOISE)
+    kappa: RealField = mean_reversion(0.3, RANDOM_RATE)
     theta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 1.0), guess=lambda market: max(market.long_rate, 0.005))
-    eta: RealField = volatility(0.1, NOISE)
+    eta: RealField = volatility(0.1, RANDOM_RATE)
 
     has_transform: ClassVar[bool] = True
     has_forward_distribution: ClassVar[bool] = True

@@ -21,8 +21,8 @@ from jaxsir.numerics.tridiagonal import evolve
 
 _REACH = 5.5  # the standard deviations that a grid covers
 _POINTS, _STEPS = 100, 30  # the grid intervals and time steps of the coarser solve for a bond
-_SETTLED = 0.01  # the most that a bond may change between the two solves, as a share of its price
-_NOISE = 1e-4  # how far below zero numerical error may take a bond, per unit of face value
+_MOST_CHANGE = 0.01  # the most that a bond may change between the two solves, as a share of its price
+_MOST_NEGATIVE_BOND = 1e-4  # how far below zero numerical error may take a bond, per unit of face value
 
 
 class DiffusionRates(RateModel):
@@ -103,7 +103,9 @@ class DiffusionFactor(LineFactor):
         with without_cached_traces():
             drift, diffusion = self.rates.drift_at(r), self.rates.diffusion_at(r)
         drift, diffusion = drift + 0 * r, diffusion + 0 * r
-        return (drift / r - (diffusion / r) ** 2 / 2, diffusion / r) if self.rates.lognormal else (drift, diffusion)
+        if self.rates.lognormal:  # Ito's lemma gives the coefficients of ln r
+            return drift / r - (diffusion / r) ** 2 / 2, diffusion / r
+        return drift, diffusion
 
     def _linearised(self, state: Array, h: Real) -> tuple[Array, Array, Array, Array]:
         """Return the drift, the diffusion, and the averages over s in [0, h] of exp(slope s) and of exp(2 slope s).
@@ -111,19 +113,20 @@ class DiffusionFactor(LineFactor):
         The slope is the derivative of the drift in the state. All four results have the shape of `state`.
         """
         (drift, diffusion), (slope, _) = jax.jvp(self.coefficients, (state,), (jnp.ones_like(state),))
-        once = exp_remainders(-slope * h)[0]
-        return drift, diffusion, once, once * (1 + slope * h * once / 2)
+        mean_decay = exp_remainders(-slope * h)[0]
+        return drift, diffusion, mean_decay, mean_decay * (1 + slope * h * mean_decay / 2)
 
     def advance(
         self, state: Float[Array, " paths"], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool
     ) -> Move:
         """Take one step with the drift linearised (Ozaki, 1992), which is exact for an Ornstein-Uhlenbeck state."""
-        drift, diffusion, once, twice = self._linearised(state, h)
-        moved = state + drift * h * once + diffusion * safe_sqrt(h) * jnp.sqrt(twice) * z[0]
+        drift, diffusion, mean_decay, mean_square_decay = self._linearised(state, h)
+        moved = state + drift * h * mean_decay + diffusion * safe_sqrt(h) * jnp.sqrt(mean_square_decay) * z[0]
         if self.rates.lognormal:
             moved = jnp.minimum(moved, 30.0)  # such a rate has long since discounted everything to zero
-        share = once / jnp.sqrt(twice)
-        return Move(moved, h * (self.value(state) + self.value(moved)) / 2, safe_sqrt(h) * share * z[0], share**2)
+        share = mean_decay / jnp.sqrt(mean_square_decay)
+        integral = h * (self.value(state) + self.value(moved)) / 2
+        return Move(moved, integral, safe_sqrt(h) * share * z[0], share**2)
 
     def pace(self, t: Real, euler: bool) -> Array:
         start = self.initial()
@@ -131,9 +134,11 @@ class DiffusionFactor(LineFactor):
         return jnp.abs(slopes[0]) + slopes[1] ** 2 + (jnp.abs(drift) + diffusion**2) * self.rates.lognormal
 
     def discount_moment(self, power: float, t: Real) -> Array:
-        rough = super().discount_moment(power, t)
+        approximate = super().discount_moment(power, t)
+        if not self.rates.lognormal:
+            return approximate
         # Under a positive rate the discount factor is at most 1.
-        return jnp.minimum(rough, (1 - power) * self.log_bond(self.initial(), t)) if self.rates.lognormal else rough
+        return jnp.minimum(approximate, (1 - power) * self.log_bond(self.initial(), t))
 
     def is_valid(self) -> Array:
         return self.rates.is_valid()
@@ -143,9 +148,12 @@ class DiffusionFactor(LineFactor):
 
         def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             mean, variance = moments
-            drift, diffusion, once, twice = self._linearised(mean, t / 16)
-            decay = 2 * twice / once - 1
-            moments = mean + drift * once * t / 16, variance * decay**2 + diffusion**2 * twice * t / 16
+            drift, diffusion, mean_decay, mean_square_decay = self._linearised(mean, t / 16)
+            decay = 2 * mean_square_decay / mean_decay - 1
+            moments = (
+                mean + drift * mean_decay * t / 16,
+                variance * decay**2 + diffusion**2 * mean_square_decay * t / 16,
+            )
             return moments, jnp.stack(moments)
 
         start = self.initial()
@@ -158,13 +166,14 @@ class DiffusionFactor(LineFactor):
 
     def integral_deviation(self, t: Real) -> Array:
         start = self.initial()
-        _, diffusion, once, _ = self._linearised(start, t)
-        return jnp.abs(self.value(start + diffusion * jnp.sqrt(t)) - self.value(start)) * t * jnp.minimum(once, 1.0)
+        _, diffusion, mean_decay, _ = self._linearised(start, t)
+        rate_deviation = jnp.abs(self.value(start + diffusion * jnp.sqrt(t)) - self.value(start))
+        return rate_deviation * t * jnp.minimum(mean_decay, 1.0)
 
     def log_discount(self, t: Real) -> Array:
         """Return ln P(t) for one t. It is NaN where the solve fails, or the bond is too small to give a yield."""
         ratio, change = self._bond_ratio(self.initial(), t, None, 0.0)
-        return jnp.log(nan_unless(change < _SETTLED * ratio, ratio)) - self.value(self.initial()) * t
+        return jnp.log(nan_unless(change < _MOST_CHANGE * ratio, ratio)) - self.value(self.initial()) * t
 
     def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         """Return `Factor.log_bond` from a finite-difference solve.
@@ -174,8 +183,8 @@ class DiffusionFactor(LineFactor):
         """
         ratio, _ = self._bond_ratio(state, life, wait, horizon)
         log_unit = -self.value(self.initial()) * life
-        sound = ratio * jnp.exp(log_unit) > -_NOISE
-        return jnp.log(nan_unless(sound, jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))) + log_unit
+        is_reliable = ratio * jnp.exp(log_unit) > -_MOST_NEGATIVE_BOND
+        return jnp.log(nan_unless(is_reliable, jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny))) + log_unit
 
     def _bond_ratio(self, state: Array, life: Real, wait: Real | None, horizon: Real) -> tuple[Array, Array]:
         """Return the bond in each state over exp(-r0 life), and an estimate of the error of that ratio.
@@ -192,10 +201,9 @@ class DiffusionFactor(LineFactor):
             variance = diffusion**2 + lax.stop_gradient(jnp.abs(drift)) * (edge * jnp.gradient(grid))[:, None]
             # Taking today's rate out first keeps a short bond's yield accurate.
             killing = (self.value(grid) - self.value(self.initial()))[:, None]
-            u = evolve(
-                generator(differences(grid), drift, variance, killing), jnp.ones_like(drift), life, scale * _STEPS
-            )
-            if wait is not None:
+            operator = generator(differences(grid), drift, variance, killing)
+            u = evolve(operator, jnp.ones_like(drift), life, scale * _STEPS)
+            if wait is not None:  # a futures price is an expectation without discounting
                 u = evolve(generator(differences(grid), drift, variance, 0 * killing), u, wait, scale * _STEPS)
             return interpolate(grid, u[:, 0], state)
 

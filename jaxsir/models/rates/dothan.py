@@ -8,7 +8,7 @@ from jaxsir.core.fields import FINITE, NONNEGATIVE, POSITIVE, parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (
-    NOISE,
+    RANDOM_RATE,
     VOLATILITY_BOUNDS,
 )
 
@@ -30,7 +30,7 @@ class Dothan(DiffusionRates):
 
     r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))
     drift: RealField = parameter(FINITE, bounds=(-2.0, 2.0))
-    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, feature=NOISE)
+    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, feature=RANDOM_RATE)
 
     lognormal: ClassVar[bool] = True
 

@@ -10,7 +10,7 @@ from jaxsir.core.types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (
     MEAN_REVERSION_BOUNDS,
-    NOISE,
+    RANDOM_RATE,
     VOLATILITY_BOUNDS,
 )
 
@@ -32,9 +32,9 @@ class ExponentialVasicek(DiffusionRates):
     """
 
     r0: RealField = parameter(POSITIVE, bounds=(1e-5, 1.0))
-    kappa: RealField = parameter(NONNEGATIVE, bounds=MEAN_REVERSION_BOUNDS, feature=NOISE._replace(switch=False))
+    kappa: RealField = parameter(NONNEGATIVE, bounds=MEAN_REVERSION_BOUNDS, feature=RANDOM_RATE._replace(switch=False))
     theta: RealField = parameter(FINITE, bounds=(-200.0, 5.0))
-    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, feature=NOISE)
+    eta: RealField = parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, feature=RANDOM_RATE)
 
     lognormal: ClassVar[bool] = True
 

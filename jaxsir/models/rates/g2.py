@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxsir.core.fields import CORRELATION, FINITE, Feature, parameter
 from jaxsir.core.types import Real, RealField, RealLike
 from jaxsir.models.base import RateModel
-from jaxsir.models.rates.fields import NOISE, gaussian_mean_reversion, volatility
+from jaxsir.models.rates.fields import RANDOM_RATE, gaussian_mean_reversion, volatility
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 from jaxsir.models.rates.shifted import Shifted
 
-_SECOND = Feature("second factor", 0.0, needs=NOISE.name)
+_SECOND = Feature("second factor", 0.0, needs=RANDOM_RATE.name)
 """The feature without which the rate is Hull and White's."""
 
 
-def _start() -> Any:
+def _initial_value() -> Any:
     """Declare a field for today's value of one of the two factors."""
     return parameter(FINITE, default=0.0, bounds=(-0.5, 1.0), curve_only=True)
 
@@ -24,8 +24,8 @@ def _start() -> Any:
 class G2Factors(GaussianRates):
     """The rate x + y of `G2` before it is shifted to a curve."""
 
-    kappa1: RealField = gaussian_mean_reversion(0.5, NOISE, second_guess=5.0)  # a hump at the short end
-    eta1: RealField = volatility(0.01, NOISE, second_guess=0.02)
+    kappa1: RealField = gaussian_mean_reversion(0.5, RANDOM_RATE, second_guess=5.0)  # a hump at the short end
+    eta1: RealField = volatility(0.01, RANDOM_RATE, second_guess=0.02)
     kappa2: RealField = gaussian_mean_reversion(0.05, _SECOND)
     eta2: RealField = volatility(0.01, _SECOND)
     rho: RealField = parameter(
@@ -36,8 +36,8 @@ class G2Factors(GaussianRates):
         second_guess=-0.9,
         feature=_SECOND._replace(switch=False),
     )
-    x0: RealField = _start()
-    y0: RealField = _start()
+    x0: RealField = _initial_value()
+    y0: RealField = _initial_value()
 
     short_rate_field: ClassVar[str] = "x0"
 

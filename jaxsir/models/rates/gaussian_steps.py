@@ -21,7 +21,8 @@ class GaussianFactor(Factor):
     The covariance from each Brownian motion is factored at unit volatility, where it is never singular.
     """
 
-    factors: GaussianFactors
+    factors: Any
+    """The rate's `GaussianFactors`, with scalar parameters."""
 
     normals: ClassVar[int] = 5
 
@@ -45,26 +46,35 @@ class GaussianFactor(Factor):
         return type(self)(self.factors.after(now))
 
     def advance(self, state: Any, h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
-        f, (r, b) = self._at(state), self._expected(state, h)
-        pushed, pushed_integral, noise, revealed = (_even_noise if f.steps is None else _stepped_noise)(f, h, z)
-        r, integral = r + pushed - f.a * pushed_integral, f.integral_mean(h) + pushed_integral
+        f = self._at(state)
+        r, b = self._expected(state, h)
+        shocks = _constant_eta_shocks if f.steps is None else _stepped_eta_shocks
+        shock, integral_shock, noise, revealed = shocks(f, h, z)
+        r = r + shock - f.a * integral_shock
+        integral = f.integral_mean(h) + integral_shock
         if (m := f.mean) is None:
             return Move((r, b), integral, noise, revealed)
         # These become the integrals of g(k), g(a, k) and g(0, a, k) against W_b, where g is the convolution of decays.
-        first, second, third = safe_sqrt(h) * jnp.matmul(_mean_noise(f.a * h, m.k * h), z[2:], precision="highest")
+        root = safe_sqrt(h)
+        cholesky = _second_factor_cholesky(f.a * h, m.k * h)
+        first, second, third = root * jnp.matmul(cholesky, z[2:], precision="highest")
         second, third = h * second, h**2 * third
-        r, b, integral = r + f.w * m.lam * second, b + m.lam * first, integral + f.w * m.lam * third
+        r = r + f.w * m.lam * second
+        b = b + m.lam * first
+        integral = integral + f.w * m.lam * third
         if m.mu is not None:
-            r, integral = r + m.mu * (first + (m.k - f.a) * second), integral + m.mu * (second + m.k * third)
-            unshared, share = f.shares_of_noise()
-            noise = unshared * noise + share * (first + m.k * (second + f.a * third))
+            r = r + m.mu * (first + (m.k - f.a) * second)
+            integral = integral + m.mu * (second + m.k * third)
+            with_w, with_w_b = f.brownian_correlations()
+            noise = with_w * noise + with_w_b * (first + m.k * (second + f.a * third))
         return Move((r, b), integral, noise, revealed)
 
     def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         if wait is None:
             return self._at(state).after(horizon).log_discount(life)
-        spread = self.factors.after(horizon).state_variance(wait, *self.factors.loadings(life))
-        return self._at(self._expected(state, wait)).after(horizon + wait).log_discount(life) + spread / 2
+        log_bond_variance = self.factors.after(horizon).state_variance(wait, *self.factors.loadings(life))
+        at_delivery = self._at(self._expected(state, wait)).after(horizon + wait)
+        return at_delivery.log_discount(life) + log_bond_variance / 2
 
     def _at(self, state: tuple[Real, Real]) -> GaussianFactors:
         """Return the Gaussian parameters with r0 and b0 set to the state (r, b)."""
@@ -72,15 +82,16 @@ class GaussianFactor(Factor):
 
     def _expected(self, state: Any, t: Real) -> tuple[Array, Array]:
         """Return the expected r and the expected b, t years after the state (r, b)."""
-        f, (r, b) = self.factors, state
-        rate_kept, passed_on, kept = f.decay(t)
-        mean_r = r * rate_kept + b * passed_on + f.c_r * f.rate_loading(t)
+        f = self.factors
+        r, b = state
+        r_from_r, r_from_b, b_from_b = f.decay(t)
+        mean_r = r * r_from_r + b * r_from_b + f.c_r * f.rate_loading(t)
         if (m := f.mean) is None:
-            return mean_r, b * kept
-        return mean_r + m.c_b * f.mean_loading(t), b * kept + m.c_b * t * exp_remainders(jnp.asarray(m.k * t))[0]
+            return mean_r, b * b_from_b
+        return mean_r + m.c_b * f.mean_loading(t), b * b_from_b + m.c_b * t * exp_remainders(jnp.asarray(m.k * t))[0]
 
 
-def _even_noise(
+def _constant_eta_shocks(
     f: GaussianFactors, h: Float[Array, ""], z: Float[Array, "normals paths"]
 ) -> tuple[Float[Array, " paths"], Float[Array, " paths"], Float[Array, " paths"], Real]:
     """Return what the Brownian motion W contributes to a step of h years, under a constant eta.
@@ -90,11 +101,11 @@ def _even_noise(
     """
     root, f2 = safe_sqrt(h), exp_remainders(f.a * h)[1]
     noise = root * z[0]
-    pushed_integral = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
-    return f.eta * noise, f.eta * pushed_integral, noise, 1.0
+    integral_shock = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
+    return f.eta * noise, f.eta * integral_shock, noise, 1.0
 
 
-def _stepped_noise(
+def _stepped_eta_shocks(
     f: GaussianFactors, h: Float[Array, ""], z: Float[Array, "normals paths"]
 ) -> tuple[Float[Array, " paths"], Float[Array, " paths"], Float[Array, " paths"], Real]:
     """Return what the Brownian motion W contributes to a step of h years, under a piecewise constant eta.
@@ -104,17 +115,20 @@ def _stepped_noise(
     increment of W.
     """
     # A tiny extra volatility keeps the derivative in eta correct where eta is zero.
-    f, span = eqx.tree_at(lambda f: f.eta.values, f, f.eta.values + 1e-9), jnp.where(h > 0, h, 1.0)
-    size = jnp.sqrt(f.by_eta(lambda t: t, span, 2))
-    along = f.by_eta(f.loading_integral, span, 2) / size
+    f = eqx.tree_at(lambda f: f.eta.values, f, f.eta.values + 1e-9)
+    span = jnp.where(h > 0, h, 1.0)
+    # The Cholesky factor of the two integrals is [[size, 0], [along, across]].
+    size = jnp.sqrt(f.eta_integral(lambda t: t, span, 2))
+    along = f.eta_integral(f.loading_integral, span, 2) / size
     across = safe_sqrt(f.integral_variance(span) - along**2)
-    first = f.by_eta(lambda t: t, span, 1) / size
+    # These are the covariances of the increment of W with the two draws.
+    first = f.eta_integral(lambda t: t, span, 1) / size
     second = jnp.where(across > 0, f.integral_covariance(span) - along * first, 0.0) / jnp.where(across > 0, across, 1)
-    one, two = (h > 0) * z[0], (h > 0) * z[1]
-    return size * one, along * one + across * two, first * one + second * two, (first**2 + second**2) / span
+    z1, z2 = (h > 0) * z[0], (h > 0) * z[1]
+    return size * z1, along * z1 + across * z2, first * z1 + second * z2, (first**2 + second**2) / span
 
 
-def _mean_noise(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, "3 3"]:
+def _second_factor_cholesky(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, "3 3"]:
     """Return the Cholesky factor of the covariance that W_b gives b, r and the integral of r, in that order.
 
     The time, `lam` and `w` are all 1, so `a` and `k` are the mean reversions of r and b times the step's length.
@@ -154,9 +168,13 @@ class OneGaussianFactor(GaussianFactor, LineFactor):
         if f.steps is None:
             return drift, f.eta + 0 * state, f.eta**2 + 0 * state
         lengths = jnp.diff(dates)
-        lasts = abs(lengths) > 1e-12 * abs(dates).max()
-        means = (jnp.diff(f.by_eta(lambda t: t, dates, power)) / jnp.where(lasts, lengths, 1.0) for power in (1, 2))
-        diffusion, variance = (mean[:, None] + 0 * state for mean in means)
+        has_length = abs(lengths) > 1e-12 * abs(dates).max()
+
+        def average_eta(power: int) -> Array:
+            integrals = jnp.diff(f.eta_integral(lambda t: t, dates, power))
+            return (integrals / jnp.where(has_length, lengths, 1.0))[:, None] + 0 * state
+
+        diffusion, variance = average_eta(1), average_eta(2)
         return drift, diffusion, jnp.maximum(variance, diffusion**2)  # rounding can break that where eta is zero
 
     def grid(self, points: int, t: Real) -> Float[Array, " points"]:
@@ -164,5 +182,6 @@ class OneGaussianFactor(GaussianFactor, LineFactor):
         later = self._expected((f.r0, f.b0), t)[0]
         dates = t if f.steps is None else jnp.append(jnp.minimum(f.steps.times, t), t)  # the variance can fall
         # Discounting favours the low rates, by Cov(r, I).
-        low, high = jnp.minimum(f.r0, later) - f.state_covariance(dates, 1.0, 0.0).max(), jnp.maximum(f.r0, later)
+        low = jnp.minimum(f.r0, later) - f.state_covariance(dates, 1.0, 0.0).max()
+        high = jnp.maximum(f.r0, later)
         return spread_grid(low, high, 5 * jnp.sqrt(f.state_moments(dates)[0].max()), points)

@@ -3,13 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+from jax import Array
 
 from jaxsir.core.fields import FINITE, Domain, as_real, require
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
-    NOISE,
+    RANDOM_RATE,
     curve_rate,
     gaussian_mean_reversion,
     long_rate,
@@ -18,7 +19,9 @@ from jaxsir.models.rates.fields import (
 )
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
-_ABSORBS = Domain(lambda speed, drift: (speed != 0) | (drift == 0), "a price of risk needs a speed other than zero")
+_REVERTS_IF_PRICED = Domain(
+    lambda kappa, drift: (kappa != 0) | (drift == 0), "a price of risk needs a speed other than zero"
+)
 
 
 class StochasticMean(GaussianRates):
@@ -47,8 +50,8 @@ class StochasticMean(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_mean_reversion(0.3, NOISE)
-    eta: RealField = volatility(0.02, NOISE)
+    kappa: RealField = gaussian_mean_reversion(0.3, RANDOM_RATE)
+    eta: RealField = volatility(0.02, RANDOM_RATE)
     mean0: RealField = curve_rate(long_rate, role="theta")
     mean_kappa: RealField = gaussian_mean_reversion(0.1, MOVING_MEAN)
     mean_theta: RealField = curve_rate(long_rate)
@@ -65,16 +68,18 @@ class StochasticMean(GaussianRates):
         moving `mean0` and `mean_theta`, so prices cannot tell them from those two.
         """
         model = cls(**fields)
-        prices = {"rate_risk_price": rate_risk_price, "mean_risk_price": mean_risk_price}
-        moves = []
-        for (name, price), field, noise in zip(
-            prices.items(), ("kappa", "mean_kappa"), (model.eta, model.mean_eta), strict=True
-        ):
-            price, pull = as_real(price, name), getattr(model, field)
+
+        def mean_shift(name: str, risk_price: Real, kappa_name: str, eta: Array) -> Array:
+            """Return the fall in a factor's mean that lowers its drift by `risk_price` times `eta`."""
+            price, kappa = as_real(risk_price, name), getattr(model, kappa_name)
             require(FINITE, **{name: price})
-            require(_ABSORBS, **{field: pull, f"{name} times its volatility": price * noise})
-            moves.append(price * noise / (pull + ((pull == 0) & (price * noise == 0))))
-        return model.replace(mean0=model.mean0 - moves[0], mean_theta=model.mean_theta - moves[0] - moves[1])
+            drift = price * eta
+            require(_REVERTS_IF_PRICED, **{kappa_name: kappa, f"{name} times its volatility": drift})
+            return drift / (kappa + ((kappa == 0) & (drift == 0)))  # 0/0 counts as 0
+
+        of_rate = mean_shift("rate_risk_price", rate_risk_price, "kappa", model.eta)
+        of_mean = mean_shift("mean_risk_price", mean_risk_price, "mean_kappa", model.mean_eta)
+        return model.replace(mean0=model.mean0 - of_rate, mean_theta=model.mean_theta - of_rate - of_mean)
 
     @property
     def gaussian(self) -> GaussianFactors:

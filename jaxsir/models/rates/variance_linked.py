@@ -10,7 +10,7 @@ from jaxsir.core.fields import NONNEGATIVE, parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
-    NOISE,
+    RANDOM_RATE,
     curve_rate,
     short_rate,
 )
@@ -35,7 +35,7 @@ class VarianceLinked(RateModel):
     """
 
     mu: RealField = curve_rate(short_rate, role="r0")
-    beta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, feature=NOISE)
+    beta: RealField = parameter(NONNEGATIVE, bounds=(0.0, 10.0), guess=0.1, feature=RANDOM_RATE)
 
     follows_variance: ClassVar[bool] = True
     short_rate_field: ClassVar[str] = "mu"
