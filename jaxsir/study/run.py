@@ -119,7 +119,9 @@ def study(
     with progress("Fitting", len(tasks)) as advance:
         for task, result in _run(tasks, folder, executor):
             if isinstance(result, Exception):
-                failures.append(f"{task[1].quotes.date}, {task[0].name}: {result}")
+                # Saved studies and --json hold this text, and there a shifted Vasicek rate is called Vasicek.
+                reason = str(result).replace("Hull-White rates", "Vasicek rates")
+                failures.append(f"{task[1].quotes.date}, {task[0].name}: {reason}")
             else:
                 records.append(result)
             advance()

@@ -100,3 +100,12 @@ def test_a_nan_from_an_unchecked_batch_is_announced():
     models = jax.vmap(lambda sigma: black_scholes(sigma=sigma))(jnp.array([0.2, -0.2]))
     with pytest.warns(RuntimeWarning, match="1 of 2 prices.*outside their domain"):
         js.price(models, CALL)
+
+
+def test_only_a_shifted_vasicek_is_called_hull_white():
+    rates = js.HullWhite(curve=0.03, kappa=0.1, eta=0.01)
+    stepped = js.HullWhite(curve=0.03, kappa=0.1, eta=js.Steps(times=[1.0], values=[0.01, 0.02]))
+    assert rates.label == stepped.label == rates.bumped(0.01).label == "Hull-White"
+    assert heston(rates=rates).label == "Heston with Hull-White rates"
+    assert VASICEK.label == VASICEK.bumped(0.01).label == "Vasicek"
+    assert js.Shifted(rates=CIR, curve=0.03).label == "CIR"

@@ -33,6 +33,11 @@ class Shifted(DeterministicShift):
     def log_discount(self, t: Real) -> Array:
         return self.curve.log_discount(t)
 
+    @property
+    def label(self) -> str:
+        # A user's subclass of Vasicek keeps its own name.
+        return "Hull-White" if type(self.dynamics) is Vasicek else self.rates.label
+
 
 def HullWhite(*, curve: RateModel | RealLike, kappa: RealLike, eta: RealLike | Steps) -> Shifted:
     """dr = (theta(t) - kappa r) dt + eta dW, with theta(t) fitted to `curve`.
