@@ -1,10 +1,62 @@
-"""Roots of increasing functions, element by element, differentiated implicitly."""
+"""Roots of equations, and their derivatives by the implicit function theorem."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxsir.numerics.derivatives import moving_leaves, with_leaves
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
+def implicit_root(
+    equation: Callable[[Array, Any], Any],
+    root: Array,
+    parameters: Any,
+    solve: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """Return a root of F(root, parameters) = 0 that has been found already, with the derivative -(dF/droot)^-1 dF.
+
+    The equation is evaluated only if a derivative is taken, and the search for the root is never differentiated.
+
+    Args:
+        equation: returns F in the shape of the root. It must close over no traced array.
+        root: the solution, found with `stop_gradient` on the parameters.
+        parameters: a pytree of arrays. Without `solve`, each array starts with the axes of the root, and each element
+            of the root has an equation and parameters of its own.
+        solve: for a system of equations, returns J^-1 b from (J, b), and must be transposable in b. `equation` then
+            returns F and its Jacobian J in the root.
+    """
+    return root
+
+
+@implicit_root.defjvp
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+def _implicit_root_jvp(
+    equation: Callable[[Array, Any], Any],
+    solve: Callable[[Array, Array], Array] | None,
+    primals: tuple[Array, Any],
+    tangents: tuple[Array, Any],
+) -> tuple[Array, Array]:
+    """Return the root and its change along the tangents of the parameters."""
+    found, parameters = primals
+    root = implicit_root(equation, found, parameters, solve)  # so that higher derivatives see the root move too
+    leaves, moves = jax.tree.leaves(parameters), moving_leaves(tangents[1])
+    inputs = {i: leaves[i] for i in moves}
+
+    def residual(root: Array, inputs: dict[int, Array]) -> Any:
+        return equation(root, with_leaves(parameters, inputs))
+
+    if solve is not None:
+        _, change, jacobian = jax.jvp(functools.partial(residual, root), (inputs,), (moves,), has_aux=True)
+        return root, -solve(jacobian, change)
+    # The elements are independent, so one reverse pass gives every slope, however many tangents there are.
+    by_root, by_inputs = jax.grad(lambda *arguments: residual(*arguments).sum(), (0, 1))(root, inputs)
+    change = sum((by_inputs[i] * move).sum(range(root.ndim, move.ndim)) for i, move in moves.items())
+    return root, -change / by_root
 
 
 def increasing_root(function: Callable[[Array], Array], start: Array, low: Array, high: Array) -> Array:
@@ -30,4 +82,6 @@ def increasing_root(function: Callable[[Array], Array], start: Array, low: Array
         _, x, _, _, done = lax.while_loop(lambda carry: (carry[0] < 100) & ~carry[4].all(), step, first)
         return jnp.where(done, x, jnp.nan)
 
+    # `implicit_root` would give wrong second derivatives where this is called inside a loop. JAX forgets custom rules
+    # there after a reverse pass, and `custom_root` then falls back on differentiating Newton's steps.
     return lax.custom_root(function, lax.stop_gradient(start), solve, lambda linear, y: y / linear(jnp.ones_like(y)))

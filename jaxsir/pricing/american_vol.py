@@ -1,7 +1,7 @@
 """The constant volatility that gives a price where Black's formula fails: under early exercise or cash dividends."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.devices import map_pieces
+from jaxsir.numerics.roots import implicit_root
 from jaxsir.numerics.secants import SecantSearch, TimeValueTarget
 
 _MOST_DEVIATION = 40.0  # sigma sqrt(t), at which a European price is its bound
@@ -50,22 +51,14 @@ def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
         return jnp.where(found.done, found.x, jnp.nan)
 
     start = jnp.where(solvable & (european > 0), european, unit)
-    sigma = _implicit(put, price, solve(*lax.stop_gradient((put, least, start))))
+    sigma = implicit_root(_put_residual, solve(*lax.stop_gradient((put, least, start))), (put, price))
     return nan_unless(valid, jnp.where(solvable, sigma, 0.0))
 
 
-@jax.custom_jvp
-def _implicit(put: Put, price: Array, sigma: Array) -> Array:
-    """The volatility that was found, with the derivatives that its equation gives it."""
-    return sigma
-
-
-@_implicit.defjvp
-@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    sigma = _implicit(*primals)
-    by_put, vega = jax.grad(lambda put, sigma: put.price(sigma).sum(), (0, 1))(primals[0], sigma)
-    return sigma, (tangents[1] - sum(slope * move for slope, move in zip(by_put, tangents[0], strict=True))) / vega
+def _put_residual(sigma: Array, quote: tuple[Put, Array]) -> Array:
+    """Return the price of each put at the volatility `sigma`, less its quoted price."""
+    put, price = quote
+    return put.price(sigma) - price
 
 
 class DividendOption(NamedTuple):
@@ -149,20 +142,11 @@ def _one_dividend_vol(
     one, zero = jnp.ones(()), jnp.zeros(())
     ordinary = held._replace(spot=one, strike=one, expiry=one, rate=zero, amounts=zero)
     option = jax.tree.map(functools.partial(jnp.where, solved), option, ordinary)
-    sigma = _implicit_on_the_grid(american, option, price, jnp.where(solved, sigma, 0.3))
+    sigma = implicit_root(functools.partial(_grid_residual, american), jnp.where(solved, sigma, 0.3), (option, price))
     return nan_unless(valid & (solved | ~solvable), jnp.where(solved, sigma, 0.0)), solvable & ~solved
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit_on_the_grid(american: bool, option: DividendOption, price: Array, sigma: Array) -> Array:
-    """The volatility that was found for one option, with the derivatives that its equation gives it."""
-    return sigma
-
-
-@_implicit_on_the_grid.defjvp
-@jax.numpy_rank_promotion("allow")
-def _implicit_on_the_grid_jvp(american: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    option, sigma = primals[0], _implicit_on_the_grid(american, *primals)
-    terms, moves = (x._replace(call=None) for x in (option, tangents[0]))
-    slopes, vega = jax.grad(lambda x, s: x._replace(call=option.call).price(american, s), (0, 1))(terms, sigma)
-    return sigma, (tangents[1] - sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, moves)))) / vega
+def _grid_residual(american: bool, sigma: Array, quote: tuple[DividendOption, Array]) -> Array:
+    """Return the grid's price of one option at the volatility `sigma`, less its quoted price."""
+    option, price = quote
+    return option.price(american, sigma) - price

@@ -274,6 +274,8 @@ def _deviation(x: Array, beta: Array) -> Array:
 
 @_deviation.defjvp
 def _deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # `implicit_root` would differentiate b term by term. The densities then cancel only to rounding, which costs digits
+    # at a small s, so the slopes are written in closed form.
     (x, beta), (dx, dbeta) = primals, tangents
     s = _deviation(x, beta)
     slope_in_x = (jnp.exp(x / 2) * normal_cdf(x / s + s / 2) + jnp.exp(-x / 2) * normal_cdf(x / s - s / 2)) / 2

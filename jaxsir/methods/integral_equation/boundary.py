@@ -12,16 +12,18 @@ Options run along the last axis.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxsir.numerics.elementary import matmul, once
 from jaxsir.numerics.quadrature import gauss_legendre, gauss_radau
+from jaxsir.numerics.roots import implicit_root
 from jaxsir.numerics.special import normal_pdf, quick_normal_cdf
 
 SIDES = np.array([[1.0], [-1.0]])
@@ -194,24 +196,21 @@ def boundaries(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
     """Of puts that have one: r > 0, or q < r."""
     found = _search(*lax.stop_gradient((p, t)), nodes)
     horizon = jnp.where(found.horizon < t, found.horizon, t)
-    return Boundaries(horizon, found.met, _implicit(p, horizon, found.depths))
+    depths = implicit_root(_both_equations, found.depths, (p, horizon), jax.vmap(_solve_by_inverse))
+    return Boundaries(horizon, found.met, depths)
 
 
-@jax.custom_jvp
-def _implicit(p: BoundaryProblem, horizon: Array, depths: Array) -> Array:
-    """The solved depths, with the derivatives that their equation gives them."""
-    return depths
+def _both_equations(
+    depths: Float[Array, "2 nodes options"], parameters: tuple[BoundaryProblem, Float[Array, " options"]]
+) -> tuple[Float[Array, "2 nodes options"], Float[Array, "2 nodes nodes options"]]:
+    """Return the residuals of both boundaries and their Jacobians in the depths, given the problem and its horizon."""
+    p, horizon = parameters
+    return jax.vmap(_equation, (0, None, 0))(p, horizon, depths)
 
 
-@_implicit.defjvp
-@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def change(p: BoundaryProblem, move: BoundaryProblem, at: Array) -> Array:
-        (_, jacobian), (moved, _) = jax.jvp(
-            functools.partial(_equation, depths=at), (p, primals[1]), (move, tangents[1])
-        )
-        inverse = _solve(jacobian, jnp.broadcast_to(np.eye(len(at))[..., None], jacobian.shape))
-        return -(inverse * moved).sum(1)  # which, unlike the loop, reverse mode can transpose
-
-    depths = _implicit(*primals)
-    return depths, jax.vmap(change)(primals[0], tangents[0], depths)
+def _solve_by_inverse(
+    matrix: Float[Array, "nodes nodes options"], right: Float[Array, "nodes options"]
+) -> Float[Array, "nodes options"]:
+    """Solve each option's linear system as a product with the inverse, which reverse mode can transpose."""
+    inverse = _solve(matrix, jnp.broadcast_to(np.eye(len(right))[..., None], matrix.shape))
+    return (inverse * right).sum(1)
