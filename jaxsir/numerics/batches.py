@@ -49,19 +49,22 @@ def by_distribution(
     and share a call. The function need only be differentiable forwards; `constants` are not differentiated.
     """
     leaves, restack = unstack(law)
-    layout = BatchLayout(*(jnp.broadcast_shapes(*map(jnp.shape, arrays)) for arrays in ([*leaves, *labels], points)))
+    distribution_shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *labels]))
+    layout = BatchLayout(distribution_shape, jnp.broadcast_shapes(*map(jnp.shape, points)))
 
-    def everything(inputs: list[Array], fixed: Any) -> Array:
+    def everything(inputs: list[Array], fixed: tuple[list[Array], Any]) -> Array:
+        row_labels, row_constants = fixed
+        fields, tables = inputs[: len(leaves)], inputs[len(leaves) :]
         rows, columns = inputs[-1].shape
         size = min(rows, max(_TILE // columns, 1)) if columns < 8 else 1
 
         @jax.jit
         def one_tile(entries: Array) -> Array:
-            one = restack([x[entries[0, 0], 0] for x in inputs[: len(leaves)]])
-            results = function(one, [x[entries[0]].ravel() for x in inputs[len(leaves) :]], fixed[1])
+            one = restack([x[entries[0, 0], 0] for x in fields])
+            results = function(one, [x[entries[0]].ravel() for x in tables], row_constants)
             return results.reshape(-1, size, columns).swapaxes(0, 1)[None]
 
-        return map_tiles(one_tile, fixed[0], size, batch=1).swapaxes(0, 1)
+        return map_tiles(one_tile, row_labels, size, batch=1).swapaxes(0, 1)
 
     inputs = [layout.rows(jnp.asarray(x, dtype=float))[:, None] for x in leaves]
     inputs += [layout.table(jnp.asarray(x, dtype=float)) for x in points]
@@ -92,7 +95,9 @@ def padding(count: int) -> np.ndarray:
     Arrays of many lengths then share a few compiled programs.
     """
     power = max(1 << (count - 1).bit_length(), 64)
-    return np.minimum(np.arange(power * 3 // 4 if 64 < count <= power * 3 // 4 else power), count - 1)
+    three_quarters = power * 3 // 4
+    length = three_quarters if 64 < count <= three_quarters else power
+    return np.minimum(np.arange(length), count - 1)
 
 
 def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> np.ndarray:
@@ -100,9 +105,8 @@ def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> np.nda
     count = len(next(iter(columns.values())))
     if count == 0:
         return np.zeros(0)
-    return np.asarray(function(**{name: column[padding(count)] for name, column in columns.items()}), dtype=float)[
-        :count
-    ]
+    padded = {name: column[padding(count)] for name, column in columns.items()}
+    return np.asarray(function(**padded), dtype=float)[:count]
 
 
 def in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> np.ndarray:

@@ -51,8 +51,12 @@ def _chebyshev(points: int) -> tuple[np.ndarray, ...]:
 
 def _chebyshev_row(x: Array, count: int) -> Array:
     """T_0(x), T_1(x), ... by their recurrence, which unlike cos(j arccos x) is differentiable at the ends."""
-    start = jnp.ones_like(x), x
-    return lax.scan(lambda pair, _: ((pair[1], 2 * x * pair[1] - pair[0]), pair[0]), start, length=count)[1]
+
+    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        current, following = pair
+        return (following, 2 * x * following - current), current
+
+    return lax.scan(advance, (jnp.ones_like(x), x), length=count)[1]
 
 
 def log_solution(
@@ -88,7 +92,9 @@ def log_solution(
         total, value = one.length * matmul(_RADAU[-1], one.source), matmul(at_y0, h)
         growth = total * typical + jnp.log(value)
         estimate = (growth * total.conj() + 1e-4 * typical) / (jnp.abs(total) ** 2 + 1e-4)
-        return (h / value, lax.stop_gradient(estimate * jnp.minimum(1.0, top / (jnp.abs(estimate) + 1e-30)))), growth
+        normalised = h / value
+        within_grid = estimate * jnp.minimum(1.0, top / (jnp.abs(estimate) + 1e-30))
+        return (normalised, lax.stop_gradient(within_grid)), growth
 
     start = jnp.ones(points, steps.source.dtype), lax.stop_gradient(y0 + 0j)
     (h, _), growths = lax.scan(step, start, steps)

@@ -21,22 +21,21 @@ def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list
 
     @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        moved = [i for i, dx in enumerate(tangents[0]) if not isinstance(dx, SymbolicZero)]
+        input_tangents, _ = tangents
+        moved = [i for i, dx in enumerate(input_tangents) if not isinstance(dx, SymbolicZero)]
 
         def with_partials(inputs: list[Array], constants: Any) -> Array:
             def shifted(shifts: Array) -> tuple[Array, Array]:
-                value = function(
-                    [x + shifts[moved.index(i)] if i in moved else x for i, x in enumerate(inputs)], constants
-                )
+                shifted_inputs = [x + shifts[moved.index(i)] if i in moved else x for i, x in enumerate(inputs)]
+                value = function(shifted_inputs, constants)
                 return value, value
 
             partials, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(moved)))
             return jnp.concatenate([value[None], jnp.moveaxis(partials, -1, 0)])
 
         value, *partials = elementwise(with_partials)(*primals)
-        changes = (
-            partial * jnp.broadcast_to(tangents[0][i], value.shape) for partial, i in zip(partials, moved, strict=True)
-        )
+        moves = (jnp.broadcast_to(input_tangents[i], value.shape) for i in moved)
+        changes = (partial * move for partial, move in zip(partials, moves, strict=True))
         return value, sum(changes, jnp.zeros_like(value))
 
     wrapped.defjvp(rule, symbolic_zeros=True)

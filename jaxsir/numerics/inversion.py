@@ -43,9 +43,8 @@ def expected_minimum(
     arrays = (jnp.asarray(x, k.dtype) for x in leaves)
     by_row = [x.reshape(1) if x.size == 1 else layout.rows(x) for x in arrays]
     row_labels = [layout.rows(lax.stop_gradient(x)) for x in labels]
-    (m,), error = _integrals(
-        task, by_row, layout.table(k), row_labels, QuadratureLimits(tolerance, jnp.asarray(max_nodes))
-    )
+    table, limits = layout.table(k), QuadratureLimits(tolerance, jnp.asarray(max_nodes))
+    (m,), error = _integrals(task, by_row, table, row_labels, limits)
     return layout.restore(m[:, 0]), layout.restore(error)
 
 
@@ -62,14 +61,15 @@ def _integrals(
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
     """Work out a caller's `vmap` as one larger table. Side by side, every member would wait for the slowest one."""
-    (leaves, k, labels, limits), (moved_leaves, moved_k, moved_labels, moved_limits) = arguments, is_batched
+    leaves, k, labels, limits = arguments
+    moved_leaves, moved_k, moved_labels, moved_limits = is_batched
     rows, columns = k.shape[-2:]
 
     def stacked(x: Array, has_members: bool, shape: tuple[int, ...] = (rows,)) -> Array:
         return jnp.broadcast_to(x if has_members else x[None], (size, *shape)).reshape(-1, *shape[1:])
 
     if any(moved_limits):  # the strictest limits serve all members
-        limits = QuadratureLimits(jnp.min(limits[0]), jnp.max(limits[1]))
+        limits = QuadratureLimits(jnp.min(limits.tolerance), jnp.max(limits.nodes))
     laws = [
         x if x.size == 1 and not moved else stacked(x, moved) for x, moved in zip(leaves, moved_leaves, strict=True)
     ]

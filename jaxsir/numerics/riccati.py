@@ -26,9 +26,10 @@ def riccati(q: Real | complex, p: Real | complex, xi: Real, t: Real) -> tuple[Ar
     """
     # In units of t, D/(q t) and J/(q t^2) depend on two numbers only.
     drift, square = jnp.broadcast_arrays(p * t, 0.5 * (xi * t) ** 2 * q)
-    x, integral = (
-        _complex_unit(drift.astype(square.dtype), square) if jnp.iscomplexobj(square) else _real_unit(drift, square)
-    )
+    if jnp.iscomplexobj(square):
+        x, integral = _complex_unit(drift.astype(square.dtype), square)
+    else:
+        x, integral = _real_unit(drift, square)
     return q * t * x, q * t**2 * integral
 
 

@@ -77,9 +77,13 @@ def increasing_root(function: Callable[[Array], Array], start: Array, low: Array
             inside = (newton > below) & (newton < above)
             return count + 1, jnp.where(done | inside, newton, (below + above) / 2), below, above, done
 
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            count, *_, done = carry
+            return (count < 100) & ~done.all()
+
         ends = (jnp.broadcast_to(lax.stop_gradient(end), x.shape) for end in (low, high))
         first = jnp.array(0), x, *ends, jnp.zeros(x.shape, bool)
-        _, x, _, _, done = lax.while_loop(lambda carry: (carry[0] < 100) & ~carry[4].all(), step, first)
+        _, x, _, _, done = lax.while_loop(unfinished, step, first)
         return jnp.where(done, x, jnp.nan)
 
     # `implicit_root` would give wrong second derivatives where this is called inside a loop. JAX forgets custom rules

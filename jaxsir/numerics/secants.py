@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 class TimeValueTarget(NamedTuple):
     time_value: Any
     """Above zero."""
-    noise: Any
+    tolerance: Any
     """A time value that is this close counts as equal."""
-    waits: Any
+    starts_flat: Any
     """Whether it stays at zero for a while and then rises as a parabola. Otherwise it rises as a normal tail."""
 
 
@@ -29,10 +29,11 @@ class SecantSearch(NamedTuple):
 
     def after(self, time_value: Any, target: TimeValueTarget, most: Any, precision: float) -> "SecantSearch":
         """Given the time value at `x`. The root is sought below `most`."""
-        xp, (x, low, high, last, last_excess, _) = self.x.__array_namespace__(), self
+        xp = self.x.__array_namespace__()
+        x, low, high, last, last_excess, _ = self
         flat = time_value <= 0
         ratio = xp.where(flat, 0.5, time_value / target.time_value)
-        excess = xp.where(target.waits, xp.sqrt(ratio) - 1, xp.log(ratio))
+        excess = xp.where(target.starts_flat, xp.sqrt(ratio) - 1, xp.log(ratio))
         low, high = xp.where(excess < 0, x, low), xp.where(excess > 0, x, high)
 
         has_slope = ~flat & (x != last) & (excess != last_excess)
@@ -43,7 +44,7 @@ class SecantSearch(NamedTuple):
         inside = (trial > low) & (trial < xp.minimum(high, 4 * x))
         ahead = xp.where(close | inside, trial, xp.minimum((low + high) / 2, 4 * x))
 
-        equal = (abs(time_value - target.time_value) <= target.noise) | (high - low <= precision * x)
+        equal = (abs(time_value - target.time_value) <= target.tolerance) | (high - low <= precision * x)
         failed = ~equal & ((excess != excess) | (low > most))
         ahead = xp.where(failed, xp.nan, xp.where(equal & ~close, x, ahead))
         # A flat point has no slope to give, so the next secant is drawn from the one before it.

@@ -49,7 +49,10 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
         filled = position < edges[1:]
         entries = order[jnp.where(filled, position, jnp.where(filled[:, :1], edges[:-1], edges[:1]))]
         target = jnp.where(filled, entries, count)
-        store = lambda whole, part: whole.at[target].set(lax.collapse(part, 0, 2), mode="drop")  # noqa: E731
+
+        def store(whole: Array, part: Array) -> Array:
+            return whole.at[target].set(lax.collapse(part, 0, 2), mode="drop")
+
         parts = together(function, entries.reshape(width, -1, size))
         return tile + batch, jax.tree.map(store, results, parts)
 

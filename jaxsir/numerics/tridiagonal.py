@@ -26,7 +26,9 @@ class Tridiagonal(NamedTuple):
     def solve(self, step: Array, right: Array, axis: int = -2) -> Array:
         """Return the u with u - step A u = right. Lines that share a matrix are columns of one solve."""
         shape, axis = (1,) * (right.ndim - self.centre.ndim) + self.centre.shape, axis % right.ndim
-        order = sorted(range(right.ndim), key=lambda i: 1 if i == axis else 0 if shape[i] > 1 else 2)
+        others = [i for i in range(right.ndim) if i != axis]
+        own_matrix, shared_matrix = [i for i in others if shape[i] > 1], [i for i in others if shape[i] <= 1]
+        order = [*own_matrix, axis, *shared_matrix]
         turned = right.transpose(order)
         systems = turned.shape[: order.index(axis) + 1]
         bands = -step * self.below, 1 - step * self.centre, -step * self.above
@@ -65,15 +67,20 @@ def _by_thomas(below: Array, centre: Array, above: Array, right: Array) -> Array
 
     def eliminate(last: tuple[Array, Array], row: list[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         a, b, c, d = row
-        scale = 1 / (b - a * last[0])
-        return ((c * scale, (d - a * last[1]) * scale),) * 2
+        last_c, last_d = last
+        scale = 1 / (b - a * last_c)
+        reduced = c * scale, (d - a * last_d) * scale
+        return reduced, reduced
 
     def substitute(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[1] - row[0] * following,) * 2
+        c, d = row
+        u = d - c * following
+        return u, u
 
     rows = [jnp.moveaxis(x, (-2, -1), (0, 1)) for x in (below[..., None], centre[..., None], above[..., None], right)]
     start = jnp.zeros_like(rows[1][0]), jnp.zeros_like(rows[3][0])
-    solved = lax.scan(substitute, start[1], lax.scan(eliminate, start, rows)[1], reverse=True)[1]
+    _, reduced_rows = lax.scan(eliminate, start, rows)
+    _, solved = lax.scan(substitute, start[1], reduced_rows, reverse=True)
     return jnp.moveaxis(solved, (0, 1), (-2, -1))
 
 
@@ -108,13 +115,16 @@ def by_cyclic_reduction(below: Array, centre: Array, above: Array, right: Array)
     def halve(rows: tuple[Array, Array, Array], distance: Any) -> tuple[tuple[Array, Array, Array], None]:
         """The rows are scaled to a diagonal of 1. Coefficients that reach beyond an end are zero."""
         a, c, d = rows
-        (a_low, c_low, d_low), (a_up, c_up, d_up) = ([jnp.roll(x, k, -2) for x in rows] for k in (distance, -distance))
+        a_low, c_low, d_low = (jnp.roll(x, distance, -2) for x in rows)
+        back = -distance
+        a_up, c_up, d_up = (jnp.roll(x, back, -2) for x in rows)
         scale = 1 / (1 - a * c_low - c * a_up)
         return (-scale * a * a_low, -scale * c * c_up, scale * (d - a * d_low - c * d_up)), None
 
     a, c = ((band / centre)[..., None] for band in _within_ends(below, above))
     distances = 2 ** np.arange((centre.shape[-1] - 1).bit_length())
-    return lax.scan(halve, (a, c, right / centre[..., None]), distances)[0][2]
+    (_, _, solved), _ = lax.scan(halve, (a, c, right / centre[..., None]), distances)
+    return solved
 
 
 def _within_ends(below: Array, above: Array) -> tuple[Array, Array]:

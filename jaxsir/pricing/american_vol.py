@@ -28,16 +28,19 @@ def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
     terms = forward, discount, strike, expiry, spot
     valid = jnp.stack([POSITIVE.holds(x) for x in terms]).all(0)
     forward, discount, strike, expiry, spot = (jnp.where(valid, x, 1.0) for x in terms)
-    put = Put.of(spot, strike, expiry, -jnp.log(discount) / expiry, jnp.log(spot / (discount * forward)) / expiry, call)
+    rate, dividend_yield = -jnp.log(discount) / expiry, jnp.log(spot / (discount * forward)) / expiry
+    put = Put.of(spot, strike, expiry, rate, dividend_yield, call)
 
-    least, most = put.without_noise(), put.strike * jnp.maximum(jnp.exp(-put.r * expiry), 1.0)
+    least, most = put.at_zero_volatility(), put.strike * jnp.maximum(jnp.exp(-put.r * expiry), 1.0)
     size, tiny = jnp.maximum(jnp.maximum(spot, strike), least), 2 * jnp.finfo(price.dtype).tiny
     rounding = size * jnp.where(least > 0, resolution, tiny)
     valid &= (price >= least - rounding) & (price < most * (1 - resolution)) & ~put.is_unreliable
     solvable = valid & (price > least + rounding)
     waits = put.can_gain & (least > 0) & (least <= put.strike - put.spot)
     target = lax.stop_gradient(TimeValueTarget(price - least, jnp.maximum(rounding, resolution * price) / 8, waits))
-    put = Put(*(jnp.where(solvable, x, ordinary) for x, ordinary in zip(put, (1.0, 1.0, 1.0, 0.05, 0.0), strict=True)))
+    # An ordinary put stands in for one without a solution, so that its derivatives are finite.
+    ordinary = 1.0, 1.0, 1.0, 0.05, 0.0
+    put = Put(*(jnp.where(solvable, x, stand_in) for x, stand_in in zip(put, ordinary, strict=True)))
     unit = lax.stop_gradient(lax.rsqrt(put.t))
 
     def solve(put: Put, least: Array, start: Array) -> Array:

@@ -68,8 +68,10 @@ def price_batch(
     # Devices share out the models if there are enough, so that each model's expiries are still worked out once.
     by_model = rows >= devices
     threads = thread_count() if devices == 1 and jax.default_backend() == "cpu" else 1
-    budget = max(int(memory) // (_BYTES_PER_PRICE * (getattr(contracts, "max_periods", None) or 1) * threads), devices)
-    width = _even_part(columns, budget // devices if by_model else budget // max(rows, 1), 1 if by_model else devices)
+    periods = getattr(contracts, "max_periods", None) or 1
+    budget = max(int(memory) // (_BYTES_PER_PRICE * periods * threads), devices)  # prices in one chunk
+    most_columns = budget // devices if by_model else budget // max(rows, 1)
+    width = _even_part(columns, most_columns, 1 if by_model else devices)
     height = _even_part(rows, budget // width, devices if by_model else 1)
     if threads > 1 and height * width > _SMALL_CHUNK:
         height = math.ceil(rows / (threads * math.ceil(rows / height / threads)))
@@ -90,11 +92,9 @@ def price_batch(
         kept = prices[top : top + height, left : left + width]
         kept[:] = block[: rows - top, : columns - left]
         advance()
-        return (
-            0
-            if unreliable is None
-            else int(np.broadcast_to(unreliable[: rows - top, : columns - left], kept.shape).sum())
-        )
+        if unreliable is None:
+            return 0
+        return int(np.broadcast_to(unreliable[: rows - top, : columns - left], kept.shape).sum())
 
     with progress("Pricing", len(corners)) as advance:
         unreliable_count = sum(side_by_side(fill, corners) if threads > 1 else map(fill, corners))

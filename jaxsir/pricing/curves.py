@@ -142,7 +142,8 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
         raise ValueError(
             f"{model.label} has no local volatility. Pass a LocalVol, as from calibrate('local-vol', ...)."
         )
-    require(POSITIVE, spot=(spot := as_real(spot, "spot")))
+    spot = as_real(spot, "spot")
+    require(POSITIVE, spot=spot)
     return _at_times(_local_vol, model, t, spot=spot)
 
 

@@ -88,7 +88,8 @@ def deterministic_errors(
                 f"The error of {type(method).__name__} is unknown, since no deterministic method converges for "
                 f"{contract.label} under {model.label}. Use MonteCarlo(paths=..., key=...)."
             )
-        own = deterministic_errors(by, converged := by(exact), model, contract, exact)
+        converged = by(exact)
+        own = deterministic_errors(by, converged, model, contract, exact)
         return jax.tree.map(lambda x, y, error: abs(x - y) + error, value, converged, own)
     error = jax.tree.map(jnp.zeros_like, value)
     for other, multiple in method.comparisons():

@@ -166,37 +166,52 @@ def standard_greeks_program(model: Model, contract: Contract, method: Method | N
         return CheckedResult(found._replace(sensitivities=None), unreliable)
 
 
+class _FirstOrder(NamedTuple):
+    """The prices and their first derivatives, from one pass in forward mode."""
+
+    sensitivities: Any
+    theta: Array
+    rho: Array
+    half_gamma: list[Array]
+    """Holds one array if the method bumps the spot, and is otherwise empty."""
+    price: Array
+    unreliable: Array | None
+
+
 def _forwards(
     model: Model, contract: Contract, method: Method, mask: Array, moved: Callable[[Any, Any], Model], no_shifts: Any
 ) -> CheckedResult:
     """Return the Greeks but for vega, with the derivatives in the shifts of `moved` as their sensitivities."""
     bumps_spot = method.bumps_spot(model, contract)
 
-    def first_order(model: Model) -> Any:
+    def first_order(model: Model) -> _FirstOrder:
         def shifted(shifts: Any, elapsed: Array, parallel: Array, spot_variance: Any) -> tuple[Array, Any]:
             checked = method.checked_after(moved(model, shifts).bumped(parallel), contract, elapsed, *spot_variance)
             value = masked(mask, checked.result)
             return value, (value, flags_of(checked, value))
 
         zero = jnp.zeros(())
-        return jax.jacfwd(shifted, argnums=(0, 1, 2, 3), has_aux=True)(no_shifts, zero, zero, [zero] * bumps_spot)
+        jacobian = jax.jacfwd(shifted, argnums=(0, 1, 2, 3), has_aux=True)
+        (sensitivities, theta, rho, half_gamma), (value, flags) = jacobian(no_shifts, zero, zero, [zero] * bumps_spot)
+        return _FirstOrder(sensitivities, theta, rho, half_gamma, value, flags)
 
     # Differentiating the first pass again, in the spot alone, shares all that does not depend on the spot.
-    def delta_at(spot: Array) -> tuple[Array, Any]:
+    def delta_at(spot: Array) -> tuple[Array, _FirstOrder]:
         result = first_order(eqx.tree_at(lambda m: m.spot, model, spot))
-        return result[0][0].spot, result
+        return result.sensitivities.spot, result
 
     if not isinstance(model, EquityModel):
         result = first_order(model)
-        delta = gamma = 0 * result[1][0]
+        delta = gamma = 0 * result.price
     elif bumps_spot:
         result = first_order(model)
-        delta, gamma = result[0][0].spot, 2 * result[0][3][0]
+        delta, gamma = result.sensitivities.spot, 2 * result.half_gamma[0]
     elif method.bumps_parameters:  # a second pass over the first would repeat all its bumps
-        result, (delta, gamma) = first_order(model), (masked(mask, x) for x in _in_spot(model, contract, method))
+        result = first_order(model)
+        delta, gamma = (masked(mask, x) for x in _in_spot(model, contract, method))
     else:
         delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
-    (sensitivities, theta, rho, _), (value, unreliable) = result
+    sensitivities, theta, rho, _, value, unreliable = result
     return CheckedResult(Greeks(value, delta, gamma, 0 * value, theta, rho, sensitivities), unreliable)
 
 
@@ -217,7 +232,11 @@ def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Ar
         return method.checked_for_greeks(eqx.tree_at(lambda m: m.spot, model, spot), contract).result
 
     ones = (jnp.ones_like(model.spot),)
-    return jax.jvp(lambda spot: jax.jvp(at, (spot,), ones)[1], (model.spot,), ones)
+
+    def delta_at(spot: Array) -> Array:
+        return jax.jvp(at, (spot,), ones)[1]
+
+    return jax.jvp(delta_at, (model.spot,), ones)
 
 
 def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> CheckedResult:
@@ -225,7 +244,8 @@ def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> 
 
     def one(model: EquityModel, single: Contract) -> CheckedResult:
         def shifted(model: Model, shifts: Array) -> tuple[Array, CheckedResult]:
-            checked = method.checked_after(model.bumped(shifts[0]), single, shifts[1], shifts[2])
+            parallel, elapsed, spot_variance = shifts[0], shifts[1], shifts[2]
+            checked = method.checked_after(model.bumped(parallel), single, elapsed, spot_variance)
             return checked.result, checked
 
         (sensitivities, slopes), checked = jax.jacrev(shifted, (0, 1), has_aux=True)(model, jnp.zeros(3))

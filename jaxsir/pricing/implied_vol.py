@@ -173,27 +173,29 @@ def _under_dividends(single: bool, american: bool, dividends: CashDividends, *ar
     spot = spots[0] if spots else discount * forward + worth
 
     # A curve values the dividends a little otherwise than the constant rate. They are scaled to keep its forward.
-    stated, rounding, paying = spot - discount * forward, _QUOTED_ROUNDING * spot, worth > 0
+    stated = spot - discount * forward  # the dividends' present value, according to the given forward
+    rounding, paying = _QUOTED_ROUNDING * spot, worth > 0
     gross = abs(stated) <= jnp.where(paying, jnp.minimum(rounding, worth / 2), rounding)
     net = abs(stated - worth) <= rounding + _CURVE_RANGE * (each_worth * times).sum(-1)
     scale = jnp.where(net & ~gross & paying, jnp.maximum(stated, 0.0) / jnp.where(paying, worth, 1.0), 1.0)
     contradictory, valid = valid & ~(gross | net), valid & (gross | net)
 
     # Black's volatility on the net forward starts the search, and is the answer if no dividend is due.
-    black_terms = price, jnp.where(paying, (spot - scale * worth) / discount, forward), discount, strike, expiry, call
+    net_forward = jnp.where(paying, (spot - scale * worth) / discount, forward)
+    black_terms = price, net_forward, discount, strike, expiry, call
     plain = black = _invert(resolution, *black_terms)
     if american:
         plain = _invert_american(resolution, *black_terms, spot)
     options = DividendOption(spot, strike, expiry, rate, call, times, scale[..., None] * amounts)
     vols, unresolved = dividend_vol(resolution, american, options, price, black, valid & paying)
-    return nan_unless(valid, jnp.where(paying, vols, plain)), (spot - worth) / discount, contradictory, unresolved
+    vols = nan_unless(valid, jnp.where(paying, vols, plain))
+    return vols, (spot - worth) / discount, contradictory, unresolved
 
 
 @jax.numpy_rank_promotion("allow")
 def _invert_american(resolution: float, *arrays: Array) -> Array:
-    return american_vol(
-        resolution, _invert(resolution, *lax.stop_gradient(arrays[:-1])), *jnp.broadcast_arrays(*arrays)
-    )
+    european = _invert(resolution, *lax.stop_gradient(arrays[:-1]))
+    return american_vol(resolution, european, *jnp.broadcast_arrays(*arrays))
 
 
 def _invert(resolution: float, *arrays: Array) -> Array:
@@ -227,9 +229,8 @@ def _guess(x: Array, beta: Array, depth: Array) -> Array:
     There (x/s)^2 depends on ln(1 + |x|/beta) alone. The rational function is a least-squares fit, good to 0.1%.
     """
     size = once(jnp.maximum(log(beta - x) + depth, 0.0))
-    spread = polynomial([2 * math.pi, 0.927144, 0.143094, 0.00750858], size) / polynomial(
-        [1, 0.148152, 0.0149308], size
-    )
+    numerator = polynomial([2 * math.pi, 0.927144, 0.143094, 0.00750858], size)
+    spread = numerator / polynomial([1, 0.148152, 0.0149308], size)
     s = jnp.sqrt(spread) * jnp.where(size > 1e-3, -x, beta) / jnp.where(size > 1e-3, size, 1.0)
     return s + s**3 * spread / (8 * size**2 + 24 * spread)
 
@@ -269,7 +270,11 @@ def _deviation(x: Array, beta: Array) -> Array:
         change = jnp.where(ratio > 0, newton * jnp.clip(factor, 0.5, 2.0), 0.0)  # else s is below the rounding error
         return count + 1, s + change, (jnp.abs(change) > precision * s + jnp.finfo(x.dtype).eps).any()
 
-    return lax.while_loop(lambda carry: carry[2] & (carry[0] < 40), step, (jnp.array(0), start, jnp.array(True)))[1]
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        count, _, is_moving = carry
+        return is_moving & (count < 40)
+
+    return lax.while_loop(unfinished, step, (jnp.array(0), start, jnp.array(True)))[1]
 
 
 @_deviation.defjvp

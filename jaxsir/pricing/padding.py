@@ -49,10 +49,11 @@ def call_padded(
         leaves[place] = np.asarray(leaves[place]).take(indices, axis)
     result, unreliable = compiled(*jax.tree.unflatten(structure, leaves))
     # Slicing on the host compiles nothing, while JAX would compile a slice for each length.
-    (arrays, outline), wanted = jax.tree.flatten(result), tuple(map(slice, shape))
+    arrays, result_structure = jax.tree.flatten(result)
+    wanted = tuple(map(slice, shape))
     arrays = jax.device_put([np.asarray(x)[wanted] for x in arrays], may_alias=True)
     flags: Any = None if unreliable is None else np.asarray(unreliable)[wanted]
-    return CheckedResult(jax.tree.unflatten(outline, arrays), flags)
+    return CheckedResult(jax.tree.unflatten(result_structure, arrays), flags)
 
 
 def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
@@ -72,7 +73,10 @@ def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
     elif length <= 20:
         step = 4
     else:
-        step = decade // 2 if length <= 2 * decade else decade if length <= 6 * decade else 2 * decade
+        if length <= 2 * decade:
+            step = decade // 2
+        else:
+            step = decade if length <= 6 * decade else 2 * decade
         step = min(step // 2 if is_table else step, max(500, decade // 10))
     return step * math.ceil(length / step)
 

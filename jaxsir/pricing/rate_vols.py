@@ -75,7 +75,8 @@ def _checked(price: RealLike, model: Model | RealLike, contract: Periodic, shift
     if not isinstance(contract, CapOrFloor | Swaption):
         raise TypeError(f"contract is a {type(contract).__name__}: pass a Cap, Floor or Swaption, or use implied_vol.")
     single, price, model = is_single(price), as_real(price, "price"), as_model(model)
-    require(SHIFT, shift=(shift := as_real(shift, "shift")))
+    shift = as_real(shift, "shift")
+    require(SHIFT, shift=shift)
     common_shape(price=price.shape, model=model.shape, contract=contract.shape, shift=shift.shape)
     return _implied(normal, single, price, model, contract, shift)
 

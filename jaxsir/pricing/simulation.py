@@ -186,7 +186,10 @@ def _hedging_error(
             now = times[i]
             shift, dividend = ((x[i] - x[-1]) / (expiry - now) for x in (log_shift, carry))
             later = model.restarted(now, rate, variances, shift, dividend)
-            at_spot = lambda spot: method.price(eqx.tree_at(lambda m: m.spot, later, spot), contract.aged(now))  # noqa: E731
+
+            def at_spot(spot: Array) -> Array:
+                return method.price(eqx.tree_at(lambda m: m.spot, later, spot), contract.aged(now))
+
             return jax.jvp(at_spot, (stock,), (jnp.ones_like(stock),))[1]
 
         def errors(seen: Any) -> Array:

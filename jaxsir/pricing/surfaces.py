@@ -110,7 +110,8 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike
             f"averaged_price needs a European, Convertible or MertonDebt, not a {type(contract).__name__}."
         )
     if floor is not None:
-        require(FINITE, floor=(floor := as_real(floor, "floor")))
+        floor = as_real(floor, "floor")
+        require(FINITE, floor=floor)
     if isinstance(model.rates, CIR):
         if model.is_correlated:
             raise ValueError("averaged_price needs CIR rates that are independent of the stock. Leave rho_sr out.")

@@ -188,8 +188,9 @@ def _search(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
 
     none, horizon = jnp.zeros(t.shape, bool), jnp.where(two, jnp.minimum((gap / 8) ** 2, longest), longest)
     first = _NewtonState(jnp.array(0), Boundaries(horizon, none, _guess(p, horizon, nodes)), none, none)
-    _, (horizon, met, depths), _, done = lax.while_loop(lambda s: (s.steps < _MOST_STEPS) & ~s.done.all(), step, first)
-    return Boundaries(horizon, met, jnp.where(done, jnp.where(two, depths, depths[0]), jnp.nan))
+    last = lax.while_loop(lambda state: (state.steps < _MOST_STEPS) & ~state.done.all(), step, first)
+    horizon, met, depths = last.found
+    return Boundaries(horizon, met, jnp.where(last.done, jnp.where(two, depths, depths[0]), jnp.nan))
 
 
 def boundaries(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:

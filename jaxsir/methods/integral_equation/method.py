@@ -58,10 +58,8 @@ class IntegralEquation(Method):
         return _put(model, contract).price(model.equity_dynamics.sigma, self.nodes)
 
     def estimate(self, model: Any, contract: Contract) -> Estimate:
-        value, (put, sigma) = (
-            self.price(model, contract),
-            lax.stop_gradient((_put(model, contract), model.equity_dynamics.sigma)),
-        )
+        value = self.price(model, contract)
+        put, sigma = lax.stop_gradient((_put(model, contract), model.equity_dynamics.sigma))
         finer = put.price(sigma, 3 * self.nodes // 2)
         # Two solves can agree by chance.
         least = 1e-7 * (NODES / self.nodes) ** 5 * put.can_gain * jnp.minimum(100 * finer, put.strike) * (put.t > 0)

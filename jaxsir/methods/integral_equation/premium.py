@@ -20,7 +20,8 @@ _EARLY, _LATE = 7.5, 6.5  # standard deviations beyond which the stock is surely
 
 
 def with_premium(european: Array, p: BoundaryProblem, found: Boundaries, s: Array, k: Array, t: Array) -> Array:
-    (r, q, sigma), two = (x[0] for x in p[:3]), p.side[1] < 0
+    r, q, sigma = p.r[0], p.q[0], p.sigma[0]
+    two = p.side[1] < 0
     v, height = sigma * jnp.sqrt(found.horizon), jnp.log(s) - jnp.log(k) - p.start
     x = height + p.side * v * found.depths[:, -1]
     nearest = _NEAR * sigma**2 / (sigma * lax.rsqrt(t) + 2 * abs(r - q) + sigma**2)
@@ -40,7 +41,7 @@ def _earned(
     p: BoundaryProblem, found: Boundaries, s: Array, k: Array, t: Array, height: Array, x: Array, nearest: Array
 ) -> Array:
     """By side. `height` and `x` are ln of the stock over the boundary at expiry and at the horizon."""
-    (r, q, sigma), horizon = (x[0] for x in p[:3]), found.horizon
+    r, q, sigma, horizon = p.r[0], p.q[0], p.sigma[0], found.horizon
     life = jnp.where(found.met, horizon, t)
     window = lax.stop_gradient(_window(abs(r - q), sigma, jnp.maximum(abs(x), nearest), abs(x - height), t, life))
     first, last = t - life + life * window[:, :, None]
@@ -50,7 +51,8 @@ def _earned(
     z, w = np.concatenate([gauss_legendre(3 * nodes), gauss_legendre(2 * nodes)], 1)
     z, is_early = z[:, None], np.arange(len(z))[:, None] < 3 * nodes
     middle, least = (first + last) / 2, 1e-14 * horizon
-    span, (high, low) = jnp.log(middle / first), jnp.sqrt(jnp.maximum(t - jnp.stack([middle, last]), least))
+    span = jnp.log(middle / first)
+    high, low = jnp.sqrt(jnp.maximum(t - jnp.stack([middle, last]), least))
     early, late = first * jnp.exp(span * z), low + (high - low) * z
     u, slope = jnp.where(is_early, early, t - late**2), jnp.where(is_early, span * early, 2 * (high - low) * late)
     left = jnp.where(is_early, jnp.maximum(t - early, least), late**2)

@@ -40,7 +40,7 @@ class Put(NamedTuple):
         """NaN if the boundary is not found."""
         return in_blocks(functools.partial(_price, nodes), jnp.asarray(sigma), *self, size=BLOCK)
 
-    def without_noise(self) -> Array:
+    def at_zero_volatility(self) -> Array:
         """The price at a volatility of zero. Exercise is best today, at expiry, or where its value turns."""
         spot, strike, t, r, q = self
         turns = (r * q * spot * strike > 0) & (r != q)
@@ -78,4 +78,4 @@ def _price(nodes: int, *arrays: Array) -> Array:
     problem = BoundaryProblem.of(r, q, sigma)
     value = with_premium(european, problem, boundaries(problem, t, nodes), spot, strike, t)
     european = jnp.where(european < put.strike - put.spot, put.strike - put.spot, european)
-    return jnp.where(early, value, jnp.where(noisy, european, put.without_noise())).reshape(shape)
+    return jnp.where(early, value, jnp.where(noisy, european, put.at_zero_volatility())).reshape(shape)
