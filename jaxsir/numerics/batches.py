@@ -1,4 +1,4 @@
-"""Cut a batch into the pieces that run fastest: by law, in blocks, or at a padded length."""
+"""Cut a batch into the pieces that run fastest: by distribution, in blocks, or at a padded length."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, Shaped
 
 from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.elementwise import elementwise
@@ -18,50 +20,58 @@ _TILE, _BLOCK = 64, 2**16
 
 
 class BatchLayout:
-    """Broadcast arrays as a table, with a row for each distribution and a column for each point that shares it."""
+    """A layout of broadcast arrays as a table: a row for each distribution, and a column for each of its points."""
 
     def __init__(self, distribution_shape: tuple[int, ...], point_shape: tuple[int, ...]) -> None:
         self.shape = jnp.broadcast_shapes(distribution_shape, point_shape)
         self.distribution_shape = (1,) * (len(self.shape) - len(distribution_shape)) + distribution_shape
         self._axes = sorted(range(len(self.shape)), key=lambda axis: self.distribution_shape[axis] == 1)
 
-    def rows(self, x: Any, node_axes: int = 0) -> Array:
+    def rows(self, x: ArrayLike, node_axes: int = 0) -> Shaped[Array, " rows *nodes"]:
+        """Return a field of the distributions with one row for each. Its last `node_axes` axes are kept."""
         nodes = jnp.shape(x)[jnp.ndim(x) - node_axes :]
         return jnp.broadcast_to(x, self.distribution_shape + nodes).reshape(math.prod(self.distribution_shape), *nodes)
 
-    def table(self, x: Any) -> Array:
+    def table(self, x: ArrayLike) -> Shaped[Array, "rows columns"]:
+        """Broadcast an array to the full shape, and return it as the table."""
         return jnp.broadcast_to(x, self.shape).transpose(self._axes).reshape(math.prod(self.distribution_shape), -1)
 
-    def restore(self, table: Array) -> Array:
+    def restore(self, table: Shaped[Array, "rows columns"]) -> Array:
+        """Return a table in the full broadcast shape. This is the inverse of `table`."""
         return table.reshape([self.shape[axis] for axis in self._axes]).transpose(np.argsort(self._axes).tolist())
 
 
 def by_distribution(
-    function: Callable[[Any, list[Array], Any], Array],
-    law: Any,
-    points: Sequence[Any],
-    labels: Sequence[Any],
+    function: Callable[[Any, list[Float[Array, " points"]], Any], Float[Array, "results points"]],
+    distributions: Any,
+    points: Sequence[ArrayLike],
+    labels: Sequence[ArrayLike],
     constants: Any,
 ) -> list[Array]:
-    """Apply `function(law, points, constants)` to one law, without batch axes, and vectors of points at a time.
+    """Apply `function` to one distribution at a time, and return a list of its results in the broadcast shape.
 
-    It returns (results, points), and this a list of results in the broadcast shape. Laws with equal labels are equal,
-    and share a call. The function need only be differentiable forwards; `constants` are not differentiated.
+    Args:
+        function: takes one distribution without batch axes, a vector for each of `points`, and the constants. It need
+            only be differentiable in forward mode.
+        distributions: a pytree whose fields hold the batch.
+        points: arrays that broadcast against the batch.
+        labels: arrays such that distributions with equal labels are equal, and so can share a call.
+        constants: a pytree that is passed on, and is not differentiated.
     """
-    leaves, restack = unstack(law)
+    leaves, restack = unstack(distributions)
     distribution_shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *labels]))
     layout = BatchLayout(distribution_shape, jnp.broadcast_shapes(*map(jnp.shape, points)))
 
-    def everything(inputs: list[Array], fixed: tuple[list[Array], Any]) -> Array:
+    def all_rows(inputs: list[Array], fixed: tuple[list[Array], Any]) -> Float[Array, "results rows columns"]:
         row_labels, row_constants = fixed
         fields, tables = inputs[: len(leaves)], inputs[len(leaves) :]
         rows, columns = inputs[-1].shape
         size = min(rows, max(_TILE // columns, 1)) if columns < 8 else 1
 
         @jax.jit
-        def one_tile(entries: Array) -> Array:
-            one = restack([x[entries[0, 0], 0] for x in fields])
-            results = function(one, [x[entries[0]].ravel() for x in tables], row_constants)
+        def one_tile(entries: Int[Array, "1 size"]) -> Float[Array, "1 size results columns"]:
+            distribution = restack([x[entries[0, 0], 0] for x in fields])
+            results = function(distribution, [x[entries[0]].ravel() for x in tables], row_constants)
             return results.reshape(-1, size, columns).swapaxes(0, 1)[None]
 
         return map_tiles(one_tile, row_labels, size, batch=1).swapaxes(0, 1)
@@ -69,11 +79,11 @@ def by_distribution(
     inputs = [layout.rows(jnp.asarray(x, dtype=float))[:, None] for x in leaves]
     inputs += [layout.table(jnp.asarray(x, dtype=float)) for x in points]
     fixed = [layout.rows(lax.stop_gradient(x)) for x in labels], constants
-    return [layout.restore(result) for result in elementwise(everything)(inputs, fixed)]
+    return [layout.restore(result) for result in elementwise(all_rows)(inputs, fixed)]
 
 
 def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK) -> Array:
-    """An elementwise function of broadcast arrays, a block at a time, so that its temporaries stay in a CPU's cache."""
+    """Apply an elementwise function to broadcast arrays in blocks, so that its temporaries stay in a CPU's cache."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     count = math.prod(shape)
     blocks = math.ceil(count / size)
@@ -89,8 +99,8 @@ def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK
     return map_pieces(one, {i: cut(x) for i, x in enumerate(arrays) if x.size > 1}).ravel()[:count].reshape(shape)
 
 
-def padding(count: int) -> np.ndarray:
-    """Indices that stretch `count` items, by repeating the last, to the next of 64, 96, 128, 192, 256, ...
+def padding(count: int) -> Int[np.ndarray, " padded"]:
+    """Return indices that stretch `count` items, by repeating the last, to the next of 64, 96, 128, 192, 256, ...
 
     Arrays of many lengths then share a few compiled programs.
     """
@@ -100,8 +110,8 @@ def padding(count: int) -> np.ndarray:
     return np.minimum(np.arange(length), count - 1)
 
 
-def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> np.ndarray:
-    """A compiled function of equally long columns, applied at a padded length."""
+def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """Call a compiled function on equally long columns at a padded length, and return the result without padding."""
     count = len(next(iter(columns.values())))
     if count == 0:
         return np.zeros(0)
@@ -109,8 +119,11 @@ def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> np.nda
     return np.asarray(function(**padded), dtype=float)[:count]
 
 
-def in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> np.ndarray:
-    """A compiled function of trees of equally long vectors, called at one length so that one program serves all."""
+def in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> Float[np.ndarray, "*results rows"]:
+    """Call a compiled function on pytrees of equally long vectors, `size` rows at a time, and join the results.
+
+    The last chunk is padded, so that one program serves every length.
+    """
     count = len(jax.tree.leaves(arguments)[0])
     indices = (np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size))
     chunks = [function(*jax.tree.map(lambda x, at=at: x[at], arguments)) for at in indices]

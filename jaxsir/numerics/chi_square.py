@@ -1,7 +1,7 @@
-"""Options on exp(-b X), where X has a scaled noncentral chi-square law.
+"""Options on exp(-b X), where X has a scaled noncentral chi-square distribution.
 
-The usual Poisson series needs ever more terms as the noise shrinks, and cannot be differentiated twice in the degrees
-of freedom. This inverts the Laplace transform along a hyperbola through the saddle point instead, at a fixed cost.
+The usual Poisson series needs ever more terms as the variance shrinks, and cannot be differentiated twice in the
+degrees of freedom. So the Laplace transform is inverted along a hyperbola through the saddle point, at a fixed cost.
 """
 
 import math
@@ -17,11 +17,15 @@ from jaxsir.numerics.quadrature import weighted_sum
 from jaxsir.numerics.special import log_remainder
 
 _NODES = 192
-_TILT = math.pi / 8  # from the vertical: half way to where a normal law's transform stops decaying
+_TILT = math.pi / 8  # the contour's angle from the vertical, half of that at which a normal transform stops decaying
 
 
 class ChiSquare(eqx.Module):
-    """E exp(-s X) = (1 + scale s)^(-fresh/scale) exp(-carried s/(1 + scale s)). The mean is fresh + carried."""
+    """A scaled noncentral chi-square variable X, such as the future value of a square-root process.
+
+    E exp(-s X) = (1 + scale s)^(-fresh/scale) exp(-carried s/(1 + scale s)). The mean is fresh + carried, where `fresh`
+    comes from the degrees of freedom and `carried` from the noncentrality. The fields broadcast.
+    """
 
     scale: Real
     fresh: Real
@@ -32,16 +36,20 @@ class ChiSquare(eqx.Module):
         return self.scale * (self.fresh + 2 * self.carried)
 
     def where(self, keep: Flag) -> "ChiSquare":
-        """A harmless law in place of this one wherever it is not to be kept, so that no 0/0 reaches a gradient."""
+        """Return a copy whose fields are 1 wherever `keep` is false, so that no 0/0 reaches a gradient."""
         return ChiSquare(*(jnp.where(keep, x, 1.0) for x in (self.scale, self.fresh, self.carried)))
 
     def centred(self, s: Array) -> Array:
-        """ln E exp(-s (X - mean)), without cancellation as the scale goes to zero."""
+        """Return ln E exp(-s (X - mean)), without cancellation as the scale goes to zero."""
         y = self.scale * s
         return s * (self.fresh * log_remainder(y) + self.carried * y * inverse(1 + y))
 
     def wing(self, b: Real, gap: Real) -> Array:
-        """E |exp(-b (X - x)) - 1| on the side of x = mean + gap that is away from the mean. Needs b > 0 and noise."""
+        """Return the value of an out-of-the-money option on exp(-b X), struck at X = x = mean + gap.
+
+        That is E |exp(-b (X - x)) - 1| over the side of x that is away from the mean. Both b and the variance must be
+        positive. The arguments broadcast against the fields.
+        """
         x = self.fresh + self.carried + gap
         reachable = x > 0
         gap, x = jnp.where(reachable, gap, 0.0), jnp.where(reachable, x, self.fresh + self.carried)
@@ -58,11 +66,14 @@ class ChiSquare(eqx.Module):
         return jnp.where(reachable, total, 0.0)
 
     def _contour(self, b: Real, gap: Array, x: Array) -> tuple[Array, Array, Array]:
-        """The saddle point, on the side of the poles at 0 and b that gives the wing; a width; and how far to go."""
+        """Return the hyperbola for `wing`: its crossing of the real axis, its width, and the range of its parameter.
+
+        It crosses near the saddle point, on the side of the poles at 0 and b that selects the out-of-the-money option.
+        """
         below, c = gap < 0, self.scale
 
         def point(position: Array) -> tuple[Array, Array]:
-            """s and 1 + c s, as `position` runs over the real line."""
+            """Return s and 1 + c s, which cover that side of the poles as `position` runs over the real line."""
             e = jnp.exp(position) / jnp.sqrt(self.variance)
             return jnp.where(below, b + e, -e / (1 + c * e)), jnp.where(below, 1 + c * (b + e), 1 / (1 + c * e))
 

@@ -14,32 +14,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Complex, Float
 from numpy.polynomial import chebyshev
 
 from jaxsir.core.types import Real
 from jaxsir.numerics.elementary import matmul
 
 STAGES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
-"""Where in each time step the coefficients are needed."""
+"""The fractions of each time step at which the coefficients are needed."""
 
 _POWERS = np.arange(3)
 _RADAU = (STAGES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(STAGES[:, None] ** _POWERS)
 
 
 class CollocationSteps(NamedTuple):
-    """The lengths of the time steps, and the coefficients at their stages, of shape (steps, 3)."""
+    """The time steps of the module's equation, with its coefficients at the three stages of each step.
+
+    `speed` is the mean reversion. `length` and `push` have the shape (steps,).
+    """
 
     length: Real
-    speed: Array
-    source: Array
+    speed: Complex[Array, "steps 3"]
+    source: Complex[Array, "steps 3"]
     push: Real
-    """Constant within a step, so of shape (steps,)."""
+    """The part of the drift of y that is constant within a step."""
 
 
 @functools.cache
-def _chebyshev(points: int) -> tuple[np.ndarray, ...]:
-    """For polynomials on [0, 1] with zero slope at 0: Chebyshev-Radau nodes, and the maps from the values there to
-    the two derivatives there and to the Chebyshev coefficients."""
+def _chebyshev(
+    points: int,
+) -> tuple[
+    Float[np.ndarray, " points"],
+    Float[np.ndarray, "points points"],
+    Float[np.ndarray, "points points"],
+    Float[np.ndarray, "points+1 points"],
+]:
+    """Return the Chebyshev-Radau nodes on [0, 1], and three matrices that act on a polynomial's values there.
+
+    The matrices give its first derivative and its second derivative at the nodes, and its Chebyshev coefficients. The
+    polynomial has zero slope at 0.
+    """
     x = np.sin(np.pi * np.arange(points) / (2 * points - 1)) ** 2
 
     def basis(order: int) -> np.ndarray:
@@ -49,8 +63,8 @@ def _chebyshev(points: int) -> tuple[np.ndarray, ...]:
     return x, basis(1) @ to_series, basis(2) @ to_series, to_series
 
 
-def _chebyshev_row(x: Array, count: int) -> Array:
-    """T_0(x), T_1(x), ... by their recurrence, which unlike cos(j arccos x) is differentiable at the ends."""
+def _chebyshev_row(x: Float[Array, ""], count: int) -> Float[Array, " count"]:
+    """Return T_0(x), T_1(x), ... by their recurrence, which unlike cos(j arccos x) is differentiable at the ends."""
 
     def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         current, following = pair
@@ -60,11 +74,12 @@ def _chebyshev_row(x: Array, count: int) -> Array:
 
 
 def log_solution(
-    y0: Array, pull: Real, xi: Real, steps: CollocationSteps, top: Real, points: int
-) -> tuple[Array, Array]:
-    """ln h at y0 after the steps, from h = 1, on a continuous branch. The grid covers [0, top].
+    y0: Float[Array, ""], pull: Real, xi: Real, steps: CollocationSteps, top: Real, points: int
+) -> tuple[Complex[Array, ""], Float[Array, ""]]:
+    """Solve the module's equation from h = 1 on a grid over [0, top], and return ln h at y0 and an error indicator.
 
-    With it comes a sign of too few points: the size of h's last Chebyshev coefficients, relative to h at y0.
+    The logarithm is on a continuous branch. The indicator is the size of h's last Chebyshev coefficients relative to h
+    at y0, which is large if there are too few points.
     """
     x, first, second, to_series = _chebyshev(points)
     y, by_y, by_yy = top * x, first / top, second / top**2
@@ -101,8 +116,13 @@ def log_solution(
     return growths.sum(), jnp.abs(matmul(to_series[-2:], lax.stop_gradient(h))).sum()
 
 
-def _solve(apply: Callable[[Array], Array], matrix: Array, right: Array) -> Array:
-    """Derivatives reuse the factors of `matrix`, and go through `apply`, the same map in a cheaper form."""
+def _solve(
+    apply: Callable[[Array], Array], matrix: Complex[Array, "unknowns unknowns"], right: Complex[Array, "3 points"]
+) -> Complex[Array, "3 points"]:
+    """Return the x with apply(x) = right, where `matrix` is the same linear map on the flattened x.
+
+    Derivatives reuse the factors of `matrix`, and go through `apply`, which is cheaper.
+    """
     factors = lu_factor(lax.stop_gradient(matrix))
 
     def solve(_: object, b: Array, trans: int = 0) -> Array:

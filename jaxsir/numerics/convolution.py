@@ -5,12 +5,13 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex
 
 from jaxsir.core.types import Real
 
 
-def _contour(points: int, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on the upper half of the Talbot contour of Weideman (2006)."""
+def _contour(points: int, scale: float) -> tuple[Complex[np.ndarray, " points"], Complex[np.ndarray, " points"]]:
+    """Return the nodes and the weights on the upper half of the Talbot contour of Weideman (2006)."""
     angle = (np.arange(points) + 0.5) * np.pi / points
     cot = 1 / np.tan(0.6407 * angle)
     s = scale * (-0.6122 + 0.5017 * angle * cot + 0.2645j * angle)
@@ -24,11 +25,11 @@ _DOUBLE, _SINGLE = _contour(24, 24.0), _contour(16, 12.0)
 
 
 def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None = None) -> Array:
-    """g(t; 0, z1, ..., zn): the convolution of 1, exp(-z1 s), ..., exp(-zn s) at time t.
+    """Return g(t; 0, z1, ..., zn), the convolution of 1, exp(-z1 s), ..., exp(-zn s) at time t.
 
     The rates may be equal, nearly equal, zero, negative or huge. The textbook sum of exponentials divides by their
     differences; this inverts the Laplace transform 1/(s (s + z1) ... (s + zn)) instead, which has no branch
-    and so is differentiable to any order. The relative error is about 1e-14.
+    and so is differentiable to any order. The relative error is about 1e-14. The arguments broadcast.
 
     Args:
         mix: (p, q) gives p g + q dg/dt for the cost of one inversion, as the transform's numerator is then p + q s.
@@ -57,6 +58,6 @@ def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None 
 
 
 def convolution(t: Real, a: Real, b: Real) -> Array:
-    """g(t; a, b) = (exp(-a t) - exp(-b t))/(b - a)."""
+    """Return g(t; a, b) = (exp(-a t) - exp(-b t))/(b - a), also where a = b. The arguments broadcast."""
     slow, fast = jnp.where(a <= b, a, b), jnp.where(a <= b, b, a)
     return jnp.exp(-slow * t) * integrated_convolution(t, fast - slow)

@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex, Float
 
 from jaxsir.core.types import Real
 from jaxsir.numerics.cumulant import Cumulant, Decay
 from jaxsir.numerics.elementary import exp, matmul
 
-_RUNGS = 2 ** (np.arange(40) / 2)  # frequencies, in units of the scale, at which the decay is looked at
+_RUNGS = 2 ** (np.arange(40) / 2)  # frequencies, in units of the scale, at which the decay is checked
 
 
 class Band(eqx.Module):
@@ -29,27 +30,30 @@ class Band(eqx.Module):
     top: Array
 
     def at(self, x: Real | np.ndarray) -> Array:
+        """Return the frequency at a position x in [0, 1] of the band."""
         return self.scale * jnp.sinh(x * jnp.arcsinh(self.top / self.scale))
 
     def position(self, u: Array) -> Array:
+        """Return the position in the band of the frequency u. This is the inverse of `at`."""
         return jnp.arcsinh(u / self.scale) / jnp.arcsinh(self.top / self.scale)
 
-    def samples(self, count: int) -> Array:
-        """The points z at which `Interpolated.through` needs the correction."""
+    def samples(self, count: int) -> Complex[Array, " count"]:
+        """Return the points z at which `Interpolated.through` needs the correction, from the highest frequency down."""
         return 0.5 + 1j * self.at(np.cos(_angles(count)))
 
 
-def _angles(count: int) -> np.ndarray:
+def _angles(count: int) -> Float[np.ndarray, " count"]:
+    """Return the angles of the positive half of 2 `count` Chebyshev nodes."""
     return (np.arange(count) + 0.5) * np.pi / (2 * count)
 
 
 def band_of(spread: Real, log_size: Callable[[Array], Array], tolerance: float) -> Band:
-    """The band beyond which a transform no longer matters, or beyond which an approximate one grows again.
+    """Return the band beyond which a transform f no longer matters, or beyond which an approximate one grows again.
 
-    It moves continuously with the parameters, so prices do too, but it is not differentiated.
+    The band moves continuously with the parameters, so prices do too, but it is not differentiated.
 
     Args:
-        spread: roughly the variance.
+        spread: the approximate variance of one distribution.
         log_size: ln |f| as a function of z.
     """
     scale = 1 / jnp.sqrt(jnp.maximum(lax.stop_gradient(spread), 1e-20))
@@ -58,8 +62,8 @@ def band_of(spread: Real, log_size: Callable[[Array], Array], tolerance: float) 
     return Band(0.7 * scale, scale * 2 ** (rung / 2))
 
 
-def _first_zero(values: Array) -> Array:
-    """Where a sequence first reaches zero, as a fractional index."""
+def _first_zero(values: Float[Array, " rungs"]) -> Float[Array, ""]:
+    """Return the fractional index at which a sequence first falls to zero, by linear interpolation."""
     crossed = ~(values > 0)
     after = jnp.where(crossed.any(), jnp.argmax(crossed), len(values) - 1)
     before = values[jnp.maximum(after - 1, 0)]
@@ -68,6 +72,8 @@ def _first_zero(values: Array) -> Array:
 
 
 class Corrected(Cumulant):
+    """The base of the cumulants that are an exact one plus a costly correction."""
+
     @property
     def costly(self) -> bool:
         return True
@@ -78,19 +84,27 @@ class Corrected(Cumulant):
 
 
 class Interpolated(Corrected):
-    """`exact` plus the interpolated correction, which is zero beyond the band."""
+    """The transform of `exact` plus an interpolated correction, which is zero beyond the band."""
 
     exact: Cumulant
     band: Band
     damping: Real
-    """The power of the exact transform's size that is taken out of the correction. It must decay at least so fast."""
-    coefficients: Array
+    """The power of the exact transform's size that is divided out of the correction, which must decay as fast."""
+    coefficients: Complex[Array, "*batch degree"]
     error: Real
-    """A rough one, of the samples and of the interpolation, which rings at far strikes. `checked_against` is safer."""
+    """An approximate error of the samples and of the interpolation, which rings at far strikes.
+
+    `checked_against` gives a safer one.
+    """
 
     @classmethod
-    def through(cls, exact: Cumulant, band: Band, damping: Real, log_ratio: Array, slack: Real = 0.0) -> "Interpolated":
-        """From ln(f/exact) at `band.samples`, to within `slack`. Their conjugates at -u double the degree."""
+    def through(
+        cls, exact: Cumulant, band: Band, damping: Real, log_ratio: Complex[Array, " samples"], slack: Real = 0.0
+    ) -> "Interpolated":
+        """Return the interpolant through the values of ln(f/exact) at `band.samples`, which are accurate to `slack`.
+
+        Their conjugates at -u double the degree of the polynomial.
+        """
         count, damping = len(log_ratio), lax.stop_gradient(damping)
         z = band.samples(count)
         size = (1 - damping) * exact(z).real
@@ -126,7 +140,7 @@ class Interpolated(Corrected):
         return self.error
 
     def checked_against(self, finer: "Interpolated") -> "Interpolated":
-        """The same, with an error: the integral of its distance from `finer`, in which nothing can cancel."""
+        """Return a copy whose error covers the integral of its absolute distance from the transform of `finer`."""
         edges = Band(self.band.scale, 2 * jnp.maximum(self.band.top, finer.band.top)).at(np.linspace(0, 1, 129))
         u = (edges[1:] + edges[:-1]) / 2
         this, other = self.transform(0.5 + 1j * u), finer.transform(0.5 + 1j * u)
@@ -137,11 +151,11 @@ class Interpolated(Corrected):
 
 
 class Sampled(Corrected):
-    """Base of the cumulants that become an `Interpolated` one when prepared."""
+    """The base of the cumulants that become an `Interpolated` one when prepared."""
 
     @abc.abstractmethod
     def sample(self) -> Interpolated:
-        """The interpolant for one law: every leaf is a scalar here."""
+        """Return the interpolant for one distribution. Every leaf is a scalar here."""
 
     def prepare(self) -> Cumulant:
         each = jax.vmap(lambda one: one.sample())(jax.tree.map(lambda leaf: leaf[:, 0], self))

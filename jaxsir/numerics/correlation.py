@@ -8,7 +8,7 @@ SINGULAR = 1e-5
 """A matrix with a smaller eigenvalue is so near the edge of its domain that a simulation has no derivative in it."""
 
 
-def rounding_of(matrix: Array) -> float:
+def rounding_of(matrix: Float[Array, "*batch size size"]) -> float:
     """Return the size below which an eigenvalue or a difference of entries is only rounding, in the matrix's type."""
     return float(jnp.finfo(matrix.dtype).eps) ** 0.8
 

@@ -18,9 +18,9 @@ class Decay(enum.IntEnum):
     """What is known of the size of a transform as z = 1/2 + iu leaves the real axis, from the most to the least."""
 
     STEADY = 0
-    """It falls steadily to zero."""
+    """The size falls steadily to zero."""
     ENVELOPED = 1
-    """It stays under an `envelope`, which never rises but need not reach zero."""
+    """The size stays under an `envelope`, which never rises but need not reach zero."""
     UNKNOWN = 2
 
 
@@ -28,14 +28,17 @@ class JumpDistribution(Protocol):
     """Jumps Y at some intensity. Their exponent is the intensity times E[exp(z Y)] - 1 - z (E[exp(Y)] - 1)."""
 
     def exponent(self, z: Array, in_phase: bool = False) -> Array:
-        """With `in_phase`, its real part is raised to a bound that falls steadily as z leaves the real axis."""
+        """Return the exponent at z.
+
+        With `in_phase`, its real part is raised to a bound that falls steadily as z leaves the real axis.
+        """
 
     def exponent_bound(self, p: Array) -> Array:
-        """An upper bound on the exponent at real p, infinite if there is no moment."""
+        """Return an upper bound on the exponent at real p, or infinity if there is no moment."""
 
 
 class Cumulant(eqx.Module):
-    """ln E[exp(z X)] for a variable with E[exp(X)] = 1. Every leaf broadcasts against z."""
+    """The function ln E[exp(z X)] of a variable with E[exp(X)] = 1. Every leaf broadcasts against z."""
 
     @property
     def costly(self) -> bool:
@@ -44,38 +47,44 @@ class Cumulant(eqx.Module):
 
     @property
     def decay(self) -> Decay:
+        """What is known of the transform's size at high frequencies, which decides where an inversion may stop."""
         return Decay.UNKNOWN
 
     def envelope(self, z: Array) -> Array:
-        """At least the size of the transform, at z = 1/2 + iu and at all higher u. Needs a known `decay`."""
+        """Return a bound on the transform's size at z = 1/2 + iu and at all higher u. The `decay` must be known."""
         return jnp.sqrt(abs2(self.transform(z)))
 
     def transform(self, z: Array) -> Array:
-        """E[exp(z X)]."""
+        """Return E[exp(z X)]."""
         return exp(once(self(z)))
 
     def prepare(self) -> "Cumulant":
-        """An equal cumulant with all the work done that does not depend on z. Leaves have shape (laws, 1)."""
+        """Return an equal cumulant with all the work done that does not depend on z. Leaves have shape (tiles, 1)."""
         return self
 
     def uncertainty(self) -> Real:
-        """What the error of the cumulant itself may add to that of an inversion, in the units of its tolerance."""
+        """Return what the cumulant's own error may add to that of an inversion, in the units of its tolerance."""
         return 0.0
 
     @abc.abstractmethod
     def __call__(self, z: Array) -> Array:
-        """The value at complex z whose real part has a moment."""
+        """Return ln E[exp(z X)] at complex z whose real part has a moment."""
 
     def bound(self, p: Array) -> Array:
-        """An upper bound on the value at real p, infinite if there is no moment. A tighter one only adds speed."""
+        """Return an upper bound on the cumulant at real p, or infinity if there is no moment.
+
+        A tighter bound only makes an inversion faster.
+        """
         return jnp.where((p >= 0) & (p <= 1), 0.0, jnp.inf)
 
     def spread(self) -> Real:
-        """The variance of X to within a small factor, and zero only if X is zero."""
+        """Return the variance of X to within a small factor. It is zero only if X is zero."""
         return -8 * self(jnp.array(0.5 + 0j)).real
 
 
 class Normal(Cumulant):
+    """The cumulant of a normal variable with the mean -variance/2, as in Black's model."""
+
     variance: Real
 
     @property
@@ -93,6 +102,8 @@ class Normal(Cumulant):
 
 
 class IndependentSum(Cumulant):
+    """The cumulant of the sum of two independent variables."""
+
     first: Cumulant
     second: Cumulant
 
@@ -128,7 +139,7 @@ class IndependentSum(Cumulant):
 
 
 class CompoundPoisson(Cumulant):
-    """Jumps at a constant rate over [0, t]."""
+    """The cumulant of compensated jumps that arrive at a constant rate over [0, t]."""
 
     jumps: JumpDistribution
     t: Real
@@ -151,11 +162,12 @@ class CompoundPoisson(Cumulant):
 
 
 def _jump_spread(jumps: JumpDistribution) -> Array:
+    """Return the approximate variance that the jumps add in a year."""
     return jnp.maximum(-8 * jumps.exponent(jnp.array(0.5)), 0.0)
 
 
 class SquareRoot(Cumulant):
-    """A variable driven by dx = (pull - kappa x) dt + xi sqrt(x) dW from x0, over [0, t].
+    """The cumulant of a variable driven by dx = (pull - kappa x) dt + xi sqrt(x) dW from x0, over [0, t].
 
     The cumulant is pull J + x0 D + (z - 1) offset, where D and J solve the Riccati equation with
     q = (z - 1)(square z + linear) and p = kappa - tilt z. `offset` is what makes the value at 0 vanish.
@@ -195,8 +207,8 @@ class SquareRoot(Cumulant):
 
     def bound(self, p: Array) -> Array:
         # D is monotone, and convex where it is negative, which bounds its integral J.
-        q, speed = self._coefficients(p)
-        d = real_solution(q if self.jumps is None else q + self.jumps.exponent_bound(p), speed, self.xi, self.t)
+        q, reversion = self._coefficients(p)
+        d = real_solution(q if self.jumps is None else q + self.jumps.exponent_bound(p), reversion, self.xi, self.t)
         mean, memory = self._at_start()
         room = 1 - self.xi**2 * memory * d / 2
         value = (mean / room + self.pull * self.t * jnp.where(d < 0, 0.5, 1.0)) * d + (p - 1) * self.offset
@@ -206,17 +218,18 @@ class SquareRoot(Cumulant):
         mean, earlier = self._at_start()
         memory = self.t / (1 + self.kappa * self.t)
         integral = (mean + self.pull * self.t) * memory
-        noise = (self.linear * self.xi * memory) ** 2
+        loading_variance = (self.linear * self.xi * memory) ** 2
         per_unit = 2 * self.square + (0.0 if self.jumps is None else _jump_spread(self.jumps))
-        return per_unit * integral + noise * (integral / 3 + mean * earlier)
+        return per_unit * integral + loading_variance * (integral / 3 + mean * earlier)
 
     def _at_start(self) -> tuple[Real, Real]:
-        """The mean of x at the start, and for how long noise has built up in it."""
+        """Return the mean of x at the start, and the time over which its variance has built up, net of reversion."""
         if self.start is None:
             return self.x0, 0.0
-        speed = self.kappa - self.tilt
-        memory = self.start * exp_remainders(speed * self.start)[0]
-        return self.x0 * jnp.exp(-speed * self.start) + self.pull * memory, memory
+        reversion = self.kappa - self.tilt
+        memory = self.start * exp_remainders(reversion * self.start)[0]
+        return self.x0 * jnp.exp(-reversion * self.start) + self.pull * memory, memory
 
     def _coefficients(self, z: Array) -> tuple[Array, Array]:
+        """Return the coefficients q and p of the Riccati equation at z, without the jumps."""
         return (z - 1) * (self.square * z + self.linear), self.kappa - self.tilt * z

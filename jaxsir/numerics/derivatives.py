@@ -19,6 +19,7 @@ def without_second_derivatives(x: Array) -> Array:
 
 @without_second_derivatives.defjvp
 def _first_derivative_only(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Return x and its tangent, times a factor of 1 whose own derivative is NaN."""
     (x,), (dx,) = primals, tangents
     one = 1 + jnp.sqrt(0 * x)  # its derivative is 0/0
     return without_second_derivatives(x), one * dx
@@ -40,7 +41,10 @@ def on_derivative(order: int, action: Callable[[], None], tree: Any) -> Any:
 
 
 @on_derivative.defjvp
-def _count_derivative(order: int, action: Callable[[], None], primals: Any, tangents: Any) -> Any:
+def _count_derivative(
+    order: int, action: Callable[[], None], primals: tuple[Any], tangents: tuple[Any]
+) -> tuple[Any, Any]:
+    """Pass the tree and its tangent on, and call `action` if this is the derivative of the wanted order."""
     if order == 1:
         action()
     return on_derivative(order - 1, action, *primals), tangents[0]
@@ -62,8 +66,8 @@ def with_leaves(tree: Any, values: dict[int, Array]) -> Any:
 def with_derivatives_of(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
     """Return the value, which equals `function(*arguments)`. The function runs only if a derivative is taken.
 
-    After a reverse pass JAX forgets the custom rules inside loops. Called outside them, this traces them afresh for a
-    further derivative. If its own rule is forgotten too, that derivative is NaN.
+    After a reverse pass JAX forgets the custom rules inside loops. Called outside the loops, this function traces
+    them afresh for a further derivative. If its own rule is forgotten too, that derivative is NaN.
     """
     reals = [x.ravel()[0] for x in jax.tree.leaves(arguments) if eqx.is_inexact_array(x) and x.size]
     zero = jnp.sqrt(0 * jnp.nan_to_num(sum(reals, jnp.zeros(()))))  # its derivative is 0/0
@@ -77,7 +81,10 @@ def _aligned(tree: Any) -> Any:
 
 @functools.partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _derivatives_of(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _derivatives_of(
+    function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    """Return the function's value and tangent, differentiating only in the arguments that move."""
     leaves, moves = jax.tree.leaves(primals[1:]), moving_leaves(tangents[1:])
     inputs = {i: leaves[i] for i in moves}
     return jax.jvp(lambda moved: _aligned(function(*with_leaves(primals[1:], moved))), (inputs,), (moves,))

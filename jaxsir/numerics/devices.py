@@ -12,22 +12,23 @@ import jax
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import PartitionSpec
+from jaxtyping import Int
 
 from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
 
-_SHARE = 8  # one loop may use this fraction of the device's memory, which leaves room for derivatives and results
+_SHARE = 8  # one loop may use an eighth of the device's memory, which leaves room for derivatives and results
 _USUAL_MEMORY = 2**33  # bytes, for a device that does not say
-_LIVE_ARRAYS = 16  # as large as a piece's largest
+_LIVE_ARRAYS = 16  # a piece is taken to hold this many arrays of its largest size at a time
 
 
 def memory_budget() -> int:
-    """The bytes that the pieces of one step may fill. It is 0 on a CPU."""
+    """Return the bytes that the pieces of one loop step may fill, or 0 on a CPU."""
     device = jax.local_devices()[0]
     return 0 if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) // _SHARE
 
 
 def at_once(count: int, function: Callable[..., Any], *piece: Any) -> int:
-    """How many of `count` calls like `function(*piece)` to make in one step, so that all steps are nearly full."""
+    """Return how many of `count` calls like `function(*piece)` to make in one step, so that all are nearly full."""
     if count < 2 or not (budget := memory_budget()):
         return 1
     most = max(budget // (_LIVE_ARRAYS * _largest_array(jax.make_jaxpr(function)(*piece).jaxpr)), 1)
@@ -35,6 +36,7 @@ def at_once(count: int, function: Callable[..., Any], *piece: Any) -> int:
 
 
 def _largest_array(jaxpr: Any) -> int:
+    """Return the size in bytes of the largest array that a traced program computes, in its inner programs too."""
     sizes = [1]
     for equation in jaxpr.eqns:
         sizes += [x.aval.size * x.aval.dtype.itemsize for x in equation.outvars if hasattr(x.aval, "dtype")]
@@ -43,14 +45,17 @@ def _largest_array(jaxpr: Any) -> int:
 
 
 def together(function: Callable[..., Any], pieces: Any) -> Any:
-    """`vmap` over the pieces of one step. A single one is spared that, which would turn its branches into selects."""
+    """Map a function over the first axis of a pytree with `vmap`.
+
+    A single piece is called directly, because `vmap` would turn its branches into selects.
+    """
     if len(jax.tree.leaves(pieces)[0]) > 1:
         return jax.vmap(function)(pieces)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], pieces)))
 
 
 def map_pieces(function: Callable[[Any], Any], pieces: Any) -> Any:
-    """`lax.map`, in as few steps as suit the device."""
+    """Map a function over the first axis of a pytree like `lax.map`, in as few steps as suit the device."""
     count = len(jax.tree.leaves(pieces)[0])
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pieces)
     width = at_once(count, function, shapes)
@@ -67,7 +72,7 @@ def on_all_devices(count: int, function: Callable[..., Any], *piece: Any) -> int
     return devices * at_once(math.ceil(count / devices), function, *piece)
 
 
-def shared_out(indices: Array) -> Array:
+def shared_out(indices: Int[Array, " pieces"]) -> Int[Array, " pieces"]:
     """Return the indices of a step's pieces, placed so that each device of the current mesh works on its share."""
     if _mesh_size() == 1 or len(indices) % _mesh_size():
         return indices
@@ -75,6 +80,7 @@ def shared_out(indices: Array) -> Array:
 
 
 def _mesh_size() -> int:
+    """Return the number of devices in the current mesh, or 1 unless all its axes are sharded automatically."""
     mesh = jax.sharding.get_abstract_mesh()
     return mesh.size if mesh.are_all_axes_auto else 1
 

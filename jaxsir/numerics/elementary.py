@@ -14,6 +14,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _SINE = [(-1) ** j * math.pi ** (2 * j + 1) / math.factorial(2 * j + 1) for j in range(11)]
 _ARCTANGENT = [(-1) ** j / (2 * j + 1) for j in range(11)]
@@ -34,9 +35,9 @@ def _on_a_cpu(elsewhere: Callable[[Array], Array]) -> Callable[[Callable[[Array]
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """sum of coefficients[j] x^j, unrolled so that it fuses with the code around it.
+    """Return the sum of coefficients[j] x^j, unrolled so that it fuses with the code around it.
 
-    A long one is split into its even and odd parts, on which a processor works at the same time.
+    A long polynomial is split into its even and odd parts, on which a processor works at the same time.
     """
     if len(coefficients) > 4 and jnp.iscomplexobj(x) and isinstance(coefficients[0], float):
         # The remainder after dividing by the real quadratic with the root x takes half the work (Knuth, 1969).
@@ -54,11 +55,12 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
 
 
 def abs2(x: Array | float) -> Array:
+    """Return |x|^2 for real or complex x."""
     return cast(Array, x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2)
 
 
 def once(z: Array) -> Array:
-    """z, as a value that is worked out once.
+    """Return z unchanged, but make the compiler compute it once and store it.
 
     XLA repeats a chain of cheap operations inside each of its users, however long it is, but never a division.
     Loops over complex arrays do not vectorise, so the two parts are stored apart.
@@ -69,13 +71,13 @@ def once(z: Array) -> Array:
 
 
 def staged(z: Array) -> Array:
-    """`once` for a complex value. A formula in real ones is short enough to be best as a single loop."""
+    """Return `once(z)` for complex z, and a real z as it is: a real formula is short enough to be best as one loop."""
     return once(z) if jnp.iscomplexobj(z) else z
 
 
 @jax.jit  # traced once for all its uses
 def sinpi(x: Array) -> Array:
-    """sin(pi x) for real x."""
+    """Return sin(pi x) for real x."""
     x = x - 2 * jnp.round(x / 2)
     x = jnp.where(jnp.abs(x) > 0.5, jnp.where(x > 0, 1.0, -1.0) - x, x)
     return x * polynomial(_SINE, x**2)
@@ -83,34 +85,39 @@ def sinpi(x: Array) -> Array:
 
 @jax.custom_jvp
 def exp(z: Array) -> Array:
+    """Return exp(z) for real or complex z."""
     return _complex_exp(z) if jnp.iscomplexobj(z) else jnp.exp(z)
 
 
 @_on_a_cpu(elsewhere=jnp.exp)
 def _complex_exp(z: Array) -> Array:
+    """Return exp(z) from a real exponential and polynomial sines."""
     size, angle = jnp.exp(z.real), z.imag / math.pi
     return lax.complex(size * sinpi(angle + 0.5), size * sinpi(angle))
 
 
 @jax.custom_jvp
 def inverse(z: Array) -> Array:
+    """Return 1/z for real or complex z."""
     return _complex_inverse(z) if jnp.iscomplexobj(z) else 1 / z
 
 
 @_on_a_cpu(elsewhere=jnp.reciprocal)
 def _complex_inverse(z: Array) -> Array:
+    """Return 1/z as conj(z)/|z|^2, with no guard against overflow."""
     scale = 1 / abs2(z)
     return lax.complex(z.real * scale, -z.imag * scale)
 
 
 @jax.custom_jvp
 def sqrt(z: Array) -> Array:
-    """The principal root."""
+    """Return the principal square root of real or complex z."""
     return _complex_sqrt(z) if jnp.iscomplexobj(z) else jnp.sqrt(z)
 
 
 @_on_a_cpu(elsewhere=jnp.sqrt)
 def _complex_sqrt(z: Array) -> Array:
+    """Return the principal square root. Its smaller part is found from the larger one, which avoids cancellation."""
     a, b = z.real, z.imag
     large = jnp.sqrt((jnp.sqrt(abs2(z)) + jnp.abs(a)) / 2)
     small = jnp.abs(b) / jnp.where(large == 0, 1.0, 2 * large)
@@ -119,7 +126,7 @@ def _complex_sqrt(z: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """ln(x) for real x of any size."""
+    """Return ln(x) for real x of any size."""
     return _float64_log(x) if x.dtype == jnp.float64 else jnp.log(x)
 
 
@@ -136,12 +143,13 @@ def _float64_log(x: Array) -> Array:
 
 @jax.custom_jvp
 def log1p(z: Array) -> Array:
-    """ln(1 + z) on the principal branch, to full relative accuracy near 0."""
+    """Return ln(1 + z) on the principal branch, to full relative accuracy near 0."""
     return _complex_log1p(z) if jnp.iscomplexobj(z) else jnp.log1p(z)
 
 
 @_on_a_cpu(elsewhere=jnp.log1p)
 def _complex_log1p(z: Array) -> Array:
+    """Return ln(1 + z) from the modulus and the angle of 1 + z, with the rounding of the modulus added back."""
     a, b = z.real, z.imag
     square, excess = (1 + a) ** 2 + b**2, a * (2 + a) + b**2
     rounding = jnp.where(jnp.abs(excess) < 0.5, excess - (square - 1), 0.0) / square
@@ -149,7 +157,10 @@ def _complex_log1p(z: Array) -> Array:
 
 
 def _angle(x: Array, y: Array, radius: Array) -> Array:
-    """atan2(y, x): three halvings of the angle leave a tangent below 0.2, for which Taylor's series is short."""
+    """Return atan2(y, x), given the radius sqrt(x^2 + y^2).
+
+    Three halvings of the angle leave a tangent below 0.2, for which Taylor's series is short.
+    """
     run = jnp.abs(x) + radius
     for _ in range(2):
         run = run + jnp.sqrt(run**2 + y**2)
@@ -165,6 +176,6 @@ log.defjvps(lambda dx, value, x: dx / x)
 log1p.defjvps(lambda dz, value, z: dz * inverse(1 + z))
 
 
-def matmul(a: Any, b: Any) -> Array:
-    """a @ b in full precision. A GPU's default, TF32, keeps only three digits of a float32."""
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """Return a @ b in full precision. A GPU's default, TF32, keeps only three digits of a float32."""
     return jnp.matmul(a, b, precision="highest")

@@ -20,11 +20,14 @@ def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list
     wrapped = jax.custom_jvp(lambda inputs, constants: within_budget(function, inputs, constants))
 
     @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def rule(primals: tuple[list[Array], Any], tangents: tuple[list[Array], Any]) -> tuple[Array, Array]:
+        """Return the value and its tangent, as a sum of partial derivatives that reverse mode can transpose."""
         input_tangents, _ = tangents
         moved = [i for i, dx in enumerate(input_tangents) if not isinstance(dx, SymbolicZero)]
 
         def with_partials(inputs: list[Array], constants: Any) -> Array:
+            """Return the value and then its derivative in each moving input, along a new first axis."""
+
             def shifted(shifts: Array) -> tuple[Array, Array]:
                 shifted_inputs = [x + shifts[moved.index(i)] if i in moved else x for i, x in enumerate(inputs)]
                 value = function(shifted_inputs, constants)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Complex
 
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.elementary import exp, once
@@ -26,16 +27,20 @@ class Round(NamedTuple):
     leaves: tuple[int, ...]
     """The places of the cumulant's leaves that move."""
     in_k: bool
+    """Whether the log-strike k moves."""
 
     def split(self, groups: list[Array]) -> tuple[list[Array], list[Array] | None, list[Array] | None]:
-        """The groups from before this round, their derivatives in the leaves, and those in k."""
+        """Return the groups from before this round, their derivatives in the leaves, and their derivatives in k.
+
+        A part that this round does not add is None.
+        """
         count = len(groups) // (1 + bool(self.leaves) + self.in_k)
         by_leaves = groups[count : 2 * count] if self.leaves else None
         return groups[:count], by_leaves, groups[-count:] if self.in_k else None
 
 
 class Group(NamedTuple):
-    """So many integrands, and their values at z = 0 and z = 1, where f is 1 whatever its parameters are."""
+    """A number of integrands, and their values at z = 0 and z = 1, where f is 1 whatever its parameters are."""
 
     size: int
     at_0: float
@@ -44,22 +49,25 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """What to integrate."""
+    """The static description of an inversion: the form of the cumulant, and the derivatives that are wanted."""
 
     structure: Any
-    """Of the cumulant."""
+    """The pytree structure of the cumulant."""
     costly: bool
     rounds: tuple[Round, ...] = ()
 
     def with_round(self, added: Round) -> Self:
+        """Return the task with one more differentiation."""
         return dataclasses.replace(self, rounds=(*self.rounds, added))
 
     @property
     def tile(self) -> int:
+        """The number of points that share one evaluation of the transform."""
         return _COSTLY_TILE if self.costly else _TILE
 
     @property
     def groups(self) -> list[Group]:
+        """The groups of integrands, in the order in which `integrands` returns them."""
         groups = [Group(1, 1.0, 1.0)]
         for leaves, in_k in self.rounds:
             by_leaves = [Group(group.size * len(leaves), 0.0, 0.0) for group in groups] if leaves else []
@@ -69,7 +77,10 @@ class Task:
 
 
 class Sloped(NamedTuple):
-    """What was prepared before a round, and its derivatives in that round's leaves, along a new first axis."""
+    """A prepared cumulant from before a round, and its derivatives in that round's leaves along a new first axis.
+
+    `slopes` is None if no leaf moves, or if the round is differentiated in reverse.
+    """
 
     base: "Prepared"
     slopes: "Prepared | None"
@@ -79,12 +90,12 @@ Prepared = Cumulant | Sloped
 
 
 def _in_reverse(task: Task, rounds: tuple[Round, ...]) -> bool:
-    """Whether the last of these takes one backward pass, which costs the same for any number of leaves."""
+    """Return whether the last round takes one reverse pass, which costs the same for any number of leaves."""
     return len(rounds) == 1 and not task.costly and len(rounds[0].leaves) > 2
 
 
 def prepare(task: Task, leaves: list[Array], rounds: tuple[Round, ...]) -> Prepared:
-    """The prepared cumulant, inside one `Sloped` for each round."""
+    """Return the prepared cumulant with these leaves, inside one `Sloped` for each round."""
     if not rounds:
         return task.structure.unflatten(leaves).prepare()
     moved = rounds[-1].leaves
@@ -101,11 +112,14 @@ def prepare(task: Task, leaves: list[Array], rounds: tuple[Round, ...]) -> Prepa
 
 
 def innermost(prepared: Prepared) -> Cumulant:
+    """Return the cumulant itself, without its derivatives."""
     return innermost(prepared.base) if isinstance(prepared, Sloped) else prepared
 
 
-def integrands(task: Task, prepared: Prepared, z: Array, rounds: tuple[Round, ...]) -> list[Array]:
-    """f(z) and its derivatives, in groups that each have a new first axis."""
+def integrands(
+    task: Task, prepared: Prepared, z: Complex[Array, "tiles nodes"], rounds: tuple[Round, ...]
+) -> list[Complex[Array, "integrands tiles nodes"]]:
+    """Return the transform f(z) and the integrands of its derivatives, as one array for each group."""
     if not isinstance(prepared, Sloped):
         return [prepared.transform(z)[None]]
     base, slopes = prepared
@@ -120,8 +134,13 @@ def integrands(task: Task, prepared: Prepared, z: Array, rounds: tuple[Round, ..
     return [*groups, *(f.reshape(-1, *z.shape) for f in by_leaves), *by_k]
 
 
-def _with_gradient(cumulant: Cumulant, moved: tuple[int, ...], z: Array) -> tuple[list[Array], list[Array]]:
-    """f(z) and its derivatives in some leaves. Each node gets its own copy of those, and so its own gradient."""
+def _with_gradient(
+    cumulant: Cumulant, moved: tuple[int, ...], z: Complex[Array, "tiles nodes"]
+) -> tuple[list[Complex[Array, "1 tiles nodes"]], list[Complex[Array, "moved tiles nodes"]]]:
+    """Return the transform f(z) and its derivatives in the `moved` leaves, each as a list of one group.
+
+    Each node gets its own copy of those leaves, and so its own gradient from one reverse pass.
+    """
     leaves, structure = jax.tree.flatten(cumulant)
 
     def at(copies: dict[int, Array]) -> Array:

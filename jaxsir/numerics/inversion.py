@@ -1,4 +1,4 @@
-"""m(k) = E[min(exp(X), exp(k))] from the cumulant of X, for a batch of laws and points, and its derivatives.
+"""m(k) = E[min(exp(X), exp(k))] and its derivatives from the cumulant of X, for a batch of distributions and points.
 
 `midpoint` sums the integral in a loop of unknown length, which cannot be differentiated in reverse. So the derivative
 rule asks the same loop for more `integrands`.
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, Int, Shaped
 
 from jaxsir.core.types import Real
 from jaxsir.numerics.batches import BatchLayout
@@ -20,13 +21,13 @@ from jaxsir.numerics.integrands import Round, Task
 from jaxsir.numerics.midpoint import QuadratureLimits, midpoint
 from jaxsir.numerics.tiles import map_tiles
 
-_POINTS = 512  # in the tiles that pass through the loop over nodes together
+_POINTS = 512  # the number of points in the tiles that pass through the loop over nodes together
 
 
 def expected_minimum(
     cumulant: Cumulant, k: Array, labels: Sequence[Real], *, tolerance: Real, max_nodes: Real
 ) -> tuple[Array, Array]:
-    """m(k), and a bound on its error.
+    """Return m(k) = E[min(exp(X), exp(k))] and a bound on its error, both in the broadcast shape.
 
     Args:
         cumulant: its leaves broadcast against k and to the common shape of the labels.
@@ -50,9 +51,16 @@ def expected_minimum(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _integrals(
-    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: QuadratureLimits
-) -> tuple[list[Array], Array]:
-    """An array of shape (rows, integrands, columns) for each of the task's groups, and the error bound of m."""
+    task: Task,
+    leaves: list[Array],
+    k: Float[Array, "rows columns"],
+    labels: list[Shaped[Array, " rows"]],
+    limits: QuadratureLimits,
+) -> tuple[list[Float[Array, "rows integrands columns"]], Float[Array, "rows columns"]]:
+    """Return the integrals of each of the task's groups, and the error bound of m.
+
+    Each row is a distribution. A leaf of the cumulant has the shape (rows,), or (1,) if all rows share it.
+    """
     in_rows = jax.custom_batching.custom_vmap(functools.partial(_by_tiles, task))
     in_rows.def_vmap(functools.partial(_as_more_rows, task))
     return in_rows(leaves, k, labels, limits)
@@ -60,7 +68,10 @@ def _integrals(
 
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-    """Work out a caller's `vmap` as one larger table. Side by side, every member would wait for the slowest one."""
+    """Compute a caller's `vmap` of `_integrals` as one larger table.
+
+    Side by side, every member would wait for the slowest one.
+    """
     leaves, k, labels, limits = arguments
     moved_leaves, moved_k, moved_labels, moved_limits = is_batched
     rows, columns = k.shape[-2:]
@@ -70,30 +81,36 @@ def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tu
 
     if any(moved_limits):  # the strictest limits serve all members
         limits = QuadratureLimits(jnp.min(limits.tolerance), jnp.max(limits.nodes))
-    laws = [
+    row_leaves = [
         x if x.size == 1 and not moved else stacked(x, moved) for x, moved in zip(leaves, moved_leaves, strict=True)
     ]
     members = [jnp.repeat(jnp.arange(size), rows)] if any(moved_leaves) else []
     labels = [*members, *map(stacked, labels, moved_labels)]
-    results = _integrals(task, laws, stacked(k, moved_k, (rows, columns)), labels, limits)
+    results = _integrals(task, row_leaves, stacked(k, moved_k, (rows, columns)), labels, limits)
     return jax.tree.map(lambda x: x.reshape(size, rows, *x.shape[1:]), results), jax.tree.map(lambda _: True, results)
 
 
 def _by_tiles(
-    task: Task, leaves: list[Array], k: Array, labels: list[Array], limits: QuadratureLimits
-) -> tuple[list[Array], Array]:
+    task: Task,
+    leaves: list[Array],
+    k: Float[Array, "rows columns"],
+    labels: list[Shaped[Array, " rows"]],
+    limits: QuadratureLimits,
+) -> tuple[list[Float[Array, "rows integrands columns"]], Float[Array, "rows columns"]]:
+    """Return the groups' integrals and the error bound of m, in tiles of rows that share one distribution."""
     rows, columns = k.shape
     size = min(rows, max(task.tile // columns, 1)) if columns < 8 else 1
 
-    def at_first_rows(leaf: Array, entries: Array) -> Array:
+    def at_first_rows(leaf: Array, entries: Int[Array, "tiles size"]) -> Array:
+        """Return the leaf's value in each tile, of shape (tiles, 1), or (1, 1) if the tiles can share it."""
         shared = len(leaf) == 1 and not task.costly
         return leaf[None] if shared else jnp.broadcast_to(leaf, rows)[entries[:, :1]]
 
     @jax.jit  # traced once, although the loop over tiles asks for its shapes first
     def some_tiles(entries: Array) -> tuple[list[Array], Array]:
         tiles = len(entries)
-        laws = [at_first_rows(leaf, entries) for leaf in leaves]
-        values, error = midpoint(task, laws, k[entries].reshape(tiles, -1), limits)
+        tile_leaves = [at_first_rows(leaf, entries) for leaf in leaves]
+        values, error = midpoint(task, tile_leaves, k[entries].reshape(tiles, -1), limits)
         return [x.reshape(tiles, -1, size, columns).swapaxes(1, 2) for x in values], error.reshape(tiles, size, columns)
 
     return map_tiles(some_tiles, labels, size, batch=max(_POINTS // max(size * columns, task.tile), 1))
@@ -102,6 +119,7 @@ def _by_tiles(
 @functools.partial(_integrals.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _integrals_jvp(task: Task, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Return the integrals and their tangents, from one inversion with a further round of integrands."""
     d_leaves, dk, *_ = tangents
     moved = {i: dx for i, dx in enumerate(d_leaves) if not isinstance(dx, SymbolicZero)}
     added = Round(leaves=tuple(moved), in_k=not isinstance(dk, SymbolicZero))

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 
 from jaxsir.numerics.contour import ALIASING, Contour
 from jaxsir.numerics.cumulant import Decay
@@ -33,34 +34,49 @@ _FIRST_SWEEP = 2048  # nodes, for a transform of unknown decay
 
 
 class QuadratureLimits(NamedTuple):
-    tolerance: Array
-    nodes: Array
+    """The error at which an inversion may stop, and the number of nodes at which it gives up."""
+
+    tolerance: Float[Array, ""]
+    nodes: Shaped[Array, ""]
 
 
 class _Sweep(NamedTuple):
-    limit: Array
-    """The most nodes that it could take."""
-    sums: list[Array]
-    error: Array
+    """The result of one run of the midpoint rule with a limit on its nodes."""
+
+    limit: Int[Array, ""]
+    """The most nodes that the run could take."""
+    sums: list[Float[Array, "tiles integrands points"]]
+    error: Float[Array, "tiles points"]
 
 
 class _Progress(NamedTuple):
-    nodes: Array
-    sums: list[Array]
-    phase: Array
-    tail: Array
+    """The state of the loop over blocks of nodes."""
+
+    nodes: Int[Array, ""]
+    sums: list[Float[Array, "tiles integrands points"]]
+    phase: Float[Array, "tiles 2 1 points"]
+    """The cosine and the sine of u k at the first node of the next block."""
+    tail: Float[Array, "tiles 1"]
     """A bound on what lies beyond the nodes so far."""
-    faded: Array
-    """A bound on what the taper has taken from them."""
+    faded: Float[Array, "tiles 1"]
+    """A bound on what the taper has taken from the nodes so far."""
 
 
-def _turned(phases: Array, by: Array) -> Array:
-    """The addition theorem."""
+def _turned(
+    phases: Float[Array, "tiles 2 1 points"], by: Float[Array, "tiles 2 1 points"]
+) -> Float[Array, "tiles 2 1 points"]:
+    """Return the cosine and the sine of the sum of two angles, each given by its cosine and sine along axis 1."""
     return phases * by[:, :1] + phases[:, ::-1] * (np.array([-1.0, 1.0])[None, :, None, None] * by[:, 1:])
 
 
-def _block_sum(c: Array, step: Array, phase: Array) -> Array:
-    """Re of the sum of c[j] exp(i u[j] k) over a block, from the first node's `phase` and the `step` to the next.
+def _block_sum(
+    c: Complex[Array, "integrands tiles nodes"],
+    step: Float[Array, "tiles 2 1 points"],
+    phase: Float[Array, "tiles 2 1 points"],
+) -> Float[Array, "tiles integrands points"]:
+    """Return the real part of the sum of c[j] exp(i u[j] k) over a block of nodes.
+
+    `phase` holds the cosine and the sine of u[0] k, and `step` those of the angle from one node to the next.
 
     Horner's rule, unrolled, is a single loop over the points. It runs as a few interleaved rules, on which a processor
     works at the same time.
@@ -88,14 +104,19 @@ def _until_settled(
     limits: QuadratureLimits,
     sweep: Callable[[Array], tuple[list[Array], Array]],
     zeros: list[Array],
-    unit: Array,
-    revives: Array,
+    unit: Float[Array, "tiles points"],
+    revives: Bool[Array, ""],
 ) -> _Sweep:
-    """The last of some sweeps of doubling length. A transform that decays as a power needs far more nodes for its
-    bound to be small than for the tapered sums to agree. One that `revives` could agree early, and gets one sweep.
+    """Run sweeps of doubling length until the error is small or the nodes run out, and return the last sweep.
+
+    A transform that decays as a power needs far more nodes for its bound to be small than for the tapered sums to
+    agree.
 
     Args:
+        sweep: returns the sums over at most a given number of nodes, and a bound on what they leave out.
+        zeros: the sums over no nodes.
         unit: turns a sum into the units of the tolerance.
+        revives: whether the transform rises again. Its sums could agree too early, so it gets one full sweep.
     """
 
     def longer(before: _Sweep) -> _Sweep:
@@ -111,14 +132,19 @@ def _until_settled(
     return lax.while_loop(unsettled, longer, _Sweep(jnp.array(0), zeros, jnp.ones_like(unit)))
 
 
-def midpoint(task: Task, leaves: list[Array], k: Array, limits: QuadratureLimits) -> tuple[list[Array], Array]:
-    """The integrals for k of shape (tiles, points). A leaf has shape (tiles, 1), or (1, 1) if all tiles share it."""
+def midpoint(
+    task: Task, leaves: list[Array], k: Float[Array, "tiles points"], limits: QuadratureLimits
+) -> tuple[list[Float[Array, "tiles integrands points"]], Float[Array, "tiles points"]]:
+    """Return the integrals of each of the task's groups at the log-strikes k, and a bound on the error of m.
+
+    A leaf of the cumulant has the shape (tiles, 1), or (1, 1) if all tiles share it.
+    """
     tiles, tolerance = len(k), limits.tolerance
     prepared = prepare(task, leaves, task.rounds)
     cumulant = innermost(prepared)
     variance, inside, period, shift, lift, growth = Contour.of(cumulant, k, tolerance)
     x, h = jnp.where(inside, k, 0.0), 2 * jnp.pi / period
-    # Phases have the axes (tiles, cosine or sine, nodes, points). Each block turns them on.
+    # Phases have the axes (tiles, cosine or sine, nodes, points). Each block rotates them further.
     quarter, turns = np.array([0.5, 0.0])[None, :, None, None], (h / math.pi * x)[:, None, None]
     multiples = np.array([0.5, 1, _BLOCK])[None, None, :, None]  # of h: the first node, the next one, the next block
     first, step, stride = jnp.split(once(sinpi(multiples * turns + quarter)), 3, axis=2)
@@ -128,12 +154,13 @@ def midpoint(task: Task, leaves: list[Array], k: Array, limits: QuadratureLimits
     ahead = Lookahead.of(cumulant, variance, tolerance) if decay is Decay.UNKNOWN else None
 
     def add_block(limit: Array, carry: _Progress) -> _Progress:
+        """Add the next block of nodes to the sums, and update the bounds on what is left out."""
         nodes = carry.nodes + (np.arange(_BLOCK) + 0.5)[None]
         u = h * nodes
         z, end = lax.complex(0.5 + shift + 0 * u, -u), u[:, last][:, -1:]
         groups = [once(f) for f in integrands(task, prepared, z, task.rounds)]
         if ahead is not None:
-            # Where it no longer matters, a formula of unknown make may overflow, or take the logarithm of zero.
+            # Where it no longer matters, a user's formula may overflow, or take the logarithm of zero.
             spent = (carry.tail <= tolerance) | (abs2(groups[0][0]) < jnp.finfo(u.dtype).tiny ** 0.5)
             groups = [jnp.where(spent[None], 0.0, f) for f in groups]
         kept = jnp.ones((1, 1)) if decay is Decay.STEADY else taper(nodes / limit)
@@ -153,7 +180,7 @@ def midpoint(task: Task, leaves: list[Array], k: Array, limits: QuadratureLimits
     zeros = [jnp.zeros((tiles, group.size, k.shape[1])) for group in task.groups]
 
     def sweep(limit: Array) -> tuple[list[Array], Array]:
-        """The sums over at most that many nodes, and a bound on what they leave out."""
+        """Return the sums over at most `limit` nodes, and a bound on what they leave out."""
         done = lax.while_loop(
             lambda carry: (carry.nodes < limit) & (carry.tail > tolerance).any(),
             functools.partial(add_block, limit),
@@ -182,4 +209,4 @@ def midpoint(task: Task, leaves: list[Array], k: Array, limits: QuadratureLimits
     values[0] = jnp.clip(values[0], 0.0, jnp.minimum(1.0, root**2))
     rounding = (10 + 20 * jnp.minimum(jnp.abs(k), 2.0)) * jnp.finfo(k.dtype).eps  # that of the phases grows with k
     error = root[:, 0] * (tail + cumulant.uncertainty() + 2 * ALIASING * tolerance + growth * rounding)
-    return values, jnp.where(variance > 1e-30, error, 0 * variance)  # NaN for a law that is not valid
+    return values, jnp.where(variance > 1e-30, error, 0 * variance)  # NaN for an invalid distribution

@@ -12,7 +12,7 @@ from jaxsir.core.fields import map_fields
 
 
 class Restack(NamedTuple):
-    """Builds the tree again from arrays like those of `unstack`. It is hashable, and so can be a static field."""
+    """A function that rebuilds a tree from the arrays of `unstack`. It is hashable, so it can be a static field."""
 
     structure: Any
     nodes: tuple[tuple[int, ...], ...]
@@ -27,7 +27,7 @@ class Restack(NamedTuple):
 
 
 def unstack(tree: Any) -> tuple[list[Any], Restack]:
-    """The leaves of the tree, with each node of a vector field as an array of its own."""
+    """Return the leaves of a tree, with each node of a vector field as an array of its own, and their `Restack`."""
     arrays: list[Any] = []
     nodes = []
 

@@ -21,6 +21,7 @@ def implicit_root(
     """Return a root of F(root, parameters) = 0 that has been found already, with the derivative -(dF/droot)^-1 dF.
 
     The equation is evaluated only if a derivative is taken, and the search for the root is never differentiated.
+    Inside a loop JAX forgets this rule after a reverse pass, and a further derivative then holds the root fixed.
 
     Args:
         equation: returns F in the shape of the root. It must close over no traced array.
@@ -60,10 +61,10 @@ def _implicit_root_jvp(
 
 
 def increasing_root(function: Callable[[Array], Array], start: Array, low: Array, high: Array) -> Array:
-    """The x in (low, high) with function(x) = 0, or NaN if there is none.
+    """Return the x in (low, high) with function(x) = 0, in the shape of `start`, or NaN if there is none.
 
-    Newton's method from `start`, with bisection whenever a step leaves the bracket. The function acts on each
-    element separately, and is never evaluated at the ends, which may be poles.
+    Newton's method runs from `start`, with bisection whenever a step leaves the bracket. The function acts on each
+    element separately, and is never evaluated at the ends, which may be poles. The root is differentiated implicitly.
     """
     precision = jnp.finfo(start.dtype).eps ** 0.6
 

@@ -4,19 +4,25 @@ from typing import Any, NamedTuple
 
 
 class TimeValueTarget(NamedTuple):
+    """The time value that a `SecantSearch` must reach. The fields are NumPy or JAX arrays that broadcast."""
+
     time_value: Any
-    """Above zero."""
+    """The target, which must be positive."""
     tolerance: Any
     """A time value that is this close counts as equal."""
     starts_flat: Any
-    """Whether it stays at zero for a while and then rises as a parabola. Otherwise it rises as a normal tail."""
+    """Whether the time value is zero up to some volatility and then rises as a parabola, not as a normal tail."""
 
 
 class SecantSearch(NamedTuple):
-    """Secants within a bracket, on a scale that makes the time value nearly a line."""
+    """The state of a secant search within the bracket (low, high), on a scale that makes the time value nearly linear.
+
+    The fields are NumPy or JAX arrays of one shape. `last` is the previous point, and `last_excess` its distance from
+    the target on that scale.
+    """
 
     x: Any
-    """The next point to try. Once `done` it is the root, or NaN if there is none."""
+    """The next volatility to try. Once `done` it is the root, or NaN if there is none."""
     low: Any
     high: Any
     last: Any
@@ -25,10 +31,14 @@ class SecantSearch(NamedTuple):
 
     @classmethod
     def start(cls, x: Any, done: Any) -> "SecantSearch":
+        """Return a search that first tries the volatility x, and leaves alone the elements that are already `done`."""
         return cls(x, 0 * x, x + float("inf"), x, 0 * x, done)
 
     def after(self, time_value: Any, target: TimeValueTarget, most: Any, precision: float) -> "SecantSearch":
-        """Given the time value at `x`. The root is sought below `most`."""
+        """Return the next state, given the time value at `x`.
+
+        The root is sought below `most`, to the relative `precision`.
+        """
         xp = self.x.__array_namespace__()
         x, low, high, last, last_excess, _ = self
         flat = time_value <= 0

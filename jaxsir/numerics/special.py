@@ -29,7 +29,10 @@ _SHORT_MILLS = chebyshev.cheb2poly(chebyshev.poly2cheb(_MILLS)[:14]).tolist()
 
 @jax.custom_jvp
 def normal_cdf(x: Array) -> Array:
-    """Several times faster than `ndtr` on a CPU, with the same relative accuracy in the lower tail."""
+    """Return the normal distribution function N(x).
+
+    On a CPU this is several times faster than `ndtr`, with the same relative accuracy in the lower tail.
+    """
     tail = normal_pdf(x) * mills_ratio(jnp.abs(x))
     return jnp.where(x > 0, 1.0, 0.0) + jnp.where(x > 0, -1.0, 1.0) * tail
 
@@ -39,7 +42,7 @@ normal_cdf.defjvps(lambda dx, value, x: dx * normal_pdf(x))
 
 @jax.custom_jvp
 def quick_normal_cdf(x: Array) -> Array:
-    """To a relative 1e-9, in code that compiles faster."""
+    """Return the normal distribution function N(x) to a relative 1e-9, in code that compiles faster."""
     tail = normal_pdf(x) * mills_ratio(jnp.abs(x), _SHORT_MILLS)
     return jnp.where(x > 0, 1 - tail, tail)
 
@@ -48,23 +51,24 @@ quick_normal_cdf.defjvps(lambda dx, value, x: dx * normal_pdf(x))
 
 
 def normal_pdf(x: Array) -> Array:
+    """Return the standard normal density n(x)."""
     return jnp.exp(-0.5 * x**2) / math.sqrt(2 * math.pi)
 
 
 def mills_ratio(x: Array, series: Sequence[float] = _MILLS) -> Array:
-    """N(-x)/n(x) for x >= 0, with one division and no exponential."""
+    """Return N(-x)/n(x) for x >= 0, with one division and no exponential."""
     scale = 1 / (x + 5)
     return scale * polynomial(series, 1 - 10 * scale)
 
 
 def safe_sqrt(x: Real) -> Array:
-    """sqrt(max(x, 0)), with derivative 0 where x <= 0. NaN stays NaN."""
+    """Return sqrt(max(x, 0)), with derivative 0 where x <= 0. NaN stays NaN."""
     flat = x <= 0
     return jnp.where(flat, 0.0, jnp.sqrt(jnp.where(flat, 1.0, x)))
 
 
 def exp_remainders(x: Real) -> tuple[Array, Array]:
-    """f1 = (1 - exp(-x))/x and f2 = (1 - f1)/x, for real or complex x."""
+    """Return f1 = (1 - exp(-x))/x and f2 = (1 - f1)/x, for real or complex x."""
     small = abs2(x) < 0.25**2
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
     series = polynomial([1 / math.factorial(j + 2) for j in range(11)], -near)
@@ -74,7 +78,7 @@ def exp_remainders(x: Real) -> tuple[Array, Array]:
 
 
 def squared_remainder(x: Array) -> Array:
-    """The integral over s in [0, 1] of ((1 - exp(-x s))/x)^2, for real x."""
+    """Return the integral over s in [0, 1] of ((1 - exp(-x s))/x)^2, for real x."""
     small = jnp.abs(x) < 0.5
     near, far = jnp.where(small, x, 0.0), jnp.where(abs2(x) < 0.25**2, 1.0, x)  # one division serves both functions
     series = polynomial([(2 ** (j + 2) - 2) / math.factorial(j + 3) for j in range(17)], -near)
@@ -83,19 +87,19 @@ def squared_remainder(x: Array) -> Array:
 
 
 def log_remainder(y: Array) -> Array:
-    """(y - ln(1 + y))/y, for real or complex y."""
+    """Return (y - ln(1 + y))/y, for real or complex y."""
     return y * log_bend(y)
 
 
 def log_quotient(y: Array) -> Array:
-    """ln(1 + y)/y, for real or complex y. One less the remainder would have no digits left at a huge y."""
+    """Return ln(1 + y)/y, for real or complex y. At a huge y, 1 - log_remainder(y) would have no digits left."""
     small = abs2(y) < 0.04**2
     near, far = jnp.where(small, y, 0.0), jnp.where(small, 1.0, y)
     return jnp.where(small, polynomial([1 / (j + 1) for j in range(12)], -near), log1p(far) * inverse(far))
 
 
 def log_bend(y: Array) -> Array:
-    """(y - ln(1 + y))/y^2, for real or complex y."""
+    """Return (y - ln(1 + y))/y^2, for real or complex y."""
     small = abs2(y) < 0.04**2
     near, far = jnp.where(small, y, 0.0), jnp.where(small, 1.0, y)
     series = polynomial([1 / (j + 2) for j in range(11)], -near)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Int, Shaped
 
 from jaxsir.numerics.devices import at_once, together
 
@@ -33,7 +34,7 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
     index = jnp.arange(count)
     if size == 1 and count <= batch:
         return jax.tree.map(lambda x: x[:, 0], function(index[:, None]))
-    order, starts = (index, index) if size == 1 else _cut(labels, size)
+    order, starts = (index, index) if size == 1 else _sort_into_tiles(labels, size)
     batch = min(batch, count)
     # Tiles are seldom full, but spare ones cost as much as any, so a step has room for four times the entries at most.
     groups = math.ceil(min(count, 4 * count / size) / batch)
@@ -43,6 +44,7 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
     starts = jnp.concatenate([starts, jnp.full(batch + 1, count)])
 
     def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        """Apply the function to the next `batch` tiles, and store the results of their entries."""
         tile, results = carry
         edges = lax.dynamic_slice_in_dim(starts, tile, batch + 1)[:, None]
         position = edges[:-1] + jnp.arange(size)[None]
@@ -81,7 +83,7 @@ def scan_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: 
     if most_tiles == 1:
         return function(jnp.arange(count))
     function, example = jax.jit(function), jnp.zeros(size, int)
-    order, starts = _cut(labels, size)
+    order, starts = _sort_into_tiles(labels, size)
     width = at_once(most_tiles, function, example)
     steps = math.ceil(most_tiles / width)
     edges = jnp.concatenate([starts, jnp.full(width + 1, count)])[: steps * width + 1]
@@ -103,8 +105,13 @@ def scan_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: 
     return lax.scan(step, zeros(count), (edges[:-1].reshape(steps, width), edges[1:].reshape(steps, width)))[0]
 
 
-def _cut(labels: Sequence[Array], size: int) -> tuple[Array, Array]:
-    """The order that sorts the entries, and the places in it where tiles start, padded with their number."""
+def _sort_into_tiles(
+    labels: Sequence[Shaped[Array, " entries"]], size: int
+) -> tuple[Int[Array, " entries"], Int[Array, " entries"]]:
+    """Return the order that sorts the entries by label, and the positions in that order at which tiles start.
+
+    The positions are padded with the number of entries.
+    """
     count = labels[0].shape[0]
     index = jnp.arange(count)
     rising = jnp.ones(count - 1, bool)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxsir.core.types import Real
 
@@ -20,6 +21,7 @@ class Tridiagonal(NamedTuple):
     above: Array
 
     def __call__(self, u: Array, axis: int = -2) -> Array:
+        """Return the product A u along the axis."""
         before, _, after = shifted(u, 1, axis)
         return self.below * before + self.centre * u + self.above * after
 
@@ -38,16 +40,26 @@ class Tridiagonal(NamedTuple):
 
 
 @jax.jit
-def _solve_lines(below: Array, centre: Array, above: Array, right: Array) -> Array:
-    """Solve systems with bands of shape (*systems, nodes) for right sides of shape (*systems, nodes, columns).
+def _solve_lines(
+    below: Float[Array, "*systems nodes"],
+    centre: Float[Array, "*systems nodes"],
+    above: Float[Array, "*systems nodes"],
+    right: Float[Array, "*systems nodes columns"],
+) -> Float[Array, "*systems nodes columns"]:
+    """Solve tridiagonal systems by the algorithm that suits the device.
 
     On a GPU, JAX's solver would take the systems one after another as soon as they have several columns or tangents.
     """
     return lax.platform_dependent(below, centre, above, right, cpu=by_elimination, default=by_cyclic_reduction)
 
 
-def by_elimination(below: Array, centre: Array, above: Array, right: Array) -> Array:
-    """Solve many systems side by side, and a few as one long system.
+def by_elimination(
+    below: Float[Array, "*systems nodes"],
+    centre: Float[Array, "*systems nodes"],
+    above: Float[Array, "*systems nodes"],
+    right: Float[Array, "*systems nodes columns"],
+) -> Float[Array, "*systems nodes columns"]:
+    """Solve tridiagonal systems on a CPU: many side by side, and a few as one long system.
 
     LAPACK must never get a batch. JAX shares a large one among its threads and makes one of them wait for the others,
     so that as many such solves at once as there are threads wait for ever.
@@ -62,7 +74,12 @@ def by_elimination(below: Array, centre: Array, above: Array, right: Array) -> A
     )
 
 
-def _by_thomas(below: Array, centre: Array, above: Array, right: Array) -> Array:
+def _by_thomas(
+    below: Float[Array, "*systems nodes"],
+    centre: Float[Array, "*systems nodes"],
+    above: Float[Array, "*systems nodes"],
+    right: Float[Array, "*systems nodes columns"],
+) -> Float[Array, "*systems nodes columns"]:
     """Run the Thomas algorithm, which does not pivot, on one node of all systems at a time."""
 
     def eliminate(last: tuple[Array, Array], row: list[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -84,20 +101,31 @@ def _by_thomas(below: Array, centre: Array, above: Array, right: Array) -> Array
     return jnp.moveaxis(solved, (0, 1), (-2, -1))
 
 
-def _end_to_end(below: Array, centre: Array, above: Array, right: Array) -> Array:
+def _end_to_end(
+    below: Float[Array, "*systems nodes"],
+    centre: Float[Array, "*systems nodes"],
+    above: Float[Array, "*systems nodes"],
+    right: Float[Array, "*systems nodes columns"],
+) -> Float[Array, "*systems nodes columns"]:
+    """Solve the systems as one long system. The outer bands must be zero where they reach beyond the ends."""
     columns = right.reshape(-1, right.shape[-1])
     return _by_lapack(below.ravel(), centre.ravel(), above.ravel(), columns).reshape(right.shape)
 
 
 @jax.custom_batching.custom_vmap
-def _by_lapack(below: Array, centre: Array, above: Array, right: Array) -> Array:
-    """Solve one system with bands of shape (nodes,) for right sides of shape (nodes, columns)."""
+def _by_lapack(
+    below: Float[Array, " nodes"],
+    centre: Float[Array, " nodes"],
+    above: Float[Array, " nodes"],
+    right: Float[Array, "nodes columns"],
+) -> Float[Array, "nodes columns"]:
+    """Solve one tridiagonal system with LAPACK."""
     return lax.linalg.tridiagonal_solve(below, centre, above, right)
 
 
 @_by_lapack.def_vmap
-def _by_lapack_in_turn(count: int, is_batched: list[bool], *arguments: Any) -> tuple[Array, bool]:
-    """Under `vmap`, right sides that share the matrix become columns, and other systems are solved in turn."""
+def _by_lapack_in_turn(count: int, is_batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """Solve a `vmap` of systems: right sides that share the matrix become columns, and other systems take turns."""
     if not any(is_batched[:3]):
         right = jnp.moveaxis(arguments[3], 0, 1)
         solved = _by_lapack(*arguments[:3], right.reshape(len(right), -1))
@@ -106,18 +134,25 @@ def _by_lapack_in_turn(count: int, is_batched: list[bool], *arguments: Any) -> t
     return lax.map(lambda one: _by_lapack(*one), batch), True
 
 
-def by_cyclic_reduction(below: Array, centre: Array, above: Array, right: Array) -> Array:
-    """Solve them all at once by parallel cyclic reduction (Hockney and Jesshope, 1981), which does not pivot.
+def by_cyclic_reduction(
+    below: Float[Array, "*systems nodes"],
+    centre: Float[Array, "*systems nodes"],
+    above: Float[Array, "*systems nodes"],
+    right: Float[Array, "*systems nodes columns"],
+) -> Float[Array, "*systems nodes columns"]:
+    """Solve all systems at once by parallel cyclic reduction (Hockney and Jesshope, 1981), which does not pivot.
 
     Each round couples a node to those twice as far away as before, until there are none.
     """
 
     def halve(rows: tuple[Array, Array, Array], distance: Any) -> tuple[tuple[Array, Array, Array], None]:
-        """The rows are scaled to a diagonal of 1. Coefficients that reach beyond an end are zero."""
+        """Eliminate each row's neighbours at that distance.
+
+        The rows are scaled to a diagonal of 1. Coefficients that reach beyond an end are zero.
+        """
         a, c, d = rows
         a_low, c_low, d_low = (jnp.roll(x, distance, -2) for x in rows)
-        back = -distance
-        a_up, c_up, d_up = (jnp.roll(x, back, -2) for x in rows)
+        a_up, c_up, d_up = (jnp.roll(x, -distance, -2) for x in rows)
         scale = 1 / (1 - a * c_low - c * a_up)
         return (-scale * a * a_low, -scale * c * c_up, scale * (d - a * d_low - c * d_up)), None
 
@@ -139,8 +174,10 @@ def shifted(u: Array, most: int, axis: int) -> list[Array]:
     return [lax.slice_in_dim(padded, j, j + u.shape[axis], axis=axis) for j in range(2 * most + 1)]
 
 
-def evolve(operator: Tridiagonal, u: Array, t: Real, steps: int) -> Array:
-    """u after a time t of u' = A u, by TR-BDF2: second order, and stiff components die out."""
+def evolve(
+    operator: Tridiagonal, u: Float[Array, "*lines nodes columns"], t: Real, steps: int
+) -> Float[Array, "*lines nodes columns"]:
+    """Return u after a time t of u' = A u, by TR-BDF2, which is of second order and damps stiff components."""
     share = 1 - 0.5**0.5
 
     def step(u: Array, length: Array) -> tuple[Array, None]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxsir.contracts.stock import American, European
 from jaxsir.core.fields import POSITIVE, nan_unless
@@ -23,7 +24,15 @@ _VOL_POINT = 0.01
 
 
 def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
-    """The arrays have one shape. `european` is the price's volatility by Black's formula, which is no less."""
+    """Return the implied volatilities of American options under a constant rate and dividend yield.
+
+    The result is 0 where a price has no time value, and NaN where it is outside its bounds or the search fails.
+
+    Args:
+        resolution: the relative rounding error of the prices.
+        european: each price's volatility by Black's formula. It is an upper bound, and starts the search.
+        arrays: the price, forward, discount factor, strike, expiry, call flag and spot, in the shape of `european`.
+    """
     price, forward, discount, strike, expiry, call, spot = arrays
     terms = forward, discount, strike, expiry, spot
     valid = jnp.stack([POSITIVE.holds(x) for x in terms]).all(0)
@@ -36,14 +45,18 @@ def american_vol(resolution: float, european: Array, *arrays: Array) -> Array:
     rounding = size * jnp.where(least > 0, resolution, tiny)
     valid &= (price >= least - rounding) & (price < most * (1 - resolution)) & ~put.is_unreliable
     solvable = valid & (price > least + rounding)
-    waits = put.can_gain & (least > 0) & (least <= put.strike - put.spot)
-    target = lax.stop_gradient(TimeValueTarget(price - least, jnp.maximum(rounding, resolution * price) / 8, waits))
+    starts_flat = put.can_gain & (least > 0) & (least <= put.strike - put.spot)
+    target = lax.stop_gradient(
+        TimeValueTarget(price - least, jnp.maximum(rounding, resolution * price) / 8, starts_flat)
+    )
     # An ordinary put stands in for one without a solution, so that its derivatives are finite.
     ordinary = 1.0, 1.0, 1.0, 0.05, 0.0
     put = Put(*(jnp.where(solvable, x, stand_in) for x, stand_in in zip(put, ordinary, strict=True)))
     unit = lax.stop_gradient(lax.rsqrt(put.t))
 
     def solve(put: Put, least: Array, start: Array) -> Array:
+        """Return the volatilities at which the puts reach their target time values above `least`, or NaN."""
+
         def step(carry: tuple[Array, SecantSearch]) -> tuple[Array, SecantSearch]:
             count, search = carry
             time_value = put.price(search.x) - least
@@ -65,30 +78,31 @@ def _put_residual(sigma: Array, quote: tuple[Put, Array]) -> Array:
 
 
 class DividendOption(NamedTuple):
-    """Options on a stock with cash dividends, under a constant rate. The last two fields end in an axis of dividends.
+    """Options on a stock with cash dividends, under a constant rate.
 
     The amounts of dividends after the expiry are zero.
     """
 
-    spot: Array
-    strike: Array
-    expiry: Array
-    rate: Array
-    call: Array
-    times: Array
-    amounts: Array
+    spot: Float[Array, "*options"]
+    strike: Float[Array, "*options"]
+    expiry: Float[Array, "*options"]
+    rate: Float[Array, "*options"]
+    call: Bool[Array, "*options"]
+    times: Float[Array, "*options dividends"]
+    amounts: Float[Array, "*options dividends"]
 
     def problem(self, american: bool, sigma: Array) -> tuple[BlackScholes, American | European]:
-        """The model and the contract, for the grid to price."""
+        """Return the model at the volatility `sigma` and the contract, for the grid to price."""
         dividends = CashDividends(times=self.times, amounts=self.amounts)
         model = BlackScholes(spot=self.spot, sigma=sigma, rates=self.rate, dividend=dividends)
         return model, (American if american else European)(strike=self.strike, expiry=self.expiry, call=self.call)
 
     def price(self, american: bool, sigma: Array) -> Array:
+        """Return the price at the volatility `sigma` on the default finite-difference grid."""
         return FiniteDifference().price(*self.problem(american, sigma))
 
-    def at_zero_volatility(self, american: bool) -> Array:
-        """The price of one option if the stock's path is certain.
+    def at_zero_volatility(self, american: bool) -> Float[Array, ""]:
+        """Return the price of one option if the stock's path is certain.
 
         Between ex-dates the discounted payoff is monotonic, so the best exercise is today, at the expiry, or on either
         side of an ex-date.
@@ -103,11 +117,17 @@ class DividendOption(NamedTuple):
 
 
 def dividend_vol(
-    resolution: float, american: bool, options: DividendOption, price: Array, start: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """The volatilities under cash dividends, and which of them are NaN because the grid cannot determine them.
+    resolution: float,
+    american: bool,
+    options: DividendOption,
+    price: Float[Array, "*options"],
+    start: Float[Array, "*options"],
+    wanted: Bool[Array, "*options"],
+) -> tuple[Float[Array, "*options"], Bool[Array, "*options"]]:
+    """Return the implied volatilities under cash dividends, and flags on those that the grid cannot determine.
 
-    All arrays start with the shape of `price`. The search begins at `start`, and only the `wanted` options are solved.
+    The flagged ones are NaN. The search begins at `start`, and only the `wanted` options are solved. `resolution` is
+    the relative rounding error of the prices.
     """
     rows = jax.tree.map(lambda x: x.reshape(price.size, *x.shape[price.ndim :]), (options, price, start, wanted))
     sigma, unresolved = map_pieces(lambda row: _one_dividend_vol(resolution, american, *row), rows)
@@ -115,35 +135,41 @@ def dividend_vol(
 
 
 def _one_dividend_vol(
-    resolution: float, american: bool, option: DividendOption, price: Array, start: Array, wanted: Array
-) -> tuple[Array, Array]:
-    held, quoted, start = lax.stop_gradient((option, price, start))
-    least, discount = held.at_zero_volatility(american), jnp.exp(-held.rate * held.expiry)
-    most = jnp.where(held.call, held.spot, held.strike * (jnp.maximum(discount, 1.0) if american else discount))
-    rounding = jnp.maximum(held.spot, held.strike) * jnp.where(least > 0, resolution, 2 * jnp.finfo(price.dtype).tiny)
+    resolution: float,
+    american: bool,
+    option: DividendOption,
+    price: Float[Array, ""],
+    start: Float[Array, ""],
+    wanted: Bool[Array, ""],
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Return one option's implied volatility under cash dividends, and whether the grid failed to determine it."""
+    fixed, quoted, start = lax.stop_gradient((option, price, start))
+    least, discount = fixed.at_zero_volatility(american), jnp.exp(-fixed.rate * fixed.expiry)
+    most = jnp.where(fixed.call, fixed.spot, fixed.strike * (jnp.maximum(discount, 1.0) if american else discount))
+    rounding = jnp.maximum(fixed.spot, fixed.strike) * jnp.where(least > 0, resolution, 2 * jnp.finfo(price.dtype).tiny)
     valid = wanted & (quoted >= least - rounding) & (quoted < most * (1 - resolution))
     solvable = valid & (quoted > least + rounding)
-    exercised_today = american & (least > 0) & (least <= abs(held.spot - held.strike))
-    target, unit = TimeValueTarget(quoted - least, resolution * quoted, exercised_today), lax.rsqrt(held.expiry)
+    exercised_today = american & (least > 0) & (least <= abs(fixed.spot - fixed.strike))
+    target, unit = TimeValueTarget(quoted - least, resolution * quoted, exercised_today), lax.rsqrt(fixed.expiry)
 
     def step(carry: tuple[Array, SecantSearch]) -> tuple[Array, SecantSearch]:
         count, search = carry
-        time_value = held.price(american, search.x) - least
+        time_value = fixed.price(american, search.x) - least
         return count + 1, search.after(time_value, target, _MOST_ON_THE_GRID * unit, 1e-7)
 
     def solve() -> Array:
         first = jnp.array(0), SecantSearch.start(jnp.where(start > 0, start, 0.3), ~solvable)
         found = lax.while_loop(lambda carry: (carry[0] < 60) & ~carry[1].done, step, first)[1]
         # The grid's error must be worth less than a point of volatility, or it would be read as time value.
-        (value, error), unreliable = FiniteDifference().checked_estimate(*held.problem(american, found.x))
-        resolved = found.done & ~jnp.asarray(unreliable) & (held.price(american, found.x + _VOL_POINT) - value > error)
+        (value, error), unreliable = FiniteDifference().checked_estimate(*fixed.problem(american, found.x))
+        resolved = found.done & ~jnp.asarray(unreliable) & (fixed.price(american, found.x + _VOL_POINT) - value > error)
         return jnp.where(resolved, found.x, jnp.nan)
 
     sigma = lax.cond(solvable, solve, lambda: jnp.full_like(quoted, jnp.nan))
     solved = jnp.isfinite(sigma)
     # An ordinary option stands in for one without a solution, so that its derivatives are finite.
     one, zero = jnp.ones(()), jnp.zeros(())
-    ordinary = held._replace(spot=one, strike=one, expiry=one, rate=zero, amounts=zero)
+    ordinary = fixed._replace(spot=one, strike=one, expiry=one, rate=zero, amounts=zero)
     option = jax.tree.map(functools.partial(jnp.where, solved), option, ordinary)
     sigma = implicit_root(functools.partial(_grid_residual, american), jnp.where(solved, sigma, 0.3), (option, price))
     return nan_unless(valid & (solved | ~solvable), jnp.where(solved, sigma, 0.0)), solvable & ~solved

@@ -24,8 +24,8 @@ from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.pricing.prices import checked_price, warn_of_unreliable
 
-_BYTES_PER_PRICE = 256  # of working memory; the loops inside the methods keep their own share fixed
-_SMALL_CHUNK = 2**12  # prices, which are not worth a second thread
+_BYTES_PER_PRICE = 256  # the working memory; the loops inside the methods need a fixed amount besides
+_SMALL_CHUNK = 2**12  # this many prices are not worth a second thread
 
 
 @off_the_mesh
@@ -78,8 +78,9 @@ def price_batch(
     mesh = Mesh(np.array(jax.devices()), ("devices",))
     corners = list(itertools.product(range(0, rows, height), range(0, columns, width)))
 
-    def chunk_at(top: int, left: int) -> tuple[Any, Any]:
-        if by_model and width == columns and contracts.shape:  # a grid stays one, which shows what its points share
+    def chunk_at(top: int, left: int) -> tuple[Model, Contract]:
+        """Return the models from row `top` and the contracts from column `left`, placed on the devices."""
+        if by_model and width == columns and contracts.shape:  # keep the axes, which show what contracts share
             column = (height, *[1] * len(contracts.shape))
             return _chunk(models, top, column, mesh, True), _placed(jax.tree.map(np.asarray, contracts), mesh)
         return _chunk(models, top, (height, 1), mesh, by_model), _chunk(contracts, left, (1, width), mesh, not by_model)
@@ -106,13 +107,17 @@ def price_batch(
 
 
 def _even_part(count: int, most: int, multiple: int) -> int:
-    """The length of equal parts of about `most` that cover `count` with little to spare."""
+    """Return a chunk length near `most`, divisible by `multiple`, that covers `count` with little to spare."""
     parts = max(math.ceil(count / max(most, 1)), 1)
     return multiple * max(math.ceil(count / parts / multiple), 1)
 
 
 def _chunk(tree: Any, first: int, shape: tuple[int, ...], mesh: Mesh, shared_out: bool) -> Any:
-    """Some members of a batch; the last is repeated to fill the shape. A field that all share stays single."""
+    """Return the members of a batch of models or contracts from the flat index `first` on, in `shape` and on the mesh.
+
+    The last member is repeated to fill the shape. A field that all members share stays single. With `shared_out` the
+    members are split among the devices, and otherwise each device gets all of them.
+    """
     whole = tree.shape
     index = np.unravel_index(np.minimum(first + np.arange(max(shape)), math.prod(whole) - 1), whole) if whole else ()
 
@@ -128,22 +133,27 @@ def _chunk(tree: Any, first: int, shape: tuple[int, ...], mesh: Mesh, shared_out
 
 
 def _spec(by_model: bool) -> PartitionSpec:
+    """Return the partition that splits a table of prices among the devices by models (rows) or by contracts."""
     return PartitionSpec("devices") if by_model else PartitionSpec(None, "devices")
 
 
 def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
+    """Return a tree of host arrays on the mesh's devices, split by `spec` or else copied to each."""
     sharding = NamedSharding(mesh, spec or PartitionSpec())
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree)
 
 
-def _price_chunk(models: Any, contracts: Contract, method: Method, mesh: Mesh, by_model: bool) -> CheckedResult:
+def _price_chunk(models: Model, contracts: Contract, method: Method, mesh: Mesh, by_model: bool) -> CheckedResult:
+    """Return the table of prices, with its flags, of models and contracts that are already placed on the mesh."""
     specs = tuple(x.sharding.spec for x in jax.tree.leaves((models, contracts, method)))
     return _on_all_devices(specs, mesh, by_model, (models, contracts, method))
 
 
 @functools.partial(program, fixed=3)
-def _on_all_devices(specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool, arguments: Any) -> CheckedResult:
-    """Each device prices its own share with no exchange, and the shares are then gathered."""
+def _on_all_devices(
+    specs: tuple[PartitionSpec, ...], mesh: Mesh, by_model: bool, arguments: tuple[Model, Contract, Method]
+) -> CheckedResult:
+    """Price each device's share with no exchange, and return the gathered table of prices with its flags."""
 
     def share(*arguments: Any) -> CheckedResult:
         return jax.tree.map(jax.numpy.atleast_2d, checked_price(*arguments))

@@ -12,7 +12,7 @@ from jaxsir.pricing.prices import price
 
 
 def credit_spread(model: EquityModel, debt: MertonDebt, method: Method | None = None) -> Array:
-    """The yield of `debt` less that of a riskless bond: ln(face P/price)/expiry. The model's stock is the firm.
+    """Return the yield of `debt` less the riskless one: ln(face P/price)/expiry. The model's stock is the firm.
 
     Args:
         model: of the firm's value.

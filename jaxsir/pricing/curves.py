@@ -1,4 +1,4 @@
-"""What a model says about each date: discount factors, zero rates, forwards and the law of the stock."""
+"""What a model says about each date: discount factors, zero rates, forwards and the distribution of the stock."""
 
 import functools
 import warnings
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
 from jaxsir.core.fields import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
@@ -157,6 +158,7 @@ def with_stock(model: Model, verb: str) -> EquityModel:
 
 
 def _at_times(formula: Callable[..., Array], model: Model | RealLike, t: RealLike, **others: RealLike) -> Array:
+    """Check the times t, and return `formula(model, t, **others)` from a compiled program."""
     t = as_real(t, "t")
     require(TIME, t=t)
     return _guarded(formula, as_model(model), t, others)
@@ -165,6 +167,7 @@ def _at_times(formula: Callable[..., Array], model: Model | RealLike, t: RealLik
 @functools.partial(program, fixed=1)
 @on_any_mesh
 def _guarded(formula: Callable[..., Array], model: Model, t: Array, others: dict[str, Array]) -> Array:
+    """Return `formula(model, t, **others)` in the broadcast shape, with NaN where the model or t is invalid."""
     shape = common_shape(model=model.shape, t=t.shape, **{name: x.shape for name, x in others.items()})
     with jax.numpy_rank_promotion("allow"):
         value = nan_unless(model.is_valid() & TIME.holds(t), formula(model, t, **others))
@@ -172,10 +175,12 @@ def _guarded(formula: Callable[..., Array], model: Model, t: Array, others: dict
 
 
 def _discount(model: Model, t: Array) -> Array:
+    """Return the discount factor to t."""
     return jnp.exp(model.log_discount(t))
 
 
 def _zero_rate(model: Model, t: Array) -> Array:
+    """Return the continuously compounded yield to t, which is the short rate at t = 0."""
     today = t == 0
     # The forward rate at t/2 has the value and the slope of the yield at 0.
     _, slope = jax.jvp(model.log_discount, (jnp.where(today, t / 2, 0.0),), (jnp.ones_like(t),))
@@ -183,14 +188,18 @@ def _zero_rate(model: Model, t: Array) -> Array:
 
 
 def _forward(model: EquityModel, t: Array) -> Array:
-    left = model.spot - model.dividends_worth(t)
-    return jnp.where(left < 0, 0.0, left) * jnp.exp(model.log_carry(t) - model.log_discount(t))
+    """Return the forward price from the spot less the value of its cash dividends, which is floored at zero."""
+    net_spot = model.spot - model.dividends_worth(t)
+    return jnp.where(net_spot < 0, 0.0, net_spot) * jnp.exp(model.log_carry(t) - model.log_discount(t))
 
 
 def _shortfall(model: EquityModel, t: Array) -> Array:
-    """How far `_forward` is too low, against the spot: roughly, an option on the stock with its dividends as strike."""
+    """Return how far `_forward` is too low because the stock may fall below its dividends, as a share of the spot.
 
-    def one(model: Any, _: object, t: Array) -> Array:
+    The shortfall is approximated by an option on the stock whose strike is the value of the dividends.
+    """
+
+    def one(model: Any, _: object, t: Float[Array, " times"]) -> Float[Array, " times"]:
         dates, equity, worth = model.dividend.times, model.equity_dynamics, model.dividends_worth(t)
         if equity.surface is not None:
             variances = equity.typical_surface.variance_at(dates, model.spot / 2)
@@ -204,7 +213,9 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
     return for_each_model(one, jax.lax.stop_gradient(model), (), jax.lax.stop_gradient(t))
 
 
-def _local_vol(model: Any, t: Array, spot: Array) -> Array:
+def _local_vol(model: EquityModel, t: Array, spot: Array) -> Array:
+    """Return the local volatility at the times t and the stock prices `spot`, which broadcast against the model."""
+
     def one(model: Any, _: object, points: tuple[Array, Array]) -> Array:
         return model.equity_dynamics.surface.at(points[0], jnp.log(points[1])[:, None])[:, 0]
 
@@ -212,6 +223,7 @@ def _local_vol(model: Any, t: Array, spot: Array) -> Array:
 
 
 def _characteristic_function(model: EquityModel, t: Array, u: Array) -> Array:
+    """Return E[exp(i u ln S_t)] under the t-forward measure, or NaN where the moment of order -Im u is infinite."""
     z, cumulant = 1j * u, model.cumulant(t)
     return nan_unless(
         cumulant.bound(jax.lax.stop_gradient(z.real)) < jnp.inf,

@@ -24,7 +24,7 @@ from jaxsir.pricing.prices import estimate_program, run
 Figures = TypeVar("Figures")
 
 _BATCHES = 32
-_ROUNDING = 1e-13  # of a Greek, in a method that is not exact
+_ROUNDING = 1e-13  # the relative rounding error of a Greek, in a method that is not exact
 
 
 def estimate_greeks(
@@ -60,16 +60,18 @@ def estimate_greeks(
         warn_if_singular(model)
     model = as_model(model)
     chosen, contract = choose(model, contract, method), contract.as_read_now(model)
-    held = (model, contract, chosen)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(held)):
-        held = lax.stop_gradient(held)
-    price = call_padded(estimate_program, *held).result  # a grid may find it by another solve than the Greeks' one
-    error = _errors(*held, value, sensitivities)._replace(price=price.error + abs(price.value - value.price))
+    arguments = (model, contract, chosen)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        arguments = lax.stop_gradient(arguments)
+    price = call_padded(estimate_program, *arguments).result  # a grid may find it by another solve than the Greeks' one
+    error = _errors(*arguments, value, sensitivities)._replace(price=price.error + abs(price.value - value.price))
     # A figure that is NaN, as an unreliable one is under `jit`, must not have a small error.
     return Estimate(value, lax.stop_gradient(jax.tree.map(lambda e, x: e + 0 * x, error, value)))
 
 
 def _errors(model: Model, contract: Contract, method: Method, value: Greeks, sensitivities: bool) -> Greeks:
+    """Return the numerical errors of the Greeks in `value`, which `method` has computed."""
+
     def by(other: Method) -> Greeks:
         return call_padded(greeks_program_for(sensitivities), model, contract, other).result
 
@@ -99,6 +101,7 @@ def deterministic_errors(
 
 
 def _covering(multiple: float, error: Array, value: Array, other: Array) -> Array:
+    """Return the larger of `error` and a multiple of the distance from `value` to `other`, plus rounding."""
     return jnp.maximum(error, multiple * abs(value - other) + _ROUNDING * abs(value))
 
 

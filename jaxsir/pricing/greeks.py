@@ -107,7 +107,7 @@ def greeks_program_for(sensitivities: bool) -> Callable[..., CheckedResult]:
 
 
 def _no_shift(field: Array, node_axes: int) -> Array:
-    """One zero per field, or per node of a curve.
+    """Return a zero shift for a field: one number, or one for each node of a curve.
 
     A price depends on one element of each field, so shifting the whole field at once gives every price its own
     derivative in a single forward pass, however large the batch is.
@@ -118,25 +118,27 @@ def _no_shift(field: Array, node_axes: int) -> Array:
 @program
 @on_any_mesh
 def greeks_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
-    """The compiled program of `greeks`, which returns the flags of unreliable prices instead of warning."""
+    """Return the Greeks with the sensitivities, and the flags of unreliable prices. It is compiled and never warns."""
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask = guard(model, contract)
         if isinstance(model, MultiAsset):
             return _by_asset(model, contract, chosen, mask, sensitivities=True)
         if model.has_many_nodes or _reverse_is_cheaper(model, contract, chosen):
-            return _in_reverse(model, contract, chosen, mask)
+            return _in_reverse_mode(model, contract, chosen, mask)
 
         def moved(model: Model, shifts: Any) -> Model:
             return jax.tree.map(jnp.add, model, shifts)
 
-        found, unreliable = _forwards(model, contract, chosen, mask, moved, map_fields(_no_shift, model))
+        found, unreliable = _in_forward_mode(model, contract, chosen, mask, moved, map_fields(_no_shift, model))
         if isinstance(model, EquityModel):
             found = found._replace(vega=model.vega(found.sensitivities, found.gamma, getattr(contract, "expiry", 0.0)))
         return CheckedResult(found, unreliable)
 
 
 class _Shifts(NamedTuple):
+    """The shifts of a stock's spot and volatility, whose derivatives give delta and vega."""
+
     spot: Array
     vol: Array
 
@@ -151,14 +153,13 @@ def _shifted(model: Model, shifts: _Shifts) -> Model:
 @program
 @on_any_mesh
 def standard_greeks_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
-    """The compiled program of `greeks` without the sensitivities."""
-
+    """Return the Greeks without the sensitivities, and the flags of unreliable prices. It is compiled."""
     chosen = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         if isinstance(model, MultiAsset):
             return _by_asset(model, contract, chosen, guard(model, contract), sensitivities=False)
         no_shifts = _Shifts(jnp.zeros(()), jnp.zeros(()))
-        found, unreliable = _forwards(model, contract, chosen, guard(model, contract), _shifted, no_shifts)
+        found, unreliable = _in_forward_mode(model, contract, chosen, guard(model, contract), _shifted, no_shifts)
         if isinstance(model, EquityModel):
             unmoved = jax.tree.map(jnp.zeros_like, model)
             from_gamma = model.vega(unmoved, found.gamma, getattr(contract, "expiry", 0.0))
@@ -178,10 +179,14 @@ class _FirstOrder(NamedTuple):
     unreliable: Array | None
 
 
-def _forwards(
+def _in_forward_mode(
     model: Model, contract: Contract, method: Method, mask: Array, moved: Callable[[Any, Any], Model], no_shifts: Any
 ) -> CheckedResult:
-    """Return the Greeks but for vega, with the derivatives in the shifts of `moved` as their sensitivities."""
+    """Return the Greeks from forward-mode passes, with a vega of zero for the caller to fill in.
+
+    `moved(model, shifts)` shifts the model, and `no_shifts` is a pytree of zero shifts with a field `spot`. The
+    sensitivities are the derivatives in those shifts. `mask` is the `guard` of the prices.
+    """
     bumps_spot = method.bumps_spot(model, contract)
 
     def first_order(model: Model) -> _FirstOrder:
@@ -208,7 +213,7 @@ def _forwards(
         delta, gamma = result.sensitivities.spot, 2 * result.half_gamma[0]
     elif method.bumps_parameters:  # a second pass over the first would repeat all its bumps
         result = first_order(model)
-        delta, gamma = (masked(mask, x) for x in _in_spot(model, contract, method))
+        delta, gamma = (masked(mask, x) for x in _delta_and_gamma(model, contract, method))
     else:
         delta, gamma, result = jax.jvp(delta_at, (model.spot,), (jnp.ones_like(model.spot),), has_aux=True)
     sensitivities, theta, rho, _, value, unreliable = result
@@ -227,7 +232,9 @@ def _reverse_is_cheaper(model: Model, contract: Contract, method: Method) -> boo
     return bool(numbers > 4 * max(np.prod(contract.shape) / max(dates), 4))
 
 
-def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Array, Array]:
+def _delta_and_gamma(model: EquityModel, contract: Contract, method: Method) -> tuple[Array, Array]:
+    """Return the first and the second derivative of the prices in the spot, by forward mode twice."""
+
     def at(spot: Array) -> Array:
         return method.checked_for_greeks(eqx.tree_at(lambda m: m.spot, model, spot), contract).result
 
@@ -239,8 +246,8 @@ def _in_spot(model: EquityModel, contract: Contract, method: Method) -> tuple[Ar
     return jax.jvp(delta_at, (model.spot,), ones)
 
 
-def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> CheckedResult:
-    """One reverse pass for each price, in place of one forward pass for each node of the model."""
+def _in_reverse_mode(model: Model, contract: Contract, method: Method, mask: Array) -> CheckedResult:
+    """Return the Greeks from one reverse pass for each price, in place of a forward pass for each node of the model."""
 
     def one(model: EquityModel, single: Contract) -> CheckedResult:
         def shifted(model: Model, shifts: Array) -> tuple[Array, CheckedResult]:
@@ -251,7 +258,7 @@ def _in_reverse(model: Any, contract: Contract, method: Method, mask: Array) -> 
         (sensitivities, slopes), checked = jax.jacrev(shifted, (0, 1), has_aux=True)(model, jnp.zeros(3))
         value, (rho, theta, half_gamma) = checked.result, jnp.moveaxis(slopes, -1, 0)
         bumps_spot = method.bumps_spot(model, single)
-        delta, gamma = (sensitivities.spot, 2 * half_gamma) if bumps_spot else _in_spot(model, single, method)
+        delta, gamma = (sensitivities.spot, 2 * half_gamma) if bumps_spot else _delta_and_gamma(model, single, method)
         vega = model.vega(sensitivities, gamma, getattr(single, "expiry", 0.0))
         return CheckedResult(Greeks(value, delta, gamma, vega, theta, rho, sensitivities), flags_of(checked, value))
 

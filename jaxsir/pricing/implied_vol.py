@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
 from jaxsir.core.fields import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
@@ -21,11 +22,11 @@ from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 from jaxsir.pricing.american_vol import DividendOption, american_vol, dividend_vol
 
-INVERTED = 2048  # rows of a table at a time
+INVERTED = 2048  # the rows of a table that are inverted at a time
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _SINGLE = jnp.dtype("float32")
-_ROUNDINGS = 32  # a price and its forward carry a few. A time value of this many is then known to a tenth or so.
-_QUOTED_ROUNDING = 1e-4  # of the spot: how far a forward may be off because it was rounded
+_ROUNDINGS = 32  # a price carries a few rounding errors, so a time value of this many is known to about a tenth
+_QUOTED_ROUNDING = 1e-4  # how far a rounded forward may be off, as a share of the spot
 _CURVE_RANGE = 0.03  # how far the zero rate to an ex-date may be from the one to the expiry
 _DOMAINS = {"forward": POSITIVE, "discount": POSITIVE, "strike": NONNEGATIVE, "expiry": TIME, "spot": POSITIVE}
 
@@ -101,13 +102,16 @@ def implied_vol(
     single = any(map(is_single, (price, forward, discount)))
     if dividends is None:
         return _implied_vol(single, bool(american), *arrays.values())
-    vols, *checks = _under_dividends(single, bool(american), dividends, *arrays.values())
-    _report(arrays["forward"], *checks)
+    vols, *checks = _vol_under_dividends(single, bool(american), dividends, *arrays.values())
+    _report_dividend_checks(arrays["forward"], *checks)
     return vols
 
 
-def _report(forward: Any, expected: Array, contradictory: Array, unresolved: Array) -> None:
-    """Raise for a forward that contradicts the dividends, and warn of unresolved prices. Traced ones stay NaN."""
+def _report_dividend_checks(forward: Array, expected: Array, contradictory: Array, unresolved: Array) -> None:
+    """Raise for a forward that contradicts the dividends, and warn of unresolved prices. Traced ones stay NaN.
+
+    `expected` is the forward that the dividends imply. The last two arguments are flags in the shape of the prices.
+    """
     if not isinstance(contradictory, jax.core.Tracer) and (flags := np.asarray(contradictory)).any():
         at, values = np.flatnonzero(flags)[0], ""
         if not any(isinstance(x, jax.core.Tracer) for x in (forward, expected)):
@@ -126,39 +130,48 @@ def _report(forward: Any, expected: Array, contradictory: Array, unresolved: Arr
         )
 
 
-def table_vols(prices: np.ndarray, table: Any) -> np.ndarray:
-    """`implied_vol` for the rows of a table with the columns forward, discount, strike, expiry and call."""
+def table_vols(prices: Float[np.ndarray, " rows"], table: Any) -> Float[np.ndarray, " rows"]:
+    """Return `implied_vol` for each row of a table with the columns forward, discount, strike, expiry and call."""
     terms = {name: np.asarray(table[name]) for name in ("forward", "discount", "strike", "expiry", "call")}
     return in_chunks(lambda price, terms: implied_vol(price, **terms), INVERTED, prices, terms)
 
 
 def prepare_table_vols() -> None:
-    """Compile its one program."""
+    """Compile the one program that `table_vols` uses for tables of every length."""
     ones = np.ones(1)
     table_vols(ones / 2, {"forward": ones, "discount": ones, "strike": ones, "expiry": ones, "call": ones > 0})
 
 
 def is_single(value: object) -> bool:
-    """Whether it is in float32, whose rounding it keeps when it is widened."""
+    """Return whether a value is in float32, whose rounding it keeps when it is converted to float64."""
     return getattr(value, "dtype", None) is _SINGLE
 
 
 @functools.partial(program, fixed=2)
 @on_any_mesh
 def _implied_vol(single: bool, american: bool, *arrays: Array) -> Array:
+    """Return the implied volatilities of options without cash dividends, a block at a time.
+
+    The arrays broadcast. They are the price, forward, discount factor, strike, expiry and call flag, and then the spot
+    if `american`. `single` says that the inputs were rounded to float32.
+    """
     resolution = _ROUNDINGS * float(jnp.finfo(_SINGLE if single else arrays[0].dtype).eps)
     if american:
-        return in_blocks(functools.partial(_invert_american, resolution), *arrays, size=BLOCK)
-    return in_blocks(functools.partial(_invert, resolution), *arrays)
+        return in_blocks(functools.partial(_american_vol, resolution), *arrays, size=BLOCK)
+    return in_blocks(functools.partial(_european_vol, resolution), *arrays)
 
 
 @functools.partial(program, fixed=2)
 @on_any_mesh
 @jax.numpy_rank_promotion("allow")
-def _under_dividends(single: bool, american: bool, dividends: CashDividends, *arrays: Array) -> tuple[Array, ...]:
-    """The volatilities, the forwards of the dividends, where the given ones contradict those, and what is unresolved.
+def _vol_under_dividends(single: bool, american: bool, dividends: CashDividends, *arrays: Array) -> tuple[Array, ...]:
+    """Return the implied volatilities under cash dividends, followed by three arrays that check them.
 
-    The arrays are those of `_implied_vol`, with the spot last if there is one. All results have the broadcast shape.
+    Those are the forwards that the dividends imply, flags on the given forwards that contradict them, and flags on the
+    prices that the grid cannot resolve. All results have the broadcast shape.
+
+    The arrays are the price, forward, discount factor, strike, expiry and call flag, and then the spot if it is given.
+    `single` says that the inputs were rounded to float32.
     """
     resolution = _ROUNDINGS * float(jnp.finfo(_SINGLE if single else arrays[0].dtype).eps)
     shape = jnp.broadcast_shapes(dividends.shape, *(x.shape for x in arrays))
@@ -172,39 +185,50 @@ def _under_dividends(single: bool, american: bool, dividends: CashDividends, *ar
     worth = each_worth.sum(-1)
     spot = spots[0] if spots else discount * forward + worth
 
-    # A curve values the dividends a little otherwise than the constant rate. They are scaled to keep its forward.
+    # A curve values the dividends slightly differently from the constant rate, so they are scaled to keep its forward.
     stated = spot - discount * forward  # the dividends' present value, according to the given forward
-    rounding, paying = _QUOTED_ROUNDING * spot, worth > 0
-    gross = abs(stated) <= jnp.where(paying, jnp.minimum(rounding, worth / 2), rounding)
+    rounding, has_dividends = _QUOTED_ROUNDING * spot, worth > 0
+    gross = abs(stated) <= jnp.where(has_dividends, jnp.minimum(rounding, worth / 2), rounding)
     net = abs(stated - worth) <= rounding + _CURVE_RANGE * (each_worth * times).sum(-1)
-    scale = jnp.where(net & ~gross & paying, jnp.maximum(stated, 0.0) / jnp.where(paying, worth, 1.0), 1.0)
+    scale = jnp.where(
+        net & ~gross & has_dividends, jnp.maximum(stated, 0.0) / jnp.where(has_dividends, worth, 1.0), 1.0
+    )
     contradictory, valid = valid & ~(gross | net), valid & (gross | net)
 
     # Black's volatility on the net forward starts the search, and is the answer if no dividend is due.
-    net_forward = jnp.where(paying, (spot - scale * worth) / discount, forward)
+    net_forward = jnp.where(has_dividends, (spot - scale * worth) / discount, forward)
     black_terms = price, net_forward, discount, strike, expiry, call
-    plain = black = _invert(resolution, *black_terms)
+    plain = black = _european_vol(resolution, *black_terms)
     if american:
-        plain = _invert_american(resolution, *black_terms, spot)
+        plain = _american_vol(resolution, *black_terms, spot)
     options = DividendOption(spot, strike, expiry, rate, call, times, scale[..., None] * amounts)
-    vols, unresolved = dividend_vol(resolution, american, options, price, black, valid & paying)
-    vols = nan_unless(valid, jnp.where(paying, vols, plain))
+    vols, unresolved = dividend_vol(resolution, american, options, price, black, valid & has_dividends)
+    vols = nan_unless(valid, jnp.where(has_dividends, vols, plain))
     return vols, (spot - worth) / discount, contradictory, unresolved
 
 
 @jax.numpy_rank_promotion("allow")
-def _invert_american(resolution: float, *arrays: Array) -> Array:
-    european = _invert(resolution, *lax.stop_gradient(arrays[:-1]))
+def _american_vol(resolution: float, *arrays: Array) -> Array:
+    """Return the implied volatilities of American options, starting each search from Black's volatility.
+
+    The arrays broadcast. They are the price, forward, discount factor, strike, expiry, call flag and spot.
+    """
+    european = _european_vol(resolution, *lax.stop_gradient(arrays[:-1]))
     return american_vol(resolution, european, *jnp.broadcast_arrays(*arrays))
 
 
-def _invert(resolution: float, *arrays: Array) -> Array:
+def _european_vol(resolution: float, *arrays: Array) -> Array:
+    """Return Black's implied volatilities: 0 for a price without time value, and NaN for one outside its bounds.
+
+    The arrays broadcast. They are the price, forward, discount factor, strike, expiry and call flag. `resolution` is
+    the relative rounding error of the prices.
+    """
     price, forward, discount, strike, expiry, call = jnp.broadcast_arrays(*arrays)
     # At the money two kinks cancel, so both must take the same side for the derivatives to be right.
     above = forward >= strike
     intrinsic = jnp.where(call == above, jnp.where(above, forward - strike, strike - forward), 0.0)
     time_value = price / discount - intrinsic
-    # In the money a price has the rounding of forward and strike. Out of it, it is good until its terms underflow.
+    # In the money a price has the rounding of forward and strike. Otherwise it is exact until it underflows.
     larger, smaller = jnp.maximum(forward, strike), jnp.minimum(forward, strike)
     rounding = larger * jnp.where(intrinsic > 0, resolution, 2 * jnp.finfo(price.dtype).tiny)
     valid = POSITIVE.holds(forward) & POSITIVE.holds(discount) & POSITIVE.holds(strike) & POSITIVE.holds(expiry)
@@ -220,13 +244,15 @@ def _invert(resolution: float, *arrays: Array) -> Array:
 
 
 def _vega(x: Array, s: Array) -> Array:
+    """Return the derivative of the normalised Black price in s = sigma sqrt(t), at the log-moneyness x."""
     return jnp.exp(-((x / s) ** 2) / 2 - s**2 / 8) / _ROOT_2PI
 
 
 def _guess(x: Array, beta: Array, depth: Array) -> Array:
-    """The s of Bachelier's model, which is the limit for small s, with its first correction. depth is -ln(beta).
+    """Return a first guess of s = sigma sqrt(t) for the normalised price beta at the log-moneyness x <= 0.
 
-    There (x/s)^2 depends on ln(1 + |x|/beta) alone. The rational function is a least-squares fit, good to 0.1%.
+    The guess is the s of Bachelier's model, which is the limit for small s, with its first correction. There (x/s)^2
+    depends on ln(1 + |x|/beta) alone. The rational function is a least-squares fit, good to 0.1%. `depth` is -ln(beta).
     """
     size = once(jnp.maximum(log(beta - x) + depth, 0.0))
     numerator = polynomial([2 * math.pi, 0.927144, 0.143094, 0.00750858], size)
@@ -237,11 +263,11 @@ def _guess(x: Array, beta: Array, depth: Array) -> Array:
 
 @jax.custom_jvp
 def _deviation(x: Array, beta: Array) -> Array:
-    """The s with b(s) = beta, where b = exp(x/2) N(x/s + s/2) - exp(-x/2) N(x/s - s/2) and x <= 0.
+    """Return the s = sigma sqrt(t) at which the normalised price b(s) is beta, for a log-moneyness x <= 0.
 
-    This is the normalised price of Jaeckel (2015). Its slope is log-concave in s, so both b and its distance to
-    the upper bound are log-concave. Householder's third-order method works on the logarithm of b, or of that
-    distance when it is small. Two steps are enough for usual prices.
+    As in Jaeckel (2015), b = exp(x/2) N(x/s + s/2) - exp(-x/2) N(x/s - s/2). Its slope is log-concave in s, so both b
+    and its distance to the upper bound are log-concave. Householder's third-order method works on the logarithm of b,
+    or of that distance when it is small. Two steps are enough for usual prices. x and beta have one shape.
     """
     bound = jnp.exp(x / 2)
     low = beta < 0.8 * bound
@@ -257,13 +283,13 @@ def _deviation(x: Array, beta: Array) -> Array:
         inverse = 1 / s
         h, side = x * inverse, jnp.where(low, 1.0, -1.0)
         near = -side * (h + s / 2)
-        # The quantity over the slope of b, a form that cannot underflow however small the price is.
+        # `ratio` is b, or its distance to the bound, over the slope of b. It cannot underflow however small b is.
         mirrored = _ROOT_2PI * jnp.exp(jnp.minimum(near, 0.0) ** 2 / 2)
         first = jnp.where(near < 0, mirrored, 0.0) + jnp.where(near < 0, -1.0, 1.0) * mills_ratio(jnp.abs(near))
         ratio = once(first - side * mills_ratio(s / 2 - h))
         excess = once(depth + log(ratio / _ROOT_2PI) - h**2 / 2 - s**2 / 8)
         newton = -side * ratio * excess
-        # The second and third derivatives over the first, times powers of Newton's step.
+        # These are the second and third derivatives over the first, times powers of Newton's step.
         second = newton * (h**2 * inverse - s / 4) + excess
         third = second * (second + excess) - newton**2 * (3 * (h * inverse) ** 2 + 0.25)
         factor = (1 + second / 2) / jnp.maximum(1 + second + third / 6, 0.1)
@@ -279,6 +305,7 @@ def _deviation(x: Array, beta: Array) -> Array:
 
 @_deviation.defjvp
 def _deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return s and its tangent, by implicit differentiation of b(s) = beta."""
     # `implicit_root` would differentiate b term by term. The densities then cancel only to rounding, which costs digits
     # at a small s, so the slopes are written in closed form.
     (x, beta), (dx, dbeta) = primals, tangents

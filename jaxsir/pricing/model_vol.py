@@ -21,7 +21,7 @@ from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.padding import call_padded
 from jaxsir.pricing.prices import estimate_program
 
-_MOST_ERROR = 0.02  # of the volatility
+_MOST_ERROR = 0.02  # the largest error that is accepted, as a share of the volatility
 
 
 def model_vol(model: EquityModel, strike: RealLike, expiry: RealLike, method: Method | None = None) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxsir.compiled.programs import is_tracing
 from jaxsir.contracts.base import Contract
@@ -26,7 +27,7 @@ class _Stretch(NamedTuple):
 
     place: int
     axis: int
-    indices: np.ndarray
+    indices: Int[np.ndarray, " padded"]
 
 
 def call_padded(
@@ -82,6 +83,7 @@ def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
 
 
 def _is_placed(leaf: Any) -> bool:
+    """Return whether a leaf is traced or committed to a device, and so must not be copied to the host."""
     return isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False)
 
 

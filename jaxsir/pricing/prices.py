@@ -48,7 +48,7 @@ def price(model: Model | RealLike, contract: Contract, method: Method | None = N
 
 
 def estimate(model: Model | RealLike, contract: Contract, method: Method | None = None) -> Estimate:
-    """As `price`, with the size of the method's numerical error.
+    """Return the price of `contract` under `model`, together with the size of the method's numerical error.
 
     Args:
         model: an equity model, a rate model, or a number for a constant rate.
@@ -70,15 +70,16 @@ def estimate(model: Model | RealLike, contract: Contract, method: Method | None 
 
 
 def run(
-    compiled: Callable[..., Any],
+    compiled: Callable[..., CheckedResult],
     model: Model | RealLike,
     contract: Contract,
     method: Method | None,
     derivatives: int = 0,
 ) -> Any:
-    """Call a compiled verb, and warn of prices that are unreliable or not numbers. They are its first result.
+    """Call a compiled verb and return its result, with a warning of prices that are unreliable or not finite.
 
-    The verb chooses the method while it is traced, so that later calls do not pay for the choice.
+    The prices are the result or its first field. Where nothing can warn, under `jit` or `vmap`, unreliable ones become
+    NaN. The verb chooses the method while it is traced, so that later calls do not pay for the choice.
 
     Args:
         derivatives: the order of the derivatives in the model's parameters that the verb itself takes.
@@ -91,12 +92,13 @@ def run(
             on_derivative(2 - derivatives, _warn_of_second_derivatives, limited)
     result, unreliable = call_padded(compiled, model, contract.as_read_now(model), method)
     if isinstance(unreliable, jax.core.Tracer):
-        return _without(unreliable, result)
+        return _nan_where(unreliable, result)
     warn_of_failures(CheckedResult(result, unreliable), model, contract, method)
     return result
 
 
 def _warn_of_second_derivatives() -> None:
+    """Warn that the second derivatives of a price with early exercise are NaN under this method."""
     warnings.warn(
         "This method cannot give the second derivatives of a price with early exercise in the model's parameters or "
         "the expiry, so they are NaN. Take differences of first derivatives instead, over a bump such as two "
@@ -107,7 +109,7 @@ def _warn_of_second_derivatives() -> None:
 
 
 def warn_of_failures(checked: CheckedResult, model: Model, contract: Contract, method: Method | None) -> None:
-    """Warn the caller of a verb of prices that are unreliable or not numbers. They are the first part of the result."""
+    """Warn the caller of a verb of prices that are unreliable or not finite. They are the result or its first field."""
     result, unreliable = checked
     if unreliable is not None and (flags := np.asarray(unreliable)).any():
         warn_of_unreliable(int(flags.sum()), flags.size, choose(model, contract, method), stacklevel=4)
@@ -125,16 +127,18 @@ def warn_of_failures(checked: CheckedResult, model: Model, contract: Contract, m
 
 
 def accuracy_message(count: int, total: int, method: Method) -> str:
+    """Return the warning that `count` of `total` prices are unreliable, with the method's cause and remedy."""
     cause = method.accuracy_warning or method.remedy
     return f"{type(method).__name__} cannot vouch for {count} of {total} prices. {cause}"
 
 
 def warn_of_unreliable(count: int, total: int, method: Method, stacklevel: int) -> None:
+    """Warn that `count` of `total` prices are unreliable. `stacklevel` counts from the caller of this function."""
     warnings.warn(accuracy_message(count, total, method), RuntimeWarning, stacklevel=stacklevel + 1)
 
 
-def _without(unreliable: Array, result: Any) -> Any:
-    """NaN in every array of a result. Each starts with the axes of the prices."""
+def _nan_where(unreliable: Array, result: Any) -> Any:
+    """Return the result with NaN at the unreliable prices. Each of its arrays starts with the axes of the prices."""
 
     def blank(x: Array) -> Array:
         return nan_unless(~unreliable.reshape(unreliable.shape + (1,) * (x.ndim - unreliable.ndim)), x)
@@ -143,19 +147,19 @@ def _without(unreliable: Array, result: Any) -> Any:
 
 
 def flags_of(checked: CheckedResult, prices: Array) -> Array | None:
-    """Return the flags in the shape of the prices. Prices that are not numbers have a warning of their own."""
+    """Return the flags of unreliable prices in the prices' shape. Prices that are not finite have their own warning."""
     return None if checked.unreliable is None else checked.unreliable & jnp.isfinite(prices)
 
 
 def guard(model: Model, contract: Contract) -> Array:
-    """1 where model and contract are valid and NaN elsewhere, in the full shape of their prices."""
+    """Return 1 where model and contract are valid and NaN elsewhere, in the full shape of their prices."""
     shapes = {type(model).__name__: model.shape, type(contract).__name__: contract.shape}
     ones = jnp.ones(common_shape(**shapes))
     return nan_unless(model.is_valid() & contract.is_valid(), ones)
 
 
 def masked(mask: Array, value: Array) -> Array:
-    """A `PathPayoff` or a sensitivity may add axes of its own after those of the prices."""
+    """Return the value times the mask from `guard`. A `PathPayoff` or a sensitivity may add axes after the mask's."""
     return value * mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
 
 
@@ -168,6 +172,7 @@ def guarded_price(model: Model, contract: Contract, method: Method | None) -> Ar
 
 
 def checked_price(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
+    """Return the prices, which are NaN for invalid inputs, with flags on the unreliable ones."""
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask, checked = guard(model, contract), method.checked_price(model, contract)
@@ -182,6 +187,7 @@ price_program = program(on_any_mesh(checked_price))
 @program
 @on_any_mesh
 def estimate_program(model: Model, contract: Contract, method: Method | None) -> CheckedResult:
+    """Return the prices and their errors as an `Estimate`, with flags on the unreliable ones. It is compiled."""
     method = choose(model, contract, method)
     with jax.numpy_rank_promotion("allow"):
         mask, checked = guard(model, contract), estimate_with(method, model, contract)

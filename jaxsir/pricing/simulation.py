@@ -3,12 +3,14 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.paths import Paths
@@ -122,6 +124,7 @@ def hedging_error(
 
 
 def _single(model: Model) -> Model:
+    """Return the model, or raise an error if it is a batch or cannot be simulated."""
     if model.shape:
         raise ValueError(f"The model is a batch of shape {model.shape}. Pass a single one, or use jax.vmap.")
     if reason := unrepresented(model, MonteCarlo.represents) or unsupported_dynamics(model):
@@ -129,13 +132,17 @@ def _single(model: Model) -> Model:
     return model
 
 
-def _engine(paths: Any, key: Array, steps: int | None, scheme: str = "quadratic-exponential") -> MonteCarlo:
+def _engine(paths: int, key: Array, steps: int | None, scheme: str = "quadratic-exponential") -> MonteCarlo:
+    """Return the `MonteCarlo` method with these settings, which checks them. It has at least 32 paths."""
     few = isinstance(paths, int) and 1 <= paths < 32  # too few for a standard error, but none is wanted here
     return MonteCarlo(paths=32 if few else paths, key=key, steps=steps, scheme=scheme)
 
 
 def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[SimulationPlan, SimulationPlan]:
-    """Return a plan with a fixed number of steps, which reverse-mode derivatives can pass through, and a price's."""
+    """Return the plan to simulate with, and the plan that a price would use. They may be the same object.
+
+    The first has a fixed number of steps, so that reverse-mode derivatives can pass through it.
+    """
     timeline, settings = Timeline.of(times, model), engine._settings
     priced = plan_for(model, timeline, settings, Request(least_jumps=0.0))
     if settings.steps or not isinstance(priced.process, AffineProcess) or has_exact_factors(priced.process.system):
@@ -143,8 +150,8 @@ def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[SimulationPl
     return plan_for(model, timeline, settings._replace(steps=DEFAULT_STEPS), priced.process.request), priced
 
 
-def _over_chunks(model: Model, process: Process, key: Array, paths: int, function: Any) -> Any:
-    """Return `function` of each chunk's observation, which gives arrays with a first axis of paths, for all paths."""
+def _over_chunks(model: Model, process: Process, key: Array, paths: int, function: Callable[[Observation], Any]) -> Any:
+    """Simulate the paths in chunks, apply `function` to each, and join its arrays along their first axis of paths."""
     sampler = process.settings.sampler
     chunks = jnp.arange(math.ceil(paths / sampler.chunk))
     results = map_pieces(lambda i: function(process.simulate(sampler, jax.random.fold_in(key, i)).path), chunks)
@@ -159,29 +166,31 @@ def _with_paths_first(path: Observation) -> list[Any]:
 
 @functools.partial(program, fixed=1)
 @on_any_mesh
-def _simulate(paths: int, model: Model, times: Array, engine: MonteCarlo) -> tuple[Paths, Array]:
+def _simulate(paths: int, model: Model, times: Array, engine: MonteCarlo) -> tuple[Paths, Int[Array, ""]]:
     """Return the paths, and the steps that a price would take if those are over four times as many, or else 0."""
     with jax.numpy_rank_promotion("allow"):
         used, priced = (plan.process for plan in _plans(engine, model, times))
-        seen = _over_chunks(model, used, engine.key, paths, _with_paths_first)
+        fields = _over_chunks(model, used, engine.key, paths, _with_paths_first)
         if used is priced:
-            return Paths(times, *seen), jnp.array(0)
+            return Paths(times, *fields), jnp.array(0)
         wanted = priced.grids.steps.max()
-        return Paths(times, *seen), jnp.where(wanted > 4 * used.least_steps, len(priced.grids.steps) * wanted, 0)
+        return Paths(times, *fields), jnp.where(wanted > 4 * used.least_steps, len(priced.grids.steps) * wanted, 0)
 
 
 @functools.partial(program, fixed=2)
 @on_any_mesh
 def _hedging_error(
     rebalances: int, paths: int, model: Any, contract: TerminalClaim, method: Method, engine: MonteCarlo
-) -> Array:
+) -> Float[Array, " paths"]:
+    """Return the gain at expiry on each path from selling the contract and delta hedging it at even intervals."""
     expiry = contract.expiry
     with jax.numpy_rank_promotion("allow"):
         process = _plans(engine, model, expiry * jnp.arange(rebalances + 1) / rebalances)[0].process
         times, log_shift, carry = process.curves[:3]
 
-        def delta(inputs: Any) -> Array:
-            # The model as it is then, with flat rates in place of what is left of its curves.
+        def delta(inputs: tuple[Any, ...]) -> Float[Array, " paths"]:
+            """Return each path's delta at one date, from the date's index and the stock, rate and variances there."""
+            # The model restarts from that state, with flat rates in place of what is left of its curves.
             i, stock, rate, variances = inputs
             now = times[i]
             shift, dividend = ((x[i] - x[-1]) / (expiry - now) for x in (log_shift, carry))
@@ -192,15 +201,15 @@ def _hedging_error(
 
             return jax.jvp(at_spot, (stock,), (jnp.ones_like(stock),))[1]
 
-        def errors(seen: Any) -> Array:
-            inputs = jnp.arange(rebalances + 1), seen.stock, seen.factors.rate, seen.factors.variances
+        def errors(path: Observation) -> Array:
+            inputs = jnp.arange(rebalances + 1), path.stock, path.factors.rate, path.factors.variances
             deltas = map_pieces(delta, jax.tree.map(lambda x: x[:-1], inputs))
             # Dividends buy more shares until the next rebalancing.
-            value = seen.stock * seen.discount
+            value = path.stock * path.discount
             gains = (deltas * (value[1:] * jnp.exp(-jnp.diff(carry))[:, None] - value[:-1])).sum(0)
             strike, call, options, bonds, shares = contract.replica()
-            last = seen.stock[-1]
+            last = path.stock[-1]
             payoff = options * jnp.maximum(jnp.where(call, last - strike, strike - last), 0.0) + bonds + shares * last
-            return (method.price(model, contract) + gains) / seen.discount[-1] - payoff
+            return (method.price(model, contract) + gains) / path.discount[-1] - payoff
 
         return _over_chunks(model, process, engine.key, paths, errors)

@@ -28,7 +28,7 @@ from jaxsir.numerics.quadrature import gauss_legendre, weighted_sum
 from jaxsir.numerics.special import normal_pdf, safe_sqrt
 from jaxsir.pricing.prices import guard, guarded_price, warn_of_unreliable
 
-_REACH = 9.0  # standard deviations
+_REACH = 9.0  # the average covers this many standard deviations of the rate on each side
 
 
 def value_surface(
@@ -58,8 +58,10 @@ def value_surface(
     if not isinstance(method, FiniteDifference) or not isinstance(contract, TerminalClaim | American):
         raise TypeError("value_surface needs a contract on the stock, and FiniteDifference(...) or no method.")
     choose(model, contract, method)
-    two = len(FactorSystem.of(model).factors) > 1 or not isinstance(model.rates.dynamics.factor, LineFactor | None)
-    if reason := unrepresented(model, frozenset()) or ("it has two random factors" if two else None):
+    has_two_factors = len(FactorSystem.of(model).factors) > 1 or not isinstance(
+        model.rates.dynamics.factor, LineFactor | None
+    )
+    if reason := unrepresented(model, frozenset()) or ("it has two random factors" if has_two_factors else None):
         raise ValueError(f"There is no value_surface for {model.label}: {reason}. Use price with an array of spots.")
     if model.shape or contract.shape:
         raise ValueError("value_surface needs a single model and a single contract. Use jax.vmap for a batch.")
@@ -74,6 +76,7 @@ def value_surface(
 @program
 @on_any_mesh
 def _surface(model: EquityModel, contract: Contract, method: FiniteDifference) -> CheckedResult:
+    """Return the `ValueSurface`, which is NaN for invalid inputs, with flags on its unreliable values."""
     with jax.numpy_rank_promotion("allow"):
         surface, unreliable = method.checked_surface(model, contract)
         return CheckedResult(jax.tree.map(lambda x: guard(model, contract) * x, surface), unreliable)
@@ -82,8 +85,8 @@ def _surface(model: EquityModel, contract: Contract, method: FiniteDifference) -
 def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike | None = None) -> Array:
     """The price averaged over today's rate, as in Li, Clemons, Young and Zhu (2007).
 
-    The weight is the law of the rate at expiry when it starts from `theta`, so `r0` plays no part. The average only
-    describes the model. Do not trade at it: today's rate can be observed, and `price` gives the value at that rate.
+    The weight is the distribution of the rate at expiry when it starts from `theta`, so `r0` plays no part. The average
+    only describes the model. Do not trade at it: today's rate can be observed, and `price` gives the value there.
 
     Args:
         model: `BlackScholes` with `Vasicek` or independent `CIR` rates.
@@ -123,10 +126,11 @@ def averaged_price(model: BlackScholes, contract: TerminalClaim, floor: RealLike
 @program
 @on_any_mesh
 def _averaged(model: Any, contract: TerminalClaim, floor: Real | None) -> Array:
+    """Return the price averaged over today's rate: by a transform under CIR, and by quadrature under Vasicek."""
     rates, t = model.rates, contract.expiry
     with jax.numpy_rank_promotion("allow"):
         if isinstance(rates, CIR):
-            # The rate has run from theta for as long as the contract lives: the law of a forward start.
+            # The rate has run from theta for as long as the contract lives, as it has for a forward start.
             centred = eqx.tree_at(lambda m: m.rates.r0, model, rates.theta)
             bond, asset = jnp.exp(centred.rates.square_root.log_laplace(1.0, t, start=t)), model.prepaid_forward(t)
             strike, call, options, bonds, shares = contract.replica()

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from jaxsir.numerics.elementary import matmul, once
@@ -27,27 +27,34 @@ from jaxsir.numerics.roots import implicit_root
 from jaxsir.numerics.special import normal_pdf, quick_normal_cdf
 
 SIDES = np.array([[1.0], [-1.0]])
-"""Of the upper and the lower boundary."""
+"""The signs of the upper and the lower boundary."""
 
 _SETTLED = 10.0  # the boundary is flat after this many of its time constants
-_LAST_STEP = 1e-3  # of Newton's method, which leaves about its square
+_LAST_STEP = 1e-3  # Newton's method stops at this relative step, which leaves an error of about its square
 _MOST_STEPS = 200
 
 
 class BoundaryProblem(NamedTuple):
-    """Each field has the sides as first axis. Where there is no lower boundary, the upper one stands in for it."""
+    """The coefficients of the equations of the upper and the lower boundary, along the first axis.
 
-    r: Array
-    q: Array
-    sigma: Array
-    side: Array
-    start: Array
-    """ln B at expiry."""
-    pull: Array
-    """r/B at expiry."""
+    Where there is no lower boundary, the upper one stands in for it.
+    """
+
+    r: Float[Array, "2 options"]
+    q: Float[Array, "2 options"]
+    sigma: Float[Array, "2 options"]
+    side: Float[Array, "2 options"]
+    """The sign of the boundary: 1 for an upper one and -1 for a lower one."""
+    start: Float[Array, "2 options"]
+    """The value of ln B at expiry."""
+    pull: Float[Array, "2 options"]
+    """The value of r/B at expiry."""
 
     @classmethod
-    def of(cls, r: Array, q: Array, sigma: Array) -> "BoundaryProblem":
+    def of(
+        cls, r: Float[Array, " options"], q: Float[Array, " options"], sigma: Float[Array, " options"]
+    ) -> "BoundaryProblem":
+        """Return the problem of puts with the rate r, the dividend yield q and the volatility sigma."""
         side = jnp.where(r < 0, SIDES, 1.0)
         inside = (side < 0) | (q > r)
         start = jnp.log(jnp.where(inside, r, 1.0) / jnp.where(inside, q, 1.0))
@@ -55,28 +62,32 @@ class BoundaryProblem(NamedTuple):
 
 
 class Boundaries(NamedTuple):
-    horizon: Array
-    """Beyond it the boundaries are flat, or have met."""
-    met: Array
-    depths: Array
-    """By side and node: how far ln B is from its start, over sigma sqrt(tau). NaN where they were not found."""
+    """The solved upper and lower exercise boundaries of puts."""
+
+    horizon: Float[Array, " options"]
+    """The time to expiry that the nodes cover. Beyond it the boundaries are flat, or have met."""
+    met: Bool[Array, " options"]
+    """Whether the two boundaries meet at the horizon."""
+    depths: Float[Array, "2 nodes options"]
+    """How far ln B is from its start at each node, over sigma sqrt(tau). It is NaN where the search failed."""
 
 
 class _Quadrature(NamedTuple):
-    """For a horizon of 1, by node and then by point of the node's integral."""
+    """The collocation nodes for a horizon of 1, and the points s and weights of each node's integral."""
 
-    root: np.ndarray
-    """Of tau."""
-    s: np.ndarray
-    weights: np.ndarray
-    earlier: np.ndarray
-    """From the depths to sqrt(tau - s) times the depth at tau - s."""
-    to_series: np.ndarray
-    """From the depths to their Chebyshev series."""
+    root: Float[np.ndarray, "nodes 1"]
+    """The value of sqrt(tau) at each node."""
+    s: Float[np.ndarray, "nodes points 1"]
+    weights: Float[np.ndarray, "nodes points 1"]
+    earlier: Float[np.ndarray, "nodes points nodes"]
+    """The matrix that maps the depths to sqrt(tau - s) times the depth at tau - s."""
+    to_series: Float[np.ndarray, "nodes nodes"]
+    """The matrix that maps the depths to their Chebyshev coefficients."""
 
 
 @functools.cache
 def _rule(nodes: int) -> _Quadrature:
+    """Return the collocation nodes and their quadrature rules."""
     # These nodes make the error of the boundary orthogonal to its weight in the price. Chebyshev's lose a digit.
     root = gauss_radau(nodes, 2.5)[:, None]
     to_series = np.linalg.inv(chebyshev.chebvander(2 * root[:, 0] - 1, nodes - 1))
@@ -86,8 +97,10 @@ def _rule(nodes: int) -> _Quadrature:
     return _Quadrature(root, since[..., None] ** 2, (np.pi * before * since * weights)[..., None], earlier, to_series)
 
 
-def depth_at(depths: Array, root: Array) -> Array:
-    """By side and point, where sqrt(tau/horizon) is `root`. This is Clenshaw's recurrence."""
+def depth_at(
+    depths: Float[Array, "2 nodes options"], root: Float[Array, "2 points options"]
+) -> Float[Array, "2 points options"]:
+    """Return the depth of each boundary where sqrt(tau/horizon) is `root`, by Clenshaw's recurrence."""
     terms, x = jnp.einsum("ij,sjn->isn", _rule(depths.shape[1]).to_series, depths, precision="highest"), 4 * root - 2
     last, before = terms[-1, :, None], jnp.zeros(())
     for i in range(len(terms) - 2, 0, -1):
@@ -95,8 +108,13 @@ def depth_at(depths: Array, root: Array) -> Array:
     return terms[0, :, None] + x / 2 * last - before
 
 
-def _equation(p: BoundaryProblem, horizon: Array, depths: Array) -> tuple[Array, Array]:
-    """For one side: ln of the positive terms over the negative ones at each node, and its Jacobian in the depths."""
+def _equation(
+    p: BoundaryProblem, horizon: Float[Array, " options"], depths: Float[Array, "nodes options"]
+) -> tuple[Float[Array, "nodes options"], Float[Array, "nodes nodes options"]]:
+    """Return the residual of one boundary's equation at each node, and its Jacobian in the depths.
+
+    The residual is the logarithm of the positive terms over the negative ones. `p` holds that one side only.
+    """
     rule, nodes, upper = _rule(len(depths)), len(depths), p.side > 0
     v, q, pull, per_root = p.sigma * jnp.sqrt(horizon), p.q * horizon, p.pull * horizon, rule.s**-0.5
     per_v = 1 / v
@@ -124,17 +142,19 @@ def _equation(p: BoundaryProblem, horizon: Array, depths: Array) -> tuple[Array,
 
 
 def _normal(d: Array, weights: Array) -> tuple[Array, Array]:
-    """n(d) and N(d), both weighted."""
+    """Return the normal density n(d) and the distribution function N(d), both times the weights."""
     return weights * normal_pdf(d), weights * quick_normal_cdf(d)
 
 
 def _total(x: Array) -> Array:
-    """Over the second axis. Written out, it fuses with the code around it."""
+    """Return the sum over the second axis. It is written out, so that it fuses with the code around it."""
     return functools.reduce(jnp.add, jnp.unstack(x, axis=1))
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan on all options at once. The matrix is nearly triangular, and needs no pivots."""
+def _solve(
+    matrix: Float[Array, "nodes nodes options"], right: Float[Array, "nodes columns options"]
+) -> Float[Array, "nodes columns options"]:
+    """Solve each option's linear system by Gauss-Jordan. The matrix is nearly triangular, and needs no pivots."""
 
     def eliminate(i: Array, rows: Array) -> Array:
         row = rows[i] / rows[i, i]
@@ -143,8 +163,8 @@ def _solve(matrix: Array, right: Array) -> Array:
     return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, right], 1))[:, len(matrix) :]
 
 
-def _guess(p: BoundaryProblem, horizon: Array, nodes: int) -> Array:
-    """The depths of a short life, held back by the drift."""
+def _guess(p: BoundaryProblem, horizon: Float[Array, " options"], nodes: int) -> Float[Array, "2 nodes options"]:
+    """Return a first guess of the depths: their form near expiry, reduced where the drift matters."""
     r, q, sigma, _, start, pull = (x[:, None] for x in p)
     root = jnp.sqrt(horizon) * _rule(nodes).root
     drift = abs(r - q) * root / sigma
@@ -154,16 +174,21 @@ def _guess(p: BoundaryProblem, horizon: Array, nodes: int) -> Array:
 
 
 class _NewtonState(NamedTuple):
-    steps: Array
+    """The state of the search for the boundaries."""
+
+    steps: Int[Array, ""]
     found: Boundaries
-    lower: Array
-    """Whose turn it is."""
-    done: Array
+    lower: Bool[Array, " options"]
+    """Whether the next step works on the lower boundary, and not on the upper one."""
+    done: Bool[Array, " options"]
 
 
-def _search(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
-    """The sides take turns, while the horizon rises to where they meet. The upper one ceases to exist soon after."""
-    two, r, sigma = p.side[1] < 0, p.r[0], p.sigma[0]
+def _search(p: BoundaryProblem, t: Float[Array, " options"], nodes: int) -> Boundaries:
+    """Return the boundaries of puts with the expiries t, by Newton's method. The search cannot be differentiated.
+
+    Two boundaries take turns, while the horizon rises to where they meet. The upper one ceases to exist soon after.
+    """
+    has_two, r, sigma = p.side[1] < 0, p.r[0], p.sigma[0]
     pace = ((r - p.q[0]) / sigma - sigma / 2) ** 2 / 2 + r
     longest, gap = jnp.where(pace * t > _SETTLED, _SETTLED / pace, t), -p.start[1] / sigma
     end_slope = chebyshev.chebval(1.0, chebyshev.chebder(_rule(nodes).to_series, scl=2)) + np.eye(nodes)[-1]
@@ -181,20 +206,20 @@ def _search(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
         both = depths[0] + depths[1]
         slope = jnp.maximum(_total((end_slope[:, None] * both)[None])[0], 1e-3 * both[-1])
         growth = jnp.minimum(1 + (gap * lax.rsqrt(horizon) - both[-1]) / slope, 2.0)
-        met = two & (growth < 1 + 1e-5)
-        done |= solved & (~two | lower & (met | (horizon == longest)))
+        met = has_two & (growth < 1 + 1e-5)
+        done |= solved & (~has_two | lower & (met | (horizon == longest)))
         horizon = jnp.where(solved & lower & ~done, jnp.minimum(horizon * growth**2, longest), horizon)
         return _NewtonState(count + 1, Boundaries(horizon, met, depths), lower ^ solved, done)
 
-    none, horizon = jnp.zeros(t.shape, bool), jnp.where(two, jnp.minimum((gap / 8) ** 2, longest), longest)
+    none, horizon = jnp.zeros(t.shape, bool), jnp.where(has_two, jnp.minimum((gap / 8) ** 2, longest), longest)
     first = _NewtonState(jnp.array(0), Boundaries(horizon, none, _guess(p, horizon, nodes)), none, none)
     last = lax.while_loop(lambda state: (state.steps < _MOST_STEPS) & ~state.done.all(), step, first)
     horizon, met, depths = last.found
-    return Boundaries(horizon, met, jnp.where(last.done, jnp.where(two, depths, depths[0]), jnp.nan))
+    return Boundaries(horizon, met, jnp.where(last.done, jnp.where(has_two, depths, depths[0]), jnp.nan))
 
 
-def boundaries(p: BoundaryProblem, t: Array, nodes: int) -> Boundaries:
-    """Of puts that have one: r > 0, or q < r."""
+def boundaries(p: BoundaryProblem, t: Float[Array, " options"], nodes: int) -> Boundaries:
+    """Return the exercise boundaries, with their implicit derivatives. The puts must have one: r > 0, or q < r."""
     found = _search(*lax.stop_gradient((p, t)), nodes)
     horizon = jnp.where(found.horizon < t, found.horizon, t)
     depths = implicit_root(_both_equations, found.depths, (p, horizon), jax.vmap(_solve_by_inverse))

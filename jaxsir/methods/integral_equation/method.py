@@ -1,4 +1,4 @@
-"""`IntegralEquation`."""
+"""The `IntegralEquation` method for American options."""
 
 from typing import Any, ClassVar
 
@@ -77,5 +77,6 @@ class IntegralEquation(Method):
 
 
 def _put(model: Any, contract: Any) -> Put:
+    """Return the put that is worth the same as an `American` contract under an equity model with flat curves."""
     r, q = -model.log_discount(1.0), -model.log_carry(1.0)
     return Put.of(model.spot, contract.strike, contract.expiry, r, q, contract.call)

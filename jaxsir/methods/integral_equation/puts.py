@@ -1,4 +1,4 @@
-"""Every option as a put, a block at a time.
+"""American options priced as puts, a block at a time.
 
 A call is a put with spot and strike, and rate and yield, swapped (McDonald and Schroder, 1998).
 """
@@ -19,11 +19,11 @@ NODES = 10
 BLOCK = 1024
 _STILL = 1e-8  # the standard deviation below which the stock counts as certain
 _IDLE = 1e-11  # early exercise that can earn no more than this share of the strike is left out
-_MOST_GROWTH = 6.0  # of ln of the prepaid forward, beyond which the equation's terms cancel
+_MOST_GROWTH = 6.0  # beyond this growth -q t of ln of the prepaid forward, the equation's terms cancel
 
 
 class Put(NamedTuple):
-    """Its fields broadcast."""
+    """American puts with the expiry t, under a constant rate r and dividend yield q. The fields broadcast."""
 
     spot: Array
     strike: Array
@@ -33,15 +33,16 @@ class Put(NamedTuple):
 
     @classmethod
     def of(cls, spot: Real, strike: Real, t: Real, r: Real, q: Real, call: Flag) -> "Put":
+        """Return the puts that are worth the same as these calls or puts."""
         pairs = (strike, spot), (spot, strike), (t, t), (q, r), (r, q)
         return cls(*(jnp.where(call, *pair) for pair in pairs))
 
     def price(self, sigma: Real, nodes: int = NODES) -> Array:
-        """NaN if the boundary is not found."""
+        """Return the prices at the volatility sigma, or NaN where the boundary is not found."""
         return in_blocks(functools.partial(_price, nodes), jnp.asarray(sigma), *self, size=BLOCK)
 
     def at_zero_volatility(self) -> Array:
-        """The price at a volatility of zero. Exercise is best today, at expiry, or where its value turns."""
+        """Return the price at a volatility of zero. Exercise is best today, at expiry, or where its value turns."""
         spot, strike, t, r, q = self
         turns = (r * q * spot * strike > 0) & (r != q)
         top, bottom, drift = (jnp.where(turns, x, 1.0) for x in (q * spot, r * strike, q - r))
@@ -53,24 +54,26 @@ class Put(NamedTuple):
 
     @property
     def can_gain(self) -> Array:
-        """Whether it is ever exercised early."""
+        """Whether early exercise can ever be optimal."""
         return (self.r > 0) | (self.q < self.r)
 
     @property
     def is_unreliable(self) -> Array:
+        """Whether a negative yield compounds so much that the terms of the boundary's equation cancel."""
         return self.can_gain & (-self.q * self.t > _MOST_GROWTH)
 
 
 def _price(nodes: int, *arrays: Array) -> Array:
+    """Return the prices of American puts from the arrays sigma, spot, strike, t, r and q, which broadcast."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     sigma, spot, strike, t, r, q = (jnp.broadcast_to(x, shape).ravel() for x in arrays)
     put = Put(spot, strike, t, r, q)
     european = black(spot * jnp.exp(-q * t), strike * jnp.exp(-r * t), sigma**2 * t, False)
-    noisy = sigma**2 * t > _STILL**2
-    gains = noisy & put.can_gain & (jnp.maximum(r, r - q) * t > _IDLE) & jnp.isfinite(sigma + r + q)
+    is_random = sigma**2 * t > _STILL**2
+    gains = is_random & put.can_gain & (jnp.maximum(r, r - q) * t > _IDLE) & jnp.isfinite(sigma + r + q)
     gains &= (r >= 0) | ((r - q) ** 3 > _IDLE * (r * sigma) ** 2)  # two boundaries that start close soon meet
-    noisy &= spot * strike > 0
-    early = gains & noisy & jnp.isfinite(european)
+    is_random &= spot * strike > 0
+    early = gains & is_random & jnp.isfinite(european)
 
     # The boundary depends on neither spot nor strike, so a `vmap` over those solves it once.
     sigma, t, r, q = (jnp.where(gains, *pair) for pair in ((sigma, 0.2), (t, 1.0), (r, 0.05), (q, 0.0)))
@@ -78,4 +81,4 @@ def _price(nodes: int, *arrays: Array) -> Array:
     problem = BoundaryProblem.of(r, q, sigma)
     value = with_premium(european, problem, boundaries(problem, t, nodes), spot, strike, t)
     european = jnp.where(european < put.strike - put.spot, put.strike - put.spot, european)
-    return jnp.where(early, value, jnp.where(noisy, european, put.at_zero_volatility())).reshape(shape)
+    return jnp.where(early, value, jnp.where(is_random, european, put.at_zero_volatility())).reshape(shape)
