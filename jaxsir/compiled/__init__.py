@@ -1,1 +1,1 @@
-"""Compiled programs: calling them side by side, and keeping them between runs. Knows no finance."""
+"""This package calls compiled programs side by side, and keeps them between runs. It knows no finance."""

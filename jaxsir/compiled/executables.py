@@ -1,4 +1,4 @@
-"""Executables as files. A file that cannot be read or written costs only the time to compile."""
+"""Executables are saved as files. A file that cannot be read or written costs only the time to compile."""
 
 import contextlib
 import hashlib
@@ -16,12 +16,15 @@ from jaxsir.core.files import write_whole
 
 
 class Executable(NamedTuple):
+    """A compiled program on flat lists of arrays, with the pytree structure of its result."""
+
     compiled: jax.stages.Compiled
-    """From the leaves of the arguments to those of the result."""
+    """This function maps the leaves of the arguments to the leaves of the result."""
     structure: Any
-    """Of the result."""
+    """This structure rebuilds the result from its leaves."""
 
     def save(self, file: Path) -> None:
+        """Write the executable to the file, behind a checksum. Do nothing if that fails."""
         with contextlib.suppress(OSError, ValueError, RuntimeError):  # not every backend can serialise every program
             outline = self.structure.unflatten(range(self.structure.num_leaves))
             content = zlib.compress(pickle.dumps((serialize_executable.serialize(self.compiled), outline)), 1)
@@ -29,6 +32,7 @@ class Executable(NamedTuple):
 
     @classmethod
     def load(cls, file: Path) -> "Executable | None":
+        """Return the executable in the file and mark it as used, or return None if it is missing or damaged."""
         with contextlib.suppress(OSError, ValueError, RuntimeError):
             whole = file.read_bytes()
             if whole[:32] == _checksum(file, whole[32:]):
@@ -43,8 +47,10 @@ class Executable(NamedTuple):
 
 
 def file_for(folder: Path, key: str) -> Path:
+    """Return the path of the executable with this key."""
     return folder / f"{key}.executable"
 
 
 def _checksum(file: Path, content: bytes) -> bytes:
+    """Return the 32-byte hash of a file's name and content, so that a renamed file fails the check too."""
     return hashlib.sha256(file.name.encode() + content).digest()

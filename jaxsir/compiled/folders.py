@@ -1,4 +1,4 @@
-"""The user's cache folder, which keeps compiled programs and the finished parts of studies."""
+"""The user's cache folder keeps compiled programs and the finished parts of studies."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 from jaxsir.core.files import DRAFT, PathLike
 
 JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
-"""The names that JAX gives to the files of its own cache."""
+"""This pattern matches the names that JAX gives to the files of its own cache."""
 MOST_BYTES = 2**30
 
 _EXECUTABLE = re.compile(r"[0-9a-f]{64}\.executable")
@@ -20,7 +20,11 @@ _UNUSED_DAYS = 30
 
 
 def cache_folder(name: str, place: PathLike | None = None) -> Path | None:
-    """A folder that the user alone can write, or None. Without a `place`, JAXSIR_CACHE may name one, or be "off"."""
+    """Return the cache's subfolder `name`, created if need be, or None if the cache is off, unwritable or unsafe.
+
+    The cache is at `place`, or else at JAXSIR_CACHE, or else in the system's usual place. Either may be "off". A folder
+    that others can write is refused with a warning.
+    """
     chosen = os.environ.get("JAXSIR_CACHE", "") if place is None else os.fspath(place)
     if chosen.lower() in ("off", "0"):
         return None
@@ -60,7 +64,10 @@ def prune(folder: Path) -> None:
 
 
 def _open_to_others(folder: Path) -> Path | None:
-    """The folder, or one above it in which others could replace it. A shared /tmp does not let them."""
+    """Return the folder if others can write it, or a parent in which they could replace it, or else None.
+
+    A shared /tmp is safe, since its sticky bit keeps others from replacing the folder.
+    """
     if sys.platform == "win32":  # its permissions are not in the mode, and a profile's folders are private
         return None
     for place in (folder, *folder.parents):

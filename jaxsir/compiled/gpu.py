@@ -1,4 +1,4 @@
-"""The warning that a GPU which the user has installed support for is not being used."""
+"""This module warns if the user has installed support for a GPU that is not being used."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""The name under which an executable is kept. It covers all that could change what tracing and compiling give."""
+"""An executable is kept under a key that covers all that could change what tracing and compiling give."""
 
 import dataclasses
 import functools
@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,32 +26,40 @@ class ForeignError(Exception):
     """The arguments hold a class or a function of the user's, whose code may change from one run to the next."""
 
 
-def key_of(function: Callable[..., Any], arguments: Any, settings: Any) -> str | None:
-    """None if the program cannot be told apart from every other."""
+def key_of(function: Callable[..., Any], arguments: "Call", settings: tuple[str, ...]) -> str | None:
+    """Return the hash under which the function's executable is kept for such arguments and JAX settings.
+
+    Return None if no key is safe: the call holds the user's own code, or the package's files changed after import.
+    """
     try:
-        text = repr([_installation(), os.environ.get("XLA_FLAGS"), settings, _name(function), _outline(arguments)])
+        text = repr(
+            [_installation(), os.environ.get("XLA_FLAGS"), settings, _qualified_name(function), _outline(arguments)]
+        )
         return hashlib.sha256(text.encode()).hexdigest() if _sources_are_as_imported() else None
     except (ForeignError, OSError):
         return None
 
 
-def _name(code: Any) -> str:
+def _qualified_name(code: object) -> str:
+    """Return the full name of one of jaxsir's own classes or functions. Raise `ForeignError` for any other."""
     name = f"{getattr(code, '__module__', '')}.{getattr(code, '__qualname__', '<unnamed>')}"
     if not name.startswith("jaxsir.") or "<" in name:  # a local function may close over anything
         raise ForeignError
     return name
 
 
-def _outline(value: object) -> Any:
-    """Everything about the arguments but the numbers in their arrays."""
+def _outline(value: object) -> object:
+    """Return a description of an argument that holds everything but the values of its traced leaves."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         kind = jax.typeof(value)
         return kind.shape, str(kind.dtype), kind.weak_type
     if isinstance(value, eqx.Module):
         fields = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return _name(type(value)), [(_fixed if field.metadata.get("static") else _outline)(x) for field, x in fields]
+        return _qualified_name(type(value)), [
+            (_static_value if field.metadata.get("static") else _outline)(x) for field, x in fields
+        ]
     if type(value) is dict:
-        return {_fixed(name): _outline(x) for name, x in sorted(value.items())}
+        return {_static_value(name): _outline(x) for name, x in sorted(value.items())}
     if isinstance(value, tuple | list):
         return _sequence(value, _outline)
     if type(value) not in _PLAIN:
@@ -59,25 +67,26 @@ def _outline(value: object) -> Any:
     return type(value).__name__
 
 
-def _fixed(value: object) -> Any:
-    """A static value, all of which counts."""
+def _static_value(value: object) -> object:
+    """Return a description of a static value in full. Raise `ForeignError` if its name does not identify it."""
     if type(value) in _PLAIN or isinstance(value, np.generic):
         return repr(value)
     if isinstance(value, tuple):
-        return _sequence(value, _fixed)
-    module, _, name = _name(value).rpartition(".")
+        return _sequence(value, _static_value)
+    module, _, name = _qualified_name(value).rpartition(".")
     if getattr(sys.modules.get(module), name, None) is not value:  # a wrapper or a bound method borrows its name
         raise ForeignError
     return module, name
 
 
-def _sequence(items: Any, each: Callable[[Any], Any]) -> tuple[Any, ...]:
+def _sequence(items: Sequence[object], each: Callable[[object], object]) -> tuple[object, ...]:
+    """Return the name of a tuple's or a list's type, followed by the description of each item."""
     kind = type(items)
-    return (kind.__name__ if kind in (tuple, list) else _name(kind), *map(each, items))
+    return (kind.__name__ if kind in (tuple, list) else _qualified_name(kind), *map(each, items))
 
 
 class Call(eqx.Module):
-    """The arguments of a program."""
+    """The arguments of a program: the static ones, and then the traced ones."""
 
     fixed: tuple[Any, ...] = eqx.field(static=True)
     traced: tuple[Any, ...]
@@ -85,11 +94,15 @@ class Call(eqx.Module):
 
 @functools.cache
 def _sources() -> list[Path]:
+    """Return the package's source files, in order."""
     return sorted(_PACKAGE.rglob("*.py"))
 
 
 def _sources_are_as_imported() -> bool:
-    """After an edit or an upgrade, a running process holds code that the files no longer show."""
+    """Return whether no source file has changed since the import.
+
+    After an edit or an upgrade, a running process holds code that the files no longer show.
+    """
     return bool(_sources()) and max(map(_last_change, _sources())) < IMPORTED_AT
 
 
@@ -101,7 +114,7 @@ def _last_change(path: Path) -> float:
 
 @functools.cache
 def source_digest() -> str:
-    """Of the package's source files. Whatever is kept between runs is keyed on it."""
+    """Return a hash of the package's source files. Whatever is kept between runs is keyed on it."""
     digest = hashlib.sha256()
     for path in _sources():
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
@@ -109,7 +122,8 @@ def source_digest() -> str:
 
 
 @functools.cache
-def _installation() -> list[Any]:
+def _installation() -> list[object]:
+    """Return what an executable depends on outside its call: the sources, the versions and the hardware."""
     device = jax.devices()[0]
     versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
     memory_limit = (device.memory_stats() or {}).get("bytes_limit")  # it sets how much work a loop takes at a time
@@ -118,7 +132,10 @@ def _installation() -> list[Any]:
 
 
 def _processor() -> list[str]:
-    """Machines may share a home folder, and an executable uses every instruction of the one that compiled it."""
+    """Return the processor's model and instruction sets, or where they are not listed the machine's type and name.
+
+    Machines may share a home folder, and an executable uses every instruction of the one that compiled it.
+    """
     if not (info := Path("/proc/cpuinfo")).exists():
         return [platform.machine(), platform.node()]
     with info.open() as lines:

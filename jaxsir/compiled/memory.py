@@ -1,4 +1,4 @@
-"""The programs that the process keeps in memory, of which the least recently used are released.
+"""The process keeps programs in memory, and releases those that were least recently used.
 
 On a CPU each program holds hundreds of memory maps. Linux allows a process 65,530 by default, and at that limit the
 compiler aborts the process. So both the number of programs and the number of maps are bounded.
@@ -9,7 +9,7 @@ import gc
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 from jax.extend.backend import register_backend_cache
@@ -21,7 +21,7 @@ MOST_MAPS = 18_000
 _LEAST_PROGRAMS = 24  # enough for any one fit, however many maps the rest of the process holds
 _LAST_RESORT = 0.4  # the share of the system's limit on maps at which JAX's own caches are cleared too
 _WORTH_CLEARING = 5_000  # new maps since the last clearing; older ones are not JAX's to release
-_SECONDS_BETWEEN_CHECKS = 0.25  # of compiling, which adds a few hundred maps at most
+_SECONDS_BETWEEN_CHECKS = 0.25  # So much compiling adds a few hundred maps at most.
 
 
 class KeptPrograms(Generic[Program]):
@@ -47,6 +47,7 @@ class KeptPrograms(Generic[Program]):
             return program
 
     def cache_clear(self) -> None:
+        """Release every program. JAX calls this from `jax.clear_caches()`."""
         with self._lock:
             self._programs.clear()
 
@@ -56,12 +57,16 @@ class KeptPrograms(Generic[Program]):
     def cache_info(self) -> str:
         return f"{len(self._programs)} programs"
 
-    def _count_compiling(self, event: str, duration_secs: float, **_: Any) -> None:
+    def _count_compiling(self, event: str, duration_secs: float, **_: object) -> None:
+        """Add the duration of one of JAX's compilations to the time since the memory maps were last counted."""
         if event.endswith("backend_compile_duration"):
             self._unchecked_seconds += duration_secs
 
     def _make_room(self) -> None:
-        """Release programs a quarter at a time, because each release needs a slow pass of the garbage collector."""
+        """Release the least recently used programs until their number and the memory maps are within bounds.
+
+        They go a quarter at a time, because each release needs a slow pass of the garbage collector.
+        """
         self._unchecked_seconds = 0.0
         maps = memory_maps()
         while (count := len(self._programs)) >= MOST_PROGRAMS or (maps > MOST_MAPS and count > _LEAST_PROGRAMS):
@@ -84,6 +89,7 @@ def memory_maps() -> int:
 
 
 def _limit_on_maps() -> int:
+    """Return the most memory maps that the system allows a process, or Linux's default if it does not say."""
     try:
         return int(Path("/proc/sys/vm/max_map_count").read_text())
     except (OSError, ValueError):

@@ -1,7 +1,7 @@
-"""`jax.jit` for the package's own programs, with a bound on those in memory and executables that outlive the process.
+"""`program` is a `jax.jit` that bounds the programs in memory, and keeps executables from one process to the next.
 
 JAX's cache on disk is keyed on the lowered program, so every run still traces and lowers. Here the key is the source
-of the package and the outline of the arguments, and a later run does neither.
+of the package and the structure and shapes of the arguments, and a later run does neither.
 """
 
 import contextlib
@@ -84,7 +84,10 @@ def is_tracing() -> bool:
 
 
 class _Program:
-    """A function at one outline of its arguments. It has a `jit` of its own, so all that it compiles goes with it."""
+    """A function for one structure and one set of shapes of its arguments.
+
+    Each program has a `jit` of its own, so releasing it releases all that it compiled.
+    """
 
     def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], structure: Any) -> None:
         def of_leaves(*leaves: Any) -> Any:
@@ -100,20 +103,24 @@ class _Program:
             prune(_folder)
 
     def __call__(self, leaves: list[Any]) -> Any:
+        """Return the function's result, through a stored executable if the cache is on and the call allows it."""
         if (folder := _folder) is None or is_tracing() or (settings := _settings(leaves)) is None:
             return self._jitted(*leaves)
         signature = settings, *map(jax.typeof, leaves)
         with self._lock:  # a second thread waits for the executable instead of compiling it too
             if signature not in self._executables:
                 call = Call(self._static, self._structure.unflatten(leaves))
-                self._executables[signature] = _obtain(self._function, call, settings, folder)
+                self._executables[signature] = _load_or_compile(self._function, call, settings, folder)
         if (executable := self._executables[signature]) is None:
             return self._jitted(*leaves)
         return executable.structure.unflatten(executable.compiled(*leaves))
 
 
 def _settings(leaves: list[Any]) -> tuple[str, ...] | None:
-    """JAX's settings in this thread, or None if the call is no plain one on the only device."""
+    """Return JAX's settings in this thread as "name=value", or None if the call cannot use a stored executable.
+
+    Only an untraced call on the only device, without a mesh or a debugging option, can use one.
+    """
     values, (device, *others) = jax.config.values, jax.devices()
     if others or any(values[name] for name in _DEBUGGING) or not jax.sharding.get_abstract_mesh().empty:
         return None
@@ -125,15 +132,20 @@ def _settings(leaves: list[Any]) -> tuple[str, ...] | None:
 
 @functools.cache
 def _whole_on(device: Any) -> jax.sharding.Sharding:
+    """Return the sharding of an array that lies whole on the device."""
     return jax.device_put(0, device).sharding
 
 
 @functools.cache
 def _keyed(names: tuple[str, ...]) -> list[str]:
+    """Return, sorted, the names of those JAX settings that can change a program."""
     return sorted(name for name in names if not any(part in name for part in _NOT_IN_KEY))
 
 
-def _obtain(function: Callable[..., Any], call: Call, settings: Any, folder: Path) -> Executable | None:
+def _load_or_compile(
+    function: Callable[..., Any], call: Call, settings: tuple[str, ...], folder: Path
+) -> Executable | None:
+    """Return the call's executable from the folder, or compile and save it. Return None if the call has no key."""
     if (key := key_of(function, call, settings)) is None:
         return None
     if (stored := Executable.load(file_for(folder, key))) is not None:
@@ -155,6 +167,9 @@ def _obtain(function: Callable[..., Any], call: Call, settings: Any, folder: Pat
 
 
 def _without_jaxs_cache() -> contextlib.AbstractContextManager[Any]:
-    """Spares it an entry that nothing would read. JAX has no public way to set this for one thread."""
+    """Return a context in which JAX's own disk cache stores nothing, since nothing would read the entry.
+
+    JAX has no public way to set this for one thread.
+    """
     setting = getattr(jax.config, "_value_holders", {}).get("jax_persistent_cache_min_compile_time_secs")
     return setting(math.inf) if callable(setting) else contextlib.nullcontext()

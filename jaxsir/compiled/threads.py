@@ -1,4 +1,4 @@
-"""Independent calls of a compiled program, side by side. One call is too small to keep two cores busy."""
+"""Independent calls of a compiled program run side by side, since one call is too small to keep two cores busy."""
 
 import concurrent.futures
 import contextlib
@@ -20,12 +20,13 @@ _limiting = threading.Lock()
 
 
 def thread_count() -> int:
+    """Return the number of worker threads: one for each core that the process may use, up to four."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
 
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The results in order."""
+    """Return `function(item)` for each item, in order, computed on several threads. A nested call uses only one."""
     items = list(items)
     if min(thread_count(), len(items)) < 2 or getattr(_inside, "worker", False):
         return [function(item) for item in items]
@@ -43,7 +44,7 @@ def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 
 @functools.cache
 def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
-    """A forked process has none of its parent's threads."""
+    """Return the thread pool of the process with this id. A forked process has none of its parent's threads."""
     return concurrent.futures.ThreadPoolExecutor(thread_count(), "jaxsir")
 
 
@@ -59,7 +60,10 @@ def in_background(function: Callable[[], object]) -> None:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """After each small product, the other threads of NumPy's BLAS spin on the cores that the next program needs."""
+    """Limit NumPy's BLAS to one thread inside this block.
+
+    Otherwise, after each small product, its other threads spin on the cores that the next program needs.
+    """
     if not _limiting.acquire(blocking=False):  # the limit is the process's, so only one caller may restore it
         yield
         return
@@ -72,6 +76,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @functools.cache
 def _libraries() -> Any:
+    """Return the controller of the loaded libraries' thread pools, which is made only once."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

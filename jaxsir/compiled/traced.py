@@ -1,4 +1,4 @@
-"""A user's function as it reads now, as a pytree whose leaves are the numbers that it read.
+"""A user's function is captured as it reads now, as a pytree whose leaves are the numbers that it read.
 
 JAX traces a function once, and never notices that a global, a closure or an attribute has changed since. So a user's
 function is traced again at every call of a verb. Its operations then choose the compiled program, and its numbers are
@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-# The parameters in which each of these primitives holds the functions that it calls.
+# Each of these primitives holds the functions that it calls in the named parameters.
 _BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr")}
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _TRACES_BETWEEN_CLEARINGS = 2000  # JAX keeps each new trace of a function for as long as the function lives
@@ -44,7 +44,7 @@ def _trace(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
 
 
 def _may_hold_cached_code(jaxpr: Jaxpr) -> bool:
-    """Return whether it has a loop, a branch or a checkpoint, or calls a function that is not one of JAX's own."""
+    """Return whether the jaxpr has a loop, a branch or a checkpoint, or calls a function that is not JAX's own."""
     return any(
         not step.primitive.name.startswith(("jit", "custom_"))
         or _JAX_FOLDER not in str(inner.debug_info.func_src_info)
@@ -79,17 +79,17 @@ class Operations:
     outline: Hashable
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     places: dict[int, tuple[str, int]] = dataclasses.field(compare=False, repr=False)
-    """For the `id` of each literal, its dtype and its index in `TracedFunction.literals`."""
+    """This maps the `id` of each literal to its dtype and its index in `TracedFunction.literals`."""
 
 
 class TracedFunction(eqx.Module):
-    """Repeats the operations of a function that returns one array, on arguments of the shapes that it was traced at."""
+    """A replay of the operations of a function that returns one array, on arguments of the traced shapes."""
 
     operations: Operations = eqx.field(static=True)
     arrays: list[Array]
-    """The arrays that the function read, which a caller may be differentiating."""
+    """The function read these arrays, which a caller may be differentiating."""
     literals: dict[str, Array]
-    """The plain numbers that it read, as one vector for each dtype."""
+    """The function read these plain numbers. There is one vector for each dtype."""
 
     @classmethod
     def of(cls, function: Callable[..., Any], bound: Any, *examples: Any) -> "TracedFunction":
@@ -117,7 +117,7 @@ def fingerprint(function: Callable[..., Any], *examples: Any) -> Hashable:
 
 
 class _Outliner:
-    """Turns a jaxpr into nested tuples that can be compared, and collects its literals on the way."""
+    """An outliner turns a jaxpr into nested tuples that can be compared, and collects its literals on the way."""
 
     def __init__(self) -> None:
         self.literals: dict[str, list[Any]] = {}
@@ -125,6 +125,10 @@ class _Outliner:
         self.has_custom_rules = False
 
     def outline(self, jaxpr: Jaxpr, take_literals: bool) -> Hashable:
+        """Return the jaxpr's inputs, equations and outputs as nested tuples, with its variables numbered in order.
+
+        With `take_literals`, scalar literals are collected, and only their places enter the result.
+        """
         numbers: dict[Any, int] = {}
 
         def define(variables: Sequence[Any]) -> Hashable:
@@ -143,6 +147,7 @@ class _Outliner:
         return inputs, steps, read(jaxpr.outvars)
 
     def parameter(self, value: Any, take_literals: bool = False) -> Hashable:
+        """Return a hashable form of a primitive's parameter. One that cannot be compared equals nothing else."""
         if isinstance(value, ClosedJaxpr):
             return self.outline(value.jaxpr, take_literals), self.parameter(value.consts)
         if isinstance(value, Jaxpr):
@@ -160,7 +165,10 @@ class _Outliner:
         return value
 
     def derivative_rules(self, closed: ClosedJaxpr) -> Hashable:
-        """Outline the gradient too, if the function has custom derivative rules. Only a gradient traces those."""
+        """Return the outline of the gradient if the function has custom derivative rules, and otherwise None.
+
+        Only a gradient traces those rules.
+        """
         if not self.has_custom_rules:
             return None
 
@@ -182,6 +190,7 @@ class _Outliner:
             return object()
 
     def _literal(self, atom: Literal, take: bool) -> Hashable:
+        """Return a literal's type and contents, or, if it is a scalar to `take`, collect it and return its place."""
         if not take or np.ndim(atom.val):
             return atom.aval, _contents(atom.val)
         if id(atom) not in self.places:
@@ -191,6 +200,7 @@ class _Outliner:
         return self.places[id(atom)]
 
     def _parameters(self, step: JaxprEqn, take_literals: bool) -> Iterator[Hashable]:
+        """Yield each parameter of an equation as its name and a hashable form, and note any custom derivative rule."""
         is_custom = step.primitive.name.startswith(("custom_jvp", "custom_vjp"))
         self.has_custom_rules |= is_custom
         for name, value in step.params.items():
@@ -199,6 +209,7 @@ class _Outliner:
 
 
 def _contents(value: Any) -> Hashable:
+    """Return the dtype, the shape and the bytes of an array, a number or a random key."""
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)

@@ -1,4 +1,4 @@
-"""Finds the user's own code among the arguments of a program, so that no program outlives the values that it read."""
+"""The user's own code is found among a program's arguments, so that no program outlives the values that it read."""
 
 import contextlib
 import contextvars
@@ -23,7 +23,7 @@ def formulas_in(arguments: Any, structure: Any) -> Hashable:
     """
     if not _holds_user_code(structure):
         return None
-    return tuple(map(_read, _user_objects(arguments)))
+    return tuple(map(_formula_fingerprint, _user_objects(arguments)))
 
 
 @contextlib.contextmanager
@@ -37,11 +37,14 @@ def formulas_read_once() -> Iterator[None]:
 
 
 def _is_user_code(kind: type) -> bool:
+    """Return whether a pytree node of this type is a `Partial`, or a model or contract class of the user's."""
     return kind is jax.tree_util.Partial or (issubclass(kind, Checked) and not kind.__module__.startswith("jaxsir."))
 
 
 @functools.lru_cache(maxsize=256)
 def _holds_user_code(structure: Any) -> bool:
+    """Return whether any node of a pytree structure is the user's code."""
+
     def search(node: Any) -> bool:
         data = node.node_data()
         return data is not None and (_is_user_code(data[0]) or any(map(search, node.children())))
@@ -57,11 +60,13 @@ def _user_objects(tree: Any) -> Iterator[Any]:
             yield from _user_objects(node)
 
 
-def _read(owner: Any) -> Hashable:
+def _formula_fingerprint(owner: object) -> Hashable:
+    """Return a value that changes whenever the formulas of a user's object do, or any number that they read."""
     if not isinstance(owner, Checked):
         return object()  # nothing is known of a function that has not been traced, so its program is never used again
 
     def single(field: Any, node_axes: int) -> jax.ShapeDtypeStruct:
+        """Return the shape and dtype of a field without its batch axes."""
         return jax.ShapeDtypeStruct(jnp.shape(field)[jnp.ndim(field) - node_axes :], jnp.result_type(field))
 
     example = map_fields(single, owner)

@@ -1,1 +1,1 @@
-"""Pricing methods, one to a file, and the choice among them."""
+"""This package holds the pricing methods, one to a file, and the choice among them."""

@@ -1,7 +1,7 @@
-"""Closed forms."""
+"""The method `Analytic` prices by closed forms."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
@@ -17,35 +17,40 @@ from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 
 
-def _any_rates(model: Model) -> str | None:
+def _no_requirement(model: Model) -> str | None:
+    """Return None, since the formula holds under every rate model."""
     return None
 
 
-def _unsupported_forward_distribution(model: Model) -> str | None:
+def _needs_forward_distribution(model: Model) -> str | None:
+    """Return why the model is unsupported if its rate is random and has no formula for a later start, or else None."""
     rates = model.short_rate.dynamics
     return None if rates.has_forward_distribution or not rates.is_random else "it needs Gaussian or CIR rates"
 
 
-def _gaussian(model: Model) -> str | None:
+def _needs_gaussian_rates(model: Model) -> str | None:
+    """Return why the model is unsupported unless its rate is Gaussian or deterministic, and then None."""
     return "it needs Gaussian rates" if bond_options.gaussian_form(model) is None else None
 
 
-def _affine(model: Model) -> str | None:
-    known = model.short_rate.dynamics.square_root is not None or _gaussian(model) is None
+def _needs_affine_rates(model: Model) -> str | None:
+    """Return why the model is unsupported unless its rate is CIR, Gaussian or deterministic, and then None."""
+    known = model.short_rate.dynamics.square_root is not None or _needs_gaussian_rates(model) is None
     return None if known else "it needs Gaussian or CIR rates"
 
 
-# For each contract that is no plain exchange of two claims: what it needs of the model, and its formula.
-_FORMULAS: dict[type, tuple[Callable[[Model], str | None], Callable[[Model, Any], Array]]] = {
+# Each contract that is no plain exchange of two claims has two functions here. The first returns why a model is
+# unsupported, or None. The second returns the price, from a supported model and the contract.
+_FORMULAS: dict[type, tuple[Callable[..., str | None], Callable[..., Array]]] = {
     Barrier: (barriers.unsupported_reason, barriers.barrier_option),
-    BondForward: (_any_rates, bond_options.forward_price),
-    BondFutures: (_unsupported_forward_distribution, bond_options.futures_price),
-    BondOption: (_affine, bond_options.spot_option),
-    BondForwardOption: (_gaussian, bond_options.forward_option),
-    BondFuturesOption: (_gaussian, bond_options.futures_option),
-    Cap: (_affine, rate_options.cap_or_floor),
-    Floor: (_affine, rate_options.cap_or_floor),
-    Swaption: (_affine, rate_options.swaption),
+    BondForward: (_no_requirement, bond_options.forward_price),
+    BondFutures: (_needs_forward_distribution, bond_options.futures_price),
+    BondOption: (_needs_affine_rates, bond_options.spot_option),
+    BondForwardOption: (_needs_gaussian_rates, bond_options.forward_option),
+    BondFuturesOption: (_needs_gaussian_rates, bond_options.futures_option),
+    Cap: (_needs_affine_rates, rate_options.cap_or_floor),
+    Floor: (_needs_affine_rates, rate_options.cap_or_floor),
+    Swaption: (_needs_affine_rates, rate_options.swaption),
 }
 
 

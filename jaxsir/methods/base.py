@@ -1,4 +1,4 @@
-"""What every pricing method offers."""
+"""This module defines what every pricing method offers."""
 
 import abc
 import numbers
@@ -21,7 +21,7 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant
 
 PROXY_REMEDY = "The proxy for E sqrt(r) does not exist for all parameters; sqrt_mean='exact' does."
-_LARGEST_ERROR = 1e-4  # of the larger of spot and price
+_LARGEST_ERROR = 1e-4  # A price is flagged if its error exceeds this share of the larger of spot and price.
 
 
 class Estimate(NamedTuple):
@@ -48,37 +48,40 @@ class CheckedResult(NamedTuple):
 
     result: Any
     unreliable: Array | None = None
-    """Flags that broadcast to the shape of the prices. It is None from a method whose prices are always reliable."""
+    """These flags broadcast to the shape of the prices. A method whose prices are always reliable gives None."""
 
     def also_flagged(self, flags: Array) -> "CheckedResult":
+        """Return the same result, flagged also where `flags` is true."""
         return self._replace(unreliable=flags if self.unreliable is None else self.unreliable | flags)
 
 
 class Method(eqx.Module):
+    """The base class of pricing methods. A subclass says which contracts it supports, and estimates their prices."""
+
     converges: ClassVar[bool] = True
-    """False for an approximation, which is never chosen by default."""
+    """This is False for an approximation, which is never chosen by default."""
 
     smooth_in_correlation: ClassVar[bool] = True
-    """False if the price jumps at rho_sr = 0."""
+    """This is False if the price jumps at rho_sr = 0."""
 
     needs_float64: ClassVar[bool] = False
 
     is_costly: ClassVar[bool] = False
-    """True if each further contract of a book may take a grid or a simulation of its own."""
+    """This is True if each further contract of a book may take a grid or a simulation of its own."""
 
     bumps_parameters: ClassVar[bool] = False
-    """Whether some of its derivatives are finite differences, each of which repeats the work."""
+    """This is True if some of the method's derivatives are finite differences, each of which repeats the work."""
     shares_devices: ClassVar[bool] = False
-    """True if the work of a single price is shared among the devices of a mesh."""
+    """This is True if the work of a single price is shared among the devices of a mesh."""
 
     remedy: ClassVar[str] = "Check the inputs for extreme values."
-    """What to do when the method gives NaN for valid input."""
+    """This text tells the user what to do when the method gives NaN for valid input."""
 
     accuracy_warning: ClassVar[str] = ""
-    """The text of the warning for an unreliable price: why that happens, and what to do then."""
+    """This text warns of an unreliable price. It says why that happens, and what to do then."""
 
     represents: ClassVar[frozenset[Part]] = frozenset()
-    """The parts of a model that it prices rightly. It refuses a model with any other."""
+    """The method prices these parts of a model correctly, and refuses a model with any other."""
 
     def unsupported_reason(self, model: Model, contract: Contract) -> str | None:
         """Return why the method cannot price this contract under this model, or None if it can."""
@@ -94,6 +97,7 @@ class Method(eqx.Module):
         """Return the price and its error for a supported contract. Both broadcast to the shape of the prices."""
 
     def price(self, model: Model, contract: Contract) -> Array:
+        """Return the price of a supported contract, without its error."""
         return self.estimate(model, contract).value
 
     def checked_price(self, model: Model, contract: Contract) -> CheckedResult:
@@ -135,18 +139,21 @@ class Method(eqx.Module):
 
 
 class Claims(NamedTuple):
-    """An option as the right to exchange two claims, with their values today."""
+    """An option, seen as the right to exchange two claims. `asset` and `strike` are their values today.
+
+    A call receives the asset. The fields broadcast.
+    """
 
     asset: Array
     strike: Array
     call: Flag
     life: Real
-    """The time from the setting of the strike to the expiry."""
+    """This is the time from the setting of the strike to the expiry."""
     start: Real | None = None
-    """When the strike is set, if not today."""
+    """The strike is set at this time, or today if it is None."""
 
     def cumulant(self, model: EquityModel) -> Cumulant:
-        """Of the logarithm of the ratio of the two claims at expiry, over their ratio today."""
+        """Return the cumulant function of ln(asset/strike) at expiry, less its value today."""
         return model.cumulant(self.life) if self.start is None else model.forward_distribution(self.start, self.life)[1]
 
 
@@ -155,7 +162,10 @@ class VanillaMethod(Method):
 
     @abc.abstractmethod
     def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
-        """Why the method cannot price an option under this model, or None if it can."""
+        """Return why the method cannot price an option under this model, or None if it can.
+
+        `starts_later` is True for a forward-start option.
+        """
 
     @abc.abstractmethod
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
@@ -188,6 +198,10 @@ class VanillaMethod(Method):
         return CheckedResult(value, error > _LARGEST_ERROR * jnp.maximum(scale, value))
 
     def _value(self, model: Any, contract: Any, check: bool) -> Estimate:
+        """Return a contract's price and error from the options, bonds and shares that replicate it.
+
+        Without `check`, the error is only what costs no more work.
+        """
         if isinstance(contract, ZeroBond):
             return exact(jnp.exp(model.log_discount(contract.maturity)))
         if isinstance(contract, Digital):
@@ -203,7 +217,8 @@ class VanillaMethod(Method):
         value, error = self.option(model, Claims(asset, strike * jnp.exp(log_bond), call, expiry), check)
         return Estimate(options * value + bonds * jnp.exp(log_bond) + shares * asset, abs(options) * error)
 
-    def _digital(self, model: Any, contract: Digital, check: bool) -> Estimate:
+    def _digital(self, model: EquityModel, contract: Digital, check: bool) -> Estimate:
+        """Return a digital's price and error. With `check`, the error includes the changes at other resolutions."""
         value, option = digital_from(lambda european: self._value(model, european, check), model, contract)
         changes = [
             multiple * abs(other.price(model, contract) - value) for other, multiple in self.comparisons() if check
@@ -211,14 +226,17 @@ class VanillaMethod(Method):
         return Estimate(value, lax.stop_gradient(sum(changes, option.error / contract.strike)))
 
 
-def digital_from(priced: Callable[[European], Any], model: Any, contract: Digital) -> tuple[Array, Any]:
-    """Return the digital's price, as the slope of a European option's `.value` in the strike, and that result."""
+def digital_from(priced: Callable[[European], Any], model: EquityModel, contract: Digital) -> tuple[Array, Any]:
+    """Return a digital's price, and the result of `priced` for the European option of the same terms.
+
+    The price comes from the slope of that result's `.value` in the strike.
+    """
     european = contract.european()
     at_strike = lambda strike: priced(eqx.tree_at(lambda c: c.strike, european, strike))  # noqa: E731
     option, slope = jax.jvp(at_strike, (european.strike,), (jnp.ones_like(european.strike),))
     value = jnp.where(contract.call, -slope.value, slope.value)
-    beyond = lax.stop_gradient(value - jnp.clip(value, 0.0, jnp.exp(model.log_discount(contract.expiry))))
-    value -= jnp.where(abs(beyond) < 1e-7, beyond, 0.0)  # rounding must not give a negative price
+    out_of_bounds = lax.stop_gradient(value - jnp.clip(value, 0.0, jnp.exp(model.log_discount(contract.expiry))))
+    value -= jnp.where(abs(out_of_bounds) < 1e-7, out_of_bounds, 0.0)  # rounding must not give a negative price
     has_expired = contract.expiry == 0
     is_paid = jnp.where(contract.call, model.spot > contract.strike, model.spot < contract.strike)
     return jnp.where(has_expired, 1.0 * is_paid, value), option
@@ -235,10 +253,12 @@ def unrepresented(model: Model, represents: frozenset[Part], on_stock: bool = Tr
 
 
 def exact(value: Array) -> Estimate:
+    """Return the value as an `Estimate` whose error is zero."""
     return Estimate(value, jnp.zeros_like(value))
 
 
-def check_counts(method: Any, **least: int) -> None:
+def check_counts(method: object, **least: int) -> None:
+    """Raise unless each named setting of the method is a whole number of at least the given size."""
     for name, smallest in least.items():
         value = getattr(method, name)
         if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < smallest:
@@ -248,5 +268,6 @@ def check_counts(method: Any, **least: int) -> None:
 
 
 def check_sqrt_mean(method: Any) -> None:
+    """Raise unless the method's `sqrt_mean` is "exact" or "proxy"."""
     if method.sqrt_mean not in ("exact", "proxy"):
         raise ValueError(f"{type(method).__name__}.sqrt_mean is {method.sqrt_mean!r}: it must be 'exact' or 'proxy'.")

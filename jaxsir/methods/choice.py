@@ -1,4 +1,4 @@
-"""Which method prices what."""
+"""This module chooses the method for a model and a contract, or explains why none applies."""
 
 import jax
 
@@ -30,11 +30,12 @@ METHODS: tuple[Method, ...] = (  # fastest first
 
 
 def default_method(model: Model, contract: Contract) -> Method | None:
+    """Return the fastest method that converges and supports the contract under the model, or None."""
     return next((m for m in METHODS if m.converges and m.unsupported_reason(model, contract) is None), None)
 
 
 def estimate_with(method: Method, model: Model, contract: Contract) -> CheckedResult:
-    """`method.checked_estimate`, but an approximation's error is its distance from the price that it approximates."""
+    """Return `method.checked_estimate`, but an approximation's error is its distance from the converged price."""
     if method.converges:
         return method.checked_estimate(model, contract)
     approximate = method.price(model, contract)
@@ -47,6 +48,7 @@ def estimate_with(method: Method, model: Model, contract: Contract) -> CheckedRe
 
 
 def check_types(contract: Contract, method: Method | None) -> None:
+    """Raise a TypeError unless the contract is a `Contract`, and the method a `Method` or None."""
     if not isinstance(contract, Contract):
         raise TypeError(f"contract is of type {type(contract).__name__}: pass one such as European(...).")
     if method is not None and not isinstance(method, Method):
@@ -54,7 +56,7 @@ def check_types(contract: Contract, method: Method | None) -> None:
 
 
 def choose(model: Model, contract: Contract, method: Method | None) -> Method:
-    """`method` if it applies, or for None the fastest one that converges. Otherwise say what would work."""
+    """Return `method` if it applies, or for None the default method. Otherwise raise, and say what would work."""
     check_types(contract, method)
     if Part.SEVERAL_ASSETS in model.parts and isinstance(contract, StockContract) and not contract.takes_several_assets:
         raise ValueError(

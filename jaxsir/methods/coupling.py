@@ -1,4 +1,4 @@
-"""A stock that is correlated with its rate, reduced to the few numbers on which its transform depends.
+"""A stock that is correlated with its rate is reduced here to the few numbers on which its transform depends.
 
 The covariance of stock and rate is `strength` times the stock's volatility, and times sqrt(r) for a square-root
 rate, or times the bond's volatility for a Gaussian one.
@@ -16,25 +16,29 @@ from jaxsir.numerics.nodes import Restack, unstack
 
 
 class Coupling(eqx.Module):
-    """The fields that do not apply to a model are None."""
+    """The numbers that determine the transform, over t years, of a stock that is correlated with its rate.
+
+    The arrays broadcast. The fields that do not apply to a model are None.
+    """
 
     t: Real
     start: Real | None
+    """The t years begin at this time, or today if it is None."""
     strength: Real
-    """rho_sr, times eta for a square-root rate, and times sigma for a constant volatility."""
+    """This is rho_sr, times eta for a square-root rate, and times sigma for a constant volatility."""
     normal_variance: Real | None
-    """What the constant volatility or the Gaussian rate adds to the variance of the stock."""
+    """The constant volatility or the Gaussian rate adds this much to the variance of the log stock."""
     variance: SquareRootProcess | None
     rho: Real | MaybeNone
     rate: SquareRootProcess | None
     rho_sr: Real
     numbers: list[Real] | None = None
-    """Those of a Gaussian rate, taken apart so that every leaf broadcasts."""
+    """These are the parameters of a Gaussian rate, taken apart so that every leaf broadcasts."""
     restack: Restack | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(cls, model: EquityModel, t: Real, start: Real | None = None) -> "Coupling":
-        """Needs `unsupported_coupling(model)` to be None. With a `start`, `t` is the time from then on."""
+        """Return the coupling over t years from any `start`. `unsupported_coupling(model)` must be None."""
         rate, gaussian = model.rates.dynamics.square_root, model.rates.dynamics.gaussian
         rho_sr = 0.0 if model.rho_sr is None else model.rho_sr
         variance, rho = model.equity_dynamics.variance, model.equity_dynamics.rho
@@ -48,10 +52,11 @@ class Coupling(eqx.Module):
 
     @property
     def gaussian(self) -> GaussianFactors | None:
+        """Return the Gaussian rate's factors, rebuilt from `numbers`, or None under a CIR rate."""
         return None if self.restack is None or self.numbers is None else self.restack(self.numbers)
 
     def independent(self) -> IndependentSum:
-        """The cumulant at zero correlation."""
+        """Return the cumulant function of the log stock if stock and rate were uncorrelated."""
         parts: list[Cumulant] = [] if self.normal_variance is None else [Normal(self.normal_variance)]
         if self.variance is not None:
             parts.append(self.variance.cumulant(self.t, rho=self.rho))
@@ -61,6 +66,7 @@ class Coupling(eqx.Module):
 
 
 def unsupported_coupling(model: EquityModel) -> str | None:
+    """Return why the model cannot be reduced to a `Coupling`, or need not be. Return None if it can."""
     rates = model.rates.dynamics
     if model.is_lognormal:
         return "the stock is lognormal, so there is a closed form"

@@ -1,4 +1,4 @@
-"""Prices from the characteristic function."""
+"""The method `Fourier` prices options from the characteristic function."""
 
 from typing import ClassVar
 
@@ -16,7 +16,9 @@ from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.inversion import expected_minimum
 
-_SIGNAL = 2  # error bounds. Above that, the true time value is within a factor of 2, which moves a volatility little.
+# A time value counts only above this many error bounds. The true one is then within a factor of 2 of it, which moves
+# an implied volatility little.
+_SIGNAL = 2
 
 
 class Fourier(VanillaMethod):
@@ -72,27 +74,28 @@ class Fourier(VanillaMethod):
         return self.invert(model, claims, claims.cumulant(model))
 
     def _limits(self) -> tuple[Real, Real, Real]:
-        """The tolerance, the most nodes, and the least time value that counts, in error bounds."""
+        """Return the tolerance, the most nodes, and the least time value that counts, in error bounds."""
         return self.tolerance, self.max_nodes, _SIGNAL
 
     def invert(self, model: EquityModel, claims: Claims, cumulant: Cumulant) -> Estimate:
-        k = log_ratio(claims.strike, claims.asset)
+        """Return the option's price and error bound, given the cumulant function of the log ratio of its claims."""
+        log_strike = log_ratio(claims.strike, claims.asset)
         labels = (model.distribution_index(), claims.life, *(() if claims.start is None else (claims.start,)))
         tolerance, max_nodes, signal = self._limits()
-        m, error = expected_minimum(cumulant, k, labels, tolerance=tolerance, max_nodes=max_nodes)
+        minimum, error = expected_minimum(cumulant, log_strike, labels, tolerance=tolerance, max_nodes=max_nodes)
         # A call is the asset less min(asset, strike), and a put is the strike less the same.
-        share = jnp.where(claims.call, 1.0, jnp.exp(k)) - m
-        time_value = lax.stop_gradient(jnp.minimum(1.0, jnp.exp(k)) - m)
+        per_asset = jnp.where(claims.call, 1.0, jnp.exp(log_strike)) - minimum
+        time_value = lax.stop_gradient(jnp.minimum(1.0, jnp.exp(log_strike)) - minimum)
         # Where the stock has no variance the bound is 0, and the time value is the rounding of exp(k).
-        noise = (time_value <= signal * error) | (error == 0)
+        is_negligible = (time_value <= signal * error) | (error == 0)
         intrinsic = jnp.maximum(jnp.where(claims.call, 1.0, -1.0) * (claims.asset - claims.strike), 0.0)
-        value = intrinsic + claims.asset * jnp.where(noise & ~jnp.isnan(m), 0.0, time_value)
-        error += jnp.where(noise & (error > 0), jnp.abs(time_value), 0.0)
-        return Estimate(_with_slopes_of(claims.asset * share, value), claims.asset * error)
+        value = intrinsic + claims.asset * jnp.where(is_negligible & ~jnp.isnan(minimum), 0.0, time_value)
+        error += jnp.where(is_negligible & (error > 0), jnp.abs(time_value), 0.0)
+        return Estimate(_with_slopes_of(claims.asset * per_asset, value), claims.asset * error)
 
 
 class LooseFourier(Fourier):
-    """For a search, which needs few digits at first. Its limits can change without compiling again."""
+    """A `Fourier` for a search, which needs few digits at first. Its limits can change without compiling again."""
 
     loosened_to: RealField = eqx.field(kw_only=True)
     nodes: RealField = eqx.field(kw_only=True)
@@ -100,8 +103,11 @@ class LooseFourier(Fourier):
 
     @classmethod
     def of(cls, method: Fourier, nodes: int | None = None, loosened_to: float = 0.0) -> "LooseFourier":
-        """Without `nodes` it gives the method's own prices. With them it keeps every positive time value: a noisy one
-        still shows the way, and a step down to zero would not."""
+        """Return the method with at most `nodes` nodes, and a tolerance no tighter than `loosened_to`.
+
+        By default the result gives the method's own prices. With `nodes` it keeps every positive time value: a noisy
+        one still shows a search the way, and a step down to zero would not.
+        """
         return cls(
             tolerance=method.tolerance,
             loosened_to=np.array(loosened_to),
@@ -115,10 +121,14 @@ class LooseFourier(Fourier):
 
 @jax.custom_jvp
 def _with_slopes_of(smooth: Array, value: Array) -> Array:
-    """`value`, with the derivatives of `smooth`. Adding a constant difference to that would leave its rounding."""
+    """Return `value`, with the derivatives of `smooth`.
+
+    Adding their difference to `smooth` as a constant would do the same, but leave a rounding error.
+    """
     return value
 
 
 @_with_slopes_of.defjvp
 def _with_slopes_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return the primal `value`, and the tangent of `smooth`."""
     return _with_slopes_of(*primals), tangents[0]

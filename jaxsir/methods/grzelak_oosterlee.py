@@ -64,32 +64,43 @@ class GrzelakOosterlee(VanillaMethod):
 
 
 class _Projected(Sampled):
+    """The cumulant function of the log stock, with each square root in its covariance with the rate at its mean."""
+
     coupling: Coupling
     proxy: bool = eqx.field(static=True)
 
     def sample(self) -> Interpolated:
-        exact = self.coupling.independent()
-        band = band_of(exact.spread(), lambda z: exact(z).real + jnp.maximum(self._correction(z).real, 0.0), 1e-10)
-        found = Interpolated.through(exact, band, 0.0, self._correction(band.samples(_NODES)))
-        # Where the correction is cut off, that is the approximation itself and no noise to take out of a price.
-        return Interpolated(exact, band, 0.0, found.coefficients, jnp.minimum(found.error, 1e-6))
+        independent = self.coupling.independent()
+        band = band_of(
+            independent.spread(), lambda z: independent(z).real + jnp.maximum(self._correction(z).real, 0.0), 1e-10
+        )
+        interpolant = Interpolated.through(independent, band, 0.0, self._correction(band.samples(_NODES)))
+        # Cutting off the correction is part of the approximation, so it must not count as an error that zeroes a price.
+        return Interpolated(independent, band, 0.0, interpolant.coefficients, jnp.minimum(interpolant.error, 1e-6))
 
     def _correction(self, z: Array) -> Array:
-        c = self.coupling
+        """Return what the correlation adds to the cumulant function at the complex points z, in their shape."""
+        coupling = self.coupling
 
-        def roots(s: Array) -> Array:
-            processes = (process for process in (c.variance, c.rate) if process is not None)
+        def mean_roots(s: Array) -> Array:
+            """Return the product of E sqrt(x) at time s over the square-root factors x."""
+            processes = (process for process in (coupling.variance, coupling.rate) if process is not None)
             return jnp.prod(jnp.stack([process.sqrt_mean(s, self.proxy) for process in processes]))
 
-        if (rate := c.rate) is not None:
-            total = time_integral(lambda s: roots(s) * riccati(z - 1, rate.kappa, rate.xi, c.t - s)[0], c.t)
-            return z * c.strength * total
-        gaussian = c.gaussian
+        if (rate := coupling.rate) is not None:
+            total = time_integral(
+                lambda s: mean_roots(s) * riccati(z - 1, rate.kappa, rate.xi, coupling.t - s)[0], coupling.t
+            )
+            return z * coupling.strength * total
+        gaussian = coupling.gaussian
         assert gaussian is not None
 
-        def last_years(loading: Callable[[Array], Array], life: Real) -> Array:
-            return time_integral(lambda s: roots(c.t - life + s) * loading(life - s), life)
+        def over_last_years(loading: Callable[[Array], Array], life: Real) -> Array:
+            """Return the integral, over the last `life` years, of `mean_roots` times the loading of the time left."""
+            return time_integral(lambda s: mean_roots(coupling.t - life + s) * loading(life - s), life)
 
-        of_rate = functools.partial(last_years, gaussian.rate_loading)
-        total = gaussian.with_rate_noise(c.t, of_rate, lambda _: last_years(gaussian.mean_loading, c.t))
-        return z * (z - 1) * c.strength * total
+        of_rate = functools.partial(over_last_years, gaussian.rate_loading)
+        total = gaussian.with_rate_noise(
+            coupling.t, of_rate, lambda _: over_last_years(gaussian.mean_loading, coupling.t)
+        )
+        return z * (z - 1) * coupling.strength * total

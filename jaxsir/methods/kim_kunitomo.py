@@ -1,4 +1,4 @@
-"""Kim and Kunitomo (1999): an expansion to first order in the volatility of the rate."""
+"""Kim and Kunitomo (1999) expand the price to first order in the volatility of the rate."""
 
 from typing import ClassVar
 

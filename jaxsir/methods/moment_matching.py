@@ -1,4 +1,4 @@
-"""The moment matching of Antonelli, Ramponi and Scarlatti (2021), with its formulas corrected."""
+"""This is the moment matching of Antonelli, Ramponi and Scarlatti (2021), with its formulas corrected."""
 
 import dataclasses
 from typing import ClassVar
@@ -6,6 +6,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.core.types import Real
 from jaxsir.methods.base import PROXY_REMEDY, Claims, Estimate, VanillaMethod, check_sqrt_mean, exact
@@ -21,8 +22,8 @@ from jaxsir.numerics.special import normal_cdf, safe_sqrt
 class MomentMatching(VanillaMethod):
     """An approximation for `BlackScholes` with CIR rates, at about the cost of Black's formula.
 
-    Given the path of the rate's noise Z, the price is Black's, with arguments linear in rho sigma Z_T + R, where R
-    is the integral of the rate. That variable is replaced by E R + h Z_T, with h matching its variance:
+    Given the path of the rate's Brownian motion Z, the price is Black's, with arguments linear in rho sigma Z_T + R,
+    where R is the integral of the rate. That variable is replaced by E R + h Z_T, with h matching its variance:
 
         call = S N(d1) - K P N(d2),      D^2 = sigma^2 (1 - rho^2) T + h^2 T
         d1 = (ln(S/K) + E R + sigma^2 T (1/2 - rho^2) + rho sigma h T)/D
@@ -74,32 +75,40 @@ class MomentMatching(VanillaMethod):
         if claims.start is None:
             rate, strike, log_bond = today, claims.strike, today.log_laplace(1.0, t)
         else:
-            # The rate at the start is taken at its mean, but for the strike's value today. There the drift that it
-            # has under the share measure is frozen at today's rate.
+            # The rate at the start is replaced by its mean, except in today's value of the strike. For that value, the
+            # rate's extra drift under the share measure is frozen at today's rate.
             rate, log_bond = (
                 dataclasses.replace(today, x0=today.mean(claims.start)),
                 today.log_laplace(1.0, t, claims.start),
             )
             loading = -today.bond_loading(t)
-            extra_pull = rho * sigma * today.xi * safe_sqrt(today.x0)
-            strike = claims.strike * jnp.exp(extra_pull * carried_back(loading, today.kappa, today.xi, claims.start)[1])
+            extra_drift = rho * sigma * today.xi * safe_sqrt(today.x0)
+            strike = claims.strike * jnp.exp(
+                extra_drift * carried_back(loading, today.kappa, today.xi, claims.start)[1]
+            )
 
         variance, covariance, eps = self._moments(rate, t)
-        live = t > 0
+        is_live = t > 0
         side = jnp.where(rho >= 0, 1.0, -1.0)
-        h = side * safe_sqrt((rho * sigma) ** 2 + (2 * rho * sigma * covariance + variance) / jnp.where(live, t, 1.0))
-        total = (sigma**2 * (1 - rho**2) + h**2) * t
-        inverse = 1 / jnp.sqrt(jnp.where(total <= 0, 1.0, total))
+        h = side * safe_sqrt(
+            (rho * sigma) ** 2 + (2 * rho * sigma * covariance + variance) / jnp.where(is_live, t, 1.0)
+        )
+        total_variance = (sigma**2 * (1 - rho**2) + h**2) * t
+        per_deviation = 1 / jnp.sqrt(jnp.where(total_variance <= 0, 1.0, total_variance))
         centre = x + (rate.integral_mean(t) + log_bond)
-        d1 = (centre + (sigma**2 * t * (0.5 - rho**2) + rho * sigma * h * t)) * inverse
-        d2 = (centre + (eps * h - sigma**2 * t / 2)) * inverse
+        d1 = (centre + (sigma**2 * t * (0.5 - rho**2) + rho * sigma * h * t)) * per_deviation
+        d2 = (centre + (eps * h - sigma**2 * t / 2)) * per_deviation
         sign = jnp.where(claims.call, 1.0, -1.0)
         value = sign * (claims.asset * normal_cdf(sign * d1) - strike * normal_cdf(sign * d2))
         intrinsic = jnp.heaviside(sign * (claims.asset - strike), 0.5) * sign * (claims.asset - strike)
-        return exact(jnp.where(total <= 0, intrinsic, value))
+        return exact(jnp.where(total_variance <= 0, intrinsic, value))
 
-    def _moments(self, rate: SquareRootProcess, t: Real) -> Array:
-        """Var R, Cov(Z_T, R) and eps. As integrals they do not cancel for slow mean reversion."""
+    def _moments(self, rate: SquareRootProcess, t: Real) -> Float[Array, "3 ..."]:
+        """Return Var R, Cov(Z_T, R) and the forward-measure mean of Z_T, stacked along a first axis.
+
+        R is the integral of the rate up to T = t, and Z is the rate's Brownian motion. The moments are computed by
+        quadrature, since their closed forms cancel under slow mean reversion.
+        """
 
         def integrands(s: Array) -> Array:
             memory, root = rate.memory(t - s), rate.xi * rate.sqrt_mean(s, self.sqrt_mean == "proxy")

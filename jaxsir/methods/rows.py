@@ -1,4 +1,4 @@
-"""Work that needs one model, with scalar fields, at a time."""
+"""These loops serve work that takes one model, with scalar fields, at a time."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Int
 
 from jaxsir.core.fields import map_fields
 from jaxsir.models.base import Model
@@ -30,6 +32,7 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
         results = map_pieces(jax.checkpoint(lambda row: function(*row)), rows)
 
     def restore(x: Array) -> Array:
+        """Return results of shape (models, points, ...) with the broadcast shape in place of those two axes."""
         each = jax.vmap(layout.restore, in_axes=2, out_axes=-1)(x.reshape(*x.shape[:2], -1))
         return each.reshape(layout.shape + x.shape[2:])
 
@@ -37,7 +40,7 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
 
 
 def for_each_group(
-    function: Callable[[Any, Any], Any], model: Model, terms: Any, labels: Sequence[Array], most: int
+    function: Callable[[Any, Any], Any], model: Model, terms: Any, labels: Sequence[ArrayLike], most: int
 ) -> Any:
     """Apply `function(model, terms)` to groups of elements that have one model and equal labels, in any order.
 
@@ -56,14 +59,15 @@ def for_each_group(
     groups = math.prod(jnp.broadcast_shapes(*map(jnp.shape, labels)))  # at most
     size = min(count // math.prod(model.shape), most)
     models, terms = map_fields(BatchLayout(model.shape, ()).rows, model), map_fields(BatchLayout(shape, ()).rows, terms)
-    flat = [jnp.broadcast_to(x, shape).ravel() for x in labels]
+    flat_labels = [jnp.broadcast_to(x, shape).ravel() for x in labels]
 
-    def one_tile(entries: Array) -> Any:
+    def one_tile(entries: Int[Array, " elements"]) -> Any:
+        """Return the results of the elements with these flat indices, which share the model of the first."""
         return function(
-            jax.tree.map(lambda x: x[flat[0][entries[0]]], models), jax.tree.map(lambda x: x[entries], terms)
+            jax.tree.map(lambda x: x[flat_labels[0][entries[0]]], models), jax.tree.map(lambda x: x[entries], terms)
         )
 
-    results = scan_tiles(one_tile, flat, size, groups * math.ceil(count / groups / size))
+    results = scan_tiles(one_tile, flat_labels, size, groups * math.ceil(count / groups / size))
     return jax.tree.map(lambda x: x.reshape(shape), results)
 
 
@@ -83,5 +87,5 @@ def label(term: Array, node_axes: int = 0) -> Array:
     values = rows = lax.stop_gradient(jnp.reshape(term, (math.prod(shape), -1)))
     if node_axes:
         values = (rows[:, None] == rows[None]).all(-1).argmax(1)
-    own = jnp.arange(len(rows), dtype=float)
-    return jnp.where(is_differentiated(term) > 0, own, values.ravel()).reshape(shape)
+    distinct = jnp.arange(len(rows), dtype=float)
+    return jnp.where(is_differentiated(term) > 0, distinct, values.ravel()).reshape(shape)

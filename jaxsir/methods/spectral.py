@@ -1,13 +1,14 @@
-"""Exact prices for a stock that is correlated with its rate."""
+"""The method `Spectral` gives convergent prices for a stock that is correlated with its rate."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxsir.core.types import Real
 from jaxsir.methods.base import Claims, Estimate, Method, VanillaMethod, check_counts
@@ -84,21 +85,26 @@ class Spectral(VanillaMethod):
         return [(self._finer(), 2.0)]
 
     def _finer(self) -> "Spectral":
+        """Return the method with every setting half as large again."""
         return dataclasses.replace(
             self, **{name: getattr(self, name) * 3 // 2 for name in ("points", "steps", "nodes")}
         )
 
-    def _log_factor(self, c: Coupling, z: Any) -> tuple[Array, Array]:
-        """ln h at one point z, for one law, and how rough h is."""
+    def _log_factor(self, c: Coupling, z: Array | complex) -> tuple[Array, Float[Array, ""]]:
+        """Return ln h at one complex point z, and the relative size of the last Chebyshev coefficients of h.
+
+        h is the transform over the one at zero correlation. Large last coefficients are a sign of too few points. Every
+        leaf of the coupling is a scalar.
+        """
         process = c.rate if c.variance is None else c.variance
         assert process is not None
-        x0, kappa, xi, pull = process.x0, process.kappa, process.xi, process.kappa * process.theta
+        x0, kappa, xi, kappa_theta = process.x0, process.kappa, process.xi, process.kappa * process.theta
         # The coefficients change fastest at first, and the more so the faster the factor moves.
         grading = 1.5 + jnp.log1p(lax.stop_gradient((kappa + xi) * c.t / 40) ** 2) / 4
         edges = jnp.power(np.linspace(0, 1, self.steps + 1), grading)
         if (gaussian := c.gaussian) is not None and gaussian.steps is not None:  # no step may cross a jump of eta
-            left = jnp.where(gaussian.steps.changes_at < c.t, c.t - gaussian.steps.changes_at, 0.0)
-            edges = jnp.sort(jnp.append(edges, left / jnp.where(c.t > 0, c.t, 1.0)))
+            to_expiry = jnp.where(gaussian.steps.changes_at < c.t, c.t - gaussian.steps.changes_at, 0.0)
+            edges = jnp.sort(jnp.append(edges, to_expiry / jnp.where(c.t > 0, c.t, 1.0)))
         length, stages = jnp.diff(edges), edges[:-1, None] + jnp.diff(edges)[:, None] * STAGES[None]
 
         if gaussian is None:
@@ -110,8 +116,8 @@ class Spectral(VanillaMethod):
             d = riccati(q, p, xi, c.t * stages)[0]
             loading = gaussian.bond_volatility(c.t * (1 - stages[:, 1:2]), c.t * stages)
             steps = CollocationSteps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
-        speed: Real
-        horizon, speed = c.t, steps.speed[-1, -1].real
+        mean_reversion: Real
+        horizon, mean_reversion = c.t, steps.speed[-1, -1].real
         if c.start is not None:
             # Before the start the stock is the numeraire: z is 1, and the Riccati solution only decays.
             d = carried_back(d[-1, -1], kappa, xi, c.start * stages)[0]
@@ -119,30 +125,40 @@ class Spectral(VanillaMethod):
                 c.start * length, kappa - xi**2 * d, c.strength * d, c.strength / 2 + 0j * length
             )
             steps = jax.tree.map(lambda *parts: jnp.concatenate(parts), steps, earlier)
-            horizon, speed = c.t + c.start, kappa
+            horizon, mean_reversion = c.t + c.start, kappa
 
-        memory = horizon * exp_remainders(speed * horizon)[0]
+        memory = horizon * exp_remainders(mean_reversion * horizon)[0]
         typical_root = jnp.sqrt(
-            jnp.maximum(x0, jnp.minimum(pull / jnp.maximum(speed, 1e-8), x0 + pull * horizon)) + 1e-10
+            jnp.maximum(x0, jnp.minimum(kappa_theta / jnp.maximum(mean_reversion, 1e-8), x0 + kappa_theta * horizon))
+            + 1e-10
         )
         drift = 2 * jnp.abs(steps.push.real).max() * memory
         top = 1.2 * typical_root + drift + (3 + self.points / 16) * xi / 2 * jnp.sqrt(memory)
         # h is flat in y at 0. Staying a hair off it keeps the derivative in x0 right there.
-        return log_solution(jnp.sqrt(x0 + 1e-14), pull, xi, steps, lax.stop_gradient(top), self.points)
+        return log_solution(jnp.sqrt(x0 + 1e-14), kappa_theta, xi, steps, lax.stop_gradient(top), self.points)
 
-    def _interpolant(self, c: Coupling, offset: Real | None) -> Interpolated:
-        # The noise that stock and rate do not share is the least that makes the transform decay. Only a negative
-        # correlation comes near that.
-        exact, unshared = c.independent(), jnp.maximum(1 - c.rho_sr**2, 0.01)
-        share = jnp.where(c.rho_sr < 0, jnp.sqrt(unshared), 1.0)
-        band = band_of(exact.spread(), lambda z: share * exact(z).real, 10.0 ** -min(3 + self.nodes / 4, 12))
+    def _interpolant(self, coupling: Coupling, offset: Real | None) -> Interpolated:
+        """Return the cumulant function of the log stock, interpolated between solves at a few frequencies.
+
+        Every leaf of the coupling is a scalar. For a forward start, `offset` is the logarithm of the factor by which
+        the correlation changes today's value of the strike.
+        """
+        # The transform decays at least by the variance that the stock does not share with the rate. Only a negative
+        # correlation comes near that bound.
+        independent, unshared = coupling.independent(), jnp.maximum(1 - coupling.rho_sr**2, 0.01)
+        share = jnp.where(coupling.rho_sr < 0, jnp.sqrt(unshared), 1.0)
+        band = band_of(
+            independent.spread(), lambda z: share * independent(z).real, 10.0 ** -min(3 + self.nodes / 4, 12)
+        )
         z = band.samples(self.nodes)
-        log_ratio, roughness = jax.vmap(lambda one: self._log_factor(c, one))(z)
+        log_ratio, truncation = jax.vmap(lambda one: self._log_factor(coupling, one))(z)
         log_ratio += 0 if offset is None else (z - 1) * offset
-        return Interpolated.through(exact, band, 0.7 * unshared, log_ratio, roughness)
+        return Interpolated.through(independent, band, 0.7 * unshared, log_ratio, truncation)
 
 
 class _Solved(Sampled):
+    """The cumulant function that `Spectral` solves for. With `check`, its error comes from a finer resolution."""
+
     coupling: Coupling
     offset: Real | None
     method: Spectral = eqx.field(static=True)

@@ -1,10 +1,11 @@
-"""A model as the general engines see it: random factors, without its spot or its curves."""
+"""The general engines see a model as its random factors, without its spot or its curves."""
 
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxsir.core.fields import TIME, Checked
 from jaxsir.core.types import MaybeNone, Real
@@ -16,11 +17,14 @@ from jaxsir.models.factors import Factor
 
 
 class FactorSystem(eqx.Module):
-    """The fields that do not apply to a model are None. The short rate is `unshifted_rate` plus a function of time."""
+    """A model's random factors and their correlations. The short rate is `unshifted_rate` plus a function of time.
+
+    The fields that do not apply to a model are None.
+    """
 
     rate: Factor | None
     equity_dynamics: EquityDynamics = eqx.field(default_factory=EquityDynamics)
-    """Without a stock, it has only the variance factors that the rate follows."""
+    """Without a stock, these dynamics hold only the variance factors that the rate follows."""
     has_stock: bool = eqx.field(default=False, static=True)
     rho_sr: Real | MaybeNone = None
     beta: Real | MaybeNone = None
@@ -28,6 +32,7 @@ class FactorSystem(eqx.Module):
 
     @classmethod
     def of(cls, model: Model, with_stock: bool = True) -> "FactorSystem":
+        """Return the model's factors. If `with_stock` is False, keep only those that move the short rate."""
         if not isinstance(model, EquityModel):
             return cls(model.short_rate.dynamics.factor)
         rates, equity = model.rates.dynamics, model.equity_dynamics
@@ -39,34 +44,36 @@ class FactorSystem(eqx.Module):
 
     @property
     def factors(self) -> tuple[Factor, ...]:
+        """Return the rate's factor, if there is one, and then the variance factors."""
         return (*(() if self.rate is None else (self.rate,)), *self.equity_dynamics.variances)
 
     @property
     def has_random_rate(self) -> bool:
         return self.rate is not None or self.beta is not None
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Bool[Array, ""]:
+        """Return whether every part can be stepped, the correlations are consistent, and beta is not negative."""
         equity = self.equity_dynamics
         parts = [*self.factors, equity.jumps, equity.clock, *(factor.jumps for factor in equity.factors)]
-        flags: list[Any] = [part.is_valid() for part in parts if part is not None]
+        flags: list[Array | bool] = [part.is_valid() for part in parts if part is not None]
         with_rate = 0.0 if self.rho_sr is None else self.rho_sr**2
         flags += [rho**2 + with_rate <= 1 + 1e-12 for rho in (0.0, *(f.rho for f in equity.factors)) if rho is not None]
         return jnp.stack([*flags, jnp.array(True) if self.beta is None else self.beta >= 0]).all()
 
     def initial(self) -> tuple[Any, tuple[Array, ...]]:
-        """Today's states of the rate and of the variance factors."""
+        """Return today's state of the rate, or None, and today's states of the variance factors."""
         return None if self.rate is None else self.rate.initial(), tuple(
             v.initial() for v in self.equity_dynamics.variances
         )
 
     def total_variance(self, variances: tuple[Array, ...]) -> Real:
-        """From the states of the variance factors."""
+        """Return the stock's instantaneous variance, given the states of the variance factors, which broadcast."""
         if self.equity_dynamics.sigma is not None:
             return self.equity_dynamics.sigma**2
         return sum(v.value(state) for v, state in zip(self.equity_dynamics.variances, variances, strict=True))
 
     def unshifted_rate(self, rate: Any, variances: tuple[Array, ...]) -> Real:
-        """From the states of the factors."""
+        """Return the short rate without its deterministic shift, given the factors' states, which broadcast."""
         if self.beta is not None:
             return self.beta * self.total_variance(variances)
         return 0.0 if self.rate is None else self.rate.value(rate)
@@ -74,24 +81,30 @@ class FactorSystem(eqx.Module):
     def unshifted_log_bond(
         self, rate: Any, variances: tuple[Any, ...], life: Real, wait: Real | None = None, horizon: Real = 0.0
     ) -> Real:
-        """As `Factor.log_bond`, for `unshifted_rate`."""
+        """Return the log price of a bond of `life` years under `unshifted_rate`, given the factors' states.
+
+        With `wait` it is the futures price for delivery in that many years. The states are those of `horizon` years
+        from today, as in `Factor.log_bond`.
+        """
         if self.beta is not None:
             pairs = zip(self.equity_dynamics.variances, variances, strict=True)
             return sum(v.log_bond(state, life, wait, horizon, self.beta) for v, state in pairs)
         return jnp.zeros_like(life) if self.rate is None else self.rate.log_bond(rate, life, wait, horizon)
 
     def unshifted_log_discount(self, t: Real) -> Array:
+        """Return today's log discount factors under `unshifted_rate`, in the shape of t."""
         return jnp.vectorize(lambda t: self.unshifted_log_bond(*self.initial(), t))(t)
 
 
 def expected_jumps(system: FactorSystem, t: Real) -> list[tuple[Jumps, Real]]:
-    """Return each law of jumps, with the number of its jumps that is expected by t."""
+    """Return each source of jumps, with the number of its jumps that is expected by t."""
     equity, life = system.equity_dynamics, system.equity_dynamics.business_time(t)
     exposures = [(equity.jumps, life), *((f.jumps, f.process.integral_mean(life)) for f in equity.factors)]
-    return [(law, law.intensity * exposure) for law, exposure in exposures if law is not None]
+    return [(jumps, jumps.intensity * exposure) for jumps, exposure in exposures if jumps is not None]
 
 
 def unsupported_dynamics(model: Model) -> str | None:
+    """Return why the model cannot be written as a `FactorSystem`, or None if it can."""
     rates = model.short_rate.dynamics
     if rates.follows_variance and not isinstance(model, EquityModel):
         return "VarianceLinked rates need a Heston model around them"
@@ -102,8 +115,8 @@ def unsupported_dynamics(model: Model) -> str | None:
     return None if known else "the rate model does not give its drift and diffusion"
 
 
-def time_nodes(model: Checked) -> Array:
-    """The times of all the curves and of the clock of one model."""
+def time_nodes(model: Checked) -> Float[Array, " times"]:
+    """Return the times of all the curves and of the clock of one model, unsorted."""
     found = [time_nodes(child) for child in model.children()]
     found += [jnp.ravel(value) for name, value in model.items() if model.declared(name).domain is TIME]
     return jnp.concatenate([jnp.zeros(0), *found])

@@ -1,1 +1,1 @@
-"""Many days: fitting on one, testing on the next, and comparing the models."""
+"""A study fits models on each of many days, tests them on the next, and compares them."""

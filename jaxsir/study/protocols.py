@@ -1,7 +1,8 @@
-"""How a study picks its days and quotes, and carries a fitted model to the next day."""
+"""A protocol says how a study picks its days and quotes, and carries a fitted model to the next day."""
 
 import dataclasses
 import datetime as dt
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,23 +29,29 @@ _LONGEST_BREAK = dt.timedelta(days=4)  # a weekend and a holiday
 
 
 class Day(NamedTuple):
+    """One day's selected quotes."""
+
     quotes: Quotes
     short_rate: float | None
-    """Set if the model is not anchored."""
+    """Today's short rate is fixed at this value. It is None if the model is anchored to the day's curve instead."""
 
 
 class Entrant(NamedTuple):
-    """One model of a study."""
+    """One model of a study: its name in the tables, its name or starting point, and whether a clock is fitted."""
 
     name: str
     model: str | EquityModel
     clock: bool
 
     def start(self, quotes: Quotes) -> EquityModel:
+        """Return the given starting model, or for a name a guess from the quotes."""
         return guess(self.model, quotes) if isinstance(self.model, str) else self.model
 
     def fingerprint(self, quotes: Quotes) -> bytes:
-        """What a fit depends on beyond its name and jaxsir's code. A user's formulas show in their prices."""
+        """Return bytes that identify what a fit depends on, beyond the model's name and jaxsir's code.
+
+        A user's formulas are identified by the prices that they give at two sets of parameters.
+        """
         start = self.start(quotes)
         if all(part.is_builtin() for part in (start, *start.nested())):
             return b"" if isinstance(self.model, str) else repr(encode(start)).encode()
@@ -55,7 +62,8 @@ class Entrant(NamedTuple):
         return repr((encode(start), declared)).encode() + np.array(prices).tobytes()
 
 
-def entrants(models: Any, clock: bool) -> list[Entrant]:
+def entrants(models: str | EquityModel | Iterable[str | EquityModel], clock: bool) -> list[Entrant]:
+    """Return an `Entrant` for each name or model. A repeated name counts once, and a repeated class is numbered."""
     found: dict[str, Entrant] = {}
     for model in [models] if isinstance(models, str | EquityModel) else models:
         if isinstance(model, str):
@@ -70,27 +78,34 @@ def entrants(models: Any, clock: bool) -> list[Entrant]:
 
 
 def are_a_pair(protocol: str, first: dt.date, second: dt.date) -> bool:
+    """Return whether the protocol fits on the first date and tests on the second."""
     if protocol == "he-lin":
         return first.weekday() == 2 and (second - first).days == 1
     return second - first <= _LONGEST_BREAK
 
 
 def prepare(protocol: str, quotes: Quotes, curve: object, dividend: object) -> Day:
+    """Return the quotes that the protocol keeps for one day, and the short rate if the protocol fixes it.
+
+    Under he-lin, that rate is the three-month rate of `curve`, and the dividend becomes a flat three-month yield.
+    """
     if protocol == "standard":
         return Day(quotes.select_default(), None)
     log = ReadingLog(quotes.source)
     chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
     bills = given_curve(curve, "curve", quotes.date, log)
     assert bills is not None  # `study` has asked for one
-    bill, given = zero_rate(bills, 0.25), given_dividend(dividend, quotes.date, log)
+    bill_rate, given = zero_rate(bills, 0.25), given_dividend(dividend, quotes.date, log)
     if isinstance(given, CashDividends):
-        given = as_rates(-4 * np.log1p(-given.worth(as_rates(bill, "curve"), 0.25) / quotes.spot), "dividend")
-    paid = 0.0 if given is None else zero_rate(given, 0.25)
-    return Day(dataclasses.replace(chosen, dividend=ZeroCurve(times=[1.0], rates=[float(paid)])), float(bill))
+        given = as_rates(-4 * np.log1p(-given.worth(as_rates(bill_rate, "curve"), 0.25) / quotes.spot), "dividend")
+    dividend_yield = 0.0 if given is None else zero_rate(given, 0.25)
+    return Day(
+        dataclasses.replace(chosen, dividend=ZeroCurve(times=[1.0], rates=[float(dividend_yield)])), float(bill_rate)
+    )
 
 
 def settings(entrant: Entrant, day: Day) -> dict[str, Any]:
-    """The arguments of `calibrate`."""
+    """Return the keyword arguments that the protocol adds to `calibrate` for this model and day."""
     if day.short_rate is None:
         return {}
     model = entrant.start(day.quotes)
@@ -102,17 +117,22 @@ def settings(entrant: Entrant, day: Day) -> dict[str, Any]:
 
 
 def carried_to(model: EquityModel, first: Day, day: Day) -> EquityModel:
-    """The fitted parameters, with the next day's spot and rate, and the clock as it stands then."""
+    """Return the model fitted on `first`, with the spot and rates of `day`, and its clock moved on to that day."""
     if (clock := model.equity_dynamics.clock) is not None and first.quotes.date and day.quotes.date:
         times = np.asarray(clock.times) - (day.quotes.date - first.quotes.date).days / DAYS_PER_YEAR
-        left = times > 0
-        model = model.replace(clock=clock.replace(times=times[left], speeds=clock.speeds[left]) if left.any() else None)
+        is_ahead = times > 0
+        model = model.replace(
+            clock=clock.replace(times=times[is_ahead], speeds=clock.speeds[is_ahead]) if is_ahead.any() else None
+        )
     if day.short_rate is not None:
         model = model.replace(rates=model.rates.replace(**{model.rates.short_rate_field: day.short_rate}))
     return on_market(model, day.quotes, anchor=day.short_rate is None)
 
 
 def bucket(spot: float) -> pl.Expr:
-    """He and Lin's classes of spot over strike, named as they are for a call."""
+    """Return an expression for He and Lin's moneyness class, from the column `strike`.
+
+    The classes "otm", "atm" and "itm" go by spot over strike, and are named as they are for a call.
+    """
     ratio = spot / pl.col("strike")
     return pl.when(ratio < 0.97).then(pl.lit("otm")).when(ratio <= 1.03).then(pl.lit("atm")).otherwise(pl.lit("itm"))

@@ -1,4 +1,4 @@
-"""The result of a study: the four tables of He and Lin (2024), for any models."""
+"""The result of a study gives the four tables of He and Lin (2024), for any models."""
 
 import dataclasses
 import itertools
@@ -40,7 +40,7 @@ class Study:
 
     @property
     def parameters(self) -> pl.DataFrame:
-        """Their mean values."""
+        """The mean of each fitted parameter over the days, with a row for each model."""
         return self._means(pl.exclude("date", "converged", "^quotes_.*$", "^mse_.*$", "^vol_points_.*$").mean())
 
     @property
@@ -82,6 +82,7 @@ class Study:
         return pl.DataFrame(rows, schema=schema | {"test": pl.String}, orient="row")
 
     def tables(self) -> dict[str, pl.DataFrame]:
+        """Return the four tables by name: parameters, errors, t_tests and by_moneyness."""
         return {name: getattr(self, name) for name in ("parameters", "errors", "t_tests", "by_moneyness")}
 
     def save(self, path: PathLike) -> None:
@@ -91,9 +92,11 @@ class Study:
         )
 
     def _common(self) -> pl.DataFrame:
+        """Return the rows of `daily` on the dates on which every model was fitted."""
         return self.daily.filter(pl.len().over("date") == len(self.models))
 
     def _means(self, *columns: pl.Expr) -> pl.DataFrame:
+        """Return the aggregates `columns` for each model, over the dates on which every model was fitted."""
         return self._common().group_by("model", maintain_order=True).agg(*columns)
 
     def __repr__(self) -> str:
@@ -110,7 +113,7 @@ class Study:
 
 
 def collect(records: list[dict[str, Any]], models: Sequence[str], protocol: str, failures: Sequence[str]) -> Study:
-    """The study of some finished fits, which may come in any order."""
+    """Return the `Study` of some records of `fit_and_test`, which may come in any order."""
     records = sorted(records, key=lambda record: (record["date"], models.index(record["model"])))
     rows = [
         {name: x for name, x in record.items() if name != "parameters"} | record["parameters"] for record in records

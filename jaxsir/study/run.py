@@ -1,4 +1,4 @@
-"""`study`: fit on one day and test on the next, over a panel."""
+"""`study` fits on one day and tests on the next, over a panel."""
 
 import concurrent.futures
 import dataclasses
@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import polars as pl
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.calibration.calibrate import calibrate
 from jaxsir.calibration.residuals.objective import padded_prices
@@ -133,6 +134,7 @@ def study(
 
 
 def _panel(sources: Any, settings: ReaderSettings) -> tuple[list[Quotes], list[str]]:
+    """Return the days' quotes, and why any other days could not be read. Given `Quotes` are only sorted by date."""
     if isinstance(sources, Sequence) and len(sources) and all(isinstance(quotes, Quotes) for quotes in sources):
         return sorted(sources, key=lambda quotes: str(quotes.date)), []
     return read_days(sources, settings)
@@ -169,6 +171,7 @@ def _run(tasks: list[Task], folder: PathLike | None, executor: Any) -> Iterator[
 
 
 def _saved(path: Path | None) -> dict[str, Any] | None:
+    """Return the record saved at the path, or None if there is no path or no sound record."""
     try:
         record = None if path is None else json.loads(path.read_bytes())
     except (OSError, ValueError):
@@ -177,7 +180,7 @@ def _saved(path: Path | None) -> dict[str, Any] | None:
 
 
 def _digest(task: Task) -> str:
-    """Of everything that the result depends on, the code included."""
+    """Return a hash of everything that a task's result depends on, the code included."""
     entrant, *days, seed = task
     settings = entrant.name, entrant.clock, seed, jax.config.read("jax_enable_x64")
     digest = hashlib.sha256((source_digest() + repr(settings)).encode() + entrant.fingerprint(days[0].quotes))
@@ -192,7 +195,10 @@ def _digest(task: Task) -> str:
 
 
 def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[str, Any]:
-    """One model on one pair of days. It runs in a worker, so all that goes in and out can be pickled."""
+    """Fit one model on the first day, price the second day's quotes, and return a record of errors and parameters.
+
+    This may run in a worker process, so the arguments and the record can be pickled.
+    """
     key = seed.key()
     fit = calibrate(
         entrant.model,
@@ -224,6 +230,7 @@ def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[
     }
 
 
-def _vol_points(quotes: Quotes, prices: np.ndarray) -> float:
+def _vol_points(quotes: Quotes, prices: Float[np.ndarray, " quotes"]) -> float:
+    """Return the root mean square error of the model's prices against the quotes, in volatility points."""
     table = quotes.table.with_columns(model_price=prices, model_vol=table_vols(prices, quotes.table))
     return error_figures(table)["vol_points_rmse"]

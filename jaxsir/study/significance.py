@@ -1,6 +1,7 @@
-"""Two-sided tests of whether the daily gaps between two models' errors have a mean of zero."""
+"""These two-sided tests ask whether the daily gaps between two models' errors have a mean of zero."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy.fft import dct
 from scipy.special import stdtr
 
@@ -11,8 +12,8 @@ CAVEATS = {
 }
 
 
-def p_value(gaps: np.ndarray, test: str) -> float | None:
-    """None where the test has no meaning: with one day, or with models that gave the same fit.
+def p_value(gaps: Float[np.ndarray, " days"], test: str) -> float | None:
+    """Return the two-sided p-value for a mean gap of zero, or None with one day or with gaps that do not vary.
 
     Both tests compare the mean with the cosine coefficients of the gaps, which are in the order of their dates. With
     all of them that is Student's test. Dependence changes the variance of the slowest waves just as it does that of
@@ -27,5 +28,8 @@ def p_value(gaps: np.ndarray, test: str) -> float | None:
 
 
 def _slow_waves(days: int) -> int:
-    """More give more power, and fewer a truer size. In short studies the fastest has a period of about 24 days."""
+    """Return how many of the slowest cosine waves estimate the variance of the mean over so many days.
+
+    More give more power, and fewer a truer size. In short studies the fastest has a period of about 24 days.
+    """
     return max(min(int(0.4 * days ** (2 / 3)), (days + 6) // 12), 1)

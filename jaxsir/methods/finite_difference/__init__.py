@@ -1,1 +1,1 @@
-"""The pricing equation on a grid: a `Mesh`, an `Operator` and step conditions, given to one `rollback`."""
+"""The pricing equation is solved on a grid by giving a `Mesh`, an `Operator` and step conditions to `rollback`."""

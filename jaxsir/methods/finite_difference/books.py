@@ -1,4 +1,4 @@
-"""Books of options with step conditions: which options share a solve, and the checks of their prices."""
+"""This module decides which options with step conditions share a solve, and checks their prices."""
 
 import functools
 from typing import Any
@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxsir.contracts.stock import American, Barrier, Bermudan
+from jaxsir.contracts.stock import American, Barrier, Bermudan, TerminalClaim
 from jaxsir.core.types import Real
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, Sample, compare_grids, sample
@@ -21,27 +22,30 @@ from jaxsir.methods.finite_difference.options import GridOptions, Knock, refined
 from jaxsir.methods.rows import for_each_group, label
 from jaxsir.methods.system import FactorSystem
 from jaxsir.models.component import Part
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.devices import map_pieces
 
 _POINTS = 2048  # the most strikes that read one solution
-_SURE = 2e-4  # of its scale: the most error of a European price that serves as a bound
+_BOUND_TOLERANCE = 2e-4  # A European price serves as a bound if its error is within this share of its scale.
 COLUMNS = 4  # the most options that are columns of one solve
 
 
-def claim_by_backward_solve(model: Any, contract: Any, unaged: Any, plan: GridPlan) -> GridResult:
-    """Return a claim at expiry under a model whose prices do not scale with the spot.
+def claim_by_backward_solve(
+    model: EquityModel, contract: TerminalClaim, unaged: TerminalClaim, plan: GridPlan
+) -> GridResult:
+    """Return claims at expiry under a model whose prices do not scale with the spot, in the broadcast shape.
 
-    Here and below, `unaged` is the contract before any time has passed for all its elements alike.
+    `unaged` is the contract before theta moved its dates. Its expiries say which elements share a solve.
     """
     strike, call, options, bonds, _ = contract.replica_in_cash()
     terms = {"strike": strike, "expiry": contract.expiry, "call": call}
-    found = _shared(plan, model, terms, [label(unaged.expiry), call])
+    found = _solve_in_groups(plan, model, terms, [label(unaged.expiry), call])
     return found.times(options)._replace(
         value=options * found.value + bonds * jnp.exp(model.log_discount(contract.expiry))
     )
 
 
-def takes_premium_only(model: Any) -> bool:
+def takes_premium_only(model: EquityModel) -> bool:
     """Return whether the grid gives only the premium for early exercise, on top of the European price.
 
     That doubles the work on a grid. It pays under jumps, whose error it cancels, and on a third axis, which is coarse.
@@ -50,39 +54,50 @@ def takes_premium_only(model: Any) -> bool:
 
 
 def early_exercise(
-    model: Any, contract: American | Bermudan, unaged: Any, plan: GridPlan, european: GridResult | None
+    model: EquityModel, contract: American | Bermudan, unaged: Any, plan: GridPlan, european: GridResult | None
 ) -> GridResult:
-    """Return American or Bermudan options, which are worth at least the `european` ones if those are given."""
+    """Return American or Bermudan options, which are worth at least the `european` ones if those are given.
+
+    `unaged` is the contract before theta moved its dates. Its dates say which elements share a solve.
+    """
     dates = label(unaged.expiry) if isinstance(contract, American) else label(unaged.times, node_axes=1)
     terms = {"strike": contract.strike, "expiry": contract.expiry, "call": contract.call, "rights": contract}
     if european is None:
-        return _shared(plan, model, terms, [dates, contract.call])
+        return _solve_in_groups(plan, model, terms, [dates, contract.call])
     if takes_premium_only(model):
-        found = _shared(plan, model, terms | {"european": european.value}, [dates, contract.call])
+        found = _solve_in_groups(plan, model, terms | {"european": european.value}, [dates, contract.call])
         found = found._replace(change=found.change + european.change, error=found.error + european.error)
     else:
-        found = _shared(plan, model, terms, [dates, contract.call])
-    is_known = european.change <= _SURE * found.scale
+        found = _solve_in_groups(plan, model, terms, [dates, contract.call])
+    is_known = european.change <= _BOUND_TOLERANCE * found.scale
     shortfall = lax.stop_gradient(jnp.where(is_known & (european.value > found.value), european.value - found.value, 0))
     return found._replace(value=found.value + shortfall).with_error_at_least(shortfall)
 
 
-def _shared(plan: GridPlan, model: Any, terms: dict[str, Any], labels: list[Array]) -> GridResult:
-    """Return the options that `terms` describe, with one solve for as many of them as can share it."""
+def _solve_in_groups(plan: GridPlan, model: EquityModel, terms: dict[str, Any], labels: list[ArrayLike]) -> GridResult:
+    """Return the options that `terms` describe, with one solve for as many of them as can share it.
+
+    `terms` holds "strike", "expiry" and "call". For early exercise it holds the contract as "rights", and perhaps the
+    European prices as "european". All broadcast with the model. Only options with equal `labels` share a solve.
+    """
     terms, without_spot = (
         terms | {"spot": model.spot},
         eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot)),
     )
     if not scales_with_spot(model):
-        return for_each_group(functools.partial(_checked, plan), without_spot, terms, labels, COLUMNS)
+        return for_each_group(functools.partial(_checked_group, plan), without_spot, terms, labels, COLUMNS)
     unit_model = eqx.tree_at(lambda m: m.spot, model, jnp.ones(()))
     strike = jnp.maximum(terms["strike"], 1e-12 * model.spot)
     terms |= {name: terms[name] / strike for name in ("spot", "european") if name in terms} | {"strike": 1.0}
-    return for_each_group(functools.partial(_checked, plan), unit_model, terms, labels, _POINTS).times(strike)
+    return for_each_group(functools.partial(_checked_group, plan), unit_model, terms, labels, _POINTS).times(strike)
 
 
-def _checked(plan: GridPlan, model: Any, terms: dict[str, Any]) -> GridResult:
-    """Return the options of one group. Their terms have a first axis of options."""
+def _checked_group(plan: GridPlan, model: EquityModel, terms: dict[str, Any]) -> GridResult:
+    """Return the values and errors of options that share one model, one expiry and one type.
+
+    `terms` holds "spot", "strike", "expiry" and "call". For early exercise it holds the contract as "rights", and
+    perhaps the European prices as "european". Each has a first axis of options, as the results do.
+    """
     spots, strikes, t, call = terms["spot"], terms["strike"], terms["expiry"][0], terms["call"][0]
     rights, european = terms.get("rights"), terms.get("european")
     options = GridOptions(
@@ -94,28 +109,35 @@ def _checked(plan: GridPlan, model: Any, terms: dict[str, Any]) -> GridResult:
         is_american=isinstance(rights, American),
         with_european=european is not None,
     )
-    samples = plan.solve(functools.partial(_sampled, plan), model, options, spots)
+    samples = plan.solve(functools.partial(_sample_options, plan), model, options, spots)
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
     own = [own for own, _ in samples]
     if rights is None:
-        return _compared(plan, model, options, own, (lower, upper), scale)
+        return _compare_option_grids(plan, model, options, own, (lower, upper), scale)
 
     times = t * np.linspace(0, 1, 17) if options.exercise_times is None else options.exercise_times
     intrinsic = (times[0] <= 0) * black(spots, strikes, 0.0, call)
     if options.with_european:
-        own = _with_control(own, [twin for _, twin in samples], terms["european"], intrinsic, scale)
+        own = _with_control_variate(own, [twin for _, twin in samples], terms["european"], intrinsic, scale)
     if options.exercise_times is not None:  # exercise today is a choice between two values, and no dip
         is_exercised = (times[0] <= 0) & (own[0][0, :, :1] < intrinsic[:, None])
         own = [grid.at[0].set(jnp.where(is_exercised, intrinsic[:, None], grid[0])) for grid in own]
-    found = _compared(plan, model, options, own, (jnp.where(lower > intrinsic, lower, intrinsic), np.inf), scale)
+    found = _compare_option_grids(
+        plan, model, options, own, (jnp.where(lower > intrinsic, lower, intrinsic), np.inf), scale
+    )
     # Exercise on a date that is chosen today is a bound too. It shows a boundary that lies beyond the mesh.
     model, strikes, spots, times = lax.stop_gradient((model, strikes, spots, times))
     best = jnp.nanmax(_bounds(model, strikes, call, spots, times[:, None])[0], axis=0)
     return found.with_error_at_least(2 * (best - found.value))
 
 
-def _compared(
-    plan: GridPlan, model: Any, options: GridOptions, samples: list[Sample], bounds: tuple[Real, Real], scale: Array
+def _compare_option_grids(
+    plan: GridPlan,
+    model: EquityModel,
+    options: GridOptions,
+    samples: list[Sample],
+    bounds: tuple[Real, Real],
+    scale: Float[Array, " options"],
 ) -> GridResult:
     """Return the finest grid's values, with errors that also allow for what no comparison of grids shows."""
     system, t = grid_system(model), options.expiry
@@ -123,12 +145,17 @@ def _compared(
     return widened(found, system, t, refined(plan.grids[0], system, options).steps)
 
 
-def _with_control(
-    own: list[Sample], twins: list[Sample], european: Array, intrinsic: Array, scale: Array
+def _with_control_variate(
+    own: list[Sample],
+    twins: list[Sample],
+    european: Float[Array, " options"],
+    intrinsic: Float[Array, " options"],
+    scale: Float[Array, " options"],
 ) -> list[Sample]:
-    """Correct each grid's values by its error in the European price, most of which they share.
+    """Return each grid's values, corrected by its error in the European price, most of which they share.
 
-    The correction fades out towards the exercise boundary, where the price does not depend on the European one.
+    `own` and `twins` hold each grid's samples with and without early exercise. The correction fades out towards the
+    exercise boundary, where the price does not depend on the European one.
     """
     value, twin = own[0][0], twins[0][0]
     time_value, premium = (jnp.maximum(value[:, :1] - x, 0.0) for x in (intrinsic[:, None], twin[:, :1]))
@@ -137,10 +164,10 @@ def _with_control(
     return [grid.at[0].add(weight * (exact - twin[0])) for grid, twin in zip(own, twins, strict=True)]
 
 
-def _sampled(
-    plan: GridPlan, resolution: Resolution, model: Any, options: GridOptions, spots: Array
+def _sample_options(
+    plan: GridPlan, resolution: Resolution, model: EquityModel, options: GridOptions, spots: Float[Array, " options"]
 ) -> tuple[Sample, Any]:
-    """Return one grid's values of the options at their spots, and those of any European twins."""
+    """Return one grid's sample of the options at their spots, and that of their European twins or None."""
     probes = plan.around(spots, stock_spread(grid_system(model), options.expiry, model.spot)[0])
     solution = solve_options(resolution, model, options)
 
@@ -156,23 +183,33 @@ def _sampled(
     return jax.tree.map(lambda x: x[:, :, 0], by_column)
 
 
-def _bounds(model: Any, strikes: Array, call: Array, spots: Array, t: Array) -> tuple[Array, Array, Array]:
-    """Return the bounds of the options if they were exercised at t, and the scale of their prices."""
+def _bounds(model: EquityModel, strikes: Array, call: Array, spots: Array, t: Array) -> tuple[Array, Array, Array]:
+    """Return the lower bound, the upper bound and the price scale of options exercised at t. The arrays broadcast."""
     asset, cash = spots * jnp.exp(model.log_carry(t)), strikes * jnp.exp(model.log_discount(t))
-    # A stock that runs out pays less than its dividends, so its forward has a range.
+    # A stock that falls to zero pays less than its cash dividends, so its forward is known only within a range.
     lower = black(asset - call * model.dividends_worth(t), cash, 0.0, call)
     return lower, jnp.where(call, asset, cash), jnp.maximum(jnp.maximum(spots, strikes), jnp.where(call, 0, cash))
 
 
-def barrier_options(model: Any, contract: Barrier, unaged: Any, plan: GridPlan) -> GridResult:
+def barrier_options(model: EquityModel, contract: Barrier, unaged: Any, plan: GridPlan) -> GridResult:
+    """Return barrier options in the broadcast shape. Those of one expiry, barrier and type share a solve.
+
+    `unaged` is the contract before theta moved its dates. Its terms say which elements are alike.
+    """
     without_spot = eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot))
     labels = [label(unaged.expiry), label(unaged.barrier), contract.up, contract.call]
     checked = functools.partial(_checked_barriers, plan)
     return for_each_group(checked, without_spot, (contract, model.spot), labels, COLUMNS)
 
 
-def _checked_barriers(plan: GridPlan, model: Any, terms: tuple[Barrier, Float[Array, " options"]]) -> GridResult:
-    """A knock-in option is the plain option, less a knock-out one that pays the rebate less at the expiry."""
+def _checked_barriers(
+    plan: GridPlan, model: EquityModel, terms: tuple[Barrier, Float[Array, " options"]]
+) -> GridResult:
+    """Return the values and errors of barrier options that share one model, expiry, barrier and type.
+
+    `terms` holds the contracts and their spots, along one axis of options. A knock-in option is the plain option less a
+    knock-out one, whose payoff at the expiry is reduced by the rebate.
+    """
     contract, spots = terms
     strikes, rebate, knock_in = contract.strike, contract.rebate, contract.knock_in
     t, call, up = contract.expiry[0], contract.call[0], contract.up[0]
@@ -183,17 +220,19 @@ def _checked_barriers(plan: GridPlan, model: Any, terms: tuple[Barrier, Float[Ar
     signs = jnp.stack([jnp.where(knock_in, -1.0, 1.0) * (distance > 0), 1.0 * knock_in])
     nothing = jnp.zeros((1 + 2 * plan.checks_greeks, *plan.around(spots, 0.0).shape))
 
-    def on_grid(resolution: Resolution, model: Any, parts: GridOptions, spots: Array) -> Sample:
-        def one(part: tuple[GridOptions, Array]) -> Sample:
+    def on_grid(resolution: Resolution, model: EquityModel, parts: GridOptions, spots: Array) -> Sample:
+        """Return the signed sum of the knock-out and the plain options. A part that no option needs is skipped."""
+
+        def signed_part(part: tuple[GridOptions, Array]) -> Sample:
             options, sign = part
-            solved = lambda: sign[:, None] * _sampled(plan, resolution, model, options, spots)[0]  # noqa: E731
+            solved = lambda: sign[:, None] * _sample_options(plan, resolution, model, options, spots)[0]  # noqa: E731
             return lax.cond(sign.any(), solved, lambda: nothing)
 
-        return map_pieces(one, (parts, signs)).sum(0)
+        return map_pieces(signed_part, (parts, signs)).sum(0)
 
     is_paid_now = jnp.where(knock_in, (distance > 0) & (t == 0), distance <= 0)
     samples = [grid.at[0].add((is_paid_now * rebate)[:, None]) for grid in plan.solve(on_grid, model, parts, spots)]
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
     most_rebate = 2 * rebate * jnp.maximum(jnp.exp(model.log_discount(t)), 1.0)  # negative rates raise its value
     bounds, scale = ((t == 0) * signs.sum(0) * lower + is_paid_now * rebate, upper + most_rebate), scale + rebate
-    return _compared(plan, model, plain, samples, bounds, scale)
+    return _compare_option_grids(plan, model, plain, samples, bounds, scale)

@@ -1,4 +1,4 @@
-"""The choice between exercising and holding, on a grid."""
+"""The choice between exercising and holding is smoothed on a grid."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,9 @@ _WIDTH = 0.8  # in cells
 
 
 def better_of(held: Array, exercised: Array, axes: Sequence[int] | None = None) -> Array:
-    """Return the larger of the two, with its kink rounded over about a cell along `axes` (by default all).
+    """Return the larger of the held and exercised values, with the kink rounded over about a cell.
+
+    The arrays broadcast to the grid's shape. The rounding is along `axes`, by default all.
 
     The rounding is a convolution with a kernel whose second, fourth and sixth moments are zero. So it leaves every
     smooth integral alone, while sums over the nodes no longer depend on where between them the boundary lies.

@@ -1,4 +1,4 @@
-"""The step conditions: early exercise, exercise dates, a knock-out barrier and cash dividends."""
+"""The step conditions are early exercise, exercise dates, a knock-out barrier and cash dividends."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,10 @@ from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.grids import interpolate
 
 _LEADS = np.array([1.3, 0.6, 0.25, 0.07, 0.015, 0.0, 0.0])
-"""The dates added before an ex-date, in mean steps. A dividend can leave a kink, and is itself a step of no length."""
+"""Dates are added this many mean steps before an ex-date, since a dividend can leave a kink.
+
+The dividend itself takes a step of no length, between the two zeros.
+"""
 
 
 class ExerciseValue(NamedTuple):
@@ -24,6 +27,7 @@ class ExerciseValue(NamedTuple):
     shares: Array
 
     def at(self, s: Array) -> Array:
+        """Return what exercise pays at s = exp(x)."""
         return self.cash - self.shares * s
 
 
@@ -37,38 +41,50 @@ class EarlyExercise(NamedTuple):
 
     now: ExerciseValue
     later: ExerciseValue
-    """The same at the step's later date."""
+    """This is the exercise value at the step's later date, and `now` is the one at its earlier date."""
 
     @classmethod
     def of(cls, cash: Float[Array, "dates options 1 1 1"], shares: Float[Array, "dates ..."]) -> "EarlyExercise":
+        """Return the condition for an exercise value of cash - shares s at each date."""
         return cls(ExerciseValue(cash[:-1], shares[:-1]), ExerciseValue(cash[1:], shares[1:]))
 
     def start(self, state: GridState) -> GridState:
         return state._replace(multiplier=jnp.zeros_like(state.values[: self.now.cash.shape[1]]))
 
     def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
-        (now, later), a, s, gap = self, step.operator, jnp.exp(x), jnp.asarray(jnp.gradient(x))
-        span, variance = jnp.where(step.has_length, step.length, 1.0), a.local_variance
-        count, floor = len(now.cash), now.at(s)
-        free = state.values[:count] - step.length * state.multiplier
-        deep_multiplier = (floor - later.at(s)) / span + a.discount_rate * floor + a.growth * now.shares * s
+        (now, later), operator, s, gap = self, step.operator, jnp.exp(x), jnp.asarray(jnp.gradient(x))
+        safe_length, variance = jnp.where(step.has_length, step.length, 1.0), operator.local_variance
+        count, payoff = len(now.cash), now.at(s)
+        unconstrained = state.values[:count] - step.length * state.multiplier
+        deep_multiplier = (
+            (payoff - later.at(s)) / safe_length + operator.discount_rate * payoff + operator.growth * now.shares * s
+        )
         deep_multiplier -= 0.0 if step.jump_term is None else step.jump_term[:count]
         # The time value is a parabola over a cell only once the diffusion has crossed it, and outweighs the drift.
-        shift = abs(now.shares * later.cash - later.shares * now.cash) / (abs(now.cash * now.shares) * span + 1e-300)
+        shift = abs(now.shares * later.cash - later.shares * now.cash) / (
+            abs(now.cash * now.shares) * safe_length + 1e-300
+        )
         has_crossed = variance * step.to_expiry / (4 * gap**2) - 0.5
-        outweighs = variance / ((abs(a.growth) + shift) * gap + 1e-300) - 1
+        outweighs = variance / ((abs(operator.growth) + shift) * gap + 1e-300) - 1
         deep_multiplier *= step.has_length * lax.stop_gradient(jnp.clip(jnp.minimum(has_crossed, outweighs), 0.0, 1.0))
-        held = floor + _time_value(free - floor, span * deep_multiplier, deep_multiplier * gap**2 / (variance + 1e-30))
-        is_untouched = (free > floor) & (held - free < 1e-14 * abs(floor))  # it is spared the floor's rounding
-        held = jnp.where(is_untouched, free, held)
-        return GridState(jnp.concatenate([held, state.values[count:]]), step.has_length * (held - free) / span)
+        held = payoff + _time_value(
+            unconstrained - payoff, safe_length * deep_multiplier, deep_multiplier * gap**2 / (variance + 1e-30)
+        )
+        is_untouched = (unconstrained > payoff) & (
+            held - unconstrained < 1e-14 * abs(payoff)
+        )  # Adding the payoff would round it.
+        held = jnp.where(is_untouched, unconstrained, held)
+        return GridState(
+            jnp.concatenate([held, state.values[count:]]), step.has_length * (held - unconstrained) / safe_length
+        )
 
 
 def _time_value(excess: Array, push: Array, width: Array) -> Array:
-    """Return the time value after a step that, left to itself, gives `excess`.
+    """Return the time value after a step that, without the constraint, ends `excess` above the payoff.
 
     A node at a share a of a cell from the boundary has the time value `width` a^2. Its second difference falls short of
     the parabola's by (1 - a)^2/2, so it gets that share of the `push` that a node deep in the exercise region gets.
+    The arguments broadcast.
     """
     close = (excess > -push / 2) & (excess < width) & (push > 0) & (width > 0)
     f, half, w = (jnp.where(close, x, usual) for x, usual in [(excess, 0.0), (push / 2, 1.0), (width, 1.0)])
@@ -77,14 +93,20 @@ def _time_value(excess: Array, push: Array, width: Array) -> Array:
 
 
 class ExerciseDates(NamedTuple):
-    """Exercise at the earlier date of each step where `is_due`. It holds for the leading payoffs, as above."""
+    """Exercise at the earlier date of each step where `is_due`.
+
+    The condition holds for the leading payoffs, one for each exercise value. Any further ones stay European.
+    """
 
     is_due: Bool[Array, " steps"]
     now: ExerciseValue
 
     @staticmethod
     def added_dates(times: Float[Array, " times"], dates: Dates) -> Float[Array, "leads times"]:
-        """Return each exercise date but the last, in the last row, below a few dates that resolve its kink."""
+        """Return the dates to add for each exercise date but the last.
+
+        The last row holds the exercise dates. The rows above hold a few earlier dates, which resolve the kink.
+        """
         times = jnp.where(times > 0, times, 0.0)  # as time passes, today's date must not move the start of the mesh
         room = lax.stop_gradient(jnp.minimum(jnp.diff(times, prepend=0.0), 2 * dates[-1] / len(dates)))
         return (times - _LEADS[1:-1, None] * room)[:, :-1]
@@ -115,10 +137,11 @@ class KnockOut(NamedTuple):
     is_active: Bool[Array, " steps"]
     during: Float[Array, "steps options 1 1"]
     before: Float[Array, "steps options 1 1"]
-    """The value during the step before, or today."""
+    """The top node takes this value after each step: that of the step before it in time, or today's."""
 
     @classmethod
-    def of(cls, is_active: Array, rebate: Float[Array, "dates options 1 1"]) -> "KnockOut":
+    def of(cls, is_active: Bool[Array, ""], rebate: Float[Array, "dates options 1 1"]) -> "KnockOut":
+        """Return the condition, given the rebate's value at each date."""
         during = (rebate[1:] + rebate[:-1]) / 2
         return cls(jnp.full(len(during), is_active), during, jnp.concatenate([rebate[:1], during[:-1]]))
 
@@ -129,17 +152,18 @@ class KnockOut(NamedTuple):
         return _with_top(state, self.is_active, self.before)
 
 
-def _with_top(state: GridState, is_active: Array, value: Array) -> GridState:
+def _with_top(state: GridState, is_active: Bool[Array, ""], value: Float[Array, "options 1 1"]) -> GridState:
+    """Return the state with `value` at the top node of the stock if `is_active`, and otherwise unchanged."""
     return state._replace(values=state.values.at[..., -1].set(jnp.where(is_active, value, state.values[..., -1])))
 
 
 class CashDividend(NamedTuple):
-    """Where `is_paid`, the stock drops by `amount`, which is a share of the spot."""
+    """Where `is_paid`, the stock goes ex a cash dividend of `amount`, which is a share of the spot."""
 
     is_paid: Bool[Array, " steps"]
     amount: Float[Array, " steps"]
     is_inverse: Bool[Array, " steps"]
-    """Whether x is the logarithm of the stock's inverse, and the values are in units of the stock."""
+    """This is True if x is the logarithm of the stock's inverse, and the values are in units of the stock."""
 
     @staticmethod
     def added_dates(dividends: CashDividends, dates: Dates) -> Float[Array, "leads dividends"]:
@@ -163,13 +187,20 @@ class CashDividend(NamedTuple):
         return state
 
     def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
-        def before_the_drop(values: Array) -> Array:
+        def cum_dividend(values: Array) -> Array:
+            """Return the values just before the dividend, from those just after it."""
             sign = jnp.where(self.is_inverse, -1.0, 1.0)
             stock = jnp.exp(sign * x)
-            left = jnp.where(stock > self.amount, stock - self.amount, 0.0)
-            found = interpolate(x, values.T, sign * jnp.log(jnp.where(left > 1e-100, left, 1e-100))).T
+            ex_dividend = jnp.where(stock > self.amount, stock - self.amount, 0.0)
+            interpolated = interpolate(
+                x, values.T, sign * jnp.log(jnp.where(ex_dividend > 1e-100, ex_dividend, 1e-100))
+            ).T
             # In units of cash, an option is linear in the stock below the mesh, and flat beyond a down barrier.
-            below = jnp.minimum(left - stock[0], 0.0) * (values[..., 1:2] - values[..., :1]) / (stock[1] - stock[0])
-            return jnp.where(self.is_inverse, found * jnp.maximum(left, stock[-1]) / stock, found + below)
+            below = (
+                jnp.minimum(ex_dividend - stock[0], 0.0) * (values[..., 1:2] - values[..., :1]) / (stock[1] - stock[0])
+            )
+            return jnp.where(
+                self.is_inverse, interpolated * jnp.maximum(ex_dividend, stock[-1]) / stock, interpolated + below
+            )
 
-        return state._replace(values=lax.cond(self.is_paid, before_the_drop, lambda values: values, state.values))
+        return state._replace(values=lax.cond(self.is_paid, cum_dividend, lambda values: values, state.values))

@@ -1,4 +1,4 @@
-"""The error of a value on the grid, from coarser grids and from its no-arbitrage bounds."""
+"""The error of a value on the grid is estimated from coarser grids and from its no-arbitrage bounds."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -15,18 +15,23 @@ from jaxsir.methods.finite_difference.solution import Solution
 
 Found = TypeVar("Found")
 Sample: TypeAlias = Float[Array, "derivatives points probes"]
-"""One grid's values, and perhaps their deltas and cash gammas, at each point and at the probes beside it."""
+"""A sample holds one grid's values, and perhaps deltas and cash gammas, at each point and the probes beside it."""
 
 
 class GridPlan(NamedTuple):
+    """The grids on which to solve, and how strictly to check the result."""
+
     grids: tuple[Resolution, ...]
-    """The grid that gives the value, and then any to compare it with, each half as fine as the last."""
+    """The first grid gives the value. Any others are compared with it, and each is half as fine as the last."""
     dip: float
-    """The share of its scale by which a value may lie beyond a bound and be put back. More is left, and reported."""
+    """A value beyond a bound by less than this share of its scale is clipped. A larger breach is kept and reported."""
     checks_greeks: bool = False
 
-    def around(self, points: Array, deviation: Real) -> Float[Array, "points probes"]:
-        """Return each point and two beside it. Errors change sign, so at one point two grids can agree by chance."""
+    def around(self, points: Float[Array, " points"], deviation: Real) -> Float[Array, "points probes"]:
+        """Return each point and, if grids are compared, a probe 0.3 `deviation` to either side in the logarithm.
+
+        Errors change sign, so at a single point two grids can agree by chance.
+        """
         moves = np.array([0.0, -0.3, 0.3] if len(self.grids) > 1 else [0.0])
         return points[:, None] * jnp.exp(lax.stop_gradient(jnp.minimum(deviation, 1.0))[..., None] * moves)
 
@@ -36,27 +41,32 @@ class GridPlan(NamedTuple):
 
 
 class GridResult(NamedTuple):
+    """Values from the finest grid, with measures of their accuracy. The fields broadcast to the shape of the prices."""
+
     value: Array
     change: Array
-    """The change from the second grid to the first."""
+    """This is the size of the change from the second grid to the first."""
     error: Array
     violation: Array
-    """How far the value lies outside its no-arbitrage bounds."""
+    """The value lies this far outside its no-arbitrage bounds."""
     scale: Array
-    """What accuracy is measured against, such as the larger of spot and strike."""
+    """Accuracy is measured against this size, such as the larger of spot and strike."""
     greeks_change: Array
-    """The larger relative change of delta and gamma from the second grid to the first."""
+    """This is the larger relative change of delta and gamma from the second grid to the first."""
 
     def times(self, factor: Real) -> "GridResult":
+        """Return the result for `factor` units of the claim."""
         sizes = (jnp.abs(factor) * x for x in (self.change, self.error, self.violation, self.scale))
         return GridResult._make([factor * self.value, *sizes, (factor != 0) * self.greeks_change])
 
     def with_error_at_least(self, least: Array) -> "GridResult":
+        """Return the result with its change and its error raised to at least `least`."""
         least = lax.stop_gradient(least)
         return self._replace(change=jnp.maximum(self.change, least), error=jnp.maximum(self.error, least))
 
 
 def sample(solution: Solution, stocks: Float[Array, "points probes"], with_greeks: bool) -> Sample:
+    """Return the solution's values at the stock prices, and `with_greeks` also its deltas and cash gammas."""
     if not with_greeks:
         return solution.at(stocks)[None]
     (held, at), ones = lax.stop_gradient((solution, stocks)), (jnp.ones_like(stocks),)
@@ -78,7 +88,7 @@ def compare_grids(
     Args:
         has_expired: where it is true, the value is exactly the lower bound.
         usual_gamma: a smaller cash gamma than this is compared as if it were this large.
-        order: that of the scheme's convergence.
+        order: the scheme's order of convergence.
     """
     value, violation = within_bounds(samples[0][0, :, 0], bounds, plan.dip * scale, has_expired)
     fine, half, quarter = lax.stop_gradient((samples + samples[-1:] * 2)[:3])
@@ -94,7 +104,10 @@ def compare_grids(
 
 
 def within_bounds(value: Array, bounds: tuple[Real, Real], dip: Real, has_expired: Flag) -> tuple[Array, Array]:
-    """Return the value with any small dip beyond its bounds put back, and how far beyond them it still is."""
+    """Return the value, clipped where it is less than `dip` beyond its bounds, and how far beyond them it still is.
+
+    An expired option takes its lower bound. The arguments broadcast.
+    """
     lower, upper = bounds
     within = jnp.where(has_expired | (value < lower), lower, jnp.where(value > upper, upper, value))
     value = jnp.where(has_expired | (abs(value - within) < dip), within, value)

@@ -1,17 +1,17 @@
-"""Claims at expiry under a model in which prices scale with the spot, so that one solve serves all strikes.
+"""Where prices scale with the spot, one solve prices the claims at an expiry for all strikes.
 
 What is solved is a put of strike 1 on the forward, in units of the bond, which is bounded. A call follows by parity.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxsir.contracts.stock import TerminalClaim
 from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.dates import european_dates
 from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, compare_grids, sample
@@ -29,21 +29,25 @@ from jaxsir.methods.finite_difference.operator import Coefficient, Operator, mea
 from jaxsir.methods.finite_difference.rollback import Scheme, rollback
 from jaxsir.methods.finite_difference.solution import Solution
 from jaxsir.methods.system import FactorSystem, expected_jumps
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.factors import LineFactor
 from jaxsir.models.rates.gaussian_steps import OneGaussianFactor
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.batches import by_distribution
 
 
-def european_claim(model: Any, contract: Any, plan: GridPlan) -> GridResult:
-    law, labels = (grid_system(model), contract.expiry), [model.distribution_index(), contract.expiry]
+def european_claim(model: EquityModel, contract: TerminalClaim, plan: GridPlan) -> GridResult:
+    """Return claims at expiry in the broadcast shape, with one solve for each distinct model and expiry."""
+    distribution, labels = (grid_system(model), contract.expiry), [model.distribution_index(), contract.expiry]
     puts = functools.partial(_checked_puts, plan)
     return claim_from_puts(
-        model, contract, lambda forward: GridResult(*by_distribution(puts, law, [forward], labels, None))
+        model, contract, lambda forward: GridResult(*by_distribution(puts, distribution, [forward], labels, None))
     )
 
 
-def claim_from_puts(model: Any, contract: Any, unit_puts: Callable[[Array], GridResult]) -> GridResult:
+def claim_from_puts(
+    model: EquityModel, contract: TerminalClaim, unit_puts: Callable[[Array], GridResult]
+) -> GridResult:
     """Return a claim at expiry, from a function that gives puts of strike 1, in bonds, for any forwards."""
     t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
     asset, bond = model.prepaid_forward(t), jnp.exp(model.log_discount(t))
@@ -51,10 +55,11 @@ def claim_from_puts(model: Any, contract: Any, unit_puts: Callable[[Array], Grid
     found = unit_puts(asset / cash).times(options * jnp.where(strike > 0, cash, 0.0))
     rest = options * jnp.where(call, asset - strike * bond, 0.0) + bonds * bond + shares * asset
     scale = jnp.maximum(jnp.maximum(model.spot, strike), jnp.where(call, 0.0, cash))
-    return found._replace(value=found.value + rest, scale=abs(options) * scale)
+    return found._replace(value=found.value + rest, scale=jnp.abs(options) * scale)
 
 
 def put_bounds(forward: Array) -> tuple[Array, Real]:
+    """Return the lower and upper no-arbitrage bounds of puts of strike 1 on these forwards, in units of the bond."""
     return jnp.heaviside(1 - forward, 0.5) * (1 - forward), 1.0
 
 
@@ -71,12 +76,12 @@ def kink_correction(x: Nodes, kink: Real) -> Nodes:
 
 
 def widened(found: GridResult, system: FactorSystem, t: Array, steps: int) -> GridResult:
-    """Widen the error where grids converge slowly, so that the change between them understates it.
+    """Return the result with a wider error where grids converge slowly, so that their change understates it.
 
     A factor that mostly sticks at zero keeps the kink sharp. Frequent jumps may be smaller than a cell.
     """
-    if laws := expected_jumps(system, t):
-        count = lax.stop_gradient(sum(count for _, count in laws))
+    if sources := expected_jumps(system, t):
+        count = lax.stop_gradient(sum(count for _, count in sources))
         slowness = 1 + jnp.minimum(count / 50, 4.0)
         found = found._replace(change=slowness * found.change, error=slowness * found.error)
         found = found.with_error_at_least((1e-7 * (slowness - 1) + surplus_error(system, t, steps)) * found.scale)
@@ -87,7 +92,8 @@ def widened(found: GridResult, system: FactorSystem, t: Array, steps: int) -> Gr
     return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))
 
 
-def solve_put(resolution: Resolution, system: FactorSystem, t: Array) -> Solution:
+def solve_put(resolution: Resolution, system: FactorSystem, t: Float[Array, ""]) -> Solution:
+    """Return today's values of the put of strike 1 and expiry t on the forward, in units of the bond."""
     calm = _calmness(system, t)
     x = strike_axis(system, t, resolution.stock)
     mesh = Mesh.of(system, european_dates(system, t, resolution.steps, calm), x, resolution.factor)
@@ -103,7 +109,10 @@ def solve_put(resolution: Resolution, system: FactorSystem, t: Array) -> Solutio
     values = mesh.at_today(rollback(operator, mesh, payoff, (), _scheme(operator, calm))[0], 1)
 
     def in_bonds(line: Nodes) -> Nodes:
-        """The numeraire grew at a constant rate, and the grid's own bond is the put on a stock of zero."""
+        """Return one line of values along the stock, converted to puts on the forward in units of the bond.
+
+        The solve's numeraire grew at a constant rate. The grid's own bond is the put on a stock of zero.
+        """
         put = Solution(Mesh(mesh.dates, x, ()), line[None])
         bond = put.at(jnp.zeros(()))
         return put.at(jnp.exp(x) * bond) / bond
@@ -121,18 +130,22 @@ def _bond_loadings(system: FactorSystem, mesh: Mesh) -> list[Coefficient]:
 
 
 def _checked_puts(
-    plan: GridPlan, law: tuple[FactorSystem, Array], points: list[Array], _: None
+    plan: GridPlan, distribution: tuple[FactorSystem, Array], points: list[Array], _: None
 ) -> Float[Array, "6 points"]:
-    (system, t), forwards = law, jnp.append(points[0], 1.0)  # the last is at the money
+    """Return puts of strike 1 on the forwards `points[0]`, as the stacked fields of a `GridResult`.
+
+    `distribution` holds one system and one expiry. The values are in units of the bond.
+    """
+    (system, t), forwards = distribution, jnp.append(points[0], 1.0)  # the last is at the money
     probes, scale = plan.around(forwards, stock_spread(system, t)[0] / 2), jnp.maximum(forwards, 1.0)
     samples = [sample(solution, probes, plan.checks_greeks) for solution in plan.solve(solve_put, system, t)]
     found = compare_grids(plan, samples, put_bounds(forwards), scale, t == 0, usual_gamma=abs(samples[0][-1, -1, 0]))
-    # Far from the money all grids can agree on a tiny error. It is below that at the money.
+    # Far from the money all grids can agree on a tiny error. The change at the money, capped, serves as a floor.
     least = jnp.minimum(found.change[-1], 3e-7)
     return jnp.stack(widened(found, system, t, plan.grids[0].steps).with_error_at_least(least))[:, :-1]
 
 
-def _calmness(system: FactorSystem, t: Array) -> Array:
+def _calmness(system: FactorSystem, t: Float[Array, ""]) -> Float[Array, ""]:
     """Return 1 where Heston's variance does little before t and diffuses more than it drifts, and 0 far from that.
 
     The steps can then be made for accuracy rather than for stability.
@@ -143,8 +156,11 @@ def _calmness(system: FactorSystem, t: Array) -> Array:
     return lax.stop_gradient(jnp.clip(jnp.minimum((6.5 - activity) / 4, 2 - feller / 4), 0.0, 1.0))
 
 
-def _scheme(operator: Operator, calm: Array) -> Scheme:
-    """Where diffusion prevails, only a strong correlation needs the usual weight of the implicit stages."""
+def _scheme(operator: Operator, calm: Float[Array, ""]) -> Scheme:
+    """Return the time-stepping scheme for a European put. `calm`, from 0 to 1, is the result of `_calmness`.
+
+    Where diffusion prevails, only a strong correlation needs the usual weight of the implicit stages.
+    """
     if operator.jump_distributions:
         return Scheme(upwind_order=3)
     if len(operator.factors) != 1 or (terms := operator.factors[0]).covariance is None:

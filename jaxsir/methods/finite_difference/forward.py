@@ -1,4 +1,4 @@
-"""European options under a local volatility: one solve forwards in time gives every strike and expiry.
+"""Under a local volatility, one solve forwards in time gives the European options of every strike and expiry.
 
 The solve is the transpose of the backward one. It carries today's value of a payment at each node, on a grid that
 follows the forward. Puts are sums over those values.
@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxsir.contracts.stock import TerminalClaim
+from jaxsir.core.types import Real
 from jaxsir.methods.finite_difference.dates import surface_dates
 from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, Sample, compare_grids
 from jaxsir.methods.finite_difference.european import claim_from_puts, put_bounds
@@ -21,17 +23,21 @@ from jaxsir.methods.finite_difference.mesh import FARTHEST, Mesh, Resolution, ce
 from jaxsir.methods.finite_difference.operator import Operator, along_factor, per_year, short_rate
 from jaxsir.methods.finite_difference.rollback import state_prices
 from jaxsir.methods.rows import for_each_model
-from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.surface import VolSurface
 from jaxsir.numerics.grids import interpolation
 
 
-def claim_by_forward_solve(model: Model, contract: Any, plan: GridPlan) -> GridResult:
+def claim_by_forward_solve(model: EquityModel, contract: TerminalClaim, plan: GridPlan) -> GridResult:
+    """Return claims at expiry in the broadcast shape, with one forward solve for each model of the batch."""
     puts = functools.partial(_checked_puts, plan)
     return claim_from_puts(model, contract, lambda forward: for_each_model(puts, model, (), (contract.expiry, forward)))
 
 
-def _checked_puts(plan: GridPlan, model: Any, _: object, points: tuple[Array, Array]) -> GridResult:
+def _checked_puts(
+    plan: GridPlan, model: EquityModel, _: object, points: tuple[Float[Array, " points"], Float[Array, " points"]]
+) -> GridResult:
+    """Return puts of strike 1, in units of the bond, with their errors. `points` holds the expiries and forwards."""
     t, forwards = points
     probes = plan.around(forwards, jnp.sqrt(model.equity_dynamics.typical_surface.variance_at(t, model.spot)))
     # For a whole chain the probes cost more than the solve, so only `estimate` uses them.
@@ -39,7 +45,9 @@ def _checked_puts(plan: GridPlan, model: Any, _: object, points: tuple[Array, Ar
     return compare_grids(plan, samples, put_bounds(forwards), jnp.maximum(forwards, 1.0), t == 0)
 
 
-def _puts(resolution: Resolution, model: Any, t: Array, s: Float[Array, "points probes"]) -> Sample:
+def _puts(
+    resolution: Resolution, model: EquityModel, t: Float[Array, "points 1"], s: Float[Array, "points probes"]
+) -> Sample:
     """Return puts of strike 1 and expiry t on a stock whose forward is s, in units of the bond."""
     mesh = _mesh(resolution, model, t)
     edges, x, weights = mesh.dates[::2], mesh.stock, _state_prices(model, mesh)[0]
@@ -61,15 +69,15 @@ def _puts(resolution: Resolution, model: Any, t: Array, s: Float[Array, "points 
     strike = stock / (bond * s)
     log_strike = jnp.log(strike)
     log_strike = jnp.where(log_strike < x[0], x[0], jnp.where(log_strike > x[-1], x[-1], log_strike))
-    index, across = interpolation(x, log_strike)
-    found = (table[rows[..., None], index[..., None, :]] * parabola[..., None]).sum(-2)
+    index, strike_weights = interpolation(x, log_strike)
+    at_strikes = (table[rows[..., None], index[..., None, :]] * parabola[..., None]).sum(-2)
     is_call = s < 1  # the option that is out of the money is the one to interpolate
-    found -= is_call[..., None] * (nodes[index] * bond[..., None] - stock[..., None])
-    return ((found * across).sum(-1) / (strike * bond) + is_call * (1 - s))[None]
+    at_strikes -= is_call[..., None] * (nodes[index] * bond[..., None] - stock[..., None])
+    return ((at_strikes * strike_weights).sum(-1) / (strike * bond) + is_call * (1 - s))[None]
 
 
 def conditional_variances(model: Any, resolution: Resolution) -> Float[Array, "2 times levels"]:
-    """Return the mean of the variance factor given the stock, at each node of a leverage, and the weight behind it.
+    """Return the mean of the variance factor given the stock, and the weight behind it, at each node of a leverage.
 
     Both are averages over the node's period and over the prices that the node reaches by interpolation. The weight is
     the probability of those prices. Where it is tiny, the mean is noise.
@@ -89,7 +97,7 @@ def conditional_variances(model: Any, resolution: Resolution) -> Float[Array, "2
     return jnp.stack([variances / weights, weights / weights.sum(1, keepdims=True)])
 
 
-def _mesh(resolution: Resolution, model: Any, t: Array) -> Mesh:
+def _mesh(resolution: Resolution, model: EquityModel, t: Array) -> Mesh:
     """Return the mesh for the expiries t, in the logarithm of the stock over its forward. Its steps come in pairs."""
     system, longest = grid_system(model), lax.stop_gradient(jnp.maximum(t.max(), 1e-12))
     finer = 2 if system.factors else 4
@@ -107,7 +115,7 @@ def _mesh(resolution: Resolution, model: Any, t: Array) -> Mesh:
     return Mesh.of(system, dates, centred_axis(knee, reach, intervals), factor, counts)
 
 
-def _state_prices(model: Any, mesh: Mesh, *amounts: Any) -> Float[Array, "payments dates stock"]:
+def _state_prices(model: Any, mesh: Mesh, *amounts: Real) -> Float[Array, "payments dates stock"]:
     """Return today's value of a payment of 1, and of any other amounts, at each date and node, in bonds."""
     system, dates, log_forward = grid_system(model), mesh.dates, model.log_forward(mesh.dates)
     # The mesh is held in the stock's price. Otherwise its nodes would slide over the kinks of the surface, and second

@@ -1,8 +1,8 @@
-"""The axis of a rate's second Gaussian factor b, under a stock.
+"""Under a stock, a rate's second Gaussian factor b gets an axis of only a few nodes.
 
 The first factor is the short rate r. What a regression on it leaves of the second, e = b - gamma r, moves prices so
-smoothly that a polynomial through a few nodes holds them. These are the Gauss-Hermite nodes of its own law, which
-keeps the scheme stable at any correlation. Each time step lies between two exact half steps of e.
+smoothly that a polynomial through a few nodes holds them. These are the Gauss-Hermite nodes of e's distribution,
+which keeps the scheme stable at any correlation. Each time step lies between two exact half steps of e.
 """
 
 import dataclasses
@@ -24,17 +24,20 @@ from jaxsir.numerics.special import exp_remainders
 
 
 class HermiteAxis(NamedTuple):
-    """The axis of de = (push - speed e) dt + sqrt(variance) dZ, scaled so that its nodes are Gauss-Hermite nodes."""
+    """The axis of the residual factor e, scaled so that its nodes are Gauss-Hermite nodes.
+
+    The factor follows de = (push - mean_reversion e) dt + sqrt(variance) dZ.
+    """
 
     nodes: Any
-    weights: Array
+    weights: Float[Array, " second_factor"]
     rate_drift: Float[Array, "second_factor first_factor 1"]
-    """What b adds to the rate's drift."""
+    """The second factor b adds this to the rate's drift."""
     push: Float[Array, " first_factor"]
-    speed: Array
-    variance: Array
-    loading: Array
-    """The covariance of e with the rate or the stock, over that of the rate."""
+    mean_reversion: Float[Array, ""]
+    variance: Float[Array, ""]
+    loading: Float[Array, ""]
+    """The covariance of e with the rate or the stock is this multiple of the rate's own covariance with it."""
 
     def slope(self, values: Array) -> Array:
         """Return the derivative in e of values whose last axes are (second factor, first factor, stock)."""
@@ -43,9 +46,12 @@ class HermiteAxis(NamedTuple):
         return _apply(matrix[..., None], values)
 
     def expectation(self, values: Array, length: Array) -> Array:
-        """Return the expectation of such values after e alone has moved for that time."""
-        memory, square_memory = (length * exp_remainders(n * self.speed * length)[0] for n in (1, 2))
-        mean = self.nodes[:, None] * jnp.exp(-self.speed * length) + self.push * memory
+        """Return the expectation of the values after e alone has moved for `length` years.
+
+        The last axes of the values are (second factor, first factor, stock).
+        """
+        memory, square_memory = (length * exp_remainders(n * self.mean_reversion * length)[0] for n in (1, 2))
+        mean = self.nodes[:, None] * jnp.exp(-self.mean_reversion * length) + self.push * memory
         moments = [jnp.ones_like(mean), mean]
         for n in range(1, len(self.nodes) - 1):
             moments.append(mean * moments[n] + n * self.variance * square_memory * moments[n - 1])
@@ -53,7 +59,8 @@ class HermiteAxis(NamedTuple):
         return _apply(jnp.einsum("nir,nj->ijr", jnp.stack(moments), to_powers, precision="highest"), values)
 
 
-def _apply(matrix: Float[Any, "second_factor second_factor #first_factor"], values: Array) -> Array:
+def _apply(matrix: Float[Array | np.ndarray, "second_factor second_factor #first_factor"], values: Array) -> Array:
+    """Return the matrix applied along the second factor of values whose last axes are (second, first, stock)."""
     return sum((matrix[:, j, :, None] * values[..., j, None, :, :] for j in range(len(matrix))), jnp.zeros(()))
 
 
@@ -62,10 +69,11 @@ class LeadingRate(GaussianFactor, LineFactor):
 
     @property
     def _variance(self) -> Array:
+        """Return the instantaneous variance of the short rate."""
         f = self.factors
         return f.eta**2 + (0.0 if f.mean.mu is None else f.mean.mu**2)
 
-    def initial(self) -> Any:
+    def initial(self) -> Float[Array, ""]:
         return jnp.zeros(())
 
     def value(self, state: Array) -> Array:
@@ -81,11 +89,11 @@ class LeadingRate(GaussianFactor, LineFactor):
 
     def grid(self, points: int, t: Real) -> Array:
         f = self.factors
-        lean = jnp.maximum(f.state_covariance(t, 1.0, 0.0), 0.0)
-        return spread_grid(-lean, 0.0, 5 * jnp.sqrt(f.state_moments(t)[0]), points)
+        forward_shift = jnp.maximum(f.state_covariance(t, 1.0, 0.0), 0.0)
+        return spread_grid(-forward_shift, 0.0, 5 * jnp.sqrt(f.state_moments(t)[0]), points)
 
-    def second_axis(self, y: Array, t: Real) -> HermiteAxis:
-        """Return the axis that goes with the rate's nodes y, whose number sets its own."""
+    def second_axis(self, y: Float[Array, " first_factor"], t: Real) -> HermiteAxis:
+        """Return the axis of the residual factor up to t. The more nodes y the rate has, the more this axis gets."""
         f, m = self.factors, self.factors.mean
         rr, rb, bb = lax.stop_gradient(f.state_moments(t / 2))
         gamma, covariance = rb / (rr + 1e-12), 0.0 if m.mu is None else m.mu * m.lam
@@ -96,7 +104,7 @@ class LeadingRate(GaussianFactor, LineFactor):
             weights=jnp.eye(len(nodes))[len(nodes) // 2],  # today e is zero
             rate_drift=f.w * (unit * nodes[:, None] + gamma * y)[..., None],
             push=gamma * (f.a - m.k - gamma * f.w) * y / unit,
-            speed=m.k + gamma * f.w,
+            mean_reversion=m.k + gamma * f.w,
             variance=(m.lam**2 - 2 * gamma * covariance + gamma**2 * self._variance) / unit**2,
             loading=(covariance / (self._variance + 1e-60) - gamma) / unit,
         )

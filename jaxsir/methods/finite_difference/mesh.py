@@ -1,7 +1,7 @@
-"""The mesh: its dates, its axis in the logarithm x of the stock, and its axes in up to two factors."""
+"""A mesh has dates, an axis in the logarithm x of the stock, and axes in up to two factors."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,12 @@ from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.grids import dense_at, interpolation
 
 Values: TypeAlias = Float[Array, "payoffs second_factor first_factor stock"]
-"""Values at every node. An axis that the mesh lacks has length 1."""
+"""These are values at every node. An axis that the mesh lacks has length 1."""
 Dates: TypeAlias = Float[Array, " dates"]
 Nodes: TypeAlias = Float[Array, " nodes"]
 
 FARTHEST = 20.0
-"""The most that x reaches. Beyond it an option differs from its payoff by less than exp(-x) of the larger claim."""
+"""No axis reaches further in x. Beyond, an option differs from its payoff by less than exp(-x) of the larger claim."""
 
 
 class Resolution(NamedTuple):
@@ -40,7 +40,7 @@ class FactorAxis(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """The dates rise to the expiry. A claim on the rate alone has no stock axis."""
+    """The dates, which rise to the expiry, and the axes of a grid. A claim on the rate alone has no stock axis."""
 
     dates: Dates
     stock: Nodes | MaybeNone
@@ -70,6 +70,7 @@ class Mesh(NamedTuple):
         return cls(dates, stock, tuple(axes))
 
     def weights(self, place: int) -> Nodes:
+        """Return the weights that interpolate the first factor (0) or the second (1) at its value today."""
         return self.factors[place].weights if place < len(self.factors) else jnp.ones(1)
 
     def at_today(self, values: Array, place: int) -> Array:
@@ -78,6 +79,7 @@ class Mesh(NamedTuple):
 
 
 def weights_at(nodes: Nodes, point: Real) -> Nodes:
+    """Return a weight for every node, such that the weighted sum of values interpolates them at `point`."""
     index, weights = interpolation(nodes, point)
     return jnp.zeros(len(nodes)).at[index].set(weights)
 
@@ -88,7 +90,7 @@ def axis_factors(system: FactorSystem) -> tuple[LineFactor, ...]:
     return (*system.equity_dynamics.variances, *(() if system.rate is None else (system.rate,)))
 
 
-def factor_states(system: FactorSystem, by_axis: Sequence[Any]) -> tuple[Any, tuple[Any, ...]]:
+def factor_states(system: FactorSystem, by_axis: Sequence[Array]) -> tuple[Array | None, tuple[Array, ...]]:
     """Return the states of the rate and of the variances, as `FactorSystem` takes them, from one for each axis."""
     count = len(system.equity_dynamics.factors)
     return None if system.rate is None else by_axis[count], tuple(by_axis[:count])
@@ -126,19 +128,24 @@ def spot_axis(
     typical, reach = stock_spread(system, t, spot)
     typical, reach = jnp.clip(typical, 1e-4, 2.0), jnp.clip(reach * (intervals / 320) ** 0.1 + drift, 1e-3, FARTHEST)
     lowest = jnp.maximum(jnp.exp(-reach) - 1.5 * dividends, 1e-3 * dividends + np.exp(-FARTHEST))
-    reach, soon = jnp.maximum(reach, -jnp.log(lowest)), typical
+    reach, early_spread = jnp.maximum(reach, -jnp.log(lowest)), typical
     if (surface := system.equity_dynamics.surface) is not None:  # gamma feels the finest detail of the first rows
-        soon = jnp.clip(stock_spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical)
+        early_spread = jnp.clip(
+            stock_spread(system, jnp.maximum(surface.times[0], t / 400), spot)[0], typical / 20, typical
+        )
     in_reach = barrier < reach
     top = jnp.where(in_reach, barrier, lax.stop_gradient(reach))
     centres = jnp.stack([0.0, jnp.clip(kinks, -reach, top), jnp.where(in_reach, top, 0.0)])
-    knees = jnp.stack([0.7 * soon, 0.7 * typical, jnp.where(in_reach, 0.2, 1.0) * typical])
+    knees = jnp.stack([0.7 * early_spread, 0.7 * typical, jnp.where(in_reach, 0.2, 1.0) * typical])
     x = dense_at(*lax.stop_gradient((-reach, top, centres, knees)), intervals)
     return x + (top - lax.stop_gradient(top)), in_reach
 
 
 def stock_spread(system: FactorSystem, t: Real, spot: Real | MaybeNone = None) -> tuple[Array, Array]:
-    """Return how far x moves by t on most paths, and on nearly all. Only a local volatility needs the spot."""
+    """Return a typical move of the log stock by t, and a distance that nearly all paths stay within.
+
+    Both are scalars. Only a local volatility needs the spot.
+    """
     equity, rate, life = system.equity_dynamics, system.rate, system.equity_dynamics.business_time(t)
     typical, extreme, tail = (jnp.zeros(()),) * 3
     if equity.surface is not None and not equity.factors:
@@ -148,12 +155,12 @@ def stock_spread(system: FactorSystem, t: Real, spot: Real | MaybeNone = None) -
     for v in equity.variances:
         mean, deviation, beta = v.integral_mean(life), v.integral_deviation(life), system.beta
         beta = 0.0 if beta is None else beta
-        # With much noise the variance soon sticks near zero, and the stock has moved by all that it had, over xi.
+        # Under a large xi the variance soon sticks near zero, and the stock moves by about (v0 + kappa theta t)/xi.
         usual = 1 / (1 / jnp.sqrt(mean + 1e-30) + 0.5 * v.xi / (v.x0 + v.kappa * v.theta * life + 1e-30))
         typical = jnp.hypot(typical, usual)
         extreme = jnp.hypot(extreme, jnp.sqrt(mean + 3 * deviation) + beta * deviation)
         tail = jnp.maximum(tail, v.xi * v.memory(life) * (1 + beta * v.xi * v.memory(life)))
-    if equity.surface is not None:  # it multiplies that volatility
+    if equity.surface is not None:  # the local volatility multiplies that of the factors
         variances = equity.surface.variance_at(t, spot), equity.surface.most_variance(t)
         at_spot, most = (jnp.sqrt(variance / jnp.maximum(t, 1e-30)) for variance in variances)
         typical, extreme, tail = at_spot * typical, most * extreme, at_spot * tail
@@ -165,8 +172,8 @@ def stock_spread(system: FactorSystem, t: Real, spot: Real | MaybeNone = None) -
         typical, extreme = jnp.hypot(typical, usual), extreme + from_rate
     reach = jnp.maximum(5.5 * extreme + extreme**2 / 2, 6 * tail)
 
-    for law, expected in expected_jumps(system, t):
-        for kind in law.kinds():
+    for jumps, expected in expected_jumps(system, t):
+        for kind in jumps.kinds():
             count, size = expected * kind.share, jnp.sqrt(kind.mean**2 + kind.variance)
             # The paths without a jump keep the payoff's kink sharp, so jumps widen the dense part only when frequent.
             typical = jnp.hypot(typical, size * jnp.sqrt(count) * -jnp.expm1(-count / 2))

@@ -1,4 +1,4 @@
-"""The method `FiniteDifference`, which chooses the solve for a contract and flags unreliable prices."""
+"""The method `FiniteDifference` chooses the solve for a contract, and flags unreliable prices."""
 
 from typing import Any, ClassVar
 
@@ -32,12 +32,13 @@ from jaxsir.methods.spectral import Spectral
 from jaxsir.methods.system import FactorSystem, unsupported_dynamics
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.factors import LineFactor
 
 _COARSEST = Resolution(6, 5, 2)
-_TOLERANCE = 2e-4  # of a price at the default settings, against the larger of spot and strike
+_TOLERANCE = 2e-4  # At the default settings a price may err by this share of the larger of spot and strike.
 _DIGITAL_SCALE = 10.0  # a digital's tolerance is that of an option whose strike is this many times its payment
-_GREEKS_TOLERANCE = 1000  # the relative tolerance of gamma, as a multiple of that
+_GREEKS_TOLERANCE = 1000  # The relative tolerance of gamma is this multiple of the price's tolerance.
 
 
 class FiniteDifference(Method):
@@ -156,15 +157,18 @@ class FiniteDifference(Method):
 
     @property
     def _tolerance(self) -> float:
+        """Return the error allowed, as a share of a price's scale. It grows with the square of the coarseness."""
         coarseness = max(160 / self.stock_points, 80 / self.factor_points, 80 / self.steps, 1.0)
         return _TOLERANCE * coarseness**2
 
     def _plan(self, grids: int) -> GridPlan:
+        """Return a plan of so many grids: the method's own, and then each half as fine as the last."""
         sizes = self.stock_points, self.factor_points, self.steps
         halved = (Resolution(*(max(n >> k, m) for n, m in zip(sizes, _COARSEST, strict=True))) for k in range(grids))
         return GridPlan(tuple(halved), self._tolerance / 10)
 
     def _is_unreliable(self, found: GridResult) -> Array:
+        """Return flags where a price or its Greeks change too much between grids, or a bound is broken."""
         converges = (found.change <= self._tolerance * found.scale) & jnp.isfinite(found.error)
         return ~converges | (found.violation > 0) | (found.greeks_change > _GREEKS_TOLERANCE * self._tolerance)
 
@@ -175,12 +179,17 @@ def solves_forwards(model: Model, contract: Contract, with_greeks: bool) -> bool
     return on_a_surface and isinstance(contract, TerminalClaim) and not with_greeks
 
 
-def _solved(model: Model, contract: Any, plan: GridPlan, unaged: Contract | None = None) -> GridResult:
+def _solved(model: Model, contract: Any, plan: GridPlan, unaged: Any = None) -> GridResult:
+    """Return the contract's values and errors, by the solve that suits it.
+
+    `unaged` is the contract before theta moved its dates, and says which elements share a solve.
+    """
     unaged = unaged or contract
     if isinstance(contract, BermudanSwaption):
         return bermudan_swaption(model, contract, plan)
     if isinstance(contract, ZeroBond):
         return zero_bond(model, contract, plan)
+    assert isinstance(model, EquityModel)  # every other contract is on a stock
     if isinstance(contract, Digital):
         return _digital(model, contract, plan, unaged)
     if isinstance(contract, Barrier):
@@ -194,10 +203,10 @@ def _solved(model: Model, contract: Any, plan: GridPlan, unaged: Contract | None
     return claim_by_backward_solve(model, contract, unaged, plan)
 
 
-def _digital(model: Model, contract: Digital, plan: GridPlan, unaged: Any) -> GridResult:
-    """Return the slope of a European option in its strike on the finest grid, with its changes on the others."""
+def _digital(model: EquityModel, contract: Digital, plan: GridPlan, unaged: Any) -> GridResult:
+    """Return digitals from the slope of European options in the strike, with errors from the coarser grids."""
 
-    def on_grids(grids: tuple[Resolution, ...], model: Model, contract: Digital) -> tuple[Array, GridResult]:
+    def on_grids(grids: tuple[Resolution, ...], model: EquityModel, contract: Digital) -> tuple[Array, GridResult]:
         own = plan._replace(grids=grids)
         return digital_from(lambda european: _solved(model, european, own, unaged), model, contract)
 
@@ -211,11 +220,14 @@ def _digital(model: Model, contract: Digital, plan: GridPlan, unaged: Any) -> Gr
     return option._replace(value=value, change=change, error=error, scale=_DIGITAL_SCALE + 0 * change)
 
 
-def _european_twin(model: Any, contract: American | Bermudan, plan: GridPlan) -> GridResult | None:
-    """Return the options without early exercise as `price` gives them, unless that takes a solve for each."""
+def _european_twin(model: EquityModel, contract: American | Bermudan, plan: GridPlan) -> GridResult | None:
+    """Return the options without early exercise as `price` gives them, or None under cash dividends.
+
+    Cash dividends would take a further solve for each option.
+    """
     if model.cash_dividends is not None:
         return None
-    if not takes_premium_only(model):  # it is then only a bound
+    if not takes_premium_only(model):  # the European price is then only a bound
         model, contract = lax.stop_gradient((model, contract))
     twin, plan = (
         European(strike=contract.strike, expiry=contract.expiry, call=contract.call),

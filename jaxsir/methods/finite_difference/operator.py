@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
@@ -20,7 +20,7 @@ from jaxsir.numerics.grids import along
 from jaxsir.numerics.special import safe_sqrt
 
 Coefficient: TypeAlias = Float[Array, "#steps #second_factor #first_factor #stock"] | MaybeNone
-"""It may also be a number, or None for a term that is absent."""
+"""A coefficient may also be a number, or None for a term that is absent."""
 
 
 class FactorTerms(NamedTuple):
@@ -33,7 +33,7 @@ class FactorTerms(NamedTuple):
 
 
 class JumpTerm(NamedTuple):
-    """One law of the jumps Y on the stock's axis. It is the same in all steps."""
+    """One distribution of the jumps Y on the stock's axis. It is the same in all steps."""
 
     transition: Float[Array, "stock stock"]
     """Row i holds the weights of the nodes in E[u(s exp(Y))] at node i."""
@@ -41,7 +41,10 @@ class JumpTerm(NamedTuple):
 
 
 class Operator(NamedTuple):
-    """The coefficients of the equation above, as means over each time step. L is the `leverage`."""
+    """The coefficients of the pricing equation in this module's docstring, as means over each time step.
+
+    L in that equation is the `leverage`.
+    """
 
     variance: Coefficient
     growth: Coefficient = None
@@ -51,7 +54,7 @@ class Operator(NamedTuple):
     factor_covariance: Coefficient = None
     intensities: tuple[Coefficient, ...] = ()
     jump_distributions: tuple[JumpTerm, ...] = ()
-    """There is one for each of the `intensities`."""
+    """There is one distribution for each of the `intensities`."""
 
     @classmethod
     def of(cls, system: FactorSystem, mesh: Mesh) -> "Operator":
@@ -81,9 +84,10 @@ class Operator(NamedTuple):
 
     @property
     def local_variance(self) -> Array:
+        """Return the stock's variance, times the squared leverage if there is one."""
         return self.variance if self.leverage is None else self.variance * self.leverage**2
 
-    def inverted(self, is_inverse: Array) -> "Operator":
+    def inverted(self, is_inverse: Bool[Array, ""]) -> "Operator":
         """Where `is_inverse`, return the operator for the stock's inverse, with the stock as the numeraire.
 
         Jumps are added after this.
@@ -110,9 +114,9 @@ class Operator(NamedTuple):
         for place, loading in enumerate(loadings):
             if loading is not None:
                 drift, own_variance, covariance, _ = factors[place]
-                covariance, pull = 0.0 if covariance is None else covariance, loading * own_variance
-                factors[place] = FactorTerms(drift - pull, own_variance, covariance + pull)
-                variance = variance + loading * (2 * covariance + pull)
+                covariance, drift_change = 0.0 if covariance is None else covariance, loading * own_variance
+                factors[place] = FactorTerms(drift - drift_change, own_variance, covariance + drift_change)
+                variance = variance + loading * (2 * covariance + drift_change)
         return Operator(variance, factors=tuple(factors))
 
 
@@ -142,7 +146,7 @@ def short_rate(system: FactorSystem, mesh: Mesh) -> Coefficient:
     return system.unshifted_rate(*factor_states(system, nodes))
 
 
-def mean_rate(system: FactorSystem, t: Array) -> Real:
-    """Return the zero rate to t of that random part. Taking it out keeps the values on the grid near 1."""
+def mean_rate(system: FactorSystem, t: Float[Array, ""]) -> Real:
+    """Return the zero rate to t of the short rate's random part. Taking it out keeps the grid's values near 1."""
     t = jnp.where(t > 0, t, 1e-6)
     return -system.unshifted_log_discount(t) / t if system.has_random_rate else 0.0

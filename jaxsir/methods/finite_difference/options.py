@@ -1,11 +1,11 @@
-"""One backward solve for options with step conditions: early exercise, a barrier, or cash dividends.
+"""One backward solve prices options with step conditions: early exercise, a barrier, or cash dividends.
 
 Under a down barrier, and for a call without a barrier, the numeraire is the stock and the mesh is in its inverse. So a
 barrier is always the top node, and what is solved is bounded. If prices scale with the spot, one option of strike 1
 serves all strikes. Otherwise the options are columns of one solve, on a mesh that is fixed in the stock's price.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ from jaxsir.methods.finite_difference.solution import Solution
 from jaxsir.methods.system import FactorSystem, time_nodes
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.factors import LineFactor
 from jaxsir.numerics.derivatives import without_second_derivatives
 
@@ -42,30 +43,32 @@ _LEAST_REACH = 3.0  # in x. An exercise boundary may lie far from the strike, ho
 class Knock(NamedTuple):
     """A barrier that ends the options, at a `distance` from the spot in x."""
 
-    distance: Array
+    distance: Float[Array, ""]
     rebate: Float[Array, " options"]
-    """What the touch pays."""
+    """Touching the barrier pays this amount."""
     less: Float[Array, " options"]
-    """What is taken off the payoff at the expiry."""
+    """This amount is taken off the payoff at the expiry."""
 
 
 class GridOptions(eqx.Module):
-    """What one solve prices: calls or puts of one expiry, with a strike each."""
+    """The options that one solve prices: calls or puts of one expiry, with a strike each."""
 
     strikes: Float[Array, " options"]
-    expiry: Array
+    expiry: Float[Array, ""]
     call: Flag
     is_inverse: Flag
+    """This is True if the mesh is in the stock's inverse, and the stock is the numeraire."""
     knock: Knock | None = None
     exercise_times: Float[Array, " times"] | MaybeNone = None
     focus: Real | MaybeNone = None
-    """A level of the stock at which the mesh is dense. By default it is the forward, which suits every strike."""
+    """The mesh is dense at this stock price. By default that is the forward, which suits every strike."""
     is_american: bool = eqx.field(default=False, static=True)
     with_european: bool = eqx.field(default=False, static=True)
-    """Whether the same options without early exercise follow as further columns."""
+    """If this is True, the same options without early exercise follow as further columns."""
 
 
 def scales_with_spot(model: Model) -> bool:
+    """Return whether prices are homogeneous in spot and strike: without a local volatility or cash dividends."""
     return not model.parts & {Part.SURFACE, Part.CASH_DIVIDENDS}
 
 
@@ -84,7 +87,7 @@ def refined(resolution: Resolution, system: FactorSystem, options: GridOptions) 
     return Resolution(2 * stock, factor, 2 * steps)
 
 
-def solve_options(resolution: Resolution, model: Any, options: GridOptions) -> Solution:
+def solve_options(resolution: Resolution, model: EquityModel, options: GridOptions) -> Solution:
     """Solve under one model, and return a `Solution` whose values and exercise values have a first axis of columns.
 
     If the mesh is in the stock over the strike, the strikes must be 1.
@@ -109,17 +112,20 @@ def solve_options(resolution: Resolution, model: Any, options: GridOptions) -> S
         x = strike_axis(system, t, resolution.stock, _LEAST_REACH - followed.sum())
     else:
         followed, barrier = 0 * drift, np.inf if options.knock is None else options.knock.distance
-        reach, paid = abs(lax.cumsum(drift, reverse=True)).max(), lax.stop_gradient(model.dividends_worth(t) / anchor)
-        forward = drift.sum() + sign * jnp.log(jnp.maximum(1 - paid, 0.1))
+        reach, dividend_share = (
+            abs(lax.cumsum(drift, reverse=True)).max(),
+            lax.stop_gradient(model.dividends_worth(t) / anchor),
+        )
+        forward = drift.sum() + sign * jnp.log(jnp.maximum(1 - dividend_share, 0.1))
         focus = forward if options.focus is None else sign * log_ratio(options.focus, anchor)
-        x, in_reach = spot_axis(system, anchor, t, focus, barrier, reach, paid, resolution.stock)
+        x, in_reach = spot_axis(system, anchor, t, focus, barrier, reach, dividend_share, resolution.stock)
     offset = -lax.cumsum(jnp.append(followed, 0.0), reverse=True)  # of the mesh at each date
 
     mesh = Mesh.of(system, dates, x, resolution.factor)
     rate, leverage = short_rate(system, mesh) - mean, None
     if (surface := system.equity_dynamics.surface) is not None:
-        log_levels = jnp.broadcast_to(jnp.log(anchor) + sign * x, (len(drift), len(x)))
-        leverage = surface.at((dates[1:] + dates[:-1]) / 2, log_levels)[:, None, None]
+        log_prices = jnp.broadcast_to(jnp.log(anchor) + sign * x, (len(drift), len(x)))
+        leverage = surface.at((dates[1:] + dates[:-1]) / 2, log_prices)[:, None, None]
     growth = rate + sign * per_year(drift - followed, mesh)
     operator = Operator.of(system, mesh)._replace(growth=growth, discount_rate=rate, leverage=leverage)
     operator = with_jumps(operator.inverted(is_inverse), system, mesh, is_inverse)
@@ -153,7 +159,7 @@ def solve_options(resolution: Resolution, model: Any, options: GridOptions) -> S
 
 
 def _dates(
-    steps: int, model: Any, options: GridOptions, anchor: Array
+    steps: int, model: EquityModel, options: GridOptions, anchor: Float[Array, ""]
 ) -> tuple[Dates, list[StepCondition], Array | None]:
     """Return the dates, the condition for any cash dividends, and the indices of any dates added for exercise."""
     system, dividends, times = grid_system(model), model.cash_dividends, options.exercise_times

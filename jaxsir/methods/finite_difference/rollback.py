@@ -1,4 +1,4 @@
-"""The backward solver and its transpose, by the modified Craig-Sneyd scheme (in 't Hout and Welfert, 2009)."""
+"""The backward solver and its transpose use the modified Craig-Sneyd scheme (in 't Hout and Welfert, 2009)."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
@@ -20,19 +20,24 @@ class Scheme(NamedTuple):
     """The settings of the time steps. The order is two with any of them."""
 
     theta: Real = 0.48
-    """The weight of the implicit stages, with which the error in time grows. With three points 1/3 is stable. Five
-    points are up to 4/3 as stiff in the diffusion and 5/3 in the drift."""
+    """The implicit stages have this weight, with which the error in time grows.
+
+    With three points 1/3 is stable. Five points are up to 4/3 as stiff in the diffusion and 5/3 in the drift.
+    """
     five_points: bool = True
-    """Whether the explicit stages use five points along the factors. The implicit ones are always tridiagonal."""
+    """If True, the explicit stages use five points along the factors. The implicit ones are always tridiagonal."""
     five_stock_points: bool = True
-    """Whether they use five points along the stock, which an exercise boundary does not allow."""
+    """If True, the explicit stages use five points along the stock, which an exercise boundary does not allow."""
     upwind_order: int | None = None
-    """The order of the upwinding where the stock's drift outweighs its variance, as it can on a mesh that does not
-    follow it. Order 1 adds variance and never oscillates. Order 3 is far more accurate where a variance is near 0."""
+    """Upwinding of this order applies where the stock's drift outweighs its variance.
+
+    That can happen on a mesh that does not follow the drift. Order 1 adds variance and never oscillates. Order 3 is far
+    more accurate where a variance is near 0.
+    """
     damped: bool = True
-    """Whether the first step is fully implicit, which damps a payoff's kink."""
+    """If True, the first step is fully implicit, which damps a payoff's kink."""
     skips_steps: bool = False
-    """Whether to test each step for ending at time zero, as those for dividends after the expiry do."""
+    """If True, steps that end at time zero are skipped. Dividends after the expiry add such steps."""
 
 
 class GridStep(NamedTuple):
@@ -43,19 +48,24 @@ class GridStep(NamedTuple):
     has_length: Array
     is_first: Array
     to_expiry: Array
-    """The time from the step's earlier date to the expiry."""
+    """This is the time from the step's earlier date to the expiry."""
     jump_term: Values | MaybeNone = None
-    """The operator's jump terms, applied to the values at the step's later date. Only conditions see it."""
+    """These are the operator's jump terms, applied to the values at the step's later date. Only conditions use them."""
 
 
 class GridState(NamedTuple):
+    """What the backward solve carries from one date to the one before."""
+
     values: Values
     multiplier: Values | MaybeNone = None
-    """The Lagrange multiplier of early exercise for the leading payoffs, which is a source term in the next step."""
+    """The Lagrange multiplier of early exercise, for the leading payoffs, is a source term in the next step."""
 
 
 class StepCondition(Protocol):
-    """Changes the values at the earlier date of each step. It is a pytree whose arrays have a first axis of steps."""
+    """A rule that changes the values at the earlier date of each step.
+
+    It is a pytree whose arrays have a first axis of steps.
+    """
 
     def start(self, state: GridState) -> GridState:
         """Return the state at the expiry."""
@@ -92,7 +102,7 @@ def rollback(
 
 
 def state_prices(
-    operator: Operator, mesh: Mesh, at_spot: Nodes, amounts: Sequence[Any]
+    operator: Operator, mesh: Mesh, at_spot: Nodes, amounts: Sequence[Real]
 ) -> Float[Array, "amounts dates stock"]:
     """Return today's value of payments at each date and stock node, by the transpose of `rollback`.
 
@@ -114,6 +124,10 @@ def state_prices(
 
 
 def _steps(operator: Operator, mesh: Mesh, backwards: bool) -> GridStep:
+    """Return the mesh's steps, with a first axis of steps in every array.
+
+    `is_first` marks the steps up to the first that has a length, counted from the expiry if `backwards`.
+    """
     lengths = jnp.diff(mesh.dates)
     has_length = lengths > 1e-12 * lengths.sum()
     is_first = lax.cumsum(has_length.astype(int), reverse=backwards) <= has_length
@@ -131,30 +145,38 @@ def _stepper(
     """
     x, wide = mesh.stock, 1.0 if scheme.five_points else None
     stock_weights = None if x is None else [_stock_differences(x, each) for each in (False, scheme.five_stock_points)]
-    finite: list[tuple[int, Any]] = [(i, axis) for i, axis in enumerate(mesh.factors) if isinstance(axis, FactorAxis)]
-    factor_weights = {i: (differences(axis.nodes), differences(axis.nodes, wide)) for i, axis in finite}
+    finite_axes: list[tuple[int, Any]] = [
+        (i, axis) for i, axis in enumerate(mesh.factors) if isinstance(axis, FactorAxis)
+    ]
+    factor_weights = {i: (differences(axis.nodes), differences(axis.nodes, wide)) for i, axis in finite_axes}
 
     def factor_slope(place: int, u: Values) -> Values:
+        """Return the derivative of the values in the first factor (0) or the second (1), for the mixed terms."""
         if isinstance(axis := mesh.factors[place], HermiteAxis):
             return axis.slope(u)
         return weighted(along(factor_weights[place][1][0] * _is_inner(axis.nodes), -2 - place), u, -2 - place)
 
     def advance(u: Values, step: GridStep, source: Values | None) -> tuple[Values, GridStep]:
-        a, length = step.operator, step.length
-        jumps = list(zip(a.intensities, jump_distributions, strict=True))
-        for intensity, law in jumps:
-            a = a._replace(growth=(0.0 if a.growth is None else a.growth) - intensity * law.compensator)
-        leverage, variance = 1.0 if a.leverage is None else a.leverage, a.local_variance
+        """Return the values one step earlier, and the step with its jump term and its compensated growth."""
+        operator, length = step.operator, step.length
+        jumps = list(zip(operator.intensities, jump_distributions, strict=True))
+        for intensity, distribution in jumps:
+            operator = operator._replace(
+                growth=(0.0 if operator.growth is None else operator.growth) - intensity * distribution.compensator
+            )
+        leverage, variance = 1.0 if operator.leverage is None else operator.leverage, operator.local_variance
         upwinded = variance  # the implicit stages are of first order in any case
         if scheme.upwind_order is not None:
             gap = jnp.asarray(jnp.gradient(x))
-            upwinded = jnp.maximum(variance, abs(a.growth) * gap)
+            upwinded = jnp.maximum(variance, abs(operator.growth) * gap)
             variance = upwinded if scheme.upwind_order == 1 else variance
-        matrices, stencils, rate = {}, {}, a.discount_rate / (len(finite) + (x is not None))
+        matrices, stencils, rate = {}, {}, operator.discount_rate / (len(finite_axes) + (x is not None))
         if stock_weights is not None:
-            matrices[-1] = generator(stock_weights[0], 0.0 if a.growth is None else a.growth, upwinded, rate, -1)
-        for i, (y, _) in finite:
-            (narrow, (first, second)), terms, axis = factor_weights[i], a.factors[i], -2 - i
+            matrices[-1] = generator(
+                stock_weights[0], 0.0 if operator.growth is None else operator.growth, upwinded, rate, -1
+            )
+        for i, (y, _) in finite_axes:
+            (narrow, (first, second)), terms, axis = factor_weights[i], operator.factors[i], -2 - i
             # Nothing is known beyond the ends, so a drift out of the mesh stops there.
             drift = jnp.where(along(_is_inner(y), axis) | (terms.drift * along(y[1] - y, axis) > 0), terms.drift, 0.0)
             matrices[axis] = generator(narrow, drift, terms.variance, rate, axis)
@@ -162,34 +184,40 @@ def _stepper(
             stencils[axis] = [drift * one + terms.variance / 2 * two for one, two in pairs]
 
         def jump_term(u: Values) -> Values:
-            terms = (rate * (jnp.matmul(u, law.transition.T, precision="highest") - u) for rate, law in jumps)
+            terms = (
+                rate * (jnp.matmul(u, distribution.transition.T, precision="highest") - u)
+                for rate, distribution in jumps
+            )
             return sum(terms, jnp.zeros(()))
 
         def explicit(u: Values, from_jumps: Values) -> Values:
-            total = from_jumps - a.discount_rate * u
+            """Return the whole operator applied to u, given its jump terms."""
+            total = from_jumps - operator.discount_rate * u
             total = sum((weighted(stencil, u, axis) for axis, stencil in stencils.items()), total)
             if stock_weights is None:
                 return total
             slope, curvature = (weighted(weights, u, -1) for weights in stock_weights[1])
-            total += variance / 2 * curvature + (0.0 if a.growth is None else a.growth * slope)
+            total += variance / 2 * curvature + (0.0 if operator.growth is None else operator.growth * slope)
             if scheme.upwind_order == 3:
                 total -= (upwinded - variance) / (12 * gap**2) * _fourth_difference(u, -1)
-            for place, terms in enumerate(a.factors):
+            for place, terms in enumerate(operator.factors):
                 for coefficient, inner in ((terms.covariance, slope), (terms.tilt, u)):
                     if coefficient is not None:
                         total += leverage * coefficient * factor_slope(place, inner)
-            if a.factor_covariance is not None:
-                total += a.factor_covariance * factor_slope(0, factor_slope(1, u))
+            if operator.factor_covariance is not None:
+                total += operator.factor_covariance * factor_slope(0, factor_slope(1, u))
             return total
 
         theta = length * jnp.where(step.is_first & scheme.damped, 1.0, scheme.theta)
 
         def implicit(change: Values) -> Values:
+            """Return the change after one tridiagonal solve along each axis."""
             for axis, matrix in matrices.items():
                 change = matrix.solve(theta, change, axis)
             return change
 
         def exact_half_step(u: Values) -> Values:
+            """Return the values after half a step of the factor on a `HermiteAxis`, if there is one."""
             last = mesh.factors[-1] if mesh.factors else None
             return last.expectation(u, length / 2) if isinstance(last, HermiteAxis) else u
 
@@ -200,18 +228,20 @@ def _stepper(
         correction = length / 2 * explicit(guess, jump_term(guess))
         correction -= theta * sum(matrix(guess, axis) for axis, matrix in matrices.items())
         u += implicit(euler + ~(step.is_first & scheme.damped) * correction)
-        for i, (y, _) in finite:
-            u = _without_sawtooth(u, y, a.factors[i], length, -2 - i)
-        return exact_half_step(u), step._replace(operator=a, jump_term=from_jumps if jumps else None)
+        for i, (y, _) in finite_axes:
+            u = _without_sawtooth(u, y, operator.factors[i], length, -2 - i)
+        return exact_half_step(u), step._replace(operator=operator, jump_term=from_jumps if jumps else None)
 
     return advance
 
 
 def _padded(source: Values, payoffs: int) -> Values:
+    """Return the source term of the leading payoffs, with zeros for the others, up to `payoffs` in all."""
     return jnp.pad(source, [(0, payoffs - len(source)), (0, 0), (0, 0), (0, 0)])
 
 
-def _is_inner(nodes: Nodes) -> np.ndarray:
+def _is_inner(nodes: Nodes) -> Bool[np.ndarray, " nodes"]:
+    """Return True for every node but the first and the last."""
     return np.arange(len(nodes)) % (len(nodes) - 1) > 0
 
 
@@ -226,7 +256,7 @@ def _stock_differences(x: Nodes, five_points: bool) -> tuple[Float[Array, "4 sto
 
 
 def _without_sawtooth(u: Values, y: Nodes, terms: FactorTerms, length: Array, axis: int) -> Values:
-    """Damp the sawtooth that central differences let run against a factor's drift, where that outweighs its variance.
+    """Return the values with the sawtooth damped that central differences leave where a factor's drift dominates.
 
     The damping is that of upwind differences of the third order, and removes at most the whole sawtooth in a step.
     """
@@ -236,5 +266,6 @@ def _without_sawtooth(u: Values, y: Nodes, terms: FactorTerms, length: Array, ax
 
 
 def _fourth_difference(u: Values, axis: int) -> Values:
+    """Return the central fourth difference along a negative `axis`, with zeros at the two nodes at each end."""
     a, b, c, d, e = (lax.slice_in_dim(u, j, u.shape[axis] - 4 + j, axis=axis) for j in range(5))
     return jnp.pad(a - 4 * b + 6 * c - 4 * d + e, [(2 * (i == axis),) * 2 for i in range(-u.ndim, 0)])

@@ -1,4 +1,4 @@
-"""A contract's value at every node of the mesh."""
+"""This module gives a contract's value at every node of the mesh."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,10 @@ class ValueSurface(NamedTuple):
 
 
 def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurface, GridResult]:
-    """Every node is held against its bounds. Grids end at different factors, so they are compared at today's."""
+    """Return one contract's values on the mesh, and the checks on them, which broadcast to (spot, factor).
+
+    Every node is held against its bounds. Grids end at different factors, so they are compared at today's.
+    """
     system, t, is_american = FactorSystem.of(model), contract.expiry, isinstance(contract, American)
     if is_american:
         option = GridOptions(jnp.ones(1), t, contract.call, contract.call, is_american=True)
@@ -54,6 +57,7 @@ def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurfa
         rest = unit * (options * jnp.where(call, points - 1, 0.0) + shares * points) + bonds * bond
 
     def along_a_line(values: Array, points: Array) -> Array:
+        """Return the values at one node of the factor, interpolated at `points` along the stock."""
         return fine._replace(mesh=mesh._replace(factors=()), values=values[None], exercise=None).at(points)
 
     values = jax.vmap(along_a_line, (0, 1), 1)(fine.values, jnp.broadcast_to(points, fine.values.T.shape))

@@ -1,1 +1,1 @@
-"""Bermudan swaptions, by induction from the last date of exercise to the first."""
+"""Bermudan swaptions are priced by induction from the last date of exercise to the first."""
