@@ -28,9 +28,10 @@ def cache_folder(name: str, place: PathLike | None = None) -> Path | None:
     chosen = os.environ.get("JAXSIR_CACHE", "") if place is None else os.fspath(place)
     if chosen.lower() in ("off", "0"):
         return None
-    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform) or "~/.cache"
+    by_platform = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}
+    usual = os.environ.get("XDG_CACHE_HOME") or by_platform.get(sys.platform) or "~/.cache"
     with contextlib.suppress(OSError, RuntimeError):
-        root = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or usual, "jaxsir")).expanduser()
+        root = Path(chosen or Path(usual, "jaxsir")).expanduser()
         for folder in (root, root / name):
             if unsafe := _open_to_others(folder.resolve()):
                 warnings.warn(
@@ -73,8 +74,11 @@ def _open_to_others(folder: Path) -> Path | None:
     for place in (folder, *folder.parents):
         if place.exists():
             status = place.stat()
-            above = 0 if status.st_mode & stat.S_ISVTX else stat.S_IWOTH
-            if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH if place == folder else above):
+            if place == folder:
+                unsafe_bits = stat.S_IWGRP | stat.S_IWOTH
+            else:
+                unsafe_bits = 0 if status.st_mode & stat.S_ISVTX else stat.S_IWOTH
+            if status.st_mode & unsafe_bits:
                 return place
             if place == folder and status.st_uid not in (0, os.geteuid()):
                 return place

@@ -19,10 +19,12 @@ def warn_of_unusable_gpu() -> None:
     JAX then falls back on the CPU, and says so only in a log. Upgrading jaxlib without its plugin has that effect.
     """
     platforms = jax.config.values["jax_platforms"] or jax.config.values.get("jax_platform_name")
-    on_purpose = (platforms and "cuda" not in platforms and "gpu" not in platforms) or (
-        os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    )
-    if on_purpose or not (plugins := _installed_plugins()) or jax.default_backend() != "cpu":
+    gpu_is_excluded = platforms and "cuda" not in platforms and "gpu" not in platforms
+    gpu_is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if gpu_is_excluded or gpu_is_hidden:
+        return
+    plugins = _installed_plugins()
+    if not plugins or jax.default_backend() != "cpu":
         return
     cuda, version = max(plugins.items(), key=lambda plugin: plugin[1] == jaxlib.__version__)
     if version == jaxlib.__version__:

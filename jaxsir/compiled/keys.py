@@ -54,10 +54,12 @@ def _outline(value: object) -> object:
         kind = jax.typeof(value)
         return kind.shape, str(kind.dtype), kind.weak_type
     if isinstance(value, eqx.Module):
-        fields = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return _qualified_name(type(value)), [
-            (_static_value if field.metadata.get("static") else _outline)(x) for field, x in fields
-        ]
+        fields = []
+        name = _qualified_name(type(value))
+        for field in dataclasses.fields(value):
+            describe = _static_value if field.metadata.get("static") else _outline
+            fields.append(describe(getattr(value, field.name)))
+        return name, fields
     if type(value) is dict:
         return {_static_value(name): _outline(x) for name, x in sorted(value.items())}
     if isinstance(value, tuple | list):

@@ -104,7 +104,9 @@ class _Program:
 
     def __call__(self, leaves: list[Any]) -> Any:
         """Return the function's result, through a stored executable if the cache is on and the call allows it."""
-        if (folder := _folder) is None or is_tracing() or (settings := _settings(leaves)) is None:
+        folder = _folder
+        settings = None if folder is None or is_tracing() else _settings(leaves)
+        if folder is None or settings is None:
             return self._jitted(*leaves)
         signature = settings, *map(jax.typeof, leaves)
         with self._lock:  # a second thread waits for the executable instead of compiling it too
@@ -121,7 +123,8 @@ def _settings(leaves: list[Any]) -> tuple[str, ...] | None:
 
     Only an untraced call on the only device, without a mesh or a debugging option, can use one.
     """
-    values, (device, *others) = jax.config.values, jax.devices()
+    values = jax.config.values
+    device, *others = jax.devices()
     if others or any(values[name] for name in _DEBUGGING) or not jax.sharding.get_abstract_mesh().empty:
         return None
     here = _whole_on(device)

@@ -173,6 +173,8 @@ class _Outliner:
             return None
 
         def gradient(*inputs: Any) -> Any:
+            """Return the function's gradient. The inputs are its own, followed by the literals that were taken out."""
+
             def outputs(*inputs: Any) -> Any:
                 results = _evaluate(closed.jaxpr, inputs[: len(avals)], lambda x: literals.get(id(x), x.val))
                 return [x for x in results if eqx.is_inexact_array(x)]
@@ -194,7 +196,8 @@ class _Outliner:
         if not take or np.ndim(atom.val):
             return atom.aval, _contents(atom.val)
         if id(atom) not in self.places:
-            values = self.literals.setdefault(dtype := np.dtype(cast(Any, atom.aval).dtype).name, [])
+            dtype = np.dtype(cast(Any, atom.aval).dtype).name
+            values = self.literals.setdefault(dtype, [])
             self.places[id(atom)] = dtype, len(values)
             values.append(atom.val)
         return self.places[id(atom)]

@@ -80,12 +80,14 @@ class Analytic(VanillaMethod):
 
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
         if type(contract) in _FORMULAS:
-            return _FORMULAS[type(contract)][0](model)
+            unsupported_reason, _ = _FORMULAS[type(contract)]
+            return unsupported_reason(model)
         return super().unsupported_contract(model, contract)
 
     def _value(self, model: Model, contract: Contract, check: bool) -> Estimate:
         if type(contract) in _FORMULAS:
-            return exact(_FORMULAS[type(contract)][1](model, contract))
+            _, formula = _FORMULAS[type(contract)]
+            return exact(formula(model, contract))
         return super()._value(model, contract, check)
 
     def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:

@@ -27,10 +27,11 @@ def unsupported_reason(model: EquityModel) -> str | None:
 def barrier_option(model: EquityModel, contract: Barrier) -> Array:
     """Return the price of a knock-out or knock-in option, with its rebate. Model and contract broadcast."""
     t, side = contract.expiry, jnp.where(contract.up, 1.0, -1.0)
-    asset, bond, variance = model.prepaid_forward(t), jnp.exp(model.log_discount(t)), model.equity_dynamics.sigma**2 * t
+    asset, bond = model.prepaid_forward(t), jnp.exp(model.log_discount(t))
+    variance = model.equity_dynamics.sigma**2 * t
     # The coordinate is the logarithm of the stock over its spot, mirrored so that the barrier is above.
     drift = side * (model.log_carry(t) - model.log_discount(t))
-    barrier, strike = (side * log_ratio(bound, model.spot) for bound in (contract.barrier, contract.strike))
+    barrier, strike = (side * log_ratio(price, model.spot) for price in (contract.barrier, contract.strike))
     alive, is_deterministic = barrier > 0, variance < 1e-24
     barrier, safe_variance = jnp.where(alive, barrier, 1.0), jnp.where(is_deterministic, 1.0, variance)
 
@@ -51,9 +52,8 @@ def barrier_option(model: EquityModel, contract: Barrier) -> Array:
         return jnp.where(contract.call == contract.up, survives_below(barrier) - below_strike, below_strike)
 
     vanilla = black(asset, contract.strike * bond, variance, contract.call)
-    knock_out = jnp.where(contract.call, 1.0, -1.0) * (
-        asset * exercise_probability(0.5) - contract.strike * bond * exercise_probability(-0.5)
-    )
+    sign = jnp.where(contract.call, 1.0, -1.0)
+    knock_out = sign * (asset * exercise_probability(0.5) - contract.strike * bond * exercise_probability(-0.5))
     knock_out = alive * jnp.where(is_deterministic, (drift < barrier) * vanilla, knock_out)
     value = jnp.where(contract.knock_in, vanilla - knock_out, knock_out)
     value = jnp.where(value < 0, 0.0, value)  # Rounding can leave a price just below zero.
@@ -61,13 +61,11 @@ def barrier_option(model: EquityModel, contract: Barrier) -> Array:
     def rebate_per_unit() -> Array:
         """Return the value of a rebate of 1: at expiry for an untouched knock-in, at the touch for a knock-out."""
         mean, interest, is_reached = drift - side * safe_variance / 2, -model.log_discount(t), drift >= barrier
-        hit_probability, discounted_hit = (
-            _discounted_hit_probability(barrier, mean, safe_variance, x) for x in (0.0, interest)
-        )
+        hit_probability = _discounted_hit_probability(barrier, mean, safe_variance, 0.0)
+        discounted_hit = _discounted_hit_probability(barrier, mean, safe_variance, interest)
         hit_probability = jnp.where(is_deterministic, is_reached, hit_probability)
-        discounted_hit = jnp.where(
-            is_deterministic, is_reached * jnp.exp(-interest * barrier / jnp.maximum(drift, barrier)), discounted_hit
-        )
+        hit_by_drift = is_reached * jnp.exp(-interest * barrier / jnp.maximum(drift, barrier))
+        discounted_hit = jnp.where(is_deterministic, hit_by_drift, discounted_hit)
         return jnp.where(contract.knock_in, alive * bond * (1 - hit_probability), jnp.where(alive, discounted_hit, 1.0))
 
     return value + rebate_value(contract.rebate, rebate_per_unit)

@@ -191,6 +191,7 @@ class VanillaMethod(Method):
         return self._value(model, contract, check=True)
 
     def checked_price(self, model: Any, contract: Contract) -> CheckedResult:
+        """Return the price, flagged where its error exceeds 1e-4 of its scale if the method warns of that at all."""
         if not self.accuracy_warning or isinstance(contract, ZeroBond):
             return super().checked_price(model, contract)
         value, error = self._value(model, contract, check=False)
@@ -220,9 +221,8 @@ class VanillaMethod(Method):
     def _digital(self, model: EquityModel, contract: Digital, check: bool) -> Estimate:
         """Return a digital's price and error. With `check`, the error includes the changes at other resolutions."""
         value, option = digital_from(lambda european: self._value(model, european, check), model, contract)
-        changes = [
-            multiple * abs(other.price(model, contract) - value) for other, multiple in self.comparisons() if check
-        ]
+        comparisons = self.comparisons() if check else []
+        changes = [multiple * abs(other.price(model, contract) - value) for other, multiple in comparisons]
         return Estimate(value, lax.stop_gradient(sum(changes, option.error / contract.strike)))
 
 
@@ -232,7 +232,10 @@ def digital_from(priced: Callable[[European], Any], model: EquityModel, contract
     The price comes from the slope of that result's `.value` in the strike.
     """
     european = contract.european()
-    at_strike = lambda strike: priced(eqx.tree_at(lambda c: c.strike, european, strike))  # noqa: E731
+
+    def at_strike(strike: Array) -> Any:
+        return priced(eqx.tree_at(lambda c: c.strike, european, strike))
+
     option, slope = jax.jvp(at_strike, (european.strike,), (jnp.ones_like(european.strike),))
     value = jnp.where(contract.call, -slope.value, slope.value)
     out_of_bounds = lax.stop_gradient(value - jnp.clip(value, 0.0, jnp.exp(model.log_discount(contract.expiry))))

@@ -33,11 +33,9 @@ def forward_price(model: Model, contract: BondForward | BondFutures | BondFuture
 def futures_price(model: Model, contract: BondFutures | BondFuturesOption) -> Array:
     """Return the bond's futures price, which is its forward price times a convexity adjustment."""
     rates = model.short_rate.dynamics
-    convexity = (
-        rates.forward_distribution(contract.delivery, contract.maturity - contract.delivery)[0]
-        if rates.is_random
-        else 0.0
-    )
+    convexity: Real = 0.0
+    if rates.is_random:
+        convexity, _ = rates.forward_distribution(contract.delivery, contract.maturity - contract.delivery)
     return forward_price(model, contract) * jnp.exp(convexity)
 
 

@@ -59,6 +59,7 @@ class GrzelakOosterlee(VanillaMethod):
         return "it does not price a ForwardStart" if starts_later else unsupported_coupling(model)
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        """Return the option's price under the affine approximation. The error is only that of the inversion."""
         diffusion = _Projected(Coupling.of(model, claims.life), self.sqrt_mean == "proxy")
         return Fourier().invert(model, claims, model.equity_dynamics.with_jumps(diffusion, claims.life))
 
@@ -70,6 +71,7 @@ class _Projected(Sampled):
     proxy: bool = eqx.field(static=True)
 
     def sample(self) -> Interpolated:
+        """Return the cumulant function, interpolated through its correction at a few frequencies."""
         independent = self.coupling.independent()
         band = band_of(
             independent.spread(), lambda z: independent(z).real + jnp.maximum(self._correction(z).real, 0.0), 1e-10

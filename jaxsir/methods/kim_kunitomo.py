@@ -36,6 +36,7 @@ class KimKunitomo(VanillaMethod):
         return "it does not price a ForwardStart" if starts_later else None
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        """Return the price by the formula in the class's docstring, with an error of zero."""
         rate, t = model.rates.dynamics.square_root, claims.life
         assert rate is not None
         strike = claims.strike * jnp.exp(-rate.integral_mean(t) - rate.log_laplace(1.0, t))

@@ -59,13 +59,12 @@ class MomentMatching(VanillaMethod):
     def unsupported_model(self, model: EquityModel, starts_later: bool) -> str | None:
         if model.rates.dynamics.square_root is None:
             return "it needs CIR rates"
-        return (
-            "it prices a ForwardStart under BlackScholes only"
-            if starts_later and model.equity_dynamics.variance
-            else None
-        )
+        if starts_later and model.equity_dynamics.variance:
+            return "it prices a ForwardStart under BlackScholes only"
+        return None
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        """Return the price by the formula in the class's docstring, with an error of zero."""
         today, t = model.rates.dynamics.square_root, claims.life
         assert today is not None
         rho, sigma = 0.0 if model.rho_sr is None else model.rho_sr, model.equity_dynamics.sigma
@@ -77,10 +76,8 @@ class MomentMatching(VanillaMethod):
         else:
             # The rate at the start is replaced by its mean, except in today's value of the strike. For that value, the
             # rate's extra drift under the share measure is frozen at today's rate.
-            rate, log_bond = (
-                dataclasses.replace(today, x0=today.mean(claims.start)),
-                today.log_laplace(1.0, t, claims.start),
-            )
+            rate = dataclasses.replace(today, x0=today.mean(claims.start))
+            log_bond = today.log_laplace(1.0, t, claims.start)
             loading = -today.bond_loading(t)
             extra_drift = rho * sigma * today.xi * safe_sqrt(today.x0)
             strike = claims.strike * jnp.exp(

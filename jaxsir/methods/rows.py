@@ -55,17 +55,19 @@ def for_each_group(
         The results, in the broadcast shape.
     """
     shape = jnp.broadcast_shapes(model.shape, _batch_shape(terms))
-    count, labels = math.prod(shape), [jnp.arange(math.prod(model.shape)).reshape(model.shape), *labels]
+    count = math.prod(shape)
+    model_index = jnp.arange(math.prod(model.shape)).reshape(model.shape)
+    labels = [model_index, *labels]
     groups = math.prod(jnp.broadcast_shapes(*map(jnp.shape, labels)))  # at most
     size = min(count // math.prod(model.shape), most)
-    models, terms = map_fields(BatchLayout(model.shape, ()).rows, model), map_fields(BatchLayout(shape, ()).rows, terms)
+    models = map_fields(BatchLayout(model.shape, ()).rows, model)
+    terms = map_fields(BatchLayout(shape, ()).rows, terms)
     flat_labels = [jnp.broadcast_to(x, shape).ravel() for x in labels]
 
     def one_tile(entries: Int[Array, " elements"]) -> Any:
         """Return the results of the elements with these flat indices, which share the model of the first."""
-        return function(
-            jax.tree.map(lambda x: x[flat_labels[0][entries[0]]], models), jax.tree.map(lambda x: x[entries], terms)
-        )
+        shared_model = jax.tree.map(lambda x: x[flat_labels[0][entries[0]]], models)
+        return function(shared_model, jax.tree.map(lambda x: x[entries], terms))
 
     results = scan_tiles(one_tile, flat_labels, size, groups * math.ceil(count / groups / size))
     return jax.tree.map(lambda x: x.reshape(shape), results)

@@ -27,10 +27,8 @@ def implied_variance(variance: SquareRootProcess, rho: Real, x: Real, t: Real) -
     full = _by_saddle_point(v0, kappa, theta, jnp.where(near, 1.0, xi), rho, jnp.where(near, _NEAR, w))
     share = jnp.clip(jnp.abs(w) / _NEAR - 1, 0.0, 1.0)
     share = share**3 * (10 - 15 * share + 6 * share**2)  # a blend with two continuous derivatives
-    s2, a = (
-        series + share * (far - series)
-        for series, far in zip(_near_the_money(v0, kappa, theta, xi, rho, w), full, strict=True)
-    )
+    series = _near_the_money(v0, kappa, theta, xi, rho, w)
+    s2, a = (inner + share * (outer - inner) for inner, outer in zip(series, full, strict=True))
     return nan_unless(s2 + a * t > 0, s2 + a * t)
 
 

@@ -63,13 +63,12 @@ class Spectral(VanillaMethod):
             return reason
         if model.equity_dynamics.variance is not None and model.rates.dynamics.square_root is not None:
             return "a stochastic variance with a CIR rate needs an equation in two dimensions"
-        return (
-            "it prices a ForwardStart under BlackScholes only"
-            if starts_later and model.equity_dynamics.variance
-            else None
-        )
+        if starts_later and model.equity_dynamics.variance:
+            return "it prices a ForwardStart under BlackScholes only"
+        return None
 
     def option(self, model: EquityModel, claims: Claims, check: bool) -> Estimate:
+        """Return the option's price and error, by inverting the transform that collocation gives."""
         coupling, offset = Coupling.of(model, claims.life, claims.start), None
         if claims.start is not None:
             # The correlation also changes today's value of a strike that is set later: the transform at z = 0.
@@ -86,9 +85,8 @@ class Spectral(VanillaMethod):
 
     def _finer(self) -> "Spectral":
         """Return the method with every setting half as large again."""
-        return dataclasses.replace(
-            self, **{name: getattr(self, name) * 3 // 2 for name in ("points", "steps", "nodes")}
-        )
+        settings = {name: getattr(self, name) * 3 // 2 for name in ("points", "steps", "nodes")}
+        return dataclasses.replace(self, **settings)
 
     def _log_factor(self, c: Coupling, z: Array | complex) -> tuple[Array, Float[Array, ""]]:
         """Return ln h at one complex point z, and the relative size of the last Chebyshev coefficients of h.
@@ -166,8 +164,7 @@ class _Solved(Sampled):
 
     def sample(self) -> Interpolated:
         interpolant = self.method._interpolant(self.coupling, self.offset)
-        return (
-            interpolant.checked_against(self.method._finer()._interpolant(self.coupling, self.offset))
-            if self.check
-            else interpolant
-        )
+        if not self.check:
+            return interpolant
+        finer = self.method._finer()._interpolant(self.coupling, self.offset)
+        return interpolant.checked_against(finer)

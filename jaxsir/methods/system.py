@@ -62,9 +62,8 @@ class FactorSystem(eqx.Module):
 
     def initial(self) -> tuple[Any, tuple[Array, ...]]:
         """Return today's state of the rate, or None, and today's states of the variance factors."""
-        return None if self.rate is None else self.rate.initial(), tuple(
-            v.initial() for v in self.equity_dynamics.variances
-        )
+        rate = None if self.rate is None else self.rate.initial()
+        return rate, tuple(v.initial() for v in self.equity_dynamics.variances)
 
     def total_variance(self, variances: tuple[Array, ...]) -> Real:
         """Return the stock's instantaneous variance, given the states of the variance factors, which broadcast."""

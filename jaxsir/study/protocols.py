@@ -95,13 +95,14 @@ def prepare(protocol: str, quotes: Quotes, curve: object, dividend: object) -> D
     chosen = quotes.select(days=(7, 90), moneyness=(0.9, 1.1), min_price=0.125, side="calls")
     bills = given_curve(curve, "curve", quotes.date, log)
     assert bills is not None  # `study` has asked for one
-    bill_rate, given = zero_rate(bills, 0.25), given_dividend(dividend, quotes.date, log)
+    bill_rate = zero_rate(bills, 0.25)
+    given = given_dividend(dividend, quotes.date, log)
     if isinstance(given, CashDividends):
-        given = as_rates(-4 * np.log1p(-given.worth(as_rates(bill_rate, "curve"), 0.25) / quotes.spot), "dividend")
+        present_value = given.worth(as_rates(bill_rate, "curve"), 0.25)
+        given = as_rates(-4 * np.log1p(-present_value / quotes.spot), "dividend")
     dividend_yield = 0.0 if given is None else zero_rate(given, 0.25)
-    return Day(
-        dataclasses.replace(chosen, dividend=ZeroCurve(times=[1.0], rates=[float(dividend_yield)])), float(bill_rate)
-    )
+    flat_yield = ZeroCurve(times=[1.0], rates=[float(dividend_yield)])
+    return Day(dataclasses.replace(chosen, dividend=flat_yield), float(bill_rate))
 
 
 def settings(entrant: Entrant, day: Day) -> dict[str, Any]:
@@ -118,12 +119,13 @@ def settings(entrant: Entrant, day: Day) -> dict[str, Any]:
 
 def carried_to(model: EquityModel, first: Day, day: Day) -> EquityModel:
     """Return the model fitted on `first`, with the spot and rates of `day`, and its clock moved on to that day."""
-    if (clock := model.equity_dynamics.clock) is not None and first.quotes.date and day.quotes.date:
-        times = np.asarray(clock.times) - (day.quotes.date - first.quotes.date).days / DAYS_PER_YEAR
+    clock = model.equity_dynamics.clock
+    if clock is not None and first.quotes.date and day.quotes.date:
+        elapsed = (day.quotes.date - first.quotes.date).days / DAYS_PER_YEAR
+        times = np.asarray(clock.times) - elapsed
         is_ahead = times > 0
-        model = model.replace(
-            clock=clock.replace(times=times[is_ahead], speeds=clock.speeds[is_ahead]) if is_ahead.any() else None
-        )
+        remaining = clock.replace(times=times[is_ahead], speeds=clock.speeds[is_ahead]) if is_ahead.any() else None
+        model = model.replace(clock=remaining)
     if day.short_rate is not None:
         model = model.replace(rates=model.rates.replace(**{model.rates.short_rate_field: day.short_rate}))
     return on_market(model, day.quotes, anchor=day.short_rate is None)

@@ -76,10 +76,9 @@ class Study:
                 gaps = (common.filter(model=other)[column] - common.filter(model=one)[column]).to_numpy()
                 row += [float(gaps.mean()) if len(gaps) else None, p_value(gaps, test)]
             rows.append([*row, test])
-        schema = {"model": pl.String, "against": pl.String} | dict.fromkeys(
-            [f"{figure}_{suffix}" for suffix in tested.values() for figure in ("difference", "p")], pl.Float64
-        )
-        return pl.DataFrame(rows, schema=schema | {"test": pl.String}, orient="row")
+        figures = [f"{figure}_{suffix}" for suffix in tested.values() for figure in ("difference", "p")]
+        schema = {"model": pl.String, "against": pl.String, **dict.fromkeys(figures, pl.Float64), "test": pl.String}
+        return pl.DataFrame(rows, schema=schema, orient="row")
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Return the four tables by name: parameters, errors, t_tests and by_moneyness."""
@@ -87,9 +86,8 @@ class Study:
 
     def save(self, path: PathLike) -> None:
         """Write everything as JSON, whole or not at all. `load_study` opens it."""
-        write_document(
-            path, {"study": {field.name: to_json(getattr(self, field.name)) for field in dataclasses.fields(self)}}
-        )
+        fields = {field.name: to_json(getattr(self, field.name)) for field in dataclasses.fields(self)}
+        write_document(path, {"study": fields})
 
     def _common(self) -> pl.DataFrame:
         """Return the rows of `daily` on the dates on which every model was fitted."""

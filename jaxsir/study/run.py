@@ -7,9 +7,9 @@ import hashlib
 import itertools
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -37,7 +37,17 @@ from jaxsir.study import protocols
 from jaxsir.study.protocols import PROTOCOLS, Day, Entrant
 from jaxsir.study.results import Study, collect
 
-Task = tuple[Entrant, Day, Day, Seed]
+Record = dict[str, Any]
+"""A record holds the errors and the parameters of one fit, as `fit_and_test` returns them."""
+
+
+class _FitTask(NamedTuple):
+    """One model, to be fitted on the first day and tested on the second. These are the arguments of `fit_and_test`."""
+
+    entrant: Entrant
+    first: Day
+    second: Day
+    seed: Seed
 
 
 @off_the_mesh
@@ -102,16 +112,9 @@ def study(
         panel, failures = _panel(sources, for_reading)
     seed = Seed.of(search_key(key))
 
-    tasks: list[Task] = []
-    for first, second in itertools.pairwise(panel):
-        if first.date and second.date and protocols.are_a_pair(protocol, first.date, second.date):
-            try:
-                one, two = (
-                    protocols.prepare(protocol, quotes, given.curve, given.dividend) for quotes in (first, second)
-                )
-                tasks += [(entrant, one, two, seed) for entrant in entrants]
-            except ValueError as error:
-                failures.append(f"{first.date}: {error}")
+    pairs, unusable = _day_pairs(panel, protocol, given)
+    failures += unusable
+    tasks = [_FitTask(entrant, first, second, seed) for first, second in pairs for entrant in entrants]
     if not tasks:
         wanted = "a Wednesday and its Thursday" if protocol == "he-lin" else "two trading days in a row"
         raise ValueError(" ".join([f"The panel has no usable pair of days: it needs {wanted}.", *failures[:1]]))
@@ -120,9 +123,7 @@ def study(
     with progress("Fitting", len(tasks)) as advance:
         for task, result in _run(tasks, folder, executor):
             if isinstance(result, Exception):
-                # Saved studies and --json hold this text, and there a shifted Vasicek rate is called Vasicek.
-                reason = str(result).replace("Hull-White rates", "Vasicek rates")
-                failures.append(f"{task[1].quotes.date}, {task[0].name}: {reason}")
+                failures.append(f"{task.first.quotes.date}, {task.entrant.name}: {result}")
             else:
                 records.append(result)
             advance()
@@ -140,8 +141,30 @@ def _panel(sources: Any, settings: ReaderSettings) -> tuple[list[Quotes], list[s
     return read_days(sources, settings)
 
 
-def _run(tasks: list[Task], folder: PathLike | None, executor: Any) -> Iterator[tuple[Task, Any]]:
-    """Each task with its record, or with the exception that it raised."""
+def _day_pairs(panel: list[Quotes], protocol: str, given: ReaderSettings) -> tuple[list[tuple[Day, Day]], list[str]]:
+    """Return the pairs of consecutive days that the protocol uses, and why any others could not be prepared."""
+    pairs, failures = [], []
+    for first, second in itertools.pairwise(panel):
+        if not (first.date and second.date and protocols.are_a_pair(protocol, first.date, second.date)):
+            continue
+        try:
+            fitted_day = protocols.prepare(protocol, first, given.curve, given.dividend)
+            tested_day = protocols.prepare(protocol, second, given.curve, given.dividend)
+        except ValueError as error:
+            failures.append(f"{first.date}: {error}")
+        else:
+            pairs.append((fitted_day, tested_day))
+    return pairs, failures
+
+
+def _run(
+    tasks: list[_FitTask], folder: PathLike | None, executor: concurrent.futures.Executor | None
+) -> Iterator[tuple[_FitTask, Record | Exception]]:
+    """Yield each task with its record, or with the exception that it raised.
+
+    Records already in `folder` come first, and each new one is saved there. With an executor the new ones come in the
+    order in which they finish.
+    """
     if folder is not None:
         Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
     waiting = []
@@ -151,40 +174,50 @@ def _run(tasks: list[Task], folder: PathLike | None, executor: Any) -> Iterator[
             yield task, record
         else:
             waiting.append((task, path))
-    futures = {executor.submit(fit_and_test, *task): (task, path) for task, path in waiting} if executor else {}
-    done = ((futures[future], future.result) for future in concurrent.futures.as_completed(futures))
+
+    if not executor:
+        for task, path in waiting:
+            yield task, _finish(functools.partial(fit_and_test, *task), path)
+        return
+    futures = {executor.submit(fit_and_test, *task): (task, path) for task, path in waiting}
     try:
-        for (task, path), result in (
-            done if executor else ((job, functools.partial(fit_and_test, *job[0])) for job in waiting)
-        ):
-            try:
-                record = result()
-            except Exception as error:  # one bad date must not stop the rest
-                yield task, error
-                continue
-            if path is not None:
-                write_whole(path, json.dumps(record))
-            yield task, record
-    finally:
+        for future in concurrent.futures.as_completed(futures):
+            task, path = futures[future]
+            yield task, _finish(future.result, path)
+    finally:  # an interrupted study must not leave fits in the queue
         for future in futures:
             future.cancel()
 
 
-def _saved(path: Path | None) -> dict[str, Any] | None:
-    """Return the record saved at the path, or None if there is no path or no sound record."""
+def _finish(get_record: Callable[[], Record], path: Path | None) -> Record | Exception:
+    """Return the record of one fit, after saving it at any path, or the exception that the fit raised."""
     try:
-        record = None if path is None else json.loads(path.read_bytes())
+        record = get_record()
+    except Exception as error:  # one bad date must not stop the rest
+        return error
+    if path is not None:
+        write_whole(path, json.dumps(record))
+    return record
+
+
+def _saved(path: Path | None) -> Record | None:
+    """Return the record saved at the path, or None if there is no path or no sound record."""
+    if path is None:
+        return None
+    try:
+        record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return None
     return record if isinstance(record, dict) and "mse_out" in record else None
 
 
-def _digest(task: Task) -> str:
+def _digest(task: _FitTask) -> str:
     """Return a hash of everything that a task's result depends on, the code included."""
-    entrant, *days, seed = task
-    settings = entrant.name, entrant.clock, seed, jax.config.read("jax_enable_x64")
-    digest = hashlib.sha256((source_digest() + repr(settings)).encode() + entrant.fingerprint(days[0].quotes))
-    for quotes, short_rate in days:
+    entrant = task.entrant
+    settings = entrant.name, entrant.clock, task.seed, jax.config.read("jax_enable_x64")
+    digest = hashlib.sha256((source_digest() + repr(settings)).encode())
+    digest.update(entrant.fingerprint(task.first.quotes))
+    for quotes, short_rate in (task.first, task.second):
         digest.update(repr((quotes.date, quotes.spot, short_rate)).encode())
         numbers = quotes.table.select(
             pl.col("expiry", "strike", "call", "price", "bid", "ask", "forward", "discount").cast(pl.Float64)
@@ -194,7 +227,7 @@ def _digest(task: Task) -> str:
     return digest.hexdigest()[:32]
 
 
-def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[str, Any]:
+def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> Record:
     """Fit one model on the first day, price the second day's quotes, and return a record of errors and parameters.
 
     This may run in a worker process, so the arguments and the record can be pickled.
@@ -210,11 +243,13 @@ def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[
         refine_exercise=False,  # the next day's quotes are the reader's European equivalents too
     )
     later = second.quotes
-    prices = padded_prices(protocols.carried_to(fit.model, first, second), (later.contracts,), None)
+    carried_model = protocols.carried_to(fit.model, first, second)
+    prices = padded_prices(carried_model, (later.contracts,), None)
     if not np.isfinite(prices).all():
         raise ValueError("The fitted model cannot price the next day's quotes.")
-    errors = later.table.select(protocols.bucket(later.spot).alias("bucket"), error=(pl.col("price") - prices) ** 2)
-    buckets = {name: errors.filter(bucket=name)["error"].mean() for name in ("otm", "atm", "itm")}
+    squared_error = (pl.col("price") - prices) ** 2
+    errors = later.table.select(bucket=protocols.bucket(later.spot), error=squared_error)
+    mse_by_bucket = {f"mse_out_{name}": errors.filter(bucket=name)["error"].mean() for name in ("otm", "atm", "itm")}
     return {
         "date": str(fit.date),
         "model": entrant.name,
@@ -223,7 +258,7 @@ def fit_and_test(entrant: Entrant, first: Day, second: Day, seed: Seed) -> dict[
         "converged": fit.converged,
         "mse_in": fit.mse,
         "mse_out": errors["error"].mean(),
-        **{f"mse_out_{name}": value for name, value in buckets.items()},
+        **mse_by_bucket,
         "vol_points_in": error_figures(fit.residuals)["vol_points_rmse"],
         "vol_points_out": _vol_points(later, prices),
         "parameters": dict(without_nodes(fit.parameters).select("name", "value").rows()),

@@ -80,15 +80,15 @@ def _solve_in_groups(plan: GridPlan, model: EquityModel, terms: dict[str, Any], 
     `terms` holds "strike", "expiry" and "call". For early exercise it holds the contract as "rights", and perhaps the
     European prices as "european". All broadcast with the model. Only options with equal `labels` share a solve.
     """
-    terms, without_spot = (
-        terms | {"spot": model.spot},
-        eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot)),
-    )
+    # The spot travels with the terms, so its derivative comes from reading the solution and not from moving the mesh.
+    terms = terms | {"spot": model.spot}
+    without_spot = eqx.tree_at(lambda m: m.spot, model, lax.stop_gradient(model.spot))
     if not scales_with_spot(model):
         return for_each_group(functools.partial(_checked_group, plan), without_spot, terms, labels, COLUMNS)
     unit_model = eqx.tree_at(lambda m: m.spot, model, jnp.ones(()))
     strike = jnp.maximum(terms["strike"], 1e-12 * model.spot)
-    terms |= {name: terms[name] / strike for name in ("spot", "european") if name in terms} | {"strike": 1.0}
+    per_strike = {name: terms[name] / strike for name in ("spot", "european") if name in terms}
+    terms |= per_strike | {"strike": 1.0}
     return for_each_group(functools.partial(_checked_group, plan), unit_model, terms, labels, _POINTS).times(strike)
 
 
@@ -119,7 +119,7 @@ def _checked_group(plan: GridPlan, model: EquityModel, terms: dict[str, Any]) ->
     intrinsic = (times[0] <= 0) * black(spots, strikes, 0.0, call)
     if options.with_european:
         own = _with_control_variate(own, [twin for _, twin in samples], terms["european"], intrinsic, scale)
-    if options.exercise_times is not None:  # exercise today is a choice between two values, and no dip
+    if options.exercise_times is not None:  # exercise today is a right, and no breach of a bound
         is_exercised = (times[0] <= 0) & (own[0][0, :, :1] < intrinsic[:, None])
         own = [grid.at[0].set(jnp.where(is_exercised, intrinsic[:, None], grid[0])) for grid in own]
     found = _compare_option_grids(
@@ -225,7 +225,10 @@ def _checked_barriers(
 
         def signed_part(part: tuple[GridOptions, Array]) -> Sample:
             options, sign = part
-            solved = lambda: sign[:, None] * _sample_options(plan, resolution, model, options, spots)[0]  # noqa: E731
+
+            def solved() -> Sample:
+                return sign[:, None] * _sample_options(plan, resolution, model, options, spots)[0]
+
             return lax.cond(sign.any(), solved, lambda: nothing)
 
         return map_pieces(signed_part, (parts, signs)).sum(0)
@@ -234,5 +237,6 @@ def _checked_barriers(
     samples = [grid.at[0].add((is_paid_now * rebate)[:, None]) for grid in plan.solve(on_grid, model, parts, spots)]
     lower, upper, scale = _bounds(model, strikes, call, spots, t)
     most_rebate = 2 * rebate * jnp.maximum(jnp.exp(model.log_discount(t)), 1.0)  # negative rates raise its value
-    bounds, scale = ((t == 0) * signs.sum(0) * lower + is_paid_now * rebate, upper + most_rebate), scale + rebate
-    return _compare_option_grids(plan, model, plain, samples, bounds, scale)
+    least = (t == 0) * signs.sum(0) * lower + is_paid_now * rebate
+    bounds = least, upper + most_rebate
+    return _compare_option_grids(plan, model, plain, samples, bounds, scale + rebate)

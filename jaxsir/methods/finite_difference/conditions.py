@@ -49,34 +49,37 @@ class EarlyExercise(NamedTuple):
         return cls(ExerciseValue(cash[:-1], shares[:-1]), ExerciseValue(cash[1:], shares[1:]))
 
     def start(self, state: GridState) -> GridState:
+        """Return the state at the expiry, with a Lagrange multiplier of zero for each option."""
         return state._replace(multiplier=jnp.zeros_like(state.values[: self.now.cash.shape[1]]))
 
     def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
-        (now, later), operator, s, gap = self, step.operator, jnp.exp(x), jnp.asarray(jnp.gradient(x))
+        """Return the values raised to the exercise value where that binds, and the new Lagrange multiplier."""
+        now, later, operator = self.now, self.later, step.operator
+        s, gap = jnp.exp(x), jnp.asarray(jnp.gradient(x))
         safe_length, variance = jnp.where(step.has_length, step.length, 1.0), operator.local_variance
         count, payoff = len(now.cash), now.at(s)
         unconstrained = state.values[:count] - step.length * state.multiplier
-        deep_multiplier = (
-            (payoff - later.at(s)) / safe_length + operator.discount_rate * payoff + operator.growth * now.shares * s
-        )
+        # Deep in the exercise region the value is the payoff, so the equation itself gives the multiplier there.
+        payoff_decay = (payoff - later.at(s)) / safe_length
+        deep_multiplier = payoff_decay + operator.discount_rate * payoff + operator.growth * now.shares * s
         deep_multiplier -= 0.0 if step.jump_term is None else step.jump_term[:count]
         # The time value is a parabola over a cell only once the diffusion has crossed it, and outweighs the drift.
-        shift = abs(now.shares * later.cash - later.shares * now.cash) / (
-            abs(now.cash * now.shares) * safe_length + 1e-300
-        )
+        kink_move = abs(now.shares * later.cash - later.shares * now.cash)
+        kink_drift = kink_move / (abs(now.cash * now.shares) * safe_length + 1e-300)
         has_crossed = variance * step.to_expiry / (4 * gap**2) - 0.5
-        outweighs = variance / ((abs(operator.growth) + shift) * gap + 1e-300) - 1
+        outweighs = variance / ((abs(operator.growth) + kink_drift) * gap + 1e-300) - 1
         deep_multiplier *= step.has_length * lax.stop_gradient(jnp.clip(jnp.minimum(has_crossed, outweighs), 0.0, 1.0))
-        held = payoff + _time_value(
-            unconstrained - payoff, safe_length * deep_multiplier, deep_multiplier * gap**2 / (variance + 1e-30)
+        time_value = _time_value(
+            excess=unconstrained - payoff,
+            push=safe_length * deep_multiplier,
+            width=deep_multiplier * gap**2 / (variance + 1e-30),
         )
-        is_untouched = (unconstrained > payoff) & (
-            held - unconstrained < 1e-14 * abs(payoff)
-        )  # Adding the payoff would round it.
+        held = payoff + time_value
+        # Far from the boundary the value stays as it is, since subtracting and adding the payoff would round it.
+        is_untouched = (unconstrained > payoff) & (held - unconstrained < 1e-14 * abs(payoff))
         held = jnp.where(is_untouched, unconstrained, held)
-        return GridState(
-            jnp.concatenate([held, state.values[count:]]), step.has_length * (held - unconstrained) / safe_length
-        )
+        values = jnp.concatenate([held, state.values[count:]])
+        return GridState(values, multiplier=step.has_length * (held - unconstrained) / safe_length)
 
 
 def _time_value(excess: Array, push: Array, width: Array) -> Array:
@@ -87,7 +90,7 @@ def _time_value(excess: Array, push: Array, width: Array) -> Array:
     The arguments broadcast.
     """
     close = (excess > -push / 2) & (excess < width) & (push > 0) & (width > 0)
-    f, half, w = (jnp.where(close, x, usual) for x, usual in [(excess, 0.0), (push / 2, 1.0), (width, 1.0)])
+    f, half, w = jnp.where(close, excess, 0.0), jnp.where(close, push / 2, 1.0), jnp.where(close, width, 1.0)
     share = (half + f) / (half + jnp.sqrt(half * w + f * (w - half)))
     return jnp.where(close, w * share**2, jnp.where(excess < 0, 0.0, excess))
 
@@ -121,6 +124,8 @@ class ExerciseDates(NamedTuple):
         return state
 
     def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
+        """Return the state with the better of holding and exercising, if exercise is due at this step."""
+
         def exercised(values: Array) -> Array:
             count = len(self.now.cash)
             return values.at[:count].set(better_of(values[:count], self.now.at(jnp.exp(x)), axes=[-1]))
@@ -146,6 +151,7 @@ class KnockOut(NamedTuple):
         return cls(jnp.full(len(during), is_active), during, jnp.concatenate([rebate[:1], during[:-1]]))
 
     def start(self, state: GridState) -> GridState:
+        """Return the state at the expiry, with the rebate at the barrier."""
         return _with_top(state, self.is_active[-1], self.during[-1])
 
     def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
@@ -187,6 +193,8 @@ class CashDividend(NamedTuple):
         return state
 
     def apply(self, state: GridState, x: Nodes, step: GridStep) -> GridState:
+        """Return the state just before any dividend that is paid at this step."""
+
         def cum_dividend(values: Array) -> Array:
             """Return the values just before the dividend, from those just after it."""
             sign = jnp.where(self.is_inverse, -1.0, 1.0)

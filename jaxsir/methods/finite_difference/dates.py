@@ -65,7 +65,8 @@ def surface_dates(
     A short row of high volatility, as for an announcement, so gets its part of the steps.
     """
     ends = jnp.where(surface.times[:-1] < (1 - 1e-9) * t, surface.times[:-1], 0.0)
-    surface, spot, end, knots = lax.stop_gradient((surface, spot, t, jnp.sort(jnp.append(ends, jnp.stack([0.0, t])))))
+    knots = jnp.sort(jnp.append(ends, jnp.stack([0.0, t])))
+    surface, spot, end, knots = lax.stop_gradient((surface, spot, t, knots))
     variance = surface.variance_at(knots, spot) + 0.05 * surface.most_variance(knots) + 1e-9 * knots
     even = np.linspace(0, 1, len(shares))
     candidates = jnp.sort(jnp.concatenate([knots, end * shares, jnp.interp(variance[-1] * shares, variance, knots)]))

@@ -37,7 +37,8 @@ class GridPlan(NamedTuple):
 
     def solve(self, on_grid: Callable[..., Found], *inputs: Any) -> list[Found]:
         """Return `on_grid(resolution, *inputs)` for each grid. Only the finest is differentiated."""
-        return [on_grid(grid, *(lax.stop_gradient(inputs) if k else inputs)) for k, grid in enumerate(self.grids)]
+        finest, *coarser = self.grids
+        return [on_grid(finest, *inputs), *(on_grid(grid, *lax.stop_gradient(inputs)) for grid in coarser)]
 
 
 class GridResult(NamedTuple):
@@ -69,8 +70,13 @@ def sample(solution: Solution, stocks: Float[Array, "points probes"], with_greek
     """Return the solution's values at the stock prices, and `with_greeks` also its deltas and cash gammas."""
     if not with_greeks:
         return solution.at(stocks)[None]
-    (held, at), ones = lax.stop_gradient((solution, stocks)), (jnp.ones_like(stocks),)
-    delta, gamma = jax.jvp(lambda s: jax.jvp(held.at, (s,), ones)[1], (at,), ones)
+    held, at = lax.stop_gradient((solution, stocks))
+    ones = (jnp.ones_like(stocks),)
+
+    def slope(stock: Array) -> Array:
+        return jax.jvp(held.at, (stock,), ones)[1]
+
+    delta, gamma = jax.jvp(slope, (at,), ones)
     return jnp.stack([solution.at(stocks), delta, gamma * at * at])
 
 
@@ -91,7 +97,8 @@ def compare_grids(
         order: the scheme's order of convergence.
     """
     value, violation = within_bounds(samples[0][0, :, 0], bounds, plan.dip * scale, has_expired)
-    fine, half, quarter = lax.stop_gradient((samples + samples[-1:] * 2)[:3])
+    padded = samples + samples[-1:] * 2  # the coarsest grid stands in for any of the three that is missing
+    fine, half, quarter = lax.stop_gradient(padded[:3])
     apart, is_live = abs(fine - half), jnp.logical_not(has_expired)
     change = jnp.maximum(apart[0].max(-1) * 4 / 2**order, np.exp(-FARTHEST) * scale)
     error = jnp.maximum(change, abs(half - quarter)[0].max(-1) * 4 / 4**order) + abs(value - fine[0, :, 0]) + violation

@@ -38,18 +38,22 @@ from jaxsir.numerics.batches import by_distribution
 
 def european_claim(model: EquityModel, contract: TerminalClaim, plan: GridPlan) -> GridResult:
     """Return claims at expiry in the broadcast shape, with one solve for each distinct model and expiry."""
-    distribution, labels = (grid_system(model), contract.expiry), [model.distribution_index(), contract.expiry]
+    distribution = grid_system(model), contract.expiry
+    labels = [model.distribution_index(), contract.expiry]
     puts = functools.partial(_checked_puts, plan)
-    return claim_from_puts(
-        model, contract, lambda forward: GridResult(*by_distribution(puts, distribution, [forward], labels, None))
-    )
+
+    def unit_puts(forward: Array) -> GridResult:
+        return GridResult(*by_distribution(puts, distribution, [forward], labels, None))
+
+    return claim_from_puts(model, contract, unit_puts)
 
 
 def claim_from_puts(
     model: EquityModel, contract: TerminalClaim, unit_puts: Callable[[Array], GridResult]
 ) -> GridResult:
     """Return a claim at expiry, from a function that gives puts of strike 1, in bonds, for any forwards."""
-    t, (strike, call, options, bonds, shares) = contract.expiry, contract.replica()
+    t = contract.expiry
+    strike, call, options, bonds, shares = contract.replica()
     asset, bond = model.prepaid_forward(t), jnp.exp(model.log_discount(t))
     cash = jnp.maximum(jnp.where(strike > 0, strike, 1.0) * bond, 1e-100 * asset)
     found = unit_puts(asset / cash).times(options * jnp.where(strike > 0, cash, 0.0))
@@ -85,9 +89,8 @@ def widened(found: GridResult, system: FactorSystem, t: Array, steps: int) -> Gr
         slowness = 1 + jnp.minimum(count / 50, 4.0)
         found = found._replace(change=slowness * found.change, error=slowness * found.error)
         found = found.with_error_at_least((1e-7 * (slowness - 1) + surplus_error(system, t, steps)) * found.scale)
-    lives = [(v, system.equity_dynamics.business_time(t)) for v in system.equity_dynamics.variances] + [
-        (system.rate, t)
-    ]
+    equity = system.equity_dynamics
+    lives = [(v, equity.business_time(t)) for v in equity.variances] + [(system.rate, t)]
     bursts = lax.stop_gradient(sum(f.burstiness(life) for f, life in lives if isinstance(f, LineFactor)))
     return found._replace(error=found.error * (1 + jnp.minimum(bursts / 20, 3.0)))
 
@@ -136,7 +139,8 @@ def _checked_puts(
 
     `distribution` holds one system and one expiry. The values are in units of the bond.
     """
-    (system, t), forwards = distribution, jnp.append(points[0], 1.0)  # the last is at the money
+    system, t = distribution
+    forwards = jnp.append(points[0], 1.0)  # the last is at the money
     probes, scale = plan.around(forwards, stock_spread(system, t)[0] / 2), jnp.maximum(forwards, 1.0)
     samples = [sample(solution, probes, plan.checks_greeks) for solution in plan.solve(solve_put, system, t)]
     found = compare_grids(plan, samples, put_bounds(forwards), scale, t == 0, usual_gamma=abs(samples[0][-1, -1, 0]))
@@ -150,9 +154,11 @@ def _calmness(system: FactorSystem, t: Float[Array, ""]) -> Float[Array, ""]:
 
     The steps can then be made for accuracy rather than for stability.
     """
-    if system.equity_dynamics.parts or system.rate is not None or (v := system.equity_dynamics.variance) is None:
+    v = system.equity_dynamics.variance
+    if system.equity_dynamics.parts or system.rate is not None or v is None:
         return jnp.zeros(())
-    activity, feller = (v.kappa + v.xi) * t + 4 * v.integral_mean(t), 2 * v.kappa * v.theta / (v.xi**2 + 1e-30)
+    activity = (v.kappa + v.xi) * t + 4 * v.integral_mean(t)
+    feller = 2 * v.kappa * v.theta / (v.xi**2 + 1e-30)
     return lax.stop_gradient(jnp.clip(jnp.minimum((6.5 - activity) / 4, 2 - feller / 4), 0.0, 1.0))
 
 

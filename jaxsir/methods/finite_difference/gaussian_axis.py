@@ -80,6 +80,7 @@ class LeadingRate(GaussianFactor, LineFactor):
         return state
 
     def log_bond(self, state: Array, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
+        """Return the log price of the bond at the rates `state`, where the second factor b is zero."""
         return super().log_bond((state, 0.0), life, wait, horizon)
 
     def coefficients(self, state: Array) -> tuple[Array, Array]:
@@ -88,6 +89,7 @@ class LeadingRate(GaussianFactor, LineFactor):
         return -f.a * state, (f.eta if f.mean.mu is None else jnp.sqrt(self._variance + 1e-60)) + 0 * state
 
     def grid(self, points: int, t: Real) -> Array:
+        """Return `points` rising rates that cover the rate at t, under the risk-neutral and the forward measure."""
         f = self.factors
         forward_shift = jnp.maximum(f.state_covariance(t, 1.0, 0.0), 0.0)
         return spread_grid(-forward_shift, 0.0, 5 * jnp.sqrt(f.state_moments(t)[0]), points)

@@ -57,9 +57,10 @@ class Mesh(NamedTuple):
         factors, t = axis_factors(system), dates[-1]
         if not counts and len(factors) < 2:
             counts = [factor_intervals] * len(factors)
-        elif not counts:  # prices are far smoother in a rate than in a variance
+        elif not counts and system.rate is None:
             counts = [factor_intervals // 3] * 2
-            counts = counts if system.rate is None else [3 * factor_intervals // 5, 3 + factor_intervals // 6]
+        elif not counts:  # prices are far smoother in a rate than in a variance
+            counts = [3 * factor_intervals // 5, 3 + factor_intervals // 6]
         axes: list[FactorAxis | HermiteAxis] = []
         for place, (factor, count) in enumerate(zip(factors, counts, strict=True)):
             horizon = system.equity_dynamics.business_time(t) if place < len(system.equity_dynamics.factors) else t

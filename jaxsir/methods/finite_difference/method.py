@@ -127,24 +127,27 @@ class FiniteDifference(Method):
     def checked_after(
         self, model: Model, contract: Contract, elapsed: Real, spot_variance: Real = 0.0
     ) -> CheckedResult:
+        """Return the price once `elapsed` years have passed, flagged also where delta or gamma has not converged."""
         plan = self._plan(2)._replace(checks_greeks=True)
         found = _solved(model.aged(elapsed), contract.aged(elapsed), plan, unaged=contract)
         return CheckedResult(found.value, self._is_unreliable(found))
 
     def comparisons(self) -> list[tuple[Method, float]]:
+        """Return grids a half and a quarter as fine, or twice as fine for coarse settings, with their multiples."""
         sizes = {"stock_points": self.stock_points, "factor_points": self.factor_points, "steps": self.steps}
-        factors = (
-            {0.5: 1.0, 0.25: 0.2}
-            if min(self.stock_points / 12, self.factor_points / 10, self.steps / 4) >= 4
-            else {2.0: 2.0}
-        )
-        return [(FiniteDifference(**{name: int(k * n) for name, n in sizes.items()}), factors[k]) for k in factors]
+        can_coarsen = min(self.stock_points / 12, self.factor_points / 10, self.steps / 4) >= 4
+        multiples = {0.5: 1.0, 0.25: 0.2} if can_coarsen else {2.0: 2.0}  # keyed by the ratio of the resolutions
+        return [
+            (FiniteDifference(**{name: int(ratio * size) for name, size in sizes.items()}), multiple)
+            for ratio, multiple in multiples.items()
+        ]
 
     def differentiates_solves(self, model: Model, contract: Contract) -> bool:
         has_conditions = isinstance(contract, American | Bermudan | Barrier)
         return has_conditions or (isinstance(contract, TerminalClaim | Digital) and not scales_with_spot(model))
 
     def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
+        """Return the arrays in which an `American` price has no second derivative, or None for other contracts."""
         if not isinstance(contract, American):
             return None
         without_spot = eqx.tree_at(lambda m: m.spot, model, 0.0)
@@ -212,7 +215,9 @@ def _digital(model: EquityModel, contract: Digital, plan: GridPlan, unaged: Any)
 
     value, option = on_grids(plan.grids, model, contract)
     coarser = [on_grids((grid,), *lax.stop_gradient((model, contract)))[0] for grid in plan.grids[1:]]
-    fine, half, quarter = lax.stop_gradient(([value, *coarser] + (coarser or [value])[-1:] * 2)[:3])
+    values = [value, *coarser]
+    padded = values + values[-1:] * 2  # the coarsest grid stands in for any of the three that is missing
+    fine, half, quarter = lax.stop_gradient(padded[:3])
     # Two grids can agree by chance, so the option's own change, over a typical distance, counts as well.
     distance = lax.stop_gradient(0.2 * contract.strike * jnp.sqrt(jnp.clip(contract.expiry, 1e-4, 1.0)))
     change = jnp.maximum(abs(fine - half), option.change / distance)
@@ -229,10 +234,8 @@ def _european_twin(model: EquityModel, contract: American | Bermudan, plan: Grid
         return None
     if not takes_premium_only(model):  # the European price is then only a bound
         model, contract = lax.stop_gradient((model, contract))
-    twin, plan = (
-        European(strike=contract.strike, expiry=contract.expiry, call=contract.call),
-        plan._replace(checks_greeks=False),
-    )
+    twin = European(strike=contract.strike, expiry=contract.expiry, call=contract.call)
+    plan = plan._replace(checks_greeks=False)
     for method in (Analytic(), Fourier(), Spectral()):
         if method.unsupported_reason(model, twin) is None:
             value, unreliable = method.checked_price(model, twin)

@@ -75,7 +75,8 @@ class Operator(NamedTuple):
                 volatility = safe_sqrt(variance) if equity.sigma is None else equity.sigma
                 volatility *= clock_speed(system, mesh, root=True)
                 factors.append(FactorTerms(drift, own_variance, system.rho_sr * diffusion * volatility))
-        if not (mesh.factors and isinstance(axis := mesh.factors[-1], HermiteAxis)):
+        axis = mesh.factors[-1] if mesh.factors else None
+        if not isinstance(axis, HermiteAxis):
             return cls(speed * variance, factors=tuple(factors))
         (rate,) = factors
         second = FactorTerms(None, None, None if rate.covariance is None else axis.loading * rate.covariance)

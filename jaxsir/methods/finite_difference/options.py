@@ -100,10 +100,12 @@ def solve_options(resolution: Resolution, model: EquityModel, options: GridOptio
     dates, conditions, exercise_indices = _dates(resolution.steps, model, options, anchor)
 
     # The deterministic parts of the rate and the yield are left out of the numeraire, and make a drift in x.
-    is_unshifted, mean = isinstance(model.short_rate.factor, LineFactor), mean_rate(system, t)
+    is_unshifted = isinstance(model.short_rate.factor, LineFactor)
+    mean = mean_rate(system, t)
     shift = 0.0 if is_unshifted else model.log_discount(dates) - system.unshifted_log_discount(dates)
     log_cash, log_stock = shift - mean * dates, model.log_carry(dates) + 0 * dates
-    log_unit, drift = jnp.where(is_inverse, log_stock, log_cash), sign * jnp.diff(log_stock - log_cash)
+    log_unit = jnp.where(is_inverse, log_stock, log_cash)
+    drift = sign * jnp.diff(log_stock - log_cash)
     unit = jnp.exp(log_unit - log_unit[-1])[:, None, None, None, None]
 
     if serves_all_strikes:
@@ -111,16 +113,16 @@ def solve_options(resolution: Resolution, model: EquityModel, options: GridOptio
         followed = jnp.where(drift > 0, 0.0, drift)
         x = strike_axis(system, t, resolution.stock, _LEAST_REACH - followed.sum())
     else:
-        followed, barrier = 0 * drift, np.inf if options.knock is None else options.knock.distance
-        reach, dividend_share = (
-            abs(lax.cumsum(drift, reverse=True)).max(),
-            lax.stop_gradient(model.dividends_worth(t) / anchor),
-        )
+        followed = 0 * drift
+        barrier = np.inf if options.knock is None else options.knock.distance
+        reach = abs(lax.cumsum(drift, reverse=True)).max()
+        dividend_share = lax.stop_gradient(model.dividends_worth(t) / anchor)
         forward = drift.sum() + sign * jnp.log(jnp.maximum(1 - dividend_share, 0.1))
         focus = forward if options.focus is None else sign * log_ratio(options.focus, anchor)
         x, in_reach = spot_axis(system, anchor, t, focus, barrier, reach, dividend_share, resolution.stock)
-    offset = -lax.cumsum(jnp.append(followed, 0.0), reverse=True)  # of the mesh at each date
+    offset = -lax.cumsum(jnp.append(followed, 0.0), reverse=True)  # how far the mesh is shifted at each date
 
+    # The operator has the random part of the rate, and any drift that the mesh does not follow.
     mesh = Mesh.of(system, dates, x, resolution.factor)
     rate, leverage = short_rate(system, mesh) - mean, None
     if (surface := system.equity_dynamics.surface) is not None:
@@ -130,8 +132,11 @@ def solve_options(resolution: Resolution, model: EquityModel, options: GridOptio
     operator = Operator.of(system, mesh)._replace(growth=growth, discount_rate=rate, leverage=leverage)
     operator = with_jumps(operator.inverted(is_inverse), system, mesh, is_inverse)
 
+    # In the stock's inverse a call is a put, with the roles of strike and spot exchanged.
     side, strikes = jnp.where(options.call == is_inverse, 1.0, -1.0), options.strikes[:, None, None, None]
-    exercise = ExerciseValue(*(side * jnp.where(flag, anchor, strikes) for flag in (is_inverse, ~is_inverse)))
+    exercise = ExerciseValue(
+        cash=side * jnp.where(is_inverse, anchor, strikes), shares=side * jnp.where(~is_inverse, anchor, strikes)
+    )
     intrinsic, kinks = exercise.at(jnp.exp(x)), sign * log_ratio(strikes, anchor)
     payoffs = jnp.where(intrinsic > 0, intrinsic, 0.0) + abs(exercise.cash) * kink_correction(x, kinks)
     by_date = ExerciseValue(unit * exercise.cash, unit * jnp.exp(offset).reshape(unit.shape) * exercise.shares)

@@ -170,13 +170,16 @@ def _stepper(
             gap = jnp.asarray(jnp.gradient(x))
             upwinded = jnp.maximum(variance, abs(operator.growth) * gap)
             variance = upwinded if scheme.upwind_order == 1 else variance
-        matrices, stencils, rate = {}, {}, operator.discount_rate / (len(finite_axes) + (x is not None))
+        # Both dictionaries are keyed by axis: tridiagonal matrices for the implicit stages, stencils for the explicit.
+        matrices, stencils = {}, {}
+        rate = operator.discount_rate / (len(finite_axes) + (x is not None))  # each axis takes an equal share
         if stock_weights is not None:
             matrices[-1] = generator(
                 stock_weights[0], 0.0 if operator.growth is None else operator.growth, upwinded, rate, -1
             )
         for i, (y, _) in finite_axes:
-            (narrow, (first, second)), terms, axis = factor_weights[i], operator.factors[i], -2 - i
+            narrow, (first, second) = factor_weights[i]
+            terms, axis = operator.factors[i], -2 - i
             # Nothing is known beyond the ends, so a drift out of the mesh stops there.
             drift = jnp.where(along(_is_inner(y), axis) | (terms.drift * along(y[1] - y, axis) > 0), terms.drift, 0.0)
             matrices[axis] = generator(narrow, drift, terms.variance, rate, axis)
@@ -221,6 +224,7 @@ def _stepper(
             last = mesh.factors[-1] if mesh.factors else None
             return last.expectation(u, length / 2) if isinstance(last, HermiteAxis) else u
 
+        # An Euler step made implicit predicts the change, and a second implicit solve corrects it to second order.
         u = exact_half_step(u)
         from_jumps = jump_term(u)
         euler = length * explicit(u, from_jumps if source is None else from_jumps + _padded(source, len(u)))
@@ -268,4 +272,5 @@ def _without_sawtooth(u: Values, y: Nodes, terms: FactorTerms, length: Array, ax
 def _fourth_difference(u: Values, axis: int) -> Values:
     """Return the central fourth difference along a negative `axis`, with zeros at the two nodes at each end."""
     a, b, c, d, e = (lax.slice_in_dim(u, j, u.shape[axis] - 4 + j, axis=axis) for j in range(5))
-    return jnp.pad(a - 4 * b + 6 * c - 4 * d + e, [(2 * (i == axis),) * 2 for i in range(-u.ndim, 0)])
+    padding = [(2, 2) if i == axis else (0, 0) for i in range(-u.ndim, 0)]
+    return jnp.pad(a - 4 * b + 6 * c - 4 * d + e, padding)

@@ -68,7 +68,9 @@ class Solution(NamedTuple):
 
         # Where the boundary runs along x, as it does at a rate of zero, the root is not smooth in the factor. So the
         # result must lie within the time values around it. The two largest weights are at the nearest factor nodes.
-        rows = lax.stop_gradient(is_held * time_value)[lax.top_k(lax.stop_gradient(weights), min(len(weights), 2))[1]]
+        held_time_value = lax.stop_gradient(is_held * time_value)
+        _, nearest = lax.top_k(lax.stop_gradient(weights), min(len(weights), 2))
+        rows = held_time_value[nearest]
         after = jnp.searchsorted(x, point, method="compare_all")
         around = rows[:, jnp.clip(after[..., None] + np.arange(-2, 2), 0, len(x) - 1)]
         least, most = around.min((0, -1)), around.max((0, -1))

@@ -38,7 +38,8 @@ def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurfa
         solutions = plan.solve(solve_put, system, t)
     fine, mesh = solutions[0], solutions[0].mesh
     nodes = jnp.exp(jnp.where(fine.is_inverse, -mesh.stock[::-1], mesh.stock))
-    y, today = mesh.factors[0].nodes if mesh.factors else None, -eqx.filter_grad(model.log_discount)(jnp.zeros(()))
+    y = mesh.factors[0].nodes if mesh.factors else None
+    todays_rate = -eqx.filter_grad(model.log_discount)(jnp.zeros(()))
     if is_american:
         strike, options, rest = contract.strike, 1.0, 0.0
         points, spot, unit = nodes[:, None], strike * nodes, strike
@@ -49,11 +50,13 @@ def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurfa
         bounds: Any = lower, np.inf
     else:
         # Each state of the factor has its own bond, and so its own forward at one spot.
-        (strike, call, options, bonds, shares), log_bond = contract.replica(), model.log_discount(t)
+        strike, call, options, bonds, shares = contract.replica()
+        log_bond = model.log_discount(t)
         log_relative = system.unshifted_log_bond(y, (y,), t) - system.unshifted_log_discount(t)
         relative = jnp.exp(jnp.maximum(log_relative, -230.0)).reshape(1, -1)
         points, bond = nodes[:, None] / relative, jnp.exp(log_bond) * relative
-        spot, unit, bounds = strike * nodes * jnp.exp(log_bond - model.log_carry(t)), strike * bond, put_bounds(points)
+        spot = strike * nodes * jnp.exp(log_bond - model.log_carry(t))
+        unit, bounds = strike * bond, put_bounds(points)
         rest = unit * (options * jnp.where(call, points - 1, 0.0) + shares * points) + bonds * bond
 
     def along_a_line(values: Array, points: Array) -> Array:
@@ -65,7 +68,7 @@ def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurfa
     samples = [sample(solution, nodes[:, None], with_greeks=False) for solution in solutions]
     found = GridResult(*(x[:, None] for x in compare_grids(plan, samples, (-np.inf, np.inf), 1.0, t == 0)))
     found = found._replace(value=values, violation=violation, scale=jnp.maximum(nodes[:, None], 1.0))
-    factors = today[None]
+    factors = todays_rate[None]
     for factor in axis_factors(system):
-        factors = factor.value(y) + (0.0 if system.rate is None else today - factor.value(factor.initial()))
+        factors = factor.value(y) + (0.0 if system.rate is None else todays_rate - factor.value(factor.initial()))
     return ValueSurface(spot, factors, options * unit * values + rest), found

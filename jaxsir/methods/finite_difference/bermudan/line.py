@@ -15,7 +15,8 @@ from jaxsir.models.base import Model
 
 def on_line(model: Model, contract: BermudanSwaption, points: int, steps: int) -> Float[Array, ""]:
     """Return one swaption's value, in `steps` steps to its first date and a quarter as many in each period."""
-    system, (start, end, live, _) = FactorSystem.of(model, with_stock=False), contract.schedule(0)
+    system = FactorSystem.of(model, with_stock=False)
+    start, end, live, _ = contract.schedule(0)
     dates, sign = jnp.append(start[:1], end), jnp.where(contract.payer, 1.0, -1.0)
     mesh = Mesh.of(system, dates, None, points)
     # The grid leaves out the rate's deterministic part, so each payment is scaled by its discount factor, `shift`.

@@ -30,8 +30,9 @@ def _checked(plan: GridPlan, model: Model, contract: BermudanSwaption, _: object
     """Return one swaption's value and error under one model. Its dearest European swaption is its lower bound."""
     values = plan.solve(_on_grid, model, contract)
     fine, held = lax.stop_gradient((values[0], (model, contract)))
-    lower = _dearest_european(*held) + (values[0] - fine)  # a value that is put back keeps the grid's derivatives
-    samples, order = [value.reshape(1, 1, 1) for value in values], 2 if gaussian_form(model) is None else 4
+    lower = _dearest_european(*held) + (values[0] - fine)  # a clipped value keeps the grid's derivatives
+    samples = [value.reshape(1, 1, 1) for value in values]
+    order = 2 if gaussian_form(model) is None else 4
     return compare_grids(plan, samples, (lower, jnp.inf), _SIZE * jnp.maximum(fine, 1.0), order=order)
 
 
