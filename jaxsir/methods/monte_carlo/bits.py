@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, UInt32
 
 from jaxsir.numerics.elementary import log, once, polynomial
 
@@ -25,12 +26,13 @@ _TAIL = (
 )  # fmt: skip
 
 
-def seed(key: Array) -> Array:
+def seed(key: Array) -> UInt32[Array, " 2"]:
+    """Return the two words that seed `words`, from a JAX key."""
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def words(seed: Array, draw: Array | int, shape: tuple[int, ...]) -> Array:
-    """32 random bits for each element, from a seed of two words and the number of the draw."""
+def words(seed: UInt32[Array, " 2"], draw: Array | int, shape: tuple[int, ...]) -> UInt32[Array, " *shape"]:
+    """Return 32 random bits for each element of `shape`. Each value of `draw` gives an independent array."""
     keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
     a = jnp.full(shape, jnp.asarray(draw).astype(jnp.uint32) + keys[0])
     b = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + keys[1]
@@ -42,7 +44,7 @@ def words(seed: Array, draw: Array | int, shape: tuple[int, ...]) -> Array:
     return a ^ b
 
 
-def normals(bits: Array) -> Array:
+def normals(bits: UInt32[Array, " *shape"]) -> Float[Array, " *shape"]:
     """Return a standard normal number for each word, by inversion in single precision, whose errors average out."""
     uniform = once(((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**22 - 1)
     w = -jnp.log((1 - uniform) * (1 + uniform))  # `lax.erf_inv` calls log1p here, which does not vectorise
@@ -50,20 +52,23 @@ def normals(bits: Array) -> Array:
     return once(math.sqrt(2) * uniform * ratio).astype(float)
 
 
-def uniforms(bits: Array) -> Array:
+def uniforms(bits: UInt32[Array, " *shape"]) -> Float[Array, " *shape"]:
     """Return a number between 0 and 1 for each word. All 32 bits are used, since it may decide a very rare event."""
     return (bits.astype(float) + 0.5) / 2.0**32
 
 
-def poisson(bits: Array, mean: Array) -> Array:
+def poisson(bits: UInt32[Array, " *shape"], mean: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
     """Return a Poisson number for each word. Inversion makes it rise with the mean, which suits a bump."""
 
     def add_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, chance, left = carry
-        return count + (left > 0), (chance := chance * mean / (count + 1)), jnp.where(left > 0, left - chance, left)
+        count, chance, left = carry  # `left` is the uniform number less the distribution function at `count`
+        next_count = count + (left > 0)
+        next_chance = chance * mean / (count + 1)
+        return next_count, next_chance, jnp.where(left > 0, left - next_chance, left)
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return ((carry[2] > 0) & (carry[0] < mean + 7 * root + 12)).any()  # rounding could leave something for ever
+        count, _, left = carry
+        return ((left > 0) & (count < mean + 7 * root + 12)).any()  # without the cap, rounding could loop for ever
 
     root = jnp.sqrt(mean)
     least = jnp.maximum(jnp.floor(mean - 7 * root), 0.0)  # a word cannot resolve the chance of fewer
@@ -73,8 +78,11 @@ def poisson(bits: Array, mean: Array) -> Array:
     return lax.while_loop(goes_on, add_one, (least, chance, once(uniforms(bits)) - chance))[0]
 
 
-def gamma(seed: Array, draw: int, count: Array) -> Array:
-    """Return sums of so many standard exponential numbers (Marsaglia and Tsang, 2000). It takes several draws."""
+def gamma(seed: UInt32[Array, " 2"], draw: int, count: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """Return gamma variates, each a sum of `count` standard exponential numbers (Marsaglia and Tsang, 2000).
+
+    The rejection sampling uses several draws of `words`, numbered from `draw` on.
+    """
     d = jnp.maximum(count, 1.0) - 1 / 3
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
+from jaxsir.core.types import Real
 from jaxsir.methods.base import Estimate
-from jaxsir.methods.monte_carlo.processes.base import BY_ASSET
+from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Process
 from jaxsir.methods.monte_carlo.regression import Average
 from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
 from jaxsir.numerics.devices import map_pieces, on_all_devices, shared_out, together, within_budget
@@ -28,11 +29,12 @@ _STENCILS = np.array([[-1.0, 1.0], [-1.0, -2.0], [1.0, 2.0]])  # the first that 
 
 
 def bumped_derivatives(
-    estimator: Any, sizes: dict[int, Any], found: Average, key: Array, mean: Callable[..., Estimate]
+    estimator: Any, sizes: dict[int, Real], found: Average, key: Array, mean: Callable[..., Estimate]
 ) -> Float[Array, "2 elements amounts"]:
     """Return the first and the second derivative in each element of some inputs, from two more simulations each.
 
     Args:
+        estimator: the pytree of the process and the product.
         sizes: the typical size of each of those inputs, by its place among the estimator's leaves.
         found: the estimator's own average.
         mean: the engine's mean, which gives any further derivatives.
@@ -43,6 +45,7 @@ def bumped_derivatives(
     elements = np.arange(len(typical))
 
     def at(element: Array, offset: Array, origin: Any) -> Any:
+        """Return the estimator `origin` with one element of the inputs moved by `offset`."""
         moves, values = unravel(offset * (elements == element)), jax.tree.leaves(origin)
         return with_leaves(origin, {i: values[i] + move for i, move in moves.items()})
 
@@ -68,21 +71,26 @@ def derivatives_in_spots(
     subsets = np.eye(count, dtype=bool)[first] | np.eye(count, dtype=bool)[second]
 
     def at(subset: Array, offset: Array, origin: Any) -> Any:
+        """Return the estimator `origin` with its spots moved by `offset` times the vector `subset`."""
         return with_leaves(origin, {0: origin.process.spot + offset * subset})
 
     def bump(origin: Any, widths: Array, coefficients: Array, key: Array) -> tuple[Array, Array]:
-        mixed = lambda offset: _MixedSpots(origin, at(widths, offset, origin).process, subsets)  # noqa: E731
+        def mixed(offset: Array) -> _MixedSpots:
+            return _MixedSpots(origin, at(widths, offset, origin).process, subsets)
+
         return _bump(mixed, jnp.ones(()), jnp.tile(coefficients, len(subsets)), key)
 
     held, coefficients = lax.stop_gradient((estimator, found.coefficients))
     offsets, changes = within_budget(bump, held, widths, coefficients, key)
-    changes, offsets = changes.reshape(2, len(subsets), -1).swapaxes(0, 1), jnp.tile(offsets, (len(subsets), 1))
+    changes = changes.reshape(2, len(subsets), -1).swapaxes(0, 1)
+    offsets = jnp.tile(offsets, (len(subsets), 1))
 
     def along(index: Array, offset: Array, origin: Any) -> Any:
         scales = lax.stop_gradient(origin.process.spot * origin.process.spot_shares)
         return at(scales * jnp.asarray(subsets)[index], offset, origin)
 
     slopes, curvatures = _quotients(along, estimator, offsets, changes, key, mean)
+    # The curvature along a pair of spots is their two gammas plus twice their cross gamma.
     alone = curvatures[first == second]
     crossed = jnp.where((first == second)[:, None], curvatures, (curvatures - alone[first] - alone[second]) / 2)
     gamma = jnp.zeros((count, count, crossed.shape[1])).at[first, second].set(crossed).at[second, first].set(crossed)
@@ -93,7 +101,7 @@ class _MixedSpots(NamedTuple):
     """An estimator whose amounts are those of `origin` with each subset of the assets following `process` instead."""
 
     origin: Any
-    process: Any
+    process: Process
     subsets: Bool[np.ndarray, "subsets assets"]
 
     @property
@@ -105,6 +113,7 @@ class _MixedSpots(NamedTuple):
         return self.origin.reach
 
     def sample(self, key: Array) -> tuple[Float[Array, "paths regressors"], Float[Array, "paths subsets*amounts"]]:
+        """Return one chunk's regressors, and its amounts for each subset of bumped assets, side by side."""
         sampler = self.process.settings.sampler
         chunk, moved = self.origin.process.simulate(sampler, key), self.process.simulate(sampler, key).path
 
@@ -130,21 +139,28 @@ def _quotients(
     """
     elements = np.arange(len(offsets))
 
-    def again(origin: Any, offsets: Array, key: Array) -> Array:
-        """Return the same changes, from means that can be differentiated. The first bump is none."""
-        bumps = np.append(0, elements.repeat(2)), jnp.append(0.0, offsets)
+    def differentiable_changes(origin: Any, offsets: Array, key: Array) -> Array:
+        """Return the same changes as `changes`, from means that can be differentiated."""
+        bumps = np.append(0, elements.repeat(2)), jnp.append(0.0, offsets)  # the first is no bump at all
         means = lax.map(lambda bump: mean(at(bump[0], bump[1], origin), 0.0, key).value, bumps)
         return (means[1:] - means[0]).reshape(len(elements), 2, -1)
 
-    at_a, at_b = with_derivatives_of(again, changes, estimator, offsets, key).swapaxes(0, 1)
+    at_a, at_b = with_derivatives_of(differentiable_changes, changes, estimator, offsets, key).swapaxes(0, 1)
     a, b = offsets.T[..., None]
     return jnp.stack([at_a * b / a - at_b * a / b, 2 * (at_b / b - at_a / a)]) / (b - a)
 
 
-def _bump(at: Callable[[Array], Any], size: Array, coefficients: Array, key: Array) -> tuple[Array, Array]:
-    """Return the two bumps of one input, and the changes of the means, of shape (2, amounts).
+def _bump(
+    at: Callable[[Array], Any], size: Float[Array, ""], coefficients: Float[Array, "regressors amounts"], key: Array
+) -> tuple[Float[Array, " 2"], Float[Array, "2 amounts"]]:
+    """Return the offsets of two bumps of one input, and the change of each mean under each bump.
 
     The first chunk is repeated with narrower bumps until they are allowed, and move its amounts little enough.
+
+    Args:
+        at: maps an offset of the input to the bumped estimator.
+        size: the typical size of the input.
+        coefficients: the regression on the controls without a bump. Its residuals average to the changes.
     """
     origin = at(jnp.zeros(()))
     sampler = origin.process.settings.sampler
@@ -152,12 +168,14 @@ def _bump(at: Callable[[Array], Any], size: Array, coefficients: Array, key: Arr
     narrowest = 10 * jnp.finfo(widest.dtype).eps ** (1 / 3) * widest
 
     def pair(offsets: Array, i: Array) -> tuple[Array, Array]:
+        """Return chunk i's amounts (2, paths, amounts) under both bumps, and the sums of their residuals."""
         x, y = jax.vmap(lambda offset: at(offset).sample(jax.random.fold_in(key, i)))(offsets)
         return y, (sampler.counted(i) * (y - matmul(x, coefficients))).sum(1)
 
     chunks = on_all_devices(sampler.chunks, pair, jnp.zeros(2), jnp.array(0))
 
     def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        """Add one batch of chunks to the sums, or after the first batch perhaps start again with narrower bumps."""
         first, width, _, total = carry
         is_allowed = jax.vmap(lambda offset: at(offset).process.allows(origin.process))(width * _STENCILS.ravel())
         is_allowed = is_allowed.reshape(-1, 2).all(1)

@@ -1,7 +1,7 @@
 """The regressions that decide early exercise, fitted backwards in time on training paths.
 
 Before each regression, the gains of a fitted delta hedge are taken off the later cash flows (Potters, Bouchaud and
-Sestovic, 2001). That keeps their expectation and removes most of their noise.
+Sestovic, 2001). That keeps their expectation and removes most of their variance.
 """
 
 import itertools
@@ -14,11 +14,15 @@ from jaxtyping import Bool, Float
 from jaxsir.numerics.elementary import matmul
 from jaxsir.numerics.special import normal_pdf, quick_normal_cdf
 
-_DEGREE, _MIXED_DEGREE = 6, 3  # of the polynomials in the first variable: alone, and times another variable
+_DEGREE = 6  # the degree of the polynomials in the first variable alone
+_MIXED_DEGREE = 3  # their degree where they multiply another variable
 
 
 class Choice(NamedTuple):
-    """One date of some paths, or with a first axis all dates. Amounts are undiscounted, as the chooser sees them."""
+    """The exercise decision on some paths at one date, or at all dates if the arrays have a further first axis.
+
+    The amounts are undiscounted, and signed as the party that chooses sees them. The other fields are as in `Offer`.
+    """
 
     flow: Float[Array, " paths"]
     exercise: Float[Array, " paths"]
@@ -27,7 +31,8 @@ class Choice(NamedTuple):
     history: list[Float[Array, " paths"]]
 
     @property
-    def regressors(self) -> list[Array]:
+    def regressors(self) -> list[Float[Array, " paths"]]:
+        """All that the regression reads: the variables, the history, and last the exercise value."""
         return [*self.variables, *self.history, self.exercise]
 
 
@@ -41,49 +46,59 @@ class ExerciseRule(NamedTuple):
     """An amount up to this is never taken, since no training path got less by waiting."""
 
     def continuation(self, choice: Choice) -> Float[Array, " paths"]:
+        """Return the fitted value of not exercising, on each path."""
         basis = _basis(choice, self.centres, self.scales)
         return sum((self.coefficients[i] * function for i, function in enumerate(basis)), jnp.zeros(()))
 
     def exercises(self, choice: Choice) -> Bool[Array, " paths"]:
+        """Return whether the rule exercises on each path."""
         return (choice.exercise > self.floor) & (choice.exercise > self.continuation(choice))
 
 
 class Training(NamedTuple):
-    loss: Array
-    """The discounted value that the noise in the coefficients is expected to cost."""
-    early: Array
+    """The statistics of an exercise rule on its training paths."""
+
+    loss: Float[Array, ""]
+    """The discounted value that the sampling error of the coefficients is expected to cost."""
+    early: Float[Array, ""]
     """The mean discount factor of an exercise before the last date, counting 0 for a path that has none."""
 
 
-def fit_rule(choices: Choice, discounts: Array, returns: list[Array]) -> tuple[ExerciseRule, Training]:
-    """Return the rule of each date. All arrays have the shape (dates, paths).
+def fit_rule(
+    choices: Choice, discounts: Float[Array, "dates paths"], returns: list[Float[Array, "dates paths"]]
+) -> tuple[ExerciseRule, Training]:
+    """Return the exercise rules, with a first axis of dates, and the statistics of their training.
 
     Args:
+        choices: the decisions at all dates, as arrays of shape (dates, paths).
+        discounts: the discount factors from each date to today.
         returns: for each stock, its discounted return from each date to the next, whose mean is zero.
     """
 
     def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], ExerciseRule]:
-        (plain, hedged, loss, early), (choice, discount, gains, is_last) = later, now
+        """Fit one date's rule, and carry each path's discounted value, without and with the hedge, back to then."""
+        unhedged, hedged, loss, early = later
+        choice, discount, gains, is_last = now
         size = abs(choice.exercise)
-        weights = 1 / (1 + (size / (4 * size.mean() + 1e-20)) ** 2)  # the noise grows with the amounts
+        weights = 1 / (1 + (size / (4 * size.mean() + 1e-20)) ** 2)  # the residuals grow with the amounts
         if gains:
             hedged -= discount * _hedge(choice, hedged / discount, gains, weights)
-        floor = jnp.minimum((plain / discount).min(), 0.0)
+        floor = jnp.minimum((unhedged / discount).min(), 0.0)
         is_candidate, target = choice.exercise > floor, hedged / discount
         count, weights = is_candidate.sum(), is_candidate * weights
         centres, scales = _standardisation(choice, weights)
         basis = jnp.stack(_basis(choice, centres, scales))
-        can_decide = choice.is_open & ((count > 2 * len(basis)) | ~plain.any())
-        rule = ExerciseRule(
-            centres, scales, _least_squares(basis, target, weights), jnp.where(can_decide, floor, jnp.inf)
-        )
+        can_decide = choice.is_open & ((count > 2 * len(basis)) | ~unhedged.any())
+        coefficients = _least_squares(basis, target, weights)
+        rule = ExerciseRule(centres, scales, coefficients, jnp.where(can_decide, floor, jnp.inf))
         fitted = matmul(rule.coefficients, basis)
         stops = (choice.exercise > rule.floor) & (choice.exercise > fitted)
 
-        noise = jnp.sqrt((weights * (target - fitted) ** 2).sum() * len(basis)) / jnp.maximum(weights.sum(), 1.0)
-        z = jnp.minimum(abs(choice.exercise - fitted) / (noise + 1e-20), 10.0)
-        regret = can_decide * is_candidate * discount * noise * (normal_pdf(z) - z * quick_normal_cdf(-z))
-        values = (jnp.where(stops, discount * choice.exercise, x) + discount * choice.flow for x in (plain, hedged))
+        # The regret is the expected loss from deciding wrongly, if the fitted value has a normal error.
+        stderr = jnp.sqrt((weights * (target - fitted) ** 2).sum() * len(basis)) / jnp.maximum(weights.sum(), 1.0)
+        z = jnp.minimum(abs(choice.exercise - fitted) / (stderr + 1e-20), 10.0)
+        regret = can_decide * is_candidate * discount * stderr * (normal_pdf(z) - z * quick_normal_cdf(-z))
+        values = (jnp.where(stops, discount * choice.exercise, x) + discount * choice.flow for x in (unhedged, hedged))
         return (*values, regret + ~stops * loss, jnp.where(stops & ~is_last, discount, early)), rule
 
     inputs = choices, discounts, returns, jnp.arange(len(discounts)) == len(discounts) - 1
@@ -92,15 +107,23 @@ def fit_rule(choices: Choice, discounts: Array, returns: list[Array]) -> tuple[E
     return rules, Training(loss.mean(), early.mean())
 
 
-def _hedge(choice: Choice, target: Array, returns: list[Array], weights: Array) -> Float[Array, " paths"]:
-    """Return the gains of the holdings of the stocks that explain the most of the target."""
+def _hedge(
+    choice: Choice,
+    target: Float[Array, " paths"],
+    returns: list[Float[Array, " paths"]],
+    weights: Float[Array, " paths"],
+) -> Float[Array, " paths"]:
+    """Return each path's gain from the delta hedge that best explains the target, by weighted least squares."""
     x = _standardised(choice, *_standardisation(choice, weights))
-    level = jnp.stack([*_chebyshev(_bounded(x[0]), _DEGREE), *map(_bounded, x[1:-1]), x[-1]])
-    gains = jnp.concatenate([level * each for each in returns])
-    return matmul(_least_squares(jnp.concatenate([level, gains]), target, weights)[len(level) :], gains)
+    basis = jnp.stack([*_chebyshev(_bounded(x[0]), _DEGREE), *map(_bounded, x[1:-1]), x[-1]])
+    gains = jnp.concatenate([basis * each for each in returns])
+    return matmul(_least_squares(jnp.concatenate([basis, gains]), target, weights)[len(basis) :], gains)
 
 
-def _least_squares(basis: Float[Array, "basis paths"], target: Array, weights: Array) -> Float[Array, " basis"]:
+def _least_squares(
+    basis: Float[Array, "basis paths"], target: Float[Array, " paths"], weights: Float[Array, " paths"]
+) -> Float[Array, " basis"]:
+    """Return the weighted least-squares coefficients of the target on the basis, with a small ridge."""
     weighted = basis * weights
     gram = matmul(weighted, basis.T)
     sizes = jnp.diag(gram)
@@ -108,8 +131,10 @@ def _least_squares(basis: Float[Array, "basis paths"], target: Array, weights: A
     return jnp.linalg.solve(gram + jnp.diag(ridge), matmul(weighted, target))
 
 
-def _standardisation(choice: Choice, weights: Array) -> tuple[Array, Array]:
-    """Return each regressor's mean and inverse deviation. The second is 0 for one that varies by rounding only."""
+def _standardisation(
+    choice: Choice, weights: Float[Array, " paths"]
+) -> tuple[Float[Array, " regressors"], Float[Array, " regressors"]]:
+    """Return each regressor's weighted mean and inverse standard deviation, which is 0 if only rounding varies."""
     x, shares = jnp.stack(choice.regressors), weights / jnp.maximum(weights.sum(), 1e-20)
     centres = matmul(x, shares)
     deviations = jnp.sqrt(matmul((x - centres[:, None]) ** 2, shares))
@@ -117,12 +142,20 @@ def _standardisation(choice: Choice, weights: Array) -> tuple[Array, Array]:
     return centres, jnp.where(varies, 1 / jnp.where(varies, deviations, 1.0), 0.0)
 
 
-def _standardised(choice: Choice, centres: Array, scales: Array) -> list[Array]:
+def _standardised(
+    choice: Choice, centres: Float[Array, " regressors"], scales: Float[Array, " regressors"]
+) -> list[Float[Array, " paths"]]:
+    """Return each regressor less its centre, times its scale."""
     return [(x - centres[i]) * scales[i] for i, x in enumerate(choice.regressors)]
 
 
-def _basis(choice: Choice, centres: Array, scales: Array) -> list[Array]:
-    """Return polynomials in the variables, which are bounded first, so that no tail can dominate the fit."""
+def _basis(
+    choice: Choice, centres: Float[Array, " regressors"], scales: Float[Array, " regressors"]
+) -> list[Float[Array, " paths"]]:
+    """Return the basis functions: polynomials in the variables, and then the other regressors, standardised.
+
+    The variables are bounded first, so that no tail can dominate the fit.
+    """
     x = _standardised(choice, centres, scales)
     first, *others = map(_bounded, x[: len(choice.variables)])
     powers = _chebyshev(first, _DEGREE)
@@ -132,11 +165,13 @@ def _basis(choice: Choice, centres: Array, scales: Array) -> list[Array]:
     return powers + mixed + squares + pairs + x[len(choice.variables) :]
 
 
-def _bounded(x: Array) -> Array:
+def _bounded(x: Float[Array, " paths"]) -> Float[Array, " paths"]:
+    """Map a standardised variable smoothly into (-1, 1)."""
     return x / jnp.sqrt(4 + x**2)
 
 
-def _chebyshev(x: Array, degree: int) -> list[Array]:
+def _chebyshev(x: Float[Array, " paths"], degree: int) -> list[Float[Array, " paths"]]:
+    """Return the Chebyshev polynomials of x, from degree 0 up to `degree`."""
     polynomials = [jnp.ones_like(x), x]
     while len(polynomials) <= degree:
         polynomials.append(2 * x * polynomials[-1] - polynomials[-2])

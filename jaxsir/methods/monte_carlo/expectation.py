@@ -54,9 +54,12 @@ class Product(eqx.Module):
 
 
 class _Estimator(eqx.Module):
+    """A process and a product, as one pytree whose leaves are all inputs of the mean. Any spot is its first leaf."""
+
     process: Process
     product: Product
     reach: Real
+    """The width of the bumps, relative to the usual one for 100,000 paths."""
 
     def sample(self, key: Array) -> tuple[Float[Array, "paths regressors"], Float[Array, "paths amounts"]]:
         """Return the regressors and the amounts of one chunk."""
@@ -79,57 +82,69 @@ def expectation(process: Process, product: Product, run: SimulationRun) -> Estim
 
 
 def _average(estimator: _Estimator, key: Array, inputs: dict[int, Array] | None = None) -> Average:
+    """Return the average over all paths. `inputs` replace leaves by index, and ask for the gradient in them."""
     sampler = estimator.process.settings.sampler
     return average(sampler, lambda values, key: with_leaves(estimator, values or {}).sample(key), key, inputs)
 
 
 @jax.custom_jvp
 def _mean(estimator: _Estimator, spot_variance: Real, key: Array) -> Estimate:
+    """Return the mean of each amount and its standard error. `spot_variance` matters only to the derivative."""
     return within_budget(_average, estimator, key).estimate
 
 
 @functools.partial(_mean.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _mean_jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
-    (estimator, _, key), leaves, moves = primals, jax.tree.leaves(primals[0]), moving_leaves(tangents[0])
+    """Return the estimate and its tangent, which adds up pathwise derivatives and finite differences."""
+    estimator, _, key = primals
+    estimator_tangent, variance_tangent, _ = tangents
+    leaves, moves = jax.tree.leaves(estimator), moving_leaves(estimator_tangent)
     sizes = jax.tree.leaves((estimator.process.bump_sizes(), estimator.product.bump_sizes(), False))
-    wants_gamma = estimator.process.spot is not None and not isinstance(tangents[1], SymbolicZero)
+    wants_gamma = estimator.process.spot is not None and not isinstance(variance_tangent, SymbolicZero)
     if wants_gamma:  # the spot is the first leaf
         moves = {0: jnp.zeros_like(leaves[0])} | moves
 
     pathwise = {i: leaves[i] for i in moves if sizes[i] is False}
-    nests = estimator.product.is_differentiated_forwards
-    held, values = (estimator, pathwise) if nests else lax.stop_gradient((estimator, pathwise))
+    is_forward_only = estimator.product.is_differentiated_forwards
+    held, values = (estimator, pathwise) if is_forward_only else lax.stop_gradient((estimator, pathwise))
     if pathwise and not estimator.product.has_one_amount:
         along_paths = lambda values: _average(with_leaves(held, values), key)  # noqa: E731
         found, changes = jax.jvp(along_paths, (values,), ({i: moves[i] for i in pathwise},))
         change = changes.estimate.value
-        if not nests:  # these zeros carry the second derivatives
+        if not is_forward_only:  # these zeros carry the second derivatives
             slopes = {i: jnp.zeros((len(change), *x.shape)) for i, x in values.items()}
             slopes = with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise)
-            change += _along(jax.tree.map(lambda x: x - lax.stop_gradient(x), slopes), moves)
+            change += _directional_derivative(jax.tree.map(lambda x: x - lax.stop_gradient(x), slopes), moves)
     else:
         found = within_budget(_average, held, key, values or None)
         change = jnp.zeros_like(found.estimate.value)
         if pathwise:
             slopes = {i: found.gradient[i][None] for i in pathwise}
-            change += _along(with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise), moves)
+            slopes = with_derivatives_of(_pathwise_slopes, slopes, estimator, key, pathwise)
+            change += _directional_derivative(slopes, moves)
+
     bumped = {i: sizes[i] for i in sorted(moves.keys() - pathwise.keys())}
     has_several_spots = estimator.process.spot is not None and jnp.ndim(estimator.process.spot) > 0
     if 0 in bumped and has_several_spots:
         delta, gamma = derivatives_in_spots(estimator, found, key, _mean)
         change += jnp.tensordot(moves[0], delta, 1, precision="highest")
-        change += jnp.tensordot(tangents[1], gamma, 2, precision="highest") / 2 if wants_gamma else 0.0
+        change += jnp.tensordot(variance_tangent, gamma, 2, precision="highest") / 2 if wants_gamma else 0.0
         del bumped[0]
         wants_gamma = False
-    if bumped := {i: size for i, size in bumped.items() if leaves[i].size}:
+    bumped = {i: size for i, size in bumped.items() if leaves[i].size}
+    if bumped:
         quotients, curvatures = bumped_derivatives(estimator, bumped, found, key, _mean)
         change += jnp.tensordot(jnp.concatenate([moves[i].ravel() for i in bumped]), quotients, 1, precision="highest")
-        change += tangents[1] * curvatures[0] / 2 if wants_gamma else 0.0
+        change += variance_tangent * curvatures[0] / 2 if wants_gamma else 0.0
     return with_derivatives_of(_mean, found.estimate, *primals), Estimate(change, jnp.zeros_like(change))
 
 
-def _along(slopes: dict[int, Array], moves: dict[int, Array]) -> Float[Array, " amounts"]:
+def _directional_derivative(slopes: dict[int, Array], moves: dict[int, Array]) -> Float[Array, " amounts"]:
+    """Return the change of each amount as the leaves move by `moves`.
+
+    Both dictionaries go by the index of the leaf. A slope has a first axis of amounts, and then the leaf's shape.
+    """
     return jnp.stack([(slope * moves[i]).reshape(len(slope), -1).sum(1) for i, slope in slopes.items()]).sum(0)
 
 

@@ -1,4 +1,4 @@
-"""`MonteCarlo`."""
+"""The `MonteCarlo` method, which hands each kind of contract to the function that simulates it."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -49,6 +49,7 @@ _PRICERS = {
 
 
 def as_key(value: object) -> Array:
+    """Return a typed JAX key from a key of either style, and raise a ValueError for anything else."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
     if isinstance(value, jax.Array) and value.dtype == jnp.uint32 and value.ndim:
@@ -62,7 +63,7 @@ class MonteCarlo(Method):
     Gaussian factors take exact steps. Square-root factors use the quadratic-exponential scheme of Andersen (2008),
     whose bias stays small when the Feller condition fails. `estimate` reports the standard error, which does
     not include that bias. Jumps are drawn exactly, given the variance. It warns where a tail is too heavy to average.
-    A local volatility takes steps of weak order two, and a `Barrier` is watched between the steps by a Brownian bridge.
+    A local volatility takes steps of weak order two, and a `Barrier` is monitored between steps by a Brownian bridge.
 
     Derivatives follow the paths, also across a payoff's jumps. Only the spot, the passing of time and the parameters of
     square-root factors are bumped, on the same random numbers.
@@ -77,7 +78,7 @@ class MonteCarlo(Method):
         paths: how many; rounded up to whole pairs or scrambles.
         key: a JAX key.
         steps: time steps in all. The default follows the parameters and `paths`, to keep the bias below the error.
-        conditional: integrate the stock's own noise out with Black's formula.
+        conditional: integrate the stock's independent Brownian motion out with Black's formula.
         controls: regress on quantities of known mean, such as the discounted stock.
         sampling: "plain", "antithetic" or "sobol" (scrambled).
         scheme: "quadratic-exponential", or "euler" for full truncation (Lord, Koekkoek and van Dijk, 2010).
@@ -138,18 +139,18 @@ class MonteCarlo(Method):
         result, unreliable = self._checked(self._run(elapsed, spot_variance), model, contract)
         return CheckedResult(result.value, unreliable)
 
-    def _checked(self, run: SimulationRun, model: Any, contract: Contract) -> CheckedResult:
+    def _checked(self, run: SimulationRun, model: Model, contract: Contract) -> CheckedResult:
+        """Return the contract's estimate and its flag. Second derivatives that would be wrong are made NaN."""
         if self.without_second_derivatives(model, contract) is not None:
             limited, contract = jax.tree.map(_first_order_only, (model, contract))
             model = eqx.tree_at(_spots, limited, _spots(model))
         return _pricer(contract)(run, model, contract)
 
     def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
+        """Return the arrays in which second derivatives are NaN: under early exercise all but the spots, else None."""
         # Second derivatives would have to move the rule of exercise, which only the spot leaves in place.
-        if (
-            not isinstance(contract, American | Bermudan | BermudanSwaption)
-            and getattr(contract, "exercise", None) is None
-        ):
+        is_exercisable = isinstance(contract, American | Bermudan | BermudanSwaption)
+        if not is_exercisable and getattr(contract, "exercise", None) is None:
             return None
         return eqx.tree_at(_spots, model, [0.0] * len(model.stocks)), contract
 
@@ -163,10 +164,12 @@ class MonteCarlo(Method):
 
     @property
     def _settings(self) -> SimulationSettings:
+        """The method's settings in the static form that the engine takes."""
         sampler = Sampler(self.paths, self.sampling, self.paths)
         return SimulationSettings(sampler, self.steps, self.conditional, self.controls, self.scheme == "euler")
 
     def _run(self, elapsed: Real, spot_variance: Real) -> SimulationRun:
+        """Return the inputs of one pricing, with the two through which theta and gamma are taken."""
         return SimulationRun(self._settings, self.key, elapsed, spot_variance)
 
 
@@ -194,10 +197,12 @@ class ErrorBatch(MonteCarlo):
 
 
 def _spots(model: Model) -> list[Array]:
+    """Return the spot of each of the model's stocks."""
     return [stock.spot for stock in model.stocks]
 
 
 def _first_order_only(x: Any) -> Any:
+    """Return a pytree leaf unchanged in value, but with NaN second derivatives if it is a floating-point array."""
     return without_second_derivatives(x) if eqx.is_inexact_array(x) else x
 
 

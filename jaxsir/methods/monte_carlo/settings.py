@@ -10,7 +10,7 @@ from jaxsir.methods.monte_carlo.sampling import Sampler
 
 
 class SimulationSettings(NamedTuple):
-    """The choices of a `MonteCarlo`. None is an array."""
+    """The settings of a `MonteCarlo`. They hold no arrays, so they are static under `jit`."""
 
     sampler: Sampler
     steps: int | None
@@ -27,7 +27,7 @@ class SimulationRun(eqx.Module):
     elapsed: Real = 0.0
     """The time that has passed. It moves all dates together, so theta takes one bump and not one for each date."""
     spot_variance: Real = 0.0
-    """The variance of an error in the spot. Its derivative is half of gamma, and comes from the bumps of delta.
+    """The variance of an error in the spot. The derivative in it is half of gamma, and comes from the bumps of delta.
 
     For several spots it is the covariance matrix of their errors.
     """

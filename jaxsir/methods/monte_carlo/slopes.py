@@ -1,7 +1,7 @@
 """The derivatives of a payoff in the path that it reads, which stay right across its jumps and kinks.
 
 Where a field of the path can make the payoff jump, its slopes are central differences. Elsewhere they are exact, and
-only their own derivatives are differences. A difference moves one date and all later ones, as that step's noise does.
+only their own derivatives are differences. A difference moves one date and all later ones, as a Brownian step does.
 """
 
 import functools
@@ -21,32 +21,43 @@ from jaxsir.numerics.devices import map_pieces
 
 Fields: TypeAlias = dict[str, Array]
 """Fields of a chunk of paths, each of shape (dates, paths). Their names are like "rate", or "stock.0" for an asset."""
-_WIDTH = 0.15  # of a difference for 100,000 paths, as a share of the spread of the step to its date
+_WIDTH = 0.15  # a difference's width for 100,000 paths, as a share of the spread of the step to its date
 _POSITIVE = ("stock", "variance", "discount", "stock_before", "step_variance", "jump")
 """The fields that are moved in their logarithms."""
 
 
 class Payoff(NamedTuple):
-    function: Callable[[Any, Fields], Array]
-    """Maps the payoff's own numbers and the fields of one path to an array."""
+    """A function of one path, with the names of the fields in which it can jump."""
+
+    function: Callable[[dict[int, Array], Fields], Array]
+    """This maps the payoff's own numbers and the fields of one path to an array of amounts."""
     jumps_in: frozenset[str]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def on_paths(payoff: Payoff, numbers: Any, fields: Fields, reach: Real) -> Float[Array, "*amounts paths"]:
-    """Return the payoff on every path. Its derivatives in `numbers` are the ordinary ones."""
+def on_paths(payoff: Payoff, numbers: dict[int, Array], fields: Fields, reach: Real) -> Float[Array, "*amounts paths"]:
+    """Return the payoff on every path. Its derivatives in `numbers` are the ordinary ones.
+
+    `reach` scales the widths of the differences that give the derivatives in `fields`.
+    """
     return jax.vmap(payoff.function, (None, 1), -1)(numbers, fields)
 
 
 @functools.partial(on_paths.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _on_paths_jvp(payoff: Payoff, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (numbers, fields, reach), amounts = primals, on_paths(payoff, *primals)
-    own, moves = ({k: dx for k, dx in each.items() if not isinstance(dx, SymbolicZero)} for each in tangents[:2])
+    """Return the amounts and their tangent, which takes central differences in the fields that can make them jump."""
+    numbers, fields, reach = primals
+    amounts = on_paths(payoff, *primals)
+    number_moves = {i: dx for i, dx in tangents[0].items() if not isinstance(dx, SymbolicZero)}
+    moves = {name: dx for name, dx in tangents[1].items() if not isinstance(dx, SymbolicZero)}
+
+    def in_numbers(moved: dict[int, Array]) -> Array:
+        return on_paths.fun(payoff, numbers | moved, fields, reach)
+
     change = jnp.zeros_like(amounts)
-    if own:
-        in_numbers = lambda moved: on_paths.fun(payoff, numbers | moved, fields, reach)  # noqa: E731
-        change += jax.jvp(in_numbers, ({k: numbers[k] for k in own},), (own,))[1]
+    if number_moves:
+        change += jax.jvp(in_numbers, ({i: numbers[i] for i in number_moves},), (number_moves,))[1]
     if smooth := sorted(moves.keys() - payoff.jumps_in):
         slopes = on_paths(Payoff(_jacobian(payoff.function, smooth), frozenset(fields)), numbers, fields, reach)
         change += sum((slopes[i] * moves[name]).sum(-2) for i, name in enumerate(smooth))
@@ -61,6 +72,7 @@ def _on_paths_jvp(payoff: Payoff, primals: Any, tangents: Any) -> tuple[Array, A
 
 
 def _is_positive(name: str) -> bool:
+    """Return whether the field with that name is positive, and so is moved in its logarithm."""
     return name.partition(".")[0] in _POSITIVE
 
 
@@ -75,7 +87,7 @@ def _jacobian(function: Callable[[Any, Fields], Array], names: list[str]) -> Cal
 
 
 def _differences(
-    payoff: Payoff, name: str, numbers: Any, fields: Fields, reach: Real
+    payoff: Payoff, name: str, numbers: dict[int, Array], fields: Fields, reach: Real
 ) -> Float[Array, "*amounts dates paths"]:
     """Return the slopes in one field, or in its logarithm, as each date moves with all later ones."""
     values, in_logs = fields[name], _is_positive(name)
@@ -97,5 +109,8 @@ def _differences(
 
 
 def _spread(x: Float[Array, "dates paths"]) -> Float[Array, " dates"]:
-    """Return about the standard deviation of a normal variable, by a measure that neither tails nor atoms mislead."""
+    """Return a robust measure of each date's spread over the paths, which neither tails nor atoms mislead.
+
+    For a normal variable it is about the standard deviation.
+    """
     return jnp.sqrt(abs(x - jnp.roll(x, 7, 1))).mean(1) ** 2

@@ -1,7 +1,7 @@
 """A stock with a constant volatility or square-root variances, with any jumps, clock and short rate. Or a rate alone.
 
 A step of this process crosses one interval between dates. Only the factors take shorter steps within it. Given them,
-the stock's own noise is normal and the number of its jumps is Poisson, so both are drawn once for each interval.
+the stock's own diffusion is normal and the number of its jumps is Poisson, so both are drawn once for each interval.
 """
 
 import dataclasses
@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, SamplingLimits
@@ -30,38 +31,47 @@ DEFAULT_STEPS = 256
 
 
 class _AffineState(NamedTuple):
+    """The state of a chunk of paths at one date."""
+
     factors: FactorState
-    own_diffusion: Array
+    own_diffusion: Float[Array, " paths"]
     """What the stock's own Brownian motion has added to its logarithm."""
-    own_growth: Array
-    """The same with the jumps."""
+    own_growth: Float[Array, " paths"]
+    """What the stock's own Brownian motion and its jumps together have added to its logarithm."""
     jumps: JumpIncrement
-    variance_left: Array
+    variance_left: Float[Array, " paths"]
+    """The variance of the log stock over the last interval that was not drawn, and is left to Black's formula."""
 
 
 class AffineProcess(Process):
+    """The process that simulates every model without a surface: a rate alone, or one stock with its rate."""
+
     grids: StepGrid
-    """For each interval. Its `steps` are None if they do not depend on the parameters."""
+    """The steps of each interval, along a first axis. `steps` is None if the number is the static `least_steps`."""
     stretches: Stretches | None
-    """If they are given, they carry the derivatives in the clock."""
-    has_light_stock: Array
-    has_light_discount: Array
+    """The changes of business time that carry the derivatives in the clock, or None if its own fields do."""
+    has_light_stock: Bool[Array, ""]
+    """Whether the discounted stock's tail is light enough for a control variate."""
+    has_light_discount: Bool[Array, ""]
+    """Whether the discount factor's tail is light enough for a control variate."""
     least_steps: int | None = eqx.field(static=True)
-    """In each interval. It is None for the default steps of an option, which grow with its life."""
+    """The least number of steps in an interval. It is None for an option's default steps, which grow with its life."""
 
     @classmethod
     def plan(
         cls,
-        spot: Any,
+        spot: Real | None,
         system: FactorSystem,
         timeline: Timeline,
         curves: CurveValues,
         settings: SimulationSettings,
         request: Request,
     ) -> SimulationPlan:
+        """Return the process, with its steps and controls chosen from the parameters. A rate alone has no `spot`."""
         limits, ends = SamplingLimits.of(system, settings.sampler), lax.stop_gradient(timeline.dates)
         starts, end, clock = jnp.append(0.0, ends[:-1]), ends[-1], limits.system.equity_dynamics.business_time
-        even: Any = -(-(settings.steps or (1 if factors.is_exact(system) else DEFAULT_STEPS)) // len(ends))
+        total_steps = settings.steps or (1 if factors.is_exact(system) else DEFAULT_STEPS)
+        even: Any = -(-total_steps // len(ends))  # the steps in each interval, rounded up
         if settings.steps or factors.has_exact_factors(system):
             grids = StepGrid(None, jax.vmap(lambda a, b: limits.bursting(a, b, even))(starts, ends))
             too_few = jnp.array(False)
@@ -73,21 +83,20 @@ class AffineProcess(Process):
             grids, too_few = jax.vmap(functools.partial(limits.default_grid, euler=settings.euler))(starts, ends, least)
         is_conditional = request.is_option and settings.conditional
         moments = limits.diffusion_moment(4, end, is_conditional) if system.has_stock else 0.0
-        is_light = (
-            limits.serves_as_control(jnp.asarray(moments)),
-            limits.serves_as_control(limits.discount_moment(4, end)),
-        )
-        if (stretches := Stretches.of(system, ends)) is not None:
+        has_light_stock = limits.serves_as_control(jnp.asarray(moments))
+        has_light_discount = limits.serves_as_control(limits.discount_moment(4, end))
+        stretches = Stretches.of(system, ends)
+        if stretches is not None:  # the stretches carry the derivatives, so the clock itself is held fixed
             system = eqx.tree_at(
                 lambda system: system.equity_dynamics.clock, system, limits.system.equity_dynamics.clock
             )
         common = spot, system, timeline, curves, limits.bursts(end), settings, request
-        process = cls(*common, grids, stretches, *is_light, even)
+        process = cls(*common, grids, stretches, has_light_stock, has_light_discount, even)
         return SimulationPlan(process, limits, too_few.any())
 
     @property
     def _stepped(self) -> FactorSystem:
-        """The factors that take short steps. An independent Gaussian rate crosses an interval in one exact step."""
+        """The factors that take short steps, as a system. An independent Gaussian rate takes one exact step instead."""
         system = self.system
         is_apart = (
             system.rate is not None
@@ -98,21 +107,25 @@ class AffineProcess(Process):
         return dataclasses.replace(system, rate=None) if is_apart else system
 
     def simulate(self, sampler: Sampler, key: Array) -> Chunk:
+        """Return one chunk of paths, with any `stretches` applied to the clock first."""
         if self.stretches is None:
             return super().simulate(sampler, key)
         clock = self.stretches.applied_to(self.system.equity_dynamics.clock)
         return Process.simulate(eqx.tree_at(lambda p: p.system.equity_dynamics.clock, self, clock), sampler, key)
 
     def init(self, sampler: Sampler, key: Array) -> tuple[_AffineState, Any]:
-        ends, (sums_key, own_key, steps_key) = self.timeline.dates, jax.random.split(key, 3)
+        """Return today's state, and each interval's span, steps and random numbers along a first axis."""
+        ends = self.timeline.dates
+        sums_key, own_key, steps_key = jax.random.split(key, 3)
         draws_stock = self.system.has_stock and not (self.request.is_option and self.settings.conditional)
         count, rows = len(ends), draws_stock + factors.normals_per_step(self.system)
         once_each = rows - factors.normals_per_step(self._stepped)  # the rows that are drawn once for each interval
-        if (sums := sampler.stretch_sums(sums_key, rows, count, self.least_steps)) is None:
+        sums = sampler.stretch_sums(sums_key, rows, count, self.least_steps)
+        if sums is None:
             normals = sampler.normals(own_key, count * once_each).reshape(count, once_each, sampler.chunk)
         else:
             normals, sums = sums[:, :, :once_each].sum(1) / sums.shape[1] ** 0.5, sums[:, :, once_each:]
-        # Before an option's start, own noise and jumps scale the stock and the strike alike, by a factor of mean 1.
+        # Before an option's start, the stock's own diffusion and jumps scale it and the strike alike, with mean 1.
         counts = 1.0 * (jnp.arange(count) >= (count - 1 if self.request.is_option else 0))
         zero = jnp.zeros(sampler.chunk)
         no_jumps = (
@@ -121,17 +134,18 @@ class AffineProcess(Process):
             else JumpIncrement()
         )
         start = _AffineState(factors.initial_state(self.system, sampler.chunk), zero, zero, no_jumps, zero)
-        noise = (
-            jax.random.split(steps_key, count),
-            normals[:, 0] if draws_stock else None,
-            normals[:, int(draws_stock) :],
-            sums,
-        )
-        return start, ((jnp.append(0.0, ends[:-1]), ends), self.grids, counts, *noise)
+        keys = jax.random.split(steps_key, count)
+        stock_normals = normals[:, 0] if draws_stock else None
+        rate_normals = normals[:, int(draws_stock) :]
+        spans = jnp.append(0.0, ends[:-1]), ends
+        return start, (spans, self.grids, counts, keys, stock_normals, rate_normals, sums)
 
     def step(self, sampler: Sampler, state: _AffineState, inputs: Any) -> _AffineState:
-        (span, grid, counts, key, z, rate_noise, sums), before, system = inputs, state.factors, self.system
-        grid, stepped = grid._replace(steps=self.least_steps) if grid.steps is None else grid, self._stepped
+        """Return the state after one interval: step the factors, and then draw the jumps and the stock's diffusion."""
+        span, grid, counts, key, z, rate_normals, sums = inputs
+        before, system, stepped = state.factors, self.system, self._stepped
+        if grid.steps is None:
+            grid = grid._replace(steps=self.least_steps)
         stream = sampler.stream(
             key, factors.normals_per_step(stepped), len(system.equity_dynamics.factors), grid.steps, sums
         )
@@ -140,7 +154,7 @@ class AffineProcess(Process):
         else:
             without_rate = before._replace(rate=None, rate_integral=jnp.zeros(sampler.chunk))
             after = factors.cross(stepped, without_rate, span, grid, stream, self.settings.euler)
-            move = system.rate.after(span[0]).advance(before.rate, span[1] - span[0], rate_noise, self.settings.euler)
+            move = system.rate.after(span[0]).advance(before.rate, span[1] - span[0], rate_normals, self.settings.euler)
             after = after._replace(rate=move.state, rate_integral=before.rate_integral + move.integral)
 
         least_jumps = self.request.least_jumps / (1 if self.request.is_option else len(self.timeline.shares))
@@ -157,6 +171,7 @@ class AffineProcess(Process):
         )
 
     def observe(self, start: _AffineState, states: _AffineState) -> Chunk:
+        """Return the paths at the product's dates, with their controls and jumps, from each interval's state."""
         path = self.observation(states.factors, states.factors.shared + states.own_growth)
         if jump_distributions(self.system.equity_dynamics):
             path = path._replace(jump=jnp.exp(jnp.diff(states.jumps.sizes, axis=0, prepend=0.0)))
@@ -164,26 +179,30 @@ class AffineProcess(Process):
         path = self.at_product_dates(path._replace(variance_left=states.variance_left))
         return Chunk(path, self._controls(last, self.timeline.dates[-1]), last.jumps)
 
-    def _controls(self, state: _AffineState, t: Real) -> list[Array]:
+    def _controls(self, state: _AffineState, t: Real) -> list[Float[Array, " paths"]]:
+        """Return the control variates from the state at the last date t. Those whose tails are too heavy are zero."""
         system, last = self.system, state.factors
         controls = self.factor_controls(last, t)
         if not self.settings.controls or not system.has_stock:
             return controls
         bursts = self.bursts[system.rate is not None :].min(initial=jnp.inf)
-        # The shared noise is a martingale, so its square less its variance has mean zero too.
+        # The diffusion shared with the factors is a martingale, so its square less its variance has mean zero too.
         shared_variance = last.variance_integral - last.own_variance
-        noise = last.shared + shared_variance / 2
-        stock = jnp.where(self.has_light_stock, jnp.expm1(last.shared + state.own_diffusion), noise)
+        martingale = last.shared + shared_variance / 2
+        stock = jnp.where(self.has_light_stock, jnp.expm1(last.shared + state.own_diffusion), martingale)
         controls.append(jnp.where(bursts > FEW_BURSTS, stock, 0.0))
         if self.request.is_option:
-            controls.append(jnp.where(bursts > 4 * FEW_BURSTS, noise**2 - shared_variance, 0.0))
+            controls.append(jnp.where(bursts > 4 * FEW_BURSTS, martingale**2 - shared_variance, 0.0))
         if self.request.is_option and system.rate is not None and len(self.timeline.times) == 1:
             over_bond = jnp.expm1(-last.rate_integral - system.unshifted_log_discount(t))
             controls.append(jnp.where(self.has_light_discount, over_bond, 0.0))
         return controls
 
     def bump_sizes(self) -> Self:
-        """All that enters the steps of an inexact factor is bumped, since a path's derivative has no variance there."""
+        """Return the bump sizes, which cover all that enters the steps of an inexact factor.
+
+        A pathwise derivative through such a factor has no finite variance.
+        """
         sizes, end = super().bump_sizes(), self.timeline.times[-1]
         is_exact = factors.has_exact_factors(self.system)
         if not is_exact:

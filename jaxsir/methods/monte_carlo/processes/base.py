@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
@@ -40,7 +40,7 @@ class Observation(NamedTuple):
     log_stock: OnPaths | MaybeNone
     """The logarithm of the discounted stock, before any cash dividends are taken off."""
     log_growth: OnPaths | MaybeNone = None
-    """The logarithm of the discounted stock with all its dividends, over its value today. That is a martingale."""
+    """The logarithm of the discounted stock with all its dividends, over its value today. The ratio is a martingale."""
     jump: OnPaths | MaybeNone = None
     """The factor by which the stock has jumped since the date before."""
     variance_left: OnPaths | MaybeNone = None
@@ -56,7 +56,7 @@ class Chunk(NamedTuple):
 
 
 class Process(eqx.Module):
-    """The dynamics of one model without batch axes, on a timeline. Derivatives hold its steps and controls."""
+    """The dynamics of one model without batch axes, on a timeline. Derivatives hold its steps and controls fixed."""
 
     spot: Real | MaybeNone
     system: FactorSystem
@@ -102,7 +102,7 @@ class Process(eqx.Module):
             sizes = eqx.tree_at(lambda p: p.system.rate, sizes, rate)
         return sizes
 
-    def allows(self, original: Self) -> Array:
+    def allows(self, original: Self) -> Bool[Array, ""]:
         """Return whether this bumped process is valid, and on the same side of all kinks as the original one."""
         has_positive_spot = True if self.spot is None else jnp.all(self.spot > 0)
         return has_positive_spot & self.system.is_valid() & self.timeline.allows(original.timeline)
@@ -123,9 +123,10 @@ class Process(eqx.Module):
         discount = jnp.maximum(discount, tiny**0.5)
         stock = before = self.spot * jnp.exp(curves.log_carry[:, None] + log_growth) / discount
         if curves.dividends is not None:
-            drops = curves.dividends[:, None] / jnp.maximum(stock, tiny**0.25)
-            left = 1 - jnp.cumsum(drops, 0)
-            stock, before = (stock * jnp.where(share > 0, share, 0.0) for share in (left, left + drops))
+            paid_share = curves.dividends[:, None] / jnp.maximum(stock, tiny**0.25)
+            share_left = 1 - jnp.cumsum(paid_share, 0)
+            shares = share_left, share_left + paid_share  # just after and just before each date's dividend
+            stock, before = (stock * jnp.where(share > 0, share, 0.0) for share in shares)
         variance = system.total_variance(factors.variances) + zero
         step_variance = jnp.diff(factors.variance_integral, axis=0, prepend=0.0)
         log_stock = jnp.log(self.spot) + curves.log_carry[:, None] + log_growth
@@ -133,12 +134,16 @@ class Process(eqx.Module):
         return Observation(curves.times, *fields)
 
     def at_product_dates(self, path: Observation) -> Observation:
+        """Return the observation without the ex-dates of cash dividends, unless the product asked to see them."""
         if self.request.sees_ex_dates or not len(self.timeline.ex_dates):
             return path
         return jax.tree.map(lambda x: x[self.timeline.places[len(self.timeline.ex_dates) :]], path)
 
-    def factor_controls(self, last: FactorState, t: Real) -> list[Array]:
-        """Return the factors' integrals less their means, where the scheme keeps those. Rare bursts give zeros."""
+    def factor_controls(self, last: FactorState, t: Real) -> list[Float[Array, " paths"]]:
+        """Return controls from the state `last` at time t: each factor's integral less its mean.
+
+        Euler's scheme does not keep those means, so it gets none. A control is zero if few paths carry its variance.
+        """
         if not self.settings.controls or self.settings.euler:
             return []
         system = self.system
@@ -154,5 +159,5 @@ class SimulationPlan(NamedTuple):
 
     process: Any
     limits: Any
-    """They are `Limits`, or for several assets `JointLimits`."""
+    """A `SamplingLimits`, or for several assets a `JointLimits`."""
     has_too_few_steps: Array

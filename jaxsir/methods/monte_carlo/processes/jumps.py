@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, UInt32
 
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo import bits
@@ -20,27 +21,32 @@ from jaxsir.numerics.special import safe_sqrt
 
 
 class JumpIncrement(NamedTuple):
-    """Arrays over paths. Each adds up over kinds of jumps and over time, but for `weight`, which multiplies."""
+    """The jumps over some time, as arrays over paths. Without jumps the fields are scalars.
+
+    Each field adds up over kinds of jumps and over time, except for `weight`, which multiplies.
+    """
 
     log_mean: Real = 0.0
-    """ln of the expected factor on the stock, given the counts and the sizes that are not normal."""
+    """The log of the expected factor on the stock, compensator included, given the counts and the sizes drawn."""
     variance: Real = 0.0
-    """Of the sizes that are normal."""
+    """The variance of the normal jump sizes that were not drawn."""
     sizes: Real = 0.0
     """The sum of the sizes that were drawn, in the logarithm of the stock."""
     surprise: Real = 0.0
     """A sum of the sizes less its mean, which serves as a control."""
     weight: Real = 1.0
+    """The likelihood ratio of the true intensity to the one at which the jumps were drawn."""
 
     def then(self, other: "JumpIncrement") -> "JumpIncrement":
+        """Return these jumps combined with `other`, which are of a later time or of another kind."""
         sums = (a + b for a, b in zip(self, other, strict=True))
         return JumpIncrement(*sums)._replace(weight=self.weight * other.weight)
 
-    def weigh(self, amounts: Array) -> Array:
-        """The payoffs of the paths, along the first axis, with their weights.
+    def weigh(self, amounts: Float[Array, "paths ..."]) -> Float[Array, "paths ..."]:
+        """Return the amounts weighted by each path's likelihood ratio.
 
         Only the distance from the mean of the other paths is weighted. That changes no expectation, and keeps the
-        level of the payoff out of the noise of the derivatives.
+        size of the payoff out of the variance of the derivatives.
         """
         if jnp.ndim(self.weight) == 0:
             return amounts
@@ -49,10 +55,10 @@ class JumpIncrement(NamedTuple):
         others = lax.stop_gradient(total / jnp.maximum(count, 1.0))
         return others + weight * (amounts - others)
 
-    def with_controls(self, controls: list[Array]) -> list[Array]:
-        """Controls that do not depend on the jumps, weighted as the payoffs are, and with one for the jumps.
+    def with_controls(self, controls: list[Float[Array, " paths"]]) -> list[Float[Array, " paths"]]:
+        """Return the given controls, which must not depend on the jumps, and one for the jumps, all weighted.
 
-        That one is not their factor on the stock, whose variance can be infinite.
+        The jumps' control is `surprise` and not their factor on the stock, whose variance can be infinite.
         """
         if jnp.ndim(self.weight) == 0 or not controls:
             return controls
@@ -60,6 +66,7 @@ class JumpIncrement(NamedTuple):
 
 
 def jump_distributions(equity: EquityDynamics) -> list[Jumps]:
+    """Return the stock's sources of jumps: any of constant intensity, and then those of its variance factors."""
     return [jumps for jumps in (equity.jumps, *(factor.jumps for factor in equity.factors)) if jumps is not None]
 
 
@@ -73,9 +80,10 @@ def draw_jumps(
     counts: Real,
     draws_sizes: bool,
 ) -> JumpIncrement:
-    """Return the jumps in an interval, with at least `least` of each kind expected, or none if `counts` is 0.
+    """Return the jumps in the interval `span`, over which the factors move from `before` to `after`.
 
-    Without `draws_sizes`, normal sizes are left to Black's formula.
+    At least `least` jumps of each kind are expected on a path, or none if `counts` is 0 and not 1. Without
+    `draws_sizes`, normal sizes are left to Black's formula.
     """
     if not jump_distributions(equity):
         return JumpIncrement()
@@ -92,7 +100,10 @@ def draw_jumps(
     return total
 
 
-def _one_kind(seed: Array, kind: JumpClass, expected: Array, least: Real, draws_sizes: bool) -> JumpIncrement:
+def _one_kind(
+    seed: UInt32[Array, " 2"], kind: JumpClass, expected: Float[Array, " paths"], least: Real, draws_sizes: bool
+) -> JumpIncrement:
+    """Return the jumps of one kind, whose true mean count is `expected`, drawn at a mean count of at least `least`."""
     drawn_at = lax.stop_gradient(jnp.maximum(expected, least))
     count = bits.poisson(bits.words(seed, 0, drawn_at.shape), drawn_at)
     ratio = jnp.where(count > 0, expected / jnp.where(count > 0, drawn_at, 1.0), 1.0)

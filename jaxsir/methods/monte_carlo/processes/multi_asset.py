@@ -1,11 +1,11 @@
-"""Several assets with correlated noises and one short rate.
+"""Several assets with correlated Brownian motions and one short rate.
 
-A step advances the rate, draws the stocks' correlated noises W, and advances each asset by the scheme that it has
-alone. The noises of an asset's variances are built from its W and from independent numbers, so that they have the
-asset's own correlations with its stock and none with the rate. Each asset therefore keeps its law.
+A step advances the rate, draws the stocks' correlated Brownian increments W, and advances each asset by the scheme that
+it has alone. The increments of an asset's variances are built from its W and from independent numbers, so that they
+have the asset's own correlations with its stock and none with the rate. Each asset therefore keeps its distribution.
 
 All assets share the steps of a local volatility. Those with square-root variances and no surface cross each step in
-common substeps, whose noises add up to the step's. Jumps are drawn afterwards, once for each interval between dates.
+common substeps, whose increments add up to the step's. Jumps are drawn afterwards, once for each interval of the dates.
 """
 
 import dataclasses
@@ -23,8 +23,13 @@ from jaxsir.core.types import MaybeNone
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, SamplingLimits
 from jaxsir.methods.monte_carlo.processes import factors
 from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Chunk, Observation, Process, SimulationPlan
+from jaxsir.methods.monte_carlo.processes.brownian import (
+    StockIncrement,
+    loadings_by_step,
+    rows_to_split,
+    stock_increments,
+)
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, PathStep
-from jaxsir.methods.monte_carlo.processes.joint_noise import StockNoise, loadings_by_step, rows_to_split, stock_noises
 from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_distributions
 from jaxsir.methods.monte_carlo.processes.local import LocalProcess, edges_at, step_marks
 from jaxsir.methods.monte_carlo.processes.stochastic_local import StochasticLocalProcess
@@ -39,7 +44,7 @@ from jaxsir.numerics.correlation import SINGULAR, rounding_of, smallest_eigenval
 from jaxsir.numerics.special import safe_sqrt
 
 _CONTROLS = (0.5, 0.75, 1.0)  # the shares of the steps after which each stock is a control
-_LEAST_STEPS = 32  # of a variance over the whole life, before they are fitted into the common steps
+_LEAST_STEPS = 32  # the fewest steps of a variance over the whole life, before they are fitted into the common steps
 
 
 class _Asset(eqx.Module):
@@ -49,20 +54,23 @@ class _Asset(eqx.Module):
     curves: CurveValues
     bursts: Float[Array, " factors"]
     bursting: Bool[Array, " factors"]
-    has_light_stock: Array
+    has_light_stock: Bool[Array, ""]
     tables: Any
     """For a surface, the asset's own `LocalProcess`, without the fields that are kept here or that all assets share."""
 
     @property
     def takes_substeps(self) -> bool:
+        """Whether the asset has square-root variances and no surface, and so crosses each step in substeps."""
         return bool(self.equity_dynamics.factors) and self.tables is None
 
 
 class _MultiAssetState(NamedTuple):
+    """The state of a chunk of paths after a step: of the rate, of the random numbers and of each asset."""
+
     rate: FactorState
-    stream: Any
+    stream: Array | None
     assets: tuple[Any, ...]
-    """For a surface the state of its `LocalProcess`, and else a `FactorState` whose `shared` includes its own noise."""
+    """For a surface, the state of its `LocalProcess`. Otherwise a `FactorState` whose `shared` is all its diffusion."""
     jumps_key: Array
 
 
@@ -85,6 +93,7 @@ class MultiAssetProcess(Process):
     def plan(
         cls, model: MultiAsset, timeline: Timeline, curves: CurveValues, settings: SimulationSettings, request: Request
     ) -> SimulationPlan:
+        """Return the process of several assets, with steps and substeps that suit the most demanding one."""
         models = [model.on_shared_rate(i) for i in range(len(model.assets))]
         systems, dates = [FactorSystem.of(each) for each in models], lax.stop_gradient(timeline.dates)
         is_exact = all(factors.is_exact(system) and system.equity_dynamics.surface is None for system in systems)
@@ -104,10 +113,8 @@ class MultiAssetProcess(Process):
 
         limits, system = JointLimits(each_limits), FactorSystem(systems[0].rate)
         deviations = jnp.stack([each.stock_deviation(dates[-1]) for each in each_limits])
-        spots, bursts = (
-            jnp.stack([each.spot for each in models]),
-            SamplingLimits.of(system, settings.sampler).bursts(dates[-1]),
-        )
+        spots = jnp.stack([each.spot for each in models])
+        bursts = SamplingLimits.of(system, settings.sampler).bursts(dates[-1])
         common = spots, system, timeline, curves, bursts, settings, request
         shares = jnp.clip(deviations / 0.3, 0.01, 1.0)
         process = cls(*common, assets, correlations, marks, substeps, shares, tuple(pairs), steps)
@@ -115,13 +122,14 @@ class MultiAssetProcess(Process):
 
     @property
     def _matrix(self) -> Float[Array, "assets+1 assets+1"]:
-        """The correlation matrix of the rate's noise and the stocks' noises."""
+        """The correlation matrix of the Brownian motions of the rate and then of the stocks."""
         size, places = len(self.assets) + 1, np.array(self.pairs, int).reshape(-1, 2).T
         upper = jnp.zeros((size, size)).at[*places].set(self.correlations)
         return upper + upper.T + jnp.eye(size)
 
     @property
     def _is_correlated_with_rate(self) -> bool:
+        """Whether any stock is correlated with the rate."""
         return any(row == 0 for row, _ in self.pairs)
 
     @property
@@ -143,10 +151,13 @@ class MultiAssetProcess(Process):
         return dataclasses.replace(self if asset.tables is None else asset.tables, timeline=self.timeline, **fields)
 
     def init(self, sampler: Sampler, key: Array) -> tuple[_MultiAssetState, Any]:
-        (sums_key, steps_key, substeps_key, jumps_key), rows = jax.random.split(key, 4), sum(self._rows)
+        """Return today's state, and each step's span, source of normals, loadings, substeps and assets' own inputs."""
+        sums_key, steps_key, substeps_key, jumps_key = jax.random.split(key, 4)
+        rows = sum(self._rows)
         sums = sampler.stretch_sums(sums_key, rows, 1, self.steps)
         stream = sampler.stream(steps_key, rows, 0, self.steps, None if sums is None else sums[0])
-        edges, states, inputs = edges_at(self.marks, self.timeline.dates, self.steps + 1), [], []
+        edges = edges_at(self.marks, self.timeline.dates, self.steps + 1)
+        states, inputs = [], []
         for i, asset in enumerate(self.assets):
             if asset.tables is None:
                 states.append(factors.initial_state(FactorSystem(None, asset.equity_dynamics), sampler.chunk))
@@ -164,75 +175,83 @@ class MultiAssetProcess(Process):
         return start, (spans, jax.tree_util.Partial(stream.normals), loadings, division, inputs)
 
     def step(self, sampler: Sampler, state: _MultiAssetState, inputs: Any) -> _MultiAssetState:
+        """Return the state after one step of the rate and then of every asset, on correlated Brownian increments."""
         (j, start, h), draw, loadings, (substeps, key), own_inputs = inputs
         stream, normals = draw(state.stream, j)
         for_rate, for_stocks, *for_variances = jnp.split(normals, np.cumsum(self._rows)[:-1])
-        rate, rate_noise = self._rate_step(state.rate, start, h, for_rate)
-        noises, moved = stock_noises(loadings, rate_noise, for_stocks), list(state.assets)
+        rate, rate_increment = self._rate_step(state.rate, start, h, for_rate)
+        increments, moved = stock_increments(loadings, rate_increment, for_stocks), list(state.assets)
         for i, (asset, now) in enumerate(zip(self.assets, state.assets, strict=True)):
             if asset.tables is not None:
-                rows, _ = noises[i].split(asset.equity_dynamics, now.factors.variances, h, for_variances[i])
+                rows, _ = increments[i].split(asset.equity_dynamics, now.factors.variances, h, for_variances[i])
                 now = now._replace(factors=now.factors._replace(rate_integral=state.rate.rate_integral))
+                # The asset's own step draws from a stream, so it gets one that yields these rows.
                 given = functools.partial(lambda rows, stream, _: (stream, rows), rows)
                 moved[i] = self._alone(i).step(sampler, now, (*own_inputs[i], given))
             elif not asset.takes_substeps:
-                variance = asset.equity_dynamics.sigma**2 * own_inputs[i]
-                growth = (
-                    now.shared + safe_sqrt(own_inputs[i]) * asset.equity_dynamics.sigma * noises[i].whole - variance / 2
-                )
+                sigma, length = asset.equity_dynamics.sigma, own_inputs[i]
+                variance = sigma**2 * length
+                growth = now.shared + safe_sqrt(length) * sigma * increments[i].whole - variance / 2
                 moved[i] = now._replace(shared=growth, variance_integral=now.variance_integral + variance)
-        if divided := {i: moved[i] for i, asset in enumerate(self.assets) if asset.takes_substeps}:
+        divided = {i: moved[i] for i, asset in enumerate(self.assets) if asset.takes_substeps}
+        if divided:
             sums = jnp.concatenate([jnp.zeros((1, sampler.chunk)), normals[self._rows[0] :]])
             business = {i: own_inputs[i] for i in divided}
-            for i, (after, exposure) in self._substeps(
-                sampler, divided, business, loadings, sums, substeps, key
-            ).items():
-                moved[i] = after._replace(shared=moved[i].shared + after.shared + exposure * rate_noise)
+            results = self._substeps(sampler, divided, business, loadings, sums, substeps, key)
+            for i, (after, exposure) in results.items():
+                moved[i] = after._replace(shared=moved[i].shared + after.shared + exposure * rate_increment)
         return _MultiAssetState(rate, stream, tuple(moved), state.jumps_key)
 
-    def _rate_step(self, now: FactorState, start: Array, h: Array, normals: Array) -> tuple[FactorState, Array]:
+    def _rate_step(
+        self, now: FactorState, start: Float[Array, ""], h: Float[Array, ""], normals: Float[Array, "rows paths"]
+    ) -> tuple[FactorState, Float[Array, " paths"]]:
         """Return the rate's state after a step, and its Brownian increment as a standard normal number on each path."""
-        noise = jnp.zeros_like(now.rate_integral)
+        increment = jnp.zeros_like(now.rate_integral)
         if self.system.rate is None:
-            return now, noise
-        move = self.system.rate.after(start).advance(
-            now.rate, h, normals[: self.system.rate.normals], self.settings.euler
-        )
+            return now, increment
+        rate = self.system.rate
+        move = rate.after(start).advance(now.rate, h, normals[: rate.normals], self.settings.euler)
         if self._is_correlated_with_rate:
-            noise = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0)) + safe_sqrt(1.0 - move.revealed) * normals[-1]
-        return now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral), noise
+            increment = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0)) + safe_sqrt(1.0 - move.revealed) * normals[-1]
+        return now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral), increment
 
     def _substeps(
         self,
         sampler: Sampler,
         states: dict[int, FactorState],
-        business: dict[int, Array],
-        loadings: Array,
+        business: dict[int, Float[Array, ""]],
+        loadings: Float[Array, "assets assets+1"],
         sums: Float[Array, "rows paths"],
-        count: Array | None,
+        count: Int[Array, ""] | None,
         key: Array,
-    ) -> dict[int, tuple[FactorState, Array]]:
-        """Advance some assets by one step of that much business time, in `count` substeps whose noises add to `sums`.
+    ) -> dict[int, tuple[FactorState, Float[Array, " paths"]]]:
+        """Advance some assets by one step of that much business time, in `count` substeps whose normals add to `sums`.
 
-        The first row of `sums` is zero in place of the rate's noise, which keeps the rate's derivatives out of a loop
-        that no reverse pass can cross. For each asset the result has its state, whose `shared` holds only this step's
-        growth, and the multiple of the rate's noise that has to be added to that.
+        The dictionaries go by the index of the asset. The first row of `sums` is zero in place of the rate's increment,
+        which keeps the rate's derivatives out of a loop that no reverse pass can cross.
+
+        Returns:
+            For each asset, its state, whose `shared` holds only this step's growth, and the multiple of the rate's
+            increment that has to be added to that growth.
         """
         factor_rows, parts = np.cumsum([0, *self._rows[2:]]), 1 if count is None else count
         stream = sampler.stream(key, len(sums), int(factor_rows[-1]), parts, sums[None])
 
         def substep(with_bursts: bool, k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            left, normals = (carry[0], sums) if count is None else stream.normals(carry[0], k)
+            """Return the stream's state and the assets' states and exposures to the rate, after substep k."""
+            left, current = carry
+            left, normals = (left, sums) if count is None else stream.normals(left, k)
             for_rate, for_stocks, for_variances = jnp.split(normals, [1, 1 + len(self.assets)])
-            noises, coins, moved = stock_noises(loadings, for_rate[0], for_stocks), stream.uniforms(k), {}
-            for i, (now, exposure) in carry[1].items():
+            increments = stock_increments(loadings, for_rate[0], for_stocks)
+            uniforms, moved = stream.uniforms(k), {}
+            for i, (now, exposure) in current.items():
                 asset, rows = self.assets[i], slice(factor_rows[i], factor_rows[i + 1])
-                bursts = (asset.bursting, coins[rows][1:]) if with_bursts else None
+                bursts = (asset.bursting, uniforms[rows][1:]) if with_bursts else None
                 after, to_rate = _diffused(
                     asset.equity_dynamics,
                     now,
                     business[i] / parts,
-                    noises[i],
+                    increments[i],
                     for_variances[rows],
                     self.settings.euler,
                     bursts,
@@ -251,6 +270,7 @@ class MultiAssetProcess(Process):
         return lax.cond(needs_bursts, lambda: loop(True), lambda: loop(False))
 
     def observe(self, start: _MultiAssetState, states: _MultiAssetState) -> Chunk:
+        """Return all assets' paths at the product's dates, with their controls. The jumps are drawn here."""
         end, jumps, paths = self.timeline.dates[-1], JumpIncrement(), []
         controls = self.factor_controls(jax.tree.map(lambda x: x[-1], states.rate), end)
         for i, (asset, state) in enumerate(zip(self.assets, states.assets, strict=True)):
@@ -269,7 +289,7 @@ class MultiAssetProcess(Process):
         return Chunk(self.at_product_dates(_joined(paths)), controls, jumps)
 
     def _controls(self, index: int, stepped: FactorState) -> list[Float[Array, " paths"]]:
-        """Return one asset's controls, from its states after every step."""
+        """Return one asset's controls, from its states after every step, whose arrays have the shape (steps, paths)."""
         if not self.settings.controls:
             return []
         asset, last = self.assets[index], jax.tree.map(lambda x: x[-1], stepped)
@@ -288,7 +308,10 @@ class MultiAssetProcess(Process):
         return lax.map(lambda interval: draw(*interval), intervals)
 
     def bump_sizes(self) -> Self:
-        """All that enters the steps of a square-root variance is bumped: the dates, clocks and correlations too."""
+        """Return the bump sizes, which cover all that enters the steps of a square-root variance.
+
+        That includes the dates, the clocks and the correlations.
+        """
         sizes, end = super().bump_sizes(), self.timeline.times[-1]
         if not (with_variance := [i for i, asset in enumerate(self.assets) if asset.equity_dynamics.factors]):
             return sizes
@@ -304,7 +327,8 @@ class MultiAssetProcess(Process):
         in_time = lambda p: (p.timeline.times, p.timeline.ex_dates, p.timeline.elapsed)  # noqa: E731
         return dataclasses.replace(eqx.tree_at(in_time, sizes, (life,) * 3), correlations=room)
 
-    def allows(self, original: Self) -> Array:
+    def allows(self, original: Self) -> Bool[Array, ""]:
+        """Return whether this bumped process is valid, in every asset and in its correlation matrix."""
         matrix = self._matrix
         systems = [
             FactorSystem(None, asset.equity_dynamics, True, matrix[0, 1 + i]) for i, asset in enumerate(self.assets)
@@ -319,7 +343,7 @@ def _planned(
     edges: Float[Array, " edges"],
     settings: SimulationSettings,
     request: Request,
-) -> tuple[_Asset, SamplingLimits, Int[Array, " steps"], Array]:
+) -> tuple[_Asset, SamplingLimits, Int[Array, " steps"], Bool[Array, ""]]:
     """Return one asset, its limits, the substeps that it needs in each step, and whether its steps are too few."""
     system, curves, end = FactorSystem.of(model), CurveValues.of(model, timeline, request.reads_rate), edges[-1]
     substeps, bursting = jnp.ones(len(edges) - 1, int), jnp.zeros(len(system.equity_dynamics.factors), bool)
@@ -346,13 +370,20 @@ def _planned(
 
 
 def _diffused(
-    equity: EquityDynamics, now: FactorState, length: Array, noise: StockNoise, normals: Array, euler: bool, bursts: Any
-) -> tuple[FactorState, Array]:
-    """Return the state of an asset with square-root variances after that much business time, with its own noise drawn.
+    equity: EquityDynamics,
+    now: FactorState,
+    length: Float[Array, ""],
+    increment: StockIncrement,
+    normals: Float[Array, "rows paths"],
+    euler: bool,
+    bursts: tuple[Array, Array] | None,
+) -> tuple[FactorState, Float[Array, " paths"]]:
+    """Advance an asset with square-root variances by `length` of business time, drawing its own diffusion too.
 
-    The second result is the derivative of its log growth in the standard normal noise of the rate, on each path.
+    Returns:
+        The asset's state, and the derivative of its log growth in the rate's standard normal increment on each path.
     """
-    rows, rho_sr = noise.split(equity, now.variances, length, normals)
+    rows, rho_sr = increment.split(equity, now.variances, length, normals)
     before = now._replace(own_variance=jnp.zeros_like(now.shared))
     after = factors.advance(
         FactorSystem(None, equity, True), before, PathStep(0.0, length, length), rows[1:], euler, bursts

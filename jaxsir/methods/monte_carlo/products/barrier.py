@@ -1,10 +1,9 @@
 """A `Barrier`. Between two dates the stock is a Brownian bridge, whose chance of touching the barrier is known."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxsir.contracts.stock import Barrier
 from jaxsir.methods.barriers import rebate_value
@@ -17,10 +16,13 @@ from jaxsir.methods.system import expected_jumps
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 
-_INTERVALS, _MOST_JUMPS = 256, 64
+_INTERVALS = 256  # the default number of intervals between the simulated dates
+_MOST_JUMPS = 64  # with more jumps expected on a path, the default intervals make the price unreliable
 
 
 def barrier(run: SimulationRun, model: Model, contract: Barrier) -> CheckedResult:
+    """Return the simulated price of `Barrier` options, with its error and its flag."""
+
     def one(model: Model, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, (run.settings.steps or _INTERVALS) + 1)
         timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)
@@ -37,19 +39,23 @@ def barrier(run: SimulationRun, model: Model, contract: Barrier) -> CheckedResul
     return for_each_model(one, model, terms.pop("expiry"), terms)
 
 
-def _bridged(terms: Any, path: Path) -> Array:
-    def room(stock: Any) -> Array:
+def _bridged(terms: dict[str, Array], path: Path) -> Float[Array, ""]:
+    """Return one option's discounted payoff and rebate on one path, averaged over the bridges between its dates."""
+
+    def distance_to_barrier(stock: Float[Array, " dates"]) -> Float[Array, " dates"]:
+        """Return the log distance from the stock to the barrier, which is negative beyond the barrier."""
         distance = jnp.log(terms["barrier"]) - jnp.log(jnp.maximum(stock, 1e-30))  # dividends can take all of the stock
         return jnp.where(terms["up"], distance, -distance)
 
     # An interval's jumps count as coming at its end, as a cash dividend does.
     diffused = path.stock_before if path.jump is None else path.stock_before / path.jump
-    after, before, variance = room(path.stock), room(diffused), jnp.asarray(path.step_variance) + 1e-16
+    after, before = distance_to_barrier(path.stock), distance_to_barrier(diffused)
+    variance = jnp.asarray(path.step_variance) + 1e-16
     survives = -jnp.expm1(-2 * jnp.maximum(after[:-1], 0.0) * jnp.maximum(before[1:], 0.0) / variance[1:])
-    # A drop or a jump on the last date has no later interval to show in. A narrow ramp gives its touch a derivative.
+    # A dividend or a jump on the last date has no later interval to show in. A narrow ramp makes its touch smooth.
     ramp = 0.2 * lax.stop_gradient(jnp.sqrt(variance.mean()))
-    survives_drop = jnp.clip(after[-1] / ramp + 0.5, 0.0, 1.0)
-    survives = jnp.append(survives, jnp.where(lax.stop_gradient(after - before)[-1] == 0, 1.0, survives_drop))
+    survives_last = jnp.clip(after[-1] / ramp + 0.5, 0.0, 1.0)
+    survives = jnp.append(survives, jnp.where(lax.stop_gradient(after - before)[-1] == 0, 1.0, survives_last))
     is_alive_today = 1.0 * (lax.stop_gradient(after[0]) > 0)
     alive, knock_in = jnp.prod(survives), terms["knock_in"]
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jaxsir.contracts.paths import Cashflows
 from jaxsir.methods.base import CheckedResult
@@ -20,20 +21,23 @@ from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.numerics.devices import map_pieces
 
-_MOVES = np.array([-1.4, -0.4, 0.4, 1.4])  # in deviations, for about equal chances
-_MOST_OUTLOOKS = 64  # dates. The work grows with their square
-_PROBES = 128  # random paths, on which the amounts are checked for foresight
+_MOVES = np.array([-1.4, -0.4, 0.4, 1.4])  # the stock's moves in standard deviations, about equally likely
+_MOST_OUTLOOKS = 64  # the most dates for which `_outlook` is used. Its work grows with their square
+_PROBES = 128  # the number of random paths on which the amounts are checked for foresight
 
 
 class _Callable(Exercisable):
+    """A user's `Cashflows` with early exercise. `amounts` gives all dates' flows, and then their exercise values."""
+
     amounts: PathProduct
-    is_open: Array
-    deviations: Array
-    """The approximate standard deviation of the log stock from each date to the last, of shape (dates,)."""
-    spots: Any
-    """Today's price of each stock, from which several stocks' performances count. Derivatives hold it."""
+    is_open: Bool[Array, " dates"]
+    deviations: Float[Array, " dates"]
+    """The approximate standard deviation of the log stock from each date to the last."""
+    spots: list[Float[Array, ""]]
+    """Today's price of each stock, from which several stocks' performances count. Derivatives hold them fixed."""
 
     def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer:
+        """Return the contract's amounts, with regressors that are general enough for a contract of unknown form."""
         amounts = self.amounts.cashflows(path, system).T.reshape(2, *path.discount.shape)
         flow, exercise = amounts / path.discount
         if path.stock is None:
@@ -54,7 +58,7 @@ class _Callable(Exercisable):
         ]
         return Offer(amounts, self.is_open, variables, history)
 
-    def _log_stocks(self, path: Observation) -> list[Array]:
+    def _log_stocks(self, path: Observation) -> list[Float[Array, "dates paths"]]:
         """Return the logarithm of the stock. For several, return the worst and the best performance, and then each."""
         logs = [jnp.log(jnp.maximum(x, 1e-30)) for x in jax.tree.leaves(path.stock)]
         if len(logs) == 1:
@@ -62,7 +66,7 @@ class _Callable(Exercisable):
         performances = jnp.stack([x - jnp.log(spot) for x, spot in zip(logs, self.spots, strict=True)])
         return [performances.min(0), performances.max(0), *logs]
 
-    def _outlook(self, path: Observation) -> Array:
+    def _outlook(self, path: Observation) -> Float[Array, "dates paths"]:
         """Return the mean value of waiting at each date, over a few futures in which the stock moves once and stays.
 
         The contract's own functions work it out, so it shows what they remember, such as a strike that has been set.
@@ -70,6 +74,7 @@ class _Callable(Exercisable):
         dates = jnp.arange(len(path.times))[:, None]
 
         def at(inputs: tuple[Array, Array]) -> Array:
+            """Return the best undiscounted value of waiting at one date, if the stock then makes one move and stays."""
             date, move = inputs
             is_later = dates > date
             frozen = jax.tree.map(lambda x: jnp.where(is_later, x[date], x) if x.ndim == 2 else x, path)
@@ -83,7 +88,9 @@ class _Callable(Exercisable):
         values = map_pieces(at, (dates[:, 0].repeat(len(_MOVES)), jnp.tile(_MOVES, len(dates))))
         return values.reshape(len(dates), len(_MOVES), -1).mean(1)
 
-    def paid(self, terms: Any, path: Observation, system: FactorSystem, is_paid: Array) -> Array:
+    def paid(
+        self, terms: Any, path: Observation, system: FactorSystem, is_paid: Bool[Array, "2 dates paths"]
+    ) -> Float[Array, " paths"]:
         return self.amounts.cashflows(path, system, 1.0 * is_paid.reshape(-1, is_paid.shape[-1]))[:, 0]
 
     def bump_sizes(self) -> Self:
@@ -91,10 +98,12 @@ class _Callable(Exercisable):
 
 
 def cashflows(run: SimulationRun, model: Model, contract: Cashflows) -> CheckedResult:
+    """Return the simulated price of a user's `Cashflows`, with its error and its flag."""
     if contract.exercise is None:
         return mean_for_user(run, model, contract.times, lambda path: (path.discount * contract.flows(path)).sum())
 
-    def both(_: None, path: Path) -> Array:
+    def both(_: None, path: Path) -> Float[Array, " 2*dates"]:
+        """Return one path's discounted flows at all dates, followed by its discounted exercise values."""
         functions: Any = contract.flows, contract.exercise
         return jnp.concatenate([path.discount * function(path.for_user()) for function in functions])
 
@@ -114,7 +123,7 @@ def cashflows(run: SimulationRun, model: Model, contract: Cashflows) -> CheckedR
     return for_each_model(one, model, (), ())
 
 
-def _looks_ahead(product: PathProduct, example: Path) -> Array:
+def _looks_ahead(product: PathProduct, example: Path) -> Bool[Array, ""]:
     """Return whether some amount changes when a random path is changed after that amount's date."""
     count, random = len(example.times), np.random.default_rng(0)
     is_later = np.arange(count)[:, None] > random.integers(0, count, _PROBES)

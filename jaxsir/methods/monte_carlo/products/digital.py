@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.contracts.stock import Digital
 from jaxsir.methods.base import CheckedResult, Estimate
@@ -13,6 +14,8 @@ from jaxsir.models.base import Model
 
 
 def digital(run: SimulationRun, model: Model, contract: Digital) -> CheckedResult:
+    """Return the simulated price of `Digital` options, with its error and its flag."""
+
     def one(model: Model, expiry: Array, terms: tuple[Array, Array]) -> CheckedResult:
         timeline = Timeline.of(expiry[None], model, run.elapsed)
         ((value, error), unreliable), plan = mean_on_paths(run, model, timeline, _paid, terms, Request())
@@ -23,6 +26,7 @@ def digital(run: SimulationRun, model: Model, contract: Digital) -> CheckedResul
     return for_each_model(one, model, contract.expiry, (contract.strike, contract.call))
 
 
-def _paid(terms: tuple[Array, Array], path: Path) -> Array:
+def _paid(terms: tuple[Array, Array], path: Path) -> Float[Array, ""]:
+    """Return the discounted payoff on one path of the digital option whose `terms` are its strike and its call flag."""
     (strike, call), stock = terms, path.stock[-1]
     return path.discount[-1] * jnp.where(call, stock > strike, stock < strike)

@@ -35,7 +35,7 @@ _REQUEST = Request(is_option=True, is_smooth=True, reads_rate=False)
 
 
 class Exchange(Product):
-    """Options with one expiry, or with one each."""
+    """Options to exchange the discounted stock and the discounted strike, with one expiry or with one each."""
 
     strike: Float[Array, " options"]
     keeps_stock: Bool[Array, " options"]
@@ -44,7 +44,7 @@ class Exchange(Product):
     """Whether the payoff has the strike's part of a put, and not that of a call."""
     starts_later: bool = eqx.field(default=False, static=True)
     blur: Real | None = None
-    """The least deviation at which gamma is taken, relative to the finest scale in the law of the stock."""
+    """The least standard deviation at which gamma is taken, relative to the finest scale in the stock's density."""
 
     @property
     def has_one_amount(self) -> bool:
@@ -54,22 +54,23 @@ class Exchange(Product):
     def is_differentiated_forwards(self) -> bool:
         return self.blur is not None  # only options that `by_distribution` prices are blurred
 
-    def cashflows(self, path: Observation, system: FactorSystem) -> Array:
+    def cashflows(self, path: Observation, system: FactorSystem) -> Float[Array, "paths options"]:
+        """Return each option's discounted value on each path, by Black's formula for the undrawn variance."""
         log_stock, log_cash, variance = (
             jnp.transpose(x) for x in (path.log_stock, path.log_discount, path.variance_left)
         )
         if self.starts_later:
             log_stock, log_cash, variance = log_stock[:, 1:], log_stock[:, :1] + jnp.diff(log_cash), variance[:, 1:]
-        blur = (
-            0.0
-            if self.blur is None
-            else (self.blur * _finest_scale(lax.stop_gradient(log_stock - log_cash)[:, 0])) ** 2
-        )
+        blur: Real = 0.0
+        if self.blur is not None:
+            log_forward = lax.stop_gradient(log_stock - log_cash)[:, 0]
+            blur = (self.blur * _finest_scale(log_forward)) ** 2
         claims = jnp.exp(log_stock), jnp.exp(log_cash) * self.strike, variance
         return _exchange(*claims, blur, self.keeps_stock, ~self.keeps_strike)
 
 
 def scales_with_spot(model: Model) -> bool:
+    """Return whether the paths are proportional to the spot, as they are without a surface or cash dividends."""
     return model.parts.isdisjoint({Part.SURFACE, Part.CASH_DIVIDENDS})
 
 
@@ -96,19 +97,29 @@ def option(run: SimulationRun, model: Any, contract: Any) -> CheckedResult:
 
 
 def _by_distribution(run: SimulationRun, model: Any, times: list[Array], strike: Array, call: Array) -> CheckedResult:
-    """In units of the prepaid forward the curves only scale the strike, so one law and expiry takes one run."""
+    """Return the prices of options under models whose paths scale with the spot. The arguments broadcast.
+
+    In units of the prepaid forward the curves only scale the strike, so each distribution and expiry takes one run.
+    `times` holds the expiry, after the start if the options start later.
+    """
     asset, cash = model.prepaid_forward(times[-1]), strike * jnp.exp(log_shift(model, times[-1]))
     if len(times) > 1:
         cash *= model.prepaid_forward(times[0]) * jnp.exp(-log_shift(model, times[0]))
-    law, labels = (FactorSystem.of(model), times), [model.distribution_index(), *times]
+    distribution, labels = (FactorSystem.of(model), times), [model.distribution_index(), *times]
     held = SimulationRun(run.settings, run.key, widening=run.widening)
-    value, error, unreliable = by_distribution(_per_unit, law, [cash / asset, call], labels, held)
+    value, error, unreliable = by_distribution(_per_unit, distribution, [cash / asset, call], labels, held)
     return CheckedResult(Estimate(asset * value, asset * error), unreliable > 0)
 
 
-def _per_unit(law: Any, points: list[Array], run: SimulationRun) -> Float[Array, "3 options"]:
-    """Return values, errors and flags for a stock that is worth 1 and pays nothing, under the unshifted rate."""
-    (system, times), strike, call = law, points[0], points[1] > 0.5  # `by_distribution` passes flags as numbers
+def _per_unit(
+    distribution: tuple[FactorSystem, list[Array]], points: list[Float[Array, " options"]], run: SimulationRun
+) -> Float[Array, "3 options"]:
+    """Return values, errors and flags for a stock that is worth 1 and pays nothing, under the unshifted rate.
+
+    `distribution` is the system with the options' times, and `points` are the strikes and the call flags.
+    """
+    system, times = distribution
+    strike, call = points[0], points[1] > 0.5  # `by_distribution` passes flags as numbers
     settings = run.settings
     timeline, starts_later = Timeline.of(jnp.stack(times), system.equity_dynamics.clock), len(times) > 1
     process, limits, unreliable = AffineProcess.plan(
@@ -131,14 +142,11 @@ def _per_unit(law: Any, points: list[Array], run: SimulationRun) -> Float[Array,
     mean, error = expectation(process, product, run)
 
     # Parity adds back the parts that the payoff left out, whose values are known: 1 and `cash`.
-    value, lesser_claim = (
-        mean + (1.0 * call - keeps_stock) + (1.0 * ~call - keeps_strike) * cash,
-        jnp.minimum(cash, 1.0),
-    )
+    value = mean + (1.0 * call - keeps_stock) + (1.0 * ~call - keeps_strike) * cash
+    lesser_claim = jnp.minimum(cash, 1.0)
     error = with_rounding(error**2, jnp.maximum(value, lesser_claim))
-    if (
-        system.factors or jump_distributions(system.equity_dynamics) or not settings.conditional
-    ):  # or else all paths are alike
+    paths_differ = system.factors or jump_distributions(system.equity_dynamics) or not settings.conditional
+    if paths_differ:
         expected_minimum = jnp.where(call, 1.0, cash) - value
         to_nearer_bound = jnp.minimum(expected_minimum, lesser_claim - expected_minimum)
         rare_payoff = jnp.minimum(cash, jnp.sqrt(cash) * limits.stock_deviation(t))
@@ -146,8 +154,17 @@ def _per_unit(law: Any, points: list[Array], run: SimulationRun) -> Float[Array,
     return jnp.stack([value, lax.stop_gradient(error), unreliable | jnp.zeros_like(call)])
 
 
-def _all_at_once(run: SimulationRun, model: Any, t: Array, strike: Array, call: Array) -> CheckedResult:
-    """Under a local volatility one set of paths serves all expiries. They price what is out of the money, or puts."""
+def _all_at_once(
+    run: SimulationRun,
+    model: Any,
+    t: Float[Array, " options"],
+    strike: Float[Array, " options"],
+    call: Bool[Array, " options"],
+) -> CheckedResult:
+    """Return the prices of options under one model with a surface, from one set of paths for all expiries t.
+
+    The paths price the option that is out of the money, or the one with the lighter tail, and parity gives the other.
+    """
     process, limits, unreliable = plan_for(model, Timeline.of(t, model), run.settings, _REQUEST)
     asset, cash = model.prepaid_forward(t), strike * jnp.exp(model.log_discount(t))
     has_heavy_discount = ~limits.can_average(limits.discount_moment(2, t.max()))
@@ -159,7 +176,17 @@ def _all_at_once(run: SimulationRun, model: Any, t: Array, strike: Array, call: 
     return CheckedResult(Estimate(mean + (1.0 * call - as_call) * (asset - cash), error), unreliable)
 
 
-def _on_paths(run: SimulationRun, model: Any, times: tuple[Array, ...], terms: tuple[Array, Array]) -> CheckedResult:
+def _on_paths(
+    run: SimulationRun,
+    model: Any,
+    times: tuple[Array, ...],
+    terms: tuple[Float[Array, " options"], Bool[Array, " options"]],
+) -> CheckedResult:
+    """Return the prices of options under one model, from their plain payoffs on the paths.
+
+    `times` holds the expiry, after the start if the options start later. `terms` are the strikes and the call flags.
+    """
+
     def payoff(terms: tuple[Array, Array], path: Path) -> Array:
         strike = terms[0] * (path.stock[0] if len(times) > 1 else 1.0)
         return path.discount[-1] * vanilla(path.stock[-1] - strike, terms[1])
@@ -168,25 +195,30 @@ def _on_paths(run: SimulationRun, model: Any, times: tuple[Array, ...], terms: t
     return with_unseen_paths(found, plan, terms[0])
 
 
-def _finest_scale(x: Array) -> Array:
-    """Return the shortest range that holds a quarter of the first few values. An atom does not take it to zero."""
+def _finest_scale(x: Float[Array, " paths"]) -> Float[Array, ""]:
+    """Return the shortest range that holds a quarter of the first 256 values, with a floor against an atom."""
     x, quarter = jnp.sort(x[:256]), -(-min(len(x), 256) // 4)
     return jnp.maximum((x[quarter:] - x[:-quarter]).min(initial=jnp.ptp(x)), 0.02 * jnp.abs(x - x.mean()).mean())
 
 
 @jax.custom_jvp
 def _exchange(stock: Array, cash: Array, variance: Array, blur: Array, call: Array, as_call: Array) -> Array:
-    """Return Black's formula, whose curvature is taken at a variance of `blur` or more, lest gamma be zero."""
+    """Return Black's formula, whose curvature is taken at a variance of `blur` or more, so that gamma is not zero.
+
+    The arguments broadcast. `call` and `as_call` choose a call's or a put's part for the stock and for the cash.
+    """
     return black(stock, cash, variance, call, as_call)
 
 
 @_exchange.defjvp
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _exchange_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Return the value and its tangent. The slopes in stock and cash are exact, but their derivatives are blurred."""
     stock, cash, variance, blur, *sides = primals
     blurred = variance + lax.stop_gradient(jnp.maximum(blur - variance, 0.0))
     claims = jnp.broadcast_arrays(stock, cash, variance, blurred)
     slopes = jax.grad(lambda *claims: black(*claims, *sides).sum(), (0, 1, 2))
-    sharp, (*soft, by_variance) = slopes(*lax.stop_gradient(claims[:3])), slopes(*claims[:2], claims[3])
+    sharp = slopes(*lax.stop_gradient(claims[:3]))
+    *soft, by_variance = slopes(*claims[:2], claims[3])
     by_stock, by_cash = (x + lax.stop_gradient(exact - x) for x, exact in zip(soft, sharp, strict=False))
     return _exchange(*primals), by_stock * tangents[0] + by_cash * tangents[1] + by_variance * tangents[2]

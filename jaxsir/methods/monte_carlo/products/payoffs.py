@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import Bool, Float
 
 from jaxsir.contracts.paths import PathPayoff, Paths
 from jaxsir.core.types import Flag, MaybeNone, Real
@@ -28,7 +29,7 @@ from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 
-_STEPPED = ("sign", "floor", "ceil", "round", "rem")
+_STEPPED = ("sign", "floor", "ceil", "round", "rem")  # the JAX primitives that jump between real numbers
 
 
 class Path(NamedTuple):
@@ -37,14 +38,14 @@ class Path(NamedTuple):
     Under several assets, the fields that describe a stock hold a tuple with such a vector for each.
     """
 
-    times: Array
-    stock: Any
-    rate: Array
-    variance: Any
-    discount: Array
-    stock_before: Array | MaybeNone
-    step_variance: Array | MaybeNone
-    jump: Array | MaybeNone
+    times: Float[Array, " dates"]
+    stock: Float[Array, " dates"] | MaybeNone
+    rate: Float[Array, " dates"]
+    variance: Float[Array, " dates"] | MaybeNone
+    discount: Float[Array, " dates"]
+    stock_before: Float[Array, " dates"] | MaybeNone
+    step_variance: Float[Array, " dates"] | MaybeNone
+    jump: Float[Array, " dates"] | MaybeNone
 
     def for_user(self) -> Paths:
         """Return the fields that a user's function may read."""
@@ -59,26 +60,32 @@ def _by_name(path: Path | Observation) -> Fields:
 
 
 class PathProduct(Product):
+    """A product that is a traced function of one path, for a vector of contracts."""
+
     numbers: dict[int, Array]
     """What the function closes over, by its place among the inputs of `program`."""
     terms: dict[int, Array]
-    """Likewise for the terms, which have an axis of contracts."""
+    """The contracts' terms, each a vector over the contracts, by their places among the inputs of `program`."""
     program: Any = eqx.field(static=True)
+    """The traced function, as a jaxpr."""
     fields: tuple[tuple[int, str], ...] = eqx.field(static=True)
     """The place and the name of each field of the path that the function reads."""
     jumps_in: frozenset[int] = eqx.field(static=True)
     """The places of the inputs that can make the amounts jump."""
     reach: Real
+    """The width of the differences across the payoff's jumps, relative to the usual one for 100,000 paths."""
 
     @classmethod
     def of(cls, function: Callable[[Any, Path], Array], terms: Any, example: Path, reach: Real) -> Self:
+        """Return the product of `function(terms, path)`, traced on an example path. `terms` is a pytree of vectors."""
         traced = jax.make_jaxpr(function)(jax.tree.map(lambda x: x[0], terms), example)
         program, numbers = traced.jaxpr, dict(enumerate(traced.consts))
         terms = dict(enumerate(jax.tree.leaves(terms), len(numbers)))
         names = list(_by_name(example))
         causes = _causes_of_jumps(program)
         jumps_in = frozenset(i for i, x in enumerate([*program.constvars, *program.invars]) if x in causes)
-        read = {x for x in [*(x for each in program.eqns for x in each.invars), *program.outvars] if isinstance(x, Var)}
+        operands = [x for equation in program.eqns for x in equation.invars]
+        read = {x for x in [*operands, *program.outvars] if isinstance(x, Var)}
         first = len(numbers) + len(terms)
         fields = [(i, name) for i, name in enumerate(names, first) if program.invars[i - len(numbers)] in read]
         return cls(numbers, terms, program, tuple(fields), jumps_in, reach)
@@ -103,9 +110,9 @@ class PathProduct(Product):
             given = numbers | {i: path[name] for i, name in places}
             inputs = [given.get(i) for i in range(count + len(program.invars))]
             amounts = jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])[0]
-            return (
-                jnp.where(path["weights"] != 0, path["weights"] * amounts, 0.0).sum() if "weights" in path else amounts
-            )
+            if "weights" not in path:
+                return amounts
+            return jnp.where(path["weights"] != 0, path["weights"] * amounts, 0.0).sum()
 
         seen = _by_name(path._replace(times=jnp.broadcast_to(path.times[:, None], path.discount.shape)))
         fields = {name: seen[name] for _, name in places} | ({} if weights is None else {"weights": weights})
@@ -120,14 +127,15 @@ class PathProduct(Product):
 
         return dataclasses.replace(self, numbers=sizes(self.numbers), terms=sizes(self.terms), reach=False)
 
-    def grows(self, example: Path) -> Array:
+    def grows(self, example: Path) -> Bool[Array, " #amounts"]:
         """Return whether each amount is unbounded as the stock soars: from the start, from halfway, or at the end.
 
         Several stocks soar one at a time, and all together.
         """
         if example.stock is None:
             return jnp.array(False)
-        (stocks, structure), count = jax.tree.flatten(example.stock), len(example.times)
+        stocks, structure = jax.tree.flatten(example.stock)
+        count = len(example.times)
         groups = np.unique(np.vstack([np.eye(len(stocks)), np.ones(len(stocks))]), axis=0).astype(bool)
         is_late = np.arange(count)[:, None] >= np.array([0, count // 2, count - 1])
         soars = (groups.T[:, None, :, None] & is_late[:, None]).reshape(len(stocks), count, -1)
@@ -154,7 +162,8 @@ def planned(
     stocks: Any = tuple(lax.stop_gradient(each.spot) * ones for each in model.stocks)
     jump = None
     if Part.SEVERAL_ASSETS not in model.parts:
-        stocks, jump = stocks[0] if stocks else None, ones if Part.JUMPS in model.parts else None
+        stocks = stocks[0] if stocks else None
+        jump = ones if Part.JUMPS in model.parts else None
     variances = jax.tree.map(lambda _: 0.04 * ones, stocks)
     example = Path(dates, stocks, 0.03 * ones, variances, ones, stocks, variances, jump)
     product = PathProduct.of(function, terms, example, run.reach)
@@ -183,7 +192,10 @@ def mean_on_paths(
 
 
 def has_heavy_tails(plan: SimulationPlan, grows_with_stock: Array) -> Array:
-    """Return whether the mean of an amount rests on paths that are too rare to draw."""
+    """Return whether the mean of an amount rests on paths that are too rare to draw.
+
+    `grows_with_stock` says whether each amount is unbounded in the stock, and the result broadcasts with it.
+    """
     limits, end = plan.limits, lax.stop_gradient(plan.process.timeline.dates[-1])
     is_heavy = ~limits.can_average(limits.discount_moment(2, end))
     if plan.process.spot is None:
@@ -208,10 +220,13 @@ def for_each_schedule(
 
 
 def path_payoff(run: SimulationRun, model: Model, contract: PathPayoff) -> CheckedResult:
+    """Return the simulated price of a user's `PathPayoff`, with its error and its flag."""
     return mean_for_user(run, model, contract.times, lambda path: path.discount[-1] * contract.payoff(path))
 
 
-def mean_for_user(run: SimulationRun, model: Model, times: Array, function: Callable[[Paths], Array]) -> CheckedResult:
+def mean_for_user(
+    run: SimulationRun, model: Model, times: Float[Array, " dates"], function: Callable[[Paths], Array]
+) -> CheckedResult:
     """Return the mean of a discounted amount, which is a function of one path at `times`, under each model."""
 
     def discounted(_: None, path: Path) -> Array:
@@ -224,7 +239,7 @@ def mean_for_user(run: SimulationRun, model: Model, times: Array, function: Call
     return for_each_model(one, model, (), ())
 
 
-def with_unseen_paths(found: CheckedResult, plan: SimulationPlan, strike: Array) -> CheckedResult:
+def with_unseen_paths(found: CheckedResult, plan: SimulationPlan, strike: Float[Array, " options"]) -> CheckedResult:
     """Return an option's estimate, with an error that allows for rare paths that were not drawn."""
     (value, error), limits = found.result, plan.limits
     deviation = jnp.minimum(limits.stock_deviation(plan.process.timeline.times[-1]), 1.0)
@@ -233,25 +248,26 @@ def with_unseen_paths(found: CheckedResult, plan: SimulationPlan, strike: Array)
 
 
 def vanilla(value: Array, call: Flag) -> Array:
-    """Return the payoff of an option to receive `value`, or for a put to pay it."""
+    """Return the payoff of an option to receive `value`, or for a put to pay it. The arguments broadcast."""
     return jnp.maximum(jnp.where(call, value, -value), 0.0)
 
 
-def _causes_of_jumps(program: Any) -> set[Any]:
+def _causes_of_jumps(program: Jaxpr) -> set[Var]:
     """Return the variables that reach a comparison or a rounding, other than through `stop_gradient`."""
-    causes: set[Any] = set()
+    causes: set[Var] = set()
     for equation in reversed(program.eqns):
         if equation.primitive.name != "stop_gradient" and (_has_step(equation) or causes & set(equation.outvars)):
             causes |= {x for x in equation.invars if isinstance(x, Var) and _is_real(x)}
     return causes
 
 
-def _has_step(equation: Any) -> bool:
+def _has_step(equation: JaxprEqn) -> bool:
     """Return whether an equation, or one inside it, rounds real numbers or turns them into a flag or an index."""
     reads, writes = (any(map(_is_real, side)) for side in (equation.invars, equation.outvars))
     inner = (each for program in jaxprs_in_params(equation.params) for each in program.eqns)
     return (reads and (not writes or equation.primitive.name in _STEPPED)) or any(map(_has_step, inner))
 
 
-def _is_real(variable: Any) -> bool:
+def _is_real(variable: Var | Literal) -> bool:
+    """Return whether a variable of a traced program holds floating-point numbers."""
     return hasattr(variable.aval, "dtype") and jnp.issubdtype(variable.aval.dtype, jnp.inexact)

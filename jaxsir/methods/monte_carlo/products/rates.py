@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsir.contracts import bonds, rates
 from jaxsir.contracts.base import Contract
@@ -37,14 +37,17 @@ _PER_STRIKE = ("strike", "call", "payer")
 
 
 class RateProduct(Product):
+    """A contract on bonds or rates without early exercise, for several strikes at once."""
+
     contract: Any
-    """It has scalar dates, and vectors for its strike and its flag."""
+    """The contract has scalar dates, and vectors for its strike and its call or payer flag."""
     short_rate: RateModel
 
     def cashflows(self, path: Observation, system: FactorSystem) -> Float[Array, "paths strikes"]:
+        """Return the contract's amount on each path for each strike. It is discounted, except for a futures price."""
         c, discount = self.contract, path.discount[0][:, None]
 
-        def bond(maturity: Real, date: Any = 0, delivery: Real | None = None) -> Float[Array, "paths 1"]:
+        def bond(maturity: Real, date: int | Array = 0, delivery: Real | None = None) -> Float[Array, "paths 1"]:
             return _bond(self.short_rate, path, system, maturity, date, delivery)[:, None]
 
         match c:
@@ -70,15 +73,18 @@ class RateProduct(Product):
 
 
 class _Swaptions(Exercisable):
-    contract: Any
+    """Bermudan swaptions with one schedule. Exercise on a date gives the swap over the remaining periods."""
+
+    contract: rates.BermudanSwaption
     short_rate: RateModel
 
-    def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer:
+    def offer(self, terms: dict[str, Array], path: Observation, system: FactorSystem) -> Offer:
+        """Return the discounted value of the remaining swap at each date. The swap's value is the main regressor."""
         _, ends, live, last = self.contract.schedule(1)
         periods = jnp.arange(len(ends))
 
         @jax.checkpoint
-        def swap(date: Array) -> Array:
+        def swap(date: Int[Array, ""]) -> Float[Array, " paths"]:
             maturities = ends[jnp.maximum(periods, date), 0]
             payments = jax.vmap(lambda end: _bond(self.short_rate, path, system, end, date))(maturities)
             coupons = live * (periods >= date)[:, None] * self.contract.accrual * terms["strike"]
@@ -93,18 +99,20 @@ def _bond(
     path: Observation,
     system: FactorSystem,
     maturity: Real,
-    date: Any,
+    date: int | Array,
     delivery: Real | None = None,
 ) -> Float[Array, " paths"]:
-    """Return the bond at the date with that index, or its futures price for `delivery`."""
-    now, states = path.times[date], jax.tree.map(lambda x: x[date], (path.factors.rate, path.factors.variances))
+    """Return each path's zero-coupon bond price at the date with that index, or its futures price for `delivery`."""
+    now = path.times[date]
+    rate, variances = jax.tree.map(lambda x: x[date], (path.factors.rate, path.factors.variances))
     start, wait = (now, None) if delivery is None else (delivery, delivery - now)
     shift = log_shift(short_rate, maturity) - log_shift(short_rate, start)
-    log_bond = system.unshifted_log_bond(states[0], states[1], maturity - start, wait, horizon=now) + shift
+    log_bond = system.unshifted_log_bond(rate, variances, maturity - start, wait, horizon=now) + shift
     return jnp.exp(log_bond) + jnp.zeros_like(path.discount[0])
 
 
 def on_rates(run: SimulationRun, model: Model, contract: Contract) -> CheckedResult:
+    """Return the simulated price of any of `RATE_CONTRACTS`, with its error and its flag."""
     fields = dict(contract.items())
     points = {name: fields.pop(name) for name in _PER_STRIKE if name in fields}
 
@@ -117,15 +125,15 @@ def on_rates(run: SimulationRun, model: Model, contract: Contract) -> CheckedRes
 
 
 def _one_model(run: SimulationRun, model: Model, contract: Any) -> CheckedResult:
+    """Return the prices under one model of a rate contract with scalar dates and a vector of strikes."""
     if isinstance(contract, rates.CapOrFloor | rates.BermudanSwaption):  # two of its even dates stand for all
         fixings = contract.schedule(0).start
         timeline = Timeline.of(fixings[jnp.array([0, -1])], None, run.elapsed, between=lax.stop_gradient(fixings))
     else:
         timeline = Timeline.of(getattr(contract, contract.dates[0])[None], None, run.elapsed)
     system, curves = FactorSystem.of(model, with_stock=False), CurveValues.of(model.short_rate, timeline)
-    plan = process, limits, unreliable = AffineProcess.plan(
-        None, system, timeline, curves, run.settings, Request(is_smooth=True)
-    )
+    plan = AffineProcess.plan(None, system, timeline, curves, run.settings, Request(is_smooth=True))
+    process, limits, unreliable = plan
     product = RateProduct(contract.aged(run.elapsed), model.short_rate)
     if isinstance(contract, rates.BermudanSwaption):
         swaptions = _Swaptions(
@@ -149,7 +157,10 @@ def _one_model(run: SimulationRun, model: Model, contract: Any) -> CheckedResult
 
 
 def _bias_at_zero(process: Any, product: RateProduct) -> Float[Array, " strikes"]:
-    """Return roughly the bias of a payoff with a kink within a step's noise of a zero rate, where a step is crude."""
+    """Return the approximate bias of a payoff with a kink within one step's reach of a zero rate.
+
+    `process` is the `AffineProcess` of a square-root rate, whose steps are coarse there.
+    """
     rate, times, shares = process.system.rate, process.curves.times, jnp.linspace(0, 1, 512)
     steps = process.least_steps if process.grids.steps is None else process.grids.steps
     width = 0.6 * rate.xi**2 * (jnp.diff(times, prepend=0.0) / steps).max()
@@ -158,7 +169,7 @@ def _bias_at_zero(process: Any, product: RateProduct) -> Float[Array, " strikes"
     path = process.observation(states, states.shared)._replace(discount=states.shared + 1)
     paid = product.cashflows(path, process.system)
     bend = jnp.abs(paid - paid[0] - shares[:, None] * (paid[-1] - paid[0])).max(0)
-    # Near zero the rate has a gamma law of this shape and scale.
+    # Near zero the rate has a gamma distribution of this shape and scale.
     shape, scale = 2 * rate.kappa * rate.theta / rate.xi**2, rate.xi**2 * rate.memory(times[-1]) / 2
     there = jnp.exp(-rate.x0 * jnp.exp(-rate.kappa * times[-1]) / scale) * gammainc(shape, width / scale)
     return jnp.where(shape < 1, shape * there * bend, 0.0)

@@ -1,4 +1,4 @@
-"""The correlated noises of several stocks, and their split among each stock's variance factors."""
+"""The correlated Brownian increments of several stocks, and their split among each stock's variance factors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,35 +15,45 @@ from jaxsir.numerics.correlation import cholesky
 from jaxsir.numerics.elementary import matmul
 from jaxsir.numerics.special import safe_sqrt
 
-_MOST_UNSHARED = 0.25  # of the variance of the own noise, in a step that starts from a variance of zero
+_MOST_UNSHARED = 0.25  # the uncorrelated share of a stock's own variance, in a step that starts from zero variance
 
 
-class StockNoise(NamedTuple):
+class StockIncrement(NamedTuple):
     """One stock's Brownian increment W over a step, scaled to a variance of 1."""
 
     whole: Float[Array, " paths"]
     without_rate: Float[Array, " paths"]
-    """The part of W that is independent of the rate's noise."""
-    rho_sr: Array
+    """The part of W that is independent of the rate's Brownian motion."""
+    rho_sr: Float[Array, ""]
+    """The correlation of W with the rate's Brownian increment."""
 
     def split(
-        self, equity: EquityDynamics, variances: Sequence[Array], length: Array, normals: Float[Array, "rows paths"]
+        self,
+        equity: EquityDynamics,
+        variances: Sequence[Float[Array, " paths"]],
+        length: Float[Array, ""],
+        normals: Float[Array, "rows paths"],
     ) -> tuple[Float[Array, "1+factors paths"], Array]:
-        """Return independent standard normal numbers for a step: the stock's own noise, and then each factor's.
+        """Split W into independent standard normal increments: the stock's own, and then each variance factor's.
 
-        The factors' noises have their correlations with W, and none with the rate. The second result is the
-        correlation of the own noise with the rate's.
+        The factors' increments have their correlations with W, and none with the rate.
 
         Args:
+            equity: the stock's dynamics.
             variances: the states of the factors at the start of the step.
-            length: of the step, in business time.
+            length: the length of the step, in business time.
             normals: `rows_to_split(equity)` further independent rows, for what W does not determine.
+
+        Returns:
+            The increments, and the correlation of the stock's own increment with the rate's.
         """
         if not equity.factors:
             return self.whole[None], self.rho_sr
         pairs = zip(equity.variances, variances, strict=True)
-        levels = [v.value(state) + v.kappa * v.theta * length / 2 + 1e-30 for v, state in pairs]
-        shares: list[Real] = [1.0] if len(levels) == 1 else [level / sum(levels) for level in levels]
+        mid_variances = [v.value(state) + v.kappa * v.theta * length / 2 + 1e-30 for v, state in pairs]
+        shares: list[Real] = (
+            [1.0] if len(mid_variances) == 1 else [variance / sum(mid_variances) for variance in mid_variances]
+        )
         rho = [factor.rho * jnp.sqrt(share) for factor, share in zip(equity.factors, shares, strict=True)]
 
         # Given W, the covariance is I - u u' for u = rho / sqrt(free). Its root is I - u u' / (1 + sqrt(1 - u'u)).
@@ -52,36 +62,42 @@ class StockNoise(NamedTuple):
         common = self.without_rate - _dot(rho, independent) / (1 + safe_sqrt(1 - _dot(rho, slopes)))
         of_factors = [z + slope * common for z, slope in zip(independent, slopes, strict=True)]
 
-        # The volatility moves within the step, so a part of the own noise's integral is not explained by its increment.
-        # Sharing that part too would overstate the stocks' covariance at first order in the step.
+        # The volatility moves within the step, so the stock's own increment does not explain all of its own move.
+        # Sharing the rest too would overstate the stocks' covariance at first order in the step.
         wander = _dot(shares, [v.xi**2 for v in equity.variances]) * length / 16
-        unshared = wander / (sum(levels) + wander / _MOST_UNSHARED)
+        unshared = wander / (sum(mid_variances) + wander / _MOST_UNSHARED)
         scale = safe_sqrt((1 - unshared) * _inverse(1 - _dot(rho, rho)))
         own = scale * (self.whole - _dot(rho, of_factors)) + safe_sqrt(unshared) * normals[0]
         return jnp.stack([own, *of_factors]), scale * self.rho_sr
 
 
 def rows_to_split(equity: EquityDynamics) -> int:
-    """Return how many rows of normal numbers `StockNoise.split` takes for a stock."""
+    """Return how many rows of normal numbers `StockIncrement.split` takes for a stock."""
     return len(equity.factors) + bool(equity.factors)
 
 
 def _dot(one: Sequence[Real], other: Sequence[Real]) -> Array:
+    """Return the sum of the products of two sequences of numbers or arrays, which broadcast."""
     return jnp.asarray(sum(x * y for x, y in zip(one, other, strict=True)))
 
 
 def _inverse(x: Array) -> Array:
-    """Return 1/x for a variance x, or 0 where nothing but rounding is left of it."""
+    """Return 1/x elementwise for variances x, or 0 where x is no larger than rounding."""
     is_left = x > 10 * jnp.finfo(x.dtype).eps
     return jnp.where(is_left, 1 / jnp.where(is_left, x, 1.0), 0.0)
 
 
-def stock_noises(
+def stock_increments(
     loadings: Float[Array, "assets assets+1"], of_rate: Float[Array, " paths"], normals: Float[Array, "assets paths"]
-) -> list[StockNoise]:
-    """Return each stock's noise over a step, from that of the rate and from independent standard normal numbers."""
+) -> list[StockIncrement]:
+    """Return each stock's Brownian increment over a step, from the rate's and from independent normal numbers.
+
+    `loadings` are the stocks' rows of the Cholesky factor of the correlation matrix, with the rate's column first.
+    """
     rows = matmul(loadings[:, 1:], normals)
-    return [StockNoise(row + rho_sr * of_rate, row, rho_sr) for row, rho_sr in zip(rows, loadings[:, 0], strict=True)]
+    return [
+        StockIncrement(row + rho_sr * of_rate, row, rho_sr) for row, rho_sr in zip(rows, loadings[:, 0], strict=True)
+    ]
 
 
 def loadings_by_step(
@@ -89,7 +105,7 @@ def loadings_by_step(
 ) -> Float[Array, "steps assets assets+1"]:
     """Return for each step the stocks' rows of the Cholesky factor of the increments' correlation matrix.
 
-    Where clocks change their speeds within a step, two increments are less correlated than their noises.
+    Where clocks change their speeds within a step, two increments are less correlated than their Brownian motions.
     """
     if all(clock is None for clock in clocks):
         return jnp.broadcast_to(cholesky(matrix)[1:], (len(edges) - 1, len(clocks), len(matrix)))
