@@ -6,7 +6,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -35,6 +35,7 @@ for command in (calibrate, calibrate_rates, price, risk, quotes, study, sample):
 
 
 def _print_version(wanted: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if wanted:
         print(f"jaxsir {__version__}")
         raise typer.Exit
@@ -70,12 +71,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _explained(error: Exception) -> str:
+    """Return the error's message on one line, with advice if the disk is full or the file is too large."""
     text = " ".join(str(error).split())
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The output could not be written in full ({text}). Make room, or write it elsewhere."
     return text
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a Python warning in the command's own style, unless it is JAX's complaint about the cache."""
     if not cache.handles(str(message)):
         warn(str(message))

@@ -10,12 +10,15 @@ from jaxsir.calibration.result.advice import carries_clock, richest_model
 from jaxsir.calibration.result.fit import Fit
 from jaxsir.core.names import PARAMETRIC
 
-# These belong to one model, or would replace its files.
+# These options are not repeated in the advice: they belong to one model, or would replace its files.
 _NOT_CARRIED = ("model", "clock", "loss", "fix", "correlated", "anchor", "anneal", "starts", "out", "report")
 
 
 def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
-    """Return advice with two commands, which read and select the quotes as the last one did."""
+    """Return advice with two commands to try after the fit of the model `name`, or None if it needs none.
+
+    One fits a surface and the other a parametric model. Both read and select the quotes as the last command did.
+    """
     if fit.inside_spread is None or fit.inside_spread >= 0.5 or fit.model.has_many_nodes:
         return None
     given, expiries = context.params, fit.residuals["expiry"].to_numpy()
@@ -40,7 +43,7 @@ def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
 
 
 def _arguments(context: typer.Context, settings: Mapping[str, Any]) -> list[str]:
-    """The words that give the command these settings."""
+    """Return the command-line arguments that give the command these settings, leaving out defaults."""
     words = []
     for option in context.command.params:
         value = settings.get(option.name or "")

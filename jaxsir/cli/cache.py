@@ -17,7 +17,10 @@ def start_compiling() -> None:
 
 
 def handles(warning: str) -> bool:
-    """Whether this is JAX's complaint about the cache. JAX then compiles afresh, but would keep a damaged entry."""
+    """Return whether this warning is JAX's complaint about the cache, and delete any entry that JAX could not read.
+
+    JAX compiles afresh after such a warning, but would keep the damaged entry.
+    """
     if "persistent compilation cache" not in warning:
         return False
     if "reading" in warning and (folder := cache_folder("compiled")):

@@ -2,13 +2,16 @@
 
 import functools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxsir.cli import cache, options
 from jaxsir.core.names import BAND, DEFAULT_MODEL, MIN_DAYS, MIXING, SIDE
 from jaxsir.core.progress import progress
+
+if TYPE_CHECKING:
+    from jaxsir.models.registry import ModelClasses
 
 
 def calibrate(
@@ -127,8 +130,11 @@ def calibrate(
     summary.finish(fits, quotes.warnings, out, report, head, functools.partial(advice.next_command, context))
 
 
-def _to_correlate(recipes: dict[str, Any]) -> list[str]:
-    """Models that cannot be correlated with their rate stay as they are, for comparison with the others."""
+def _to_correlate(recipes: dict[str, tuple["ModelClasses", "ModelClasses | None"]]) -> list[str]:
+    """Return the names of the models whose stock can be correlated with their rate, and raise if there is none.
+
+    `recipes` holds each name's equity and rate classes. The other models stay uncorrelated, for comparison.
+    """
     names = [
         name
         for name, (equity, rates) in recipes.items()

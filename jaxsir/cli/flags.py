@@ -1,4 +1,4 @@
-"""Fits the advice in a message to the command that prints it.
+"""Adapts the advice in a message to the command that prints it.
 
 The readers and the fits serve several commands, and their messages name flags that only some of those have.
 """
@@ -15,11 +15,12 @@ _lacking: set[str] = set()
 
 
 def flags_of(command: Any) -> set[str]:
+    """Return the long flags of a Typer command, such as --spot, with their negative forms."""
     return {flag for option in command.params for flag in (*option.opts, *option.secondary_opts) if flag[:2] == "--"}
 
 
 def speak_for(name: str | None, commands: Mapping[str, Any]) -> None:
-    """Make `fitted` leave out the flags that only other commands than this one have."""
+    """Record that the command `name` is running, so that `fitted` leaves out the flags that only others have."""
     _lacking.clear()
     if name is not None and name in commands:
         _lacking.update(set().union(*map(flags_of, commands.values())) - flags_of(commands[name]))

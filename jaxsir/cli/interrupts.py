@@ -23,7 +23,7 @@ _stopping = threading.Lock()
 
 
 class _Stopped(BaseException):
-    """Unwinds the main thread. Its argument is the number of the signal."""
+    """The exception that unwinds the main thread. Its argument is the number of the signal."""
 
 
 @contextlib.contextmanager
@@ -32,7 +32,8 @@ def stopping_promptly() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    heard = [number for number in _SIGNALS if signal.getsignal(number) not in (signal.SIG_IGN, None)]  # as by nohup
+    # A signal that is ignored, as under nohup, stays ignored.
+    heard = [number for number in _SIGNALS if signal.getsignal(number) not in (signal.SIG_IGN, None)]
     listener, wakeup = socket.socketpair()
     wakeup.setblocking(False)
     threading.Thread(target=_watch, args=(listener, heard), daemon=True).start()
@@ -50,11 +51,13 @@ def stopping_promptly() -> Iterator[None]:
 
 
 def _unwind(number: int, frame: object) -> None:
+    """Handle a signal by raising `_Stopped` in the main thread, unless the process is already exiting."""
     if not _stopping.locked():
         raise _Stopped(number)
 
 
 def _watch(listener: socket.socket, heard: list[int]) -> None:
+    """Wait for one of the signals `heard`, give the main thread a moment to unwind, and then end the process."""
     with listener:
         while received := listener.recv(1):
             if received[0] in heard:
@@ -74,6 +77,7 @@ def _stop(number: int) -> NoReturn:
 
 
 def _say_stopped() -> None:
+    """Clear the progress display and print "Stopped.", ignoring a stream that is closed or broken."""
     with contextlib.suppress(OSError, ValueError):
         stop_progress()
         print("Stopped.", file=sys.stderr, flush=True)

@@ -32,9 +32,9 @@ class MarketFile(NamedTuple):
     def of(cls, text: str) -> "MarketFile":
         """Return the market that FILE or TICKER=FILE names."""
         ticker, _, path = text.partition("=")
-        return (
-            cls(Path(path), normal_ticker(ticker)) if ticker and path and not Path(text).exists() else cls(Path(text))
-        )
+        if ticker and path and not Path(text).exists():
+            return cls(Path(path), normal_ticker(ticker))
+        return cls(Path(text))
 
     @property
     def is_saved(self) -> bool:
@@ -46,7 +46,7 @@ class MarketFile(NamedTuple):
 
 
 class Markets(NamedTuple):
-    """The fits by underlying, or the one fit for a book that names none, and what had to be guessed."""
+    """The fits by underlying, or the one fit for a book that names none, with warnings about what was guessed."""
 
     fits: Any
     warnings: list[str]
@@ -84,14 +84,14 @@ def fitted_markets(files: list[MarketFile], book: js.Book, model: str, **reading
     for name, place in places.items():
         market = opened[place]
         if isinstance(market, js.Quotes):
-            market = js.calibrate(
-                model, _selection(market, book, name, wings=parse_name(model)[0].kind.has_many_nodes), warn=False
-            )
+            is_surface = parse_name(model)[0].kind.has_many_nodes
+            market = js.calibrate(model, _selection(market, book, name, wings=is_surface), warn=False)
         fits[name] = market
     return Markets(fits.get(None, fits), warnings)
 
 
 def _opened(file: MarketFile, reading: dict[str, Any]) -> js.Fit | js.Quotes:
+    """Return the saved fit in the file, or else the chain in it, read with the keywords `reading` and any --spot."""
     if file.is_saved:
         ((_, fit),) = fits_in(js.load_fit(file.path))
         date = as_date(reading["date"], "--date") if reading.get("date") else fit.date
@@ -113,7 +113,10 @@ def _opened(file: MarketFile, reading: dict[str, Any]) -> js.Fit | js.Quotes:
 
 
 def _selection(quotes: js.Quotes, book: js.Book, underlying: str | None, wings: bool) -> js.Quotes:
-    """Return the quotes that `jaxsir calibrate` fits, widened to the book's first expiry and perhaps its wings."""
+    """Return the quotes that `jaxsir calibrate` would fit, widened to the book's first expiry on this underlying.
+
+    With `wings`, the band of strikes is also widened towards the book's furthest strike.
+    """
     options = book.table.select("underlying", "strike").with_columns(years=book._years_from(quotes.date or book.date))
     options = options.filter(pl.col("underlying").eq_missing(underlying), pl.col("years") > 0, pl.col("strike") > 0)
     strike, years = options["strike"].to_numpy(), options["years"].to_numpy()

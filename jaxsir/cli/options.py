@@ -11,6 +11,7 @@ from jaxsir.core.names import EQUITY, RATES
 
 EQUITY_NAMES = f"One of {', '.join(EQUITY)}, optionally with one of {', '.join('+' + name for name in RATES)}."
 
+# The values of these options are never input files, whatever they look like.
 _NO_FILES = ("folder", "kind", "loss", "side", "protocol", "exercise", "curve_kind", "unit", "shift", "period")
 
 Out = Annotated[Path | None, typer.Option(help="Save the fit; of several, the one with the lowest error.")]
@@ -65,7 +66,7 @@ def curve_of_kind(curve: str | None, kind: str | None, basis: int | None = None)
 
 
 def pairs(texts: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:
-    """Repeated NAME=VALUE options as a dictionary."""
+    """Return repeated NAME=VALUE options as a dictionary. `flag` and `example` serve the error message."""
     result = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.partition("="))
@@ -76,6 +77,7 @@ def pairs(texts: Sequence[str] | None, flag: str, example: str) -> dict[str, str
 
 
 def fixed_values(texts: Sequence[str] | None) -> dict[str, float]:
+    """Return the parameters that --fix holds, by name. A value may be a percentage."""
     values = {}
     for name, text in pairs(texts, "--fix", "kappa=0.1").items():
         try:
@@ -103,6 +105,7 @@ def check_outputs(context: typer.Context, *outputs: str) -> None:
 
 
 def _files(value: str | Path) -> list[Path]:
+    """Return the files that an option's value names as a file, a folder or a pattern, or none if it names none."""
     try:
         return files_at(value)
     except OSError:

@@ -2,15 +2,18 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxsir.cli import options
 from jaxsir.cli.flags import fitted
-from jaxsir.cli.output import inert, warn
+from jaxsir.cli.output import escape_formulas, warn
 from jaxsir.core.files import write_whole
 from jaxsir.core.progress import progress
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def price(
@@ -79,12 +82,12 @@ def price(
     print(f"Book: {', '.join(totals)}", file=sys.stderr)
 
 
-def _with_labels(table: Any, labels: dict[str, Any]) -> Any:
+def _with_labels(table: "pl.DataFrame", labels: dict[str, "pl.Series"]) -> "pl.DataFrame":
     """Return the table followed by the book's other columns, under names that the table does not have."""
     import polars as pl
 
     for name, cells in labels.items():
         while name in table.columns:
             name = f"book_{name}"
-        table = table.hstack([inert(cells).alias(inert(pl.Series([name]))[0])])
+        table = table.hstack([escape_formulas(cells).alias(escape_formulas(pl.Series([name]))[0])])
     return table

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxsir.cli import options
-from jaxsir.cli.output import inert, print_table
+from jaxsir.cli.output import escape_formulas, print_table
 from jaxsir.core.files import write_whole
 from jaxsir.core.progress import progress
 
@@ -66,5 +66,5 @@ def quotes(
             pl.exclude("line"),
             type=pl.when("call").then(pl.lit("call")).otherwise(pl.lit("put")),
         )
-        write_whole(out, table.with_columns(inert(table["root"])).write_csv())
+        write_whole(out, table.with_columns(escape_formulas(table["root"])).write_csv())
         print(f"\nWrote {len(table):,} quotes to {out}.")

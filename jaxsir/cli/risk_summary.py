@@ -14,7 +14,7 @@ import jaxsir as js
 from jaxsir.calibration.result.json_frames import to_json
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.markets import Markets
-from jaxsir.cli.output import inert, warn
+from jaxsir.cli.output import escape_formulas, warn
 from jaxsir.cli.summary import NOT_CONVERGED, dropped_lines
 from jaxsir.core.files import write_whole
 from jaxsir.risk import layout
@@ -22,7 +22,7 @@ from jaxsir.risk.books import book_risk
 from jaxsir.risk.holdings import Holdings, holdings_of
 from jaxsir.risk.scenarios import ladder_of
 
-_PRINTED = 30  # positions
+_PRINTED = 30  # the most positions that are printed
 
 
 def print_book(book: js.Book) -> None:
@@ -66,7 +66,7 @@ def finish(
 
 
 def for_previous(message: str) -> str:
-    """Return a message about the previous day's market, with the way to give it what --spot and --date give today's."""
+    """Return a message about the previous day's market. If it names --spot or --date, add how to give that there."""
     if "--spot" not in message and "--date" not in message:
         return message
     return f"{message} For the previous day, give that flag to `jaxsir calibrate --out`, and pass the saved fit."
@@ -86,6 +86,8 @@ def _about_the_profit(before: Markets | None, explained: pl.DataFrame | None) ->
 
 
 def _print_tables(result: js.Risk, holdings: Holdings, ladder: pl.DataFrame, explained: pl.DataFrame | None) -> None:
+    """Print the markets, the largest positions, the totals, the buckets, the scenarios and any explained profit."""
+
     def section(title: str, table: pl.DataFrame) -> None:
         print(f"\n{title}\n{layout.as_text(table)}")
 
@@ -106,8 +108,8 @@ def _print_tables(result: js.Risk, holdings: Holdings, ladder: pl.DataFrame, exp
 
 def _as_csv(positions: pl.DataFrame) -> str:
     """Return the table as CSV, in which no text from the user's file is a formula."""
-    names = inert(pl.Series(positions.columns))
-    columns = (inert(column) if column.dtype == pl.String else column for column in positions)
+    names = escape_formulas(pl.Series(positions.columns))
+    columns = (escape_formulas(column) if column.dtype == pl.String else column for column in positions)
     return pl.DataFrame([column.alias(name) for column, name in zip(columns, names, strict=True)]).write_csv()
 
 

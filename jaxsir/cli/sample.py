@@ -12,6 +12,8 @@ from jaxsir.core.files import write_whole
 
 
 class SampleKind(enum.StrEnum):
+    """The kinds of file that `jaxsir sample` can write."""
+
     chain = "chain"
     curve = "curve"
     caps = "caps"

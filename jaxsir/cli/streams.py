@@ -5,17 +5,18 @@ import errno
 import io
 import os
 import sys
-from typing import Any, TextIO
+from typing import TextIO
 
 
 class _Closed(io.TextIOBase):
-    """Stands for a standard output that was closed before the start, to which Python would print without a word."""
+    """A stand-in for a standard output that was closed before the start, where Python would drop text silently."""
 
     def write(self, text: str) -> int:
         raise OSError(errno.EBADF, "Standard output is closed")
 
 
 def prepare_streams() -> None:
+    """Replace standard output and standard error by streams on which a failed write raises an error."""
     sys.stdout = _Closed() if sys.stdout is None else _checked(sys.stdout)
     sys.stderr = _checked(sys.stderr)
 
@@ -29,7 +30,7 @@ def discard_output(output: TextIO) -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
 
 
-def _checked(stream: TextIO) -> Any:
+def _checked(stream: TextIO) -> TextIO:
     """Return the stream with a buffer. Without one, as under PYTHONUNBUFFERED, Python ignores a partial write."""
     if not isinstance(stream, io.TextIOWrapper):
         return stream

@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -89,7 +90,8 @@ def study(
 
 
 @contextlib.contextmanager
-def _executor(address: str | None) -> Iterator[Any]:
+def _executor(address: str | None) -> Iterator[Executor | None]:
+    """Yield an executor on the Dask cluster at that address, or None without an address."""
     if address is None:
         yield None
         return

@@ -23,6 +23,7 @@ NOT_CONVERGED = 3
 
 
 def print_read(read: Quotes) -> None:
+    """Print what was read from a chain: the counts, the spot, the notes, a few zero rates and what was dropped."""
     total = len(read) + sum(read.dropped.values())
     day = f", date {read.date}" if read.date else ""
     print(f"Read {total:,} options from {read.source}: {len(read):,} usable. Spot {read.spot:.8g}{day}.")
@@ -37,6 +38,7 @@ def print_read(read: Quotes) -> None:
 
 
 def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
+    """Print what was read from a chain, and which quotes are fitted. `selection` describes that choice in words."""
     print_read(read)
     left = {reason: count for reason, count in chosen.dropped.items() if reason not in read.dropped}
     for line in dropped_lines("Not selected", left):
@@ -48,10 +50,12 @@ def print_quotes(read: Quotes, chosen: Quotes, selection: str) -> None:
 
 
 def dropped_lines(label: str, dropped: dict[str, int]) -> list[str]:
+    """Return one line that counts the dropped rows by reason after `label`, or no line if none was dropped."""
     return [f"{label}: {describe(dropped)}."] if dropped else []
 
 
 def about(read: Quotes, chosen: Quotes) -> dict[str, Any]:
+    """Return the first part of the JSON output, which describes the quotes that were read and those that are fitted."""
     quotes = {name: getattr(chosen, name) for name in ("source", "date", "spot", "dropped", "notes", "warnings")}
     return {"quotes": {**quotes, "usable": len(read), "fitted": len(chosen)}}
 
@@ -76,9 +80,8 @@ def finish(
             if text not in shown:
                 warn(f"{name}: {text}")
     # Price errors would favour the fits that aim at them over better smiles.
-    measure = (
-        "vol_points_rmse" if any(fit.loss == "smile" or fit.model.has_many_nodes for fit in fits.values()) else "mse"
-    )
+    aims_at_smile = any(fit.loss == "smile" or fit.model.has_many_nodes for fit in fits.values())
+    measure = "vol_points_rmse" if aims_at_smile else "mse"
     best = min(fits, key=lambda name: (not fits[name].converged, errors(fits[name].residuals)[measure]))
     if out is not None:
         fits[best].save(out)
@@ -100,9 +103,11 @@ def finish(
 
 
 def _print_fits(fits: Mapping[str, Fit]) -> None:
+    """Print one table with a column for each fit: its parameters, its errors and whether it has converged."""
     tables = [split(fit.parameters) for fit in fits.values()]
     cells = [{row["name"]: _cell(row) for row in listed.iter_rows(named=True)} | ranges for listed, ranges in tables]
     names = list(dict.fromkeys(name for column in cells for name in column))
+    # The parameters are grouped by the part of the model that they belong to, with the model's own first.
     parts = list(dict.fromkeys(["", *(name.rpartition(".")[0] for name in names)]))
     names.sort(key=lambda name: parts.index(name.rpartition(".")[0]))
     rows = [[name, *(column.get(name, "") for column in cells)] for name in names]
@@ -118,6 +123,7 @@ def _print_fits(fits: Mapping[str, Fit]) -> None:
 
 
 def _print_error_matrices(fits: Mapping[str, Fit]) -> None:
+    """Print each fit's matrices of errors, which only fits to caps and swaptions have."""
     for name, fit in fits.items():
         for contracts, matrix in error_matrices(fit.residuals).items():
             print(f"\n{contracts} under {name}: {TITLE}")
@@ -126,17 +132,20 @@ def _print_error_matrices(fits: Mapping[str, Fit]) -> None:
 
 
 def _cell(row: Mapping[str, Any]) -> str:
+    """Return a row of `Fit.parameters` as text: its value, with its standard error if fitted and else its status."""
     return f"{row['value']:.5g} " + (f"+/- {row['stderr']:.2g}" if row["status"] == "fitted" else f"({row['status']})")
 
 
 def _as_json(name: str, fit: Fit) -> dict[str, Any]:
+    """Return one fit's entry in the JSON output, with its errors, its parameters, its warnings and its model."""
+    kind = compared_as(fit.residuals)
     details = {"parameters": fit.parameters.to_dicts(), "warnings": fit.warnings, "model": encode(fit.model)}
     return {
         "name": name,
         "loss": fit.loss,
         "converged": fit.converged,
         "inside_spread": fit.inside_spread,
-        **({"compared_as": kind} if (kind := compared_as(fit.residuals)) else {}),
+        **({"compared_as": kind} if kind else {}),
         **errors(fit.residuals),
         **details,
     }
