@@ -116,10 +116,11 @@ def write_report(fit: Fit | Risk, path: PathLike) -> None:
 
 
 def _dated(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
-    """The table with its column `expiry` named as in the plots, in place of years."""
+    """Return the table with the years in its column `expiry` replaced by the labels that the plots use."""
     labels = expiry_labels(fit.residuals)
     return table.with_columns(pl.col("expiry").replace_strict(labels, return_dtype=pl.String))
 
 
 def _image(plot: Callable[[Fit, Figure], Figure], fit: Fit) -> str:
+    """Return the HTML image of one plot of the fit, with its alternative text."""
     return html_image(plot(fit, Figure()), _DESCRIPTIONS[plot])

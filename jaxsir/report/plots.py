@@ -17,6 +17,7 @@ MARKET, MODEL = "#1f77b4", "#d62728"
 
 
 def canvas(figure: Figure | None, width: float, height: float) -> Figure:
+    """Return the figure, or a new one of pyplot's, with that size in inches and a constrained layout."""
     if figure is None:
         from matplotlib import pyplot
 
@@ -27,13 +28,17 @@ def canvas(figure: Figure | None, width: float, height: float) -> Figure:
 
 
 def chain_of(fit: Fit) -> pl.DataFrame:
+    """Return the residuals of a fit to an option chain, and raise a ValueError for a fit to rates."""
     if "model_vol" not in fit.residuals.columns:
         raise ValueError("This plot needs a fit to an option chain. For a fit to rates use plot_quotes.")
     return fit.residuals
 
 
 def expiry_labels(table: pl.DataFrame) -> dict[float, str]:
-    """A distinct name for each expiry in years: its date, where that is known, and the time that is left."""
+    """Return a distinct label for each expiry in years: its date, where that is known, and the time that is left.
+
+    The table needs the columns `expiry` and `expiry_date`.
+    """
     expiries = table.select("expiry", "expiry_date").unique("expiry", keep="first").rows()
 
     def label(years: float, day: object, decimals: int) -> str:
@@ -47,7 +52,7 @@ def expiry_labels(table: pl.DataFrame) -> dict[float, str]:
 
 
 def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's implied volatilities against the market's bid and ask, with one panel per expiry.
+    """Plot the model's implied volatilities against the market's bid and ask, with one panel per expiry.
 
     Args:
         fit: a result of `calibrate` or `load_fit`.
@@ -93,7 +98,7 @@ def plot_smiles(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
-    """A map of the model's volatility less the market's, over strike and expiry.
+    """Plot a map of the model's implied volatility less the market's, over strike and expiry.
 
     Args:
         fit: a result of `calibrate` or `load_fit`.
@@ -124,7 +129,7 @@ def plot_residuals(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's zero rates against those of the quotes.
+    """Plot the model's zero rates against those of the quotes.
 
     Args:
         fit: a result of `calibrate` or `load_fit`.
@@ -152,7 +157,7 @@ def plot_curve(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The speed of business time up to each node of the clock. At 1 it keeps pace with the calendar."""
+    """Plot the speed of business time up to each node of the clock. At 1 it keeps pace with the calendar."""
     clock, figure = fit.model.equity_dynamics.clock, canvas(figure, 8, 3.5)
     axes, days = figure.add_subplot(), 365 * np.asarray(clock.times)
     axes.stairs(clock.speeds, np.r_[0.0, days], baseline=None, color=MODEL, linewidth=1.5)
@@ -164,7 +169,7 @@ def plot_clock(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def plot_steps(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The piecewise constant volatility of the short rate. It keeps its last value."""
+    """Plot the piecewise constant volatility of the short rate, which keeps its last value after the last node."""
     steps, figure = fit.model.short_rate.dynamics.eta, canvas(figure, 8, 3.5)
     edges = np.r_[0.0, steps.times, 1.2 * steps.times[-1]][: len(steps.values) + 1]
     axes = figure.add_subplot()
@@ -174,6 +179,10 @@ def plot_steps(fit: Fit, figure: Figure | None = None) -> Figure:
 
 
 def _plot_by_expiry(table: pl.DataFrame, figure: Figure | None) -> Figure:
+    """Plot the market's and the model's normal volatilities of swaptions by tenor, with one panel per expiry.
+
+    The table needs the columns `start`, `maturity`, `normal_vol` and `model_normal_vol`.
+    """
     expiries = table.with_columns(tenor=pl.col("maturity") - pl.col("start")).sort("start").partition_by("start")
     across = min(len(expiries), 4)
     down = math.ceil(len(expiries) / across)
@@ -190,7 +199,7 @@ def _plot_by_expiry(table: pl.DataFrame, figure: Figure | None) -> Figure:
 
 
 def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
-    """A fit to a curve, or to caps and swaptions, against what it was fitted to.
+    """Plot a fit to a curve, or to caps and swaptions, against the quotes that it was fitted to.
 
     Args:
         fit: a result of `calibrate` or `load_fit`.
@@ -212,11 +221,10 @@ def plot_quotes(fit: Fit, figure: Figure | None = None) -> Figure:
         raise ValueError("This plot needs a fit to rates. For a fit to an option chain use plot_smiles.")
     if "type" in table.columns and table.select(IS_SWAPTION.all() & (pl.len() > 2 * pl.col("start").n_unique())).item():
         return _plot_by_expiry(table, figure)
-    name, scale, label = (
-        ("normal_vol", 1e4, "Normal volatility (bp)")
-        if "normal_vol" in table.columns
-        else ("zero_rate", 100, "Zero rate (%)")
-    )
+    if "normal_vol" in table.columns:
+        name, scale, label = "normal_vol", 1e4, "Normal volatility (bp)"
+    else:
+        name, scale, label = "zero_rate", 100, "Zero rate (%)"
     figure = canvas(figure, 8, 4)
     axes = figure.add_subplot()
     along = "maturity" if table["maturity"].round(6).n_unique() > 1 or "start" not in table.columns else "start"

@@ -14,8 +14,8 @@ from jaxsir.report.plots import canvas
 from jaxsir.risk import layout
 from jaxsir.risk.result import Risk
 
-_LISTED = 2000  # positions
-_PLOTTED = 6  # underlyings
+_LISTED = 2000  # the most positions that are listed
+_PLOTTED = 6  # the most underlyings whose vega is plotted
 _ACCOUNT = re.compile("acc(oun)?t|konto|compte", re.IGNORECASE)
 _STYLE = """
 body { max-width: 1280px }
@@ -85,7 +85,7 @@ def _without_accounts(texts: list[str], risk: Risk) -> list[str]:
 
 
 def _heat_map(matrix: pl.DataFrame) -> str:
-    """Return a table of profits beside a first column of labels, whose colours deepen with their size."""
+    """Return an HTML table of profits, coloured by sign and size. The matrix's first column holds the row labels."""
     largest = float(abs(matrix[:, 1:].to_numpy()).max()) or 1.0
 
     def cell(profit: float, text: str) -> str:
@@ -99,7 +99,10 @@ def _heat_map(matrix: pl.DataFrame) -> str:
 
 
 def _plot_vega(buckets: pl.DataFrame) -> Figure:
-    """Return bars of the vega per point in each bucket, for the underlyings that have the most."""
+    """Return bars of the vega per point in each bucket, for the underlyings that have the most.
+
+    The table needs the columns `underlying`, `bucket` and `vega`, and may have `error`.
+    """
     figure = canvas(Figure(), 6.5, 3.2)
     axes = figure.subplots()
     parts = sorted(buckets.partition_by("underlying"), key=lambda part: -abs(part["vega"].to_numpy()).sum())[:_PLOTTED]

@@ -14,12 +14,12 @@ from jaxsir.pricing.implied_vol import implied_vol
 from jaxsir.pricing.prices import price
 from jaxsir.report.plots import MARKET, MODEL, canvas, chain_of
 
-_TIMES, _STRIKES = 160, 81
-_PATHS = 100_000
+_TIMES, _STRIKES = 160, 81  # the size of the grid on which a surface is drawn
+_PATHS = 100_000  # the paths that simulate the forward smile
 
 
 def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
-    """The model's implied volatility over strike and expiry, beside any local volatility or leverage.
+    """Plot the model's implied volatility over strike and expiry, beside any local volatility or leverage.
 
     Dots mark the quotes.
 
@@ -63,7 +63,8 @@ def plot_surface(fit: Fit, figure: Figure | None = None) -> Figure:
     for axes, title in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         shown, values = panels[title]
         low = max(np.nanmin(values), 0.1)
-        scale = LogNorm(low, high := max(np.nanmax(values), 1.2 * low))
+        high = max(np.nanmax(values), 1.2 * low)
+        scale = LogNorm(low, high)
         mesh = axes.pcolormesh(across[0, shown], t[shown, 0], values, cmap="viridis", norm=scale, rasterized=True)
         axes.plot(moneyness, expiry, ".", color="white", markersize=1, alpha=0.5)
         axes.set(title=title, xlabel="ln(strike/forward) / sqrt(years)", ylabel="Years", yscale="log")
@@ -79,12 +80,14 @@ def plot_forward_smile(fit: Fit, figure: Figure) -> Figure:
     life = expiries[abs(expiries - min(expiries[-1] / 4, 0.5)).argmin()]
     start, today = min(max(expiries[-1] - life, life), 1.0), table.filter(expiry=life)
     times, across = np.array([start, start + life]), np.linspace(-0.35, 0.25, 21) * np.sqrt(life)
-    (first, last), (near, far) = (np.asarray(curve(model, times)) for curve in (forward, discount))
-    moneyness = last / first * np.exp(across)
+    start_forward, end_forward = np.asarray(forward(model, times))
+    start_discount, end_discount = np.asarray(discount(model, times))
+    growth = end_forward / start_forward
+    moneyness = growth * np.exp(across)
     options = ForwardStart(moneyness=moneyness, start=start, expiry=start + life, call=across >= 0)
-    prices = price(model, options, MonteCarlo(paths=_PATHS, key=jax.random.key(0))) / (first * near)
+    prices = price(model, options, MonteCarlo(paths=_PATHS, key=jax.random.key(0))) / (start_forward * start_discount)
     vols = implied_vol(
-        prices, forward=last / first, discount=far / near, strike=moneyness, expiry=life, call=across >= 0
+        prices, forward=growth, discount=end_discount / start_discount, strike=moneyness, expiry=life, call=across >= 0
     )
 
     axes = canvas(figure, 7.0, 4.0).subplots()
