@@ -20,7 +20,8 @@ def book_risk(holdings: Holdings) -> Risk:
     if not held:
         raise ValueError(" ".join(["No position can be valued.", *holdings.omissions()]))
     figures = [_figures(holding) for holding in held]
-    names, date = [holding.underlying for holding in held], max(filter(None, (h.date for h in held)), default=None)
+    names = [holding.underlying for holding in held]
+    date = max((holding.date for holding in held if holding.date), default=None)
     totals = [
         {"underlying": holding.underlying, "spot": holding.options.spot, "value": table["value"].sum()}
         | {name: float(table[name].to_numpy() @ holding.sizes) for name in GREEKS}
@@ -28,11 +29,11 @@ def book_risk(holdings: Holdings) -> Risk:
     ]
 
     def buckets(greek: str) -> pl.DataFrame:
-        into_buckets, sums = {"vega": vega_buckets, "rho": rho_buckets}[greek], []
+        into_buckets = {"vega": vega_buckets, "rho": rho_buckets}[greek]
+        sums = []
         for holding, table in zip(held, figures, strict=True):
-            sums.append(
-                into_buckets(table["expiry"].fill_null(0.0).to_numpy(), table[greek].to_numpy() * holding.sizes)
-            )
+            expiry = table["expiry"].fill_null(0.0).to_numpy()
+            sums.append(into_buckets(expiry, table[greek].to_numpy() * holding.sizes))
         return bucket_table(greek, names, np.array(sums), date)
 
     results, notices = _beside_marks(pl.concat(figures).sort("row"), holdings)

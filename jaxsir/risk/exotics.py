@@ -86,7 +86,8 @@ def contract_risk(
         return np.column_stack([figures, figures @ sizes])
 
     def by(other: Method) -> np.ndarray:
-        return with_total((compared[others.index(other)] if other in others else figures_by(other))[0])
+        figures, _ = compared[others.index(other)] if other in others else figures_by(other)
+        return with_total(figures)
 
     values = with_total(found)
     errors: Any
@@ -161,7 +162,8 @@ def _as_risk(
     """Return the tables of the rows of `_figures`, whose last column is the total over the contracts."""
     names, count = [name for name, _ in fits], len(fits)
     date = max(filter(None, (fit.date for _, fit in fits)), default=None)
-    (own, of_pairs), (own_errors, pair_errors) = (np.split(x, [count * _ROWS]) for x in (values, errors))
+    own, of_pairs = np.split(values, [count * _ROWS])
+    own_errors, pair_errors = np.split(errors, [count * _ROWS])
     own, own_errors = (x.reshape(count, _ROWS, -1) for x in (own, own_errors))
     positions, totals = [], []
     for (name, fit), figures, their_errors in zip(fits, own, own_errors, strict=True):

@@ -42,9 +42,11 @@ def listed_options(fit: Fit, terms: pl.DataFrame, method: Method | None) -> List
     model = fit.model
     strike, expiry, call, american = (terms[name].to_numpy() for name in ("strike", "expiry", "call", "american"))
     times, places = np.unique(np.maximum(expiry, _SHORTEST), return_inverse=True)
-    discounts, forwards = (in_chunks(lambda t, f=f: f(model, t), _BLOCK, times)[places] for f in (discount, forward))
+    discounts = in_chunks(lambda t: discount(model, t), _BLOCK, times)[places]
+    forwards = in_chunks(lambda t: forward(model, t), _BLOCK, times)[places]
     life = times[places]
-    rate, dividend_yield = -np.log(discounts) / life, np.log(float(model.spot) / (discounts * forwards)) / life
+    rate = -np.log(discounts) / life
+    dividend_yield = np.log(float(model.spot) / (discounts * forwards)) / life
     vol, lives = np.zeros(len(strike)), expiry > 0
     vol[lives] = _european_vols(model, strike[lives], life[lives], forwards[lives], method)
     fields = strike, expiry, call, american, vol, rate, dividend_yield, np.zeros(len(strike))

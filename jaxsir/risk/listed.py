@@ -124,10 +124,11 @@ class ListedOptions(NamedTuple):
             return result if sizes is None else result @ sizes[rows]
 
         for kind in np.unique(kinds):
-            chosen, size = np.flatnonzero(kinds == kind), _GRID_BLOCK if kind >= 2 else _BLOCK
-            blocks, of_block = np.split(chosen, range(size, len(chosen), size)), functools.partial(one, size)
+            chosen = np.flatnonzero(kinds == kind)
+            size = _GRID_BLOCK if kind >= 2 else _BLOCK
+            blocks = np.split(chosen, range(size, len(chosen), size))
             with progress(f"{description} {len(chosen):,} options", len(blocks)) as advance:
-                results = side_by_side(of_block, blocks)
+                results = side_by_side(functools.partial(one, size), blocks)
             if sizes is None:
                 found[..., chosen] = np.concatenate(results, axis=-1)
             else:

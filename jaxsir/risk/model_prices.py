@@ -44,18 +44,20 @@ def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarr
 
 def _in_blocks(model: Model, contracts: Any, greeks: bool) -> CheckedResult:
     """Price a flat book, in blocks that share their solves where it takes many. The result is a tuple."""
-    (count,), method = contracts.shape, choose(model, contracts, None)
+    (count,) = contracts.shape
+    method = choose(model, contracts, None)
     is_slow = isinstance(method, FiniteDifference) and not solves_forwards(model, contracts, greeks)
-    groups = [np.arange(count)]
+    groups, most = [np.arange(count)], count
     if is_slow:
         labels = np.unique(np.stack([contracts.expiry, contracts.call]), axis=1, return_inverse=True)[1].ravel()
         groups = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
-    most = count if not is_slow else _STRIKES_PER_BLOCK if scales_with_spot(model) else COLUMNS
+        most = _STRIKES_PER_BLOCK if scales_with_spot(model) else COLUMNS
     size = min(most, max(map(len, groups)))
     blocks = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
 
     def block(rows: np.ndarray) -> CheckedResult:
-        part = jax.tree.map(lambda field: field[rows[np.minimum(np.arange(size), len(rows) - 1)]], contracts)
+        padded_rows = rows[np.minimum(np.arange(size), len(rows) - 1)]
+        part = jax.tree.map(lambda field: field[padded_rows], contracts)
         result, unreliable = call_padded(standard_greeks_program if greeks else price_program, model, part, None)
         found = CheckedResult(result[: 1 + len(_GREEKS)] if greeks else (result,), unreliable)
         found = jax.tree.map(lambda x: np.asarray(x)[: len(rows)], found)

@@ -45,15 +45,19 @@ def find_carry(rows: pl.DataFrame, given: GivenCarry, log: ReadingLog) -> Carrie
     times = np.array([rows["expiry"][start] for start, _ in runs_of(rows)])
     stated = {name: _by_expiry(rows, name) for name in ("discount", "forward", "rate", "yield")}
     rates = stated["rate"] if np.isfinite(stated["rate"]).all() else None
-    discounts, fitted = _known_discounts(times, stated["discount"], given, log), None
+    discounts = _known_discounts(times, stated["discount"], given, log)
     has_known_discounts = discounts is not None
+    fitted = None
     if rows["american"].any():
         prepaid = None if given.dividend is None else functools.partial(_prepaid, times, given, log)
         known = Known(None if given.spot is None else given.stock(given.spot), discounts, prepaid)
-        free = discounts is None and rates is not None and fit_carry(rows, times, known, log.trial())
-        if free and rates is not None and agree(rates, -np.log(free.discounts) / times, free.rate_errors, log):
-            log.note("Discount factors come from the file's rates.")
-            known, has_known_discounts = known._replace(discounts=np.exp(-rates * times)), True
+        if discounts is None and rates is not None:
+            # The file's rates are used only if a fit that ignores them bears them out.
+            free = fit_carry(rows, times, known, log.trial())
+            if free is not None and agree(rates, -np.log(free.discounts) / times, free.rate_errors, log):
+                log.note("Discount factors come from the file's rates.")
+                known = known._replace(discounts=np.exp(-rates * times))
+                has_known_discounts = True
         fitted = fit_carry(rows, times, known, log)
     converted = pl.col("early_exercise").is_not_null() & pl.col("forward").is_not_null()  # they keep their forwards
     pairs = pairs_of(rows, times, ~pl.col("american") & ~converted)
@@ -126,11 +130,12 @@ def _prepaid(times: np.ndarray, given: GivenCarry, log: ReadingLog, discounts: n
         bonds = np.exp(cash.times * np.interp(cash.times, times, np.log(discounts) / times))
     else:
         bonds = np.asarray(discount(given.curve, cash.times))
-    if (left := given.spot - np.asarray(cash.due_by(times)) @ (cash.amounts * bonds)).min() <= 0:
+    prepaid = given.spot - np.asarray(cash.due_by(times)) @ (cash.amounts * bonds)
+    if prepaid.min() <= 0:
         raise log.error(
             f"the dividends are worth more than the spot of {given.spot:g}. Give them per share, in its unit."
         )
-    return left
+    return prepaid
 
 
 def _forwards(
@@ -144,7 +149,9 @@ def _forwards(
 ) -> np.ndarray:
     if isinstance(given.dividend, CashDividends):
         log.note("Forwards come from the spot and the given cash dividends.")
-        if (ends := np.r_[0.0, given.dividend.times])[-1] + 1.5 * max(np.diff(ends).max(), 0.25) < times[-1]:
+        ends = np.r_[0.0, given.dividend.times]
+        longest_gap = max(np.diff(ends).max(), 0.25)
+        if ends[-1] + 1.5 * longest_gap < times[-1]:
             log.warn(
                 f"The dividends end at {ends[-1]:.2f} years and the options at {times[-1]:.2f}. List any later ones."
             )

@@ -72,7 +72,9 @@ class ParsedChain:
             return self.last_trade
         if len(days) <= 1:
             return date or self._noted(next(iter(days), None), log)
-        if (date := date if date is None or date in days else self.moved.get(date)) not in days:
+        if date is not None and date not in days:
+            date = self.moved.get(date)
+        if date not in days:
             raise log.error(
                 f"it holds {len(days)} days, from {days[0]} to {days[-1]}. Pick one of them with --date (date=)."
             )
@@ -102,7 +104,8 @@ class ParsedChain:
             raise self.log.error("a panel needs the date of the quotes, and there is none. Add a date column.")
 
     def log_for(self, day: dt.date) -> ReadingLog:
-        self._noted(day, log := self.log.trial())
+        log = self.log.trial()
+        self._noted(day, log)
         if len(self.days) > 1:
             log.source += f" ({day})"
         return log
@@ -206,7 +209,8 @@ class ParsedChain:
         central = quotes.select("strike", "forward", "implied_vol").bottom_k(
             9, by=(pl.col("strike") / pl.col("forward")).log().abs()
         )
-        if not 1 / 3 < (ratio := min(central["strike"] / central["forward"], key=lambda x: abs(math.log(x)))) < 3:
+        ratio = min(central["strike"] / central["forward"], key=lambda x: abs(math.log(x)))
+        if not 1 / 3 < ratio < 3:
             raise log.error(
                 f"the nearest strike is {ratio:.3g} times the forward. Check their units, and --spot (spot=)."
             )

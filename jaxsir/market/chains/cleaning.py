@@ -63,7 +63,10 @@ def clean(
         rows = rows.with_columns(implied_vol=OptionTerms.of(rows).black_vol(rows["price"].to_numpy()))
         rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
-    return (_priced(rows) if from_vols else rows).select(*COLUMNS, *equivalents.COLUMNS * american, "american"), carried
+    if from_vols:
+        rows = _priced(rows)
+    american_columns = equivalents.COLUMNS if american else []
+    return rows.select(*COLUMNS, *american_columns, "american"), carried
 
 
 def _tamed(rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingLog) -> tuple[pl.DataFrame, Carried]:
@@ -75,7 +78,11 @@ def _tamed(rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingL
         try:
             carried = find_carry(kept, given, trial)
         except ValueError:
-            if turn or from_vols or not (wild := find_wild(rows.with_columns(forward=np.nan, discount=1.0))).any():
+            if turn or from_vols:
+                raise
+            # Wild quotes may be why there is no carry, so they are sought without one.
+            wild = find_wild(rows.with_columns(forward=np.nan, discount=1.0))
+            if not wild.any():
                 raise
             continue
         nodes = carried.nodes.drop("expiry").to_numpy()

@@ -41,8 +41,10 @@ def rates_by_parity(
     if not sure.all():
         log.note(f"At {count_of(~sure)} parity is noisy, and the rate leans on the other expiries.")
     # Each noisy rate is pooled with that of the sure expiries, which says less the further beyond them it lies.
-    prior, doubt = np.interp(times, times[sure], rates[sure]), 0.02 * np.log(np.maximum(times / times[sure][-1], 1.0))
-    share = np.where(plausible & ~sure, doubt**2 / (doubt**2 + np.fmax(np.fmax(scatter, errors), _SURE_RATE) ** 2), 0.0)
+    prior = np.interp(times, times[sure], rates[sure])
+    prior_error = 0.02 * np.log(np.maximum(times / times[sure][-1], 1.0))
+    own_error = np.fmax(np.fmax(scatter, errors), _SURE_RATE)
+    share = np.where(plausible & ~sure, prior_error**2 / (prior_error**2 + own_error**2), 0.0)
     return prior + share * np.nan_to_num(rates - prior)
 
 

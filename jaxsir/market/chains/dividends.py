@@ -39,11 +39,9 @@ class Dividends(Dialect):
     )
 
     def missing(self, found: Collection[str]) -> str | None:
-        return (
-            None
-            if "amount" in found and "rate" not in found and set(_WHEN).intersection(found)
-            else "ex-dates and amounts"
-        )
+        if "amount" in found and "rate" not in found and set(_WHEN).intersection(found):
+            return None
+        return "ex-dates and amounts"
 
 
 def given_dividend(value: object, date: dt.date | None, log: ReadingLog) -> RateModel | CashDividends | None:
@@ -84,9 +82,8 @@ def _cash(table: Table, date: dt.date | None, dayfirst: bool | None, log: Readin
     if dated and date is None:
         raise log.error("it gives ex-dates, but the date of the quotes is not known. Pass --date YYYY-MM-DD (date=).")
     if dated:
-        numbers[when] = (
-            parse_date_columns({when: cells[when]}, dayfirst, log)[when] - date
-        ).dt.total_days() / DAYS_PER_YEAR
+        ex_dates = parse_date_columns({when: cells[when]}, dayfirst, log)[when]
+        numbers[when] = (ex_dates - date).dt.total_days() / DAYS_PER_YEAR
     rows = pl.DataFrame({LINE: cells[LINE], "time": numbers[when], "amount": numbers["amount"]})
 
     usable = pl.col("time").is_finite() & pl.col("amount").is_finite() & (pl.col("amount") >= 0)

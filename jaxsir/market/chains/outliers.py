@@ -27,7 +27,8 @@ def find_wild(rows: pl.DataFrame) -> pl.Series:
             continue
         low, high = (pl.coalesce(side, "price").alias(side) for side in ("bid", "ask"))
         strike, low, high = quotes.select("strike", low, high).to_numpy().T
-        discount, (below, money, above) = quotes["discount"][0], _the_money(strike, (low + high) / 2, forward)
+        discount = quotes["discount"][0]
+        below, money, above = _the_money(strike, (low + high) / 2, forward)
         keeps, breaks = _by_parity(strike, low, high, forward, discount)
         fits = discount != 1 and min((strike[keeps] < money).sum(), (strike[keeps] > money).sum()) >= 4
         trust = np.where(breaks & fits, 0.01, 1.0)
@@ -45,7 +46,8 @@ def _by_parity(
     strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float, discount: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which quotes belong to a pair that keeps parity, and which to one that breaks it."""
-    put, keeps, breaks = np.flatnonzero(strike[1:] == strike[:-1]), *np.zeros((2, len(strike)), bool)
+    put = np.flatnonzero(strike[1:] == strike[:-1])
+    keeps, breaks = np.zeros((2, len(strike)), bool)
     gap = discount * (forward - strike[put])
     apart = np.maximum(low[put + 1] - high[put] - gap, gap - high[put + 1] + low[put]) > 2e-3 * forward
     for side in (put, put + 1):

@@ -80,14 +80,16 @@ def fit_discount(pairs: Pairs) -> tuple[float, float]:
 def fit_forward(pairs: Pairs, discount: float) -> float:
     """F, given D. Needs at least one pair."""
     forwards = pairs.strike + pairs.gap / discount
-    return float(_regress(np.ones((len(forwards), 1)), forwards, pairs, np.median(forwards)[None])[0][0])
+    fitted, _ = _regress(np.ones((len(forwards), 1)), forwards, pairs, np.median(forwards)[None])
+    return float(fitted[0])
 
 
 def _regress(design: np.ndarray, y: np.ndarray, pairs: Pairs, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     design, y = design / pairs.width[:, None], y / pairs.width
     rounding = 1e-11 * pairs.strike.max() / pairs.width.min()
     # The smallest residuals of the start are zero by construction, and say nothing about the noise.
-    sizes = np.sort(np.abs(y - design @ start))[len(start) if len(y) > 2 * len(start) + 1 else 0 :]
+    skipped = len(start) if len(y) > 2 * len(start) + 1 else 0
+    sizes = np.sort(np.abs(y - design @ start))[skipped:]
     scale = max(_MAD * float(np.median(sizes)), rounding)
     fitted = start
     for _ in range(30):

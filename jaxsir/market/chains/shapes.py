@@ -24,23 +24,20 @@ _SLICES = ("date", "expiry_date", "expiry", "years", "days", "time")
 def by_shape(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """With the missing columns, if exactly one choice of them makes a chain."""
     places = [place for place in header.unused(named) if not _TAKEN.search(normalise(header.name(place)))][:60]
-    values = (
-        {place: x for place in places if ((x := numbers_in(place, header)) > 0).mean() > 0.5}
-        if len(header.sample)
-        else {}
-    )
+    values = {}
+    if len(header.sample):
+        numbers = {place: numbers_in(place, header) for place in places}
+        values = {place: x for place, x in numbers.items() if (x > 0).mean() > 0.5}
     meanings = {column.meaning for column in named}
-    strikes = (
-        [[]]
-        if {"strike", "symbol"} & meanings
-        else [[Column(place, "strike", BY_CONTENTS)] for place, x in values.items() if _is_round(x)]
-    )
+    # Each candidate for the strike is a list of the columns to add, which is empty if the strike is known.
+    strikes: list[list[Column]] = [[]]
+    if not {"strike", "symbol"} & meanings:
+        strikes = [[Column(place, "strike", BY_CONTENTS)] for place, x in values.items() if _is_round(x)]
     quoted = [column for column in named if column.meaning in PRICES]
-    pairs = (
-        []
-        if quoted
-        else [(a, b) for a, b in itertools.combinations(values, 2) if b - a <= 2 and _is_a_market(values[a], values[b])]
-    )
+    pairs = []
+    if not quoted:
+        neighbours = [(a, b) for a, b in itertools.combinations(values, 2) if b - a <= 2]
+        pairs = [(a, b) for a, b in neighbours if _is_a_market(values[a], values[b])]
     choices = []
     for strike in strikes:
         slopes = {pair: direction(pair[1], named + strike, header) for pair in pairs}
@@ -48,9 +45,11 @@ def by_shape(named: list[Column], header: Header, log: ReadingLog) -> list[Colum
         if quoted and any(direction(column.place, named + strike, header) for column in quoted):
             choices.append(strike)
         elif len(live) == 1 or (len(live) == 2 and not slopes[live[0]] + slopes[live[1]] and "type" not in meanings):
-            sides = {pair: _SIDE_OF_SLOPE[slopes[pair]] if len(live) == 2 else None for pair in live}
-            prices = [zip(pair, ("bid", "ask"), itertools.repeat(side)) for pair, side in sides.items()]
-            choices.append(strike + [Column(place, name, BY_CONTENTS, side) for x in prices for place, name, side in x])
+            prices = []
+            for bid, ask in live:
+                side = _SIDE_OF_SLOPE[slopes[bid, ask]] if len(live) == 2 else None
+                prices += [Column(bid, "bid", BY_CONTENTS, side), Column(ask, "ask", BY_CONTENTS, side)]
+            choices.append(strike + prices)
     if len(choices) != 1 or not choices[0]:
         return named
     listed = ", ".join(f"{header.name(c.place)!r} as {f'{c.group} ' if c.group else ''}{c.meaning}" for c in choices[0])
@@ -95,5 +94,6 @@ def _is_round(values: np.ndarray) -> bool:
 
 
 def _is_a_market(bid: np.ndarray, ask: np.ndarray) -> bool:
-    spread = 1 - bid[live] / ask[live] if (live := (bid > 0) & (ask > 0)).any() else np.ones(1)
+    live = (bid > 0) & (ask > 0)
+    spread = 1 - bid[live] / ask[live] if live.any() else np.ones(1)
     return bool((spread >= 0).mean() > 0.95 and 0 < np.median(spread) < 0.3)

@@ -195,7 +195,9 @@ def _bare_dates(table: Table, role: str, log: ReadingLog) -> pl.Series | None:
 
 def _days_of_sheets(table: Table, expiry: pl.Expr, dayfirst: bool | None, log: ReadingLog) -> pl.Series | None:
     """The dates that name sheets or head rows, unless they are the expiries."""
-    if (texts := _bare_dates(table, "the days of the quotes", trial := log.trial())) is None:
+    trial = log.trial()
+    texts = _bare_dates(table, "the days of the quotes", trial)
+    if texts is None:
         return None
     pairs = table.cells.select(LINE).with_columns(text=texts, expiry=expiry).drop(LINE).drop_nulls().unique().rows()
     if not pairs or 2 * sum(day in readings(text) for text, day in pairs) > len(pairs):

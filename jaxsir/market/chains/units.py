@@ -104,7 +104,8 @@ def _by_ratio(two: pl.DataFrame) -> _Scale | None:
 
 def _black(strike: np.ndarray, call: bool, deviation: np.ndarray) -> np.ndarray:
     """Return Black's undiscounted price at a forward of 1. It is in NumPy, so that the check compiles nothing."""
-    sign, d = 1 if call else -1, deviation / 2 - np.log(strike) / deviation
+    sign = 1 if call else -1
+    d = deviation / 2 - np.log(strike) / deviation
     return np.asarray(sign * (ndtr(sign * d) - strike * ndtr(sign * (d - deviation))))
 
 
