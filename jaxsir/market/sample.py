@@ -1,4 +1,4 @@
-"""A simulated market: two index option chains with spreads and tick rounding, a curve, caps, swaptions and a book."""
+"""Simulate a market: two index option chains with spreads and tick rounding, a curve, caps, swaptions and a book."""
 
 import datetime as dt
 
@@ -42,7 +42,7 @@ _POSITIONS = (  # days to expiry, strike, whether it is a call, and quantity
 
 
 def sample_chain(model: Heston = MODEL, date: dt.date = DATE, seed: int = 0) -> str:
-    """The text of a CSV file. Its first line says that it is simulated, and from what."""
+    """Return a model's option chain as the text of a CSV file. Its first line says from what it is simulated."""
     spot, random = float(model.spot), np.random.default_rng(seed)
     listed = []
     for days in DAYS:
@@ -76,14 +76,14 @@ def sample_second_chain() -> str:
 
 
 def sample_curve() -> str:
-    """The curve behind `sample_chain`, as CSV."""
+    """Return the zero curve behind `sample_chain`, as CSV."""
     years = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10])
     rows = (f"{t:g},{rate:.6f}" for t, rate in zip(years, np.asarray(zero_rate(MODEL, years)), strict=True))
     return "\n".join(["# Simulated zero rates; not market data.", "years,zero_rate", *rows]) + "\n"
 
 
 def sample_caps(seed: int = 0) -> str:
-    """Normal volatilities of caps under the rates behind `sample_chain`, with noise of 0.3 basis points."""
+    """Return normal volatilities of caps under the rates of `sample_chain`, with noise of 0.3 basis points, as CSV."""
     maturity, strike = np.repeat([1, 2, 3, 4, 5, 7, 10], 3), np.tile([0.03, 0.04, 0.05], 7)
     caps = Cap(strike=strike, start=0.25, maturity=maturity, period=0.25)
     vols = 1e4 * np.asarray(normal_vol(price(MODEL, caps), MODEL, caps)) + np.random.default_rng(seed).normal(

@@ -1,1 +1,1 @@
-"""From a table to `Quotes`: columns, symbols, vendors, cleaning, carry, early exercise and panels."""
+"""This package turns a table into `Quotes`: columns, symbols, vendors, cleaning, carry, early exercise and panels."""

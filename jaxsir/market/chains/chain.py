@@ -1,4 +1,4 @@
-"""The whole pipeline, from a source to the `Quotes` of each of its days."""
+"""Run the whole pipeline, from a source to the `Quotes` of each of its days."""
 
 import datetime as dt
 import math
@@ -65,13 +65,13 @@ class ParsedChain:
         self.days: list[dt.date] = distinct(self.rows, "date")
 
     def keep_day(self, date: dt.date | None) -> dt.date | None:
-        """Narrow the rows to one day, and return it."""
+        """Narrow `rows` to one day, and return that day, or None if it is unknown. `date` is the user's choice."""
         days, log = self.days, self.log
         if not days and date is None and self.last_trade is not None:
             log.warn(f"The date is taken from the latest trade, {self.last_trade}. Pass --date (date=) to set it.")
             return self.last_trade
         if len(days) <= 1:
-            return date or self._noted(next(iter(days), None), log)
+            return date or self._report_date(next(iter(days), None), log)
         if date is not None and date not in days:
             date = self.moved.get(date)
         if date not in days:
@@ -79,9 +79,10 @@ class ParsedChain:
                 f"it holds {len(days)} days, from {days[0]} to {days[-1]}. Pick one of them with --date (date=)."
             )
         self.rows = log.drop(self.rows, pl.col("date").ne_missing(date), "quoted on another day")
-        return self._noted(date, log)
+        return self._report_date(date, log)
 
-    def _noted(self, date: dt.date | None, log: ReadingLog) -> dt.date | None:
+    def _report_date(self, date: dt.date | None, log: ReadingLog) -> dt.date | None:
+        """Log any reason to question the day of the quotes, such as a market that was shut, and return that day."""
         for shut in (day for day, earlier in self.moved.items() if earlier == date):
             (log.note if self._calendar.is_sure else log.warn)(
                 f"The market was shut at the quotes' time on {shut:%A} {shut}, so the prices are taken as those of "
@@ -95,6 +96,7 @@ class ParsedChain:
         return date
 
     def by_day(self) -> Iterator[tuple[dt.date, pl.DataFrame]]:
+        """Yield each day with its rows. Raise if the quotes have no date."""
         if len(self.days) > 1:
             dated = self.log.drop(self.rows, pl.col("date").is_null(), "no readable date")
             yield from ((day, rows) for (day,), rows in dated.group_by("date", maintain_order=True))
@@ -104,8 +106,9 @@ class ParsedChain:
             raise self.log.error("a panel needs the date of the quotes, and there is none. Add a date column.")
 
     def log_for(self, day: dt.date) -> ReadingLog:
+        """Return a separate log for one day, with what there is to say about its date."""
         log = self.log.trial()
-        self._noted(day, log)
+        self._report_date(day, log)
         if len(self.days) > 1:
             log.source += f" ({day})"
         return log
@@ -119,14 +122,15 @@ class ParsedChain:
         spot: float | None = None,
         expiry: object = None,
     ) -> Quotes:
+        """Return the clean `Quotes` of one day's parsed rows. `spot` and `expiry` override the file."""
         rates = given_curve(self.settings.curve, "curve", day, log)
         yields = given_dividend(self.settings.dividend, day, log)
         before_close = self._calendar.before_close.get(day, 0.0) if day else 0.0
         rows = with_expiry(of_one_underlying(rows, log), day, expiry, self.headers, log, before_close)
         underlying = ticker_of_chain(rows, self._ticker_in_titles)
         self._check_time_of_day(rows, day, log)
-        spot = self._spot(rows, log) if spot is None else float(spot)
-        rows, spot = in_quote_currency(self._with_strikes(rows, spot, log), spot, log)
+        spot = self._spot_in_file(rows, log) if spot is None else float(spot)
+        rows, spot = in_quote_currency(self._with_absolute_strikes(rows, spot, log), spot, log)
         table, carried = clean(rows, GivenCarry(spot, rates, yields, self.settings.american), self.varying, log)
         spot, american = carried.spot, None
         if table["american"].any():
@@ -163,7 +167,8 @@ class ParsedChain:
                 "column, and pass --column years=NAME or --column days=NAME (columns=)."
             )
 
-    def _spot(self, rows: pl.DataFrame, log: ReadingLog) -> float | None:
+    def _spot_in_file(self, rows: pl.DataFrame, log: ReadingLog) -> float | None:
+        """Return the median spot in the file's columns, else in its titles, else None. Raise if it varies over 5%."""
         for name in ("spot", "title_spot"):
             spots = pl.col(name).fill_nan(None).filter(pl.col(name) > 0, pl.col("expiry") > 0)
             low, middle, high = rows.select(low=spots.min(), middle=spots.median(), high=spots.max()).row(0)
@@ -180,7 +185,8 @@ class ParsedChain:
             log.note(f"The spot runs from {low:g} to {high:g}; the median is used.")
         return float(middle)
 
-    def _with_strikes(self, rows: pl.DataFrame, spot: float | None, log: ReadingLog) -> pl.DataFrame:
+    def _with_absolute_strikes(self, rows: pl.DataFrame, spot: float | None, log: ReadingLog) -> pl.DataFrame:
+        """Return the rows with strikes that are fractions or percentages of the spot converted to prices."""
         relative = "moneyness" in self.headers and "strike" not in self.headers
         if not (relative or self.headers.get("strike") == LEVELS):
             return rows
@@ -198,7 +204,10 @@ class ParsedChain:
         return rows.with_columns(strike=levels * spot / (100 if np.median(levels) > 10 else 1))
 
     def _check_scale(self, quotes: pl.DataFrame, spot: float, implied_forwards: bool, log: ReadingLog) -> None:
-        """Refuse a result that shows some unit to be wrong."""
+        """Raise or warn if the clean quotes show that the spot or some unit is wrong.
+
+        The spot is compared with the nearest forward only if `implied_forwards`, that is, if no dividend was given.
+        """
         nearest = quotes.row(0, named=True)
         prepaid = nearest["forward"] * nearest["discount"]
         if implied_forwards and abs(math.log(prepaid / spot)) > 0.1 + 0.2 * nearest["expiry"]:

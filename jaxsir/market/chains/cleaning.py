@@ -1,4 +1,4 @@
-"""From parsed rows to usable quotes. Every row is either kept or counted under a reason."""
+"""Turn parsed rows into usable quotes. Every row is either kept or counted under a reason."""
 
 from collections.abc import Sequence
 
@@ -21,8 +21,8 @@ from jaxsir.pricing.implied_vol import INVERTED
 COLUMNS = ["expiry", "strike", "call", "bid", "ask", "price", "forward", "discount", "implied_vol"]
 COLUMNS += ["expiry_date", "root", LINE]
 
-_MOSTLY = 0.8
-_MOVED = np.array([0.02, 0.005])  # of a discount factor and a forward, enough to judge the quotes again
+_MOSTLY = 0.8  # a chain with a larger share of empty quotes gets a warning
+_MOVED = np.array([0.02, 0.005])  # relative moves of a discount factor and a forward that call for a new check
 _black = program(black)
 _bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
 
@@ -30,7 +30,7 @@ _bid, _ask, _price = pl.col("bid"), pl.col("ask"), pl.col("price")
 def clean(
     rows: pl.DataFrame, given: GivenCarry, varying: Sequence[str], log: ReadingLog
 ) -> tuple[pl.DataFrame, Carried]:
-    """The table of `Quotes`, and the spot.
+    """Return the table of `Quotes` with the extra column american, and the carry and spot that were found for it.
 
     Args:
         varying: the unused columns that have a few values, which may tell two quotes of one option apart.
@@ -41,12 +41,12 @@ def clean(
             f"{empty:.0%} {EMPTY_WARNING}, as when a file is saved overnight. The rest are probably stale. "
             "Download it again during trading hours."
         )
-    rows = _unreadable(rows, pl.col("expiry").is_null() | pl.col("expiry").is_nan(), "no readable expiry", log)
+    rows = _drop_unreadable(rows, pl.col("expiry").is_null() | pl.col("expiry").is_nan(), "no readable expiry", log)
     rows = log.drop(rows, pl.col("expiry") <= 0, "expired")
     rows = log.drop(rows, pl.col("strike") <= 0, "strike not positive")
     from_vols = not any(rows[name].is_finite().any() for name in ("bid", "ask", "price", "last"))
     rows = _live_vols(rows, log) if from_vols else _live_prices(rows, log)
-    rows = _distinct(rows, varying, log)
+    rows = _without_duplicates(rows, varying, log)
     log.require_rows(rows)
 
     if from_vols and given.american:
@@ -54,7 +54,7 @@ def clean(
     rows = with_style(rows, False if from_vols else given.american, log)
     american = rows["american"].any()
 
-    rows, carried = _tamed(rows, given, from_vols, log)
+    rows, carried = _without_outliers(rows, given, from_vols, log)
     rows = log.drop(rows, pl.col("forward").is_null(), "no forward for its expiry")
 
     if american:
@@ -64,14 +64,19 @@ def clean(
         rows = log.drop(rows, pl.col("implied_vol").is_nan(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
     if from_vols:
-        rows = _priced(rows)
+        rows = _priced_from_vols(rows)
     american_columns = equivalents.COLUMNS if american else []
     return rows.select(*COLUMNS, *american_columns, "american"), carried
 
 
-def _tamed(rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingLog) -> tuple[pl.DataFrame, Carried]:
-    """The rows that are not wild, with their carry. Each is needed to find the other, so they are found in turn."""
-    wild, last = pl.Series(np.zeros(len(rows), bool)), None
+def _without_outliers(
+    rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingLog
+) -> tuple[pl.DataFrame, Carried]:
+    """Return the rows without wild quotes and with the columns discount and forward, and the carry of those rows.
+
+    The wild quotes and the carry are each needed to find the other, so they are found in turn.
+    """
+    wild, last_nodes = pl.Series(np.zeros(len(rows), bool)), None
     for turn in range(4):
         trial = log.trial()
         kept = trial.drop(rows, wild, "wild: arbitrage against its neighbours")
@@ -86,14 +91,20 @@ def _tamed(rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingL
                 raise
             continue
         nodes = carried.nodes.drop("expiry").to_numpy()
-        if turn == 3 or (last is not None and last.shape == nodes.shape and not (abs(nodes / last - 1) > _MOVED).any()):
+        if turn == 3 or (
+            last_nodes is not None
+            and last_nodes.shape == nodes.shape
+            and not (abs(nodes / last_nodes - 1) > _MOVED).any()
+        ):
             break
-        judged = _priced(carried.onto(rows)) if from_vols else carried.onto(rows)
-        if rows["american"].any():  # their prices have the bounds of European ones without carry
-            judged = judged.with_columns(forward=pl.when(pl.col("forward") > 0).then(carried.stock.spot), discount=1.0)
-        if (found := find_wild(judged)).equals(wild):
+        with_carry = _priced_from_vols(carried.onto(rows)) if from_vols else carried.onto(rows)
+        if rows["american"].any():  # American prices have the bounds of European ones without carry
+            with_carry = with_carry.with_columns(
+                forward=pl.when(pl.col("forward") > 0).then(carried.stock.spot), discount=1.0
+            )
+        if (found := find_wild(with_carry)).equals(wild):
             break
-        wild, last = found, nodes
+        wild, last_nodes = found, nodes
     log.accept(trial)
     if wild.any():
         first = rows.filter(wild).sort(LINE).row(0, named=True)
@@ -102,19 +113,21 @@ def _tamed(rows: pl.DataFrame, given: GivenCarry, from_vols: bool, log: ReadingL
     return carried.onto(kept), carried
 
 
-def _unreadable(rows: pl.DataFrame, where: pl.Expr, reason: str, log: ReadingLog) -> pl.DataFrame:
+def _drop_unreadable(rows: pl.DataFrame, where: pl.Expr, reason: str, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows without those where the condition holds, and note the line of the first that is dropped."""
     if (line := rows.select(pl.when(where).then(LINE).min()).item()) is not None:
         log.note(f"The first row with {reason} is on line {line}.")
     return log.drop(rows, where, reason)
 
 
 def _live_prices(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
-    rows = _unreadable(rows, pl.col("call").is_null(), "no readable option type", log)
+    """Return the rows that have a type and a positive price: the midpoint, else the file's price, else its last."""
+    rows = _drop_unreadable(rows, pl.col("call").is_null(), "no readable option type", log)
     if rows["bid"].is_finite().any() or rows["ask"].is_finite().any():
         log.note("Prices are the midpoints of bid and ask.")
         unquoted = _bid.is_null() & _ask.is_null() & _price.is_not_null()
         rows = rows.with_columns(price=pl.when(unquoted).then(_price).otherwise((_bid + _ask) / 2))
-        rows = _unreadable(rows, _bid.is_nan() | _ask.is_nan(), "no readable price", log)
+        rows = _drop_unreadable(rows, _bid.is_nan() | _ask.is_nan(), "no readable price", log)
         no_bid, no_ask = (_price.is_null() & side.is_null() | (side == 0) for side in (_bid, _ask))
         rows = log.drop(rows, (_bid < 0) | (_ask < 0), "negative price")
         rows = log.drop(rows, no_bid & no_ask, "no bid and no ask")
@@ -123,12 +136,13 @@ def _live_prices(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     elif not rows["price"].is_finite().any():
         log.warn("There is no bid or ask, so last prices are used. Those of rarely traded options may be stale.")
         rows = rows.with_columns(price="last")
-    rows = _unreadable(rows, _price.is_nan(), "no readable price", log)
+    rows = _drop_unreadable(rows, _price.is_nan(), "no readable price", log)
     rows = log.drop(rows, _price < 0, "negative price")
     return log.drop(rows, _price.is_null() | (_price == 0), "no price")
 
 
 def _live_vols(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows that have a usable implied volatility, with bid, ask and price set to null."""
     vol = pl.col("implied_vol")
     log.note("Prices are computed from the implied volatilities by Black's formula.")
     if rows["call"].is_null().any():
@@ -136,15 +150,18 @@ def _live_vols(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     rows = log.drop(rows, pl.col("ask_vol").is_not_null() & (pl.col("bid_vol").fill_null(0.0) == 0), "no bid")
     rows = log.drop(rows, pl.col("bid_vol").is_not_null() & pl.col("ask_vol").is_null(), "no ask")
     rows = log.drop(rows, pl.col("bid_vol") > pl.col("ask_vol"), "crossed: bid above ask")
-    rows = _unreadable(rows, vol.is_nan(), "no readable volatility", log)
+    rows = _drop_unreadable(rows, vol.is_nan(), "no readable volatility", log)
     rows = log.drop(rows, vol.is_null() | (vol == 0), "no price")
     rows = log.drop(rows, vol < 0, "negative volatility")
     rows = log.drop(rows, vol > 10, "volatility above 1000%")
     return rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in ("bid", "ask", "price"))
 
 
-def _distinct(rows: pl.DataFrame, varying: Sequence[str], log: ReadingLog) -> pl.DataFrame:
-    """Sorted by expiry, strike and type."""
+def _without_duplicates(rows: pl.DataFrame, varying: Sequence[str], log: ReadingLog) -> pl.DataFrame:
+    """Return the tightest quote of each option, sorted by expiry, strike and type.
+
+    `varying` describes the unused columns that may tell two quotes apart, for the warning.
+    """
     key = ("expiry", "strike", "call")
     rows = rows[rows.select(pl.arg_sort_by(*key, nulls_last=True, maintain_order=True)).to_series()]
     repeat = pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift()) for name in key)
@@ -161,7 +178,11 @@ def _distinct(rows: pl.DataFrame, varying: Sequence[str], log: ReadingLog) -> pl
     return log.drop(rows, repeat, "second quote for the same option")
 
 
-def _priced(rows: pl.DataFrame) -> pl.DataFrame:
+def _priced_from_vols(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows with price, bid and ask from implied_vol, bid_vol and ask_vol, by Black's formula.
+
+    The rows also need expiry, strike, call, forward and discount. One without a type is taken as out of the money.
+    """
     rows = rows.with_columns(pl.col("call").fill_null(pl.col("strike") >= pl.col("forward")).fill_null(True))
     forward, strike, call = (rows[name].to_numpy() for name in ("forward", "strike", "call"))
     for name, vol in {"price": "implied_vol", "bid": "bid_vol", "ask": "ask_vol"}.items():

@@ -1,4 +1,4 @@
-"""Which column of a chain holds what: by its name, checked against its contents, and for which type."""
+"""Find which column of a chain holds what, and for which option type: by its name, checked against its contents."""
 
 from collections.abc import Collection
 
@@ -22,6 +22,8 @@ _TYPES = ("type", "is_call", "is_put")
 
 
 class Chains(Dialect):
+    """The columns of an option chain, with an option in each row or with calls and puts side by side."""
+
     vocabulary = OPTIONS
 
     def missing(self, found: Collection[str]) -> str | None:
@@ -32,6 +34,7 @@ class Chains(Dialect):
         return None
 
     def by_name(self, place: int, header: Header) -> Column | None:
+        """Return the column that its name gives, which may include a type as in call_bid, or None if it is unknown."""
         name = normalise(header.name(place))
         if name in ("call", "calls", "put", "puts"):
             return _named_as_a_type(place, name.rstrip("s"), header.sample[str(place)].drop_nulls())
@@ -44,6 +47,7 @@ class Chains(Dialect):
         return super().by_name(place, header)
 
     def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
+        """Return one column for each meaning and option type, after checking the names against the contents."""
         if (
             len({c.group for c in named if c.group}) == 1
             and sum(c.meaning == "bid" and not c.group for c in named) == 1
@@ -62,12 +66,14 @@ class Chains(Dialect):
         return _with_sides(named, header, log)
 
     def with_dates(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
+        """Return the columns with those added whose contents show them to be dates or times of day."""
         return with_dates(named, header, log)
 
     def is_record(self, text: str) -> bool:
         return is_symbol(text)
 
     def otherwise(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
+        """Return a matrix of volatilities as a table with its titles, or None if the grid is none. Raise for deltas."""
         table = as_table(grid, log)
         if is_by_delta(grid, table is not None):
             raise log.error(
@@ -78,7 +84,7 @@ class Chains(Dialect):
 
 
 def _named_as_a_type(place: int, side: str, cells: pl.Series) -> Column:
-    """A column called Call or Put may hold symbols, prices or a flag."""
+    """Return the meaning of a column called Call or Put, which may hold symbols, a flag or prices."""
     if any(map(is_symbol, cells)):
         return Column(place, "symbol", 0, side)
     if parse_types(cells, True).count() > 0.9 * len(cells):
@@ -87,7 +93,10 @@ def _named_as_a_type(place: int, side: str, cells: pl.Series) -> Column:
 
 
 def _shifted_type(named: list[Column], header: Header, log: ReadingLog) -> list[Column] | None:
-    """Some downloads leave a cell out of every row, so that the columns after it stand one place to the left."""
+    """Return the columns that can still be read if the rows are one cell short of the header, and otherwise None.
+
+    Some downloads leave a cell out of every row, so that the columns after it stand one place to the left.
+    """
     sample, kind = header.sample, next((c for c in named if c.meaning == "type" and c.place), None)
     last = max(place for place, name in enumerate(header.names) if name)
     if kind is None or sample[str(last)].count() or parse_types(sample[str(kind.place)]).count():
@@ -103,7 +112,7 @@ def _shifted_type(named: list[Column], header: Header, log: ReadingLog) -> list[
 
 
 def _with_sides(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
-    """Keep the best column for each meaning. Where prices come twice, a name that does is one column for each type."""
+    """Return the best column for each meaning. Where prices come twice, doubled columns are split into call and put."""
     groups = [_not_of_the_underlying(rivals, header) for rivals in best_by_meaning(named)]
     typed = any(c.meaning in _TYPES for c in named)
     groups = _without_ambiguous_prices(groups, typed, log)
@@ -112,7 +121,7 @@ def _with_sides(named: list[Column], header: Header, log: ReadingLog) -> list[Co
         not any(pair[0].meaning in PRICES for pair in doubled) and any(g[0].meaning in PRICES for g in groups)
     ):
         doubled = []
-    order = _order(doubled, named, header, log) if doubled else ()
+    order = _order_of_halves(doubled, named, header, log) if doubled else ()
     kept: list[Column] = []
     for rivals in groups:
         if order and len(rivals) == 2 and rivals[0].meaning in (*_PER_OPTION, "expiry_date", "expiry"):
@@ -132,7 +141,11 @@ def _with_sides(named: list[Column], header: Header, log: ReadingLog) -> list[Co
 
 
 def _without_ambiguous_prices(groups: list[list[Column]], typed: bool, log: ReadingLog) -> list[list[Column]]:
-    """Leave out a kind of price that several columns hold, if a better kind is there. Otherwise that is an error."""
+    """Return the groups of rival columns without any kind of price that several columns hold.
+
+    Raise if that is the best kind there is. Two columns may be a call's and a put's, unless the table is `typed`, which
+    means that it has a column of types.
+    """
     meanings = {rivals[0].meaning for rivals in groups}
     best = next(
         (kind for kind in (["bid", "ask"], ["price"], ["settle"], ["last"]) if meanings.issuperset(kind)), PRICES
@@ -150,7 +163,7 @@ def _without_ambiguous_prices(groups: list[list[Column]], typed: bool, log: Read
 
 
 def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]:
-    """Of two columns called Bid, one that never changes is the underlying's."""
+    """Return rival columns of prices without any that never changes, which is the underlying's, unless all are so."""
     if len(rivals) < 2 or rivals[0].meaning not in PRICES:
         return rivals
     steady = [c for c in rivals if header.sample[str(c.place)].drop_nulls().n_unique() == 1 < len(header.sample) - 2]
@@ -158,8 +171,13 @@ def _not_of_the_underlying(rivals: list[Column], header: Header) -> list[Column]
     return [c for c in rivals if c not in steady] or rivals
 
 
-def _order(doubled: list[list[Column]], named: list[Column], header: Header, log: ReadingLog) -> tuple[str, str]:
-    """Return the types of a table's two halves. The way that prices run with the strike overrules their labels."""
+def _order_of_halves(
+    doubled: list[list[Column]], named: list[Column], header: Header, log: ReadingLog
+) -> tuple[str, str]:
+    """Return the types of a table's left and right halves. How prices run with the strike overrules the labels.
+
+    `doubled` holds the left and the right column of each meaning that comes twice.
+    """
     marks = [c.group == "call" for c in named if c.group]
     marks += [call for cell in (header.titles or [[]])[-1] if (call := type_of(normalise(cell))) is not None]
     terms = [c for c in named if c.meaning != "symbol"]

@@ -1,10 +1,11 @@
-"""Columns of symbols, types, styles and tickers, told by what they hold."""
+"""Recognise columns of symbols, types, styles and tickers by what they hold."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.market.chains.symbols import is_symbol, parse_types, ticker_of, type_of
 from jaxsir.market.tables.cells import mostly_dates
@@ -15,8 +16,8 @@ from jaxsir.market.tables.names import BY_CONTENTS, BY_PATTERN, BY_USER
 from jaxsir.market.tables.numbers import is_number, parse_numbers
 
 
-def numbers_in(place: int, header: Header) -> np.ndarray:
-    """Of the sample, with NaN for anything else."""
+def numbers_in(place: int, header: Header) -> Float[np.ndarray, " rows"]:
+    """Return the numbers in the header's sample of one column, with NaN for any other cell."""
     try:
         return parse_numbers({"": header.sample[str(place)]}, ReadingLog(""))[""].to_numpy()
     except ValueError:
@@ -24,13 +25,16 @@ def numbers_in(place: int, header: Header) -> np.ndarray:
 
 
 def holds_months(cells: pl.Series, numbers_too: bool = True) -> bool:
-    """Whether the cells are months without a day. Bare numbers such as 203003 count only if `numbers_too`."""
+    """Return whether the cells are months without a day. Bare numbers such as 203003 count only if `numbers_too`."""
     texts = cells.drop_nulls().head(50)
     return sum(bool(parse_month(text)) and (numbers_too or not text.isdigit()) for text in texts) > 0.9 * len(texts)
 
 
 def checked(named: list[Column], header: Header) -> list[Column]:
-    """Names are used loosely: Symbol may be the option's or the stock's, and Expiry a date or a span."""
+    """Return the named columns with their meanings and ranks corrected by their contents.
+
+    Names are used loosely: Symbol may be the option's or the stock's, and Expiry a date or a time to expiry.
+    """
     found = []
     for column in named:
         cells, meaning = header.sample[str(column.place)].drop_nulls(), column.meaning
@@ -61,7 +65,7 @@ def checked(named: list[Column], header: Header) -> list[Column]:
 
 
 def recognised(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
-    """With the meanings that are still wanted, from columns whose names say nothing."""
+    """Return the named columns, and any unnamed ones whose contents give a symbol, type or style that is missing."""
     named = list(named)
     for place in header.unused(named):
         cells = header.sample[str(place)].drop_nulls()
@@ -77,6 +81,7 @@ def recognised(named: list[Column], header: Header, log: ReadingLog) -> list[Col
 
 
 def _kind(cells: pl.Series) -> str | None:
+    """Return what most of the cells hold: "type", "style", "symbol" or "underlying", or None if it is none of these."""
     texts = cells.gather_every(len(cells) // 40 + 1).to_list()
 
     def mostly(flags: Iterator[object]) -> bool:
@@ -94,22 +99,28 @@ def _kind(cells: pl.Series) -> str | None:
 
 
 def _can_be_the_type(cells: pl.Series, named: list[Column]) -> bool:
-    """A lone letter may be an exchange's code."""
+    """Return whether cells that read as option types may serve as the type.
+
+    They may not if a flag gives the type already, or if all are one letter, which may be an exchange's code.
+    """
     flagged = any(c.meaning in ("is_call", "is_put") for c in named)
     return not flagged and (parse_types(cells).drop_nulls().n_unique() == 2 or len(cells[0]) > 1)
 
 
-def _is_steady(values: np.ndarray) -> bool:
+def _is_steady(values: Float[np.ndarray, " rows"]) -> bool:
+    """Return whether the positive values could be a spot: they stay within 5%, or few of them are distinct."""
     values = values[values > 0]
     return len(values) > 0 and (values.max() < 1.05 * values.min() or 4 * len(np.unique(values)) <= len(values))
 
 
 def taken(place: int, meaning: str, header: Header, log: ReadingLog) -> Column:
+    """Return a column whose contents gave its meaning, and note that in the log."""
     log.note(f"By its contents, {header.name(place)!r} gives the {meaning.replace('_', ' ')}.")
     return Column(place, meaning, BY_CONTENTS)
 
 
 def _compare_types(place: int, named: list[Column], header: Header, log: ReadingLog) -> None:
+    """Warn if the unused column of option types at `place` disagrees with the one that is used."""
     types = parse_types(header.sample[str(place)])
     for column in named:
         if (

@@ -1,4 +1,4 @@
-"""What a table means by its numbers, and the tables that hold something else than one chain."""
+"""Apply a table's conventions to its numbers, and detect tables that hold something other than one chain."""
 
 import re
 
@@ -66,6 +66,10 @@ _UNUSED_QUOTES = Caution(
 
 
 def apply_conventions(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
+    """Return parsed rows with the vendors' conventions applied, and with a missing spot, price or type filled in.
+
+    The columns that served only for this are dropped. Unused columns that may matter get a warning.
+    """
     listing = listing_of(rows)
     names, roots = listing.names, distinct(rows, "root")
     _refuse_futures_options(listing, table, log)
@@ -74,7 +78,7 @@ def apply_conventions(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.D
     if len(labels) > 1 and not names:
         log.warn(f"Its sheets are joined, though they may be of several underlyings: {', '.join(labels[:5])}.")
     if any(any(map(cboe.is_index, names)) or (listing.in_us and f"{root}W" in roots) for root in roots):
-        cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots say it
+        cautions = [caution for caution in cautions if "settle" not in caution.name]  # the roots show the settlement
     warn_of_spare(table, cautions, log)
     if "spot_bid" in table.headers and (rows["spot_bid"] > 0).any():
         rows = rows.with_columns(pl.col("spot").fill_null((pl.col("spot_bid") + pl.col("spot_ask")) / 2))
@@ -91,18 +95,20 @@ def apply_conventions(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.D
     if quoted and "price" in table.headers:
         _compare_prices(rows, table.headers["price"], log)
     untyped = rows["call"].is_null().all() and not table.headers.keys() & {"type", "is_call", "is_put"}
-    rows = _types(rows, log) if untyped else rows
+    rows = _with_inferred_types(rows, log) if untyped else rows
     return rows.drop("spot_bid", "spot_ask", "index", "settle", "volume", "quantity", "moment", "offset").with_columns(
         [pl.lit(None, pl.Float64).alias("last")] * quoted
     )
 
 
 def _is_ticker(title: list[str]) -> bool:
+    """Return whether a title's first cell looks like a ticker, and is neither an option type nor a month."""
     is_a_month = any(readings(f"1 {title[0]} 2000"))
     return bool(re.fullmatch("[A-Z]{1,5}", title[0])) and type_of(title[0]) is None and not is_a_month
 
 
 def _compare_prices(rows: pl.DataFrame, header: str, log: ReadingLog) -> None:
+    """Warn if the column price, which the file calls `header`, lies mostly outside bid and ask."""
     price, bid, ask = pl.col("price"), pl.col("bid"), pl.col("ask")
     outside = ~price.is_between(0.99 * bid - 0.01, 1.01 * ask + 0.01)
     if (rows.select(outside.filter(price > 0, ask > 0).mean()).item() or 0) > 0.5:
@@ -113,6 +119,7 @@ def _compare_prices(rows: pl.DataFrame, header: str, log: ReadingLog) -> None:
 
 
 def _refuse_futures_options(listing: Listing, table: Table, log: ReadingLog) -> None:
+    """Raise if the chain's names or titles show that it holds options on a volatility index."""
     titled = any(re.search(r"\bVIX\b|(?i:volatility index)", cell) for title in table.titles for cell in title.cells)
     if (titled and not listing.names) or listing.on_futures:
         raise log.error(
@@ -121,8 +128,11 @@ def _refuse_futures_options(listing: Listing, table: Table, log: ReadingLog) -> 
         )
 
 
-def _types(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
-    """A table that names no types holds volatilities, or options of one type."""
+def _with_inferred_types(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows of a table that names no option types, read as volatilities or as options of one type.
+
+    Prices that fall with the strike are of calls, and prices that rise are of puts. Any others are an error.
+    """
     mid = pl.coalesce((pl.col("bid") + pl.col("ask")) / 2, "price", "last").fill_nan(None)
     priced = rows.with_columns(mid=mid).drop_nulls("mid").sort("strike")
     if priced.is_empty():
@@ -130,9 +140,9 @@ def _types(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
     slices = priced.group_by("date", "expiry_date", "span")
     ends = slices.agg(low=pl.col("mid").min(), high=pl.col("mid").max())
     # Prices run over orders of magnitude across the strikes. Volatilities do not, and are far below an index's prices.
-    level = priced.select(pl.coalesce("forward", "spot", "strike").median()).item() or 0.0
+    stock_price = priced.select(pl.coalesce("forward", "spot", "strike").median()).item() or 0.0
     if ends.select(
-        (pl.col("low") > 0.02).all() & (pl.col("low").median() < 2) & (pl.col("high").median() < level / 500)
+        (pl.col("low") > 0.02).all() & (pl.col("low").median() < 2) & (pl.col("high").median() < stock_price / 500)
     ).item():
         log.note("Bid and ask are implied volatilities, by their size.")
         return rows.with_columns(bid_vol="bid", ask_vol="ask", implied_vol=mid).with_columns(

@@ -1,10 +1,11 @@
-"""Which date is which, in columns whose names do not say or mislead."""
+"""Tell which date is which, in columns whose names do not say or mislead."""
 
 import datetime as dt
 import re
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsir.market.chains.contents import holds_months, numbers_in, taken
 from jaxsir.market.chains.symbols import parse_symbols
@@ -23,12 +24,12 @@ _OF_EXPIRY = re.compile(r"(?i)exp|matur")
 _OF_CLOCK = re.compile(r"(quote|snap|snapshot|asof|data)?(read|date)?time(stamp)?(utc|gmt|[ecmp][sd]?t)?")
 
 Known = dict[str, int]
-"""The place of each meaning."""
+"""Maps each meaning to the place of its column."""
 
 
 def with_dates(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
     """Add the columns of dates, contract months and times of day that their names did not give."""
-    named = _with_days(named, header, log)
+    named = _with_unnamed_dates(named, header, log)
     known = _places(named)
     if not known.keys() & {"expiry_date", "expiry_month", "symbol", *SPANS}:
         places = [place for place in header.unused(named) if not _OTHER_DATES.search(header.name(place))]
@@ -44,9 +45,13 @@ def with_dates(named: list[Column], header: Header, log: ReadingLog) -> list[Col
     return named
 
 
-def _with_days(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
+def _with_unnamed_dates(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
+    """Return the columns with any expiry, quote date or date of last trade that only its contents show.
+
+    A column that was named as the quote date is corrected if it holds the dates of last trades.
+    """
     known = _places(named)
-    named = [c._replace(meaning="last_trade") if _is_of_trades(c, known, header) else c for c in named]
+    named = [c._replace(meaning="last_trade") if _holds_last_trades(c, known, header) else c for c in named]
     known, days = _places(named), {}
     for place in header.unused(named):
         name, cells = header.name(place), header.sample[str(place)].drop_nulls()
@@ -56,7 +61,7 @@ def _with_days(named: list[Column], header: Header, log: ReadingLog) -> list[Col
             and not cells.str.contains(r"^\d{1,9}\.\d*[1-9]").any()
         )
         if not _OTHER_DATES.search(name) and holds_dates(cells, bool(hinted)):
-            days[place] = _days(place, header)
+            days[place] = _day_numbers(place, header)
     if not days:
         return named
     expiry = _known_expiry(known, header)
@@ -67,36 +72,47 @@ def _with_days(named: list[Column], header: Header, log: ReadingLog) -> list[Col
 
 
 def _places(named: list[Column]) -> Known:
+    """Return the place of the best column for each meaning, leaving out those that their contents belie."""
     return {c.meaning: c.place for c in sorted(named, key=lambda c: -c.rank) if c.rank <= BY_CONTENTS}
 
 
-def _days(place: int, header: Header) -> np.ndarray:
-    """The sample's dates as numbers of days, with the month first and with the day first."""
+def _day_numbers(place: int, header: Header) -> Float[np.ndarray, "2 rows"]:
+    """Return a column's sampled dates as ordinal days or NaN: one row read month first, and one read day first."""
     pairs = [readings(text) if text else (None, None) for text in split_stamps(header.sample[str(place)]).day]
     return np.array([[dt.date.toordinal(day) if day else np.nan for day in pair] for pair in pairs]).reshape(-1, 2).T
 
 
-def _ahead(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Days between two columns, in the order of day and month that reads more of them and puts them in that order."""
+def _days_between(
+    later: Float[np.ndarray, "2 rows"], earlier: Float[np.ndarray, "2 rows"]
+) -> Float[np.ndarray, " dated_rows"]:
+    """Return the days from `earlier` to `later`, for the rows that have both dates.
+
+    Each argument has a row read month first and a row read day first. The reading that puts more dates in order is
+    used.
+    """
     gaps = max(later - earlier, key=lambda gap: (gap >= -3).sum())
     return gaps[np.isfinite(gaps)]
 
 
-def _known_expiry(known: Known, header: Header) -> np.ndarray | None:
+def _known_expiry(known: Known, header: Header) -> Float[np.ndarray, "2 rows"] | None:
+    """Return the sampled expiries as `_day_numbers`, from their column or from the symbols, or None without either."""
     if "expiry_date" in known:
-        return _days(known["expiry_date"], header)
+        return _day_numbers(known["expiry_date"], header)
     if "symbol" not in known:
         return None
     in_symbols = parse_symbols(header.sample[str(known["symbol"])])["expiry_date"].to_physical().to_numpy()
     return np.tile(in_symbols + dt.date(1970, 1, 1).toordinal(), (2, 1))
 
 
-def _find_expiry(days: dict[int, np.ndarray], known: Known, header: Header) -> int | None:
-    """It is the latest date of its row, and keeps step with any time to expiry."""
+def _find_expiry(days: dict[int, Float[np.ndarray, "2 rows"]], known: Known, header: Header) -> int | None:
+    """Return the place of the expiry among the columns in `days`, which maps places to `_day_numbers`, or None.
+
+    The expiry is the latest date of its row, and keeps step with any time to expiry.
+    """
     span = next((numbers_in(known[name], header) for name in SPANS if name in known), None)
-    others = days | ({known["date"]: _days(known["date"], header)} if "date" in known else {})
+    others = days | ({known["date"]: _day_numbers(known["date"], header)} if "date" in known else {})
     for place, candidate in days.items():
-        gaps = [_ahead(candidate, other) for key, other in others.items() if key != place]
+        gaps = [_days_between(candidate, other) for key, other in others.items() if key != place]
         if span is not None:
             starts = [x[np.isfinite(x)] for unit in (1, DAYS_PER_YEAR) for x in candidate - unit * span]
             fits = np.ptp(candidate[np.isfinite(candidate)]) > 5 and any(len(x) > 3 and np.ptp(x) < 3 for x in starts)
@@ -110,25 +126,33 @@ def _find_expiry(days: dict[int, np.ndarray], known: Known, header: Header) -> i
 
 
 def _earlier_dates(
-    days: dict[int, np.ndarray], expiry: np.ndarray | None, known: Known, header: Header, log: ReadingLog
+    days: dict[int, Float[np.ndarray, "2 rows"]],
+    expiry: Float[np.ndarray, "2 rows"] | None,
+    known: Known,
+    header: Header,
+    log: ReadingLog,
 ) -> Iterator[Column]:
+    """Yield the columns in `days` that give the date of the quotes or of last trades, and warn of any conflict.
+
+    `days` maps the place of each unused column of dates to its `_day_numbers`.
+    """
     quoted = []
     for place, candidate in days.items():
-        name, gap = header.name(place), np.array([99.0]) if expiry is None else _ahead(expiry, candidate)
+        name, gap = header.name(place), np.array([99.0]) if expiry is None else _days_between(expiry, candidate)
         if not len(gap) or ((abs(gap) <= 4).all() and np.ptp(candidate[np.isfinite(candidate)]) > 0):
             continue  # the expiry again, or the last day of trading
         if _OF_EXPIRY.search(name) and (abs(gap) > 4).mean() > 0.1:
             log.warn(f"The column {name!r} gives other expiries than those that are used. Remove whichever is wrong.")
         elif (gap >= -3).mean() < 0.8 or _OF_EXPIRY.search(name):
             continue
-        elif not _OF_TRADES.search(name) and _marks_chains(place, known, header):
+        elif not _OF_TRADES.search(name) and _holds_quote_dates(place, known, header):
             quoted.append(place)
         elif "last_trade" not in known and (expiry is not None or _OF_TRADES.search(name)):
             yield Column(known.setdefault("last_trade", place), "last_trade", BY_CONTENTS)
     likely = [place for place in quoted if _OF_QUOTES.search(header.name(place))]
     if "date" in known:
         for place in likely:
-            if (_ahead(_days(known["date"], header), days[place]) != 0).any():
+            if (_days_between(_day_numbers(known["date"], header), days[place]) != 0).any():
                 used, name = header.name(known["date"]), header.name(place)
                 log.warn(f"{used!r} and {name!r} disagree. To use the second, pass {column_flag('date', name)}.")
     elif (quoted := likely or quoted) and all(np.array_equal(days[x], days[quoted[0]], True) for x in quoted):
@@ -141,26 +165,32 @@ def _earlier_dates(
         log.warn(f"The day of the quotes may be in {names}, and neither is used. Choose with --column date=NAME.")
 
 
-def _marks_chains(place: int, known: Known, header: Header) -> bool:
-    """It holds one day, or several on which the same options come again. Dates of last trades do neither."""
+def _holds_quote_dates(place: int, known: Known, header: Header) -> bool:
+    """Return whether a column of dates may hold the day of the quotes.
+
+    Such a column holds one day, or several on which the same options come again. Dates of last trades do neither.
+    """
     days = split_stamps(header.below[str(place)]).day.alias("day")
     if days.drop_nulls().n_unique() == 1:
         return not any(map(title_stamp, header.titles)) and days.count() > 0.9 * len(days)
-    options = header.below.select(*_keys(known), days)
+    options = header.below.select(*_option_keys(known), days)
     return options.width > 1 and options.drop("day").n_unique() <= 0.75 * options.n_unique()
 
 
-def _is_of_trades(column: Column, known: Known, header: Header) -> bool:
-    """A trade date may be that of each option's last trade. Then it differs within an expiry, and no option repeats."""
+def _holds_last_trades(column: Column, known: Known, header: Header) -> bool:
+    """Return whether a column with a name such as Trade Date holds the date of each option's last trade.
+
+    Such dates differ within an expiry, and no option repeats.
+    """
     named = column.meaning == "date" and column.rank != BY_USER and "trad" in header.name(column.place).lower()
-    if not named or "expiry_date" not in known or len(_keys(known)) < 2:
+    if not named or "expiry_date" not in known or len(_option_keys(known)) < 2:
         return False
     rows, expiry = header.below, str(known["expiry_date"])
     pairs = rows.select(expiry, day=split_stamps(rows[str(column.place)]).day).unique()
-    return rows.select(_keys(known)).n_unique() == len(rows) and len(pairs) >= 2 * pairs[expiry].n_unique() > 0
+    return rows.select(_option_keys(known)).n_unique() == len(rows) and len(pairs) >= 2 * pairs[expiry].n_unique() > 0
 
 
-def _keys(known: Known) -> list[str]:
-    """The columns that tell options apart."""
+def _option_keys(known: Known) -> list[str]:
+    """Return the grid's names for the columns that tell options apart."""
     names = ["strike", "symbol", "type", "is_call", "is_put", *(["expiry_date"] if "expiry_date" in known else SPANS)]
     return sorted({str(known[name]) for name in names if name in known})

@@ -1,4 +1,4 @@
-"""Which day each quote belongs to, and how long before its close it was made."""
+"""Find which day each quote belongs to, and how long before its close it was made."""
 
 import collections
 import datetime as dt
@@ -19,7 +19,7 @@ _EARLIEST_CLOSE = dt.time(15)
 
 
 def by_snapshot(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
-    """A chain that was fetched across midnight is of one day. Of an option's quotes on one day, the last counts."""
+    """Return the rows with each option's last quote of the day. A chain fetched across midnight takes the first day."""
     if not rows.select(pl.col("moment").min() < pl.col("moment").max()).item():
         return rows
     moments = rows.group_by("moment").agg(pl.col("date").first()).drop_nulls().sort("moment")
@@ -35,20 +35,25 @@ def by_snapshot(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
 
 
 class Calendar(NamedTuple):
+    """What the market's hours and holidays imply for the dates of the quotes."""
+
     moved: dict[dt.date, dt.date]
-    """For each date on which the market was shut, the day that its prices are from."""
+    """Maps each date on which the market was shut to the day that its prices are from."""
     is_sure: bool
     """Whether the market's holidays and hours are known, and the time stamps can be compared with them."""
     before_close: dict[dt.date, float]
-    """For each day whose quotes were made during the US session, the days that were left until its close."""
+    """Maps each day whose quotes were made during the US session to the fraction of a day left until its close."""
     early: dict[dt.date, dt.time]
-    """For each day whose quotes were made early in the day of a market with unknown hours, their time."""
+    """Maps each day whose quotes were made early, in a market with unknown hours, to their time of day."""
     if_in_us: dict[dt.date, dt.date]
-    """For each stamped date of an unknown market, the other day that its prices are from if that is the US."""
+    """Maps each stamped date of an unknown market to the other day that its prices are from if the market is US."""
 
 
 def calendar_of(rows: pl.DataFrame, headers: Mapping[str, str], log: ReadingLog) -> Calendar:
-    """New York's holidays and hours apply where something shows a US market. Elsewhere only weekends are known."""
+    """Return the calendar of a chain's parsed rows.
+
+    New York's holidays and hours apply where something shows a US market. Elsewhere only weekends are known.
+    """
     listing, expiries, stamps = listing_of(rows), distinct(rows, "expiry_date"), _latest_stamps(rows)
     timed = any(stamp.time() != dt.time(0) for stamp in stamps.values())
     never_shut = listing.trades_at_weekends or any(vendor.is_open(headers) for vendor in VENDORS)

@@ -1,6 +1,7 @@
-"""A rate for every expiry of a European chain, where parity determines some of them well and others hardly at all."""
+"""Find a rate for every expiry of a European chain, where parity determines some well and others hardly at all."""
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxsir.market.chains.parity import Pairs, fit_discount
 from jaxsir.market.tables.log import ReadingLog
@@ -8,17 +9,23 @@ from jaxsir.market.tables.log import ReadingLog
 _SURE_RATE = 0.005  # parity's rate is used where its standard error is below this
 _LOOSE_RATE = 0.025  # beyond this error, a pooled rate leans on the usual ones
 _USUAL_RATE, _RATE_RANGE = 0.03, 0.03
-_MISFIT = 5e-4  # of a discount factor, from what parity leaves out, such as the days that settlement takes
+_MISFIT = 5e-4  # the error in a discount factor from what parity leaves out, such as the days until settlement
 _MANY_PAIRS = 6
-_MID_ERROR = 0.15  # of a midpoint, as a share of the spread
+_MID_ERROR = 0.15  # the error of a midpoint, as a share of the spread
 _REMEDY = "Pass --curve (curve=) if you have a curve."
 
 
 def rates_by_parity(
-    times: np.ndarray, pairs: list[Pairs], stated: np.ndarray | None, log: ReadingLog
-) -> np.ndarray | None:
-    """None if no expiry gives a plausible one, and the file states none."""
-    values, scatter, errors = np.array([_discount(p) for p in pairs]).T
+    times: Float[np.ndarray, " expiries"],
+    pairs: list[Pairs],
+    stated: Float[np.ndarray, " expiries"] | None,
+    log: ReadingLog,
+) -> Float[np.ndarray, " expiries"] | None:
+    """Return each expiry's zero rate, or None if neither parity nor the file gives a plausible one.
+
+    The file's `stated` rates are used if they agree with parity, and no expiry has many pairs that fix its rate well.
+    """
+    values, scatter, errors = np.array([_discount_with_errors(p) for p in pairs]).T
     plausible = (values > np.exp(-0.02 - 0.6 * times)) & (values < np.exp(0.02 + 0.2 * times))
     with np.errstate(invalid="ignore", divide="ignore"):
         rates, scatter, errors = -np.log(values) / times, scatter / (values * times), errors / (values * times)
@@ -35,7 +42,7 @@ def rates_by_parity(
     log.note("Discount factors come from put-call parity.")
     sure &= many | np.array([p.on_a_line() for p in pairs])
     if not sure.any():
-        return np.full(len(times), _pooled(rates[plausible], np.hypot(errors, _MISFIT / times)[plausible], log))
+        return np.full(len(times), _pooled_rate(rates[plausible], np.hypot(errors, _MISFIT / times)[plausible], log))
     if times[-1] > 3 * times[sure][-1]:
         log.warn(f"Put-call parity fixes the rates only loosely beyond {times[sure][-1]:.2g} years. {_REMEDY}")
     if not sure.all():
@@ -48,8 +55,13 @@ def rates_by_parity(
     return prior + share * np.nan_to_num(rates - prior)
 
 
-def agree(stated: np.ndarray, found: np.ndarray, errors: np.ndarray, log: ReadingLog) -> bool:
-    """Whether the file's own rates are within the errors of those that its prices imply."""
+def agree(
+    stated: Float[np.ndarray, " expiries"],
+    found: Float[np.ndarray, " expiries"],
+    errors: Float[np.ndarray, " expiries"],
+    log: ReadingLog,
+) -> bool:
+    """Return whether the `stated` rates are within three standard errors of those `found` from prices. Log if not."""
     refuted = abs(stated - found) > 3 * errors + 1e-3  # the last is for day counts and compounding
     if not refuted.any():
         return True
@@ -61,12 +73,16 @@ def agree(stated: np.ndarray, found: np.ndarray, errors: np.ndarray, log: Readin
     return False
 
 
-def count_of(expiries: np.ndarray) -> str:
+def count_of(expiries: Bool[np.ndarray, " expiries"]) -> str:
+    """Return how many expiries are flagged, in words such as "2 of 9 expiries"."""
     return f"{expiries.sum()} of {len(expiries)} expiries"
 
 
-def _discount(pairs: Pairs) -> tuple[float, float, float]:
-    """D, its error by the scatter about the line, and that error where a few pairs may have lined up by luck."""
+def _discount_with_errors(pairs: Pairs) -> tuple[float, float, float]:
+    """Return the discount factor of parity and two standard errors of it, or three NaN with fewer than two pairs.
+
+    The first error comes from the scatter about the line. The second also allows for a few pairs lining up by luck.
+    """
     if len(pairs.strike) < 2:
         return np.nan, np.nan, np.nan
     value, scatter = fit_discount(pairs)
@@ -77,8 +93,10 @@ def _discount(pairs: Pairs) -> tuple[float, float, float]:
     return value, scatter, max(scatter if np.isfinite(scatter) else 0.0, least, 1e-12)
 
 
-def _pooled(rates: np.ndarray, errors: np.ndarray, log: ReadingLog) -> float:
-    """One rate for all expiries."""
+def _pooled_rate(
+    rates: Float[np.ndarray, " expiries"], errors: Float[np.ndarray, " expiries"], log: ReadingLog
+) -> float:
+    """Return one rate for all expiries, with a warning: their weighted mean, shrunk to the usual rate if noisy."""
     weights = errors**-2.0
     rate = weights @ rates / weights.sum()
     error = np.sqrt(max(weights @ (rates - rate) ** 2 / max(len(rates) - 1, 1), 1.0) / weights.sum())

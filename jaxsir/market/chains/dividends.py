@@ -1,4 +1,4 @@
-"""The `dividend` argument of a reader, which may be a table of ex-dates and amounts."""
+"""Read the `dividend` argument of a reader, which may be a table of ex-dates and amounts."""
 
 import datetime as dt
 import functools
@@ -28,6 +28,8 @@ _CAUTIONS = [
 
 
 class Dividends(Dialect):
+    """The columns of a table of cash dividends."""
+
     vocabulary = Vocabulary(
         {
             "ex_date": "exdate exdividenddate exdivdate exeffdate exdates date dates time times",
@@ -45,6 +47,7 @@ class Dividends(Dialect):
 
 
 def given_dividend(value: object, date: dt.date | None, log: ReadingLog) -> RateModel | CashDividends | None:
+    """Return a reader's `dividend` argument as yields or cash dividends, or None. A file is read as of `date`."""
     if isinstance(value, CashDividends):
         if value.shape:
             raise ValueError(f"dividend is a batch of shape {value.shape}: it must be one list of CashDividends.")
@@ -57,7 +60,7 @@ def given_dividend(value: object, date: dt.date | None, log: ReadingLog) -> Rate
 def _from_file(
     date: dt.date | None, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: ReadingLog
 ) -> RateModel | CashDividends:
-    """A file without a column of amounts is a curve of yields."""
+    """Return the cash dividends in a file or, if it has no column of amounts, its curve of yields."""
     try:
         table = find_table(grids, Dividends(), chosen._replace(optional=frozenset({"date"})), log)
     except ValueError as first:
@@ -70,10 +73,11 @@ def _from_file(
             raise ValueError(f"{error} For cash dividends, name the columns ex_date and amount.") from None
     table = without_totals(without_units(table, _WHEN, log, numbers=["amount"]), _WHEN, "amount", log)
     warn_of_spare(table, _CAUTIONS, log)
-    return _cash(table, date, dayfirst, log)
+    return _cash_dividends(table, date, dayfirst, log)
 
 
-def _cash(table: Table, date: dt.date | None, dayfirst: bool | None, log: ReadingLog) -> CashDividends:
+def _cash_dividends(table: Table, date: dt.date | None, dayfirst: bool | None, log: ReadingLog) -> CashDividends:
+    """Return the table's dividends after `date`, summed by ex-date. It needs amount, and ex_date, years or days."""
     cells, when = table.cells, next(name for name in _WHEN if name in table.cells.columns)
     if cells["amount"].str.contains("%", literal=True).any() or "%" in table.headers["amount"]:
         raise log.error(f"{table.headers['amount']!r} is in percent. Give amounts per share, or name the column yield.")

@@ -1,4 +1,4 @@
-"""Times to expiry: calendar days over 365, from the quotes, or the close of their day, to the option's settlement."""
+"""Count times to expiry: calendar days over 365, from the quotes, or the close of their day, to settlement."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -20,10 +20,12 @@ _IS_NAMED = pl.col("root").is_not_null() | pl.col("underlying").is_not_null()
 
 
 def unit_remedy(header: str) -> str:
+    """Return the sentence that tells how to state whether the column `header` is in days or in years."""
     return f"Pass {column_flag('days', header)} or {column_flag('years', header)} (columns={{'days': {header!r}}})."
 
 
 def _is_old_saturday(day: pl.Expr) -> pl.Expr:
+    """Return whether each date is a Saturday from the years in which US options were dated to one."""
     return ((day.dt.weekday() == 6) & (day < cboe.LAST_SATURDAY)).fill_null(False)
 
 
@@ -56,7 +58,7 @@ def with_expiry(
         before_close: the days from the quotes to the close of their day.
     """
     if expiry is not None:
-        rows = _overridden(rows, expiry, log)
+        rows = _with_given_expiry(rows, expiry, log)
     has_dates, has_spans, timed = rows.select(pl.col("expiry_date", "span").count() > 0, pl.col("timed").any()).row(0)
     if len(rows) and not has_dates and not has_spans:
         flags = "--expiry YYYY-MM-DD (expiry=)" + ("" if date else " and --date YYYY-MM-DD (date=)")
@@ -96,7 +98,11 @@ def with_expiry(
 def _spans_are_finer(
     rows: pl.DataFrame, date: dt.date | None, before_close: float, headers: Mapping[str, str], log: ReadingLog
 ) -> bool:
-    """The dates decide, unless a column of years agrees with them to within a day and so adds the time of day."""
+    """Return whether to use the file's times to expiry instead of its dates, and warn if the two disagree.
+
+    The dates decide, unless a column of years agrees with them to within a day and so adds the time of day. The rows
+    need span, in years; whole, the whole days to the expiry date; and days, which allows for hours and settlement.
+    """
     both = rows.filter(pl.col("span").is_finite(), pl.col("whole").is_not_null()).unique(["span", "whole"]).sort(LINE)
     years, whole, days = (both[name].to_numpy() for name in ("span", "whole", "days"))
     meaning = next(name for name in SPANS if name in headers)
@@ -118,7 +124,8 @@ def _spans_are_finer(
     return False
 
 
-def _overridden(rows: pl.DataFrame, expiry: object, log: ReadingLog) -> pl.DataFrame:
+def _with_given_expiry(rows: pl.DataFrame, expiry: object, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows with the user's date, tenor or years as their expiry. Raise if they seem to have several."""
     years = None
     if not isinstance(expiry, dt.date) and not any(readings(str(expiry))):
         tenor = parse_tenor(str(expiry))

@@ -1,4 +1,4 @@
-"""Where a chain's options are listed, as far as their symbols, names and time stamps show."""
+"""Find where a chain's options are listed, as far as their symbols, names and time stamps show."""
 
 import re
 from typing import NamedTuple
@@ -10,10 +10,12 @@ from jaxsir.market.chains.vendors.base import Vendor
 from jaxsir.market.tables.cells import distinct
 
 STOCK = "[A-Z]{1,4}"
-"""The names that a US stock or fund may have too, as BTC and DAX do."""
+"""This pattern matches the names that a US stock or fund may have too, as BTC and DAX do."""
 
 
 class Listing(NamedTuple):
+    """What a chain's names, symbols and time stamps show about the market in which it trades."""
+
     names: list[str]
     """The underlyings, or failing them the roots."""
     exchange: Vendor | None
@@ -21,12 +23,16 @@ class Listing(NamedTuple):
     on_futures: bool
     """Whether one of the names is that of a volatility index."""
     us_symbols: bool
+    """Whether any option's symbol is spelt as in the US."""
     in_us: bool
     trades_at_weekends: bool
 
 
 def listing_of(rows: pl.DataFrame) -> Listing:
-    """Look the names up. Under US symbols, a name from abroad that could be a US ticker is taken for that ticker."""
+    """Return the listing of parsed rows, from their columns underlying, root, vendor and us_zone.
+
+    Under US symbols, a name from abroad that could be a US ticker is taken for that ticker.
+    """
     names, spellings = distinct(rows, "underlying") or distinct(rows, "root"), distinct(rows, "vendor")
     by_symbols = [vendor for vendor in VENDORS if vendor.name in spellings]
     us_symbols = any(vendor.in_us for vendor in by_symbols)

@@ -1,4 +1,4 @@
-"""A matrix of implied volatilities, by tenor along one side and by strike or moneyness along the other."""
+"""Read a matrix of implied volatilities, by tenor along one side and by strike or moneyness along the other."""
 
 import re
 
@@ -24,7 +24,7 @@ _FX_QUOTE = re.compile(
 
 
 def is_by_delta(grid: Grid, is_matrix: bool) -> bool:
-    """Whether a grid that holds no chain has risk reversals, butterflies, or volatilities by delta instead."""
+    """Return whether a grid that holds no chain has risk reversals, butterflies, or volatilities by delta instead."""
     for row in grid.top(20):
         cells = [cell for cell in row if cell]
         meanings = {known[0] for cell in cells if (known := OPTIONS.meaning_of(normalise(cell)))}
@@ -37,20 +37,25 @@ def is_by_delta(grid: Grid, is_matrix: bool) -> bool:
 
 
 def _is_time(text: str) -> bool:
+    """Return whether a label is a tenor or a date. A number of five digits is taken as a strike, not a serial day."""
     return parse_tenor(text) is not None or (any(readings(text)) and not re.fullmatch(r"\d{5}(\.\d*)?", text))
 
 
-def _level(text: str) -> str:
+def _atm_as_percent(text: str) -> str:
+    """Return "100%" for the label ATM, and any other label as it is."""
     return "100%" if text.upper() == "ATM" else text
 
 
 def _is_axis(cells: tuple[str | None, ...]) -> bool:
+    """Return whether the cells could label an axis: two or more are filled, each with a time, a number or ATM."""
     labels = [cell for cell in cells if cell]
-    return len(labels) >= 2 and all(_is_time(cell) or parse_number(_level(cell)) is not None for cell in labels)
+    return len(labels) >= 2 and all(
+        _is_time(cell) or parse_number(_atm_as_percent(cell)) is not None for cell in labels
+    )
 
 
 def as_table(grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
-    """A row for each volatility, and the titles; or None if the grid is no matrix."""
+    """Return a grid with a row for each volatility of a matrix, and the titles above it; or None if it is no matrix."""
     if grid.count > 1 or len(grid.first) * grid.first.width > 200_000:
         return None
     used = grid.first.select(column for column in grid.first if column.count())
@@ -75,17 +80,17 @@ def as_table(grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None
         (line, row[0], label, vol) for line, row in body for label, vol in zip(across, row[1:], strict=True) if label
     ]
     line, first, second, vol = zip(*cells, strict=True)
-    times, levels = (first, second) if times_down else (second, first)
-    levels = tuple(map(_level, levels))
-    sizes = np.array([size for text in set(levels) if (size := parse_number(text)) is not None])
+    times, strikes = (first, second) if times_down else (second, first)
+    strikes = tuple(map(_atm_as_percent, strikes))
+    sizes = np.array([size for text in set(strikes) if (size := parse_number(text)) is not None])
     if not len(sizes):
         return None
     marked = (bool(_RELATIVE.search(corner or "")) and "vol" not in corner.lower()) or any(
-        "%" in text for text in levels
+        "%" in text for text in strikes
     )
     relative = marked or ("strike" not in (corner or "").lower() and sizes.min() < 1 < sizes.max() <= 3)
     log.note(f"The table is a matrix of implied volatilities by expiry and {'strike/spot' if relative else 'strike'}.")
     unit = next((name for name in ("days", "years") if name in (corner or "").lower()), "expiry")
     header = [unit, "strike_over_spot" if relative else LEVELS, "implied_vol"]
-    table = from_rows([lines[at], *line], [header, *zip(times, levels, vol, strict=True)])
+    table = from_rows([lines[at], *line], [header, *zip(times, strikes, vol, strict=True)])
     return Grid.of(table, grid.label), [[cell for cell in row if cell] for row in rows[:at]]

@@ -1,24 +1,25 @@
-"""Quotes that their neighbours in strike prove wrong.
+"""Find wild quotes, which their neighbours in strike prove wrong.
 
 Prices must be monotone and convex in the strike. Rounding and noise break that slightly all the time, and such
 quotes still carry information. So a quote is wild only if the arbitrage survives crossing the spreads and
 is large next to the prices, the forward and the noise of that expiry.
 """
 
-from typing import Any
-
 import numpy as np
 import polars as pl
+from jaxtyping import Bool, Float, Int
 
 from jaxsir.market.chains.parity import runs_of
 
-_RUN, _MOST_STRIKES = 3, 2000
+_RUN = 3  # this many wild quotes in a row make a run
+_MOST_STRIKES = 2000  # with more, the search for the heaviest convex subset is skipped
 
 
 def find_wild(rows: pl.DataFrame) -> pl.Series:
-    """Which rows are wild. They must be sorted by expiry, strike and type.
+    """Return a flag for each row that is wild. The rows must be sorted by expiry, strike and type.
 
-    Those whose forward is null are not judged, and those where it is NaN are judged without one.
+    They need those columns, and bid, ask, price, forward and discount. An expiry whose forward is null is not checked,
+    and one whose forward is NaN is checked without it.
     """
     wild = np.zeros(len(rows), dtype=bool)
     for start, length in runs_of(rows):
@@ -28,8 +29,8 @@ def find_wild(rows: pl.DataFrame) -> pl.Series:
         low, high = (pl.coalesce(side, "price").alias(side) for side in ("bid", "ask"))
         strike, low, high = quotes.select("strike", low, high).to_numpy().T
         discount = quotes["discount"][0]
-        below, money, above = _the_money(strike, (low + high) / 2, forward)
-        keeps, breaks = _by_parity(strike, low, high, forward, discount)
+        below, money, above = _at_the_money_strike(strike, (low + high) / 2, forward)
+        keeps, breaks = _check_parity(strike, low, high, forward, discount)
         fits = discount != 1 and min((strike[keeps] < money).sum(), (strike[keeps] > money).sum()) >= 4
         trust = np.where(breaks & fits, 0.01, 1.0)
         if np.isnan(forward) or (discount != 1 and not fits and not 0.97 * below <= forward <= 1.03 * above):
@@ -42,10 +43,17 @@ def find_wild(rows: pl.DataFrame) -> pl.Series:
     return pl.Series(wild)
 
 
-def _by_parity(
-    strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float, discount: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which quotes belong to a pair that keeps parity, and which to one that breaks it."""
+def _check_parity(
+    strike: Float[np.ndarray, " quotes"],
+    low: Float[np.ndarray, " quotes"],
+    high: Float[np.ndarray, " quotes"],
+    forward: float,
+    discount: float,
+) -> tuple[Bool[np.ndarray, " quotes"], Bool[np.ndarray, " quotes"]]:
+    """Return flags on the quotes whose pair keeps put-call parity, and flags on those whose pair breaks it.
+
+    The quotes are of one expiry, sorted by strike and type. `low` and `high` are their bids and asks.
+    """
     put = np.flatnonzero(strike[1:] == strike[:-1])
     keeps, breaks = np.zeros((2, len(strike)), bool)
     gap = discount * (forward - strike[put])
@@ -55,8 +63,13 @@ def _by_parity(
     return keeps, breaks
 
 
-def _the_money(strike: np.ndarray, price: np.ndarray, otherwise: float) -> tuple[float, float, float]:
-    """The strike at which a call and a put cost the same, between the listed ones on each side of it."""
+def _at_the_money_strike(
+    strike: Float[np.ndarray, " quotes"], price: Float[np.ndarray, " quotes"], otherwise: float
+) -> tuple[float, float, float]:
+    """Return the strike at which a call and a put cost the same, as (listed strike below, that strike, listed above).
+
+    The quotes are of one expiry, sorted by strike and type. If the prices never cross, all three are `otherwise`.
+    """
     put = np.flatnonzero(strike[1:] == strike[:-1])
     strike, lead = strike[put], (price[put + 1] - price[put]) / (price[put + 1] + price[put])
     if not len(crossings := np.flatnonzero((lead[:-1] > 0) & (lead[1:] <= 0))):
@@ -66,12 +79,21 @@ def _the_money(strike: np.ndarray, price: np.ndarray, otherwise: float) -> tuple
     return strike[i], strike[i] + (strike[i + 1] - strike[i]) * lead[i] / (lead[i] - lead[i + 1]), strike[i + 1]
 
 
-def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: float, trust: np.ndarray) -> np.ndarray:
-    """The positions of the wild ones among undiscounted calls."""
+def _wild_calls(
+    strike: Float[np.ndarray, " calls"],
+    low: Float[np.ndarray, " calls"],
+    high: Float[np.ndarray, " calls"],
+    forward: float,
+    trust: Float[np.ndarray, " calls"],
+) -> Int[np.ndarray, " wild"]:
+    """Return the indices of the wild quotes among undiscounted calls of one expiry, sorted by strike.
+
+    `low` and `high` are the bids and asks. `trust` weighs each quote where rival runs of quotes conflict.
+    """
     time_value = np.maximum(high - np.maximum(forward - strike, 0.0), 0.0)
 
-    def breaches(kept: np.ndarray) -> np.ndarray:
-        """How far each bid stands above the chord of its neighbours' asks.
+    def breaches(kept: Int[np.ndarray, " kept"]) -> Float[np.ndarray, " kept"]:
+        """Return how far each kept bid stands above the chord of its kept neighbours' asks.
 
         Beyond the ends the chord has the steepest and the flattest slope that a call can have, -1 and 0.
         """
@@ -88,6 +110,7 @@ def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: 
     allowed = np.maximum(0.15 * time_value, max(2e-4 * forward, 10 * noise))
 
     def pruned(kept: np.ndarray) -> np.ndarray:
+        """Return the indices that remain after dropping quotes one by one until no breach is too large."""
         while len(kept) >= 4 and (excess := breaches(kept) - allowed[kept]).max() > 0:
             # The fault is with that quote or with a neighbour: drop the one that leaves the least arbitrage.
             worst = int(excess.argmax())
@@ -96,6 +119,7 @@ def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: 
         return kept
 
     def lacks_a_run(kept: np.ndarray) -> bool:
+        """Return whether these indices leave out `_RUN` or more quotes in a row."""
         return bool(np.diff(np.r_[-1, kept, len(strike)]).max() > _RUN)
 
     kept = pruned(everything)
@@ -110,15 +134,30 @@ def _wild_calls(strike: np.ndarray, low: np.ndarray, high: np.ndarray, forward: 
     return np.setdiff1d(everything, kept, assume_unique=True)
 
 
-def _can_follow(strike: np.ndarray, low: np.ndarray, high: np.ndarray, i: Any, j: Any) -> np.ndarray:
-    """From one strike to a higher one, a call neither rises nor falls by more than the step."""
+def _can_follow(
+    strike: Float[np.ndarray, " calls"],
+    low: Float[np.ndarray, " calls"],
+    high: Float[np.ndarray, " calls"],
+    i: np.ndarray | int,
+    j: np.ndarray | slice,
+) -> Bool[np.ndarray, " steps"]:
+    """Return whether, from strikes `i` to higher ones `j`, a call neither rises nor falls by more than the step.
+
+    `low` and `high` are undiscounted bids and asks. The selections `i` and `j` broadcast.
+    """
     return (low[j] <= high[i]) & (low[i] <= high[j] + strike[j] - strike[i])
 
 
-def _heaviest_convex(strike: np.ndarray, low: np.ndarray, high: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The subset of most weight in which no `low` is above the chord of its neighbours' `high`, by dynamic programming.
+def _heaviest_convex(
+    strike: Float[np.ndarray, " calls"],
+    low: Float[np.ndarray, " calls"],
+    high: Float[np.ndarray, " calls"],
+    weight: Float[np.ndarray, " calls"],
+) -> Int[np.ndarray, " kept"]:
+    """Return the indices of the heaviest subset in which no `low` is above the chord of its neighbours' `high`.
 
-    `best[j, k]` is the weight of the best subset that ends in j and k, and `before[j, k]` is its member before j.
+    The search is by dynamic programming. `best[j, k]` is the weight of the best subset that ends in j and k, and
+    `before[j, k]` is its member before j.
     """
     count = len(strike)
     best, before = np.full((count, count + 1), -np.inf), np.full((count, count + 1), -1)

@@ -1,4 +1,4 @@
-"""`read_panel`: the quotes of many days."""
+"""`read_panel` reads the quotes of many days."""
 
 import collections
 import dataclasses
@@ -60,7 +60,7 @@ def read_panel(
 
 
 def read_days(sources: Any, settings: ReaderSettings) -> tuple[list[Quotes], list[str]]:
-    """The days that can be read, and why the others cannot. It is an error if none can."""
+    """Return the days that can be read, in date order, and a message for each that cannot. Raise if none can."""
     found, failures = [], []
     for source in expand(sources):
         try:
@@ -89,12 +89,15 @@ def read_days(sources: Any, settings: ReaderSettings) -> tuple[list[Quotes], lis
 
 
 def _for_panels(message: str) -> str:
-    """A panel takes no spot, date or expiry as an argument, since each day has its own."""
+    """Return the message with advice to add a column in place of --spot, --date or --expiry.
+
+    A panel takes none of these as an argument, since each day has its own.
+    """
     return re.sub(r"--(spot|date|expiry)(?: YYYY-MM-DD)? \(\w+=\)", r"a column named \1", message)
 
 
 def expand(sources: Any) -> Iterator[Any]:
-    """Single files and frames."""
+    """Yield the single files and frames in a path, a folder, a pattern, a frame, or any nested list of those."""
     if isinstance(sources, str | os.PathLike):
         if not (files := files_at(sources)):
             raise FileNotFoundError(f"There is no file at {sources}. Check the name and the current folder.")

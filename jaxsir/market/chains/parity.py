@@ -1,34 +1,38 @@
-"""The discount factor and the forward of one expiry from put-call parity: C - P = D (F - K)."""
+"""Fit the discount factor D and the forward F of one expiry to put-call parity: C - P = D (F - K)."""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 _TUKEY = 4.685  # residuals beyond this many standard deviations get no weight
-_MAD = 1.4826  # the standard deviation of a normal law over its median absolute deviation
+_MAD = 1.4826  # the standard deviation of a normal distribution over its median absolute deviation
 
 
 class Pairs(NamedTuple):
-    """The strikes at which both a call and a put are quoted."""
+    """The strikes of one expiry at which both a call and a put are quoted, in increasing order."""
 
-    strike: np.ndarray
-    gap: np.ndarray
+    strike: Float[np.ndarray, " pairs"]
+    gap: Float[np.ndarray, " pairs"]
     """The call's price less the put's."""
-    width: np.ndarray
+    width: Float[np.ndarray, " pairs"]
     """How uncertain each gap is, up to a common factor."""
     has_spreads: bool
     """Whether the widths are prices, and not all 1."""
 
     @property
     def tick(self) -> float:
-        """A cent or less, to which the prices are rounded; or 0. A midpoint may fall on half of it."""
+        """Return the tick to which the prices are rounded: 0.01, 0.001, 0.0001 or else 0. Midpoints may be halves."""
         halves = {tick: 2 * self.gap / tick for tick in (1e-2, 1e-3, 1e-4)}
         return next((tick for tick, x in halves.items() if np.allclose(x, x.round(), 0, 1e-6)), 0.0)
 
     def on_a_line(self, least: int = 4) -> bool:
-        """But for rounding. Fewer than `least` rounded pairs may be so by luck."""
+        """Return whether the gaps are linear in the strike, but for rounding.
+
+        Fewer than `least` rounded pairs do not count, since they may line up by luck.
+        """
         if len(self.strike) < (least if self.tick else 3):
             return False
         offset = self.strike - self.strike.mean()
@@ -37,13 +41,17 @@ class Pairs(NamedTuple):
 
 
 def runs_of(rows: pl.DataFrame) -> list[tuple[int, int]]:
-    """The start and length of each expiry, in rows that are sorted by it."""
+    """Return the first row and the number of rows of each expiry, in a frame that is sorted by expiry."""
     lengths = rows["expiry"].rle().struct.field("len").to_list()
     return list(zip(itertools.accumulate(lengths, initial=0), lengths, strict=False))
 
 
-def pairs_of(rows: pl.DataFrame, times: np.ndarray, among: pl.Expr | None = None) -> list[Pairs]:
-    """For each of these expiries, from distinct rows that are sorted by expiry, strike and type."""
+def pairs_of(rows: pl.DataFrame, times: Float[np.ndarray, " expiries"], among: pl.Expr | None = None) -> list[Pairs]:
+    """Return the pairs at each of `times`, from the rows that have a price and meet the condition `among`.
+
+    The rows need the columns expiry, strike, price, bid and ask. They must be distinct options, sorted by expiry,
+    strike and type, so that a put comes just before its call.
+    """
     found = {}
     for start, length in runs_of(rows):
         quotes = rows.slice(start, length)
@@ -59,7 +67,7 @@ def pairs_of(rows: pl.DataFrame, times: np.ndarray, among: pl.Expr | None = None
 
 
 def fit_discount(pairs: Pairs) -> tuple[float, float]:
-    """D and its standard error, which is infinite with two pairs. Needs at least two.
+    """Return the discount factor and its standard error, from two pairs or more. With just two the error is infinite.
 
     The repeated median of Siegel (1982), which stands up to half the pairs being stale or wild, starts a
     regression with Tukey's weights.
@@ -78,13 +86,22 @@ def fit_discount(pairs: Pairs) -> tuple[float, float]:
 
 
 def fit_forward(pairs: Pairs, discount: float) -> float:
-    """F, given D. Needs at least one pair."""
+    """Return the forward that fits the pairs robustly at this discount factor. There must be at least one pair."""
     forwards = pairs.strike + pairs.gap / discount
     fitted, _ = _regress(np.ones((len(forwards), 1)), forwards, pairs, np.median(forwards)[None])
     return float(fitted[0])
 
 
-def _regress(design: np.ndarray, y: np.ndarray, pairs: Pairs, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regress(
+    design: Float[np.ndarray, "pairs coefficients"],
+    y: Float[np.ndarray, " pairs"],
+    pairs: Pairs,
+    start: Float[np.ndarray, " coefficients"],
+) -> tuple[Float[np.ndarray, " coefficients"], Float[np.ndarray, " coefficients"]]:
+    """Return the coefficients of a robust regression with Tukey's weights from `start`, and their standard errors.
+
+    Each pair's residual is measured in its width.
+    """
     design, y = design / pairs.width[:, None], y / pairs.width
     rounding = 1e-11 * pairs.strike.max() / pairs.width.min()
     # The smallest residuals of the start are zero by construction, and say nothing about the noise.

@@ -1,4 +1,4 @@
-"""From a table of text to typed columns: strikes, types, prices and the rest."""
+"""Parse a table of text into typed columns: strikes, types, prices and the rest."""
 
 import dataclasses
 import datetime as dt
@@ -22,21 +22,28 @@ from jaxsir.market.tables.table import GROUP, Table
 
 _NUMBERS = [*PRICES, "strike", "moneyness", "implied_vol", "bid_vol", "ask_vol", "volume", "quantity", "early_exercise"]
 _NUMBERS += ["spot", "spot_bid", "spot_ask", "index", "forward", "discount", "rate", "yield"]
-_MOST_DECIMAL = 0.12
+_MOST_DECIMAL = 0.12  # a larger rate or yield without a percent sign may be a percentage
 
 
 @dataclasses.dataclass
 class Values:
+    """The typed columns of a table, with what was learnt in parsing them."""
+
     rows: pl.DataFrame
-    """Every numeric meaning (null if missing, NaN if unreadable), and line, call, root, underlying, style, morning,
-    vendor (whose symbol it has), linear (whether that names a quote currency), title_spot, and the columns of `Times`.
-    One that the file lacks takes no memory."""
+    """There is a column for every numeric meaning, which is null if missing and NaN if unreadable.
+
+    The others are line, call, root, underlying, style, morning (whether the option settles at the open), vendor (whose
+    symbol the option has), linear (whether that symbol names a quote currency), title_spot, and the columns of `Times`.
+    A column that the file lacks takes no memory.
+    """
     guessed_unit: str | None
     """The unit that bare numbers in the expiry column were taken to have."""
     last_trade: dt.date | None
+    """The day of the latest trade, which is read only if no column gives the date of the quotes."""
 
 
 def parse_values(table: Table, dayfirst: bool | None, log: ReadingLog) -> Values:
+    """Return the typed columns of a table, each from its own cells, or else from the symbols or the titles."""
     cells = table.cells
     symbols = parse_symbols(cells["symbol"]).to_dict() if "symbol" in cells.columns else {}
     numbers = _numbers(table, log)
@@ -44,8 +51,8 @@ def parse_values(table: Table, dayfirst: bool | None, log: ReadingLog) -> Values
     sides = _parsed(table, GROUP, parse_types)
     if symbols and sides is not None and _serves_both_halves(symbols["call"], sides):
         symbols["call"] = sides
-    calls = _calls(table, symbols.get("call"), sides)
-    carry = _carry(numbers, table, log)
+    calls = _type_sources(table, symbols.get("call"), sides)
+    carry = _rate_and_yield(numbers, table, log)
     section_rate = table.stated(lambda title: getattr(title_section(title), "rate", None), pl.Float64)
     strikes = _strikes(numbers.get("strike"), symbols.get("strike"), log)
 
@@ -74,10 +81,15 @@ def parse_values(table: Table, dayfirst: bool | None, log: ReadingLog) -> Values
 
 
 def _parsed(table: Table, meaning: str, parse: Callable[[pl.Series], pl.Series]) -> pl.Series | None:
+    """Return the parsed cells of the column with this meaning, or None if the table has none."""
     return parse(table.cells[meaning]) if meaning in table.cells.columns else None
 
 
 def _numbers(table: Table, log: ReadingLog) -> dict[str, pl.Series]:
+    """Return the table's numeric columns by meaning, with times to expiry in years.
+
+    Implied volatilities are converted to decimals if there are no prices.
+    """
     cells = table.cells
     present = [name for name in _NUMBERS if name in cells.columns]
     if "bid" in present and cells["bid"].count():  # these would not be used, and a large file has no memory to spare
@@ -90,12 +102,15 @@ def _numbers(table: Table, log: ReadingLog) -> dict[str, pl.Series]:
 
 
 def _serves_both_halves(in_symbols: pl.Series, sides: pl.Series) -> bool:
-    """Whether a row's one symbol stands for its call and its put, and so has the type of only half of them."""
+    """Return whether a row's one symbol stands for its call and its put, and so has the type of only half of them."""
     return 0.25 * in_symbols.count() < (in_symbols == sides).sum() < 0.75 * in_symbols.count()
 
 
-def _calls(table: Table, in_symbols: pl.Series | None, sides: pl.Series | None) -> list[pl.Series | None]:
-    """What tells calls from puts, the most trusted first."""
+def _type_sources(table: Table, in_symbols: pl.Series | None, sides: pl.Series | None) -> list[pl.Series | None]:
+    """Return the columns that flag calls, the most trusted first, with None for any that the table lacks.
+
+    `in_symbols` has the symbols' types, and `sides` the type of each option's half in a table with two halves.
+    """
     if sides is not None:
         return [in_symbols, sides]  # which half of a table holds the calls is a guess
     stated = [
@@ -108,26 +123,33 @@ def _calls(table: Table, in_symbols: pl.Series | None, sides: pl.Series | None) 
 
 
 def _roots(cells: pl.Series) -> pl.Series:
+    """Return the roots in capitals, with null for a missing one."""
     return on_distinct(cells, lambda x: blank_missing(x).str.to_uppercase())
 
 
 def _tickers(cells: pl.Series) -> pl.Series:
+    """Return the tickers in capitals and without vendors' marks, with null for a missing one."""
     return on_distinct(lookup(cells, lambda text: ticker_of(text) or text.upper(), pl.String), blank_missing)
 
 
 def _styles_in_types(cells: pl.Series) -> pl.Series:
+    """Return the exercise style that each type cell gives, as CE does, or null."""
     return lookup(cells, style_of_type, pl.String)
 
 
 def _strikes(stated: pl.Series | None, in_symbols: pl.Series | None, log: ReadingLog) -> pl.Series | None:
+    """Return the stated strikes, divided by 1000 if the strikes in the symbols show that they are in thousandths."""
     if stated is None or in_symbols is None or (stated / in_symbols).median() != 1000:
         return stated
     log.note("Strikes are in thousandths, as their symbols show.")
     return stated / 1000
 
 
-def _carry(numbers: dict[str, pl.Series], table: Table, log: ReadingLog) -> dict[str, pl.Series]:
-    """The rate and the yield as decimals. They serve only where prices fix none, so one of unclear unit is left out."""
+def _rate_and_yield(numbers: dict[str, pl.Series], table: Table, log: ReadingLog) -> dict[str, pl.Series]:
+    """Return the columns rate and yield as decimals.
+
+    They serve only where the prices fix none, so one whose unit is unclear is left out.
+    """
     sizes = {name: numbers[name].fill_nan(None).abs().to_numpy() for name in ("rate", "yield") if name in numbers}
     largest = {name: np.max(x, initial=0.0, where=np.isfinite(x)) for name, x in sizes.items()}
     bare = [name for name in largest if not table.cells[name].str.contains("%", literal=True).any()]
@@ -146,7 +168,10 @@ def _carry(numbers: dict[str, pl.Series], table: Table, log: ReadingLog) -> dict
 
 
 def _compare_with_symbols(rows: pl.DataFrame, symbols: dict[str, pl.Series], log: ReadingLog) -> None:
-    """A symbol may round its strike, and may be dated to the Saturday after the last day."""
+    """Warn if the strikes, types or expiries in the columns differ from those in the symbols.
+
+    A symbol may round its strike, and may be dated to the Saturday after the last day.
+    """
     differences = {
         "strike": (rows["strike"] - symbols["strike"]).fill_nan(None).abs() >= 1,
         "type": rows["call"] != symbols["call"],

@@ -1,4 +1,4 @@
-"""One day's option quotes on one underlying."""
+"""`Quotes` holds one day's option quotes on one underlying."""
 
 import collections
 import dataclasses
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.contracts.stock import European
 from jaxsir.core.html import html_summary
@@ -41,15 +42,21 @@ class AmericanChain(NamedTuple):
     has_known_dividends: bool
     cash_dividends: CashDividends | None
 
-    def at(self, rows: pl.DataFrame, values: np.ndarray | pl.Series) -> pl.Series:
-        """Return, of values for each row of `table`, those of the same options in `rows`."""
+    def at(self, rows: pl.DataFrame, values: Float[np.ndarray, " quotes"] | pl.Series) -> pl.Series:
+        """Return the values for the options in `rows`, given a value for each row of `table`.
+
+        Options are matched by expiry, strike and call. One that `table` lacks gets null.
+        """
         keys = ["expiry", "strike", "call"]
         known = self.table.select(keys).with_columns(value=values)
         return rows.select(keys).with_row_index().join(known, on=keys, how="left").sort("index")["value"]
 
 
 def curves_of(table: pl.DataFrame, spot: float) -> tuple[ZeroCurve, ZeroCurve]:
-    """Return the zero rates and the dividend yields that give back a table's discount factors and forwards."""
+    """Return the zero rates and the dividend yields that give back a table's discount factors and forwards.
+
+    The table must be sorted by expiry, and needs the columns expiry, discount and forward.
+    """
     nodes = table.filter(pl.col("expiry").diff().ne_missing(0))
     times, discounts, forwards = (nodes[name].to_numpy() for name in ("expiry", "discount", "forward"))
     curve, dividend = (
@@ -113,7 +120,7 @@ class Quotes:
         *,
         band: float | None = None,
     ) -> "Quotes":
-        """Some of the quotes. The others are added to `dropped`, and the curves stay as they are.
+        """Return some of the quotes. The others are added to `dropped`, and the curves stay as they are.
 
         Ranges are (low, high), include both ends, and take None for an open end.
 
@@ -146,11 +153,11 @@ class Quotes:
         return dataclasses.replace(self, table=table, dropped=dict(collections.Counter(self.dropped) + log.dropped))
 
     def select_default(self) -> "Quotes":
-        """The quotes that `jaxsir calibrate` fits: out of the money, of 7 days or more, and within a `band` of 0.6."""
+        """Return what `jaxsir calibrate` fits: quotes out of the money, of 7 days or more, within a `band` of 0.6."""
         return self.select(days=(MIN_DAYS, None), side=SIDE, band=BAND)
 
     def to_pandas(self) -> Any:
-        """`table` as a pandas frame."""
+        """Return `table` as a pandas frame."""
         try:
             import pandas as pd
         except ImportError:
@@ -173,7 +180,11 @@ class Quotes:
         return html_summary(repr(self)[1:-1], [self.table.head(10)], [*self.warnings, *self.notes, *dropped])
 
 
-def _outside(value: pl.Expr, ends: Any, name: str, reason: str) -> list[tuple[pl.Expr, str]]:
+def _outside(value: pl.Expr, ends: Range | None, name: str, reason: str) -> list[tuple[pl.Expr, str]]:
+    """Return a condition and a reason to drop a quote, for each closed end of the range (low, high) of `value`.
+
+    `name` is the argument's, for errors. `reason` is a template with the fields side and end.
+    """
     if ends is None:
         return []
     try:

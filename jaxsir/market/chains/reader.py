@@ -1,4 +1,4 @@
-"""`read_quotes`."""
+"""`read_quotes` reads one day's option chain."""
 
 import datetime as dt
 import math

@@ -1,4 +1,4 @@
-"""The roots of one underlying: the standard one, its weekly twin, and those of adjusted contracts."""
+"""Sort out the roots of one underlying: the standard one, its weekly twin, and those of adjusted contracts."""
 
 import re
 
@@ -11,8 +11,8 @@ from jaxsir.market.tables.cells import distinct
 from jaxsir.market.tables.log import ReadingLog
 
 _ADJUSTED = r"[A-Z.]+\d"
-_SAME_PRICE = 0.01  # of the strike, which is more than the last hours of an option are worth
-_SAME_FORWARD = 0.002  # of the strike; those hours hardly change call less put
+_SAME_PRICE = 0.01  # as a share of the strike, this is more than the last hours of an option are worth
+_SAME_FORWARD = 0.002  # as a share of the strike; those hours hardly change call less put
 
 
 def of_one_underlying(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
@@ -28,15 +28,16 @@ def of_one_underlying(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
 
 
 def _without_adjusted(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
-    """An adjusted root ends in a digit, as do the weekly roots of futures and of other markets, such as EW1.
+    """Return the rows without adjusted contracts. If there are no others, warn of one and refuse several.
 
-    So it must be a plain root with a digit added, or have US symbols, or have other prices than the plain roots.
-    A long ticker loses a letter to the digit: LBTYA becomes LBTA1.
+    An adjusted root ends in a digit, as do the weekly roots of futures and of other markets, such as EW1. So it must be
+    a plain root with a digit added, or have US symbols, or have other prices than the plain roots. A long ticker loses
+    a letter to the digit: LBTYA becomes LBTA1.
     """
     roots, us_symbols = distinct(rows, "root"), listing_of(rows).us_symbols
     numbered = [root for root in roots if re.fullmatch(_ADJUSTED, root)]
     if plain := [root for root in roots if root not in numbered]:
-        adjusted = [root for root in numbered if us_symbols or root[:-1] in plain or _differ(rows, root, plain)]
+        adjusted = [root for root in numbered if us_symbols or root[:-1] in plain or _prices_differ(rows, root, plain)]
         return log.drop(rows, pl.col("root").is_in(adjusted), "adjusted contract") if adjusted else rows
     if us_symbols and len(numbered) > 1:
         raise log.error(f"it mixes the adjusted contracts {', '.join(numbered[:5])}. Keep the rows of one.")
@@ -49,7 +50,10 @@ def _without_adjusted(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
 
 
 def _with_weekly_twins(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
-    """A US index whose weekly options have the root RW keeps the root R for those that settle at the open."""
+    """Return the rows with the columns morning and underlying filled in where roots R and RW are one US index.
+
+    Such an index has the root RW for its weekly options, and keeps the root R for those that settle at the open.
+    """
     roots = distinct(rows, "root")
     for root in roots:
         if f"{root}W" in roots and not cboe.is_index(root) and _are_twins(rows, root, log):
@@ -62,8 +66,11 @@ def _with_weekly_twins(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
 
 
 def _are_twins(rows: pl.DataFrame, root: str, log: ReadingLog) -> bool:
-    """Check that two roots such as DO and DOW are not different stocks, by the options that both of them list."""
-    listing, differ = listing_of(rows), _differ(rows, root, [f"{root}W"])
+    """Return whether `root` and its form with a W are the morning and evening options on one US index.
+
+    Raise if the options that both list show them to be different stocks, such as DO and DOW.
+    """
+    listing, differ = listing_of(rows), _prices_differ(rows, root, [f"{root}W"])
     if differ:
         raise log.error(f"by their prices, it mixes the underlyings {root}, {root}W. Keep the rows of one.")
     if listing.in_us and differ is not None:
@@ -81,8 +88,8 @@ def _are_twins(rows: pl.DataFrame, root: str, log: ReadingLog) -> bool:
     return True
 
 
-def _differ(rows: pl.DataFrame, root: str, others: list[str]) -> bool | None:
-    """Whether the options that a root shares with the others show another underlying. None if it shares none."""
+def _prices_differ(rows: pl.DataFrame, root: str, others: list[str]) -> bool | None:
+    """Return whether the options common to `root` and `others` show two underlyings, or None if they share none."""
     option = ["expiry_date", "strike", "call"]
     terms = rows.select("root", *option, quote=QUOTE.fill_nan(None) / pl.col("strike")).filter(pl.col("quote") > 0)
     both = terms.filter(root=root).join(terms.filter(pl.col("root").is_in(others)), on=option).unique(option)

@@ -1,8 +1,7 @@
-"""The user's settings that hold for every day of a source."""
+"""Collect the user's settings that hold for every day of a source."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 from jaxsir.market.chains.dividends import Dividends
 from jaxsir.market.chains.style import as_style
@@ -13,11 +12,13 @@ from jaxsir.market.tables.names import Chosen
 
 @dataclasses.dataclass(frozen=True)
 class ReaderSettings:
+    """A reader's arguments. A `curve` or `dividend` that is a file is held as a `Companion`, to be read on each day."""
+
     columns: Chosen
     dayfirst: bool | None
     american: bool | None
-    curve: Any
-    dividend: Any
+    curve: object
+    dividend: object
 
     @classmethod
     def of(
@@ -28,7 +29,7 @@ class ReaderSettings:
         curve: object,
         dividend: object,
     ) -> "ReaderSettings":
-        """From the arguments of a reader."""
+        """Return the settings from a reader's arguments, with each column name assigned to the files that it is for."""
         rates = CurveDialect.vocabulary.meanings
         chosen, given = share(
             columns, dayfirst, curve=(curve, rates), dividend=(dividend, [*rates, *Dividends.vocabulary.meanings])

@@ -1,10 +1,11 @@
-"""Strikes, bids and asks under unknown names, told by how option prices must run with the strike."""
+"""Recognise strikes, bids and asks under unknown names, by how option prices must run with the strike."""
 
 import itertools
 import re
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.market.chains.contents import numbers_in
 from jaxsir.market.chains.symbols import parse_symbols, parse_types
@@ -22,7 +23,7 @@ _SLICES = ("date", "expiry_date", "expiry", "years", "days", "time")
 
 
 def by_shape(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
-    """With the missing columns, if exactly one choice of them makes a chain."""
+    """Return the named columns with the missing strike, bids and asks, if exactly one choice of those makes a chain."""
     places = [place for place in header.unused(named) if not _TAKEN.search(normalise(header.name(place)))][:60]
     values = {}
     if len(header.sample):
@@ -37,7 +38,7 @@ def by_shape(named: list[Column], header: Header, log: ReadingLog) -> list[Colum
     pairs = []
     if not quoted:
         neighbours = [(a, b) for a, b in itertools.combinations(values, 2) if b - a <= 2]
-        pairs = [(a, b) for a, b in neighbours if _is_a_market(values[a], values[b])]
+        pairs = [(a, b) for a, b in neighbours if _are_bid_and_ask(values[a], values[b])]
     choices = []
     for strike in strikes:
         slopes = {pair: direction(pair[1], named + strike, header) for pair in pairs}
@@ -58,7 +59,10 @@ def by_shape(named: list[Column], header: Header, log: ReadingLog) -> list[Colum
 
 
 def direction(place: int, named: list[Column], header: Header) -> int:
-    """-1 if a column runs with the strike as the prices of calls do, or of each row's type; 1 for puts; else 0."""
+    """Return -1 if the column at `place` falls with the strike as call prices do, 1 if it rises as puts do, else 0.
+
+    If the rows have types, the result is -1 where the column runs as each row's type requires, and otherwise 0.
+    """
     known = {c.meaning: header.sample[str(c.place)] for c in sorted(named, key=lambda c: -c.rank)}
     symbols = parse_symbols(known["symbol"]) if "symbol" in known else None
     strike = next((numbers_in(c.place, header) for c in named if c.meaning == "strike"), None)
@@ -88,12 +92,14 @@ def direction(place: int, named: list[Column], header: Header) -> int:
     return 0
 
 
-def _is_round(values: np.ndarray) -> bool:
+def _is_round(values: Float[np.ndarray, " rows"]) -> bool:
+    """Return whether the positive values look like strikes: over two distinct ones, nearly all multiples of 0.25."""
     values = values[values > 0]
     return len(np.unique(values)) > 2 and (values % 0.25 == 0).mean() > 0.9
 
 
-def _is_a_market(bid: np.ndarray, ask: np.ndarray) -> bool:
+def _are_bid_and_ask(bid: Float[np.ndarray, " rows"], ask: Float[np.ndarray, " rows"]) -> bool:
+    """Return whether nearly every bid is at most its ask, with a median spread between 0 and 30% of the ask."""
     live = (bid > 0) & (ask > 0)
     spread = 1 - bid[live] / ask[live] if live.any() else np.ones(1)
     return bool((spread >= 0).mean() > 0.95 and 0 < np.median(spread) < 0.3)

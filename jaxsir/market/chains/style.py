@@ -1,4 +1,4 @@
-"""Which options of a chain may be exercised early."""
+"""Find which options of a chain may be exercised early."""
 
 import re
 
@@ -11,12 +11,13 @@ from jaxsir.market.tables.log import ReadingLog
 
 _STYLES = {"european": False, "american": True}
 _OVERRIDE = "Pass --exercise european (exercise=) if they are not."
-_BEND = 0.01  # a year, by which the slope of call less put changes across the money if early exercise matters
-_DEAREST_SHARE = 1000.0
+# Early exercise matters if the slope of call less put changes across the money by this much for each year to expiry.
+_BEND = 0.01
+_DEAREST_SHARE = 1000.0  # higher strikes are taken to be of an index
 
 
 def is_american(cells: pl.Expr) -> pl.Expr:
-    """Null for a cell that names neither style."""
+    """Return True for a cell that says American, False for one that says European, and null for any other."""
     cells = cells.str.to_lowercase()
     return (
         pl.when(cells.str.contains(r"^(a|am|amer|american)$"))
@@ -27,6 +28,7 @@ def is_american(cells: pl.Expr) -> pl.Expr:
 
 
 def as_style(exercise: str | None) -> bool | None:
+    """Return whether the argument `exercise` says American, or None if it is left out. Raise for any other word."""
     if exercise is not None and (not isinstance(exercise, str) or exercise.lower() not in _STYLES):
         raise ValueError(f"exercise is {exercise!r}: it must be 'american' or 'european', or left out to be inferred.")
     return None if exercise is None else _STYLES[exercise.lower()]
@@ -40,19 +42,20 @@ def with_style(rows: pl.DataFrame, given: bool | None, log: ReadingLog) -> pl.Da
         log.note("The prices are European equivalents already, as their column early_exercise shows.")
         return rows.with_columns(american=pl.lit(False))
     if not rows.select(pl.col("style").count()).item():
-        return rows.with_columns(american=pl.lit(_inferred(rows, log)))
+        return rows.with_columns(american=pl.lit(_seems_american(rows, log)))
     stated = rows.select(is_american(pl.col("style"))).to_series()
     if stated.any():
         log.note("The file says that the options are American.")
-    return rows.with_columns(american=stated.fill_null(_inferred(rows, log) if stated.null_count() else False))
+    return rows.with_columns(american=stated.fill_null(_seems_american(rows, log) if stated.null_count() else False))
 
 
-def _inferred(rows: pl.DataFrame, log: ReadingLog) -> bool:
+def _seems_american(rows: pl.DataFrame, log: ReadingLog) -> bool:
+    """Return whether options of no stated style are American, by the name of their underlying and by their prices."""
     listing = listing_of(rows)
     names = listing.names
     if listing.exchange is not None or rows.select(pl.col("morning").any()).item():
         return _overrules_the_name(rows, listing, log)
-    bend, rate = _parity(rows)
+    bend, rate = _bend_and_rate(rows)
     if bend > _BEND:
         log.note(f"The options are taken as American, since puts in the money are too dear for parity. {_OVERRIDE}")
         return True
@@ -67,7 +70,7 @@ def _inferred(rows: pl.DataFrame, log: ReadingLog) -> bool:
 
 
 def _overrules_the_name(rows: pl.DataFrame, listing: Listing, log: ReadingLog) -> bool:
-    """Whether options that have the name or the morning settlement of European ones are American by their prices."""
+    """Return whether options with the name or the morning settlement of European ones are American by their prices."""
     name = listing.names[0] if listing.names else "an index"
     if _breaks_parity(rows):
         log.warn(
@@ -76,7 +79,7 @@ def _overrules_the_name(rows: pl.DataFrame, listing: Listing, log: ReadingLog) -
         )
         return True
     may_be_a_share = re.fullmatch(STOCK, name) and np.median(rows["strike"].to_numpy()) < _DEAREST_SHARE
-    if listing.exchange and not listing.in_us and may_be_a_share and not _keeps_parity(rows, *_parity(rows)):
+    if listing.exchange and not listing.in_us and may_be_a_share and not _keeps_parity(rows, *_bend_and_rate(rows)):
         log.warn(
             f"The options are taken as European by the name {name}, which a US stock or fund may have too, and the "
             "prices do not decide. Pass --exercise american or european (exercise=)."
@@ -85,7 +88,7 @@ def _overrules_the_name(rows: pl.DataFrame, listing: Listing, log: ReadingLog) -
 
 
 def _breaks_parity(rows: pl.DataFrame) -> bool:
-    """Whether call less put bends down, far beyond its noise, at most long expiries.
+    """Return whether call less put bends down in the strike, far beyond its noise, at most long expiries.
 
     Among the puts in the money it must also fall one for one with the strike, as their exercise value does.
     """
@@ -101,13 +104,18 @@ def _breaks_parity(rows: pl.DataFrame) -> bool:
 
 
 def _keeps_parity(rows: pl.DataFrame, bend: float, rate: float) -> bool:
+    """Return whether the prices show European exercise, given the results of `_bend_and_rate`.
+
+    They do if call less put hardly bends although the rate is high enough to bend it, or if parity holds exactly.
+    """
     return (abs(bend) < 0.1 * rate and rate > 0.01) or _keeps_parity_exactly(rows)
 
 
-def _parity(rows: pl.DataFrame) -> tuple[float, float]:
-    """By how much a year call less put bends down at high strikes, and the rate that its slope gives; or NaN.
+def _bend_and_rate(rows: pl.DataFrame) -> tuple[float, float]:
+    """Return how far call less put bends down at high strikes, per year to expiry, and the rate from its slope there.
 
-    It is a straight line for European options.
+    Call less put is a straight line for European options. Both figures are medians over the long expiries, and are NaN
+    if fewer than two of those have enough pairs.
     """
     times, found = rows["expiry"].unique().sort().to_numpy(), []
     for t, (strike, gap, *_) in zip(times, pairs_of(rows, times), strict=True):
@@ -118,7 +126,10 @@ def _parity(rows: pl.DataFrame) -> tuple[float, float]:
 
 
 def _keeps_parity_exactly(rows: pl.DataFrame) -> bool:
-    """To the cent, across the money, with discounting that shows. Early exercise would bend such a line."""
+    """Return whether parity holds to the tick, across the money, and with discounting that shows in the prices.
+
+    Early exercise would bend such a line.
+    """
     lines = [pairs for pairs in pairs_of(rows, rows["expiry"].unique().to_numpy()) if len(pairs.strike) > 2]
     discounted = (p.gap[0] > 0 > p.gap[-1] and np.ptp(p.strike) - np.ptp(p.gap) > 8 * (p.tick or 1e-3) for p in lines)
     return all(pairs.on_a_line(least=3) for pairs in lines) and any(discounted)

@@ -1,4 +1,4 @@
-"""The one spelling of an underlying's ticker, by which a chain and the positions of a book find each other."""
+"""Give an underlying's ticker one spelling, by which a chain and the positions of a book find each other."""
 
 import re
 

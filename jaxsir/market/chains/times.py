@@ -1,10 +1,9 @@
-"""The day and moment of each quote and its expiry, from columns, symbols and titles."""
+"""Parse the day and moment of each quote and its expiry, from columns, symbols and titles."""
 
 import dataclasses
 import datetime as dt
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import polars as pl
 
@@ -30,6 +29,8 @@ from jaxsir.market.tables.table import Table
 
 @dataclasses.dataclass
 class Times:
+    """The parsed dates and times of a table. `guessed_unit` and `last_trade` are passed on to `Values`."""
+
     columns: dict[str, pl.Expr]
     """The columns date; moment (in Unix seconds, as if a stamp without a zone were in UTC), offset (of its zone, in
     seconds) and us_zone; expiry_date and month_only (whether its day is assumed); span (the years to expiry where the
@@ -38,8 +39,8 @@ class Times:
     last_trade: dt.date | None
 
 
-def first_of(dtype: Any, *columns: pl.Series | None) -> pl.Expr:
-    """For each row, the first value that is not null. A column of one value stands for all rows."""
+def first_of(dtype: pl.DataType | type[pl.DataType], *columns: pl.Series | None) -> pl.Expr:
+    """Return each row's first value that is not null among the columns. A column of one value stands for all rows."""
     given = [pl.lit(x[0], dtype) if len(x) == 1 else pl.lit(x) for x in columns if x is not None and x.count()]
     if not given:
         return pl.lit(None, dtype)
@@ -53,6 +54,10 @@ def parse_times(
     dayfirst: bool | None,
     log: ReadingLog,
 ) -> Times:
+    """Return the dates and times of a table, given its parsed `numbers` by meaning and the columns of its `symbols`.
+
+    All the dates are parsed together, so that any one of them can settle the order of day and month.
+    """
     cells, in_symbols = table.cells, symbols.get("expiry_date")
     texts = {"expiry": cells.get_column("expiry_date", default=None)}
     clock = sections = None
@@ -63,7 +68,7 @@ def parse_times(
         texts["stamp"] = table.stated(title_stamp, pl.String, everywhere=True)
         texts["trade"] = split_stamps(cells["last_trade"]).day if "last_trade" in cells.columns else None
         sections = table.stated(lambda title: getattr(title_section(title), "date", None), pl.Date, everywhere=True)
-    span, guessed = _span(table, numbers, log)
+    span, guessed = _years_to_expiry(table, numbers, log)
     headed = months = None
     if texts["expiry"] is None and (in_symbols is None or not in_symbols.count()):
         headed = table.stated(lambda title: getattr(title_section(title), "expiry", None), pl.Date)
@@ -79,7 +84,7 @@ def parse_times(
     if (stamps := texts.get("stamp")) is not None and sections is not None:
         known += [(text, day) for text in stamps.drop_nulls().unique() for day in sections.drop_nulls().unique()]
     if span is not None and texts["expiry"] is not None and (starts := texts.get("date")) is not None:
-        known += _by_spans(pl.DataFrame({"start": starts, "end": texts["expiry"], "span": span}))
+        known += _dates_settled_by_spans(pl.DataFrame({"start": starts, "end": texts["expiry"], "span": span}))
     given = {name: column for name, column in texts.items() if column is not None}
     written = [text for column in given.values() for text in column.drop_nulls().unique(maintain_order=True)]
     dates = parse_dates(written, dayfirst, log, known)
@@ -104,8 +109,10 @@ def parse_times(
     return Times(columns, guessed, max(days["trade"].drop_nulls(), default=None) if "trade" in days else None)
 
 
-def _span(table: Table, numbers: Mapping[str, pl.Series], log: ReadingLog) -> tuple[pl.Series | None, str | None]:
-    """Years from the first of `SPANS` that the table has, and the unit of bare numbers if it was guessed."""
+def _years_to_expiry(
+    table: Table, numbers: Mapping[str, pl.Series], log: ReadingLog
+) -> tuple[pl.Series | None, str | None]:
+    """Return the years from the first of `SPANS` that the table has, and the unit of bare numbers if it was guessed."""
     names = [name for name in SPANS if name in numbers and numbers[name].count()]
     if not names:
         return None, None
@@ -128,16 +135,20 @@ def _span(table: Table, numbers: Mapping[str, pl.Series], log: ReadingLog) -> tu
             f"the numbers in {header!r}, such as {bare[0]:g}, may be days, or years with months. Write months as "
             f"YYYY-MM, or for days pass {column_flag('days', header)} (columns=)."
         )
-    in_doubt = 10 < bare.max() <= 50 and (bare == bare.round()).all()
-    if in_doubt and "expiry_date" not in table.headers:  # dates would show whether a guess is right
+    is_ambiguous = 10 < bare.max() <= 50 and (bare == bare.round()).all()
+    if is_ambiguous and "expiry_date" not in table.headers:  # dates would show whether a guess is right
         raise log.error(f"the numbers in {header!r} may be days or years. {unit_remedy(header)}")
-    unit = "days" if in_doubt or bare.max() > 50 else "years"
+    unit = "days" if is_ambiguous or bare.max() > 50 else "years"
     log.note(f"The numbers in {header!r} are read as {unit} to expiry.")
     return (years / DAYS_PER_YEAR).zip_with(is_bare.fill_null(False), years) if unit == "days" else years, unit
 
 
-def _by_spans(rows: pl.DataFrame) -> list[tuple[str, dt.date]]:
-    """The dates of the rows whose time to expiry fits only one order of day and month."""
+def _dates_settled_by_spans(rows: pl.DataFrame) -> list[tuple[str, dt.date]]:
+    """Return (text, date) for the dates of rows whose time to expiry fits only one order of day and month.
+
+    The columns are the texts of the quote date and of the expiry, and the years between them. A sample of the rows is
+    used.
+    """
     known: list[tuple[str, dt.date]] = []
     for start, end, span in rows.gather_every(len(rows) // 200 + 1).drop_nulls().unique().rows():
         orders = zip(readings(start), readings(end), strict=True)
@@ -183,7 +194,10 @@ def _third_friday(month: str) -> dt.date | None:
 
 
 def _bare_dates(table: Table, role: str, log: ReadingLog) -> pl.Series | None:
-    """One such date alone may mean anything."""
+    """Return each row's date as text from its sheet's name or heading, with a warning that these are taken as `role`.
+
+    Return None unless there are two or more different dates, since one alone may mean anything.
+    """
     texts = table.stated(title_date, pl.String)
     if texts is None or texts.drop_nulls().n_unique() < 2:
         return None
@@ -194,7 +208,7 @@ def _bare_dates(table: Table, role: str, log: ReadingLog) -> pl.Series | None:
 
 
 def _days_of_sheets(table: Table, expiry: pl.Expr, dayfirst: bool | None, log: ReadingLog) -> pl.Series | None:
-    """The dates that name sheets or head rows, unless they are the expiries."""
+    """Return each row's quote date from its sheet's name or heading, or None if those are missing or are expiries."""
     trial = log.trial()
     texts = _bare_dates(table, "the days of the quotes", trial)
     if texts is None:

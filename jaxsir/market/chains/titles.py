@@ -1,4 +1,7 @@
-"""What the text around a table says: the spot, the date, and the expiry or type of the rows below."""
+"""Read the text around a table for the spot, the date, and the expiry or type of the rows below.
+
+A title is the list of the filled cells in one row of such text.
+"""
 
 import itertools
 import re
@@ -23,6 +26,7 @@ _EXPIRY_LABEL = re.compile(rf"(?i)^(?:expir\w+|maturity|[ée]ch[ée]ance|verfall
 
 
 def title_spot(title: list[str]) -> float | None:
+    """Return the spot in a title such as "Last: 512.3", or in a vendor's own form, or None."""
     for cell, following in itertools.pairwise([*title, ""]):
         if (match := _SPOT.fullmatch(cell)) and (spot := parse_number(match[1] or following)):
             return spot
@@ -42,7 +46,7 @@ def spot_under_its_name(table: Table) -> pl.Series | None:
 
 
 def title_stamp(title: list[str]) -> str | None:
-    """The text of a time stamp or a labelled date. Any other date in a title may mean anything."""
+    """Return the text of a title's time stamp or labelled quote date, or None. Any other date may mean anything."""
     for text in _phrases(title):
         label = _DAY_LABEL.search(text) or _QUOTED_ON.search(text)
         stamp = text[label.end() if label else 0 :].strip()
@@ -52,28 +56,30 @@ def title_stamp(title: list[str]) -> str | None:
 
 
 def title_expiry(title: list[str]) -> str | None:
+    """Return the text of the date after a label such as "Expiry:" in a title, or None."""
     found = (text[label.end() :].strip() for text in _phrases(title) if (label := _EXPIRY_LABEL.match(text)))
     return next((text for text in found if any(readings(text))), None)
 
 
 def title_date(title: list[str]) -> str | None:
-    """A date on its own, as a sheet's name or a heading may be. It is an expiry or the day of the quotes."""
+    """Return the text of a title that is a bare date, or None. Such a date is an expiry or the day of the quotes."""
     text = ", ".join(title)
     bare = len(title) <= 2 and not re.search(r"[:=]", text) and (not is_number(text) or len(text) in (8, 10))
     return text if bare and any(readings(text)) else None
 
 
 def title_type(title: list[str]) -> bool | None:
-    """As in "Calls", or "puts 2024-04-19"."""
+    """Return True for a title such as "Calls", False for one such as "puts 2024-04-19", and None for any other."""
     words = re.findall(r"[^\W\d_]{3,}", title[0]) if len(title) == 1 else []
     types = {type_of(word) for word in words} - {None}
     return types.pop() if len(types) == 1 and len(words) <= 3 else None
 
 
 def title_section(title: list[str]) -> ExpiryHeading | None:
+    """Return what a vendor's heading says about the options below it, or None if the title is no such heading."""
     return next(filter(None, (vendor.section_in(title) for vendor in VENDORS)), None)
 
 
 def _phrases(title: list[str]) -> list[str]:
-    """A separator may have split one."""
+    """Return a title's cells, and each two neighbours joined by a comma, since a separator may have split a phrase."""
     return [*title, *map(", ".join, itertools.pairwise(title))]

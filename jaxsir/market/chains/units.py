@@ -1,4 +1,4 @@
-"""The unit of the premiums: the currency of the strikes, or the underlying itself, as for inverse crypto options.
+"""Find the unit of the premiums: the strikes' currency, or the underlying itself, as for inverse crypto options.
 
 Prices show their own unit. In the strikes' currency, call less put falls by the discount factor for each unit of
 strike. In units of the underlying it falls by that over the spot. Where calls and puts share no strikes, the ratio of
@@ -17,14 +17,14 @@ from jaxsir.market.chains.vendors import crypto
 from jaxsir.market.chains.vendors.base import QUOTE
 from jaxsir.market.tables.log import ReadingLog
 
-_DEVIATIONS = np.geomspace(1e-3, 3.0, 200)  # of the log price at expiry
-_COIN_VOL = 0.6
+_DEVIATIONS = np.geomspace(1e-3, 3.0, 200)  # the standard deviations of the log price at expiry that are tried
+_COIN_VOL = 0.6  # a usual volatility of a coin
 # The factors by which a smile may spoil an estimate that does not come from parity.
 _BOTH_TYPES, _ONE_TYPE, _IN_A_WING, _AT_A_USUAL_VOL = 1.5, 2.0, 10.0, 30.0
 
 
 class _Scale(NamedTuple):
-    """An estimate of the quoted premiums over their values in the strikes' currency."""
+    """An estimate of the log of the ratio of the quoted premiums to their values in the strikes' currency."""
 
     log: float
     tolerance: float
@@ -43,39 +43,44 @@ def in_quote_currency(rows: pl.DataFrame, spot: float | None, log: ReadingLog) -
     times = quotes["expiry"].unique().sort().to_numpy()
     pairs = dict(zip(times, pairs_of(quotes, times), strict=True))
     is_crypto, linear = rows.select((pl.col("vendor") == crypto.VENDOR.name).any(), pl.col("linear").any()).row(0)
-    level = spot or _money(quotes)
+    stock_price = spot or _approximate_spot(quotes)
     scales = {
-        t: scale for (t,), part in quotes.group_by("expiry") if (scale := _scale(part, pairs[t], level, is_crypto))
+        t: scale
+        for (t,), part in quotes.group_by("expiry")
+        if (scale := _scale_of_expiry(part, pairs[t], stock_price, is_crypto))
     }
     if not is_crypto and _is_discounting(scales):
         return rows, spot
-    if not _is_in_underlying(list(scales.values()), level, is_crypto, linear, log):
+    if not _is_in_underlying(list(scales.values()), stock_price, is_crypto, linear, log):
         return rows, spot
     return _converted(rows, spot, pairs, is_crypto, log)
 
 
-def _money(quotes: pl.DataFrame) -> float:
-    """Return a rough spot: the nearest forward, or else the strike whose cheaper option is the dearest."""
+def _approximate_spot(quotes: pl.DataFrame) -> float:
+    """Return an approximate spot: the nearest forward, or else the strike whose cheaper option is the dearest."""
     nearest = quotes.filter(pl.col("expiry") == pl.col("expiry").min())
     forward = nearest.select(pl.col("forward").fill_nan(None).filter(pl.col("forward") > 0).median()).item()
     paired = nearest.filter(pl.len().over("strike") == pl.len().over("strike").max())
     return float(forward or paired.group_by("strike").agg(pl.col("price").min()).sort("price", "strike")["strike"][-1])
 
 
-def _scale(quotes: pl.DataFrame, pairs: Pairs, level: float, is_crypto: bool) -> _Scale | None:
-    """Estimate the scale of one expiry's premiums, in the surest way that its strikes allow."""
+def _scale_of_expiry(quotes: pl.DataFrame, pairs: Pairs, stock_price: float, is_crypto: bool) -> _Scale | None:
+    """Return the scale of one expiry's premiums in the surest way that its strikes allow, or None if they allow none.
+
+    The quotes need the columns expiry, strike, call, bid, ask, price and forward.
+    """
     expiry = quotes["expiry"][0]
     if len(pairs.strike) > 2:
         slope, error = fit_discount(pairs)
         if slope > 10 * error:
             # Options on coins are European, so their parity is exact enough to tell a spot near 1 from 1.
-            least = min(0.03, abs(math.log(level)) / 3) if is_crypto else 0.03
+            least = min(0.03, abs(math.log(stock_price)) / 3) if is_crypto else 0.03
             return _Scale(math.log(slope), least + 0.15 * expiry + 3 * error / slope)
     stated = quotes["forward"].fill_nan(None).median()
-    forward = stated if isinstance(stated, float) and stated > 0 else level
+    forward = stated if isinstance(stated, float) and stated > 0 else stock_price
     quotes = quotes.with_columns(pl.col("strike", "price", "bid", "ask") / forward).sort((pl.col("strike").log()).abs())
     sides = [side.head(2) for side in quotes.partition_by("call") if len(side) > 1]
-    if found := [scale for side in sides if (scale := _by_ratio(side))]:
+    if found := [scale for side in sides if (scale := _scale_by_ratio(side))]:
         # A skew makes calls and puts err in opposite directions. Far from the money it can mislead by much more.
         strikes = np.log(pl.concat(sides)["strike"].unique().sort().to_numpy())
         step = np.diff(strikes).min()
@@ -89,8 +94,12 @@ def _scale(quotes: pl.DataFrame, pairs: Pairs, level: float, is_crypto: bool) ->
     return None
 
 
-def _by_ratio(two: pl.DataFrame) -> _Scale | None:
-    """Return the scale at which two options of one type have one volatility, with the error due to their spreads."""
+def _scale_by_ratio(two: pl.DataFrame) -> _Scale | None:
+    """Return the scale at which two options of one type have one volatility, with the error due to their spreads.
+
+    The frame has two rows, with call, and with strike, price, bid and ask as shares of the forward. The result is None
+    if no volatility gives the ratio of their prices.
+    """
     strike, price = two["strike"].to_numpy(), two["price"].to_numpy()
     model = _black(strike, two["call"][0], _DEVIATIONS[:, None])
     model = np.log(model[(model > 1e-12).all(axis=1)])
@@ -103,24 +112,31 @@ def _by_ratio(two: pl.DataFrame) -> _Scale | None:
 
 
 def _black(strike: np.ndarray, call: bool, deviation: np.ndarray) -> np.ndarray:
-    """Return Black's undiscounted price at a forward of 1. It is in NumPy, so that the check compiles nothing."""
+    """Return Black's undiscounted price at a forward of 1, in NumPy so that the check compiles nothing.
+
+    `deviation` is the volatility times the root of the expiry. The arguments broadcast.
+    """
     sign = 1 if call else -1
     d = deviation / 2 - np.log(strike) / deviation
     return np.asarray(sign * (ndtr(sign * d) - strike * ndtr(sign * (d - deviation))))
 
 
 def _is_discounting(scales: dict[float, _Scale]) -> bool:
-    """Whether one interest rate, however high, explains the scales by expiry. A unit is the same at every expiry."""
+    """Return whether one interest rate, however high, explains the scales by expiry. A unit is the same at each."""
     rates = [-scale.log / expiry for expiry, scale in scales.items()]
     return len(rates) > 1 and max(scales) > 1.5 * min(scales) and max(rates) < 1.3 * min(rates)
 
 
-def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linear: bool, log: ReadingLog) -> bool:
-    """Decide on the unit. Options that are not known to be on a coin need clear evidence to leave the currency."""
+def _is_in_underlying(scales: list[_Scale], stock_price: float, is_crypto: bool, linear: bool, log: ReadingLog) -> bool:
+    """Return whether the scales show that the premiums are in units of the underlying, and warn if that is unclear.
+
+    Clear evidence is needed, unless the options are on a coin and are not `linear`, which means that their symbols name
+    a quote currency.
+    """
     best = min((scale.tolerance for scale in scales), default=math.inf)
     surest = [scale for scale in scales if scale.tolerance <= 2 * best]
     found, tolerance = np.median(surest, axis=0) if surest else (0.0, math.inf)
-    from_currency, from_underlying = abs(found), abs(found + math.log(level))
+    from_currency, from_underlying = abs(found), abs(found + math.log(stock_price))
     if is_crypto and not linear:
         chosen = from_underlying < from_currency
         if max(from_currency, from_underlying) <= tolerance or min(from_currency, from_underlying) > 3 * tolerance:
@@ -150,7 +166,10 @@ def _is_in_underlying(scales: list[_Scale], level: float, is_crypto: bool, linea
 def _converted(
     rows: pl.DataFrame, spot: float | None, pairs: dict[float, Pairs], is_crypto: bool, log: ReadingLog
 ) -> tuple[pl.DataFrame, float]:
-    """Multiply the premiums by the spot. For a coin, which yields nothing, call less put is 1 - strike/forward."""
+    """Return the rows with their premiums multiplied by the spot, and that spot. `pairs` maps expiries to pairs.
+
+    For a coin, which yields nothing, call less put is 1 - strike/forward, which gives any missing forward.
+    """
     index = None
     if is_crypto:
         implied = {t: float(np.median(p.strike / (1 - p.gap))) for t, p in pairs.items() if len(p.strike)}

@@ -1,4 +1,4 @@
-"""The names of a chain's columns that no vendor owns."""
+"""List the names of a chain's columns that no vendor owns, and join the vendors' names to them."""
 
 from jaxsir.market.chains.vendors import VENDORS
 from jaxsir.market.tables.names import Vocabulary

@@ -1,1 +1,1 @@
-"""Early exercise in a chain: its premiums, and the rates and forwards that allow for them."""
+"""This package finds a chain's premiums for early exercise, and the rates and forwards that allow for them."""

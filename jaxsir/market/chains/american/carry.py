@@ -1,4 +1,4 @@
-"""Rates and forwards from American options: those at which calls and puts near the money have the same volatility.
+"""Fit the rates and forwards at which American calls and puts near the money have the same volatility.
 
 Each Gauss-Newton step fits a rate and a forward for every expiry, with a volatility for every strike. An expiry says
 little about its own rate, the less the shorter it is, so the rates are pooled as a random walk.

@@ -1,4 +1,4 @@
-"""From American quotes to the European ones with the same volatility."""
+"""Convert American quotes to the European ones with the same volatility."""
 
 import numpy as np
 import polars as pl
@@ -10,15 +10,19 @@ COLUMNS = ["quoted_bid", "quoted_ask", "early_exercise"]
 
 
 def european_equivalents(rows: pl.DataFrame, stock: Stock, log: ReadingLog) -> pl.DataFrame:
-    """The rows with the premium of early exercise taken off price, bid and ask, and with `COLUMNS`."""
+    """Return the rows with the premium for early exercise taken off price, bid and ask, and with `COLUMNS` added.
+
+    The rows need those three columns and the fields of `OptionTerms`. A quote is dropped if it has no time value, or if
+    no volatility gives its price.
+    """
     floor, slack = pl.Series(stock.exercise_value(OptionTerms.of(rows))), 1e-9 * stock.spot
     rows = log.drop(
         rows.with_columns(floor=floor),
         pl.coalesce("ask", "price") < pl.col("floor") - slack,
         "outside the no-arbitrage bounds",
     )
-    idle = (pl.col("floor") > 0) & (pl.coalesce("bid", "price") <= pl.col("floor") + slack)
-    rows = log.drop(rows, idle, "worth only its exercise value")
+    has_no_time_value = (pl.col("floor") > 0) & (pl.coalesce("bid", "price") <= pl.col("floor") + slack)
+    rows = log.drop(rows, has_no_time_value, "worth only its exercise value")
     log.require_rows(rows)
 
     options, price = OptionTerms.of(rows), rows["price"].to_numpy()
@@ -35,6 +39,7 @@ def european_equivalents(rows: pl.DataFrame, stock: Stock, log: ReadingLog) -> p
 
 
 def _describe(rows: pl.DataFrame, stock: Stock, log: ReadingLog) -> None:
+    """Note that the quotes were converted, and how large their premiums are. The prices must still be American."""
     carry = "a constant dividend yield" if stock.dividends is None else "the cash dividends"
     log.note(
         "Price, bid, ask and implied_vol are European equivalents: each quote is less its premium for early exercise, "
@@ -42,8 +47,8 @@ def _describe(rows: pl.DataFrame, stock: Stock, log: ReadingLog) -> None:
     )
     premium = rows["early_exercise"].to_numpy()
     share = premium / rows["price"].to_numpy()
-    outside = rows.select(pl.col("call") == (pl.col("strike") >= pl.col("forward"))).to_series().to_numpy()
+    is_out_of_the_money = rows.select(pl.col("call") == (pl.col("strike") >= pl.col("forward"))).to_series().to_numpy()
     log.note(
         f"The premiums average {premium.mean():.3g} and reach {premium.max():.3g}. Out of the money they reach "
-        f"{np.max(share, where=outside, initial=0.0):.1%} of the price."
+        f"{np.max(share, where=is_out_of_the_money, initial=0.0):.1%} of the price."
     )

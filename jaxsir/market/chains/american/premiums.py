@@ -1,4 +1,4 @@
-"""What early exercise adds to quoted options, each at the constant volatility that gives its price."""
+"""Find what early exercise adds to quoted options, each at the constant volatility that gives its price."""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""All that is known of particular vendors and exchanges, a file for each."""
+"""This package holds all that is known of particular vendors and exchanges, with a file for each."""
 
 from jaxsir.market.chains.vendors import bloomberg, cboe, china, crypto, nse, optionmetrics, others, thinkorswim, yahoo
 

@@ -1,9 +1,9 @@
-"""What can be known of a vendor or an exchange."""
+"""Define what can be known of a vendor or an exchange."""
 
 import dataclasses
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
@@ -13,7 +13,7 @@ PRICES = ("bid", "ask", "price", "last", "settle")
 _midpoint = pl.when(pl.col("bid") > 0, pl.col("ask") >= pl.col("bid")).then((pl.col("bid") + pl.col("ask")) / 2)
 _single = pl.when(pl.col("bid").is_null(), pl.col("ask").is_null()).then(pl.coalesce("price", "last"))
 QUOTE = pl.coalesce(_midpoint, _single).replace(0.0, None).fill_nan(None)
-"""A row's midpoint, or its single price; null if it has no live quote. It serves the checks made before cleaning."""
+"""This is a row's midpoint or single price, or null if it has no live quote. It serves the checks before cleaning."""
 STRIKE = r"(?P<strike>\d+(?:\.\d+)?)"
 
 
@@ -21,9 +21,9 @@ class Family(NamedTuple):
     """A way to spell symbols, in capitals."""
 
     pattern: str
-    """With the groups root, date (YYMMDD), type (C or P) and strike, or with others and `parts`."""
+    """A regular expression with the groups root, date (YYMMDD), type (C or P) and strike, or others for `parts`."""
     parts: Mapping[str, pl.Expr] = {}
-    """The expiry_date, call or strike from those groups, where they are not read in the usual way."""
+    """Expressions for expiry_date, call or strike from the pattern's groups, where the usual ones do not serve."""
 
 
 class ExpiryHeading(NamedTuple):
@@ -36,25 +36,29 @@ class ExpiryHeading(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Vendor:
+    """The column names, symbols and conventions of one vendor or exchange."""
+
     name: str
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    """Its own names for each meaning, as a `Vocabulary` takes them."""
+    """The vendor's own column names for each meaning, as a `Vocabulary` takes them."""
     symbols: Sequence[Family] = ()
     types: Mapping[str, tuple[bool, str | None]] = dataclasses.field(default_factory=dict)
-    """Its own words for types: whether each is a call, and its style if the word tells that."""
+    """Maps the vendor's own words for types to whether each is a call, and to its style if the word tells that."""
     european: str = "$^"
-    """A pattern for the underlyings and roots that it lists with European exercise."""
+    """A pattern for the underlyings and roots that the exchange lists with European exercise."""
     on_futures: str = "$^"
-    """Likewise for its volatility indices."""
+    """A pattern for the exchange's volatility indices, whose options are on futures."""
     in_us: bool = False
-    """Whether its symbols and names are those of options that trade in the US."""
+    """Whether the vendor's symbols and names are those of options that trade in the US."""
     trades_at_weekends: bool = False
-    """Whether the options with its symbols or names may trade on a Saturday or Sunday."""
+    """Whether the options with the vendor's symbols or names may trade on a Saturday or Sunday."""
     is_open: Callable[[Mapping[str, str]], bool] = lambda headers: False
-    """Given a table's headers, whether its dates are all days of trading, even at a weekend."""
+    """Returns, from a table's headers, whether its dates are all days of trading, even at a weekend."""
     spot_in: Callable[[list[str]], float | None] = lambda title: None
+    """Returns the spot in a title of the vendor's own form, or None."""
     section_in: Callable[[list[str]], ExpiryHeading | None] = lambda title: None
-    as_frame: Callable[[Any], Any] = lambda source: source
-    """Turns an object of its Python library into a data frame, and leaves any other alone."""
+    """Returns what a heading of the vendor's own form says about the options below it, or None."""
+    as_frame: Callable[[object], object] = lambda source: source
+    """Turns an object of the vendor's Python library into a data frame, and leaves any other alone."""
     adjust: Callable[[pl.DataFrame, Mapping[str, str], ReadingLog], pl.DataFrame] = lambda rows, headers, log: rows
-    """Applies its conventions to parsed rows, if they are its own."""
+    """Applies the vendor's conventions to parsed rows, if the rows are that vendor's."""

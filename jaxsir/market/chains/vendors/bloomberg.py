@@ -1,4 +1,4 @@
-"""Bloomberg's option monitor, OMON."""
+"""Describe the exports of Bloomberg's option monitor, OMON."""
 
 import datetime as dt
 import re
@@ -11,7 +11,7 @@ from jaxsir.market.tables.numbers import parse_number
 
 
 def _section(title: list[str]) -> ExpiryHeading | None:
-    """As in "30-Nov-23 (20d); CSize 100; R 5.56", in any language. R is the rate in percent."""
+    """Read a heading such as "30-Nov-23 (20d); CSize 100; R 5.56", in any language. R is the rate in percent."""
     text = "; ".join(title)  # a semicolon may have been taken for the separator
     match = re.match(r"([^;(]+?) \((\d{1,5}) ?[^\W\d]{1,5}\);", text)
     if not match or not (expiry := readings(match[1])[0]):

@@ -1,10 +1,10 @@
-"""Cboe's downloads, and what the US options exchanges share: symbols, indices, hours and holidays."""
+"""Describe Cboe's downloads, and what the US options exchanges share: symbols, indices, hours and holidays."""
 
 import datetime as dt
 import functools
 import re
 import zoneinfo
-from typing import Any
+from collections.abc import Container
 
 import polars as pl
 
@@ -12,18 +12,18 @@ from jaxsir.market.chains.vendors.base import STRIKE, Family, Vendor
 from jaxsir.market.tables.numbers import parse_number
 
 AM_SETTLED = ("SPX", "NDX", "RUT", "DJX", "MNX", "XAU", "HGX")
-"""Roots of index options that settle on the opening prices of their expiry date."""
+"""The index options with these roots settle on the opening prices of their expiry date."""
 SESSION_DAYS = 6.5 / 24
-"""From the opening bell to the close."""
+"""This fraction of a day lies between the opening bell and the close."""
 LAST_SATURDAY = dt.date(2016, 1, 1)
-"""Options listed until 2013 expired on the Saturday after their last day."""
+"""Options listed until 2013 expired on the Saturday after their last day. All of them expired before this date."""
 ROOTS_ARE_TICKERS = dt.date(2010, 6, 1)
-"""Before that, one underlying had many unrelated roots."""
+"""Before this date, one underlying had many unrelated roots."""
 
 _INDEX = "(SPX|XSP|NDX|NQX|XND|MNX|RUT|MRUT|DJX|XEO|XAU|HGX|MXEA|MXEF)(?:W|P|Q|PM)?"
 _OPEN, _CLOSE, _EARLY_CLOSE = dt.time(9, 30), dt.time(16), dt.time(13)
 _PACIFIC_OPEN = dt.time(6, 30)
-_MIDNIGHTS = (dt.time(4), dt.time(5), dt.time(6))  # of New York and Chicago, in UTC
+_MIDNIGHTS = (dt.time(4), dt.time(5), dt.time(6))  # midnight in New York and Chicago, in UTC
 
 
 def underlying_of(root: str) -> str:
@@ -32,6 +32,7 @@ def underlying_of(root: str) -> str:
 
 
 def is_index(name: str) -> bool:
+    """Return whether a root or ticker is that of a known US index with European options."""
     return bool(re.fullmatch(_INDEX, name))
 
 
@@ -58,19 +59,20 @@ def time_of_prices(stamp: dt.datetime) -> tuple[dt.date, float]:
 
 
 def depends_on_zone(stamp: dt.datetime) -> bool:
-    """Whether a stamp has no zone, and is before the open in New York but during the session further west."""
+    """Return whether a stamp has no zone, and is before the open in New York but during the session further west."""
     return stamp.tzinfo is None and _PACIFIC_OPEN <= stamp.time() < _OPEN and trading_day(stamp.date()) == stamp.date()
 
 
 @functools.cache
-def _holidays() -> Any:
+def _holidays() -> Container[dt.date]:
+    """Return the holidays of the New York Stock Exchange."""
     import holidays
 
     return holidays.financial_holidays("NYSE")
 
 
 def _spot(title: list[str]) -> float | None:
-    """Before 2022: the ticker with its name in brackets, the last price, and its change."""
+    """Return the spot in a title from before 2022: the ticker with its name in brackets, last price and change."""
     is_old = len(title) == 3 and re.fullmatch(r"\S+ \(.+\)", title[0]) and parse_number(title[2]) is not None
     return parse_number(title[1]) if is_old else None
 

@@ -1,4 +1,4 @@
-"""The tables of China's exchanges and terminals, with calls and puts on either side of the strike."""
+"""Describe the tables of China's exchanges and terminals, with calls and puts on either side of the strike."""
 
 import datetime as dt
 import re

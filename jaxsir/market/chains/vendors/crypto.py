@@ -1,4 +1,4 @@
-"""Deribit, and the exchanges that follow it. They never close, and their options expire at 08:00 UTC."""
+"""Describe Deribit and the exchanges that follow it. They never close, and their options expire at 08:00 UTC."""
 
 from collections.abc import Mapping
 
@@ -25,7 +25,10 @@ def with_symbols(rows: pl.DataFrame, symbols: pl.Series, log: ReadingLog) -> pl.
 
 
 def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: ReadingLog) -> pl.DataFrame:
-    """Their `underlying price` is the forward, and each day has its own index."""
+    """Return the rows with the style, expiry, spot and forward of crypto options, or unchanged if they hold none.
+
+    The exchanges' `underlying price` is the forward, and each day has its own index.
+    """
     if not rows.select((pl.col("vendor") == VENDOR.name).any()).item():
         return rows
     rows = rows.with_columns(pl.col("index", "spot").fill_nan(None))

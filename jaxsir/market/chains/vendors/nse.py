@@ -1,4 +1,4 @@
-"""India's exchanges. Their daily files are also written on the Saturdays and Sundays on which they trade."""
+"""Describe India's exchanges. Their daily files are also written on the Saturdays and Sundays on which they trade."""
 
 from jaxsir.market.chains.vendors.base import Vendor
 from jaxsir.market.tables.names import normalise

@@ -1,4 +1,4 @@
-"""OptionMetrics, as WRDS exports it. Its strikes are in thousandths, which people who pass files on often undo."""
+"""Describe WRDS's OptionMetrics files. Its strikes are in thousandths, which people who pass files on often undo."""
 
 from collections.abc import Mapping
 
@@ -10,11 +10,13 @@ from jaxsir.market.tables.names import normalise
 
 
 def _in_thousandths(strike: pl.Expr) -> pl.Expr:
+    """Return whether the strikes look like thousandths: all are multiples of 10, and at least 90% of 250."""
     strike = strike.filter(strike > 0)
     return ((strike % 10 == 0).all() & ((strike % 250 == 0).mean() >= 0.9)).fill_null(False)
 
 
 def _adjust(rows: pl.DataFrame, headers: Mapping[str, str], log: ReadingLog) -> pl.DataFrame:
+    """Return the rows with their strikes divided by 1000, if OptionMetrics gave them in thousandths."""
     has_its_headers = [normalise(headers.get(name, "")) for name in ("strike", "type")] == ["strikeprice", "cpflag"]
     # Symbols have settled the unit already.
     if (

@@ -1,4 +1,4 @@
-"""Vendors and exchanges of which a line or two is all there is to know."""
+"""Describe the vendors and exchanges of which a line or two is all there is to know."""
 
 from jaxsir.market.chains.vendors.base import Vendor
 

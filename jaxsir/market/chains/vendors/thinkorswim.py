@@ -1,4 +1,4 @@
-"""The option chains that thinkorswim exports."""
+"""Describe the option chains that thinkorswim exports."""
 
 import datetime as dt
 import re

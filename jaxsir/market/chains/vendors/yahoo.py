@@ -1,12 +1,13 @@
-"""Yahoo Finance, and the library yfinance."""
-
-from typing import Any
+"""Describe the chains of Yahoo Finance and of the library yfinance."""
 
 from jaxsir.market.chains.vendors.base import Vendor
 
 
-def _as_frame(chain: Any) -> Any:
-    """What `Ticker.option_chain` returns. The symbols give the type and the expiry."""
+def _as_frame(chain: object) -> object:
+    """Return the result of yfinance's `Ticker.option_chain` as one pandas frame, and any other source as it is.
+
+    The symbols give the type and the expiry.
+    """
     if hasattr(chain, "columns") or not (hasattr(chain, "calls") and hasattr(chain, "puts")):
         return chain
     import pandas as pd
