@@ -1,1 +1,1 @@
-"""The value and the market risk of books and contracts, from fitted models."""
+"""This package finds the value and the market risk of books and contracts, from fitted models."""

@@ -1,4 +1,4 @@
-"""The risk of a book of listed options and shares."""
+"""Find the risk of a book of listed options and shares."""
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,7 @@ from jaxsir.risk.result import Risk
 
 # A price is far from its mark beyond the sum of these. They allow for a wide spread, and for a mark of another hour.
 _TICKS, _OF_THE_PRICE, _OF_THE_SPOT, _OF_THE_VOL = 0.02, 0.02, 0.0025, 0.02
-_NAMED = 3  # positions in the warning about marks
+_NAMED = 3  # the warning about marks names this many positions
 
 
 def book_risk(holdings: Holdings) -> Risk:
@@ -19,7 +19,7 @@ def book_risk(holdings: Holdings) -> Risk:
     held = holdings.held
     if not held:
         raise ValueError(" ".join(["No position can be valued.", *holdings.omissions()]))
-    figures = [_figures(holding) for holding in held]
+    figures = [_position_figures(holding) for holding in held]
     names = [holding.underlying for holding in held]
     date = max((holding.date for holding in held if holding.date), default=None)
     totals = [
@@ -65,7 +65,7 @@ def with_terms(results: pl.DataFrame, table: pl.DataFrame) -> pl.DataFrame:
     return joined
 
 
-def _figures(holding: Holding) -> pl.DataFrame:
+def _position_figures(holding: Holding) -> pl.DataFrame:
     """Return the row in the book, the spot, and the expiry, price, volatility, Greeks and value of each position."""
     options, by_position = holding.options, holding.by_position
     price = by_position(options.prices(), options.spot)
@@ -84,7 +84,10 @@ def _figures(holding: Holding) -> pl.DataFrame:
 
 
 def _beside_marks(results: pl.DataFrame, holdings: Holdings) -> tuple[pl.DataFrame, list[str]]:
-    """Return the results with the broker's marks and flags on large gaps, and a warning if any is flagged."""
+    """Return the results with the broker's marks and flags on large gaps, and a warning if any is flagged.
+
+    The results need the columns row, spot, price, value, delta and vega. The column spot is dropped.
+    """
     rows = holdings.table.select(TERMS)[results["row"]].hstack(holdings.marks[results["row"]]).hstack(results)
     if not rows["mark"].count() and not rows["mark_value"].count():
         return results.drop("spot"), []

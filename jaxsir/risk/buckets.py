@@ -1,4 +1,4 @@
-"""The tables of vega by expiry and of rho by tenor."""
+"""Build the tables of vega by expiry and of rho by tenor."""
 
 import datetime as dt
 
@@ -10,13 +10,17 @@ from jaxsir.calibration.sensitivity.moves import BUCKETS, TENORS, bucket_of
 from jaxsir.market.tables.dates import DAYS_PER_YEAR
 
 
-def vega_buckets(expiry: Float[np.ndarray, " options"], vega: np.ndarray) -> Float[np.ndarray, " buckets"]:
+def vega_buckets(
+    expiry: Float[np.ndarray, " options"], vega: Float[np.ndarray, " options"]
+) -> Float[np.ndarray, " buckets"]:
     """Return the sum of the vegas in each bucket."""
     return np.bincount(bucket_of(expiry), vega, len(TENORS)).astype(float)
 
 
-def rho_buckets(expiry: Float[np.ndarray, " options"], rho: np.ndarray) -> Float[np.ndarray, " buckets"]:
-    """Return the rho at each tenor. That of an option is shared between the tenors on both sides of its expiry."""
+def rho_buckets(
+    expiry: Float[np.ndarray, " options"], rho: Float[np.ndarray, " options"]
+) -> Float[np.ndarray, " buckets"]:
+    """Return the rho at each tenor. An option's rho is shared between the tenors on both sides of its expiry."""
     return np.array([rho @ np.interp(expiry, TENORS, one) for one in np.eye(len(TENORS))])
 
 

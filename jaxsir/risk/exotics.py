@@ -1,4 +1,4 @@
-"""The market Greeks of any contract, through the calibration.
+"""Find the market Greeks of any contract, through the calibration.
 
 The contract's sensitivities to the model's fields are multiplied by the derivatives of those fields in the market. With
 x(S) for the parameters that a fit finds at the spot S, gamma is
@@ -42,7 +42,7 @@ from jaxsir.risk.listed import GREEKS
 from jaxsir.risk.result import Risk
 
 _FIGURES = ("price", *GREEKS)
-_ROWS = len(_FIGURES) + 2 * len(TENORS)  # for each underlying
+_ROWS = len(_FIGURES) + 2 * len(TENORS)  # the rows of figures for each underlying
 _OF_PAIRS = ("cross_gamma", "correlation_risk")
 _BATCHES, _BATCHES_IN_A_RUN = 20, 40  # so the batches, at both widths of the differences, cost one more run
 
@@ -61,6 +61,7 @@ def contract_risk(
     """
 
     def joined(models: list[Any]) -> Model:
+        """Return the one fitted model, or the `MultiAsset` of several."""
         return models[0] if correlation is None else MultiAsset(assets=models, correlation=correlation)
 
     model = joined([fit.model for _, fit in fits])
@@ -70,7 +71,7 @@ def contract_risk(
     figures_by = functools.partial(_figures, [fit._response for _, fit in fits], joined, contract)
     others = _comparisons(method)
 
-    def run(each: Method) -> tuple[np.ndarray, CheckedResult]:
+    def run(each: Method) -> tuple[Float[np.ndarray, "figures contracts"], CheckedResult]:
         found = figures_by(each)
         advance()
         return found
@@ -82,10 +83,12 @@ def contract_risk(
     warn_if_singular(model)
     sizes = sizes_of(quantity, prices.result.shape)
 
-    def with_total(figures: np.ndarray) -> Float[np.ndarray, "figures contracts+1"]:
+    def with_total(figures: Float[np.ndarray, "figures contracts"]) -> Float[np.ndarray, "figures contracts+1"]:
+        """Return the figures with a last column for their sum over the contracts, weighted by quantity."""
         return np.column_stack([figures, figures @ sizes])
 
-    def by(other: Method) -> np.ndarray:
+    def totals_by(other: Method) -> Float[np.ndarray, "figures contracts+1"]:
+        """Return the figures and their totals under another method, reusing a run that was made already."""
         figures, _ = compared[others.index(other)] if other in others else figures_by(other)
         return with_total(figures)
 
@@ -94,7 +97,7 @@ def contract_risk(
     if isinstance(method, MonteCarlo):
         errors = error_from_batches(others[0].paths / method.paths, np.array([with_total(x) for x, _ in compared]))
     else:
-        errors = deterministic_errors(by, values, model, contract, method)
+        errors = deterministic_errors(totals_by, values, model, contract, method)
     return _as_risk(fits, type(contract).__name__, sizes, values, np.asarray(errors))
 
 
@@ -109,7 +112,9 @@ def _comparisons(method: Method) -> list[Any]:
 def _figures(
     responses: list[Response], joined: Callable[[list[Any]], Model], contract: Contract, method: Method
 ) -> tuple[Float[np.ndarray, "figures contracts"], CheckedResult]:
-    """Return rows of figures, and the prices with their flags.
+    """Return a row for each figure and a column for each contract, and the prices with their flags of unreliability.
+
+    `joined` makes the contract's model from the underlyings' models.
 
     Each underlying has rows of the `_FIGURES`, its vega buckets and its rho buckets. Theta is shared equally among
     them. The rows of `_OF_PAIRS` for each pair of underlyings follow.
@@ -117,11 +122,14 @@ def _figures(
     count, fitted = len(responses), [response.today for response in responses]
 
     def differentiated(refitted: list[Refitted]) -> tuple[CheckedResult, np.ndarray, list[np.ndarray]]:
-        """Return the Greeks, the model's deltas by asset, and each asset's derivatives along its tangents."""
+        """Return the checked Greeks, the model's deltas, and each asset's derivatives along its tangents.
+
+        The deltas have shape (assets, contracts), and each asset's derivatives have shape (directions, contracts).
+        """
         checked = call_padded(greeks_program, joined([each.model for each in refitted]), contract, method)
         found = checked.result
         pairs = zip(refitted, found.sensitivities.stocks, strict=True)
-        slopes = [_contracted(each.tangents, sensitivities, found.price.size) for each, sensitivities in pairs]
+        slopes = [_along_tangents(each.tangents, sensitivities, found.price.size) for each, sensitivities in pairs]
         return checked, np.reshape(found.delta, (-1, count)).T, slopes
 
     def deltas_beside(moved: int, refitted: Refitted) -> Float[np.ndarray, "2 assets contracts"]:
@@ -146,8 +154,12 @@ def _figures(
     return np.vstack(rows), CheckedResult(today.price, unreliable)
 
 
-def _contracted(tangents: Any, sensitivities: Any, contracts: int) -> Float[np.ndarray, "directions contracts"]:
-    """Return the derivatives of the prices along the tangents of an equity model."""
+def _along_tangents(tangents: Any, sensitivities: Any, contracts: int) -> Float[np.ndarray, "directions contracts"]:
+    """Return the derivatives of the prices along the tangents of an equity model.
+
+    Both pytrees have the model's structure. Each leaf of `tangents` has a first axis of directions, and each leaf of
+    `sensitivities` starts with the axes of the contracts.
+    """
     pairs = zip(*(map(np.asarray, jax.tree.leaves(tree)) for tree in (tangents, sensitivities)), strict=True)
     total = np.zeros((len(tangents.spot), contracts))
     for tangent, sensitivity in pairs:
@@ -157,9 +169,13 @@ def _contracted(tangents: Any, sensitivities: Any, contracts: int) -> Float[np.n
 
 
 def _as_risk(
-    fits: list[tuple[str | None, Fit]], kind: str, sizes: np.ndarray, values: np.ndarray, errors: np.ndarray
+    fits: list[tuple[str | None, Fit]],
+    kind: str,
+    sizes: Float[np.ndarray, " contracts"],
+    values: Float[np.ndarray, "figures contracts+1"],
+    errors: Float[np.ndarray, "figures contracts+1"],
 ) -> Risk:
-    """Return the tables of the rows of `_figures`, whose last column is the total over the contracts."""
+    """Return the `Risk` of the rows of `_figures` and their errors. The last column is the total over the contracts."""
     names, count = [name for name, _ in fits], len(fits)
     date = max(filter(None, (fit.date for _, fit in fits)), default=None)
     own, of_pairs = np.split(values, [count * _ROWS])
@@ -194,10 +210,12 @@ def _as_risk(
     )
 
 
-def _pairs_table(names: list[str | None], values: np.ndarray, errors: np.ndarray) -> pl.DataFrame:
+def _pairs_table(
+    names: list[str | None], values: Float[np.ndarray, " 2*pairs"], errors: Float[np.ndarray, " 2*pairs"]
+) -> pl.DataFrame:
     """Return a row for each pair of underlyings, from vectors that hold the `_OF_PAIRS` of one pair after another."""
     first, second = np.triu_indices(len(names), 1)
-    columns: dict[str, Any] = {"underlying": [names[i] for i in first], "other": [names[i] for i in second]}
+    columns: dict[str, object] = {"underlying": [names[i] for i in first], "other": [names[i] for i in second]}
     for suffix, figures in (("", values), ("_error", errors)):
         columns |= {name + suffix: figures[i :: len(_OF_PAIRS)] for i, name in enumerate(_OF_PAIRS)}
     return pl.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""`explain`: the profit of a book between two days, by cause."""
+"""`explain` splits the profit of a book between two days by cause."""
 
 import dataclasses
 
@@ -70,7 +70,7 @@ def _parts(before: Holding, after: Holding) -> pl.DataFrame:
         raise ValueError("The later market has no date. Read its chain with --date YYYY-MM-DD (date=).")
     if after.fit.date < before.date:
         raise ValueError(f"The earlier market is of {before.date}, and the later one of {after.fit.date}. Swap them.")
-    # For each distinct option of the earlier day, the same option on the later one.
+    # Each distinct option of the earlier day is matched to the same option on the later one.
     places, firsts = np.unique(before.places, return_index=True)
     rows = before.rows[firsts[places >= 0]]
     start, end = before.options, after.options.at(after.places[np.searchsorted(after.rows, rows)])

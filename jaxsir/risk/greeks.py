@@ -1,4 +1,4 @@
-"""`risk`: the Greeks that a desk hedges with."""
+"""`risk` gives the Greeks that a desk hedges with."""
 
 from jaxsir.contracts.base import Contract
 from jaxsir.core.meshes import off_the_mesh

@@ -1,4 +1,4 @@
-"""The positions of a book, each with its market and its time to expiry there."""
+"""Match each position of a book to its market, and find its time to expiry there."""
 
 import dataclasses
 import datetime as dt
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import American, European
@@ -25,11 +25,10 @@ TERMS = ("underlying", "kind", "strike", "expiry_date", "call", "american", "qua
 """The columns with which every book's table starts."""
 NO_MARKET, EXPIRED = "no market", "expired"
 
-_FAR_STRIKE = 3.0  # a ratio to the spot
-_NAMED = 12  # underlyings in a message
-_BEYOND = (
-    1.25  # the ratio to the last fitted expiry or moneyness from which an option's volatility counts as extrapolated
-)
+_FAR_STRIKE = 3.0  # a median strike beyond this ratio to the spot suggests the wrong market
+_NAMED = 12  # a message names at most this many underlyings
+# An option's volatility counts as extrapolated beyond this ratio to the last fitted expiry or moneyness.
+_BEYOND = 1.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,11 +38,11 @@ class Holding:
     underlying: str | None
     fit: Fit
     date: dt.date | None
-    rows: np.ndarray
+    rows: Int[np.ndarray, " positions"]
     """The places of the positions in the book."""
     sizes: Float[np.ndarray, " positions"]
     """Each position's quantity times its multiplier."""
-    places: np.ndarray
+    places: Int[np.ndarray, " positions"]
     """Each position's place in `options`, or -1 for the stock."""
     options: ListedOptions
 
@@ -55,11 +54,12 @@ class Holding:
 
     @property
     def option_sizes(self) -> Float[np.ndarray, " options"]:
-        """The net size of the positions in each distinct option."""
+        """Return the net size of the positions in each distinct option."""
         return np.bincount(self.places + 1, self.sizes, len(self.options.strike) + 1)[1:]
 
     @property
     def shares(self) -> float:
+        """Return the net number of shares of the stock that are held."""
         return float(self.sizes[self.places < 0].sum())
 
 
@@ -162,7 +162,7 @@ def holdings_of(
         rows = rows.filter((pl.col("kind") == "stock") | (pl.col("expiry") >= 0))
         reasons[rows["index"].to_numpy()] = None
         if len(rows):
-            held.append(_holding(name or given_name, fit, date, _as_the_chain_counts(rows, fit), method))
+            held.append(_holding(name or given_name, fit, date, _with_intraday_hours(rows, fit), method))
             notices += _cautions(held[-1], book.date)
     marks = book._details.select("mark", pl.col("mark_value") * quantities)
     return Holdings(book.source, table, marks, held, pl.Series(list(reasons), dtype=pl.String), notices)
@@ -197,7 +197,7 @@ def _as_book(options: European | American) -> Book:
     return Book(table=table.select(TERMS), date=None, dropped={}, notes=(), warnings=(), source="", _details=details)
 
 
-def _as_the_chain_counts(rows: pl.DataFrame, fit: Fit) -> pl.DataFrame:
+def _with_intraday_hours(rows: pl.DataFrame, fit: Fit) -> pl.DataFrame:
     """Return the positions with the hours that the chain counts beyond whole days, as a snapshot before the close does.
 
     An option takes the time to expiry of the fit's nearest quotes of its date, and any other date takes their hours.
@@ -215,6 +215,10 @@ def _as_the_chain_counts(rows: pl.DataFrame, fit: Fit) -> pl.DataFrame:
 
 
 def _holding(name: str | None, fit: Fit, date: dt.date | None, rows: pl.DataFrame, method: Method | None) -> Holding:
+    """Return the holding of one underlying's positions, with each distinct option valued once under the fit.
+
+    The rows need the `TERMS`, expiry in years, and index, which is the position's place in the book.
+    """
     keys = ["expiry", "call", "strike", "american"]
     terms = rows.filter(kind="option").select(keys).unique().sort(keys)
     places = rows.join(terms.with_row_index("place"), on=keys, how="left").sort("index")["place"].cast(pl.Int64)
@@ -224,7 +228,7 @@ def _holding(name: str | None, fit: Fit, date: dt.date | None, rows: pl.DataFram
 
 
 def _cautions(holding: Holding, book_date: dt.date | None) -> list[str]:
-    """Return what to know about the market of one underlying."""
+    """Return warnings about one underlying: its fit's own, other tickers or dates, expiring or extrapolated options."""
     fit, name = holding.fit, holding.underlying or "the underlying"
     found = [f"{holding.underlying or 'The fit'}: {text}" for text in fit.warnings]
     if fit.underlying not in (None, holding.underlying):
@@ -244,7 +248,7 @@ def _cautions(holding: Holding, book_date: dt.date | None) -> list[str]:
     return found
 
 
-def _is_extrapolated(options: ListedOptions, fit: Fit) -> np.ndarray:
+def _is_extrapolated(options: ListedOptions, fit: Fit) -> Bool[np.ndarray, " options"]:
     """Return flags on the options well beyond the fitted expiries, or out of the money beyond the fitted strikes."""
     quotes, expiry = fit.residuals, np.where(options.expiry > 0, options.expiry, np.nan)
     times = quotes["expiry"].to_numpy()

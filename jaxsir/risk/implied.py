@@ -1,4 +1,4 @@
-"""The constant volatility, rate and dividend yield that a fit implies for each listed option."""
+"""Find the constant volatility, rate and dividend yield that a fit implies for each listed option."""
 
 import weakref
 from typing import Any
@@ -14,17 +14,19 @@ from jaxsir.contracts.stock import European
 from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method
 from jaxsir.methods.finite_difference.premiums import exercise_premiums
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.batches import in_chunks
 from jaxsir.pricing.curves import discount, forward
 from jaxsir.pricing.model_vol import model_vol_program
 from jaxsir.risk.listed import ListedOptions
 
-_BLOCK = 512  # options whose volatilities one call finds
-_STRIKES = 12  # of one expiry and type, whose premiums one grid finds
-_GRIDS = 64  # that are solved between two steps of the progress bar
-_INWARDS, _MOST_MOVES = 0.75, 24  # a strike without a volatility keeps this share of its distance, so many times
+_BLOCK = 512  # one call finds the volatilities of this many options
+_STRIKES = 12  # one grid finds the premiums of this many strikes of one expiry and type
+_GRIDS = 64  # this many grids are solved between two steps of the progress bar
+# A strike without a volatility moves to this share of its log distance from the forward, at most so many times.
+_INWARDS, _MOST_MOVES = 0.75, 24
 _VOL_RANGE = 1.5  # an option's own volatility is sought within this factor of the European one
-_SAME_PRICE = 1e-6  # of the spot
+_SAME_PRICE = 1e-6  # prices count as equal within this share of the spot
 _SHORTEST = 1e-4  # the years at which an expiring option takes its rates
 
 _last_found: "weakref.WeakKeyDictionary[Fit, tuple[pl.DataFrame, ListedOptions]]" = weakref.WeakKeyDictionary()
@@ -47,8 +49,8 @@ def listed_options(fit: Fit, terms: pl.DataFrame, method: Method | None) -> List
     life = times[places]
     rate = -np.log(discounts) / life
     dividend_yield = np.log(float(model.spot) / (discounts * forwards)) / life
-    vol, lives = np.zeros(len(strike)), expiry > 0
-    vol[lives] = _european_vols(model, strike[lives], life[lives], forwards[lives], method)
+    vol, is_alive = np.zeros(len(strike)), expiry > 0
+    vol[is_alive] = _european_vols(model, strike[is_alive], life[is_alive], forwards[is_alive], method)
     fields = strike, expiry, call, american, vol, rate, dividend_yield, np.zeros(len(strike))
     options = ListedOptions(float(model.spot), model.cash_dividends, *fields)
 
@@ -56,20 +58,24 @@ def listed_options(fit: Fit, terms: pl.DataFrame, method: Method | None) -> List
     if len(rows := np.flatnonzero(has_own_premium | options.pays_cash)):
         some = options.at(rows)
         prices = some._replace(american=np.zeros(len(rows), bool), cash_dividends=None).prices()
-        prices[some.american] = _with_premiums(model, some.at(some.american), prices[some.american])
-        options.vol[rows], options.offset[rows] = _matching(some, prices)
+        prices[some.american] = _american_prices(model, some.at(some.american), prices[some.american])
+        options.vol[rows], options.offset[rows] = _matching_vols(some, prices)
     if method is None:
         _last_found[fit] = terms, options
     return options
 
 
 def _european_vols(
-    model: Any, strike: np.ndarray, expiry: np.ndarray, forwards: np.ndarray, method: Method | None
+    model: EquityModel,
+    strike: Float[np.ndarray, " options"],
+    expiry: Float[np.ndarray, " options"],
+    forwards: Float[np.ndarray, " options"],
+    method: Method | None,
 ) -> Float[np.ndarray, " options"]:
     """Return the model's implied volatilities. Where a far strike has none, that of a nearer strike stands in."""
     padded = padded_nodes(model)
 
-    def of_block(strike: np.ndarray, expiry: np.ndarray) -> Any:
+    def of_block(strike: Float[np.ndarray, " block"], expiry: Float[np.ndarray, " block"]) -> Any:
         found = np.asarray(model_vol_program(padded, European(strike=strike, expiry=expiry), method).result)
         advance()
         return found
@@ -93,7 +99,9 @@ def _european_vols(
     return vols
 
 
-def _with_premiums(model: Any, options: ListedOptions, europeans: np.ndarray) -> Float[np.ndarray, " options"]:
+def _american_prices(
+    model: EquityModel, options: ListedOptions, europeans: Float[np.ndarray, " options"]
+) -> Float[np.ndarray, " options"]:
     """Return the model's American prices, as its European ones plus the premiums of a coarse grid."""
     table = pl.DataFrame({"expiry": options.expiry, "call": options.call, "strike": options.strike}).with_row_index()
     grids = table.sort("strike").with_columns(grid=pl.int_range(pl.len()).over("expiry", "call") // _STRIKES)
@@ -116,7 +124,9 @@ def _with_premiums(model: Any, options: ListedOptions, europeans: np.ndarray) ->
     return np.where(is_exercised, floor, np.maximum(europeans + premiums, floor))
 
 
-def _matching(options: ListedOptions, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _matching_vols(
+    options: ListedOptions, prices: Float[np.ndarray, " options"]
+) -> tuple[Float[np.ndarray, " options"], Float[np.ndarray, " options"]]:
     """Return the constant volatilities that give the prices, and what is left of each price at its volatility.
 
     Deep in the money a price hardly depends on the volatility, and the European volatility stays if none near it fits.
@@ -126,6 +136,7 @@ def _matching(options: ListedOptions, prices: np.ndarray) -> tuple[np.ndarray, n
     targets = np.maximum(prices, options.american * (options.exercise_value > 0) * (options.exercise_value + tolerance))
 
     def excess(vol: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return by how much the prices of the options at `rows` exceed their targets, at these volatilities."""
         rows = rows.astype(int)
         return options.at(rows)._replace(vol=vol).prices(warn=False) - targets[rows]
 

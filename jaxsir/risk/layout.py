@@ -1,4 +1,4 @@
-"""The tables of a `Risk` as people read them: as text, in the trader's units, and with dates for expiries."""
+"""Lay out the tables of a `Risk` as people read them: as text, in the trader's units, and with dates for expiries."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,7 @@ _ALL = "all"
 
 
 def numbers(values: Sequence[float | None] | np.ndarray | pl.Series, digits: int = 4) -> list[str]:
-    """Return numbers with the same decimals: at least two, and enough for that many digits of the largest."""
+    """Return the values as text with the same decimals: two to eight, enough for that many digits of the largest."""
     largest = max((abs(x) for x in values if x is not None and np.isfinite(x)), default=0.0)
     decimals = int(np.clip(digits - 1 - np.floor(np.log10(largest or 100.0)), 2, 8))
     return ["" if x is None else f"{x:z,.{decimals}f}" for x in values]
@@ -153,6 +153,7 @@ def as_text(table: pl.DataFrame) -> str:
 
 
 def _with_errors(values: pl.Series, errors: pl.Series | None) -> list[str]:
+    """Return the values as text, each followed by "+/-" and its error if there are errors, all to the same decimals."""
     if errors is None:
         return numbers(values)
     texts = numbers([*values, *errors])

@@ -1,17 +1,17 @@
-"""Listed options on one stock, each valued at a constant volatility, rate and dividend yield of its own.
+"""Value listed options on one stock, each at a constant volatility, rate and dividend yield of its own.
 
 This is how a broker's screen values them: by Black's formula, or with early exercise where they are American.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side
@@ -41,7 +41,7 @@ class ListedOptions(NamedTuple):
     vol: Float[np.ndarray, " options"]
     rate: Float[np.ndarray, " options"]
     dividend_yield: Float[np.ndarray, " options"]
-    """It is not used for an option that lives to a cash dividend."""
+    """The yield is not used for an option that lives to a cash dividend."""
     offset: Float[np.ndarray, " options"]
     """The part of the price that no constant volatility gives. It is held fixed until the option expires."""
 
@@ -49,7 +49,7 @@ class ListedOptions(NamedTuple):
         """Return the options that some indices or flags select."""
         return ListedOptions(self.spot, self.cash_dividends, *(vector[rows] for vector in self[2:]))
 
-    def later(self, elapsed: float, expiry: np.ndarray | None = None) -> "ListedOptions":
+    def later(self, elapsed: float, expiry: Float[np.ndarray, " options"] | None = None) -> "ListedOptions":
         """Return the options after some years in which nothing else has moved. Those that expire have the expiry 0.
 
         Args:
@@ -61,19 +61,20 @@ class ListedOptions(NamedTuple):
             times, amounts = np.asarray(dividends.times) - elapsed, np.asarray(dividends.amounts)
             ahead = times > 1e-9
             dividends = CashDividends(times=times[ahead], amounts=amounts[ahead]) if ahead.any() else None
-        # The yield of an option that pays cash stood for those dividends, and must not outlive them.
+        # The yield of an option that lives to cash dividends stood for those dividends, and must not outlive them.
         dividend_yield, offset = self.dividend_yield * ~self.pays_cash, self.offset * (expiry > 0)
         return self._replace(expiry=expiry, cash_dividends=dividends, dividend_yield=dividend_yield, offset=offset)
 
     @property
     def pays_cash(self) -> Bool[np.ndarray, " options"]:
-        """Which options live to an ex-date."""
+        """Return flags on the options that live to the ex-date of a cash dividend."""
         if self.cash_dividends is None:
             return np.zeros(len(self.expiry), bool)
         return self.expiry >= float(self.cash_dividends.times[0]) - 1e-12
 
     @property
     def exercise_value(self) -> Float[np.ndarray, " options"]:
+        """Return each option's payoff at today's spot, whether or not it can be exercised now."""
         return np.maximum(np.where(self.call, 1.0, -1.0) * (self.spot - self.strike), 0.0)
 
     def prices(self, warn: bool = True) -> Float[np.ndarray, " options"]:
@@ -83,7 +84,7 @@ class ListedOptions(NamedTuple):
     def greeks(self) -> dict[str, Float[np.ndarray, " options"]]:
         """Return the five `GREEKS` per share, in the units of `jaxsir.greeks`."""
 
-        def of_block(model: BlackScholes, options: Any, method: None) -> CheckedResult:
+        def of_block(model: BlackScholes, options: American | European, method: None) -> CheckedResult:
             found, unreliable = standard_greeks_program(model, options, method)
             return CheckedResult(np.stack([getattr(found, name) for name in GREEKS]), unreliable)
 
@@ -91,7 +92,10 @@ class ListedOptions(NamedTuple):
         return found | {"theta": np.where(self.expiry > 0, found["theta"], 0.0)}
 
     def ladder(
-        self, sizes: Float[np.ndarray, " options"], spot_moves: np.ndarray, vol_moves: np.ndarray
+        self,
+        sizes: Float[np.ndarray, " options"],
+        spot_moves: Float[np.ndarray, " spots"],
+        vol_moves: Float[np.ndarray, " vols"],
     ) -> Float[np.ndarray, "vols spots"]:
         """Return the value of a book with `sizes` of the options, after relative and absolute moves of spot and vol."""
         ladder = functools.partial(_ladder, spot_moves, vol_moves)
@@ -101,23 +105,26 @@ class ListedOptions(NamedTuple):
 
     def _in_blocks(
         self,
-        verb: Callable[..., CheckedResult],
+        compute: Callable[..., CheckedResult],
         shape: tuple[int, ...],
         description: str,
         warn: bool = True,
-        sizes: np.ndarray | None = None,
+        sizes: Float[np.ndarray, " options"] | None = None,
     ) -> np.ndarray:
-        """Apply a compiled verb to all the options, and return an array of shape (*shape, options).
+        """Apply `compute(model, options, None)` to the options in blocks, and return an array (*shape, options).
 
         With `sizes`, the last axis is summed with those weights, block by block.
         """
         count, pays_cash = len(self.strike), self.pays_cash
         found = np.zeros((*shape, count) if sizes is None else shape)
-        kinds = 2 * pays_cash + self.american
+        kinds = 2 * pays_cash + self.american  # each combination of dividends and style has its own program
 
         def one(size: int, rows: np.ndarray) -> np.ndarray:
-            model, options = self._problem(np.pad(rows, (0, size - len(rows)), mode="edge"), pays_cash[rows[0]])
-            result, unreliable = jax.tree.map(lambda x: np.asarray(x)[..., : len(rows)], verb(model, options, None))
+            """Return the result for the options at `rows`, which are padded to `size` for the compiled program."""
+            model, options = self._model_and_contracts(
+                np.pad(rows, (0, size - len(rows)), mode="edge"), pays_cash[rows[0]]
+            )
+            result, unreliable = jax.tree.map(lambda x: np.asarray(x)[..., : len(rows)], compute(model, options, None))
             if warn:
                 warn_of_failures(CheckedResult(result, unreliable), model, options, None)
             advance()
@@ -135,7 +142,9 @@ class ListedOptions(NamedTuple):
                 found += sum(results)
         return found
 
-    def _problem(self, rows: np.ndarray, pays_cash: bool) -> tuple[BlackScholes, American | European]:
+    def _model_and_contracts(
+        self, rows: Int[np.ndarray, " block"], pays_cash: bool
+    ) -> tuple[BlackScholes, American | European]:
         """Return the batch of models and the contracts of some options of one style."""
         dividend = self.cash_dividends if pays_cash else self.dividend_yield[rows]
         assert dividend is not None
@@ -146,7 +155,11 @@ class ListedOptions(NamedTuple):
 
 @program
 def _ladder(
-    spot_moves: Array, vol_moves: Array, model: BlackScholes, options: American | European, method: None
+    spot_moves: Float[Array, " spots"],
+    vol_moves: Float[Array, " vols"],
+    model: BlackScholes,
+    options: American | European,
+    method: None,
 ) -> CheckedResult:
     """Return prices of shape (vols, spots, options). The spots of one volatility share the boundary of exercise."""
 

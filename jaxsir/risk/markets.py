@@ -1,4 +1,4 @@
-"""Which fit is the market of which underlying."""
+"""Find which fit is the market of which underlying."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -13,7 +13,7 @@ from jaxsir.models.equity.base import EquityModel
 
 Market: TypeAlias = Fit | Mapping[str, Fit] | Sequence[Fit]
 
-_NEAR_PRICE, _NEAR_STRIKE = 1.1, 1.5  # ratios to the spot
+_NEAR_PRICE, _NEAR_STRIKE = 1.1, 1.5  # a stock price or a median strike is near a spot within these ratios
 _NAMED_AS = 'as in {{"{0}": fit}}, or as {0}=FILE on the command line.'
 
 
@@ -45,7 +45,7 @@ def matched(markets: list[tuple[str | None, float, str]], book: Book, warnings: 
     """Return the index of the market of each underlying that has one.
 
     Args:
-        markets: for each its ticker or None, its spot, and the name of its file.
+        markets: each market's ticker or None, its spot, and the name of its file.
         warnings: gains whatever had to be guessed.
     """
     tickers = [name for name, *_ in markets if name is not None]
@@ -53,8 +53,8 @@ def matched(markets: list[tuple[str | None, float, str]], book: Book, warnings: 
         raise ValueError(f"There are several markets for {repeated[0]}. Keep one of them.")
     rows = book.table.select("underlying", "kind", "strike").hstack(book._details.select("mark", "spot"))
     stock_price = pl.coalesce("spot", pl.when(pl.col("kind") == "stock").then("mark")).median()
-    levels = rows.group_by("underlying", maintain_order=True).agg(price=stock_price, strike=pl.col("strike").median())
-    names = levels["underlying"].to_list()
+    medians = rows.group_by("underlying", maintain_order=True).agg(price=stock_price, strike=pl.col("strike").median())
+    names = medians["underlying"].to_list()
     found: dict[str | None, int] = {name: i for i, (name, *_) in enumerate(markets) if name and name in names}
     if names == [None] and len(markets) > 1:
         raise ValueError("The book names no underlying, so it takes one market. Add a column `underlying` to it.")
@@ -62,8 +62,8 @@ def matched(markets: list[tuple[str | None, float, str]], book: Book, warnings: 
         if len(names) == len(markets) == 1 and None in (name, names[0]):
             found[names[0]] = i
         elif name is None:
-            others = levels.filter(pl.Series([each not in found for each in names]))
-            found[_guessed(spot, source, others, warnings)] = i
+            others = medians.filter(pl.Series([each not in found for each in names]))
+            found[_guess_underlying(spot, source, others, warnings)] = i
     if not found:
         held, given = (", ".join(str(x) for x in each[:8]) for each in (names, [name for name, *_ in markets]))
         raise ValueError(
@@ -73,11 +73,15 @@ def matched(markets: list[tuple[str | None, float, str]], book: Book, warnings: 
     return found
 
 
-def _guessed(spot: float, source: str, levels: pl.DataFrame, warnings: list[str]) -> str | None:
-    """Return the one underlying whose price or strikes are near the spot of a market that names none."""
+def _guess_underlying(spot: float, source: str, medians: pl.DataFrame, warnings: list[str]) -> str | None:
+    """Return the one underlying whose price or strikes are near the spot of a market that names none.
+
+    `medians` has a row for each candidate: its ticker, median stock price and median strike, any of which may be null.
+    The guess is added to `warnings`. Raise unless there is exactly one.
+    """
     near = [
         (name, strike)
-        for name, price, strike in levels.rows()
+        for name, price, strike in medians.rows()
         if (_ratio(price, spot) < _NEAR_PRICE if price else strike and _ratio(strike, spot) < _NEAR_STRIKE)
     ]
     names = [name for name, strike in near if strike is not None] or [name for name, _ in near]
@@ -95,4 +99,5 @@ def _guessed(spot: float, source: str, levels: pl.DataFrame, warnings: list[str]
 
 
 def _ratio(a: float, b: float) -> float:
+    """Return the larger of |a| / b and its inverse."""
     return float(np.exp(abs(np.log(abs(a) / b))))

@@ -1,10 +1,11 @@
-"""The prices and Greeks of a book's options under one model, in that model's own terms."""
+"""Find the prices and Greeks of a book's options under one model, in that model's own terms."""
 
 from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.calibration.result.json_frames import from_json
 from jaxsir.compiled.threads import side_by_side
@@ -16,7 +17,7 @@ from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.finite_difference.books import COLUMNS
 from jaxsir.methods.finite_difference.method import FiniteDifference, solves_forwards
 from jaxsir.methods.finite_difference.options import scales_with_spot
-from jaxsir.models.base import Model
+from jaxsir.models.base import Model, RateModel
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.models.rates.curve import ZeroCurve
@@ -28,8 +29,11 @@ _GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _STRIKES_PER_BLOCK = 400
 
 
-def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarray]:
-    """Return the prices of the book's rows, and perhaps their Greeks, as vectors by name. It shows its progress."""
+def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, Float[np.ndarray, " options"]]:
+    """Return the prices of the book's rows, and their Greeks if asked, as vectors by name, with a progress bar.
+
+    The book needs the columns strike, expiry, call and american.
+    """
     american = book["american"].fill_null(False).to_numpy()
     numbers = {name: np.zeros(len(book)) for name in ("price", *_GREEKS * greeks)}
     for style, chosen in ((European, ~american), (American, american)):
@@ -42,8 +46,11 @@ def priced(model: Model, book: pl.DataFrame, greeks: bool) -> dict[str, np.ndarr
     return numbers
 
 
-def _in_blocks(model: Model, contracts: Any, greeks: bool) -> CheckedResult:
-    """Price a flat book, in blocks that share their solves where it takes many. The result is a tuple."""
+def _in_blocks(model: Model, contracts: European | American, greeks: bool) -> CheckedResult:
+    """Return a checked tuple of vectors for a vector of contracts: the prices, and then the `_GREEKS` if asked.
+
+    Where finite differences need many solves, the options go in blocks of one expiry and type, which share theirs.
+    """
     (count,) = contracts.shape
     method = choose(model, contracts, None)
     is_slow = isinstance(method, FiniteDifference) and not solves_forwards(model, contracts, greeks)
@@ -70,7 +77,7 @@ def _in_blocks(model: Model, contracts: Any, greeks: bool) -> CheckedResult:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
 
 
-def results(book: pl.DataFrame, numbers: dict[str, np.ndarray], states_styles: bool) -> pl.DataFrame:
+def results(book: pl.DataFrame, numbers: dict[str, Float[np.ndarray, " options"]], states_styles: bool) -> pl.DataFrame:
     """Return the book's terms, prices and values. The style is shown if the book states it or has American options."""
     words = {"type": np.where(book["call"], "call", "put")}
     if states_styles or book["american"].any():
@@ -79,7 +86,7 @@ def results(book: pl.DataFrame, numbers: dict[str, np.ndarray], states_styles: b
     return table.with_columns(value=pl.col("price") * pl.col("quantity"))
 
 
-def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: ReadingLog) -> Model:
+def with_dividend(model: Any, dividend: RateModel | CashDividends | None, is_fitted: bool, log: ReadingLog) -> Model:
     """Return the model with another dividend, and warn if its volatility was fitted under another kind."""
     if is_fitted and isinstance(dividend, CashDividends) and model.cash_dividends is None:
         log.warn(
@@ -91,6 +98,10 @@ def with_dividend(model: Any, dividend: Any, is_fitted: bool, log: ReadingLog) -
 
 
 def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log: ReadingLog) -> None:
+    """Raise if no method prices the American options in `rows`, and warn if a dividend yield may undervalue calls.
+
+    `chose_dividend` says that the user gave the dividends, which silences the warning.
+    """
     if rows.is_empty() or not isinstance(model, EquityModel):
         return
     if default_method(model, American(strike=1.0, expiry=1.0)) is None:
@@ -98,15 +109,15 @@ def check_americans(model: Model, rows: pl.DataFrame, chose_dividend: bool, log:
             f"it holds American options, which no method prices under {model.label}. "
             "Calibrate a model with at most two random factors beside the stock, such as bates or local-vol."
         )
-    pays = isinstance(model.dividend, ZeroCurve) and model.dividend.rates[-1] > 0.002
-    if pays and not chose_dividend and rows["call"].any():
+    has_yield = isinstance(model.dividend, ZeroCurve) and model.dividend.rates[-1] > 0.002
+    if has_yield and not chose_dividend and rows["call"].any():
         log.warn(
             "The model pays its dividends as a yield, which undervalues American calls if the stock pays them in cash. "
             "Pass --dividend with a file of ex-dates and amounts."
         )
 
 
-def check_europeans(saved_fit: Any, book: pl.DataFrame, log: ReadingLog) -> None:
+def check_europeans(saved_fit: object, book: pl.DataFrame, log: ReadingLog) -> None:
     """Warn if options whose style nothing states are priced as European under a fit to American quotes."""
     count = book["american"].null_count()
     if not count or not isinstance(saved_fit, dict) or "residuals" not in saved_fit:

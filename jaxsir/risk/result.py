@@ -1,4 +1,4 @@
-"""`Risk`, the result of `risk`."""
+"""`Risk` is the result of `risk`."""
 
 import dataclasses
 import datetime as dt
@@ -65,6 +65,7 @@ class Risk:
         return html_summary(self._headline(), self._tables(), self.warnings)
 
     def _headline(self) -> str:
+        """Return a line with the number of positions and the date."""
         day = f" on {self.date}" if self.date else ""
         return f"Risk of {len(self.positions):,} position{'s' * (len(self.positions) != 1)}{day}"
 

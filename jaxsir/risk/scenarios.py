@@ -1,4 +1,4 @@
-"""`scenarios`: the profit of a book under moves of the spot and the volatility."""
+"""`scenarios` gives the profit of a book under moves of the spot and the volatility."""
 
 import warnings
 
