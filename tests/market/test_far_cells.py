@@ -19,12 +19,12 @@ READER = """
 import json, resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
 from jaxsir.market.books.one_underlying import read_options
-from jaxsir.market.chains.settings import Settings
+from jaxsir.market.chains.settings import ReaderSettings
 
 found = {}
 for path in sys.argv[1:]:
     try:
-        found[path] = read_options(path, None, Settings.of(None, None, None, None, None)).terms.rows()
+        found[path] = read_options(path, None, ReaderSettings.of(None, None, None, None, None)).terms.rows()
     except ValueError as error:
         found[path] = str(error)
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
