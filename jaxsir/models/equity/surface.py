@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxsir.core.types import Real
+from jaxsir.numerics.piecewise import piecewise_linear
 
 
 class VolSurface(eqx.Module):
@@ -31,7 +32,7 @@ class VolSurface(eqx.Module):
     ) -> Float[Array, "dates points"]:
         """Return the volatility in each of the table's `rows`, for the matching row of log stock prices."""
         levels = jnp.broadcast_to(jnp.log(self.levels), self.vols.shape)
-        return jax.vmap(_interpolate)(levels[rows], jnp.asarray(self.vols)[rows], log_stock)
+        return jax.vmap(piecewise_linear)(log_stock, levels[rows], jnp.asarray(self.vols)[rows])
 
     def in_every_row(self, log_stock: Float[Array, " points"]) -> Float[Array, "rows points"]:
         """Return the volatility at the same log stock prices in every row of the table."""
@@ -55,13 +56,3 @@ class VolSurface(eqx.Module):
     def most_variance(self, t: Real, above: Real = 0.0) -> Array:
         """Return the largest integrated variance up to each t, over the nodes at stock prices above `above`."""
         return (self.spans(t) * jnp.where(self.levels > above, self.vols, 0.0).max(1) ** 2).sum(-1)
-
-
-def _interpolate(
-    nodes: Float[Array, " nodes"], values: Float[Array, " nodes"], x: Float[Array, " points"]
-) -> Float[Array, " points"]:
-    """Return `values` interpolated at `x`, linearly between the nodes and flat outside them."""
-    after = jnp.searchsorted(nodes, x, method="compare_all")
-    left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, len(nodes) - 1)
-    slope = (values[right] - values[left]) / jnp.where(left == right, 1.0, nodes[right] - nodes[left])
-    return values[left] + slope * (x - nodes[left])

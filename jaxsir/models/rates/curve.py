@@ -5,11 +5,11 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jaxsir.core.fields import FINITE, RISING, TIME, parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
+from jaxsir.numerics.piecewise import piecewise_linear
 
 
 class ZeroCurve(RateModel):
@@ -46,13 +46,4 @@ class ZeroCurve(RateModel):
         return self.replace(times=times, rates=np.pad(self.rates, (0, count), mode="edge"))
 
     def log_discount(self, t: Real) -> Array:
-        return -t * jnp.vectorize(_interpolate, signature="(),(n),(n)->()")(t, self.times, self.rates)
-
-
-def _interpolate(t: Float[Array, ""], times: Float[Array, " nodes"], rates: Float[Array, " nodes"]) -> Float[Array, ""]:
-    """Return one curve's zero rate at the time t, which is linear between the nodes and flat outside them."""
-    # A node belongs to the segment on its left, the one that an expiry enters as time passes.
-    after = jnp.searchsorted(times, t, side="left", method="compare_all")
-    left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, len(times) - 1)
-    width = jnp.where(left == right, 1.0, times[right] - times[left])
-    return rates[right] + (rates[left] - rates[right]) * (times[right] - t) / width
+        return -t * jnp.vectorize(piecewise_linear, signature="(),(n),(n)->()")(t, self.times, self.rates)
