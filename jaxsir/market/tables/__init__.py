@@ -1,1 +1,1 @@
-"""From bytes to typed columns: formats, encodings, headers, numbers and dates. Nothing here knows finance."""
+"""Turns bytes into typed columns: formats, encodings, headers, numbers and dates. Nothing here knows finance."""

@@ -1,4 +1,4 @@
-"""Whole columns of text as dates, moments and spans of time. Each distinct text is parsed once."""
+"""Parses whole columns of text as dates, time stamps and spans of time. Each distinct text is parsed once."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -17,52 +17,58 @@ _STAMP = (
 
 
 def distinct(rows: pl.DataFrame, name: str) -> list[Any]:
-    """In order, without null. A column that is one value throughout is not written out for it."""
+    """Return the sorted distinct values of a column, without null. A constant column is not expanded to find them."""
     return rows.select(pl.col(name).drop_nulls().unique().sort())[name].to_list()
 
 
 def on_distinct(cells: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
-    """`convert` of the column, which sees each text once. Null stays null."""
+    """Return the column after `convert`, which is given each distinct text only once. Null stays null."""
     texts = cells.drop_nulls().unique()
     return _spread(cells, texts, convert(texts))
 
 
 def _spread(cells: pl.Series, texts: pl.Series, values: pl.Series) -> pl.Series:
-    """Replace each cell by the value that belongs to its text."""
+    """Return the cells with each text in `texts` replaced by its counterpart in `values`, and null for the others."""
     if values.is_null().all():
         return values.clear(len(cells))
     return cells.replace_strict(texts, values, default=None, return_dtype=values.dtype)
 
 
-def lookup(cells: pl.Series, parse: Callable[[str], Any], dtype: Any) -> pl.Series:
+def lookup(cells: pl.Series, parse: Callable[[str], Any], dtype: type[pl.DataType]) -> pl.Series:
+    """Return `parse` of each cell as a column of type `dtype`. Each distinct text is parsed once."""
     return on_distinct(cells, lambda texts: pl.Series([parse(text) for text in texts], dtype=dtype))
 
 
 def mostly_dates(cells: pl.Series) -> bool:
+    """Return whether at least half of the first 200 filled cells are dates. An empty column passes."""
     sample = blank_missing(cells.drop_nulls().head(200)).drop_nulls()
     return 2 * sum(any(readings(text)) for text in sample) >= len(sample)
 
 
 def holds_dates(cells: pl.Series, numbers_too: bool = False) -> bool:
-    """For a column of unknown name. Of bare numbers, only those like 20240305 count, unless `numbers_too`."""
+    """Return whether over 90% of a sample of the cells are dates, which is the test for a column of unknown name.
+
+    A bare number counts only if it is written like 20240305, unless `numbers_too` is set.
+    """
     sample = cells.drop_nulls()
     sample = sample.gather_every(len(sample) // 20 + 1)
-    spelt = (
+    candidates = (
         text for text in sample if numbers_too or not is_number(text) or re.fullmatch(r"\d{8}|[\d.]+\.\d+\.\d+", text)
     )
-    return sum(any(readings(text)) for text in spelt) > 0.9 * len(sample)
+    return sum(any(readings(text)) for text in candidates) > 0.9 * len(sample)
 
 
 def parse_date_columns(
     columns: Mapping[str, pl.Series], dayfirst: bool | None, log: ReadingLog
 ) -> dict[str, pl.Series]:
+    """Return the columns of text as dates, all read in one order of day and month. Unreadable cells are null."""
     texts = [text for cells in columns.values() for text in cells.drop_nulls().unique(maintain_order=True)]
     dates = parse_dates(texts, dayfirst, log)
     return {name: lookup(cells, dates.get, pl.Date) for name, cells in columns.items()}
 
 
 class Stamps(NamedTuple):
-    """The parts of a column of time stamps, as they are written. Each is null where a cell lacks it."""
+    """Holds the parts of a column of time stamps, as they are written. Each part is null where a cell lacks it."""
 
     day: pl.Series
     seconds: pl.Series
@@ -79,9 +85,12 @@ def split_stamps(cells: pl.Series) -> Stamps:
 
 
 def _stamps(texts: pl.Series) -> pl.DataFrame:
+    """Return a frame with the columns day, seconds and zone of `Stamps`, and a row for each text."""
+
     def part(name: str) -> pl.Expr:
         return pl.col(name).cast(pl.Float64, strict=False)
 
+    # A Unix time may count seconds, milliseconds, microseconds or nanoseconds. Its size tells which.
     epoch = part("text") / 1000 ** (part("text") / 3e8).log(1000).floor().clip(0, 3)
     epoch = pl.when(epoch.is_between(3e8, 5e9)).then(epoch)
     afternoon = pl.col("half").str.to_lowercase() == "p"
@@ -98,7 +107,7 @@ def _stamps(texts: pl.Series) -> pl.DataFrame:
 def parse_spans(
     cells: pl.DataFrame, spans: Mapping[str, bool], others: Sequence[str], log: ReadingLog
 ) -> dict[str, pl.Series]:
-    """Some columns as years, and the `others` as plain numbers.
+    """Return, by name, the columns in `spans` as years and the columns in `others` as plain numbers.
 
     Args:
         spans: for each column of tenors or numbers, whether bare numbers in it are days.

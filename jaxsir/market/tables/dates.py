@@ -1,4 +1,4 @@
-"""Dates, times of day and tenors as people and spreadsheets spell them."""
+"""Parses dates, times of day and tenors as people and spreadsheets spell them."""
 
 import datetime as dt
 import functools
@@ -36,11 +36,11 @@ _TENOR_YEARS = {"d": 1 / DAYS_PER_YEAR, "w": 7 / DAYS_PER_YEAR, "m": 1 / 12, "y"
 
 
 class UnknownOrderError(ValueError):
-    """Of day and month."""
+    """Raised when a file's dates could have either the day or the month first."""
 
 
 def parse_tenor(text: str) -> float | None:
-    """Years in a tenor such as 7d, 2W, 3 Mo, 1Y6M or O/N."""
+    """Return the years in a tenor such as 7d, 2W, 3 Mo, 1Y6M or O/N, or None if the text is no tenor."""
     text = text.strip().lower()
     text = _NAMED_TENORS.get(text.replace("/", ""), text)
     if not re.fullmatch(rf"(?:{_TENOR}\s*){{1,3}}", text):
@@ -49,7 +49,7 @@ def parse_tenor(text: str) -> float | None:
 
 
 def parse_time(text: str) -> dt.time | None:
-    """The time of day in a time stamp."""
+    """Return the time of day in a time stamp, to the minute, or None if it has none."""
     if not (match := _TIME.search(text.lower())):
         return None
     hour = int(match[1]) % 12 + 12 * (match[3] == "p") if match[3] else int(match[1])
@@ -65,6 +65,7 @@ def _named_zone(text: str) -> zoneinfo.ZoneInfo | None:
 
 
 def is_us_zone(text: str) -> bool:
+    """Return whether the text names a time zone of the United States."""
     zone = _named_zone(text)
     return zone is not None and (zone.key.startswith("US/") or zone.key.endswith(tuple(_US_ZONES.values())))
 
@@ -92,6 +93,7 @@ def parse_month(text: str) -> dt.date | None:
 
 
 def _date(year: int, month: int, day: int) -> dt.date | None:
+    """Return the date, or None if it is invalid or outside 1900 to 2200. Years of two digits mean 1970 to 2069."""
     year += 0 if year >= 100 else 2000 if year < 70 else 1900
     try:
         return dt.date(year, month, day) if 1900 <= year <= 2200 else None
@@ -101,7 +103,10 @@ def _date(year: int, month: int, day: int) -> dt.date | None:
 
 @functools.lru_cache(maxsize=4096)
 def readings(text: str) -> tuple[dt.date | None, dt.date | None]:
-    """The date in `text` if months come first, and if days do. Most spellings give the same for both."""
+    """Return the date in `text` read with the month first, and read with the day first.
+
+    Most spellings give the same date for both. A reading that gives no valid date is None.
+    """
     text = _TIME.sub("", text.lower()).strip(" '\"=")
     if re.fullmatch(r"\d+(?:\.\d*)?", text):
         date = _from_number(float(text))
@@ -125,6 +130,7 @@ def readings(text: str) -> tuple[dt.date | None, dt.date | None]:
 
 
 def _from_number(number: float) -> dt.date | None:
+    """Return the date that a number stands for as YYYYMMDD, a spreadsheet's serial or a Unix time, or else None."""
     if 19000101 <= number <= 22001231:
         return _date(int(number) // 10000, int(number) // 100 % 100, int(number) % 100)
     if 25569 < number < 73051:  # a spreadsheet's serial number, 1970 to 2099
@@ -138,31 +144,31 @@ def _from_number(number: float) -> dt.date | None:
 def parse_dates(
     texts: Iterable[str], dayfirst: bool | None, log: ReadingLog, known: Iterable[tuple[str, dt.date]] = ()
 ) -> dict[str, dt.date | None]:
-    """All the dates of one file, read in one order of day and month.
+    """Return the date of each of one file's texts, or None if it has none. All share one order of day and month.
 
     Args:
         known: texts whose date is known from elsewhere, such as an option's symbol. They can settle the order.
     """
-    both = {text: readings(text) for text in texts}
+    readings_by_text = {text: readings(text) for text in texts}
     if dayfirst is None:
-        votes = [sum(pair[i] is not None for pair in both.values()) for i in (0, 1)]
+        votes = [sum(pair[i] is not None for pair in readings_by_text.values()) for i in (0, 1)]
         for text, date in known:
             votes = [vote + (reading == date) for vote, reading in zip(votes, readings(text), strict=True)]
-        unsure = [(text, pair) for text, pair in both.items() if pair[0] != pair[1]]
-        both_orders = {pair[0] is None for _, pair in unsure if None in pair} == {True, False}
-        if unsure and (votes[0] == votes[1] or both_orders):
+        ambiguous = [(text, pair) for text, pair in readings_by_text.items() if pair[0] != pair[1]]
+        both_orders = {pair[0] is None for _, pair in ambiguous if None in pair} == {True, False}
+        if ambiguous and (votes[0] == votes[1] or both_orders):
             raise UnknownOrderError(
-                f"{log.source}: the date {unsure[0][0]!r} may be day-first or month-first, and the rest of the file "
+                f"{log.source}: the date {ambiguous[0][0]!r} may be day-first or month-first, and the rest of the file "
                 "does not settle it. Pass --dayfirst or --monthfirst (dayfirst=True or False)."
             )
         dayfirst = votes[1] > votes[0]
-        if unsure:
+        if ambiguous:
             log.note(f"Dates have the {'day' if dayfirst else 'month'} first.")
-    return {text: pair[dayfirst] for text, pair in both.items()}
+    return {text: pair[dayfirst] for text, pair in readings_by_text.items()}
 
 
 def as_date(value: object, name: str) -> dt.date:
-    """A date that the user gave as an argument."""
+    """Return the date that the user gave as the argument `name`. Raise if it is ambiguous or no date."""
     if isinstance(value, dt.date):
         return dt.date(value.year, value.month, value.day)
     found = {date for date in readings(str(value)) if date is not None}

@@ -17,7 +17,7 @@ _XLSB_ROW, _XLSB_CELLS = 0, range(2, 12)
 _LAST_SECTOR = 0xFFFFFFFA  # higher numbers mark the end of a chain, or a sector that is in none
 
 Cell = tuple[int, int, int]
-"""A sheet, a row and a column."""
+"""A cell's position is its sheet, its row and its column."""
 
 
 def check_area(area: int, count: int, name: str, cause: str) -> None:
@@ -30,7 +30,7 @@ def check_area(area: int, count: int, name: str, cause: str) -> None:
 
 
 def check_extent(data: bytes, name: str) -> None:
-    """Raise if the workbook's sheets are together too large for what they hold. An xlsx file passes unseen."""
+    """Raise if the workbook's sheets are together too large for what they hold. An xlsx file is not checked here."""
     corners: dict[int, tuple[int, int, int, int]] = {}
     count = 0
     for sheet, i, j in _zipped_cells(data) if data.startswith(b"PK") else _xls_cells(data):
@@ -43,6 +43,7 @@ def check_extent(data: bytes, name: str) -> None:
 
 
 def _zipped_cells(data: bytes) -> Iterator[Cell]:
+    """Yield the positions of the filled cells of an ods or xlsb file. Both formats are zip archives."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for sheet, path in enumerate(archive.namelist()):
             if path.lower() == "content.xml":
@@ -52,7 +53,7 @@ def _zipped_cells(data: bytes) -> Iterator[Cell]:
 
 
 def _ods_cells(elements: Iterable[Element]) -> Iterator[Cell]:
-    """The first and the last cell of each filled run. A row or a cell may stand for many equal ones."""
+    """Yield the first and last position of each filled run. In ods, a row or a cell may stand for many equal ones."""
 
     def attribute(element: Element, name: str) -> str | None:
         return next((value for key, value in element.items() if key.endswith("}" + name)), None)
@@ -73,7 +74,10 @@ def _ods_cells(elements: Iterable[Element]) -> Iterator[Cell]:
 
 
 def _xlsb_cells(records: bytes) -> Iterator[tuple[int, int]]:
-    """A record starts with its kind and its size, each in groups of seven bits."""
+    """Yield the row and column of each filled cell in an xlsb sheet.
+
+    A record starts with its kind and its size, each written in groups of seven bits.
+    """
     at = row = 0
 
     def number() -> int:
@@ -95,7 +99,10 @@ def _xlsb_cells(records: bytes) -> Iterator[tuple[int, int]]:
 
 
 def _xls_cells(data: bytes) -> Iterator[Cell]:
-    """A record starts with its kind and its size, and that of a cell goes on with its row and its column."""
+    """Yield the positions of the filled cells of an xls file, and the corners of a sheet that claims a huge size.
+
+    A record starts with its kind and its size. The record of a cell goes on with its row and its column.
+    """
     records, at, sheet = _xls_records(data), 0, 0
     while at + 8 <= len(records):
         kind, size, i, j = struct.unpack_from("<4H", records, at)
@@ -112,11 +119,11 @@ def _xls_cells(data: bytes) -> Iterator[Cell]:
 
 
 def _xls_records(data: bytes) -> bytes:
-    """The stream of the workbook in a compound file, which stores each stream as a chain of sectors."""
+    """Return the workbook's stream from an xls compound file, which stores each stream as a chain of sectors."""
     size = 1 << struct.unpack_from("<H", data, 30)[0]
-    directory, _, least, small_table, _, more_tables = struct.unpack_from("<6I", data, 48)
+    directory, _, small_cutoff, small_table, _, more_tables = struct.unpack_from("<6I", data, 48)
 
-    def numbers(raw: bytes) -> list[int]:
+    def integers(raw: bytes) -> list[int]:
         return list(struct.unpack_from(f"<{len(raw) // 4}I", raw))
 
     def stream(start: int, table: list[int], sectors: bytes, size: int) -> bytes:
@@ -126,18 +133,18 @@ def _xls_records(data: bytes) -> bytes:
             start = table[start]
         return b"".join(pieces)
 
-    sectors, places = data[size:], numbers(data[76:512])
-    while more_tables < _LAST_SECTOR and len(places) * size < len(data):
-        *more, more_tables = numbers(sectors[more_tables * size : (more_tables + 1) * size])
-        places += more
-    table = numbers(b"".join(sectors[at * size : (at + 1) * size] for at in places if at < _LAST_SECTOR))
+    sectors, table_sectors = data[size:], integers(data[76:512])
+    while more_tables < _LAST_SECTOR and len(table_sectors) * size < len(data):
+        *more, more_tables = integers(sectors[more_tables * size : (more_tables + 1) * size])
+        table_sectors += more
+    table = integers(b"".join(sectors[at * size : (at + 1) * size] for at in table_sectors if at < _LAST_SECTOR))
     entries = stream(directory, table, sectors, size)
     found = {
         label.decode("utf-16-le", "replace").partition("\0")[0].lower(): (start, length)
         for label, start, length in struct.iter_unpack("<64s52x2I4x", entries[: len(entries) // 128 * 128])
     }
     start, length = found.get("workbook") or found.get("book") or (0, 0)
-    if 0 < length < least:  # a short stream lies in the small sectors of the first entry's stream
+    if 0 < length < small_cutoff:  # a short stream lies in the small sectors of the first entry's stream
         container = stream(next(iter(found.values()))[0], table, sectors, size)
-        return stream(start, numbers(stream(small_table, table, sectors, size)), container, 64)[:length]
+        return stream(start, integers(stream(small_table, table, sectors, size)), container, 64)[:length]
     return stream(start, table, sectors, size)[:length]

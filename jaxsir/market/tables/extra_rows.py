@@ -1,4 +1,4 @@
-"""Rows of a table that are no records: one of units below the header, and totals below the records."""
+"""Removes the rows of a table that are not records: a row of units below the header, and totals below the records."""
 
 import dataclasses
 import re
@@ -18,7 +18,7 @@ _PLAIN_UNIT = (
     r"shares?|sh|contracts?|lots?|units?|options?|count|number|qty|decimals?|text|dates?|iso|tenor|"
     r"p\.a|per|in|of|or"
 )
-"""The words of units that leave a number as it is."""
+"""Matches the words of those units that leave a number as it is."""
 _SCALED_UNIT = whole_word(r"%|percent|pct|bps?|cents?|¢|thousands?|millions?|000s?|k|mn|trading|business|hours?")
 _SCALED_UNIT += r"|^\W*(us ?)?(c|p|mm?|bn)\W*((per )?sh(ares?)?\W*)?$"
 _DATE_FORMAT = r"(?i)((y{2,4}|m{2,3}|dd)\W?){2,}"
@@ -26,7 +26,7 @@ _PENCE = r"\b(GBp|GBX|[Pp]ence)\b"
 _TIME_UNIT = r"(?i)\W*(?:in |calendar )?(dd?|days?|w|wks?|weeks?|mm?|mos?|mths?|months?|yy?|yrs?|years?)\W*"
 _RATE_SUFFIXES = {whole_word("%|percent|pct"): "%", whole_word("bps?|basis points"): "e-2%"}
 _FIGURE = r"[1-9]|(?<!0)00?(?!0)|[.,]0"
-"""Any digit but those of a unit such as 000s."""
+"""Matches any digit other than the zeros in a unit such as 000s."""
 _BARE_NUMBER = r"^([-+]?[\d.,]+)$"
 _TOTAL = whole_word("(sub)?totals?|totale|totaal|sum|summe|gesamt")
 _ONLY_TOTAL = r"(?i)\W*((grand|sub|net|account|portfolio|book)\W*)?(totals?|totale|totaal|sum|summe|gesamt)\W*"
@@ -35,7 +35,9 @@ _ONLY_TOTAL = r"(?i)\W*((grand|sub|net|account|portfolio|book)\W*)?(totals?|tota
 def without_units(
     table: Table, spans: Collection[str], log: ReadingLog, numbers: Collection[str] = (), rates: Collection[str] = ()
 ) -> Table:
-    """The table without a row of units at the top of each sheet. A unit that changes a number is applied or refused.
+    """Return the table without a row of units at the top of each sheet.
+
+    A unit that changes the numbers of its column is either applied or refused.
 
     Args:
         spans: the meanings that hold a time, whose bare numbers become tenors in their unit.
@@ -67,27 +69,30 @@ def without_units(
 
 
 def _is_plain(unit: str) -> bool:
+    """Return whether every word of a unit leaves the numbers as they are, as USD or shares does."""
     words = re.findall(r"(?i)p\.a|[^\W_]+|[^\w\s()\[\]/.,-]", re.sub(_DATE_FORMAT, "", unit))
     return all(re.fullmatch(f"(?i){_PLAIN_UNIT}", word) for word in words)
 
 
 def _is_unit(text: str) -> bool:
+    """Return whether a cell's text could be a unit."""
     return _is_plain(text) or _changes_numbers(text) or bool(re.search(whole_word(_CURRENCY), text))
 
 
 def _changes_numbers(unit: str) -> bool:
+    """Return whether a unit rescales its column, as months, percent, thousands or pence do."""
     return bool(re.fullmatch(_TIME_UNIT, unit) or re.search(_SCALED_UNIT, unit) or re.search(_PENCE, unit))
 
 
 def _suffix(unit: str, is_span: bool, is_rate: bool) -> str | None:
-    """What turns a bare number in that unit into a tenor or a percentage."""
+    """Return the suffix that turns a bare number in this unit into a tenor or a percentage, or None if none does."""
     if is_span and (match := re.fullmatch(_TIME_UNIT, unit)):
         return match[1][0]
     return next((suffix for words, suffix in _RATE_SUFFIXES.items() if is_rate and re.search(words, unit)), None)
 
 
 def without_totals(table: Table, keys: Collection[str], amount: str, log: ReadingLog) -> Table:
-    """The table without its totals and subtotals. Any other row stays, however little of it can be read.
+    """Return the table without its totals and subtotals. Any other row stays, however little of it can be read.
 
     A total identifies no record. It is called a total, or it ends its sheet and holds nothing but sums.
 
@@ -131,7 +136,7 @@ def without_totals(table: Table, keys: Collection[str], amount: str, log: Readin
 
 
 def _is_sum(text: str, name: str, sections: Sequence[pl.DataFrame]) -> bool:
-    """Whether the text is the net or the gross sum of that column in one of the sections, to within its rounding."""
+    """Return whether the text is the net or gross sum of the column `name` in any section, to within its rounding."""
     if (total := parse_number(text)) is None:
         return False
     decimals = re.search(r"[.,](\d{1,2}|\d{4,})\D*$", text)
@@ -147,5 +152,5 @@ def _is_sum(text: str, name: str, sections: Sequence[pl.DataFrame]) -> bool:
 
 
 def _filled(cells: pl.DataFrame) -> pl.DataFrame:
-    """The cells with null for what stands for a missing value, such as a dash."""
+    """Return the cells with null in place of any text that marks a missing value, such as a dash."""
     return cells.with_columns(blank_missing(column) for column in cells if column.dtype == pl.String)

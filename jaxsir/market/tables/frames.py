@@ -1,4 +1,4 @@
-"""Data frames as grids of text, so that they take the same road as files."""
+"""Turns data frames into grids of text, so that they are read in the same way as files."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ _PIECE_ROWS = 100_000
 
 
 def frame_grid(frame: Any) -> Grid:
-    """A frame's names as line 1 and its rows below, as if it had been saved as CSV."""
+    """Return a pandas or polars frame as if it had been saved as CSV: its names on line 1 and its rows below."""
     if isinstance(frame, pl.LazyFrame):
         frame = frame.collect()
     if isinstance(frame, pl.DataFrame):
@@ -37,6 +37,7 @@ def frame_grid(frame: Any) -> Grid:
 
 
 def _as_text(column: pl.Series) -> pl.Series:
+    """Return a polars column as text. A duration becomes a tenor in days."""
     if column.dtype == pl.Duration:
         return (column.dt.total_seconds() / 86400).cast(pl.String) + "d"
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
@@ -45,6 +46,7 @@ def _as_text(column: pl.Series) -> pl.Series:
 
 
 def _pandas_text(column: Any) -> pl.Series:
+    """Return a pandas column as a polars column of text, with null for missing values."""
     values = column.to_numpy()
     if values.dtype.kind == "m":
         return _as_text(pl.Series(values.astype("timedelta64[ms]")))

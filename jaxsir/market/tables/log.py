@@ -1,4 +1,4 @@
-"""The record of what a reader inferred, assumed and dropped."""
+"""Records what a reader inferred, assumed and dropped."""
 
 import collections
 import copy
@@ -10,23 +10,25 @@ import polars as pl
 
 @dataclasses.dataclass
 class ReadingLog:
+    """Collects the notes, the warnings and the counts of dropped rows for the file named `source`."""
+
     source: str
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def note(self, text: str) -> None:
-        """Something that the file made certain."""
+        """Record, once, something that the file made certain."""
         if text not in self.notes:
             self.notes.append(text)
 
     def warn(self, text: str) -> None:
-        """Something assumed, which the user should check."""
+        """Record, once, an assumption that the user should check."""
         if text not in self.warnings:
             self.warnings.append(text)
 
     def drop(self, table: pl.DataFrame, where: pl.Expr | pl.Series, reason: str) -> pl.DataFrame:
-        """The rows for which `where` is not true. The others are counted under `reason`."""
+        """Return the rows for which `where` is false or null, and count the others under `reason`."""
         chosen = (where if isinstance(where, pl.Series) else table.select(where).to_series()).fill_null(False)
         if not chosen.any():
             return table
@@ -35,30 +37,34 @@ class ReadingLog:
         return kept
 
     def adopt(self, other: "ReadingLog") -> None:
-        """Take over what was said of another file."""
+        """Add the notes and warnings of another file's log, each with that file's name in front."""
         self.notes += [f"{other.source}: {text}" for text in other.notes]
         self.warnings += [f"{other.source}: {text}" for text in other.warnings]
 
     def trial(self) -> "ReadingLog":
-        """A copy, for work that may be thrown away."""
+        """Return a copy of the log, for work that may be thrown away."""
         return copy.deepcopy(self)
 
     def accept(self, trial: "ReadingLog") -> None:
+        """Replace the log's contents by those of a copy that `trial` made."""
         self.notes, self.warnings, self.dropped = trial.notes, trial.warnings, trial.dropped
 
     def emit(self) -> None:
-        """Raise the warnings, as coming from the caller of the reader."""
+        """Issue the warnings as Python warnings, attributed to the caller of the reader."""
         for text in self.warnings:
             warnings.warn(f"{self.source}: {text}", UserWarning, stacklevel=3)
 
     def error(self, text: str) -> ValueError:
+        """Return an error for the caller to raise, on one line and with the file's name in front."""
         return ValueError(f"{self.source}: {' '.join(text.splitlines())}")
 
     def require_rows(self, table: pl.DataFrame) -> None:
+        """Raise if the table is empty, and say which rows were dropped."""
         if table.is_empty():
             why = f"Dropped: {describe(self.dropped)}." if self.dropped else "The table has no rows."
             raise self.error(f"no usable quote. {why} Use a file with live prices of unexpired options.")
 
 
 def describe(dropped: dict[str, int]) -> str:
+    """Return the counts of dropped rows as text such as "3 expired, 1 total", largest first."""
     return ", ".join(f"{count:,} {reason}" for reason, count in sorted(dropped.items(), key=lambda x: -x[1]))

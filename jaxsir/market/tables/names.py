@@ -1,4 +1,4 @@
-"""What the name of a column says."""
+"""Works out the meaning of a column from its name."""
 
 import functools
 import re
@@ -12,27 +12,31 @@ _UNIT = re.compile(r"[(\[]\s*(?:in\s+)?(\$|%|usd|eur|gbp|pts|points|percent|bps?
 _SECOND = re.compile(r"(?<=[^\d.])(?:\.\d|\.\.\.\d+|_duplicated_\d+|_right|_[xy])$")
 
 BY_USER, BY_PATTERN, BY_LAST_PART, BY_CONTENTS = -1, 100, 200, 300
-"""Ranks of the evidence for a meaning. A listed name has its place in the list, and the lowest rank wins."""
+"""These rank the evidence for a meaning, and the lowest wins. A listed name's rank is its place in the list."""
 
 
 @functools.lru_cache(maxsize=4096)
 def normalise(header: str, as_first: bool = True) -> str:
+    """Return a column's name in lower case, without spaces, punctuation or a unit in brackets.
+
+    With `as_first`, a suffix that marks a repeated name, such as ".1" or "_right", is removed too.
+    """
     text = unicodedata.normalize("NFKC", header).lower()
     return re.sub(r"[\W_]", "", _UNIT.sub("", _SECOND.sub("", text) if as_first else text))
 
 
 def whole_word(words: str) -> str:
-    """A pattern for one of the words with no letter beside it, so that IR_FUTURE and flr12 have theirs."""
+    """Return a pattern for any of the words with no letter beside it. Such a word is found in IR_FUTURE or flr12."""
     return f"(?i)(^|[^a-z])({words})([^a-z]|$)"
 
 
 def column_flag(meaning: str, header: str) -> str:
-    """As it must be typed."""
+    """Return the --column option that gives a column this meaning, quoted for a shell."""
     return f"--column {shlex.quote(f'{meaning}={header}')}"
 
 
 class Chosen(NamedTuple):
-    """The user's names for columns, by meaning."""
+    """Holds the user's names for columns, by meaning."""
 
     names: Mapping[str, str]
     optional: frozenset[str] = frozenset()
@@ -40,7 +44,7 @@ class Chosen(NamedTuple):
 
 
 class Vocabulary:
-    """The names that stand for each meaning, in lower case and without spaces or punctuation.
+    """Holds the names that stand for each meaning, in lower case and without spaces or punctuation.
 
     Args:
         names: best first, with spaces between them.
@@ -55,6 +59,6 @@ class Vocabulary:
         }
 
     def meaning_of(self, name: str) -> tuple[str, int] | None:
-        """What a normalised name stands for, and the rank of that evidence."""
+        """Return the meaning of a normalised name and the rank of that evidence, or None if the name is not known."""
         matches = ((meaning, BY_PATTERN) for meaning, pattern in self._patterns.items() if pattern.fullmatch(name))
         return self._found.get(name) or (next(matches, None) if len(name) < 60 else None)

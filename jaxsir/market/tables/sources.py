@@ -1,4 +1,4 @@
-"""From a path or a data frame to grids of cells: archives, workbooks, Parquet and JSON are opened here.
+"""Turns a path or a data frame into grids of cells. Archives, workbooks, Parquet and JSON are opened here.
 
 The kind of a file is told by its first bytes, never by its name.
 """
@@ -20,20 +20,21 @@ from jaxsir.market.tables.text import decode, narrowed, text_grid
 from jaxsir.market.tables.workbooks import workbook_grids
 
 MAX_BYTES = 2 * 2**30
-"""After decompression. A year of S&P 500 quotes is about 0.8 GB."""
+"""This is the largest size that is read, after decompression. A year of S&P 500 quotes is about 0.8 GB."""
 MAX_ROWS = 20_000_000
 _MAX_RATIO = 200  # tables shrink about tenfold
 _SMALL = 2**24
 
 
 def source_name(source: object) -> str:
+    """Return what messages call a source: its file name, or "the data frame"."""
     if not isinstance(source, str | os.PathLike):
         return "the data frame"
     return os.fsencode(Path(source).name).decode(errors="backslashreplace")
 
 
 def read_grids(source: object) -> list[Grid]:
-    """One grid for each sheet, member or kind of record that is not empty."""
+    """Return a grid for each sheet, archive member or kind of record that is not empty."""
     name = source_name(source)
     if isinstance(source, str | os.PathLike):
         if (path := Path(source).expanduser()).is_file():
@@ -47,6 +48,7 @@ def read_grids(source: object) -> list[Grid]:
 
 
 def _check_size(size: int, packed: int, name: str) -> None:
+    """Raise if `size` unpacked bytes are too many, either outright or for a file of `packed` bytes."""
     if size > MAX_BYTES:
         raise ValueError(f"{name} holds more than {MAX_BYTES / 2**30:g} GB, the most that is read. Split it by date.")
     if size > max(_SMALL, _MAX_RATIO * packed):
@@ -54,6 +56,7 @@ def _check_size(size: int, packed: int, name: str) -> None:
 
 
 def _open(data: bytes, name: str, depth: int) -> list[Grid]:
+    """Return the grids in the bytes of a file in any format. `depth` counts the archives around it."""
     packed = data.startswith((b"\x1f\x8b", b"PK\x03\x04"))
     if packed and depth > 1:
         raise ValueError(f"{name} holds archives inside archives. Unpack it first.")
@@ -82,6 +85,7 @@ def _open(data: bytes, name: str, depth: int) -> list[Grid]:
 
 
 def _gunzip(data: bytes, name: str) -> bytes:
+    """Return the contents of a gzip file, and raise as soon as they grow too large."""
     pieces, size = [], 0
     with gzip.open(io.BytesIO(data)) as stream:
         while piece := stream.read(_SMALL):
@@ -91,6 +95,7 @@ def _gunzip(data: bytes, name: str) -> bytes:
 
 
 def _unzip(data: bytes, name: str, depth: int) -> list[Grid]:
+    """Return the grids of a zipped workbook, or those of the members of a zip archive."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()), len(data), name)
         if {"[Content_Types].xml", "mimetype"}.intersection(archive.namelist()):

@@ -1,4 +1,4 @@
-"""The table in a source: the columns that have a meaning, from all its sheets, and the text around them."""
+"""Finds the table in a source: the columns that have a meaning, from all its sheets, and the text around them."""
 
 import dataclasses
 import re
@@ -30,6 +30,8 @@ class Title(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
+    """The records of a source as text, with the headers, titles and unused columns that help to interpret them."""
+
     cells: pl.DataFrame
     """One record per row: `LINE`, `SHEET`, perhaps `GROUP`, and a column of text for each meaning found."""
     headers: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -39,21 +41,29 @@ class Table:
     """For each column that is not used, its values, up to one more than `FEW`."""
 
     def is_in_percent(self, meaning: str) -> bool:
-        """Whether its header has a percent sign. Cells that have their own are read as decimals anyway."""
+        """Return whether a column's header has a percent sign and its cells have none.
+
+        Cells with their own percent sign are already read as decimals.
+        """
         return "%" in self.headers[meaning] and not self.cells[meaning].str.contains("%", literal=True).any()
 
     @property
     def title_text(self) -> str:
+        """Return all the titles as text, one on each line."""
         return "\n".join(" ".join(title.cells) for title in self.titles)
 
     @property
     def labels(self) -> list[str]:
-        """The titles, the headers, and the values of the unused columns, each after its column's name and a tab."""
+        """Return the titles, the headers, and each value of an unused column after that column's name and a tab."""
         values = (f"{name}\t{value}" for name, seen in self.spare.items() for value in seen)
         return [self.title_text, *self.headers.values(), *self.spare, *values]
 
-    def stated(self, read: Callable[[list[str]], Any], dtype: Any, everywhere: bool = False) -> pl.Series | None:
-        """For each row, what `read` finds in the title above it, or below it on a sheet that has only footers.
+    def stated(
+        self, read: Callable[[list[str]], Any], dtype: type[pl.DataType], everywhere: bool = False
+    ) -> pl.Series | None:
+        """Return for each row what `read` finds in the title above it, or None if it finds nothing in any title.
+
+        On a sheet that has only footers, the title below the row counts.
 
         Args:
             everywhere: if all the titles agree, the result is that one value, which holds for every sheet.
@@ -64,7 +74,11 @@ class Table:
         values = pl.Series([*(value for _, value in found), None], dtype=dtype)
         if everywhere and values.n_unique() == 2:
             return values[:1]
-        lines, sheets, which = self.cells[LINE].to_numpy(), self.cells[SHEET].to_numpy(), np.full(len(self.cells), -1)
+        lines, sheets, title_of_row = (
+            self.cells[LINE].to_numpy(),
+            self.cells[SHEET].to_numpy(),
+            np.full(len(self.cells), -1),
+        )
         for sheet in {title.sheet for title, _ in found}:
             on_sheet = np.array([i for i, (title, _) in enumerate(found) if title.sheet == sheet])
             rows = np.flatnonzero(sheets == sheet)
@@ -73,12 +87,12 @@ class Table:
                 np.searchsorted(lines[rows], [found[i][0].line for i in on_sheet]), return_index=True
             )
             places = np.searchsorted(starts, np.arange(len(rows)), side="right") - (starts[0] == 0)
-            which[rows] = np.append(on_sheet[first], -1)[places]
-        return values.gather(which)
+            title_of_row[rows] = np.append(on_sheet[first], -1)[places]
+        return values.gather(title_of_row)
 
 
 def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: ReadingLog) -> Table:
-    """In each grid, the header and everything below it, all joined."""
+    """Return the records below the header of each grid, joined into one table. Raise if no grid has a header."""
     meanings = dialect.vocabulary.meanings
     for meaning in chosen.names.keys() - chosen.optional - set(meanings):
         raise ValueError(f"{meaning!r} is no meaning of a column. Choose from: {', '.join(meanings)}.")
@@ -101,7 +115,7 @@ def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: Rea
 
 
 def _count_left_out(results: Sequence[Found], log: ReadingLog) -> None:
-    """A sheet that resembles the table may hold records, so its rows count as dropped."""
+    """Warn of the sheets that hold no table. One that resembles the table has its numeric rows counted as dropped."""
     if not (left := [found for found in results if found.problem]):
         return
     widths = {found.header.grid.first.width for found in results if found.problem is None}
@@ -116,23 +130,28 @@ def _count_left_out(results: Sequence[Found], log: ReadingLog) -> None:
 
 
 def _records(found: Found, sheet: int, dialect: Dialect, table: Table, log: ReadingLog) -> list[pl.DataFrame]:
-    """Piece by piece, so that the columns that are not needed are never all in memory."""
+    """Return one sheet's records as a list of frames, and add its titles and unused values to `table`.
+
+    The sheet is read piece by piece, so that the columns that are not needed are never all in memory.
+    """
     header, columns, _ = found
     grid, parts = header.grid, []
     above = [Title(sheet, line, cells) for line, cells in zip(grid.first[LINE], header.titles, strict=False)]
     table.titles += ([Title(sheet, 0, [grid.label])] if grid.label else []) + above
     width = max(place for place, name in enumerate(header.names) if name) + 1
-    held = grid.first.clear()
+    held_back = grid.first.clear()
     for i, piece in enumerate(grid.pieces()):
-        piece = pl.concat([held, piece], how="diagonal") if i else header.below
-        heading, again = _headings(piece, found, [len(title.cells) for title in above], dialect)
+        piece = pl.concat([held_back, piece], how="diagonal") if i else header.below
+        is_heading, is_repeat = _headings(piece, found, [len(title.cells) for title in above], dialect)
         # The last rows may be the titles of a header that the next piece repeats.
         kept = max(len(piece) - (len(above) if i < grid.count - 1 else 0), 0)
-        piece, held, heading, again = piece[:kept], piece[kept:], heading[:kept], again[:kept]
-        if heading.any() or again.any():
+        piece, held_back, is_heading, is_repeat = piece[:kept], piece[kept:], is_heading[:kept], is_repeat[:kept]
+        if is_heading.any() or is_repeat.any():
             log.note("Headings, footers and repeats of the header are not counted as rows.")
-            table.titles += [Title(sheet, line, list(filter(None, row))) for line, *row in piece.filter(heading).rows()]
-            piece = piece.filter(~(heading | again))
+            table.titles += [
+                Title(sheet, line, list(filter(None, row))) for line, *row in piece.filter(is_heading).rows()
+            ]
+            piece = piece.filter(~(is_heading | is_repeat))
         piece = _without_margin(piece, width, log)
         for place in header.unused(columns):
             seen = table.spare.setdefault(header.name(place), [])
@@ -145,7 +164,7 @@ def _records(found: Found, sheet: int, dialect: Dialect, table: Table, log: Read
 
 
 def _headings(piece: pl.DataFrame, found: Found, sizes: list[int], dialect: Dialect) -> tuple[pl.Series, pl.Series]:
-    """Which rows are text around the records, and which repeat the header.
+    """Return two flags for each row: whether it is text around the records, and whether it repeats the header.
 
     Args:
         sizes: how many cells each title above the first header has.
@@ -170,7 +189,7 @@ def _headings(piece: pl.DataFrame, found: Found, sizes: list[int], dialect: Dial
 
 
 def _is_heading(texts: list[str], in_a_wide_table: bool) -> bool:
-    """Prose or a comment; or, where records have more cells, a word or a date on its own."""
+    """Return whether a row's cells are prose or a comment. In a wide table, a lone word or date counts too."""
     if all(re.search(r"[^\W\d_]|[#`]", text) for text in texts) and re.search(r"[^\W\d_].* .* |^[#`]", texts[0]):
         return True
     is_a_word = re.fullmatch(r"[^\W\d_]{2}[^\d:]*(:.*)?", texts[0])
@@ -179,7 +198,11 @@ def _is_heading(texts: list[str], in_a_wide_table: bool) -> bool:
 
 
 def _without_margin(piece: pl.DataFrame, width: int, log: ReadingLog) -> pl.DataFrame:
-    """Cells beyond an empty column are notes. Without that gap, a stray separator has shifted their row."""
+    """Return the piece without any cells to the right of the table's `width` columns.
+
+    Cells beyond an empty column are notes. If a few rows lack that gap, a stray separator has shifted them, which is an
+    error.
+    """
     beyond = piece.columns[width + 1 :]
     filled = [piece.filter(blank_missing(piece[name]).is_not_null())[LINE] for name in beyond]
     if filled and 0 < len(filled[0]) < len(piece) / 2:
@@ -195,6 +218,7 @@ def _without_margin(piece: pl.DataFrame, width: int, log: ReadingLog) -> pl.Data
 
 
 def _one_per_row(piece: pl.DataFrame, found: Found) -> pl.DataFrame:
+    """Return the used columns under their meanings. Records that stand side by side get a row and a `GROUP` each."""
     groups = sorted({column.group for column in found.columns if column.group})
 
     def part(group: str | None) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to a grid."""
+"""Turns the bytes of a text file into a grid."""
 
 import codecs
 import contextlib
@@ -26,7 +26,7 @@ _CELL_LINES = 3  # a header cell may hold a line break or two, but no cell holds
 
 
 def narrowed(data: bytes, name: str) -> bytes:
-    """The same text in an encoding that spells ASCII as it is."""
+    """Return the bytes of a text with UTF-16 or UTF-32 converted to UTF-8. Raise if they are not text."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     head = data[:2000]
     if encoding is None and head.count(0) > len(head) // 4:
@@ -41,20 +41,21 @@ def narrowed(data: bytes, name: str) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Of what `narrowed` gives."""
+    """Return the bytes that `narrowed` gives as normalised text, without byte order marks."""
     try:
         text = data.decode()
     except UnicodeDecodeError:
-        # Some legacy code page. They agree on digits and plain letters, and nothing else is needed.
+        # This is a legacy code page. Those all agree on digits and plain letters, and nothing else is needed.
         text = data.decode("cp1252", errors="replace")
     return unicodedata.normalize("NFKC", text.replace("\ufeff", ""))  # full-width digits, no-break spaces and the like
 
 
 def text_grid(data: bytes, name: str) -> Grid:
+    """Return the grid of a delimited text file, whose separator is detected. Its pieces end at line ends."""
     data = data if b"\n" in data[:PIECE_BYTES] else data.replace(b"\r", b"\n")
     head = decode(data[: _line_end(data, 200_000)])
     separator = _separator(list(itertools.islice(io.StringIO(head, newline=None), 200)))
-    cuts, before = [0], {0: 0}
+    cuts, lines_before = [0], {0: 0}
     while cuts[-1] < len(data):
         end = _line_end(data, cuts[-1] + PIECE_BYTES)
         for _ in range(_CELL_LINES):
@@ -62,24 +63,28 @@ def text_grid(data: bytes, name: str) -> Grid:
         cuts.append(end)
 
     def piece(i: int) -> pl.DataFrame:
-        """It needs to know how many lines come before, so the pieces are made in order."""
+        """Return piece i. Its line numbers depend on the earlier pieces, so the pieces must be made in order."""
         block = data[cuts[i] : cuts[i + 1]]
         block = block if block.isascii() else decode(block).encode()
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-        before[i + 1] = before[i] + block.count(b"\n")
+        lines_before[i + 1] = lines_before[i] + block.count(b"\n")
         cells = _regular(block, separator)
-        cells = _irregular(block, separator, before[i], name) if cells is None else cells
-        return cells.with_columns(pl.col(LINE) + before[i])
+        cells = _irregular(block, separator, lines_before[i], name) if cells is None else cells
+        return cells.with_columns(pl.col(LINE) + lines_before[i])
 
     return Grid(len(cuts) - 1, piece) if data else Grid.of(from_rows([], []))
 
 
 def _line_end(data: bytes, position: int) -> int:
+    """Return the offset just after the first line break at or after `position`, or the length if there is none."""
     return data.find(b"\n", position) + 1 or len(data)
 
 
 def _regular(block: bytes, separator: str) -> pl.DataFrame | None:
-    """The quick way, or None unless each line is a row and each quotation mark is at the edge of a cell."""
+    """Return a block's cells by polars' fast reader, or None if the block is irregular.
+
+    In a regular block each line is a row, and each quotation mark is at the edge of a cell.
+    """
     if separator == " ":
         if b'"' in block:
             return None
@@ -104,6 +109,7 @@ def _regular(block: bytes, separator: str) -> pl.DataFrame | None:
 
 
 def _irregular(block: bytes, separator: str, before: int, name: str) -> pl.DataFrame:
+    """Return a block's cells by Python's slower and more lenient CSV reader. `before` counts the earlier lines."""
     lines = io.StringIO(block.decode())
     reader = csv.reader(
         map(str.strip, lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True
@@ -127,8 +133,11 @@ def _irregular(block: bytes, separator: str, before: int, name: str) -> pl.DataF
 
 
 def _separator(lines: Sequence[str]) -> str:
-    """The separator that cuts the most lines into equally many cells. A comma may be a decimal one, so it
-    counts only where it also cuts a header, and otherwise loses to any rival."""
+    """Return the separator that cuts the most lines into equally many cells, or a space if none occurs.
+
+    A comma may be a decimal mark, so it loses to a rival that cuts at least half as many lines, unless commas also cut
+    a header that lacks the rival.
+    """
     bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
 
     def score(separator: str) -> int:

@@ -1,4 +1,4 @@
-"""Warnings about the columns that are not used, where they could change what the others mean."""
+"""Warns about unused columns that could change what the other columns mean."""
 
 import re
 from collections.abc import Sequence
@@ -12,17 +12,21 @@ _NOTHING = re.compile(r"(?i)0+(?:[.,]0*)?%?|false|no?|standard|regular")
 
 
 class Caution(NamedTuple):
-    """A column is named if both patterns are found, the second in one of its values."""
+    """A rule for warning of an unused column, whose message ends with `why`.
+
+    It applies if the pattern `name` is in the column's name, `unless_named` is not, and `value` is in one of its cells.
+    """
 
     why: str
     name: str = ""
     value: str = ""
     if_varies: bool = False
-    """It matters only if its rows differ. Otherwise it matters unless it is all zero or false."""
+    """If true, the column matters only if its rows differ. Otherwise it matters unless it is all zero or false."""
     unless_named: str = "$^"
 
 
 def warn_of_spare(table: Table, cautions: Sequence[Caution], log: ReadingLog) -> None:
+    """Warn of each unused column of the table, with the first of the cautions that applies to it."""
     for header, values in table.spare.items():
         name = normalise(header)
         for caution in cautions:
@@ -34,4 +38,5 @@ def warn_of_spare(table: Table, cautions: Sequence[Caution], log: ReadingLog) ->
 
 
 def described(header: str, values: Sequence[str]) -> str:
+    """Return a column's name and its first three values, for a message."""
     return f"{header!r} ({', '.join(value[:24] for value in values[:3])}{', ...' * (len(values) > 3)})"

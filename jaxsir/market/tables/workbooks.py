@@ -1,4 +1,4 @@
-"""From a workbook to a grid for each sheet."""
+"""Turns a workbook into a grid for each sheet."""
 
 import itertools
 
@@ -10,6 +10,7 @@ from jaxsir.market.tables.xlsx import Worksheet, prepare_xlsx
 
 
 def workbook_grids(data: bytes, name: str) -> list[Grid]:
+    """Return a grid for each sheet of an xlsx, xls, xlsb or ods file."""
     import fastexcel
 
     check_extent(data, name)
@@ -23,6 +24,10 @@ def workbook_grids(data: bytes, name: str) -> list[Grid]:
 
 
 def _cells(text: pl.DataFrame, numbers: pl.DataFrame, sheet: Worksheet) -> pl.DataFrame:
+    """Return a sheet's cells as a piece of a grid, given the sheet read once as text and once as numbers.
+
+    Long decimals are taken from `numbers`, and percentages and errors from `sheet.shown`.
+    """
     names, shown = [str(j) for j in range(text.width)], sheet.shown
     both = text.rename(dict(zip(text.columns, names, strict=True))).hstack(
         numbers.select(pl.all().name.prefix("exact"))

@@ -1,4 +1,4 @@
-"""One pass over the cells of an xlsx file, for what the workbook library would hide or could not hold.
+"""Makes one pass over the cells of an xlsx file, for what the workbook library would hide or could not hold.
 
 That library reads the whole rectangle between a sheet's outermost cells. A sheet with distant cells is therefore
 rewritten without the empty rows and columns between them.
@@ -20,10 +20,12 @@ _SMALL = 200_000  # cells in a rectangle that costs little memory, however empty
 _ROW, _COLUMN = re.compile(rb'<row r="(\d+)"'), re.compile(rb'<c r="([A-Z]+)\d')
 
 Place = tuple[int, int]
-"""A row and a column."""
+"""A cell's place is its row and its column."""
 
 
 class Worksheet(NamedTuple):
+    """Holds what the workbook library does not report about a sheet."""
+
     shown: dict[Place, str]
     """The text of cells whose value alone would mislead, by their place from the corner of the cells that are read.
 
@@ -34,7 +36,7 @@ class Worksheet(NamedTuple):
 
 
 def prepare_xlsx(data: bytes, name: str) -> tuple[bytes, dict[str, Worksheet]]:
-    """The file as the workbook library should read it, and what is known of its sheets, by their names."""
+    """Return the bytes that the workbook library should read, and the `Worksheet` of each sheet that was scanned."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {path.replace("\\", "/").lower(): path for path in archive.namelist()}
         if (book := next((path for path in members if posixpath.basename(path) == "workbook.xml"), None)) is None:
@@ -67,17 +69,19 @@ def prepare_xlsx(data: bytes, name: str) -> tuple[bytes, dict[str, Worksheet]]:
 
 
 def _percent_styles(styles: Element) -> set[str]:
+    """Return the indices, as text, of the cell styles that show a number as a percentage."""
     codes = {x.get("numFmtId"): x.get("formatCode", "") for x in styles.iterfind("{*}numFmts/{*}numFmt")}
     formats = {*_BUILT_IN_PERCENT, *(key for key, code in codes.items() if "%" in re.sub(r'".*?"|\\.', "", code))}
     return {str(i) for i, x in enumerate(styles.iterfind("{*}cellXfs/{*}xf")) if x.get("numFmtId") in formats}
 
 
 def _is_dense(area: int, count: int) -> bool:
+    """Return whether a rectangle of `area` cells, of which `count` are filled, is small or full enough to read."""
     return area <= max(_SMALL, 4 * count)
 
 
 def _is_plainly_dense(xml: bytes) -> bool:
-    """A quick test of a sheet that is written in the usual way, which spares it the slow pass over its cells."""
+    """Return whether a sheet is written in the usual way and is dense. This quick test spares it the slow pass."""
     rows, columns = _ROW.findall(xml), _COLUMN.findall(xml)
     if not rows or not columns or len(rows) != xml.count(b"<row ") or len(columns) != xml.count(b"<c "):
         return False
@@ -88,15 +92,20 @@ def _is_plainly_dense(xml: bytes) -> bool:
 
 
 def _column_number(letters: str) -> int:
+    """Return the number of a column from its letters: 1 for A, 27 for AA, and 0 for none."""
     return sum(26**n * (ord(letter) - 64) for n, letter in enumerate(reversed(letters.upper())))
 
 
 def _column_letters(number: int) -> str:
+    """Return the letters of a column from its number: A for 1, and AA for 27."""
     return _column_letters((number - 1) // 26) + chr(65 + (number - 1) % 26) if number else ""
 
 
 def _read_and_compact(sheet: Element, percent: set[str], name: str, label: str) -> Worksheet:
-    """What the sheet shows. If its cells are far apart, they are moved together in `sheet` itself."""
+    """Return a sheet's `Worksheet`. If its cells are far apart, they are moved together in `sheet` itself.
+
+    `percent` holds the styles that show a percentage. `name` and `label` name the file and the sheet in an error.
+    """
     shown, filled, i = {}, {}, 0
     for row in sheet.iterfind("{*}sheetData/{*}row"):
         i, j = int(row.get("r", i + 1)), 0
@@ -116,14 +125,21 @@ def _read_and_compact(sheet: Element, percent: set[str], name: str, label: str) 
     if _is_dense((rows[-1] - rows[0] + 1) * (columns[-1] - columns[0] + 1), len(filled)):
         return Worksheet({(i - rows[0], j - columns[0]): text for (i, j), text in shown.items()})
 
-    down, across = {i: at for at, i in enumerate(rows)}, _with_single_gaps(columns)
-    check_area(len(rows) * (across[columns[-1]] + 1), len(filled), name, f"the sheet {label!r} has scattered cells")
-    _replace_cells(sheet, {(down[i], across[j]): cell for (i, j), cell in filled.items()})
-    return Worksheet({(down[i], across[j]): text for (i, j), text in shown.items()}, [i - rows[0] + 1 for i in rows])
+    new_rows, new_columns = {i: at for at, i in enumerate(rows)}, _with_single_gaps(columns)
+    check_area(
+        len(rows) * (new_columns[columns[-1]] + 1), len(filled), name, f"the sheet {label!r} has scattered cells"
+    )
+    _replace_cells(sheet, {(new_rows[i], new_columns[j]): cell for (i, j), cell in filled.items()})
+    return Worksheet(
+        {(new_rows[i], new_columns[j]): text for (i, j), text in shown.items()}, [i - rows[0] + 1 for i in rows]
+    )
 
 
 def _with_single_gaps(columns: Iterable[int]) -> dict[int, int]:
-    """New places for rising columns. One empty column stays of each run, since it parts a table from its notes."""
+    """Return a new place for each of the rising columns, with every run of empty columns shortened to one.
+
+    That one column stays because it separates a table from its notes.
+    """
     places: dict[int, int] = {}
     at = -2
     for column in columns:
@@ -132,7 +148,7 @@ def _with_single_gaps(columns: Iterable[int]) -> dict[int, int]:
 
 
 def _replace_cells(sheet: Element, cells: dict[Place, Element]) -> None:
-    """Leave nothing in the sheet but those cells, at places that count from 0."""
+    """Leave nothing in the sheet but these cells, at places that count from 0."""
     rows: dict[int, Element] = {}
     for (i, j), cell in sorted(cells.items()):
         cell.set("r", f"{_column_letters(j + 1)}{i + 1}")
