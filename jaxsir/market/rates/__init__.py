@@ -1,1 +1,1 @@
-"""From a table to a curve or to `RateQuotes`."""
+"""Reads a table as a zero curve or as `RateQuotes`."""

@@ -1,4 +1,4 @@
-"""The columns of a table of caps, floors and swaptions, by their names and their contents."""
+"""Recognises the columns of a table of caps, floors and swaptions, by their names and their contents."""
 
 import dataclasses
 from collections.abc import Collection
@@ -15,13 +15,15 @@ from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.names import BY_CONTENTS, Vocabulary, normalise, whole_word
 
 TIMES = ("start", "expiry", "maturity", "tenor")
-# The first that a cell holds as a word of its own.
+# A cell's kind is the first of these whose pattern it holds as a whole word.
 _KINDS = {"receiver": "receiver|rec", "payer": "payer|pay|swaption", "floor": "floor(let)?s?|flr", "cap": "cap(let)?s?"}
 _IN_UNITS = "(in)?(years?|yrs|months?)?"
 
 
 @dataclasses.dataclass
 class RateOptions(Dialect):
+    """The dialect of a table or a matrix of cap, floor and swaption quotes."""
+
     tenors_down: bool | None = None
     """Whether the rows of a swaption matrix are its tenors, if the user has said."""
 
@@ -72,7 +74,10 @@ class RateOptions(Dialect):
 
 
 def _with_expiry(named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
-    """Beside tenors of a year or more, a maturity is that of the options, unless the types say caps."""
+    """Return the columns, with "maturity" read as the swaptions' expiry if it stands beside tenors of a year or more.
+
+    The columns stay as they are if a column of types names anything but swaptions.
+    """
     cells = {column.meaning: header.sample[str(column.place)].drop_nulls() for column in named}
     if cells.keys() & TIMES != {"maturity", "tenor"} or (cells["tenor"].equals(cells["maturity"])):
         return named
@@ -86,7 +91,7 @@ def _with_expiry(named: list[Column], header: Header, log: ReadingLog) -> list[C
 
 
 def kinds_in(cells: pl.Series) -> pl.Series:
-    """Null for a cell that names no kind, or both a cap and a floor."""
+    """Return "cap", "floor", "payer" or "receiver" for each cell, or null if it names no kind or both cap and floor."""
     if cells.str.contains("(?i)^r$").any():  # without an R, a P may be a put
         cells = cells.str.to_lowercase().replace({"p": "payer", "r": "receiver"})
     has = {kind: pl.first().str.contains(whole_word(words)) for kind, words in _KINDS.items()}

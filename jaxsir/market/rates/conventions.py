@@ -1,4 +1,4 @@
-"""What a table of rates may leave unsaid, as the user gives it or as a column does."""
+"""Holds the conventions that a table of rates may leave unsaid, as the user or a column gives them."""
 
 import dataclasses
 import re
@@ -17,12 +17,13 @@ NAMES = {
     "frequency": "frequency freq paymentfrequency payfreq fixedfrequency fixedfreq",
     "basis": "daycount daycountconvention daycounter dcc basis fixeddaycount",
 }
-"""For the vocabulary of a table."""
+"""These column names of the conventions are part of the vocabulary of every table of rates."""
 
 _PERIODS = {"annual|yearly|a$": 1.0, "semi|half|s$|sa$": 0.5, "quarter|q$": 0.25, "month|m$": 1 / 12}
 
 
 def kind_flag(kind: str) -> str:
+    """Return the option and the argument that set a curve's kind, for a message."""
     return f"--curve-kind {kind} (kind={kind!r} of read_curve)"
 
 
@@ -31,7 +32,7 @@ IF_PAR = f"If they are par swap rates, pass {kind_flag('par')}."
 
 @dataclasses.dataclass(frozen=True)
 class Conventions:
-    """The arguments of the readers. A column of the table goes before `basis`, `period` and `shift`."""
+    """Holds the readers' arguments. A column of the table takes precedence over `basis`, `period` and `shift`."""
 
     kind: str | None = None
     unit: str | None = None
@@ -44,6 +45,7 @@ class Conventions:
 
     @classmethod
     def of(cls, **given: Any) -> "Conventions":
+        """Return the conventions from a user's arguments, which are checked. A period or a shift may be text."""
         choices = {
             "kind": ("zero", "par", "discount"),
             "unit": ("normal", "black", "price"),
@@ -65,7 +67,10 @@ class Conventions:
 
 
 def _period(text: str, per_year: bool) -> float:
-    """NaN if the text is none. A frequency above 1 counts payments, and one below it can only be a length."""
+    """Return the years between payments from a text such as "3M", "semi" or "0.25", or NaN if it gives none.
+
+    With `per_year`, a number above 1 counts the payments in a year. A number below 1 can only be a length.
+    """
     named = (years for words, years in _PERIODS.items() if re.match(words, normalise(text)))
     if (years := parse_tenor(text) or next(named, None)) is not None:
         return years
@@ -75,7 +80,10 @@ def _period(text: str, per_year: bool) -> float:
 
 
 def _basis(text: str) -> float:
-    """30/360 and actual/actual both accrue 1 in a year, as 365 does."""
+    """Return 360 or 365 for the name of a day count, or NaN if it is not known.
+
+    30/360 and actual/actual both accrue 1 in a year, so they count as 365.
+    """
     name = normalise(text).replace("actual", "act")
     if re.fullmatch(r"(act|a)?3600?|mm|moneymarket", name):
         return 360.0
@@ -83,7 +91,7 @@ def _basis(text: str) -> float:
 
 
 def from_columns(cells: pl.DataFrame, given: Conventions, log: ReadingLog) -> dict[str, pl.Series]:
-    """The period and the basis of each row: null where nothing gives them, and NaN where a cell cannot be read."""
+    """Return the columns "period" and "basis": null where nothing gives them, and NaN where a cell cannot be read."""
     readers = {
         "period": lambda text: _period(text, per_year=False),
         "frequency": lambda text: _period(text, per_year=True),

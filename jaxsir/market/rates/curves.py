@@ -1,4 +1,4 @@
-"""`read_curve`: a table of zero rates, par rates or discount factors to a `ZeroCurve`."""
+"""Defines `read_curve`, which turns a table of zero rates, par rates or discount factors into a `ZeroCurve`."""
 
 import datetime as dt
 import functools
@@ -67,9 +67,10 @@ def read_curve(
 def given_curve(
     value: Any, name: str, date: dt.date | None, log: ReadingLog, basis: int | None = None
 ) -> RateModel | None:
-    """The `curve` or `dividend` argument of a reader: a model, a number, or a file to read at the quotes' date.
+    """Return a reader's `curve` or `dividend` argument as a rate model, or None if it is not given.
 
-    A file's own options may give its `kind` and its `basis`. That basis goes before the argument, which is the quotes'.
+    The value is a model, a number, or a file to read at the quotes' date. A file's own options may give its `kind` and
+    its `basis`. That basis takes precedence over the argument `basis`, which belongs to the quotes.
     """
     if value is None:
         return None
@@ -86,10 +87,11 @@ def given_curve(
 def curve_from(
     date: dt.date | None, given: Conventions, grids: list[Grid], chosen: Chosen, dayfirst: bool | None, log: ReadingLog
 ) -> ZeroCurve:
+    """Return the curve of one day, from grids that have either a row for each day or a row for each maturity."""
     if not chosen.names.keys() - {"date"}:
         read = functools.partial(curve_from_history, grids, chosen.names.get("date"), date, dayfirst, given, log)
         history = read()
-        # A table with a row for each maturity may also have headers such as "Euribor 6M", so it goes first.
+        # A table with a row for each maturity may also have headers such as "Euribor 6M", so it is tried first.
         if history is None and all(find_header(grid, CurveDialect(), chosen, log.trial()).problem for grid in grids):
             history = read(labelled=True)
         if history is not None:

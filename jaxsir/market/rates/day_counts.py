@@ -1,4 +1,4 @@
-"""The day count of a swap's fixed leg, from the rate index or the convention that a file names."""
+"""Finds the day count of a swap's fixed leg, from the rate index or the convention that a file names."""
 
 import re
 
@@ -32,11 +32,11 @@ _OTHER_ROLE = rf"discount(ing|ed)|discount.*{OVERNIGHT_INDEX}|csa|collateral|spr
 
 
 def named_basis(text: str, log: ReadingLog) -> int | None:
-    """The days of a year's accrual, or None if the text names no convention or several.
+    """Return the days of a year's accrual, 360 or 365, or None if the text names no convention or several.
 
-    A stated day count goes before an index. Swaps on a term rate such as Euribor have legs with different day counts,
-    so beside such a name an actual/360 or an overnight index may not be the fixed leg's. Nor is an index that only
-    discounts them or is merely mentioned.
+    A stated day count takes precedence over an index. Swaps on a term rate such as Euribor have legs with different day
+    counts, so beside such a name an actual/360 or an overnight index may not be the fixed leg's. An index that only
+    discounts the swaps, or is merely mentioned, is ignored.
 
     Args:
         text: a line for each title, header or label.

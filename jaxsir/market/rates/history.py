@@ -1,4 +1,4 @@
-"""Tables with a row for each day and a column for each maturity."""
+"""Reads a curve from a table with a row for each day and a column for each maturity."""
 
 import dataclasses
 import datetime as dt
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.market.rates.conventions import Conventions, kind_flag
 from jaxsir.market.rates.publishers import Series, series_in
@@ -23,8 +24,10 @@ _STALE_DAYS = 7
 
 
 class _SeriesTable(NamedTuple):
+    """A sheet with a column for each maturity: its header row, the text above that, and the rows below."""
+
     series: dict[str, Series]
-    """By column."""
+    """The maturity and quoting convention of each column of rates, by the column's name in `body`."""
     header: tuple[str | None, ...]
     titles: str
     body: pl.DataFrame
@@ -39,10 +42,12 @@ def curve_from_history(
     log: ReadingLog,
     labelled: bool = False,
 ) -> ZeroCurve | None:
-    """None if no sheet is such a table. The sheets may hold different days, or different maturities.
+    """Return the curve of one day, or None if no sheet has a column for each maturity.
+
+    The sheets may hold different days, or different maturities.
 
     Args:
-        column: the user's name for the one with the dates.
+        column: the user's name for the column of dates.
         labelled: whether the headers are tenors with a label beside them, as in Y3M.
     """
     found = [sheet for grid in grids if (sheet := _sheet(grid, labelled))]
@@ -74,7 +79,10 @@ def curve_from_history(
 
 
 def on_day(days: pl.Series, date: dt.date | None, log: ReadingLog) -> dt.date | None:
-    """The day to use out of those that have rates."""
+    """Return the latest of `days` that is at most a week before `date`, or the only day if `date` is None.
+
+    If `days` holds no date, the result is `date` itself.
+    """
     known = days.drop_nulls().unique().sort().to_list()
     if not known:
         return date
@@ -92,6 +100,7 @@ def on_day(days: pl.Series, date: dt.date | None, log: ReadingLog) -> dt.date | 
 
 
 def _sheet(grid: Grid, labelled: bool) -> _SeriesTable | None:
+    """Return the grid as a table of series, or None if none of its first 20 rows is a header of maturities."""
     titles = grid.label or ""
     for at, row in enumerate(grid.top(20)):
         if series := series_in(row, titles, labelled):
@@ -101,7 +110,10 @@ def _sheet(grid: Grid, labelled: bool) -> _SeriesTable | None:
 
 
 def _numbers(sheet: _SeriesTable, chosen: str | None, dayfirst: bool | None, log: ReadingLog) -> pl.DataFrame:
-    """The rows that have a rate, with their `day`, which is null if the sheet gives none."""
+    """Return the rows that have a rate, as numbers, with their `LINE` and their `day`.
+
+    The day is null if the sheet gives none. `chosen` is the user's name for the column of dates.
+    """
     body = sheet.body
     dated = (name for name in body.columns[1:] if name not in sheet.series and body[name].count())
     if chosen is not None:
@@ -118,7 +130,7 @@ def _numbers(sheet: _SeriesTable, chosen: str | None, dayfirst: bool | None, log
 
 
 def _rates(sheet: _SeriesTable, rows: pl.DataFrame, given: Conventions, log: ReadingLog) -> list[tuple[Series, float]]:
-    """As decimals, from the rows of one day. Discount factors become zero rates."""
+    """Return each series with its rate as a decimal, from the rows of one day. Discount factors become zero rates."""
     if len(rows) > 1:
         raise log.error(
             f"it has {len(rows)} different rows of rates for one day. It needs exactly one, or a date column."
@@ -134,32 +146,30 @@ def _rates(sheet: _SeriesTable, rows: pl.DataFrame, given: Conventions, log: Rea
         return [(Series(t, "zero"), zero) for t, zero in zip(times, zeros, strict=True)]
     # Publishers give percent, even when rates are tiny. Cells with a percent sign are decimals by now.
     cells = pl.concat([sheet.body[name] for name in sheet.series])
-    signed = cells.str.contains("%", literal=True).any()
+    has_percent_signs = cells.str.contains("%", literal=True).any()
     bases = {series.basis for series in sheet.series.values()}
     values = np.array(list(rates.values()))
-    if (
-        bases & {"par", "likely par", "discount"}
-        and not signed
-        and abs(values).max() < 0.25
-        and not _in_hundredths(values)
-    ):
+    expects_percent = bases & {"par", "likely par", "discount"} and not has_percent_signs
+    if expects_percent and abs(values).max() < 0.25 and not _in_hundredths(values):
         raise log.error(
             "its rates are too small and too precise to be the percentages of such a table. Multiply them by 100."
         )
     published = bases != {"unknown"}
-    marked = not signed and (published or "%" in sheet.titles or any("%" in name for name in sheet.header if name))
+    in_percent = not has_percent_signs and (
+        published or "%" in sheet.titles or any("%" in name for name in sheet.header if name)
+    )
     falling = len(values) > 1 and (np.diff(values) < 0).all()
     near_one = abs(np.log(np.maximum(values, 1e-9))) < 0.03 * times + 1e-3
     like_discounts = 0.97 < values[0] < 1.02 and (falling or (len(values) > 2 and near_one.all()))
-    if like_discounts and not (signed or marked or given.kind):
+    if like_discounts and not (has_percent_signs or in_percent or given.kind):
         raise log.error(
             f"its values look like discount factors. If so pass {kind_flag('discount')}, and if not, zero or par."
         )
-    decimals = as_decimal_curve(
-        None if given.of_dividends else times, values, cells, marked, published and not signed, log
-    )
+    checked_times = None if given.of_dividends else times
+    decimals = as_decimal_curve(checked_times, values, cells, in_percent, published and not has_percent_signs, log)
     return [(sheet.series[name], rate) for name, rate in zip(rates, decimals, strict=True)]
 
 
-def _in_hundredths(values: np.ndarray) -> bool:
+def _in_hundredths(values: Float[np.ndarray, " maturities"]) -> bool:
+    """Return whether all the values have at most two decimals, as published percentages do."""
     return bool((abs(100 * values - np.round(100 * values)) < 1e-9).all())

@@ -1,4 +1,4 @@
-"""Matrices of quotes: swaptions by expiry and tenor, their smiles by strike, and caps by maturity and strike."""
+"""Reads matrices of quotes: swaptions by expiry and tenor, their smiles by strike, and caps by maturity and strike."""
 
 import re
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.numbers import is_number
 
 VALUES = "values of the matrix"
-"""The header given to its cells, whose unit is still open."""
+"""This header is given to the column of a matrix's cells, whose unit is not yet known."""
 
 _EXPIRY, _TENOR = re.compile("(?i)expir|option|exercise"), re.compile("(?i)tenor|swap(?!tion)|underlying|tail|length")
 
@@ -25,6 +25,8 @@ _SEVERAL = "a label comes twice, so it holds several matrices, which may be of d
 
 
 class _Block(NamedTuple):
+    """A matrix within a grid: its labels, its rows with their line numbers, and the titles above it."""
+
     corner: list[str]
     """The cells of the header above the labels of the rows."""
     across: dict[int, str]
@@ -35,11 +37,12 @@ class _Block(NamedTuple):
     """The row that gives each column's shift, if there is one."""
 
     def down(self, place: int = 0) -> list[str]:
+        """Return the labels of the rows, from the column at this place."""
         return [row[place] or "" for _, row in self.rows]
 
 
 def as_table(grid: Grid, tenors_down: bool | None, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
-    """A row for each quote, and the titles; or None if the grid is no matrix.
+    """Return a matrix as a grid with a row for each quote, and its titles. Return None if the grid is no matrix.
 
     Args:
         tenors_down: whether the rows of a swaption matrix are its tenors, if the user has said.
@@ -51,8 +54,11 @@ def as_table(grid: Grid, tenors_down: bool | None, log: ReadingLog) -> tuple[Gri
     first_labels, times_across = with_unit(block.down(), block.corner[0]), _are_tenors(block, text, log)
     if len(block.corner) == 2:
         first, second = ("tenor", "expiry") if _is_tenor_first(*block.corner) else ("expiry", "tenor")
-        above, second_labels = "", with_unit(block.down(1), block.corner[1])  # an expiry may head several rows
-        down = [{first: (above := a or above), second: b} for a, b in zip(first_labels, second_labels, strict=True)]
+        second_labels = with_unit(block.down(1), block.corner[1])
+        down, above = [], ""
+        for first_label, second_label in zip(first_labels, second_labels, strict=True):
+            above = first_label or above  # an expiry may head several rows
+            down.append({first: above, second: second_label})
         across, what = strikes(labels, True, text, log), "swaptions by expiry, tenor and strike"
     elif _mostly(pairs := [*map(pair, block.down())]) and not times_across:
         down = [terms or {"expiry": "?"} for terms in pairs]
@@ -89,12 +95,14 @@ def as_table(grid: Grid, tenors_down: bool | None, log: ReadingLog) -> tuple[Gri
 
 
 def _block(grid: Grid, log: ReadingLog) -> _Block | None:
+    """Return the matrix whose header is in the grid's first 20 rows, or None if there is none or the grid is huge."""
     if grid.count > 1 or len(grid.first) * grid.first.width > 200_000:
         return None
     used = grid.first.select(column for column in grid.first if column.count())
     rows, lines = used.drop(LINE).rows(), used[LINE].to_list()
     for at in range(min(len(rows), 20)):
-        if _labels((arranged := _labels_first(rows[at], rows[at + 1 :]))[0]):
+        arranged = _labels_first(rows[at], rows[at + 1 :])
+        if _labels(arranged[0]):
             rows[at:] = arranged
             break
     else:
@@ -122,7 +130,10 @@ def _block(grid: Grid, log: ReadingLog) -> _Block | None:
 
 
 def _labels_first(header: Row, body: Sequence[Row]) -> list[Row]:
-    """The header and the rows below it. One or two columns of labels to the right of the quotes move to the left."""
+    """Return the header and the rows below it, with any labels to the right of the quotes moved to the left.
+
+    The labels may take one or two columns.
+    """
     rows, start = [header, *body], max(_labels((None, *header)), default=0)
     if not body or start in (0, len(header)):
         return rows
@@ -154,27 +165,30 @@ def _labels_first(header: Row, body: Sequence[Row]) -> list[Row]:
 
 
 def _labels(row: Sequence[str | None]) -> dict[int, str]:
-    """The tenors or strikes of a row by their place, if it is mostly those."""
+    """Return a row's tenors or strikes by their place, or an empty dict if most cells after its first are neither."""
     found = {i: cell for i, cell in enumerate(row) if i and cell and _is_label(cell)}
     alone = len(found) == 1 and is_number(*found.values())  # as in a title
     return {} if alone or 2 * len(found) < sum(map(bool, row[1:])) else found
 
 
 def _mostly(flags: Sequence[object]) -> bool:
+    """Return whether more than half of the values are true."""
     return 2 * sum(map(bool, flags)) > len(flags)
 
 
 def _is_label(cell: str) -> bool:
+    """Return whether a cell is a tenor or a strike."""
     return bool(parse_tenor(cell)) or is_strike(cell)
 
 
 def _names_swaptions(text: str) -> bool:
+    """Return whether the titles suggest swaptions and do not mention caps or floors."""
     likely = re.search("(?i)expir|option", text) and not re.search("(?i)strike", text)
     return bool(likely or re.search("(?i)swaption", text)) and not re.search(r"(?i)\bcap|floor|optionlet", text)
 
 
 def _are_tenors(block: _Block, text: str, log: ReadingLog) -> bool:
-    """Whether the labels of the columns are. Bare whole numbers may also be strikes in percent."""
+    """Return whether the labels of the columns are tenors. Bare whole numbers could also be strikes in percent."""
     labels = block.across.values()
     if all(map(parse_tenor, labels)):
         return True
@@ -190,15 +204,21 @@ def _are_tenors(block: _Block, text: str, log: ReadingLog) -> bool:
 
 
 def _is_tenor_first(first: str, second: str) -> bool:
+    """Return whether, of the headers of two columns of labels, only the second names the expiry."""
     return bool(_EXPIRY.search(second) and not _EXPIRY.search(first))
 
 
 def _is_named_pair(first: str, second: str) -> bool:
+    """Return whether one of two headers names the expiry and the other the tenor."""
     return any(_EXPIRY.search(a) and _TENOR.search(b) for a, b in [(first, second), (second, first)])
 
 
 def _tenors_are_down(down: Sequence[str], across: Sequence[str], corner: str, log: ReadingLog) -> bool:
-    """Swaps shorter than a year are hardly quoted. Failing that, the corner decides, and then the market's custom."""
+    """Return whether the rows of a swaption matrix are the swaps' tenors, so that its columns are the expiries.
+
+    Swaps shorter than a year are hardly quoted, so an axis with such labels holds the expiries. Failing that, the
+    corner cell decides, and then the market's custom of a row for each expiry.
+    """
     short_down, short_across = (any((span(label) or 1) < 0.99 for label in labels) for labels in (down, across))
     if short_down != short_across:
         return short_across

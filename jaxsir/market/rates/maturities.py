@@ -1,4 +1,4 @@
-"""The maturity of each row of a curve, from its dates, tenors or numbers."""
+"""Finds the maturity of each row of a curve, from its dates, tenors or numbers."""
 
 import datetime as dt
 
@@ -14,13 +14,13 @@ from jaxsir.market.tables.names import column_flag
 from jaxsir.market.tables.table import Table
 
 SPANS = ("days", "years", "months", "maturity")
-"""From the most exact to the least. Dates go before them all."""
+"""These columns give a time to maturity, from the most exact to the least. Dates take precedence over them all."""
 
 
 def timed_rows(
     table: Table, values: list[str], date: dt.date | None, dayfirst: bool | None, log: ReadingLog
 ) -> pl.DataFrame:
-    """The rows of one day, with those `values` as numbers, their `time` in years and their `place` in the table."""
+    """Return one day's rows, with the columns `values` as numbers, `time` in years and their `place` in the table."""
     cells, spans = table.cells, [name for name in SPANS if name in table.headers]
     try:
         dates = parse_date_columns({x: cells[x] for x in ("date", "end_date") if x in table.headers}, dayfirst, log)
@@ -49,7 +49,7 @@ def timed_rows(
 
 
 def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: ReadingLog) -> pl.Series:
-    """Years, from the most exact column. The others are compared with it."""
+    """Return each row's years to maturity from the most exact column, and warn if another column disagrees."""
     found = {name: rows[name] for name in SPANS if name in rows.columns and rows[name].is_finite().any()}
     if "end_date" in rows.columns and (start := _start(rows, found, table, date, log)):
         found = {"end_date": (rows["end_date"] - start).dt.total_days() / DAYS_PER_YEAR} | found
@@ -58,7 +58,8 @@ def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: ReadingL
     (best, times), *others = found.items()
     for name, other in others:
         apart = ((times - other).abs() > (0.1 * times).clip(1.5 / DAYS_PER_YEAR)).fill_null(False) & other.is_finite()
-        if (apart := apart & times.is_finite()).any():
+        apart = apart & times.is_finite()
+        if apart.any():
             i = apart.arg_true()[0]
             log.warn(
                 f"{table.headers[best]!r} and {table.headers[name]!r} disagree: on line {rows[LINE][i]} they give "
@@ -72,14 +73,17 @@ def _times(rows: pl.DataFrame, table: Table, date: dt.date | None, log: ReadingL
 def _start(
     rows: pl.DataFrame, spans: dict[str, pl.Series], table: Table, date: dt.date | None, log: ReadingLog
 ) -> dt.date | None:
-    """The day from which the maturity dates count, or None to do without them."""
+    """Return the day from which the dates in the column end_date count, or None if they are not to be used.
+
+    `spans` holds the other columns of maturities in years, the most exact first.
+    """
     dated, span = rows.drop_nulls("end_date").sort("end_date"), next(iter(spans), None)
     if dated.is_empty():
         return None
     first = dated.row(0, named=True)
-    if any(first[name] == 0 for name in spans) or (
-        first.get("discount") == 1 and not any(first[x] and first[x] > 0 for x in spans)
-    ):
+    has_zero_span = any(first[name] == 0 for name in spans)
+    has_positive_span = any(first[name] and first[name] > 0 for name in spans)
+    if has_zero_span or (first.get("discount") == 1 and not has_positive_span):
         if date is not None and abs((first["end_date"] - date).days) > 7:
             log.warn(
                 f"The curve starts on {first['end_date']}, which is far from {date}. Its maturities count from there."

@@ -1,4 +1,4 @@
-"""Tables with a row for each maturity."""
+"""Reads a curve from a table with a row for each maturity."""
 
 import datetime as dt
 import itertools
@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.market.rates.conventions import IF_PAR, NAMES, Conventions, from_columns, kind_flag
 from jaxsir.market.rates.day_counts import OVERNIGHT_INDEX
@@ -27,7 +28,7 @@ from jaxsir.models.rates.curve import ZeroCurve
 
 _TIMES = ("end_date", *SPANS)
 _VALUES = ("discount", "zero", "par", "rate")
-"""From the one that assumes the least."""
+"""These columns can give the curve. They are in order of preference, with the one that assumes the least first."""
 _SIDES = ("bid", "ask")
 _AS_ZERO = "The rates are taken as continuously compounded zero rates."
 _DEPOSIT = whole_word("depo[a-z]*|cash")
@@ -53,6 +54,8 @@ _OF_ANY_CURVE = [
 
 
 class CurveDialect(Dialect):
+    """The dialect of a curve with a row for each maturity."""
+
     vocabulary = Vocabulary(
         {
             "maturity": "maturity tenor term expiry time pillar",
@@ -88,7 +91,7 @@ class CurveDialect(Dialect):
 
     def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
         sample = header.sample
-        # A header that only names an index gives way to one that says what it holds, and both sides to one value.
+        # A header that only names an index loses to one that says what it holds. Bid and ask lose to a single value.
         if any(c.meaning in _VALUES and c.rank < BY_PATTERN for c in named):
             named = [c for c in named if c.meaning not in _VALUES or c.rank != BY_PATTERN]
         if sum(c.meaning in _SIDES and c.rank == BY_USER for c in named) == 2:
@@ -117,7 +120,10 @@ class CurveDialect(Dialect):
 
 
 def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Column:
-    """A column of dates gives the day of the curve, unless every maturity has a date of its own."""
+    """Return the column, with the meaning "date" changed to "end_date" if each maturity has a date of its own.
+
+    Otherwise a column of dates gives the day of the curve.
+    """
     if column.meaning != "date" or column.rank == BY_USER:
         return column
     spans = [str(c.place) for c in named if c.meaning in _TIMES] or [
@@ -131,6 +137,7 @@ def _date_or_pillar(column: Column, named: list[Column], header: Header) -> Colu
 def curve_from_pillars(
     grids: list[Grid], chosen: Chosen, date: dt.date | None, dayfirst: bool | None, given: Conventions, log: ReadingLog
 ) -> ZeroCurve:
+    """Return one day's curve from a table of zero rates, par rates or discount factors by maturity."""
     table = without_units(find_table(grids, CurveDialect(), chosen, log), SPANS, log, rates=(*_VALUES, *_SIDES))
     if "maturity" in table.headers and table.cells["maturity"].str.contains(UNIT_FIRST).all():  # not futures: M4, U4
         table.cells = table.cells.with_columns(pl.col("maturity").str.replace(UNIT_FIRST, "${2}${1}"))
@@ -141,7 +148,7 @@ def curve_from_pillars(
         # The bids show how the rates are written.
         table.cells, table.headers["rate"] = table.cells.with_columns(rate="bid"), table.headers["bid"]
     filled = [name for name in filled if table.cells[name].count()] or filled
-    column, kind = _what_it_holds(table, filled, given.kind, log)
+    column, kind = _column_and_kind(table, filled, given.kind, log)
     warn_of_spare(table, _OF_ANY_CURVE, log)
     if kind == "par":
         rows = _with_swap_terms(rows, table, given, log)
@@ -168,7 +175,7 @@ def curve_from_pillars(
 
 
 def _with_midpoints(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
-    """The rows with a `rate` halfway between bid and ask, which is null where either is missing."""
+    """Return the rows with a `rate` halfway between `bid` and `ask`, which is null where either is missing."""
     log.note(f"The rates are the midpoints of {table.headers['bid']!r} and {table.headers['ask']!r}.")
     rows = rows.with_columns(rate=(pl.col("bid") + pl.col("ask")) / 2)
     spread = (pl.col("ask") - pl.col("bid")).abs().fill_nan(None)
@@ -177,8 +184,11 @@ def _with_midpoints(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.Dat
     return rows
 
 
-def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: ReadingLog) -> tuple[str, str]:
-    """The column to use, and its kind. A plain name such as "rate" leaves that open."""
+def _column_and_kind(table: Table, filled: list[str], kind: str | None, log: ReadingLog) -> tuple[str, str]:
+    """Return which of the `filled` columns to use, and its kind: "zero", "par" or "discount".
+
+    A plain name such as "rate" leaves the kind open. The user's `kind` then decides, or else the text of the table.
+    """
     column = filled[0] if kind is None else next((name for name in (kind, "rate") if name in filled), filled[0])
     if kind is not None and column not in (kind, "rate"):
         log.warn(f"By its name {table.headers[column]!r} is of the kind {column!r}, but it is read as {kind!r}.")
@@ -190,7 +200,7 @@ def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Readi
         log.note(f"By its column {table.headers['product']!r} it holds par rates. If not, pass {kind_flag('zero')}.")
         return column, "par"
     tenors = lookup(table.cells["maturity"], parse_tenor, pl.Float64) if "maturity" in table.headers else pl.Series([0])
-    around = _around(table)
+    around = _surrounding_text(table)
     of_swaps = re.search(_PAR, table.title_text) and re.search(whole_word(OVERNIGHT_INDEX), _all_text(table))
     if of_swaps and (tenors > 1).any() and not re.search(_ZERO, around):
         log.warn(f"By its title it holds the par rates of swaps. If they are zero rates, pass {kind_flag('zero')}.")
@@ -201,38 +211,46 @@ def _what_it_holds(table: Table, filled: list[str], kind: str | None, log: Readi
 
 
 def _with_swap_terms(rows: pl.DataFrame, table: Table, given: Conventions, log: ReadingLog) -> pl.DataFrame:
-    """With a period and a basis, and without the rows that are no swap or deposit."""
+    """Return the rows with the columns period and basis, and without futures, FRAs and basis swaps."""
     cells = table.cells[rows["place"]]
     rows = rows.with_columns(**from_columns(cells, given, log))
     if len(bad := rows.filter(pl.col("period").is_nan() | pl.col("basis").is_nan() | (pl.col("period") <= 0))):
         raise log.error(f"the period or basis on line {bad[LINE][0]} cannot be read. Write them as 6M and ACT/360.")
-    if rows["period"].is_null().any() and (said := re.search(r"(?i)semi\S*|quarterly", _around(table))):
+    if rows["period"].is_null().any() and (said := re.search(r"(?i)semi\S*|quarterly", _surrounding_text(table))):
         log.warn(f"It speaks of {said[0]!r}, which is not used. If that is the fixed leg's, add a column 'period'.")
     if "product" not in table.headers:
         return rows
-    deposit, later, spread = (
+    is_deposit, starts_later, is_basis_swap = (
         cells["product"].str.contains(words).fill_null(False) for words in (_DEPOSIT, _STARTS_LATER, _BASIS_SWAP)
     )
-    if spread.any():
-        log.warn(f"{spread.sum()} basis swaps are left out, since there is one curve.")
-    if later.any():
-        log.warn(f"{later.sum()} futures and FRAs are left out, since they start later. The curve interpolates there.")
-    return rows.with_columns(period=pl.when(deposit).then("time").otherwise("period")).filter(~later & ~spread)
+    if is_basis_swap.any():
+        log.warn(f"{is_basis_swap.sum()} basis swaps are left out, since there is one curve.")
+    if starts_later.any():
+        log.warn(
+            f"{starts_later.sum()} futures and FRAs are left out, since they start later. The curve interpolates there."
+        )
+    return rows.with_columns(period=pl.when(is_deposit).then("time").otherwise("period")).filter(
+        ~starts_later & ~is_basis_swap
+    )
 
 
-def _around(table: Table) -> str:
+def _surrounding_text(table: Table) -> str:
+    """Return the titles and the values of the unused columns as one text."""
     return " ".join([table.title_text, *itertools.chain(*table.spare.values())])
 
 
 def _all_text(table: Table) -> str:
-    """The titles, the headers, and the cells that describe the rows."""
+    """Return the titles, the headers and the cells that describe the rows, one on each line."""
     texts = table.labels
     if "product" in table.headers:
         texts += table.cells["product"].drop_nulls().unique(maintain_order=True).to_list()
     return "\n".join(texts)
 
 
-def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Conventions, log: ReadingLog) -> np.ndarray:
+def _decimal_rates(
+    rows: pl.DataFrame, table: Table, column: str, given: Conventions, log: ReadingLog
+) -> Float[np.ndarray, " maturities"]:
+    """Return the rows' `value` as decimal rates. The table's `column` shows the unit in which they are written."""
     if re.search(r"(?i)\bbps?\b", table.headers[column]):
         log.note("The rates are in basis points.")
         return rows["value"].to_numpy() / 1e4
@@ -248,6 +266,10 @@ def _decimal_rates(rows: pl.DataFrame, table: Table, column: str, given: Convent
 
 
 def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: ReadingLog) -> pl.DataFrame:
+    """Return the distinct rows that have a usable `time` and `value`, sorted by time.
+
+    `kind` names the value in messages. A row at time 0 stays only with `keeps_today`.
+    """
     usable = pl.col("time").is_finite() & (pl.col("time") >= 0) & pl.col("value").is_finite()
     if len(bad := rows.filter(~usable.fill_null(False))):
         log.warn(
@@ -261,8 +283,13 @@ def _usable(rows: pl.DataFrame, kind: str, keeps_today: bool, log: ReadingLog) -
     return rows
 
 
-def _compare_rates(rates: np.ndarray, rows: pl.DataFrame, table: Table, column: str, log: ReadingLog) -> None:
-    """They may differ by their unit, and by what compounding or a par rate explains."""
+def _compare_rates(
+    rates: Float[np.ndarray, " maturities"], rows: pl.DataFrame, table: Table, column: str, log: ReadingLog
+) -> None:
+    """Warn if the rates in `column` disagree with the zero `rates` that the discount factors imply.
+
+    The two may differ by their unit, and by as much as compounding or a par rate explains.
+    """
     stated = rows[column].to_numpy()
     if not (known := np.isfinite(stated)).any():
         return

@@ -1,4 +1,4 @@
-"""What the headers of published rates mean: the US Treasury's, FRED's and the Bank of England's."""
+"""Interprets the headers of published rates: those of the US Treasury, FRED and the Bank of England."""
 
 import itertools
 import re
@@ -11,9 +11,9 @@ from jaxsir.market.tables.names import whole_word
 from jaxsir.market.tables.numbers import is_number, parse_number
 
 OPTIONMETRICS_HEADER = {"date", "days", "rate"}
-"""Its zero curves are in percent."""
+"""These columns mark a zero curve from OptionMetrics, whose rates are in percent."""
 UNIT_FIRST = r"(?i)^([dwmy])(\d+)$"
-"""A tenor such as M3 or Y5. Only curves have those, since in a chain M3 is a contract month."""
+"""Matches a tenor such as M3 or Y5. Only curves have those, since in a chain M3 is a contract month."""
 
 _BILL_WEEKS = {"DTB4WK": 4, "DTB3": 13, "DTB6": 26, "DTB1YR": 52, "WTB3MS": 13, "WTB6MS": 26, "TB3MS": 13, "TB6MS": 26}
 _LABELLED = re.compile(r"(?i)(\D*?)((?:\d+(?:\.\d+)? ?(?:[dwmy]|days?|weeks?|wk|mo|months?|yrs?|years?)){1,2})( \D*)?")
@@ -21,13 +21,17 @@ _NO_SPOT_RATE = whole_word("i?f|fwds?|forwards?|fra|vols?|chg|change|spread")
 
 
 class Series(NamedTuple):
+    """The maturity of a column of rates, and how its rates are quoted."""
+
     years: float
     basis: str
-    """"par" (bond-equivalent yields), "discount" (bank discount rates), "swap", "zero", "likely par" or "unknown"."""
+    """One of "par" (bond-equivalent yields), "discount" (bank discount), "swap", "zero", "likely par" or "unknown"."""
 
 
 def series_in(row: Sequence[str | None], titles: str, labelled: bool) -> dict[str, Series]:
-    """By column, if the row is a header of maturities. A row of a plain table has a tenor only in its first cell.
+    """Return the series of each column if the row is a header of maturities, and otherwise an empty dict.
+
+    A row with a tenor only in its first cell belongs to a plain table, and is no such header.
 
     Args:
         labelled: whether to look for tenors with a label beside them, as in Y3M or SOFR 1Y.
@@ -58,6 +62,7 @@ def series_in(row: Sequence[str | None], titles: str, labelled: bool) -> dict[st
 
 
 def _named(header: str) -> Series | None:
+    """Return the series that a header such as DGS10, DTB3 or "3 Mo" names, or None if it names none."""
     text = " ".join(header.upper().replace("(%)", "").split())
     if text in _BILL_WEEKS:
         return Series(7 * _BILL_WEEKS[text] / DAYS_PER_YEAR, "discount")
@@ -73,7 +78,10 @@ def _named(header: str) -> Series | None:
 
 
 def _labelled(cells: dict[str, str]) -> dict[str, Series]:
-    """Two or more tenors with a label, without those whose label says that they are no spot or par rates."""
+    """Return, by column, the series of headers that hold a tenor with a label, if there are at least two.
+
+    Headers whose label marks something other than a spot or par rate, such as a forward, are left out.
+    """
     found = {}
     for name, cell in cells.items():
         match = _LABELLED.fullmatch(re.sub(UNIT_FIRST, r"\2\1", cell).replace("_", " "))
@@ -83,7 +91,7 @@ def _labelled(cells: dict[str, str]) -> dict[str, Series]:
 
 
 def _numbered(cells: dict[str, str]) -> dict[str, Series]:
-    """A unit, such as "years:", and then rising numbers."""
+    """Return each column's series if the row is a unit such as "years:" and then rising numbers, or else {}."""
     (_, label), *rest = cells.items()
     if not (unit := re.fullmatch(r"(?i)(?:maturity\W+)?(years?|months?|days?)\W*", label)):
         return {}

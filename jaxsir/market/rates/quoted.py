@@ -1,4 +1,4 @@
-"""What the numbers of a table of caps and swaptions stand for: their kind, and their scale."""
+"""Works out the kind and the scale of the numbers in a table of caps and swaptions."""
 
 import re
 
@@ -14,7 +14,7 @@ from jaxsir.market.tables.table import Table
 
 QUOTES = ("price", "normal_vol", "black_vol")
 UNSCALED = "unscaled"
-"""A column that is true where a price may still be in percent or in basis points."""
+"""This column is true where a price may still be in percent or in basis points."""
 
 _BY_UNIT = dict(zip(("price", "normal", "black"), QUOTES, strict=True))
 _WORDS = {
@@ -27,11 +27,14 @@ _WORDS = {
 def in_decimals(
     numbers: dict[str, pl.Series], table: Table, given: Conventions, log: ReadingLog
 ) -> dict[str, pl.Series]:
-    """The columns of strikes, offsets, shifts and quotes. One of "vol" becomes the quote that it is."""
+    """Return the columns with strikes, offsets, shifts and quotes as decimals.
+
+    A column "vol" is also returned under the name of the quote that it holds: price, normal_vol or black_vol.
+    """
     found, sources = dict(numbers), {name: name for name in QUOTES if name in numbers}
     for name, label in {"strike": "strikes", "shift": "shifts"}.items():
         if name in numbers:
-            if _in_points(table, name):
+            if _in_basis_points(table, name):
                 found[name] = numbers[name] / 1e4
             elif not table.cells[name].filter(numbers[name].is_finite()).str.contains("%", literal=True).all():
                 found[name] = as_decimal_rates(numbers[name], label, table.is_in_percent(name), log)
@@ -46,15 +49,15 @@ def in_decimals(
         sources = {wanted: sources.get(wanted, "vol")}
         found = {name: values for name, values in found.items() if name not in QUOTES}
     for name, column in sources.items():
-        values, signs = numbers[column], table.cells[column].str.contains("%", literal=True).any()
-        bare = column == "vol" and not signs
-        marked = (bare and _titled(table, r"\(%\)|in %|percent")) or table.is_in_percent(column)
+        values, has_percent_signs = numbers[column], table.cells[column].str.contains("%", literal=True).any()
+        bare = column == "vol" and not has_percent_signs
+        in_percent = (bare and _titles_say(table, r"\(%\)|in %|percent")) or table.is_in_percent(column)
         if name == "black_vol":
-            values = as_decimal_vols(values, marked, log)
+            values = as_decimal_vols(values, in_percent, log)
         elif name == "normal_vol":
-            values = _normal_vols(values, column, marked, table, log)
-        elif marked or _in_points(table, column) or (bare and _titled(table, r"(?i)\bbps?\b")):
-            values = values / (100 if marked else 1e4)
+            values = _normal_vols(values, column, in_percent, table, log)
+        elif in_percent or _in_basis_points(table, column) or (bare and _titles_say(table, r"(?i)\bbps?\b")):
+            values = values / (100 if in_percent else 1e4)
         elif bare:
             found[UNSCALED] = values.is_not_null()
         found[name] = values
@@ -62,44 +65,49 @@ def in_decimals(
 
 
 def _typical(values: pl.Series) -> float:
-    return float(np.median(abs(x))) if len(x := values.filter(values.is_finite()).to_numpy()) else 0.0
+    """Return the median absolute value of the finite values, or 0 if there are none."""
+    finite = values.filter(values.is_finite()).to_numpy()
+    return float(np.median(abs(finite))) if len(finite) else 0.0
 
 
-def _in_points(table: Table, name: str) -> bool:
+def _in_basis_points(table: Table, name: str) -> bool:
+    """Return whether the header of the column with this meaning says basis points."""
     return bool(re.search(r"(?i)(?<![a-z])bps?(?![a-z])|bps?$", table.headers[name]))
 
 
-def _titled(table: Table, pattern: str) -> bool:
+def _titles_say(table: Table, pattern: str) -> bool:
+    """Return whether the table's titles contain a pattern, apart from any words on the unit of the strikes."""
     return bool(re.search(pattern, STRIKES_IN_PERCENT.sub("", table.title_text)))
 
 
 def _offsets(values: pl.Series, table: Table, log: ReadingLog) -> pl.Series:
-    if _in_points(table, "offset") or (values.fill_nan(None).abs() >= 10).any():
+    """Return offsets from the money as decimals. They are in basis points if the header says so or any reaches 10."""
+    if _in_basis_points(table, "offset") or (values.fill_nan(None).abs() >= 10).any():
         return values / 1e4
     return as_decimal_rates(values, "offsets", table.is_in_percent("offset"), log, likely_percent=False)
 
 
 def are_prices(table: Table, given: Conventions) -> bool:
-    """Whether a column that is only called a volatility, as a matrix's is, may hold prices."""
-    return given.unit == "price" or (given.unit is None and _titled(table, _WORDS["price"]))
+    """Return whether the user or the titles say that a column called only a volatility, or a matrix, holds prices."""
+    return given.unit == "price" or (given.unit is None and _titles_say(table, _WORDS["price"]))
 
 
 def _unit(values: pl.Series, table: Table, given: Conventions, log: ReadingLog) -> str:
-    """Of a matrix, or of a column that is only called a volatility."""
+    """Return "normal", "black" or "price" for the values of a matrix, or of a column called only a volatility."""
     header, size = table.headers["vol"], _typical(values)
-    named = [unit for unit, words in _WORDS.items() if _titled(table, words) or re.search(words, header)]
+    named = [unit for unit, words in _WORDS.items() if _titles_say(table, words) or re.search(words, header)]
     if given.unit is not None:
         if named and given.unit not in named:
             log.warn(f"By its titles the unit of the quotes is {named[0]!r}, but they are read as {given.unit!r}.")
         return given.unit
     if (given.shift is not None or "shift" in table.headers) and ("black" in named or not named):
         return "black"
-    if len(named) == 1 or _in_points(table, "vol"):
+    if len(named) == 1 or _in_basis_points(table, "vol"):
         unit = named[0] if len(named) == 1 else "normal"
         log.note(f"By its titles, the unit of the quotes is {unit!r}. If not, pass --unit (unit=).")
         return unit
-    signs = table.cells["vol"].str.contains("%", literal=True).any()
-    if (size > 0.05 and signs) or (0.05 < size < 0.5 and header != VALUES):
+    has_percent_signs = table.cells["vol"].str.contains("%", literal=True).any()
+    if (size > 0.05 and has_percent_signs) or (0.05 < size < 0.5 and header != VALUES):
         log.warn(f"By their size, the {_called(header)} are Black volatilities. To be sure, pass --unit black (unit=).")
         return "black"
     raise log.error(
@@ -109,13 +117,16 @@ def _unit(values: pl.Series, table: Table, given: Conventions, log: ReadingLog) 
 
 
 def _called(header: str) -> str:
+    """Return what messages call the values under this header."""
     return header if header == VALUES else f"values in {header!r}"
 
 
-def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log: ReadingLog) -> pl.Series:
-    size = float(np.quantile(abs(x), 0.9)) if len(x := values.filter(values.is_finite()).to_numpy()) else 0.0
-    bare_unit = 1e-4 if size >= 10 or _in_points(table, column) else 1.0
-    unit = 1e-2 if marked else bare_unit
+def _normal_vols(values: pl.Series, column: str, in_percent: bool, table: Table, log: ReadingLog) -> pl.Series:
+    """Return normal volatilities as decimals. `in_percent` says that a header or a title marks them as percentages."""
+    finite = values.filter(values.is_finite()).to_numpy()
+    size = float(np.quantile(abs(finite), 0.9)) if len(finite) else 0.0
+    bare_unit = 1e-4 if size >= 10 or _in_basis_points(table, column) else 1.0
+    unit = 1e-2 if in_percent else bare_unit
     if column == "vol" and unit == 1 and 0.05 < size < 3:
         log.warn(f"By their size, about {size:.3g}, the normal volatilities are in percent.")
         return values / 100
@@ -129,7 +140,10 @@ def _normal_vols(values: pl.Series, column: str, marked: bool, table: Table, log
 
 
 def with_whole_vols(numbers: dict[str, pl.Series], contract: list[pl.Series], log: ReadingLog) -> dict[str, pl.Series]:
-    """Brokers quote a smile as the volatility at the money, and differences from it. This comes before any unit.
+    """Return the columns, with volatilities that are quoted as differences from the money turned into whole ones.
+
+    Brokers quote a smile as the volatility at the money and differences from it. This step comes before any unit is
+    applied.
 
     Args:
         contract: the columns in which the quotes of one smile agree.

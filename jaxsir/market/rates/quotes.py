@@ -1,4 +1,4 @@
-"""`read_rate_quotes`: cap, floor and swaption quotes from a table."""
+"""Defines `read_rate_quotes`, which reads cap, floor and swaption quotes from a table."""
 
 import dataclasses
 import datetime as dt
@@ -64,11 +64,14 @@ class RateQuotes:
 
     @property
     def contracts(self) -> tuple[Periodic, ...]:
-        """One contract for each kind, which together follow the order of `table`."""
+        """Return one batch of contracts for each kind. Together they follow the order of `table`."""
         return contracts_of(self.table)
 
     def select(self, *, coterminal: float | str) -> "RateQuotes":
-        """The swaptions whose swaps end in that many years, as a Bermudan's do. The others are counted in `dropped`."""
+        """Return the swaptions whose swaps end in `coterminal` years, as those of a Bermudan do.
+
+        The other quotes are counted in `dropped`.
+        """
         if not (years := parse_tenor(str(coterminal)) or parse_number(str(coterminal))):
             raise ValueError(f"coterminal is {coterminal!r}: it must be the years until the swaps end, as 10 or '10Y'.")
         if (table := self.table.filter(IS_SWAPTION & ((pl.col("maturity") - years).abs() < 1e-3))).is_empty():
@@ -134,7 +137,8 @@ def read_rate_quotes(
     conventions = Conventions.of(unit=unit, basis=basis, shift=shift, period=period, first_period=first_period)
     chosen, given = share(columns, dayfirst, curve=(curve, CurveDialect.vocabulary.meanings))
     tenors_down = "tenor" in chosen.names if {"tenor", "expiry"} & set(chosen.names) else None
-    table = find_table(grids := read_grids(source), RateOptions(tenors_down), chosen, log)
+    grids = read_grids(source)
+    table = find_table(grids, RateOptions(tenors_down), chosen, log)
     rates = given_curve(given["curve"], "curve", day, log, basis)
     if rates is None:
         if "discount" not in table.headers:
@@ -152,7 +156,7 @@ def read_rate_quotes(
 
 
 def holds_rate_options(source: object, columns: Mapping[str, str]) -> bool:
-    """Whether a file has quotes on caps or swaptions, as opposed to only a curve."""
+    """Return whether a file has quotes on caps or swaptions, as opposed to only a curve."""
     grid = read_grids(source)[0]
     names = (normalise(cell) for row in grid.top(20) for cell in row if cell)
     meanings = {*columns, *(found[0] for name in names if (found := RateOptions.vocabulary.meaning_of(name)))}

@@ -1,8 +1,9 @@
-"""A zero curve from the rates of swaps, deposits or bonds that are worth par."""
+"""Bootstraps a zero curve from the rates of swaps, deposits or bonds that are worth par."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsir.market.rates.day_counts import named_basis
 from jaxsir.market.tables.log import ReadingLog
@@ -13,9 +14,10 @@ _STUB = 0.05  # years. A shorter first period comes from a maturity's business d
 def next_zero(
     times: Sequence[float], zeros: Sequence[float], t: float, coupon: float, period: float, log: ReadingLog
 ) -> float:
-    """The zero rate at t that gives par, on the curve as `ZeroCurve` will interpolate it.
+    """Return the zero rate at t that prices a bond at par, given the `zeros` at the earlier `times`.
 
-    Payments count back from t, and each is `coupon` times its years.
+    The curve is interpolated as `ZeroCurve` will interpolate it. Payments count back from t, `period` years apart, and
+    each is `coupon` times the years that it covers.
     """
     from scipy.optimize import brentq  # slow to import, and most readers never get here
 
@@ -31,9 +33,14 @@ def next_zero(
 
 
 def zeros_from_swaps(
-    times: np.ndarray, rates: np.ndarray, periods: np.ndarray, bases: np.ndarray, text: str, log: ReadingLog
+    times: Float[np.ndarray, " swaps"],
+    rates: Float[np.ndarray, " swaps"],
+    periods: Float[np.ndarray, " swaps"],
+    bases: Float[np.ndarray, " swaps"],
+    text: str,
+    log: ReadingLog,
 ) -> list[float]:
-    """The zero rates at `times`. All arrays are vectors, and a period or a basis is NaN where it is not given.
+    """Return the zero rates at `times` that reprice the par `rates`. A period or a basis is NaN if it is not given.
 
     Args:
         text: the titles, headers and labels of the file, which may name the index or the day count.

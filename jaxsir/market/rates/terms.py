@@ -1,4 +1,4 @@
-"""From a table of caps, floors and swaptions to their terms and quotes, as decimals."""
+"""Turns a table of caps, floors and swaptions into their terms and quotes, as decimals."""
 
 import dataclasses
 import re
@@ -21,9 +21,9 @@ from jaxsir.market.tables.unused import Caution, warn_of_spare
 
 IS_SWAPTION = pl.col("type").is_in(["payer", "receiver"])
 EITHER_SIDE = "either_side"
-"""A column that is true where a price is that of the side that is out of the money."""
+"""This column is true where a price belongs to whichever side is out of the money."""
 PAID_LATER = "paid_later"
-"""A column that is true where a price is paid at expiry."""
+"""This column is true where a price is paid at expiry."""
 _NUMBERS = ("strike", "offset", "shift", "notional", *QUOTES)
 _CAUTIONS = [
     Caution("it may give the strikes.", "strike|money|coupon", if_varies=True),
@@ -37,7 +37,7 @@ _CAUTIONS = [
 
 
 def read_terms(table: Table, given: Conventions, log: ReadingLog) -> pl.DataFrame:
-    """The contracts and their quotes as decimals, sorted by type. A strike is null if it is relative to the money."""
+    """Return the contracts' terms and quotes as decimals, sorted by type. A strike relative to the money is null."""
     warn_of_spare(table, _CAUTIONS, log)
     table = _with_offsets_apart(table)
     # An empty term has a default, but one whose formula failed is unknown.
@@ -65,7 +65,9 @@ def read_terms(table: Table, given: Conventions, log: ReadingLog) -> pl.DataFram
         rows = rows.with_columns(type=pl.lit(kind))
     rows = log.drop(rows, pl.col("type").is_null(), "type is not cap, floor, payer or receiver")
     rows = log.drop(rows, pl.any_horizontal(pl.col(pl.Float64).is_nan()), "unreadable number")
-    rows = _with_instruments(_with_shifts(_with_offsets(rows, table, log), table, given, log), table, log)
+    rows = _with_offsets(rows, table, log)
+    rows = _with_shifts(rows, table, given, log)
+    rows = _with_instruments(rows, table, log)
     rows = log.drop(rows, ~(pl.coalesce(QUOTES) > 0).fill_null(False), "no price")
     if rows["basis"].is_null().any():
         text = "\n".join(table.labels)
@@ -79,12 +81,13 @@ def read_terms(table: Table, given: Conventions, log: ReadingLog) -> pl.DataFram
 
 
 def _with_unit(cells: pl.Series, header: str) -> pl.Series:
+    """Return the cells, with bare numbers turned into tenors if the header says months, weeks or days."""
     labels = cells.drop_nulls().unique().to_list()
     return cells.replace(labels, with_unit(labels, header)) if labels else cells
 
 
 def _with_offsets_apart(table: Table) -> Table:
-    """A column of strikes may hold offsets in basis points, as ATM-50."""
+    """Return the table with strikes such as ATM-50, which are offsets in basis points, moved to a column `offset`."""
     if "strike" not in table.headers or "offset" in table.headers:
         return table
     offsets = table.cells["strike"].str.extract(r"(?i)^atmf? ?([-+] ?\d+) ?(?:bps?)?$").str.replace(" ", "")
@@ -95,6 +98,7 @@ def _with_offsets_apart(table: Table) -> Table:
 
 
 def _warn_of_repeats(rows: pl.DataFrame, table: Table, log: ReadingLog) -> None:
+    """Warn if the same contract has several different quotes."""
     terms = "type", "start", "maturity", "period", "strike", "offset"
     if len(twice := rows.filter(pl.struct(QUOTES).n_unique().over(terms) > 1)):
         varied = ", ".join(repr(name) for name, values in table.spare.items() if len(values) > 1)
@@ -105,6 +109,7 @@ def _warn_of_repeats(rows: pl.DataFrame, table: Table, log: ReadingLog) -> None:
 
 
 def _with_offsets(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows with 0 for a missing `offset`, and warn if that column may mean something else."""
     if "offset" in table.headers and (rows["offset"] != 0).any():
         header = table.headers["offset"]
         if (rows["strike"].is_not_null() & (rows["offset"] != 0)).any():
@@ -114,45 +119,54 @@ def _with_offsets(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataF
     return rows.with_columns(pl.col("offset").fill_null(0.0))
 
 
-def _is_headed(table: Table, words: str) -> bool:
-    """Whether a title or the header of a used column has them."""
+def _headings_say(table: Table, words: str) -> bool:
+    """Return whether a title or the header of a used column contains the pattern `words`."""
     return bool(re.search(words, " ".join([table.title_text, *table.headers.values()])))
 
 
 def _with_shifts(rows: pl.DataFrame, table: Table, given: Conventions, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows with a missing `shift` set to the user's, or else to 0."""
     if given.shift is not None and ((rows["shift"] - given.shift).abs() > 1e-9).any():
         log.warn(f"Its own column of the shift is used where it differs from the given {given.shift:g}.")
     if given.shift is None and (rows["shift"].is_null() & rows["black_vol"].is_not_null()).any():
-        if _is_headed(table, r"(?i)shift|displace|\bsln\b") and "shift" not in table.headers:
+        if _headings_say(table, r"(?i)shift|displace|\bsln\b") and "shift" not in table.headers:
             raise log.error("by its titles the volatilities are shifted. Pass the shift, as in --shift 3% (shift=).")
         log.note("The Black volatilities have no shift. For one, pass --shift (shift=).")
     return rows.with_columns(pl.col("shift").fill_null(given.shift or 0.0))
 
 
 def _with_instruments(rows: pl.DataFrame, table: Table, log: ReadingLog) -> pl.DataFrame:
-    """What the titles, the headers and the types say is priced, where that is not the plain option."""
+    """Return the rows adjusted for what the titles, headers and types say is priced, if that is no plain option.
 
-    def said(words: str) -> pl.Expr:
+    The premiums of straddles are halved. The new columns `PAID_LATER`, `EITHER_SIDE` and single flag forward premiums,
+    premiums of the side that is out of the money, and single caplets or floorlets.
+    """
+
+    def mentions(words: str) -> pl.Expr:
         types = table.cells["type"] if "type" in table.headers else pl.Series([""])
         typed = table.cells[LINE].filter(types.str.contains(words)).to_list()
-        return pl.col(LINE).is_in(typed) | _is_headed(table, words)
+        return pl.col(LINE).is_in(typed) | _headings_say(table, words)
 
-    straddle, priced = said("(?i)straddle"), pl.col("price").is_not_null()
-    away = pl.col("strike").is_not_null() | (pl.col("offset") != 0)
-    rows = log.drop(rows, straddle & priced & away, "premium of a straddle with its own strike")
+    straddle, priced = mentions("(?i)straddle"), pl.col("price").is_not_null()
+    off_the_money = pl.col("strike").is_not_null() | (pl.col("offset") != 0)
+    rows = log.drop(rows, straddle & priced & off_the_money, "premium of a straddle with its own strike")
     if len(rows.filter(straddle & priced)):
         log.warn("The premiums are those of straddles at the money, so each option is worth half of one.")
         rows = rows.with_columns(pl.col("price") / pl.when(straddle).then(2).otherwise(1))
-    rows = rows.with_columns((said(r"(?i)(forward|fwd)\W*prem") & priced & IS_SWAPTION).alias(PAID_LATER))
+    rows = rows.with_columns((mentions(r"(?i)(forward|fwd)\W*prem") & priced & IS_SWAPTION).alias(PAID_LATER))
     if rows[PAID_LATER].any():
         log.warn("The premiums are forward ones, paid at expiry, so they are discounted from then.")
     titles = table.title_text.lower() if table.headers.get("vol") == VALUES else ""
     both = any(one in titles and other in titles for one, other in [("payer", "receiver"), ("cap", "floor")])
     rows = rows.with_columns((priced & ~straddle & both).alias(EITHER_SIDE))
-    return rows.with_columns(single=said("(?i)(cap|floor|option)let") & ~IS_SWAPTION)
+    return rows.with_columns(single=mentions("(?i)(cap|floor|option)let") & ~IS_SWAPTION)
 
 
 def _with_schedules(rows: pl.DataFrame, given: Conventions, log: ReadingLog) -> pl.DataFrame:
+    """Return the rows with start, maturity, period and basis filled in. Raise unless they make whole periods.
+
+    The new columns start_assumed and basis_assumed flag the rows that took a default.
+    """
     first = pl.coalesce("start", "expiry")
     if rows["period"].is_null().any():
         log.warn(
@@ -167,7 +181,8 @@ def _with_schedules(rows: pl.DataFrame, given: Conventions, log: ReadingLog) -> 
         basis=pl.col("basis").fill_null(365.0),
         start_assumed=first.is_null() & ~IS_SWAPTION & ~pl.col("single") & (given.first_period is None),
     )
-    if len(rows.filter(single := pl.col("single") & (first.is_null() | pl.coalesce("maturity", "tenor").is_null()))):
+    single = pl.col("single") & (first.is_null() | pl.coalesce("maturity", "tenor").is_null())
+    if len(rows.filter(single)):
         log.warn("The quotes are read as those of single caplets or floorlets, each fixed at the time given.")
         fixing = pl.coalesce(first, "maturity", "tenor")
         dates = {"start": fixing, "maturity": fixing + pl.col("period")}

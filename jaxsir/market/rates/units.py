@@ -1,10 +1,11 @@
-"""Whether rates and volatilities are decimals or percentages."""
+"""Decides whether rates and volatilities are decimals or percentages."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.market.tables.log import ReadingLog
 from jaxsir.market.tables.numbers import parse_number
@@ -15,7 +16,7 @@ _LOWEST, _HIGHEST, _WIDEST = -0.015, 0.12, 0.08
 
 
 def parse_rate(value: float | str, name: str, log: ReadingLog) -> float:
-    """A rate or yield that someone typed, who may have meant percent."""
+    """Return a rate or yield that the user typed as a decimal. A bare number from 1 to 100 is taken as percent."""
     rate = parse_number(value) if isinstance(value, str) else float(value)
     if rate is None or not math.isfinite(rate):
         raise ValueError(f"{name} is {value!r}: give a continuously compounded rate, as 0.053 or 5.3%.")
@@ -31,7 +32,7 @@ def parse_rate(value: float | str, name: str, log: ReadingLog) -> float:
 
 
 def as_decimal_vols(vols: pl.Series, marked: bool, log: ReadingLog) -> pl.Series:
-    """Volatilities as decimals. `marked` says that the header has a percent sign."""
+    """Return Black volatilities as decimals. `marked` says that the header has a percent sign."""
     typical = vols.filter(vols.is_finite() & (vols > 0)).median()
     if not isinstance(typical, float) or typical <= 3:
         return vols
@@ -46,7 +47,7 @@ def as_decimal_vols(vols: pl.Series, marked: bool, log: ReadingLog) -> pl.Series
 def as_decimal_rates(
     rates: pl.Series, name: str, marked: bool, log: ReadingLog, likely_percent: bool = False
 ) -> pl.Series:
-    """A column of rates as decimals.
+    """Return a column of rates as decimals. `name` is what messages call them.
 
     Args:
         marked: the header has a percent sign.
@@ -71,26 +72,31 @@ def as_decimal_rates(
 
 
 def as_decimal_curve(
-    times: np.ndarray | None, rates: np.ndarray, all_days: pl.Series, marked: bool, published: bool, log: ReadingLog
-) -> np.ndarray:
-    """The zero or par rates of one day as decimals, with a guessed unit checked against what it would imply.
+    times: Float[np.ndarray, " maturities"] | None,
+    rates: Float[np.ndarray, " maturities"],
+    all_days: pl.Series,
+    marked: bool,
+    published: bool,
+    log: ReadingLog,
+) -> Float[np.ndarray, " maturities"]:
+    """Return one day's zero or par rates as decimals. A guessed unit is checked against the curve that it implies.
 
     Args:
-        times: the maturities in years, a vector as `rates` is. It is None for dividend yields, which are not checked.
+        times: the maturities in years, or None for dividend yields, which are not checked.
         all_days: the cells of the file's rates, as text.
         marked: the header has a percent sign.
         published: the layout is that of a vendor who uses percent.
     """
     cells, largest = all_days.drop_nulls(), abs(rates).max()
-    signed = cells.str.contains("%", literal=True)
-    if signed.all():
+    has_percent_sign = cells.str.contains("%", literal=True)
+    if has_percent_sign.all():
         return rates
     if largest < 1 and not (marked or published) and cells.str.contains(_AT_LEAST_ONE).sum() > 0.05 * len(cells):
         log.warn(
             "The rates are read as percentages, as those of its other days are. To confirm, put (%) in the header."
         )
         return rates / 100
-    if times is None or largest >= 0.25 or published or signed.any():
+    if times is None or largest >= 0.25 or published or has_percent_sign.any():
         return as_decimal_rates(pl.Series(rates), "rates", marked, log, published).to_numpy()
 
     forwards = _forward_rates(times, rates)
@@ -112,8 +118,10 @@ def as_decimal_curve(
     return rates
 
 
-def _forward_rates(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Forward rates over spans that about double, since those between close maturities magnify the rates' rounding.
+def _forward_rates(
+    times: Float[np.ndarray, " maturities"], rates: Float[np.ndarray, " maturities"]
+) -> Float[np.ndarray, " spans"]:
+    """Return forward rates over spans that about double, since short spans would magnify the rates' rounding.
 
     Par rates are taken as zero rates, which is near enough to judge their unit.
     """
@@ -124,7 +132,13 @@ def _forward_rates(times: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return np.diff(ends * np.interp(ends, times[order], rates[order]), prepend=0.0) / np.diff(ends, prepend=0.0)
 
 
-def zeros_of_discounts(discounts: np.ndarray, times: np.ndarray, lines: Sequence[int], log: ReadingLog) -> np.ndarray:
+def zeros_of_discounts(
+    discounts: Float[np.ndarray, " maturities"],
+    times: Float[np.ndarray, " maturities"],
+    lines: Sequence[int],
+    log: ReadingLog,
+) -> Float[np.ndarray, " maturities"]:
+    """Return the continuously compounded zero rates of discount factors, which stand on these lines of the file."""
     for line, discount in zip(lines, discounts, strict=True):
         if not 0 < discount < 2:
             raise log.error(f"the discount factor on line {line} is {discount:g}. It must be per unit, as 0.95.")

@@ -1,11 +1,14 @@
-"""From the quotes of a table of caps and swaptions to their strikes, prices and volatilities on a curve."""
+"""Turns the quotes of caps and swaptions into their strikes, prices and volatilities on a curve."""
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import polars as pl
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxsir.contracts.rates import Cap, Floor, Periodic, Swaption
 from jaxsir.market.rates.quoted import UNSCALED
@@ -19,11 +22,14 @@ from jaxsir.pricing.rate_vols import black_vol, normal_vol, par_rate, price_at_v
 
 _ARGUMENTS = {"--first-period": "first_period=True", "--basis 360": "basis=360"}
 _USUAL_VOL = 0.007
-"""A normal volatility within a factor of 10 of every market's."""
+"""This normal volatility is within a factor of 10 of every market's."""
 
 
 def contracts_of(table: pl.DataFrame) -> tuple[Periodic, ...]:
-    """The table must be sorted by type."""
+    """Return a batch each of caps, floors and swaptions, for those kinds that a table sorted by type holds.
+
+    The table needs the columns type, start, maturity and strike, and may have period and basis.
+    """
     found: list[Periodic] = []
     for (kind,), rows in table.group_by(pl.col("type").replace("receiver", "payer"), maintain_order=True):
         start, end = rows["start"].to_numpy(), rows["maturity"].to_numpy()
@@ -35,8 +41,11 @@ def contracts_of(table: pl.DataFrame) -> tuple[Periodic, ...]:
     return tuple(found)
 
 
-def _by_kind(function: Any, values: Any, table: pl.DataFrame) -> pl.Series:
-    """function(values, contract, shift) over the contracts of a table, with null for NaN."""
+def _by_kind(function: Callable[..., ArrayLike], values: ArrayLike | pl.Series, table: pl.DataFrame) -> pl.Series:
+    """Return function(values, contracts, shifts) for each batch of `contracts_of`, as one column with null for NaN.
+
+    `values` has an element for each row of the table.
+    """
     contracts = contracts_of(table)
     cuts = np.cumsum([contract.shape[0] for contract in contracts])[:-1]
     shifts = table["shift"].to_numpy() if "shift" in table else np.zeros(len(table))
@@ -44,16 +53,18 @@ def _by_kind(function: Any, values: Any, table: pl.DataFrame) -> pl.Series:
     return pl.Series(np.concatenate(list(results)), dtype=pl.Float64).fill_nan(None)
 
 
-def black_vols(prices: Any, curve: RateModel, table: pl.DataFrame) -> pl.Series:
+def black_vols(prices: ArrayLike | pl.Series, curve: RateModel, table: pl.DataFrame) -> pl.Series:
+    """Return the shifted Black volatility of each row's price, or null. `table` is as for `contracts_of`."""
     return _by_kind(lambda price, contract, shift: black_vol(price, curve, contract, shift), prices, table)
 
 
-def normal_vols(prices: Any, curve: RateModel, table: pl.DataFrame) -> pl.Series:
+def normal_vols(prices: ArrayLike | pl.Series, curve: RateModel, table: pl.DataFrame) -> pl.Series:
+    """Return the normal volatility of each row's price, or null. `table` is as for `contracts_of`."""
     return _by_kind(lambda price, contract, _: normal_vol(price, curve, contract), prices, table)
 
 
 def valued(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataFrame:
-    """The rows of `read_terms` with a strike, an offset, a price and both volatilities each."""
+    """Return the rows of `read_terms`, each with a strike, an offset, a price and both volatilities."""
     if (rows["strike"].is_null() & (rows["offset"] == 0)).any():
         log.note("A quote without a strike is at the money.")
     if rows[PAID_LATER].any():
@@ -73,39 +84,41 @@ def valued(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataFram
             priced = _at_vols(rows, curve, name)
             if (priced.is_not_null() & quoted["price"].is_not_null()).any():
                 _compare_prices(quoted, curve, name, log)
-            if name == "black_vol" and len(
-                apart := rows.filter(quoted["price"].is_null() & ((priced / rows["price"]).log().abs() > 0.05))
-            ):
-                log.warn(
-                    f"{len(apart)} quotes, as on line {apart[LINE][0]}, have a black_vol that misses the price of "
-                    "their normal_vol by over 5%. The second is used. Check the curve, and --shift (shift=)."
-                )
+            if name == "black_vol":
+                apart = rows.filter(quoted["price"].is_null() & ((priced / rows["price"]).log().abs() > 0.05))
+                if len(apart):
+                    log.warn(
+                        f"{len(apart)} quotes, as on line {apart[LINE][0]}, have a black_vol that misses the price of "
+                        "their normal_vol by over 5%. The second is used. Check the curve, and --shift (shift=)."
+                    )
             rows = rows.with_columns(pl.col("price").fill_null(priced))
     rows = log.drop(rows, pl.col("price").is_null(), "Black volatility at a strike or rate that is not positive")
     log.require_rows(rows)
     rows = rows.with_columns(
         black_vol=black_vols(rows["price"], curve, rows), normal_vol=normal_vols(rows["price"], curve, rows)
     )
-    if len(dear := rows.filter(pl.col("normal_vol").is_null() & (pl.col("price") > 1) | (pl.col("normal_vol") > 0.15))):
+    is_too_high = pl.col("normal_vol").is_null() & (pl.col("price") > 1) | (pl.col("normal_vol") > 0.15)
+    if len(bad := rows.filter(is_too_high)):
         raise log.error(
-            f"the quote on line {dear[LINE][0]} means a price of {dear['price'][0]:.4g} per unit of notional, far "
+            f"the quote on line {bad[LINE][0]} means a price of {bad['price'][0]:.4g} per unit of notional, far "
             "above any market's. Give prices per unit of notional, and volatilities in their own column."
         )
     rows = log.drop(rows, pl.col("normal_vol").is_null(), "outside the no-arbitrage bounds")
     log.require_rows(rows)
     if not 0.001 < (typical := np.median(rows["normal_vol"].to_numpy())) < 0.04:
         log.warn(f"The quotes mean a normal volatility of about {1e4 * typical:.3g} bp. Check --unit and --shift.")
-    if len(odd := rows.filter(~pl.col("normal_vol").is_between(typical / 8, typical * 8))):
+    if len(outliers := rows.filter(~pl.col("normal_vol").is_between(typical / 8, typical * 8))):
         log.warn(
-            f"{len(odd)} quotes, as on line {odd[LINE][0]}, mean a normal volatility far from the usual "
+            f"{len(outliers)} quotes, as on line {outliers[LINE][0]}, mean a normal volatility far from the usual "
             f"{1e4 * typical:.3g} bp of the others. All are kept. Check that they have the same unit."
         )
     return rows
 
 
 def _with_strikes(rows: pl.DataFrame, curve: RateModel) -> pl.DataFrame:
-    anywhere = rows.with_columns(strike=0.0)
-    par = _by_kind(lambda _, contract, __: par_rate(curve, contract), anywhere["strike"], anywhere)
+    """Return the rows with both a `strike` and its `offset` from the par rate. A given strike sets the offset."""
+    with_any_strike = rows.with_columns(strike=0.0)
+    par = _by_kind(lambda _, contract, __: par_rate(curve, contract), with_any_strike["strike"], with_any_strike)
     return rows.with_columns(
         strike=pl.col("strike").fill_null(par + pl.col("offset")),
         offset=(pl.col("strike") - par).fill_null(pl.col("offset")),
@@ -113,14 +126,21 @@ def _with_strikes(rows: pl.DataFrame, curve: RateModel) -> pl.DataFrame:
 
 
 def _at_vols(rows: pl.DataFrame, curve: RateModel, name: str) -> pl.Series:
-    def priced(vols: np.ndarray, contract: Periodic, shift: np.ndarray) -> Any:
+    """Return each row's price at the volatility in the column `name`, which is normal_vol or black_vol, or null."""
+
+    def priced(
+        vols: Float[np.ndarray, " quotes"], contract: Periodic, shift: Float[np.ndarray, " quotes"]
+    ) -> ArrayLike:
         return price_at_vol(name == "normal_vol", vols, curve, contract, shift)
 
     return _by_kind(priced, rows[name].to_numpy(), rows).set(rows[name].is_null(), None)
 
 
 def _per_unit(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataFrame:
-    """With prices per unit of notional. Of the scales that the table allows, the one with a usual volatility holds."""
+    """Return the rows with prices per unit of notional.
+
+    Of the scales that the table allows, the one that implies the most usual volatility is taken.
+    """
     notional = rows["notional"].abs().replace(0.0, None).fill_null(1.0)
     scales: dict[str, Any] = {"per unit of notional": 1.0}
     if rows[UNSCALED].any():
@@ -131,10 +151,10 @@ def _per_unit(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataF
         return rows
     usual = _at_vols(_with_strikes(rows, curve).with_columns(normal_vol=_USUAL_VOL), curve, "normal_vol")
     # The dearer half is nearer the money, where a price is about in proportion to the volatility.
-    dear = usual >= usual.median()
+    dearer_half = usual >= usual.median()
 
     def distance(name: str) -> float:
-        ratios = (rows["price"] / scales[name] / usual).filter(dear).drop_nulls()
+        ratios = (rows["price"] / scales[name] / usual).filter(dearer_half).drop_nulls()
         return abs(np.log(np.median(ratios.to_numpy()))) if len(ratios) else 0.0
 
     best = min(scales, key=distance)
@@ -145,20 +165,22 @@ def _per_unit(rows: pl.DataFrame, curve: RateModel, log: ReadingLog) -> pl.DataF
 def _compare_prices(rows: pl.DataFrame, curve: RateModel, name: str, log: ReadingLog) -> None:
     """Warn if volatilities miss the prices beside them, and name the flags with which they would not."""
 
-    def misses(flags: tuple[str, ...]) -> np.ndarray:
+    def log_errors(flags: tuple[str, ...]) -> Float[np.ndarray, " quotes"]:
         trial = _with_strikes(rows.with_columns(changes[flag] for flag in flags), curve)
         return (_at_vols(trial, curve, name) / trial["price"]).log().abs().fill_nan(None).to_numpy()
 
-    def typical(flags: tuple[str, ...]) -> float:
-        return float(np.mean(x[np.isfinite(x)])) if np.isfinite(x := np.minimum(misses(flags), 0.2)).any() else 0.0
+    def mean_error(flags: tuple[str, ...]) -> float:
+        capped = np.minimum(log_errors(flags), 0.2)
+        is_finite = np.isfinite(capped)
+        return float(np.mean(capped[is_finite])) if is_finite.any() else 0.0
 
     changes = {}
     if rows["start_assumed"].any():
         changes["--first-period"] = pl.when("start_assumed").then(0.0).otherwise("start").alias("start")
     if rows["basis_assumed"].any():
         changes["--basis 360"] = pl.when("basis_assumed").then(360.0).otherwise("basis").alias("basis")
-    tried = {flags: typical(flags) for n in range(3) for flags in itertools.combinations(changes, n)}
-    best, far = min(tried, key=tried.__getitem__), np.flatnonzero(misses(()) > 0.05)
+    tried = {flags: mean_error(flags) for n in range(3) for flags in itertools.combinations(changes, n)}
+    best, far = min(tried, key=tried.__getitem__), np.flatnonzero(log_errors(()) > 0.05)
     if tried[()] > max(1.5 * tried[best], 0.002):
         arguments = ", ".join(_ARGUMENTS[flag] for flag in best)
         log.warn(

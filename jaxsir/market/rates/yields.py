@@ -1,4 +1,4 @@
-"""From par yields and bill rates to zero rates."""
+"""Turns par yields and bill rates into zero rates."""
 
 import datetime as dt
 from collections.abc import Mapping
@@ -16,9 +16,9 @@ from jaxsir.models.rates.curve import ZeroCurve
 def curve_of(
     rates: Mapping[Series, float], day: dt.date | None, given: Conventions, text: str, log: ReadingLog
 ) -> ZeroCurve:
-    """The curve of one day's decimal rates. `text` is what the file says around them."""
+    """Return the zero curve of one day's decimal rates. `text` is what the file says around them."""
     when = f" of {day}" if day else ""
-    said = {
+    messages = {
         "par": f"The par yields{when} are bootstrapped as bonds that pay twice a year.",
         "likely par": f"The rates{when} are taken as par yields, like the US Treasury's. "
         f"For zero rates, pass {kind_flag('zero')}.",
@@ -38,7 +38,7 @@ def curve_of(
         if times and t < times[-1] + 1e-9:
             continue  # two series for one maturity, such as a bill's on both bases
         basis = basis if given.kind is None or (basis, given.kind) == ("discount", "par") else given.kind
-        (log.warn if basis in ("likely par", "unknown") else log.note)(said[basis])
+        (log.warn if basis in ("likely par", "unknown") else log.note)(messages[basis])
         if not (0 < t <= 200 and -0.5 < rate < 1):
             raise log.error(f"a rate of {rate:.2%} at {t:g} years is beyond any market's. Check that value.")
         if basis == "discount":
