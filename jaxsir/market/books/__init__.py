@@ -1,1 +1,1 @@
-"""Books of positions, from brokers' exports and from plain tables."""
+"""Reads books of positions from brokers' exports and from plain tables."""

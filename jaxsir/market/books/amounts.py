@@ -1,4 +1,4 @@
-"""The numbers of a position: its signed quantity and multiplier, and the broker's prices."""
+"""Parses the numbers of a position: its signed quantity, its multiplier and the broker's prices."""
 
 import polars as pl
 
@@ -43,7 +43,10 @@ def parse_amounts(cells: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
 
 
 def with_sides(rows: pl.DataFrame, header: str, log: ReadingLog) -> pl.DataFrame:
-    """Return the rows with a negative quantity wherever the column `side` says that the position is short."""
+    """Return the rows with a negative `quantity` wherever the column `side` says that the position is short.
+
+    `header` is the file's name for that column.
+    """
     sides = blank_missing(rows["side"])
     short, long = sides.str.contains(SHORT), sides.str.contains(LONG)
     if len(bad := rows.filter(~short & ~long & (pl.col("quantity") != 0))):
@@ -57,6 +60,8 @@ def with_sides(rows: pl.DataFrame, header: str, log: ReadingLog) -> pl.DataFrame
 
 def with_marks(rows: pl.DataFrame, may_be_scaled: bool) -> pl.DataFrame:
     """Return the rows with `mark` as a price per share, and with `value` negative if it or the quantity is.
+
+    The rows need the numeric columns of `parse_amounts`.
 
     Args:
         may_be_scaled: whether this broker may give the mark per contract or for the whole position.

@@ -1,4 +1,4 @@
-"""The day of a book's positions, from its titles or from a column."""
+"""Finds the day of a book's positions, in its titles or in a column."""
 
 import datetime as dt
 import re
@@ -21,7 +21,7 @@ _DATE = (
 
 
 def date_in_titles(texts: Sequence[str], dayfirst: bool | None, log: ReadingLog) -> dt.date | None:
-    """Return the date that a title or a footer gives for the positions. Of a period, that is its last day."""
+    """Return the date that a title or a footer gives for the positions, or None. A period gives its last day."""
     for text in texts:
         if len(text) < 300 and (label := re.search(_LABEL, text)):
             dates = [date for date in re.findall(_DATE, text[label.end() :]) if any(readings(date))]

@@ -1,4 +1,4 @@
-"""A book of positions in options and stock."""
+"""Defines `Book`, a table of positions in options and stock."""
 
 import dataclasses
 import datetime as dt

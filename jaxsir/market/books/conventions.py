@@ -1,4 +1,4 @@
-"""What a listed option's symbol implies: its underlying, its exercise style and its multiplier."""
+"""Works out what a listed option's symbol implies: its underlying, its exercise style and its multiplier."""
 
 import re
 
@@ -59,7 +59,7 @@ def _is_one_of(names: str) -> pl.Expr:
 
 
 def _with_adjusted_apart(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
-    """Give adjusted contracts an underlying of their own, so that they are not valued as options on the share."""
+    """Return the rows with adjusted contracts on an underlying of their own, as they are no options on the share."""
     has_numbered_root = pl.col("in_us") & pl.col("root").str.contains(r"^[A-Z]+\d$").fill_null(False)
     is_adjusted = has_numbered_root | pl.col("adjusted")
     name = pl.when(has_numbered_root).then("root").when("adjusted").then(pl.col("underlying") + "-ADJ")
@@ -73,7 +73,10 @@ def _with_adjusted_apart(rows: pl.DataFrame, log: ReadingLog) -> pl.DataFrame:
 
 
 def with_multipliers(rows: pl.DataFrame, given: float | None, log: ReadingLog) -> pl.DataFrame:
-    """Fill the column `multiplier`: from the user, else from the file, else 100 for US options, else 1."""
+    """Return the rows with `multiplier` filled: from the user, else the file, else 100 for US options, else 1.
+
+    The rows need the columns line, kind, underlying, multiplier and in_us.
+    """
     is_option, stated = pl.col("kind") == OPTION, pl.col("multiplier")
     if given is not None:
         return rows.with_columns(multiplier=pl.when(is_option).then(given).otherwise(1.0))
@@ -96,7 +99,10 @@ def with_multipliers(rows: pl.DataFrame, given: float | None, log: ReadingLog) -
 
 
 def with_styles(rows: pl.DataFrame, given: bool | None, log: ReadingLog) -> pl.DataFrame:
-    """Fill the column `american` for every option: from the user, else as already found, else European."""
+    """Return the rows with `american` filled for every option: from the user, else as already found, else false.
+
+    The rows need the columns kind, underlying, style and american.
+    """
     is_option = pl.col("kind") == OPTION
     if given is not None:
         return rows.with_columns(american=pl.when(is_option).then(given))

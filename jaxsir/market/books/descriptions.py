@@ -1,4 +1,4 @@
-"""The terms of an option, from its symbol or from the words in which a broker describes it."""
+"""Parses the terms of an option from its symbol, or from the words in which a broker describes it."""
 
 import calendar
 import datetime as dt
@@ -60,14 +60,18 @@ def parse_terms(cells: pl.Series, dayfirst: bool | None) -> pl.DataFrame:
 
 
 def _described(texts: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame:
-    """Return the terms of those texts that follow one of the brokers' forms."""
-    left = texts.select("text", "plain")
+    """Return the terms of those texts that follow one of the brokers' forms, in the columns of `parse_terms`.
+
+    `texts` needs the columns text, which is kept, and plain, which is that text in upper case with single spaces.
+    """
+    unmatched = texts.select("text", "plain")
     parts = [pl.DataFrame(schema=dict.fromkeys(("text", "plain", *_PARTS), pl.String))]
     for form in _FORMS:
-        matches = left["plain"].str.contains(form)
+        matches = unmatched["plain"].str.contains(form)
         if matches.any():
-            parts.append(left.filter(matches).with_columns(groups=pl.col("plain").str.extract_groups(form)))
-            parts[-1], left = parts[-1].unnest("groups"), left.filter(~matches)
+            matched = unmatched.filter(matches).with_columns(groups=pl.col("plain").str.extract_groups(form))
+            parts.append(matched.unnest("groups"))
+            unmatched = unmatched.filter(~matches)
     found = pl.concat(parts, how="diagonal")
 
     written = found["date"].fill_null(found["month_first"].str.replace(r"(..)(..)(..)", "20${3}${1}${2}"))

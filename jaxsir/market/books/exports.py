@@ -1,4 +1,4 @@
-"""The positions in a broker's export, or in any table that mixes options with other rows."""
+"""Reads the positions in a broker's export, or in any table that mixes options with other rows."""
 
 import datetime as dt
 import re
@@ -99,6 +99,7 @@ def read_export(
 
 
 def _cells(section: PositionTable) -> pl.DataFrame:
+    """Return a section's cells with the columns is_heading, is_listed and asset_header, and any nesting undone."""
     cells = section.cells.with_columns(
         is_heading=(pl.int_range(pl.len()) == 0) & _has_units(section),
         is_listed=_is_of_a_broker(section),
@@ -108,12 +109,16 @@ def _cells(section: PositionTable) -> pl.DataFrame:
 
 
 def _calls(cells: pl.DataFrame) -> pl.Series:
+    """Return true for a call, false for a put and null for neither, from the columns type, is_call and is_put."""
     flags = parse_types(cells["is_call"], True).fill_null(parse_types(cells["is_put"], False))
     return parse_types(cells["type"]).fill_null(flags)
 
 
 def _with_named_terms(rows: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame:
-    """Add the terms from the first of a row's symbols and description that gives them, and the `ticker` in the row."""
+    """Return the rows with their `ticker`, and the terms from the first symbol or description that gives them.
+
+    The strike and type found there go into `named_strike` and `named_call`, so that columns can be compared with them.
+    """
     terms = parse_terms(rows["symbol"], dayfirst)
     for name in _NAMING[1:]:
         is_known = terms["expiry_date"].is_not_null()
@@ -146,7 +151,7 @@ def _with_named_terms(rows: pl.DataFrame, dayfirst: bool | None) -> pl.DataFrame
 def _with_terms_in_columns(
     rows: pl.DataFrame, headers: dict[str, str], dayfirst: bool | None, log: ReadingLog
 ) -> pl.DataFrame:
-    """Complete the terms from the columns, and clear those of stock.
+    """Return the rows with the options' terms completed from their columns, and the terms of stock cleared.
 
     A symbol decides the expiry, since a column may give only its month, as in JUN 30.
     """

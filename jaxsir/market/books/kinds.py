@@ -1,4 +1,4 @@
-"""What each row of an export is: an option, stock, or something that is left out."""
+"""Decides what each row of an export is: an option, stock, or something that is left out."""
 
 import polars as pl
 
@@ -29,11 +29,12 @@ _OPTION_WORDS = r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)s?\b"
 
 
 def _has(column: str, pattern: str) -> pl.Expr:
+    """Return an expression for whether a column contains a pattern, which is false for null."""
     return pl.col(column).str.contains(pattern).fill_null(False)
 
 
 def kind_of_rows() -> pl.Expr:
-    """Return "option", "stock" or the reason to leave a row out. The first rule that fits a row decides."""
+    """Return an expression for "option", "stock" or the reason to leave a row out. The first rule that fits decides."""
     quantity, has_ticker = pl.col("quantity"), pl.col("ticker").is_not_null()
     has_quantity = quantity.is_not_null()
     is_named_option = pl.col("expiry_date").is_not_null()

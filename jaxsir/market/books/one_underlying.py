@@ -1,4 +1,4 @@
-"""The options of a book on one underlying, per share, as `jaxsir price` values them under one model."""
+"""Reads the options of a book on one underlying, per share, as `jaxsir price` values them under one model."""
 
 import datetime as dt
 from typing import NamedTuple
@@ -19,8 +19,10 @@ from jaxsir.market.tables.sources import read_grids, source_name
 
 
 class BookOptions(NamedTuple):
+    """The options of a book on one underlying, with the log of their reading."""
+
     terms: pl.DataFrame
-    """Columns strike, expiry (in years), call, quantity and american, which is null where nothing gives the style."""
+    """Its columns are strike, expiry (in years), call, quantity and american (null where nothing gives the style)."""
     labels: dict[str, pl.Series]
     """The other columns, such as an id, as text under their own names."""
     log: ReadingLog
@@ -41,7 +43,8 @@ def read_options(source: object, date: dt.date | None, settings: ReaderSettings)
         except ValueError:
             if not is_export(sections):
                 raise
-            rows = _of_export(grids, sections, date, settings, log := ReadingLog(log.source))
+            log = ReadingLog(log.source)
+            rows = _of_export(grids, sections, date, settings, log)
             is_bare = not any(section.headers.keys() & {"asset", "mark", "value"} for section in sections.positions)
             if is_bare and log.dropped.keys() & {EXPIRED, OTHER}:
                 raise  # it is the user's own table after all, in which such a row is a mistake

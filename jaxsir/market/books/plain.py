@@ -1,4 +1,4 @@
-"""A plain book of options: a table with the columns strike, expiry, type and perhaps quantity and style."""
+"""Reads a plain book of options: a table with the columns strike, expiry, type and perhaps quantity and style."""
 
 import datetime as dt
 from collections.abc import Collection, Mapping, Sequence
@@ -50,6 +50,8 @@ _NO_QUANTITY = Caution(
 
 
 class _Books(Chains):
+    """The dialect of a plain book. It needs no prices, and keeps the columns that are not terms as labels."""
+
     def missing(self, found: Collection[str]) -> str | None:
         needs = {"the strike": ["strike"], "the expiry": EXPIRY, "the type": ["type", "is_call", "is_put"]}
         return next((name for name, meanings in needs.items() if not {"symbol", *meanings}.intersection(found)), None)
@@ -61,10 +63,11 @@ class _Books(Chains):
         return found + [Column(place, f"{LABEL}{place:04}", 0) for place in others]
 
     def with_dates(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
-        """A book has many dates of its own, such as those of its trades."""
+        """Return the columns unchanged, since a book has many dates of its own, such as those of its trades."""
         return named
 
     def otherwise(self, grid: Grid, log: ReadingLog) -> None:
+        """Return None, since a book must have a header."""
         return None
 
 
@@ -128,7 +131,7 @@ def _find(grids: Sequence[Grid], chosen: Chosen, log: ReadingLog) -> Table:
 
 
 def _positions(table: Table, dayfirst: bool | None, log: ReadingLog) -> pl.DataFrame:
-    """Return the parsed rows, followed by the labels."""
+    """Return the table's rows parsed as options, followed by the labels. The quantity is 1 if no column gives it."""
     rows = parse_values(table, dayfirst, log).rows
     if rows.is_empty():
         raise log.error("it has a header but no positions. Add a row for each option.")
@@ -169,7 +172,7 @@ def _check(rows: pl.DataFrame, table: Table, has_expiry: pl.Expr, log: ReadingLo
 
 
 def _labels(table: Table) -> dict[str, pl.Series]:
-    """Return the columns that are no terms, each under `LABEL` and the file's name for it."""
+    """Return the columns that are not terms, each named `LABEL` followed by the file's name for it."""
     labels: dict[str, pl.Series] = {}
     for column in sorted(name for name in table.cells.columns if name.startswith(LABEL)):
         name = LABEL + table.headers[column]

@@ -1,4 +1,4 @@
-"""`read_book`."""
+"""Defines `read_book`, which reads positions from a broker's export or a plain table."""
 
 import datetime as dt
 import math
@@ -84,7 +84,7 @@ def read_positions(
     dayfirst: bool | None,
     log: ReadingLog,
 ) -> tuple[pl.DataFrame, dt.date | None]:
-    """Return the open positions as `with_conventions` gives them, and their date."""
+    """Return the open positions in the columns that `with_conventions` gives, and their date if it is known."""
     if sections.trade_column and not sections.positions:
         raise log.error(
             f"by its column {sections.trade_column!r}, it lists trades or orders and no positions. "

@@ -42,6 +42,8 @@ class PositionTable:
 
 @dataclasses.dataclass
 class Sections:
+    """The sections of an export: its tables of positions, and what is known of the rest."""
+
     positions: list[PositionTable] = dataclasses.field(default_factory=list)
     texts: list[str] = dataclasses.field(default_factory=list)
     """The titles, headings and footers, among which the date of the positions may be."""
@@ -54,7 +56,7 @@ class Sections:
 def find_sections(grids: Sequence[Grid], chosen: Mapping[str, str]) -> Sections:
     """Cut each sheet at its header rows, and keep the sections that list holdings with their quantities."""
     found = Sections()
-    doubtful: list[PositionTable] = []
+    maybe_trades: list[PositionTable] = []
     for grid in grids:
         cells = grid.whole()
         starts = _header_rows(cells, chosen)
@@ -70,11 +72,11 @@ def find_sections(grids: Sequence[Grid], chosen: Mapping[str, str]) -> Sections:
             is_other = len(above) == 1 and len(starts) > 1 and re.search(_OTHER_HEADING, above[0])
             section = None if trade_column or is_other else _section(body, header, names, chosen)
             if section is not None:
-                (doubtful if names & _MAYBE_OF_TRADES else found.positions).append(section)
+                (maybe_trades if names & _MAYBE_OF_TRADES else found.positions).append(section)
             found.other_rows += len(body) - (0 if section is None else len(section.cells))
     if found.positions:
-        found.other_rows += sum([len(section.cells) for section in doubtful])
-    found.positions = found.positions or doubtful
+        found.other_rows += sum([len(section.cells) for section in maybe_trades])
+    found.positions = found.positions or maybe_trades
     return found
 
 
@@ -90,17 +92,17 @@ def _trade_column(header: list[str]) -> str | None:
 
 def _header_rows(cells: pl.DataFrame, chosen: Mapping[str, str]) -> list[int]:
     """Return the places of the rows that have no number, and two or more names of columns."""
-    wordy = cells.drop(LINE).with_row_index("row")
-    for name in wordy.columns[1:]:
-        wordy = wordy.filter(~pl.col(name).str.contains(NUMBER).fill_null(False))
-    own = {normalise(str(name)) for name in chosen.values()}
+    without_numbers = cells.drop(LINE).with_row_index("row")
+    for name in without_numbers.columns[1:]:
+        without_numbers = without_numbers.filter(~pl.col(name).str.contains(NUMBER).fill_null(False))
+    chosen_names = {normalise(str(name)) for name in chosen.values()}
     starts: list[int] = []
-    for row, *texts in wordy.iter_rows():
+    for row, *texts in without_numbers.iter_rows():
         names = {text for text in texts if text and len(text) < 60}
         meanings = [known[0] for name in names if (known := meaning_of(name))]
-        others = [name for name in map(normalise, names) if name in own or _OTHER_NAMES.fullmatch(name)]
+        others = [name for name in map(normalise, names) if name in chosen_names or _OTHER_NAMES.fullmatch(name)]
         # A row of units, or a position that lacks its numbers, may say "contracts", "date" or "call".
-        is_distinct = {"symbol", "description", "strike"}.intersection(meanings) or own.intersection(others)
+        is_distinct = {"symbol", "description", "strike"}.intersection(meanings) or chosen_names.intersection(others)
         is_header = len(meanings) + len(others) >= 2 and (not starts or len(others) > 1 or is_distinct)
         if is_header or any(text and text.lower() == "header" for text in texts[:2]):
             starts.append(row)
@@ -119,7 +121,10 @@ def _texts(cells: pl.DataFrame, first_header: int) -> list[str]:
 def _section(
     body: pl.DataFrame, header: dict[str, str], names: set[str], chosen: Mapping[str, str]
 ) -> PositionTable | None:
-    """Return the rows below a header as a table of positions, or None if they are something else."""
+    """Return the rows below a header as a table of positions, or None if they are something else.
+
+    `header` maps the columns of `body` to the file's names, and `names` holds those names normalised.
+    """
     body, header = _without_record_codes(body, header)
     columns = choose_columns(body, header, chosen)
     has_identity = columns.keys() & {"symbol", "description", "underlying", "strike"}
@@ -145,7 +150,7 @@ def _section(
 
 
 def _without_record_codes(body: pl.DataFrame, header: dict[str, str]) -> tuple[pl.DataFrame, dict[str, str]]:
-    """Return the open positions of a section in which Interactive Brokers starts each row with two codes.
+    """Return the rows and header of the open positions, without the two codes that Interactive Brokers puts first.
 
     One code names the section, and the other says Header, Data or Total. Other files are returned as they are.
     """
@@ -153,7 +158,8 @@ def _without_record_codes(body: pl.DataFrame, header: dict[str, str]) -> tuple[p
     kinds = [column for column, text in leading.items() if text.lower() == "header"]
     if len(kinds) != 1 or len(leading) < 2:
         return body, header
-    ((column, title),) = ((column, text) for column, text in leading.items() if column != kinds[0])
+    column = next(column for column in leading if column != kinds[0])
+    title = leading[column]
     if not re.fullmatch(_OPEN_POSITIONS, title):
         return body.clear(), header
     is_position = (pl.col(column).str.to_lowercase() == title.lower()) & (pl.col(kinds[0]).str.to_lowercase() == "data")

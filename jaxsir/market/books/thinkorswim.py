@@ -1,4 +1,4 @@
-"""thinkorswim's position statement, in which the options stand below a row that names their underlying."""
+"""Reads thinkorswim's position statement, in which the options stand below a row that names their underlying."""
 
 import polars as pl
 
@@ -11,14 +11,14 @@ _SPREAD = r"(?i)^(vertical|calendar|diagonal|straddle|strangle|butterfly|(iron )
 
 
 def is_nested(section: PositionTable) -> bool:
-    """Return whether a table has this layout."""
+    """Return whether a table lists its options below rows that name their underlyings, as thinkorswim does."""
     if "symbol" not in section.headers or "strike" in section.headers:
         return False
     return {"instrument", "qty", "days"} <= section.names or section.cells["symbol"].str.contains(_NESTED_OPTION).any()
 
 
 def flattened(cells: pl.DataFrame) -> pl.DataFrame:
-    """Return the rows, each with the `underlying` and `spot` of its group, and with `is_heading` for the groups' own.
+    """Return the rows with the `underlying` and `spot` of their group, and `is_heading` set on the groups' headings.
 
     The shares are on the row below the ticker, under the company's name. Newer files have them on the ticker's row.
     """

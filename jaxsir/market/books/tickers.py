@@ -1,4 +1,4 @@
-"""Tickers as brokers write them in a list of positions."""
+"""Parses tickers as brokers write them in a list of positions."""
 
 import re
 

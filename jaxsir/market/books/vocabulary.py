@@ -1,4 +1,4 @@
-"""The names of a book's columns, and which column of a table of positions has each meaning."""
+"""Lists the names of a book's columns, and decides which column of a table of positions has each meaning."""
 
 import re
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ POSITIONS = Vocabulary(
         "american": "american",
     }
 )
-"""The names that brokers use. Those of an option's terms are shared with chains."""
+"""These are the names that brokers use. The names of an option's terms come from the vocabulary of chains."""
 
 EXPIRY = ("expiry_date", "expiry", "years", "days", "time")
 _SHARED = ("strike", *EXPIRY, "type", "is_call", "is_put", "style", "underlying", "root", "spot", "am_settled")
