@@ -1,1 +1,1 @@
-"""How a finished fit moves with its quotes and with the market, by implicit differentiation."""
+"""Differentiates a finished fit in its quotes and in the market, by implicit differentiation."""

@@ -11,7 +11,7 @@ from jaxsir.calibration.surface.composite import leverage_minimum
 from jaxsir.calibration.surface.sensitivity import SurfaceMinimum
 from jaxsir.models.component import Part
 
-_UNRECORDED = 0.01  # the share of the loss that one more step may remove, if the settings are assumed
+_MOST_GAIN = 0.01  # the share of the loss that one more step may remove, if the settings are assumed
 
 
 def restored_minimum(
@@ -35,7 +35,7 @@ def restored_minimum(
         minimum = SurfaceMinimum.of(problem, assumed)
     else:
         minimum = ParametricMinimum.of(problem, parameters, loss, assumed)
-    if settings is None and not minimum.remaining_gain() < _UNRECORDED:
+    if settings is None and not minimum.remaining_gain() < _MOST_GAIN:
         raise ValueError(
             "This fit is no minimum of the default loss, and its file does not record the weights, `robust` or "
             "`previous` that it was made with. Fit and save it again to get its risk to the quotes."

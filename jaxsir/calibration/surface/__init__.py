@@ -1,1 +1,1 @@
-"""The fit of a local volatility: hundreds of nodes, as smooth as the spreads allow."""
+"""Fits a local volatility surface of hundreds of nodes, as smooth as the spreads allow."""

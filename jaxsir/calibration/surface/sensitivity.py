@@ -1,8 +1,8 @@
-"""How a fitted local volatility moves with its quotes.
+"""Differentiates a fitted local volatility in its quotes.
 
-At the end of a round of the search, the loss under the sketch is stationary. With its Hessian H, the curvatures W of
-the quotes' losses, and the Jacobians J of the sketch's prices and J* of the real ones, a change dq of the quotes moves
-the logarithms of the volatilities by dx, where
+At the end of a round of the search, the loss under the surrogate is stationary. Let H be its Hessian, W the diagonal
+matrix of the curvatures of the quotes' losses, J the Jacobian of the surrogate's prices, and J* that of the method's
+prices. Then a change dq of the quotes moves the log volatilities by dx, where
 
     (H + J' W (J* - J)) dx = J' W dq.
 """
@@ -10,7 +10,7 @@ the logarithms of the volatilities by dx, where
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -23,28 +23,40 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from jaxsir.calibration.residuals.problems import CalibrationProblem
 from jaxsir.calibration.result.settings import FitSettings
-from jaxsir.calibration.sensitivity.moves import SIZE, TERMS, MarketMove
-from jaxsir.calibration.surface.search import Misses, Pricer, SurfaceProblem, SurfaceSolution, stiffness, with_table
+from jaxsir.calibration.sensitivity.moves import SIZE, TERMS, MarketMove, ModelMap, PointAndMove
+from jaxsir.calibration.surface.search import (
+    Pricer,
+    SurfaceProblem,
+    SurfaceSolution,
+    SurrogateLoss,
+    quote_loss_curvatures,
+    with_table,
+)
 from jaxsir.calibration.surface.surrogate import Surrogate
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.types import Real, RealLike
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
+from jaxsir.models.equity.local_vol import SurfaceModel
 from jaxsir.pricing.prices import guarded_price
 
+_LinearMap = Callable[[Float[np.ndarray, " nodes"]], Float[np.ndarray, " nodes"]]
 
-class _SurfaceChart(eqx.Module):
-    """The map from the logarithms of the volatilities, row after row, to the model."""
 
-    model: Any
-    log_scales: Any
+class SurfaceParametrisation(eqx.Module):
+    """Maps the log local volatilities, flattened row after row, to the model."""
+
+    model: SurfaceModel
+    log_scales: Float[np.ndarray, "times levels"] | float
+    """The `Pricer.log_scales` of the fit."""
 
     @property
     def size(self) -> int:
+        """Return the number of nodes."""
         return self.model.levels.size
 
-    def __call__(self, x: Float[Array, " nodes"]) -> Any:
+    def __call__(self, x: Float[Array, " nodes"]) -> SurfaceModel:
         return with_table(self.model, x.reshape(self.model.levels.shape) + self.log_scales)
 
 
@@ -52,8 +64,8 @@ class _SurfaceChart(eqx.Module):
 class SurfaceMinimum:
     """The `Minimum` of a local volatility, whose linear systems are too large to form and are solved iteratively."""
 
-    at: SurfaceSolution
-    terms: dict[str, np.ndarray]
+    solution: SurfaceSolution
+    terms: dict[str, Float[np.ndarray, " quotes"]]
     """The `TERMS` of the quotes."""
 
     @classmethod
@@ -70,154 +82,208 @@ class SurfaceMinimum:
         if model.equity_dynamics.factors:
             posed = posed.rescaled(model)
         log_vols = np.log(np.asarray(model.equity_dynamics.surface.vols)) - posed.pricer.log_scales
-        at = posed.at(log_vols, posed.real_prices(log_vols), problem.table["arbitrage"].to_numpy())
-        return cls(at, {name: problem.table[name].to_numpy() for name in TERMS})
+        solution = posed.round_at(log_vols, posed.method_prices(log_vols), problem.table["arbitrage"].to_numpy())
+        return cls(solution, {name: problem.table[name].to_numpy() for name in TERMS})
 
     @property
     def x(self) -> Float[np.ndarray, " nodes"]:
-        return self.at.log_vols.ravel()
+        return self.solution.log_vols.ravel()
 
     @property
-    def chart(self) -> Any:
-        return _SurfaceChart(self.at.pricer.model, self.at.pricer.log_scales)
+    def parametrisation(self) -> SurfaceParametrisation:
+        return SurfaceParametrisation(self.solution.pricer.model, self.solution.pricer.log_scales)
 
     @property
-    def room(self) -> np.ndarray:
+    def room(self) -> Float[np.ndarray, " nodes"]:
         return np.ones_like(self.x)
 
-    def gradient_slope(self, x: np.ndarray, move: np.ndarray, dx: np.ndarray, dmove: np.ndarray) -> np.ndarray:
-        """Return J' W times the derivative of the real prices less the quotes, with J and W held at the minimum's.
+    def gradient_slope(
+        self,
+        x: Float[np.ndarray, " nodes"],
+        move: Float[np.ndarray, " moves"],
+        dx: Float[np.ndarray, " nodes"],
+        dmove: Float[np.ndarray, " moves"],
+    ) -> Float[np.ndarray, " nodes"]:
+        """Return J' W times the derivative of the method's prices less the quotes, with J and W held at the minimum.
 
         That leaves out the terms of H that are linear in dx, which neither a move nor a second derivative has.
         """
-        return self.pull_of_prices(error_slopes(self.chart, self.at.pricer, self.terms, (x, move), (dx, dmove)))
+        errors = error_slopes(self.parametrisation, self.solution.pricer, self.terms, (x, move), (dx, dmove))
+        return self.gradient_from_price_errors(errors)
 
-    def pull_of_prices(self, errors: Float[Array, " quotes"]) -> Float[np.ndarray, " nodes"]:
-        """Return J' W times errors in the currency of the quotes."""
-        return self._pull(np.asarray(errors) / self.at.chain.unit)
+    def gradient_from_price_errors(self, errors: Float[Array, " quotes"]) -> Float[np.ndarray, " nodes"]:
+        """Return J' W errors: the change of the loss's gradient when the prices change by `errors`, in currency."""
+        return self._gradient_from_errors(np.asarray(errors) / self.solution.chain.unit)
 
-    def solve(self, right: np.ndarray, real: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
-        """`real` multiplies by J' W J*, for a caller that has compiled a program for that already."""
-        no_move, shape = np.zeros(SIZE), self.at.log_vols.shape
+    def solve(
+        self, right: Float[np.ndarray, " nodes"], method_term: _LinearMap | None = None
+    ) -> Float[np.ndarray, " nodes"]:
+        """Return the dx for which (H + J' W (J* - J)) dx is `right`.
+
+        `method_term` multiplies by J' W J*. A caller that has already compiled a program for that may pass it.
+        """
+        no_move, shape = np.zeros(SIZE), self.solution.log_vols.shape
 
         def correction(dx: np.ndarray) -> np.ndarray:
-            sketched = np.asarray(_slopes(self.at.misses, self.at.log_vols, dx.reshape(shape))[1])
-            return (real(dx) if real else self.gradient_slope(self.x, no_move, dx, no_move)) - self._pull(sketched)
+            _, price_slopes = _surrogate_slopes(self.solution.loss, self.solution.log_vols, dx.reshape(shape))
+            by_method = method_term(dx) if method_term else self.gradient_slope(self.x, no_move, dx, no_move)
+            return by_method - self._gradient_from_errors(np.asarray(price_slopes))
 
         return self._solve_corrected(correction, right, 1e-4) if right.any() else right
 
-    def _pull(self, errors: Float[np.ndarray, " quotes"]) -> Float[np.ndarray, " nodes"]:
-        """Return J' W times errors in the units of `Chain`."""
-        return np.ravel(_sketch_gradient(self.at.misses.sketch, self.at.log_vols, self._curvatures * errors))
+    def _gradient_from_errors(self, errors: Float[np.ndarray, " quotes"]) -> Float[np.ndarray, " nodes"]:
+        """Return J' W errors, for changes of the prices in the units of `PutQuotes`."""
+        return np.ravel(
+            _surrogate_gradient(self.solution.loss.surrogate, self.solution.log_vols, self._curvatures * errors)
+        )
 
     @functools.cached_property
-    def _root(self) -> Float[np.ndarray, "nodes nodes"]:
-        return self.at.root()
+    def _hessian_factor(self) -> Float[np.ndarray, "nodes nodes"]:
+        """Return the lower Cholesky factor of the Gauss-Newton estimate of H."""
+        return self.solution.hessian_factor()
 
     @functools.cached_property
     def _curvatures(self) -> Float[np.ndarray, " quotes"]:
-        """The diagonal of W."""
-        misses = self.at.misses
-        return misses.weights * np.asarray(stiffness(self.at.errors)[0]) / misses.widths**2
+        """Return the diagonal of W: the second derivative of each quote's loss in its price."""
+        loss = self.solution.loss
+        curvatures, _ = quote_loss_curvatures(self.solution.errors)
+        return loss.weights * np.asarray(curvatures) / loss.half_spreads**2
 
     def remaining_gain(self) -> float:
-        return self.at.descended(self._root)[1]
+        return self.solution.descend(self._hessian_factor)[1]
 
-    def sensitivities(self) -> Any:
+    def sensitivities(self) -> NoReturn:
+        """Raise, since a surface has too many nodes for a table of their sensitivities."""
         raise ValueError(
             "A local volatility has hundreds of nodes, and no table of their sensitivities. "
             "Use quote_risk, which gives those of a book."
         )
 
-    def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> np.ndarray:
-        return self.risk_from(book_gradient(self.chart, self.x, contracts, quantity, method))
+    def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> Float[np.ndarray, " quotes"]:
+        return self.risk_from(book_gradient(self.parametrisation, self.x, contracts, quantity, method))
 
     def risk_from(self, gradient: Float[np.ndarray, " nodes"]) -> Float[np.ndarray, " quotes"]:
-        """Return W J a, where a solves the transposed system with the gradient of a book on its right side."""
-        pricer, x, unit = self.at.pricer, self.at.log_vols, self.at.chain.unit
+        """Return the derivative of a book's value in each quote's price, given its gradient in the log volatilities.
+
+        That is W J a, where a solves the transposed system with the gradient on its right side.
+        """
+        pricer, x, unit = self.solution.pricer, self.solution.log_vols, self.solution.chain.unit
 
         def by_quote(a: np.ndarray) -> np.ndarray:
-            return self._curvatures * np.asarray(_slopes(self.at.misses, x, a.reshape(x.shape))[1])
+            _, price_slopes = _surrogate_slopes(self.solution.loss, x, a.reshape(x.shape))
+            return self._curvatures * np.asarray(price_slopes)
 
         def correction(a: np.ndarray) -> np.ndarray:
-            return np.ravel(_beyond(pricer, self.at.misses.sketch, x, by_quote(a), unit))
+            return np.ravel(_correction_gradient(pricer, self.solution.loss.surrogate, x, by_quote(a), unit))
 
         return by_quote(self._solve_corrected(correction, gradient, 1e-4)) / unit
 
     def _solve_corrected(
-        self, correction: Callable[[np.ndarray], np.ndarray], right: Float[np.ndarray, " nodes"], tolerance: float
+        self, correction: _LinearMap, right: Float[np.ndarray, " nodes"], tolerance: float
     ) -> Float[np.ndarray, " nodes"]:
         """Return the a for which H a + correction(a) is `right`."""
-        x, misses = self.at.log_vols, jax.device_put(self.at.misses)
+        x, loss = self.solution.log_vols, jax.device_put(self.solution.loss)
 
-        def hessian(a: np.ndarray) -> np.ndarray:
-            return np.ravel(_slopes(misses, x, a.reshape(x.shape))[0]) + self.at.roughness @ a
+        def times_hessian(a: np.ndarray) -> np.ndarray:
+            gradient_slopes, _ = _surrogate_slopes(loss, x, a.reshape(x.shape))
+            return np.ravel(gradient_slopes) + self.solution.roughness @ a
 
-        def by_root(b: np.ndarray) -> np.ndarray:
-            return linalg.cho_solve((self._root, True), b, check_finite=False)
+        def solve_gauss_newton(b: np.ndarray) -> np.ndarray:
+            return linalg.cho_solve((self._hessian_factor, True), b, check_finite=False)
 
-        def by_hessian(b: np.ndarray) -> np.ndarray:
-            return _solve(hessian, by_root, b, tolerance / 1000)
+        def solve_hessian(b: np.ndarray) -> np.ndarray:
+            return _gmres(times_hessian, solve_gauss_newton, b, tolerance / 1000)
 
-        # The real prices are dear, so the sketch's own solution preconditions theirs.
-        return _solve(lambda a: hessian(a) + correction(a), by_hessian, right, tolerance)
+        # The method's prices are expensive, so the surrogate's own system serves as the preconditioner.
+        return _gmres(lambda a: times_hessian(a) + correction(a), solve_hessian, right, tolerance)
 
 
-def _solve(
-    times: Callable[..., Any], roughly_divide: Callable[..., Any], b: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Return the a for which times(a) is b, by GMRES with `roughly_divide` as the preconditioner."""
-    operator = LinearOperator((len(b), len(b)), lambda u: times(roughly_divide(u)), dtype=float)
+def _gmres(
+    multiply: _LinearMap, approximate_inverse: _LinearMap, b: Float[np.ndarray, " nodes"], tolerance: float
+) -> Float[np.ndarray, " nodes"]:
+    """Return the a for which multiply(a) is b, by GMRES with `approximate_inverse` as the preconditioner."""
+    operator = LinearOperator((len(b), len(b)), lambda u: multiply(approximate_inverse(u)), dtype=float)
     u, failed = gmres(operator, b, rtol=tolerance, restart=200, maxiter=2)
     if failed:
         raise ValueError("The fit is too near a saddle of its loss for its risk to be known. Raise max_steps.")
-    return roughly_divide(u)
+    return approximate_inverse(u)
 
 
 @program
-def _slopes(misses: Misses, x: Array, direction: Array) -> tuple[Array, Array]:
-    """Return the derivatives, along a direction of the nodes, of the loss's gradient and of the sketch's prices."""
-    return jax.jvp(lambda x: (jax.grad(misses)(x), misses.sketch.prices(x)), (x,), (direction,))[1]
+def _surrogate_slopes(
+    loss: SurrogateLoss, x: Float[Array, "times levels"], direction: Float[Array, "times levels"]
+) -> tuple[Float[Array, "times levels"], Float[Array, " quotes"]]:
+    """Return the derivatives of the loss's gradient and of the surrogate's prices, at x along `direction`."""
+    return jax.jvp(lambda x: (jax.grad(loss)(x), loss.surrogate.prices(x)), (x,), (direction,))[1]
 
 
 @program
 def error_slopes(
-    chart: Any, pricer: Pricer, terms: dict[str, Array], at: Any, direction: Any
+    parametrisation: ModelMap,
+    pricer: Pricer,
+    terms: dict[str, Float[Array, " quotes"]],
+    at: PointAndMove,
+    direction: PointAndMove,
 ) -> Float[Array, " quotes"]:
-    """Return the derivative of the real prices less the quotes. `at` and `direction` each hold x and a move."""
+    """Return the derivative of the method's prices less the quoted prices, in currency, at `at` along `direction`."""
 
     def errors(x: Array, vector: Array) -> Array:
         move = MarketMove.of(vector)
-        model = move.of_model(chart(x))
+        model = move.of_model(parametrisation(x))
         prices = guarded_price(model, pricer.contracts.aged(move.elapsed), pricer.method)
-        return prices - move.of_quotes(terms, pricer.model.spot)[1]
+        _, quote_changes = move.of_quotes(terms, pricer.model.spot)
+        return prices - quote_changes
 
     return jax.jvp(errors, at, direction)[1]
 
 
 @program
-def _sketch_gradient(sketch: Surrogate, x: Array, by_quote: Array) -> Array:
-    """Return J' times a vector with an element for each quote."""
-    return jax.grad(lambda x: (by_quote * sketch.prices(x)).sum())(x)
+def _surrogate_gradient(
+    surrogate: Surrogate, x: Float[Array, "times levels"], by_quote: Float[Array, " quotes"]
+) -> Float[Array, "times levels"]:
+    """Return J' by_quote, where J is the Jacobian of the surrogate's prices at the log volatilities x."""
+    return jax.grad(lambda x: (by_quote * surrogate.prices(x)).sum())(x)
 
 
 @program
-def _beyond(pricer: Pricer, sketch: Surrogate, x: Array, by_quote: Array, unit: Array) -> Array:
-    """Return (J* - J)' times a vector with an element for each quote."""
-    return jax.grad(lambda x: (by_quote * (pricer(x)[: len(unit)] / unit - sketch.prices(x))).sum())(x)
+def _correction_gradient(
+    pricer: Pricer,
+    surrogate: Surrogate,
+    x: Float[Array, "times levels"],
+    by_quote: Float[Array, " quotes"],
+    unit: Float[Array, " quotes"],
+) -> Float[Array, "times levels"]:
+    """Return (J* - J)' by_quote, where J* and J are the Jacobians of the method's and the surrogate's prices at x.
+
+    `unit` is `PutQuotes.unit`, which brings the method's prices to the surrogate's units.
+    """
+
+    def weighted_correction(x: Array) -> Array:
+        method_prices = pricer(x)[: len(unit)] / unit
+        return (by_quote * (method_prices - surrogate.prices(x))).sum()
+
+    return jax.grad(weighted_correction)(x)
 
 
 def book_gradient(
-    chart: Any, x: np.ndarray, contracts: Contract, quantity: RealLike, method: Method | None
+    parametrisation: ModelMap,
+    x: Float[np.ndarray, " coordinates"],
+    contracts: Contract,
+    quantity: RealLike,
+    method: Method | None,
 ) -> Float[np.ndarray, " coordinates"]:
-    """Return the gradient of a book's value in the coordinates of a chart, by one reverse pass."""
-    gradient = np.asarray(_book_gradient(chart, x, contracts, quantity, choose(chart(x), contracts, method)))
+    """Return the gradient of a book's value in the coordinates x of the model. Raise if it is not finite."""
+    method = choose(parametrisation(x), contracts, method)
+    gradient = np.asarray(_book_gradient(parametrisation, x, contracts, quantity, method))
     if not np.isfinite(gradient).all():
         raise ValueError("The book's value has no finite derivative. Check its prices with `estimate`.")
     return gradient
 
 
 @program
-def _book_gradient(chart: Any, x: Array, contracts: Contract, quantity: Real, method: Method) -> Array:
+def _book_gradient(
+    parametrisation: ModelMap, x: Float[Array, " coordinates"], contracts: Contract, quantity: Real, method: Method
+) -> Float[Array, " coordinates"]:
+    """Return the gradient of sum(quantity * price) in the coordinates x of the model, by one reverse pass."""
     with jax.numpy_rank_promotion("allow"):
-        return jax.grad(lambda x: jnp.sum(quantity * guarded_price(chart(x), contracts, method)))(x)
+        return jax.grad(lambda x: jnp.sum(quantity * guarded_price(parametrisation(x), contracts, method)))(x)
