@@ -163,7 +163,9 @@ class FieldDeclaration(NamedTuple):
     guess: Any = None
     """The start of a fit: a number, or a function of a `MarketSummary`. For a part, it gives a mapping of fields."""
     second_guess: float | None = None
-    """A start near another local minimum, which the search tries with the second guesses of all other fields."""
+    """A start near another local minimum, which the search tries with those of the other fields of its `valley`."""
+    valley: str = ""
+    """A name that the fields of one model share if their second guesses go together."""
     feature: Feature | None = None
     role: str | None = None
     """The name of the field that does the same job in a simpler model. A search tries the same values for both."""

@@ -31,6 +31,7 @@ _RACE_TOLERANCE = 3e-6  # of the prices, which is enough to tell valleys apart
 _APPROACH_TOLERANCE = 1e-7  # of the prices, which is enough to get near the bottom of a valley
 _HEAT_STEPS, _SEMIFINAL_STEPS, _FINAL_STEPS = 16, 24, 10
 _FINALISTS = 3
+_FEW_PARAMETERS = 7
 _OTHER_VALLEY = 1.02  # losses that differ by less than this factor count as those of one valley
 _RIVAL = 1.5  # on a sample, a loss within this factor of the best may prove the lower one on all quotes
 _SCREENED = 8  # points that are priced for each further start of an optax optimiser
@@ -83,8 +84,8 @@ class Search:
         solve = functools.partial(
             levenberg_marquardt, space=self.space, moving=moving, max_steps=self.max_steps or 300, finish=True
         )
-        # On many quotes it takes too long to follow a nearly flat valley to its very end.
-        precision = 1e-3 if evaluator.is_large else 1e-8
+        # Many parameters make nearly flat valleys, and on many quotes it takes too long to follow those to the end.
+        precision = 1e-3 if evaluator.is_large and moving.sum() > _FEW_PARAMETERS else 1e-8
         if (thinned := evaluator.thinned()) is not evaluator:
             x = solve(thinned.loosened(_APPROACH_TOLERANCE), start=x, precision=1e-5).x
         if (loosened := evaluator.loosened(_APPROACH_TOLERANCE)) is not evaluator:
@@ -155,7 +156,7 @@ class Search:
         scalars = sum(p.node is None for p, moves in zip(self.space.free, moving, strict=True) if moves)
         base = nested.reduced(self.space.start, features)
         starts = [*starts, *self.starting_points.scattered(self._count * max(scalars // 3, 1), moving, base)]
-        starts += self.starting_points.in_other_valley(starts[: self._count], moving)
+        starts += self.starting_points.in_other_valleys(starts[: self._count], moving)
         heat = self._race(evaluator, starts, moving, min(max(2 * int(moving.sum()), 1), _HEAT_STEPS))
         better_half = [point.x for point in heat[: len(heat) // 2 + 1]]
         best, *others = self._race(evaluator, better_half, moving, _SEMIFINAL_STEPS)

@@ -36,10 +36,12 @@ class StartingPoints:
         varied = moving & [p.declared.rests_at is None for p in space.free]
         return np.where(varied, np.clip(points, space.low, space.high), base)
 
-    def in_other_valley(self, points: list[Vector], moving: Mask) -> list[Vector]:
-        """Return the points with the parameters' declared second guesses, if there are any and all of them move."""
-        guesses = [p.declared.second_guess for p in self.space.free]
-        values = {name: guess for name, guess in zip(self.space.names, guesses, strict=True) if guess is not None}
-        if not values or not moving[[guess is not None for guess in guesses]].all():
-            return []
-        return [np.where(moving, self.space.with_values(x, values), x) for x in points]
+    def in_other_valleys(self, points: list[Vector], moving: Mask) -> list[Vector]:
+        """Return the points moved to the second guesses of each valley that the parameters declare, if those move."""
+        valleys: dict[tuple[str, str], dict[str, float]] = {}
+        held = {name for name, moves in zip(self.space.names, moving, strict=True) if not moves}
+        for p in self.space.free:
+            if p.declared.second_guess is not None:
+                valleys.setdefault((p.prefix, p.declared.valley), {})[p.name] = p.declared.second_guess
+        reachable = [values for values in valleys.values() if held.isdisjoint(values)]
+        return [np.where(moving, self.space.with_values(x, values), x) for values in reachable for x in points]

@@ -9,10 +9,10 @@ from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
-    RANDOM_RATE,
     curve_rate,
-    gaussian_mean_reversion,
     long_rate,
+    one_factor_mean_reversion,
+    one_factor_volatility,
     short_rate,
     volatility,
 )
@@ -41,8 +41,8 @@ class DriftingMean(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_mean_reversion(0.3, RANDOM_RATE)
-    eta: RealField = volatility(0.02, RANDOM_RATE)
+    kappa: RealField = one_factor_mean_reversion()
+    eta: RealField = one_factor_volatility()
     mean0: RealField = curve_rate(long_rate, role="theta")
     mean_drift: RealField = parameter(
         FINITE, bounds=(-2.0, 2.0), curve_only=True, guess=0.0, feature=MOVING_MEAN._replace(switch=False)

@@ -35,6 +35,20 @@ def mean_reversion(guess: float, feature: Feature) -> Any:
     return parameter(NONNEGATIVE, bounds=MEAN_REVERSION_BOUNDS, guess=guess, feature=feature._replace(switch=False))
 
 
+def one_factor_mean_reversion() -> Any:
+    """Declare the mean reversion of a Gaussian short rate, whose volatility is `one_factor_volatility`."""
+    return gaussian_mean_reversion(0.3, RANDOM_RATE, second_guess=20.0)
+
+
+def one_factor_volatility(**declared: Any) -> Any:
+    """Declare the volatility of a Gaussian short rate.
+
+    Fitted to equity options, the rate often does best as a fast second factor of the stock's variance. The second
+    guesses of this field and of `one_factor_mean_reversion` lie in that valley.
+    """
+    return volatility(0.02, RANDOM_RATE, second_guess=1.5, **declared)
+
+
 def gaussian_mean_reversion(guess: float, feature: Feature, **declared: Any) -> Any:
     """Declare a field for the mean reversion of a Gaussian factor, which may be negative.
 

@@ -10,10 +10,11 @@ from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
     MOVING_MEAN,
-    RANDOM_RATE,
     curve_rate,
     gaussian_mean_reversion,
     long_rate,
+    one_factor_mean_reversion,
+    one_factor_volatility,
     short_rate,
     volatility,
 )
@@ -50,12 +51,12 @@ class StochasticMean(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_mean_reversion(0.3, RANDOM_RATE)
-    eta: RealField = volatility(0.02, RANDOM_RATE)
+    kappa: RealField = one_factor_mean_reversion()
+    eta: RealField = one_factor_volatility()
     mean0: RealField = curve_rate(long_rate, role="theta")
-    mean_kappa: RealField = gaussian_mean_reversion(0.1, MOVING_MEAN)
+    mean_kappa: RealField = gaussian_mean_reversion(0.1, MOVING_MEAN, second_guess=5.0, valley="fast mean")
     mean_theta: RealField = curve_rate(long_rate)
-    mean_eta: RealField = volatility(0.02, MOVING_MEAN)
+    mean_eta: RealField = volatility(0.02, MOVING_MEAN, second_guess=1.0, valley="fast mean")
 
     def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.mean0), self, state)

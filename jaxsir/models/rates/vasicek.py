@@ -8,12 +8,11 @@ from jax import Array
 from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (
-    RANDOM_RATE,
     curve_rate,
-    gaussian_mean_reversion,
     long_rate,
+    one_factor_mean_reversion,
+    one_factor_volatility,
     short_rate,
-    volatility,
 )
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates
 from jaxsir.models.steps import Steps, real_or_steps
@@ -37,9 +36,9 @@ class Vasicek(GaussianRates):
     """
 
     r0: RealField = curve_rate(short_rate)
-    kappa: RealField = gaussian_mean_reversion(0.3, RANDOM_RATE)
+    kappa: RealField = one_factor_mean_reversion()
     theta: RealField = curve_rate(long_rate)
-    eta: Converted[Array | Steps, RealLike | Steps] = volatility(0.02, RANDOM_RATE, convert=real_or_steps)
+    eta: Converted[Array | Steps, RealLike | Steps] = one_factor_volatility(convert=real_or_steps)
 
     def restarted(self, state: Any, now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.r0, rates.eta), self, (state, self.gaussian.after(now).eta))
