@@ -73,7 +73,8 @@ def _chosen_method(problem: CalibrationProblem, space: ParameterSpace, method: M
         method = choose(space.model, contract, method)
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
-        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=6)
+        # Level 7 is the caller of `calibrate`, above `chain_fit` and the wrapper of `off_the_mesh`.
+        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=7)
     return method
 
 
