@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
@@ -20,7 +20,7 @@ from jaxsir.calibration.search.annealing import AdaptiveAnnealing
 from jaxsir.calibration.search.schedule import Search
 from jaxsir.calibration.starts.keys import search_key
 from jaxsir.calibration.starts.scatter import StartingPoints
-from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse
+from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse_for_surface
 from jaxsir.calibration.surface.variance import checked_mixing, with_variance, with_variance_rows
 from jaxsir.core.files import Source
 from jaxsir.core.meshes import off_the_mesh
@@ -34,6 +34,8 @@ from jaxsir.models.rates.curve import ZeroCurve
 
 if TYPE_CHECKING:
     import optax
+
+_AnyQuotes = Quotes | RateQuotes | ZeroCurve | Source
 
 
 @off_the_mesh
@@ -126,50 +128,111 @@ def calibrate(
     problem = pose(model, quotes, anchor, correlated, rates, clock)
     loss = problem.start.default_loss if loss is None else loss
     measure = Loss(loss, weights, robust, previous, pull)
-    has_surface, mixing = Part.SURFACE in problem.start.parts, checked_mixing(problem.start, mixing)
-    if has_surface:
+    mixing = checked_mixing(problem.start, mixing)
+    if Part.SURFACE in problem.start.parts:
         other_loss = None if loss == problem.start.default_loss else loss
-        refuse(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
+        refuse_for_surface(loss=other_loss, bounds=bounds, previous=previous, optimizer=optimizer, starts=starts)
 
-    def posed_for(chain: Any, start: Model | None) -> CalibrationProblem:
-        if start is None:
-            return problem
-        if has_surface:
-            return pose(model, chain, anchor, correlated, rates, clock)
-        return pose(start, chain, anchor, correlated, rates, clock=False)
-
-    def for_surface(chain: Any, earlier: Model | None) -> tuple[CalibrationProblem, Fixed | None, Fit | None]:
-        """Return the problem of a surface, what it holds, and the fit of any variance that comes before it."""
-        posed = posed_for(chain, earlier)
-        if mixing is None:
-            return posed, fixed, None
-        to_chain = functools.partial(
-            calibrate, quotes=chain, weights=weights, key=key, warn=False, refine_exercise=False
-        )
-        start, held, heston = with_variance(posed.start, posed.table, fixed, mixing, to_chain)
-        return dataclasses.replace(posed, start=start), held, heston
-
-    def draft(chain: Quotes, earlier: Model | None) -> Model:
-        if has_surface:
-            return draft_surface(*for_surface(chain, earlier)[:2], rates is not None, method, weights, earlier)
-        return fit_to(chain, earlier).model
-
-    def fit_to(chain: Any, earlier: Model | None) -> Fit:
-        if has_surface:  # its search starts afresh, so that the result depends on these quotes alone
-            posed, held, heston = for_surface(chain, earlier)
-            fit = fit_surface(posed, held, rates is not None, method, weights, max_steps)
-            return fit if mixing is None else with_variance_rows(fit, heston, mixing)
-        posed = posed_for(chain, earlier)
-        space = ParameterSpace(posed.start, fixed, bounds, hold_rates=rates is not None)
-        starting_points = StartingPoints(space, posed.guesses, search_key(key))
-        search = Search(space, starting_points, optimizer, starts if earlier is None else 1, max_steps)
-        return fit_parameters(posed, search, measure, method, bounds)
-
+    fitter = _Fitter(
+        model=model,
+        problem=problem,
+        anchor=anchor,
+        correlated=correlated,
+        rates=rates,
+        clock=clock,
+        fixed=fixed,
+        bounds=bounds,
+        loss=measure,
+        method=method,
+        optimizer=optimizer,
+        starts=starts,
+        key=key,
+        max_steps=max_steps,
+        mixing=mixing,
+    )
     if isinstance(quotes, Quotes):
-        fit = chain_fit(quotes, problem.start, refine_exercise, fit_to, draft)
+        fit = chain_fit(quotes, problem.start, refine_exercise, fitter.fit, fitter.draft)
     else:
-        fit = fit_to(quotes, None)
+        fit = fitter.fit(quotes, None)
     failures = [text for text in fit.warnings if text.startswith((NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED))]
     if warn and failures:
-        warnings.warn(failures[0], UserWarning, stacklevel=3)
+        warnings.warn(failures[0], UserWarning, stacklevel=3)  # Level 2 is the wrapper of `off_the_mesh`.
     return fit
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class _Fitter:
+    """The checked arguments of one call of `calibrate`, which may fit an American chain several times.
+
+    Between those fits the premiums for early exercise are revised. In each method, `earlier` is the model that was
+    fitted before the last revision, or None if the quotes are still those that the user gave.
+    """
+
+    model: Model | str
+    problem: CalibrationProblem
+    """The problem for the quotes that the user gave."""
+    anchor: bool
+    correlated: bool
+    rates: RateModel | None
+    clock: bool
+    fixed: Fixed | None
+    bounds: Bounds | None
+    loss: Loss
+    method: Method | None
+    optimizer: "AdaptiveAnnealing | optax.GradientTransformation | None"
+    starts: int | None
+    key: Array | None
+    max_steps: int | None
+    mixing: float | None
+    """The factor on Heston's xi for a stochastic-local volatility, and None for any other model."""
+
+    @property
+    def has_surface(self) -> bool:
+        return Part.SURFACE in self.problem.start.parts
+
+    @property
+    def holds_rates(self) -> bool:
+        return self.rates is not None
+
+    def fit(self, quotes: _AnyQuotes, earlier: Model | None) -> Fit:
+        """Return the full fit to the quotes. A parametric search starts from `earlier` alone, if that is given."""
+        if self.has_surface:  # Its search starts afresh, so that the result depends on these quotes alone.
+            problem, held, heston = self._surface_problem(quotes, earlier)
+            fit = fit_surface(problem, held, self.holds_rates, self.method, self.loss.weights, self.max_steps)
+            if heston is None or self.mixing is None:
+                return fit
+            return with_variance_rows(fit, heston, self.mixing)
+        problem = self._problem_for(quotes, earlier)
+        space = ParameterSpace(problem.start, self.fixed, self.bounds, hold_rates=self.holds_rates)
+        starting_points = StartingPoints(space, problem.guesses, search_key(self.key))
+        starts = self.starts if earlier is None else 1
+        search = Search(space, starting_points, self.optimizer, starts, self.max_steps)
+        return fit_parameters(problem, search, self.loss, self.method, self.bounds)
+
+    def draft(self, quotes: Quotes, earlier: Model | None) -> Model:
+        """Return a model that fits the quotes well enough to give their premiums for early exercise."""
+        if not self.has_surface:
+            return self.fit(quotes, earlier).model
+        problem, held, _ = self._surface_problem(quotes, earlier)
+        return draft_surface(problem, held, self.holds_rates, self.method, self.loss.weights, earlier)
+
+    def _problem_for(self, quotes: _AnyQuotes, earlier: Model | None) -> CalibrationProblem:
+        """Return the problem for the quotes. It starts from any `earlier` model, unless the model has a surface."""
+        if earlier is None:
+            return self.problem
+        if self.has_surface:
+            return pose(self.model, quotes, self.anchor, self.correlated, self.rates, self.clock)
+        return pose(earlier, quotes, self.anchor, self.correlated, self.rates, clock=False)
+
+    def _surface_problem(
+        self, quotes: _AnyQuotes, earlier: Model | None
+    ) -> tuple[CalibrationProblem, Fixed | None, Fit | None]:
+        """Return the problem of a surface, the parameters to hold, and Heston's fit if the model has a variance."""
+        problem = self._problem_for(quotes, earlier)
+        if self.mixing is None:
+            return problem, self.fixed, None
+        fit_heston = functools.partial(
+            calibrate, quotes=quotes, weights=self.loss.weights, key=self.key, warn=False, refine_exercise=False
+        )
+        start, held, heston = with_variance(problem.start, problem.table, self.fixed, self.mixing, fit_heston)
+        return dataclasses.replace(problem, start=start), held, heston

@@ -1,4 +1,4 @@
-"""A fit to an American chain whose premiums for early exercise come from the fitted model itself.
+"""Fit an American chain with premiums for early exercise that come from the fitted model itself.
 
 The reader's premiums assume a constant volatility, and under a skew they are too large. So the fit is a fixed point:
 take the premiums from the model, take the curves from the parity of what is left, and fit again.
@@ -27,14 +27,14 @@ from jaxsir.models.component import Part
 from jaxsir.pricing.implied_vol import table_vols
 
 FitTo: TypeAlias = Callable[[Quotes, Model | None], Fit]
-"""Fits some quotes, starting from any model that was fitted to nearly the same ones."""
+"""A function that fits quotes, given a model that was fitted to nearly the same ones, or None."""
 Draft: TypeAlias = Callable[[Quotes, Model | None], Model]
-"""Does the same as quickly as it can, and returns only the model."""
+"""A function that takes the arguments of a `FitTo`, fits as quickly as it can, and returns only the model."""
 
-_SAME_SPOT = 2e-4  # a larger relative gap shows that the file's spot is of another moment than its quotes
+_SAME_SPOT = 2e-4  # A larger relative gap shows that the file's spot was taken at another time than its quotes.
 _ROUNDS = 3
-_SLOW_TO_SETTLE = 0.1  # of the largest premium. Expiries whose premiums are all smaller need only the last round
-_STRIKES = 20  # of each expiry and type. The premiums between them are interpolated
+_SMALL_PREMIUM = 0.1  # An expiry with all premiums below this share of the largest needs only the last round.
+_STRIKES = 20  # Each expiry and type is priced at this many strikes, and interpolated between them.
 _NOTE = (
     "The premiums for early exercise are those of the fitted model, in place of a constant volatility's. Discount "
     "factors and forwards that were not given come from the parity of the European equivalents that these leave."
@@ -66,43 +66,47 @@ def chain_fit(quotes: Quotes, start: Model, refine_exercise: bool | None, fit_to
     if refine_exercise or (Part.SURFACE in start.parts and not reason and not pays_cash):
         return _refined_fit(quotes, fit_to, draft)
     fit = fit_to(quotes, None)
-    return _warned(fit, _PAYS_A_YIELD) if pays_cash and not reason else fit
+    return _with_warning(fit, _PAYS_A_YIELD) if pays_cash and not reason else fit
 
 
 def _refined_fit(quotes: Quotes, fit_to: FitTo, draft: Draft) -> Fit:
     """Return the fit at the fixed point, with `american_price` in its residuals."""
-    implied_spot = _whole(quotes).spot
+    implied_spot = _whole_chain(quotes).spot
     is_stale = abs(implied_spot / quotes.spot - 1) > _SAME_SPOT
     drafted = None
     for number in range(1, _ROUNDS + 1):
         model = drafted = draft(quotes, drafted)
         if is_stale:
-            model = model.replace(spot=implied_spot, dividend=curves_of(_whole(quotes).table, implied_spot)[1])
-        least_share = _SLOW_TO_SETTLE if number < _ROUNDS else 0.0
-        quotes = with_premiums(quotes, _revised_premiums(model, _whole(quotes), least_share))
+            model = model.replace(spot=implied_spot, dividend=curves_of(_whole_chain(quotes).table, implied_spot)[1])
+        least_share = _SMALL_PREMIUM if number < _ROUNDS else 0.0
+        quotes = with_premiums(quotes, _revised_premiums(model, _whole_chain(quotes), least_share))
     fit = fit_to(quotes, drafted)
 
-    model, table, chain = fit.model, fit.residuals, _whole(quotes)
-    premium, from_cash = (chain.at(table, values) for values in _premiums_under(model, chain))
+    model, table, chain = fit.model, fit.residuals, _whole_chain(quotes)
+    premiums, cash_effects = _premiums_under(model, chain)
+    premium, from_cash = chain.at(table, premiums), chain.at(table, cash_effects)
     if chain.cash_dividends is not None:
-        model, table = model.replace(dividend=chain.cash_dividends), _with_dearer_europeans(table, from_cash)
+        model, table = model.replace(dividend=chain.cash_dividends), _under_cash_dividends(table, from_cash)
     exercised = pl.when("call").then(quotes.spot - pl.col("strike")).otherwise(pl.col("strike") - quotes.spot)
-    held, is_american = pl.col("model_price") + premium, chain.at(table, chain.table["american"])
+    held = pl.col("model_price") + premium
+    is_american = chain.at(table, chain.table["american"])
     table = table.with_columns(american_price=pl.when(is_american).then(held.clip(exercised)).otherwise(held))
     fit = dataclasses.replace(fit, model=model, residuals=table, notes=(*fit.notes, _NOTE))
-    return _warned(fit, _STALE_SPOT.format(implied=implied_spot, given=quotes.spot)) if is_stale else fit
+    return _with_warning(fit, _STALE_SPOT.format(implied=implied_spot, given=quotes.spot)) if is_stale else fit
 
 
-def _warned(fit: Fit, warning: str) -> Fit:
+def _with_warning(fit: Fit, warning: str) -> Fit:
+    """Return the fit with one more warning."""
     return dataclasses.replace(fit, warnings=(*fit.warnings, warning))
 
 
-def _whole(quotes: Quotes) -> AmericanChain:
+def _whole_chain(quotes: Quotes) -> AmericanChain:
+    """Return the whole American chain from which the quotes were selected."""
     assert quotes._american is not None
     return quotes._american
 
 
-def _with_dearer_europeans(residuals: pl.DataFrame, from_cash: pl.Series) -> pl.DataFrame:
+def _under_cash_dividends(residuals: pl.DataFrame, from_cash: pl.Series) -> pl.DataFrame:
     """Return the residuals with European prices under the cash dividends, in place of those under the yields."""
     table = residuals.with_columns(
         pl.col("price", "bid", "ask", "model_price") + from_cash, pl.col("early_exercise") - from_cash
@@ -116,9 +120,8 @@ def _revised_premiums(model: Any, chain: AmericanChain, least_share: float) -> F
     size = pl.col("early_exercise").fill_null(0.0).abs()
     is_revised = chain.table.select(size.max().over("expiry") >= least_share * size.max()).to_series()
     premiums = chain.table["early_exercise"].fill_null(0.0).to_numpy(writable=True)
-    premiums[is_revised.to_numpy()] = _premiums_under(model, chain._replace(table=chain.table.filter(is_revised))).sum(
-        0
-    )
+    revised = chain._replace(table=chain.table.filter(is_revised))
+    premiums[is_revised.to_numpy()] = _premiums_under(model, revised).sum(0)
     return premiums
 
 
@@ -126,7 +129,8 @@ def _premiums_under(model: Any, chain: AmericanChain) -> Float[np.ndarray, "2 ro
     """Return what early exercise adds to the model's European price of each row, and what any cash dividends add."""
     groups = chain.table.group_by("expiry", "call", maintain_order=True).agg("strike").rows()
     expiries, calls, listed = zip(*groups, strict=True)
-    terms = np.array(expiries), np.array(calls), np.stack([_spread_over(np.array(each)) for each in listed])
+    node_strikes = np.stack([_interpolation_strikes(np.array(strikes)) for strikes in listed])
+    terms = np.array(expiries), np.array(calls), node_strikes
     premiums, under_yields = exercise_premiums(model, *terms)
     europeans = under_yields
     if chain.cash_dividends is not None:
@@ -147,8 +151,8 @@ def _premiums_under(model: Any, chain: AmericanChain) -> Float[np.ndarray, "2 ro
     return found
 
 
-def _spread_over(strikes: np.ndarray) -> np.ndarray:
-    """Return rising strikes that span the listed ones, and are closer where those are."""
+def _interpolation_strikes(strikes: Float[np.ndarray, " listed"]) -> Float[np.ndarray, " nodes"]:
+    """Return increasing strikes that span the listed ones, and are denser where those are."""
     shares = np.linspace(0, 1, _STRIKES)
     even = np.linspace(strikes.min(), 1.000001 * strikes.max(), _STRIKES)
     return 0.75 * np.quantile(strikes, shares) + 0.25 * even

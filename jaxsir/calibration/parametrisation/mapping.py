@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxsir.calibration.parametrisation.fields import Parameter
 from jaxsir.core.fields import is_traced
@@ -14,38 +16,48 @@ from jaxsir.models.base import Model
 from jaxsir.models.component import Component
 from jaxsir.numerics.batches import padding
 
-ROOM = 0.9999  # of the unit circle that two tied correlations may use
+ROOM = 0.9999  # Two tied correlations may use this share of the unit circle's radius.
 
 
 class Squeeze(NamedTuple):
     """A free correlation whose range is squeezed into what another leaves of the unit circle."""
 
     leaf: int
+    """The index of the squeezed correlation among the model's leaves. `low` and `high` are its bounds."""
     other: int
+    """The index of the correlation to which it is tied."""
     low: float
     high: float
 
-    def about(self, leaves: list[Any]) -> tuple[float, Any]:
-        """The value that stays put, and the share that is kept of the distance from it."""
+    def about(self, leaves: list[Any]) -> tuple[float, Float[Array, ""]]:
+        """Return the pivot, which the squeeze leaves in place, and the share kept of the distance from it.
+
+        `leaves` are those of a model, and the share is a scalar.
+        """
         value, low, high = leaves[self.leaf], self.low, self.high
-        pivot, room = min(max(0.0, low), high), ROOM * jnp.sqrt(1 - leaves[self.other] ** 2)
+        pivot = min(max(0.0, low), high)
+        room = ROOM * jnp.sqrt(1 - leaves[self.other] ** 2)
         far = high if pivot == low else low
         end = jnp.where(value >= pivot, high, low) if low < pivot < high else far
         return pivot, (jnp.clip(end, -room, room) - pivot) / (end - pivot)
 
 
 class Parametrisation(eqx.Module):
-    """Every point of the box of free parameters is a valid model. The numbers come first in it, then the vectors."""
+    """The map from a point in the box of free parameters to a model, which is valid at every such point.
+
+    The point holds the free scalars first, and then the free nodes of vectors.
+    """
 
     model: Any
     places: tuple[int, ...] = eqx.field(static=True)
-    """The leaves of the free numbers."""
+    """For each free scalar, its index among the model's leaves."""
     sources: dict[int, Any]
-    """By the leaf of each free vector: where its nodes are in the point, or -1 for those that are held."""
+    """For the leaf of each free vector, the index of each node in the point, or -1 for a node that is held."""
     squeeze: Squeeze | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Model, free: Sequence[Parameter], squeeze: Squeeze | None) -> "Parametrisation":
+        """Return the map that sets the `free` parameters of the model, and holds all others."""
         leaves = jax.tree.leaves(model)
         sources = {p.leaf: np.full(len(leaves[p.leaf]), -1) for p in free if p.node is not None}
         for i, p in enumerate(free):
@@ -54,6 +66,7 @@ class Parametrisation(eqx.Module):
         return cls(model, tuple(p.leaf for p in free if p.node is None), sources, squeeze)
 
     def __call__(self, x: Any) -> Any:
+        """Return the unchecked model at the point x, which has an entry for each free parameter and may be padded."""
         leaves, structure = jax.tree.flatten(self.model)
         for i, place in enumerate(self.places):
             leaves[place] = x[i]
@@ -66,6 +79,7 @@ class Parametrisation(eqx.Module):
         return jax.tree.unflatten(structure, leaves)
 
     def padded(self) -> "Parametrisation":
+        """Return the map onto the model with padded nodes, all of which are held."""
         model = padded_nodes(self.model)
         leaves = jax.tree.leaves(model)
         sources = {i: np.pad(x, (0, len(leaves[i]) - len(x)), constant_values=-1) for i, x in self.sources.items()}
@@ -78,7 +92,7 @@ class Parametrisation(eqx.Module):
 
 
 def padded_nodes(model: Model) -> Any:
-    """An equal model whose curves and clock have one of a few lengths."""
+    """Return an equivalent model whose curves and clock have one of a few lengths, so that programs are reused."""
 
     def has_nodes(node: Any) -> bool:
         return isinstance(node, Component) and node.is_builtin() and node.node_count > 0

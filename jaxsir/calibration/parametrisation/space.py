@@ -20,28 +20,36 @@ Vector = Float[np.ndarray, " parameters"]
 Mask = Bool[np.ndarray, " parameters"]
 """A flag for each free parameter of a fit."""
 Fixed = Mapping[str, Any] | Collection[str]
+"""The parameters that a fit holds: values by dotted name, or names to hold at their start."""
 Bounds = Mapping[str, tuple[float | None, float | None]]
+"""The pair (low, high) by dotted name, with None for a default bound."""
 
 
 def rebuilt(node: Any) -> Any:
-    """The same tree, passed through its constructors and so checked."""
+    """Return a model or a part of one after passing it through its constructors, which check its fields."""
     return node.replace(**{name: rebuilt(x) for name, x in node.items()}) if isinstance(node, Checked) else node
 
 
 class ParameterSpace:
-    """The free parameters of a model as a vector in a box. The name of a vector field stands for all its nodes."""
+    """The free parameters of a model as a vector in the box from `low` to `high`.
+
+    `known` holds all parameters by name, `free` lists those that move, and `chart` is the parametrisation that turns a
+    point into a model. In `fixed` and `bounds`, the name of a vector field stands for all its nodes.
+    """
 
     def __init__(self, model: Model, fixed: Fixed | None, bounds: Bounds | None, hold_rates: bool = False) -> None:
         if model.shape:
             raise ValueError(f"The starting model is a batch of shape {model.shape}. Pass a single model.")
         self.model: Any = model
         self.known = parameters_of(model)
-        held = [p.name for name in ([fixed] if isinstance(fixed, str) else fixed or ()) for p in self._named(name)]
+        fixed_names = [fixed] if isinstance(fixed, str) else fixed or ()
+        held = [p.name for name in fixed_names for p in self._named(name)]
         held += [p.name for p in self.known.values() if hold_rates and p.of_rates]
-        for name, value in fixed.items() if isinstance(fixed, Mapping) else ():
-            self._set(name, value)
+        if isinstance(fixed, Mapping):
+            for name, value in fixed.items():
+                self._set(name, value)
         leaves = jax.tree.leaves(self.model)
-        self.known = {name: _around(p, p.value(leaves)) for name, p in self.known.items()}
+        self.known = {name: _widened_to(p, p.value(leaves)) for name, p in self.known.items()}
         for name, ends in (bounds or {}).items():
             self.known |= {p.name: self._bounded(p, ends, p.name in held) for p in self._named(name)}
 
@@ -58,8 +66,8 @@ class ParameterSpace:
         self.chart = Parametrisation.of(self.model, self.free, squeeze)
         self.start = self.coordinates(self.model)
 
-    def coordinates(self, model: Model) -> np.ndarray:
-        """The point of the box that is nearest to a model of this kind."""
+    def coordinates(self, model: Model) -> Vector:
+        """Return the point of the box that is nearest to a model of this kind."""
         x = self.values(model)
         if squeeze := self.chart.squeeze:
             pivot, share = squeeze.about(jax.tree.leaves(model))
@@ -67,39 +75,44 @@ class ParameterSpace:
             x[i] = pivot + (x[i] - pivot) / max(float(share), 1e-12)
         return np.clip(x, self.low, self.high)
 
-    def values(self, model: Model) -> np.ndarray:
+    def values(self, model: Model) -> Vector:
+        """Return the values of the free parameters in a model of this kind."""
         leaves = jax.tree.leaves(model)
         return np.array([p.value(leaves) for p in self.free])
 
     def named_values(self) -> dict[str, float]:
+        """Return the starting value of every parameter, free or not, by name."""
         leaves = jax.tree.leaves(self.model)
         return {name: p.value(leaves) for name, p in self.known.items()}
 
-    def with_values(self, x: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
-        """The point with those of its parameters changed that `values` names."""
+    def with_values(self, x: Vector, values: Mapping[str, float]) -> Vector:
+        """Return the point x with the free parameters that `values` names set to those values, within bounds."""
         named = [p for p in self.free if p.name in values]
         numbers = [np.clip(values[p.name], p.low, p.high) for p in named]
         return self.coordinates(with_values(self.chart(x), named, numbers))
 
-    def at_bound(self, x: np.ndarray) -> np.ndarray:
+    def at_bound(self, x: Vector) -> Mask:
+        """Return which coordinates of the point x lie at a bound, to a relative 1e-5."""
         return np.minimum(x - self.low, self.high - x) < 1e-5 * np.minimum(self.sizes(x), self.high - self.low)
 
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """The derivatives of the parameters in the coordinates."""
+    def slopes(self, x: Vector) -> Float[np.ndarray, "parameters parameters"]:
+        """Return d parameter / d coordinate at x, which is the identity unless a correlation is squeezed."""
         slopes = np.eye(len(x))
         if squeeze := self.chart.squeeze:
             squeezed = lambda x: jax.tree.leaves(self.chart(x))[squeeze.leaf]  # noqa: E731
             slopes[self.chart.places.index(squeeze.leaf)] = jax.grad(squeezed)(jnp.asarray(x))
         return slopes
 
-    def build(self, x: np.ndarray) -> Any:
+    def build(self, x: Vector) -> Any:
+        """Return the model at the point x, checked by its constructors."""
         return rebuilt(self.chart(x))
 
-    def sizes(self, x: np.ndarray) -> np.ndarray:
-        """The magnitude against which a change in each parameter is large or small."""
+    def sizes(self, x: Vector) -> Vector:
+        """Return for each parameter the magnitude against which a change in it is large or small."""
         return np.maximum(np.abs(x), self.scales)
 
     def _named(self, name: str) -> list[Parameter]:
+        """Return the parameter of that name, or all nodes of a vector field. Raise with a hint if there is none."""
         if found := [p for p in self.known.values() if name in (p.name, p.path)]:
             return found
         paths = list(dict.fromkeys(p.path for p in self.known.values()))
@@ -111,6 +124,7 @@ class ParameterSpace:
         )
 
     def _set(self, name: str, value: object) -> None:
+        """Check one entry of `fixed`, and write its value into the starting model."""
         named, label = self._named(name), f"fixed[{name!r}]"
         numbers = as_real(value, label)
         if numbers.ndim and (named[0].node is None or numbers.shape != (len(named),)):
@@ -125,12 +139,14 @@ class ParameterSpace:
         needed = tied.value(leaves) if tied.name in held else min(max(0.0, tied.low), tied.high)
         room = ROOM * math.sqrt(max(1 - (needed / ROOM) ** 2, 0.0))
         low, high = max(first.low, -room), min(first.high, room)
-        if not (first.value(leaves) ** 2 + needed**2 <= 1 if first.name in held else low < high):
+        has_room = first.value(leaves) ** 2 + needed**2 <= 1 if first.name in held else low < high
+        if not has_room:
             a, b = first.name, tied.name
             raise ValueError(f"No {a} and {b} within these bounds have {a}^2 + {b}^2 <= 1. Widen the bounds.")
         self.known[first.name] = first._replace(low=low, high=high)
 
-    def _bounded(self, parameter: Parameter, ends: Any, held: bool) -> Parameter:
+    def _bounded(self, parameter: Parameter, ends: object, held: bool) -> Parameter:
+        """Return the parameter with the user's bounds `ends`, after checking them."""
         label = f"bounds[{parameter.name!r}]"
         if parameter.idle:
             raise ValueError(f"{label} has no effect: the market's curve replaces it. Drop it, or pass anchor=False.")
@@ -147,19 +163,17 @@ class ParameterSpace:
         return parameter._replace(low=low, high=high)
 
 
-def _around(parameter: Parameter, start: float) -> Parameter:
-    """Default bounds give way to a start that lies outside them."""
+def _widened_to(parameter: Parameter, start: float) -> Parameter:
+    """Return the parameter with its default bounds widened to include a start that lies outside them."""
     if parameter.low <= start <= parameter.high:
         return parameter
-    end = (
-        2 * start
-        if (parameter.declared.domain or FINITE).holds(2 * start) and abs(start) > abs(parameter.low)
-        else start
-    )
+    can_double = (parameter.declared.domain or FINITE).holds(2 * start) and abs(start) > abs(parameter.low)
+    end = 2 * start if can_double else start
     return parameter._replace(low=min(parameter.low, end), high=max(parameter.high, end))
 
 
 def _number(value: object, name: str) -> float:
+    """Return the value as a float, or raise an error under that name if it is not one number."""
     if (array := as_real(value, name)).ndim:
         raise ValueError(f"{name} has shape {array.shape}: it must be one number.")
     return float(array)

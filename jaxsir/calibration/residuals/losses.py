@@ -7,24 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from jax import Array
+from jaxtyping import Float
 
-from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace, Vector
 from jaxsir.calibration.residuals.problems import CalibrationProblem
 from jaxsir.core.fields import NONNEGATIVE, as_real, require
+from jaxsir.core.types import RealLike
 from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol
 
 LOSSES = ("price", "vol", "relative", "spread", "smile")
-_WIDE = 0.05  # in volatility: under "smile", a quote with a spread this wide has half the weight
-_FLOOR = 1e-11  # of the forward: a smaller time value is rounding error
+_WIDE = 0.05  # Under "smile", a quote whose spread is this wide in volatility has half the weight.
+_FLOOR = 1e-11  # A time value below this share of the forward is rounding error.
 
 
 @dataclasses.dataclass(frozen=True)
 class Loss:
+    """The arguments of `calibrate` that define its loss. `name` is its argument `loss`."""
+
     name: str = "price"
-    weights: Any = None
+    weights: RealLike | str | None = None
     robust: bool = False
     previous: Any = None
+    """The `Fit` or the model to stay near, or None."""
     pull: float | None = None
 
     def __post_init__(self) -> None:
@@ -37,11 +42,11 @@ class Loss:
 
     @property
     def unit(self) -> str:
-        """That of the errors before they are weighted."""
+        """The unit of the errors before they are weighted: "price", "vol" or "relative"."""
         return {"spread": "price", "smile": "vol"}.get(self.name, self.name)
 
-    def scales(self, problem: CalibrationProblem) -> np.ndarray:
-        """What each error is multiplied by, such that the sum of squares is a weighted mean."""
+    def scales(self, problem: CalibrationProblem) -> Float[np.ndarray, " quotes"]:
+        """Return the factor on each quote's error that makes the sum of squares a weighted mean."""
         table, count = problem.table, len(problem.table)
         weights = quote_weights(self.weights, table)
         if self.name == "smile":
@@ -58,8 +63,8 @@ class Loss:
             )
         return scales / spread
 
-    def anchor(self, space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
-        """The point to pull toward, and the weight of each coordinate's distance from it."""
+    def anchor(self, space: ParameterSpace) -> tuple[Vector, Vector]:
+        """Return the point to pull toward, and the weight of each coordinate's distance from it."""
         if self.previous is None or self.pull is None:
             return space.start, np.zeros(len(space.start))
         model = getattr(self.previous, "model", self.previous)
@@ -72,18 +77,17 @@ class Loss:
         return x, np.sqrt(self.pull) / space.sizes(x)
 
 
-def _volatility_spreads(problem: CalibrationProblem) -> np.ndarray:
-    """Each quote's spread over its vega, or zero where it has no spread."""
+def _volatility_spreads(problem: CalibrationProblem) -> Float[np.ndarray, " quotes"]:
+    """Return each quote's bid-ask spread over its vega, or zero where it has no spread."""
     if "implied_vol" not in problem.table.columns:
         raise ValueError("loss='smile' is for option chains. Use 'price', or 'vol' for caps and swaptions.")
     spread = (problem.table["ask"] - problem.table["bid"]).to_numpy()
-    return np.where(spread > 0, spread, 0.0) / np.maximum(
-        vegas(problem.table), _FLOOR * problem.table["forward"].to_numpy()
-    )
+    least_vega = _FLOOR * problem.table["forward"].to_numpy()
+    return np.where(spread > 0, spread, 0.0) / np.maximum(vegas(problem.table), least_vega)
 
 
-def vegas(table: pl.DataFrame) -> np.ndarray:
-    """Black's, of the quotes of a chain."""
+def vegas(table: pl.DataFrame) -> Float[np.ndarray, " quotes"]:
+    """Return Black's vega of each quote, from the columns forward, discount, strike, expiry and implied_vol."""
     forward, discount, strike, expiry, vol = (
         table.select("forward", "discount", "strike", "expiry", "implied_vol").to_numpy().T
     )
@@ -92,8 +96,8 @@ def vegas(table: pl.DataFrame) -> np.ndarray:
     return discount * forward * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(d**2) / 2)
 
 
-def quote_weights(weights: Any, table: pl.DataFrame) -> np.ndarray:
-    """The `weights` of `calibrate` as one number for each quote."""
+def quote_weights(weights: Any, table: pl.DataFrame) -> Float[np.ndarray, " quotes"]:
+    """Return the `weights` of `calibrate` as one checked number for each row of the table."""
     if isinstance(weights, str):
         if weights not in table.columns:
             raise ValueError(f"weights is {weights!r}, which is no column of the quotes: {', '.join(table.columns)}.")
@@ -107,8 +111,11 @@ def quote_weights(weights: Any, table: pl.DataFrame) -> np.ndarray:
     return weights
 
 
-def option_vols(prices: Array, terms: dict[str, Array]) -> Array:
-    """Implied volatilities that stay finite for a trial model, whose prices may underflow or cross a bound."""
+def option_vols(prices: Float[Array, " quotes"], terms: dict[str, Array]) -> Float[Array, " quotes"]:
+    """Return implied volatilities that stay finite even if a trial model's prices underflow or cross a bound.
+
+    `terms` holds the forward, discount, strike, expiry and call of each quote.
+    """
     forward, strike, discount = terms["forward"], terms["strike"], terms["discount"]
     above = strike >= forward
     time_value = prices / discount - jnp.where(terms["call"] != above, jnp.abs(forward - strike), 0.0)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from jaxsir.calibration.starts.guesses import (
+    declared_guesses,
     guess,
     guess_rates,
-    hints,
+    market_summary,
     on_market,
-    outline,
     with_clock,
     with_correlation,
     with_steps,
@@ -35,32 +36,37 @@ from jaxsir.pricing.implied_vol import table_vols
 
 @dataclasses.dataclass(frozen=True)
 class CalibrationProblem:
+    """A starting model and the quotes to fit it to, in one form for chains, curves, caps and swaptions."""
+
     start: Model
     contracts: tuple[Contract, ...]
     table: pl.DataFrame
     """One row per contract, with at least a `price`."""
-    times: np.ndarray
-    weights: np.ndarray
-    """Of the price errors, before the loss weighs them."""
+    times: Float[np.ndarray, " quotes"]
+    """The expiry of each option on a stock, or the maturity of each contract on rates."""
+    weights: Float[np.ndarray, " quotes"]
+    """The factor on each price error, before the loss applies its own weights."""
     model_columns: Callable[[np.ndarray], dict[str, Any]]
-    """What the residuals show besides the model's prices, from those."""
+    """The function that turns the model's prices into further columns of the residuals, such as `model_vol`."""
     record: dict[str, Any]
     """The source, date, dropped, notes and warnings of the quotes."""
     market: Any = None
-    """What turns prices into volatilities."""
+    """What turns prices into volatilities: the terms of options on a stock, or the curve for those on rates."""
     guesses: dict[str, float] = dataclasses.field(default_factory=dict)
     """Values of some parameters, guessed from the quotes."""
 
     @property
-    def prices(self) -> np.ndarray:
+    def prices(self) -> Float[np.ndarray, " quotes"]:
+        """The market's price of each quote."""
         return self.table["price"].to_numpy()
 
 
 def pose(
     model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
 ) -> CalibrationProblem:
+    """Return the problem for these arguments of `calibrate`. Raise if the model does not suit the quotes."""
     if isinstance(quotes, Quotes):
-        return _equity(model, quotes, anchor, correlated, rates, clock)
+        return _pose_chain(model, quotes, anchor, correlated, rates, clock)
     if isinstance(model, EquityModel) or (isinstance(model, str) and is_equity_name(model)):
         raise TypeError(f"quotes is of type {type(quotes).__name__}: an equity model needs the result of read_quotes.")
     if not isinstance(model, RateModel | str):
@@ -68,19 +74,19 @@ def pose(
     if correlated or clock or rates is not None:
         raise ValueError("`correlated`, `clock` and `rates` are for equity models. Leave them out to fit a rate model.")
     if isinstance(quotes, ZeroCurve):
-        return _curve(model, quotes)
+        return _pose_curve(model, quotes)
     if isinstance(quotes, str | os.PathLike) or hasattr(quotes, "columns"):
         quotes = read_rate_quotes(quotes, curve=model.curve if isinstance(model, Shifted) else None)
     if not isinstance(quotes, RateQuotes):
         raise TypeError(f"quotes is of type {type(quotes).__name__}: pass a ZeroCurve, or cap or swaption quotes.")
-    return _rate_options(model, quotes, anchor)
+    return _pose_rate_options(model, quotes, anchor)
 
 
 def posed_again(model: Any, residuals: pl.DataFrame, curve: Any) -> CalibrationProblem:
     """Return the problem that a fit solved, from its table of residuals and with its model as the start.
 
     Args:
-        curve: that of quotes on caps and swaptions, or None for the model's own.
+        curve: the curve of quotes on caps and swaptions, or None for the model's own.
     """
     if isinstance(model, EquityModel):
         return _chain_problem(model, residuals, {}, {})
@@ -91,12 +97,14 @@ def posed_again(model: Any, residuals: pl.DataFrame, curve: Any) -> CalibrationP
 
 
 def _record(quotes: Quotes | RateQuotes) -> dict[str, Any]:
+    """Return the facts about the quotes that a `Fit` keeps, by the names of its fields."""
     return {name: getattr(quotes, name) for name in ("source", "date", "dropped", "notes", "warnings")}
 
 
-def _equity(
+def _pose_chain(
     model: Model, quotes: Quotes, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
 ) -> CalibrationProblem:
+    """Return the problem for an option chain, with a starting model on the chain's spot and dividends."""
     if not isinstance(model, EquityModel | str):
         raise TypeError(
             f"model is of type {type(model).__name__}: an option chain needs an equity model or a model's name. "
@@ -113,14 +121,15 @@ def _equity(
         )
     start = with_clock(start, quotes) if clock else start
     start = on_market(with_correlation(start) if correlated else start, quotes, anchor)
-    return _chain_problem(
-        start, quotes.table, _record(quotes) | {"underlying": quotes.underlying}, dict(hints(start, outline(quotes)))
-    )
+    record = _record(quotes) | {"underlying": quotes.underlying}
+    guessed = dict(declared_guesses(start, market_summary(quotes)))
+    return _chain_problem(start, quotes.table, record, guessed)
 
 
 def _chain_problem(
     start: Model, table: pl.DataFrame, record: dict[str, Any], guessed: dict[str, float]
 ) -> CalibrationProblem:
+    """Return the problem for European options with the columns forward, discount, strike, expiry, call and price."""
     terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
     def columns(prices: np.ndarray) -> dict[str, Any]:
@@ -132,7 +141,8 @@ def _chain_problem(
     )
 
 
-def _curve(model: RateModel | str, curve: ZeroCurve) -> CalibrationProblem:
+def _pose_curve(model: RateModel | str, curve: ZeroCurve) -> CalibrationProblem:
+    """Return the problem of fitting an unshifted rate model to the nodes of a curve that lie after today."""
     start = guess_rates(model, curve) if isinstance(model, str) else model
     if isinstance(start, Shifted) or (isinstance(model, str) and is_named(model, *ALWAYS_SHIFTED)):
         raise ValueError(
@@ -147,15 +157,17 @@ def _curve(model: RateModel | str, curve: ZeroCurve) -> CalibrationProblem:
 
 
 def _curve_problem(start: Model, table: pl.DataFrame, record: dict[str, Any]) -> CalibrationProblem:
+    """Return the problem for zero bonds with the columns maturity, zero_rate and price. Its errors are yields."""
     times, rates = table["maturity"].to_numpy(), table["zero_rate"].to_numpy()
-    weights = np.exp(rates * times) / times  # these turn price errors into yield errors
+    weights = np.exp(rates * times) / times  # These turn price errors into yield errors.
     bonds = (ZeroBond(maturity=times),)
     return CalibrationProblem(
         start, bonds, table, times, weights, lambda prices: {"model_zero_rate": -np.log(prices) / times}, record
     )
 
 
-def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> CalibrationProblem:
+def _pose_rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> CalibrationProblem:
+    """Return the problem for caps and swaptions. If anchored, the starting model is shifted to their curve."""
     start = guess_rates(model, quotes.curve) if isinstance(model, str) else model
     start = with_steps(start, quotes) if isinstance(model, str) and is_named(model, STEPPED) else start
     start = Shifted(rates=start.dynamics, curve=quotes.curve) if anchor else start
@@ -163,9 +175,11 @@ def _rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool) -> C
 
 
 def _rate_problem(start: Model, table: pl.DataFrame, curve: RateModel, record: dict[str, Any]) -> CalibrationProblem:
+    """Return the problem for a table of `RateQuotes`, whose volatilities are quoted against `curve`."""
+
     def columns(prices: np.ndarray) -> dict[str, Any]:
-        verbs = {"model_black_vol": black_vols, "model_normal_vol": normal_vols}
-        return {name: verb(prices, curve, table) for name, verb in verbs.items()}
+        converters = {"model_black_vol": black_vols, "model_normal_vol": normal_vols}
+        return {name: convert(prices, curve, table) for name, convert in converters.items()}
 
     times = table["maturity"].to_numpy()
     return CalibrationProblem(start, contracts_of(table), table, times, np.ones(len(table)), columns, record, curve)

@@ -1,9 +1,10 @@
-"""Which model a chain can carry."""
+"""Advice on which models a chain has enough quotes to fit."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsir.calibration.parametrisation.space import ParameterSpace
 from jaxsir.calibration.result.uncertainty import distinct_expiries
@@ -15,47 +16,56 @@ _QUOTES_PER_PARAMETER = 4
 _QUOTES_PER_SPEED = 3
 
 
-def _declared(recipe: ModelClasses) -> Iterator[FieldDeclaration]:
-    """The parameters of the stock that a fit by name moves."""
+def _fitted_fields(recipe: ModelClasses) -> Iterator[FieldDeclaration]:
+    """Yield the declaration of each of the stock's parameters that a fit by name moves."""
     for field in dataclasses.fields(recipe.kind):
         if field.name in recipe.parts:
-            yield from _declared(recipe.parts[field.name])
+            yield from _fitted_fields(recipe.parts[field.name])
         elif declaration(field).bounds and field.default is not None:
             yield declaration(field)
 
 
-def _needs(fields: Sequence[FieldDeclaration]) -> tuple[int, int]:
-    """The least numbers of quotes and of expiries."""
+def _least_data(fields: Sequence[FieldDeclaration]) -> tuple[int, int]:
+    """Return the least number of quotes, and the least number of distinct expiries, that these parameters need."""
     quotes = sum(_QUOTES_PER_SPEED if field.node_axes else _QUOTES_PER_PARAMETER for field in fields)
     return quotes, sum(field.term_structure for field in fields)
 
 
-def _carries(expiries: np.ndarray, fields: Sequence[FieldDeclaration]) -> bool:
-    quotes, dates = _needs(fields)
+def _are_enough(expiries: Float[np.ndarray, " quotes"], fields: Sequence[FieldDeclaration]) -> bool:
+    """Return whether quotes with these expiries are enough to fit these parameters."""
+    quotes, dates = _least_data(fields)
     return len(expiries) >= quotes and distinct_expiries(expiries) >= dates
 
 
-def richest_model(expiries: np.ndarray, fewer_than: float = np.inf) -> str | None:
-    """The name of the richest model for which quotes with these expiries are enough, below a number of parameters."""
-    models = {name: list(_declared(parse_name(name)[0])) for name in reversed(PARAMETRIC)}
-    return next(
-        (name for name, declared in models.items() if len(declared) < fewer_than and _carries(expiries, declared)), None
-    )
+def richest_model(expiries: Float[np.ndarray, " quotes"], fewer_than: float = np.inf) -> str | None:
+    """Return the name of the richest model that quotes with these expiries can identify, or None.
+
+    Only models with fewer parameters than `fewer_than` count.
+    """
+    models = {name: list(_fitted_fields(parse_name(name)[0])) for name in reversed(PARAMETRIC)}
+    for name, fields in models.items():
+        if len(fields) < fewer_than and _are_enough(expiries, fields):
+            return name
+    return None
 
 
-def carries_clock(name: str, expiries: np.ndarray) -> bool:
-    """Whether a clock would add anything to the model of that name, and the quotes are enough for both."""
+def carries_clock(name: str, expiries: Float[np.ndarray, " quotes"]) -> bool:
+    """Return whether a clock would add anything to the model of that name, and the quotes are enough for both."""
     count = len(np.unique(expiries))
-    return count > 1 and len(expiries) >= _needs(list(_declared(parse_name(name)[0])))[0] + _QUOTES_PER_SPEED * count
+    if count <= 1:
+        return False
+    equity, _ = parse_name(name)
+    quotes, _ = _least_data(list(_fitted_fields(equity)))
+    return len(expiries) >= quotes + _QUOTES_PER_SPEED * count
 
 
-def too_thin(space: ParameterSpace, expiries: np.ndarray) -> list[str]:
-    """A warning that names a smaller model, if the quotes are too few for the free parameters."""
+def too_thin(space: ParameterSpace, expiries: Float[np.ndarray, " quotes"]) -> list[str]:
+    """Return a warning that names a smaller model if the quotes are too few for the free parameters, or else []."""
     fields = [p.declared for p in space.free]
-    if len(fields) < 2 or _carries(expiries, fields):
+    if len(fields) < 2 or _are_enough(expiries, fields):
         return []
     smaller = richest_model(expiries, fewer_than=len(fields)) or next(iter(PARAMETRIC))
-    quotes, dates = _needs(fields)
+    quotes, dates = _least_data(fields)
     wanted = f"{quotes} quotes" + (f" and {dates} distinct expiries" if dates > 1 else "")
     without = ", without a clock" if space.model.equity_dynamics.clock is not None else ""
     return [

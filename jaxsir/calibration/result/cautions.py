@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from jax import Array
+from jaxtyping import Float
 
 from jaxsir.calibration.parametrisation.mapping import padded_nodes
 from jaxsir.calibration.parametrisation.space import ParameterSpace
@@ -31,15 +32,15 @@ SURFACE_NOT_CONVERGED = "The fit has not converged. Raise max_steps."
 
 JUMP = "Prices by {} jump at rho_sr = 0, so a fit of rho_sr through it is unreliable. Use the default method."
 
-_FAR_RATES = 0.01
-_WILD_RATES = 0.025  # of the average rate over a year; a normal volatility of 1% gives 0.006
+_FAR_RATES = 0.01  # A fit warns if its zero rates are further than this from the market's.
+_WILD_RATES = 0.025  # This limits the deviation of a year's average rate. A normal volatility of 1% gives 0.006.
 
 
 def cautions(
     space: ParameterSpace,
     model: Model,
     residuals: pl.DataFrame,
-    expiries: np.ndarray,
+    expiries: Float[np.ndarray, " quotes"],
     converged: bool,
     contracts: Contract,
     method: Method,
@@ -47,10 +48,10 @@ def cautions(
     """Return the warnings about a parametric fit. `expiries` are those of the quotes that have any weight."""
     found = [] if converged else [NOT_CONVERGED]
     if not isinstance(model, EquityModel):
-        return found + _of_rates(space, model, residuals)
+        return found + _rate_cautions(space, model, residuals)
     found += too_thin(space, expiries)
     rates = model.rates.dynamics
-    if rates.has_transform and (spread := float(_yearly_spread(rates))) > _WILD_RATES:
+    if rates.has_transform and (spread := float(_average_rate_deviation(rates))) > _WILD_RATES:
         found.append(
             f"The fitted rates are far more volatile than any rate market: the average rate over the next year has "
             f"a standard deviation of {100 * spread:.1f} percentage points. They stand in for a second factor of "
@@ -64,12 +65,12 @@ def cautions(
             f"varies by {100 * skew:.1f} points within an expiry. Use Heston."
         )
     times, discounts = residuals["expiry"].to_numpy(), residuals["discount"].to_numpy()
-    gaps = (
-        padded_call(lambda t: zero_rate(padded_nodes(model), t), t=times) + np.log(discounts) / times
-        if _is_unanchored(model)
-        else np.zeros(1)
-    )
-    if abs(gap := float(np.median(gaps))) > _FAR_RATES or abs(gap := float(gaps[-1])) > _FAR_RATES:
+    gap = 0.0
+    if _is_unanchored(model):
+        gaps = padded_call(lambda t: zero_rate(padded_nodes(model), t), t=times) + np.log(discounts) / times
+        median_gap = float(np.median(gaps))
+        gap = median_gap if abs(median_gap) > _FAR_RATES else float(gaps[-1])
+    if abs(gap) > _FAR_RATES:
         found.append(
             f"The model's zero rates are {100 * abs(gap):.1f} percentage points {'above' if gap > 0 else 'below'} "
             "the market's: the fit bends the curve to imitate something else. Use the anchor."
@@ -87,7 +88,8 @@ def cautions(
     return found
 
 
-def _of_rates(space: ParameterSpace, model: Model, residuals: pl.DataFrame) -> list[str]:
+def _rate_cautions(space: ParameterSpace, model: Model, residuals: pl.DataFrame) -> list[str]:
+    """Return the warnings about a fit to caps and swaptions. A fit to a curve has none."""
     if "normal_vol" not in residuals.columns:
         return []
     found = []
@@ -99,10 +101,14 @@ def _of_rates(space: ParameterSpace, model: Model, residuals: pl.DataFrame) -> l
             f"with --fix {name}=VALUE (fixed=)."
         )
     for name, steps in model.short_rate.dynamics.items():
-        if not isinstance(steps, Steps) or not len(idle := np.flatnonzero(steps.values < 1e-3 * steps.values.max())):
+        if not isinstance(steps, Steps):
             continue
-        start, end = np.r_[0.0, steps.changes_at, residuals["maturity"].to_numpy().max()][idle[0] : idle[0] + 2]
-        more = f", and in {len(idle) - 1} more steps" if len(idle) > 1 else ""
+        zero_steps = np.flatnonzero(steps.values < 1e-3 * steps.values.max())
+        if not len(zero_steps):
+            continue
+        edges = np.r_[0.0, steps.changes_at, residuals["maturity"].to_numpy().max()]
+        start, end = edges[zero_steps[0] : zero_steps[0] + 2]
+        more = f", and in {len(zero_steps) - 1} more steps" if len(zero_steps) > 1 else ""
         found.append(
             f"{name} is zero from {start:.3g} to {end:.3g} years{more}. "
             "The quotes there ask for less variance than the earlier steps give. Check them, or fit fewer."
@@ -113,9 +119,11 @@ def _of_rates(space: ParameterSpace, model: Model, residuals: pl.DataFrame) -> l
 
 
 def _is_unanchored(model: EquityModel) -> bool:
+    """Return whether the model's rates make their own curve, instead of following a given one."""
     return not isinstance(model.rates, Shifted | ZeroCurve)
 
 
 @program
-def _yearly_spread(rates: RateModel) -> Array:
+def _average_rate_deviation(rates: RateModel) -> Float[Array, ""]:
+    """Return the standard deviation of the average rate over the next year, as if that were Gaussian."""
     return jnp.sqrt(-8 * rates.cumulant(1.0)(jnp.array(0.5)))

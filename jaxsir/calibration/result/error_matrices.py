@@ -8,7 +8,11 @@ TITLE = "model less market, in bp of normal volatility"
 
 
 def error_matrices(residuals: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    """By "Swaptions" and "Caps and floors". The first column labels the rows. A shared cell has the worst error."""
+    """Return the errors in basis points of normal volatility, under the keys "Swaptions" and "Caps and floors".
+
+    The first column of a matrix labels its rows. A cell that several quotes share shows the worst error. The result is
+    empty for the residuals of any other kind of fit.
+    """
     if "model_normal_vol" not in residuals.columns:
         return {}
     offset = "offset" if "offset" in residuals.columns else pl.lit(None, pl.Float64)
@@ -19,25 +23,33 @@ def error_matrices(residuals: pl.DataFrame) -> dict[str, pl.DataFrame]:
     )
     found = {}
     if len(swaptions := rows.filter(IS_SWAPTION).sort("start", "tenor")):
-        expiry, tenor = (_spans(swaptions[name]) for name in ("start", "tenor"))
+        expiry, tenor = (_tenor_labels(swaptions[name]) for name in ("start", "tenor"))
         if swaptions.select("start", "tenor").is_unique().all():
             found["Swaptions"] = _matrix(swaptions, "expiry \\ tenor", expiry, tenor, swaptions["tenor"])
         else:
-            found["Swaptions"] = _matrix(swaptions, "expiry x tenor", expiry + " x " + tenor, *_strikes(swaptions))
+            found["Swaptions"] = _matrix(
+                swaptions, "expiry x tenor", expiry + " x " + tenor, *_strike_columns(swaptions)
+            )
     if len(caps := rows.filter(~IS_SWAPTION).sort("maturity")):
-        found["Caps and floors"] = _matrix(caps, "maturity", _spans(caps["maturity"]), *_strikes(caps))
+        found["Caps and floors"] = _matrix(caps, "maturity", _tenor_labels(caps["maturity"]), *_strike_columns(caps))
     return found
 
 
-def _spans(years: pl.Series) -> pl.Series:
+def _tenor_labels(years: pl.Series) -> pl.Series:
+    """Return the market's label for each time in years, such as "6M" or "10Y"."""
+
     def label(t: float) -> str:
         return f"{12 * t:.0f}M" if t < 2 and t % 1 and abs(12 * t - round(12 * t)) < 1e-3 else f"{t:.4g}Y"
 
     return pl.Series([label(t) for t in years])
 
 
-def _strikes(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
-    """Each quote's column, and its rank: the strike or the offset, whichever more quotes share, or else the type."""
+def _strike_columns(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """Return the label of each quote's column in a matrix, and the rank by which the columns are sorted.
+
+    The label is the strike or the offset from the money, whichever more quotes share, or else the type. The rows need
+    the columns type, strike, offset, start and maturity.
+    """
     strike, points = pl.col("strike").round(7), (1e4 * pl.col("offset")).round(2)
     shares = rows.select("type", strike, points, by_strike=pl.len().over(strike), by_offset=pl.len().over(points))
     alone = rows.select("type", "start", "maturity").is_unique()
@@ -57,6 +69,11 @@ def _strikes(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
 
 
 def _matrix(rows: pl.DataFrame, corner: str, down: pl.Series, across: pl.Series, ranks: pl.Series) -> pl.DataFrame:
+    """Return the column `error` as a matrix, with the worst error in each cell.
+
+    `down` and `across` label each quote's row and column, `ranks` orders the columns, and `corner` heads the labels of
+    the rows.
+    """
     cells = pl.DataFrame({corner: down, "across": across, "rank": ranks, "error": rows["error"]})
     worst = cells.group_by(corner, "across", maintain_order=True).agg(
         pl.col("error").sort_by(pl.col("error").abs()).last()

@@ -61,7 +61,7 @@ class Fit:
         [('sigma', 'fitted')] [0.198, 0.198, 0.198]
     """
 
-    model: Any  # of whichever class was fitted
+    model: Any  # Its class is whichever was fitted.
     mse: float
     loss: str
     converged: bool
@@ -88,7 +88,7 @@ class Fit:
         return self.residuals.select(is_inside(self.residuals).mean()).item()
 
     def errors_by(self, group: str) -> pl.DataFrame:
-        """The errors of a fit to an option chain by "expiry", or by "moneyness", which is spot/strike."""
+        """Return the errors of a fit to an option chain by "expiry", or by "moneyness", which is spot/strike."""
         if group not in ("expiry", "moneyness") or "model_vol" not in self.residuals.columns:
             raise ValueError("errors_by takes 'expiry' or 'moneyness', and needs a fit to an option chain.")
         key = pl.col("expiry")
@@ -100,10 +100,8 @@ class Fit:
             ]
             place = np.searchsorted(_MONEYNESS, float(self.model.spot) / self.residuals["strike"].to_numpy())
             key = pl.lit(pl.Series(labels, dtype=pl.Enum(labels))[place])
-        price, vol = (
-            pl.col("model_price") - pl.col("price"),
-            100 * (pl.col("model_vol") - pl.col("implied_vol")).fill_nan(None),
-        )
+        price = pl.col("model_price") - pl.col("price")
+        vol = 100 * (pl.col("model_vol") - pl.col("implied_vol")).fill_nan(None)
         figures = {
             "quotes": pl.len(),
             "price_bias": price.mean(),
@@ -116,7 +114,7 @@ class Fit:
 
     @off_the_mesh
     def quote_sensitivities(self) -> pl.DataFrame:
-        """d parameter / d price, with a row for each row of `residuals` and a column for each free parameter.
+        """Return d parameter / d price, with a row for each row of `residuals` and a column for each free parameter.
 
         The spot, the curves and any parameter at a bound are held as they are.
         """
@@ -124,19 +122,21 @@ class Fit:
 
     @off_the_mesh
     def quote_risk(self, contracts: Contract, quantity: RealLike = 1.0, method: Method | None = None) -> np.ndarray:
-        """d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
+        """Return d (value of the book) / d price for each row of `residuals`, as the model is fitted again."""
         check_types(contracts, method)
         contracts = contracts.as_read_now(self.model)
         return self._minimum.risk(contracts, as_real(quantity, "quantity"), method)
 
     @functools.cached_property
     def _minimum(self) -> Minimum:
+        """The minimum of the loss, restored from the fit's tables, from which sensitivities to quotes are taken."""
         if not self.converged:
             raise ValueError("Sensitivities to quotes need a converged fit. Fit again with a larger max_steps.")
         return restored_minimum(self.model, self.residuals, self.parameters, self.loss, self._settings)
 
     @functools.cached_property
     def _response(self) -> Response:
+        """The response of the fitted model to moves in the market of its quotes."""
         return response_of(self._minimum, float(self.model.spot))
 
     def save(self, path: PathLike) -> None:
@@ -152,8 +152,10 @@ class Fit:
         loss = "" if self.loss == "price" else f" by the loss {self.loss!r}"
         lines = [f"Fit of {self.model.label} to {len(self.residuals):,} quotes{loss}: MSE {self.mse:.6g}, {state}"]
         if "model_vol" in self.residuals.columns:
-            inside = "" if self.inside_spread is None else f", {self.inside_spread:.0%} inside bid and ask"
-            inside += f" as {kind}" if inside and (kind := compared_as(self.residuals)) else ""
+            inside = ""
+            if (share := self.inside_spread) is not None:
+                kind = compared_as(self.residuals)
+                inside = f", {share:.0%} inside bid and ask" + (f" as {kind}" if kind else "")
             lines[0] += f"; RMSE {errors(self.residuals)['vol_points_rmse']:.3g} volatility points{inside}"
         listed, ranges = split(self.parameters)
         width = max([18, *(len(name) + 1 for name in listed["name"])])

@@ -16,7 +16,7 @@ _TYPES: dict[str, Any] = {
 
 
 def to_json(value: object) -> Any:
-    """Strict JSON has no dates, NaN or infinity, so those become text."""
+    """Return the value as strict JSON, with a frame as typed columns. Dates, NaN and infinity become text."""
     if isinstance(value, pl.DataFrame):
         kinds = {dtype: kind for kind, dtype in _TYPES.items()}
         return {c.name: {"type": kinds[c.dtype.base_type()], "values": to_json(c.to_list())} for c in value}
@@ -30,6 +30,8 @@ def to_json(value: object) -> Any:
 
 
 def from_json(columns: dict[str, Any]) -> pl.DataFrame:
+    """Return the frame that `to_json` wrote as these columns."""
+
     def column(name: str, kind: str, values: list[Any]) -> pl.Series:
         parse: Any = {"float": float, "date": dt.date.fromisoformat}.get(kind)
         return pl.Series(name, [parse(x) if parse and x is not None else x for x in values], dtype=_TYPES[kind])

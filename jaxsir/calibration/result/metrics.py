@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-# By the model's column that marks a kind of fit: the name, the two columns and the scale of each error shown.
+# Each key is a column of the residuals that marks a kind of fit. Each error that is shown for that kind has a name,
+# the model's column, the market's column and a scale.
 _MEASURES: dict[str, list[tuple[str, str, str, float]]] = {
     "model_vol": [("price", "model_price", "price", 1), ("vol_points", "model_vol", "implied_vol", 100)],
     "model_normal_vol": [
@@ -15,16 +16,18 @@ _MEASURES: dict[str, list[tuple[str, str, str, float]]] = {
 
 
 def errors(residuals: pl.DataFrame) -> dict[str, float]:
-    """The mean squared price error, and the root mean square and the largest of each error that applies."""
+    """Return the mean squared price error, and the root mean square and the largest of each error that applies."""
     found = {"mse": float(np.mean((residuals["model_price"] - residuals["price"]).to_numpy() ** 2))}
-    for name, model, market, scale in next(each for mark, each in _MEASURES.items() if mark in residuals.columns):
+    measures = next(each for column, each in _MEASURES.items() if column in residuals.columns)
+    for name, model, market, scale in measures:
         error = scale * (residuals[model] - residuals[market]).to_numpy()
-        error = error[np.isfinite(error)] if np.isfinite(error).any() else error  # the fit warns of any that are not
+        error = error[np.isfinite(error)] if np.isfinite(error).any() else error  # The fit warns of the others.
         found |= {f"{name}_rmse": float(np.sqrt(np.mean(error**2))), f"{name}_max": float(np.abs(error).max())}
     return found
 
 
 def label_of(key: str) -> str:
+    """Return the label to show for a key of `errors`, such as "vol points RMSE" for "vol_points_rmse"."""
     label = key.replace("_rmse", " RMSE").replace("_max", ", largest error").replace("_bp", " (bp)").replace("_", " ")
     return "price MSE" if key == "mse" else label
 

@@ -3,11 +3,11 @@
 import polars as pl
 
 _NODE = r"\[[\d,]+\]$"
-_LONGEST = 4  # a vector with more nodes is shown as a range
+_LONGEST = 4  # A vector with more nodes is shown as a range.
 
 
 def split(parameters: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, str]]:
-    """The rows to list, and a few words on each vector that they leave out, by its name."""
+    """Return the rows of `Fit.parameters` to list, and the range of each long vector as text, by its name."""
     table = parameters.with_columns(vector=pl.col("name").str.replace(_NODE, ""))
     long = pl.len().over("vector") > _LONGEST
     ranges = {
@@ -18,6 +18,6 @@ def split(parameters: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, str]]:
 
 
 def without_nodes(table: pl.DataFrame) -> pl.DataFrame:
-    """Without the columns, and the rows by `name`, that belong to the nodes of a vector."""
+    """Return the table without the columns, and the rows by `name`, that belong to the nodes of a vector."""
     table = table.select(pl.exclude(f"^.*{_NODE}"))
     return table.filter(~pl.col("name").str.contains(_NODE)) if "name" in table.columns else table

@@ -66,6 +66,7 @@ def _method_to_saved(method: Method | None) -> dict[str, Any] | None:
 
 
 def _method_from_saved(saved: dict[str, Any] | None) -> Method | None:
+    """Return the method that `_method_to_saved` wrote, or None for the default."""
     if saved is None:
         return None
     fields = dict(saved)

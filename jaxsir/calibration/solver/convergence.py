@@ -2,16 +2,21 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import lsq_linear
 
-from jaxsir.calibration.parametrisation.space import ParameterSpace
+from jaxsir.calibration.parametrisation.space import ParameterSpace, Vector
 
-STATIONARY = 1e-4  # the share of the loss that one more step may still promise
-EXACT = 1e-7  # errors below this share of the typical price count as none
+STATIONARY = 1e-4  # A fit has converged if one more step promises less than this share of the loss.
+EXACT = 1e-7  # Errors below this share of the typical price count as none.
 
 
 def remaining_gain(
-    space: ParameterSpace, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float = 0.0
+    space: ParameterSpace,
+    x: Vector,
+    residuals: Float[np.ndarray, " residuals"],
+    jacobian: Float[np.ndarray, "residuals parameters"],
+    scale: float = 0.0,
 ) -> float:
     """Return the share of the loss that the best Gauss-Newton step of up to 10% per parameter would remove.
 
@@ -28,7 +33,14 @@ def remaining_gain(
 
 
 def has_converged(
-    space: ParameterSpace, x: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, scale: float
+    space: ParameterSpace,
+    x: Vector,
+    residuals: Float[np.ndarray, " residuals"],
+    jacobian: Float[np.ndarray, "residuals parameters"],
+    scale: float,
 ) -> bool:
-    """The same test for every optimiser. `scale` is the size of a typical price."""
+    """Return whether the point x is a minimum, by a test that is the same for every optimiser.
+
+    `scale` is the size of a typical price.
+    """
     return remaining_gain(space, x, residuals, jacobian, scale) < STATIONARY

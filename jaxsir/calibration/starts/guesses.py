@@ -22,10 +22,11 @@ from jaxsir.models.registry import ModelClasses, parse_name, parse_rate_name
 from jaxsir.models.steps import Steps
 from jaxsir.pricing.curves import zero_rate
 
-_SLOW = 0.03  # a usual mean reversion in the swaption market, as a start
+_START_MEAN_REVERSION = 0.03  # This is a usual value in the swaption market.
 
 
-def outline(quotes: Quotes) -> MarketSummary:
+def market_summary(quotes: Quotes) -> MarketSummary:
+    """Return the chain's zero rates, at-the-money variances and sign of skew, from which starts are guessed."""
     table = quotes.table.with_columns(k=(pl.col("strike") / pl.col("forward")).log())
     central = table.sort(pl.col("k").abs()).unique("expiry", keep="first").sort("expiry")
     variances = np.clip(central["implied_vol"].to_numpy() ** 2, 1e-3, 4.0)
@@ -42,17 +43,18 @@ def outline(quotes: Quotes) -> MarketSummary:
 
 
 def _declared_guess(declared: FieldDeclaration, market: MarketSummary) -> Any:
+    """Return the guess that a field declares for this market: a number, a mapping for a part, or None."""
     return declared.guess(market) if callable(declared.guess) else declared.guess
 
 
-def _built(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, Any]) -> Any:
-    """The model or part with the `given` fields, and a guess for each of the others."""
+def _guessed_part(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, Any]) -> Any:
+    """Return a model or a part of one with the `given` fields, and a guess or the default for each of the others."""
     kind, values = recipe.kind, dict(given)
     for field in (field for field in dataclasses.fields(kind) if field.name not in given):
         declared = declaration(field)
         guess = _declared_guess(declared, market)
         if field.name in recipe.parts:
-            values[field.name] = _built(recipe.parts[field.name], market, guess or {})
+            values[field.name] = _guessed_part(recipe.parts[field.name], market, guess or {})
         elif guess is not None and not declared.is_part and (not declared.node_axes or kind.has_many_nodes):
             values[field.name] = guess
         elif field.default is not dataclasses.MISSING:
@@ -60,7 +62,7 @@ def _built(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, Any]
         elif field.name == getattr(kind, "short_rate_field", None):
             values[field.name] = market.short_rate
         elif declared.bounds and not declared.node_axes:
-            values[field.name] = _within(*declared.bounds)
+            values[field.name] = _guess_within(*declared.bounds)
         else:
             raise ValueError(
                 f"There is no guess for {kind.__name__}.{field.name}. Pass a {kind.__name__}(...) to start from in "
@@ -69,8 +71,11 @@ def _built(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, Any]
     return kind(**values)
 
 
-def _within(low: float, high: float) -> float:
-    """Zero if that is inside, and otherwise the geometric middle of the top two decades."""
+def _guess_within(low: float, high: float) -> float:
+    """Return zero if it lies between the bounds, and otherwise the geometric middle of their top two decades.
+
+    If the far bound is infinite, the guess is twice the near one, and at least 0.1 in size.
+    """
     if low < 0 < high:
         return 0.0
     near, far = sorted([abs(low), abs(high)])
@@ -79,34 +84,40 @@ def _within(low: float, high: float) -> float:
 
 
 def guess_rates(name: str, curve: RateModel) -> RateModel:
-    """A rate model of that name near the level of `curve`."""
+    """Return a rate model of that name whose rates are near those of `curve`."""
     short, long = np.asarray(zero_rate(curve, np.array([0.25, 10.0]))).tolist()
-    return _built(parse_rate_name(name), MarketSummary(short, long), {})
+    return _guessed_part(parse_rate_name(name), MarketSummary(short, long), {})
 
 
 def guess(name: str, quotes: Quotes, given: RateModel | None = None) -> EquityModel:
-    """A model of that name with roughly the chain's level, term structure and skew, and the `given` rates."""
-    (equity, named), market = parse_name(name), outline(quotes)
+    """Return a model of that name with about the chain's volatility, term structure and skew, and any `given` rates."""
+    equity, named = parse_name(name)
+    market = market_summary(quotes)
     if given is not None and named is not None and type(given.dynamics) is not named.kind:
         raise ValueError(
             f"The model is {name}, but the given rates are {given.label}. Name it just {name.partition('+')[0]}."
         )
-    rates = _built(named or ModelClasses(FlatRate, {}), market, {}) if given is None else given
-    return _built(equity, market, {"spot": quotes.spot, "rates": rates})
+    rates = _guessed_part(named or ModelClasses(FlatRate, {}), market, {}) if given is None else given
+    return _guessed_part(equity, market, {"spot": quotes.spot, "rates": rates})
 
 
-def hints(node: Component, market: MarketSummary, prefix: str = "", given: Any = None) -> Iterator[tuple[str, float]]:
-    """The guesses that the fields of the stock declare, by dotted name."""
+def declared_guesses(
+    node: Component, market: MarketSummary, prefix: str = "", given: Any = None
+) -> Iterator[tuple[str, float]]:
+    """Yield the dotted name and the guess of each field of the stock that has one.
+
+    `given` holds the guesses that the enclosing part declares for these fields, which take precedence.
+    """
     for name, value in node.items():
         guess = (given or {}).get(name, _declared_guess(node.declared(name), market))
         if node.declared(name).is_part:
-            yield from hints(value, market, f"{prefix}{name}.", guess)
+            yield from declared_guesses(value, market, f"{prefix}{name}.", guess)
         elif guess is not None:
             yield prefix + name, guess
 
 
 def with_clock(model: EquityModel, quotes: Quotes) -> EquityModel:
-    """`model` with a clock that has one speed for each expiry. One that it has already gives the starting speeds."""
+    """Return the model with a clock that has one speed for each expiry. Any clock that it has gives the speeds."""
     if "clock" not in model.__dataclass_fields__ or not model.declared("clock").is_part:
         raise ValueError(f"{type(model).__name__} has no clock to fit. Leave `clock` out.")
     times = np.unique(quotes.table["expiry"].to_numpy())
@@ -116,18 +127,23 @@ def with_clock(model: EquityModel, quotes: Quotes) -> EquityModel:
 
 
 def with_steps(model: RateModel, quotes: RateQuotes) -> RateModel:
-    """`model` with an eta that has one step for each expiry. That of a cap is the last fixing of its maturity."""
+    """Return the model with a slow mean reversion, and a piecewise constant eta with one value for each expiry.
+
+    The expiry of a cap is the last fixing among the caps of its maturity.
+    """
     fixing = (pl.col("maturity") - pl.col("period")).max().over(IS_SWAPTION, "maturity")
     times = quotes.table.select(pl.when(IS_SWAPTION).then("start").otherwise(fixing).round(9)).to_numpy()
     times = np.unique(times[times > 0])
     if not len(times):
         raise ValueError("No quote expires after today, so there is no volatility to fit. Use other quotes.")
     typical_vol = np.median(quotes.table["normal_vol"].to_numpy())
-    return model.replace(kappa=_SLOW, eta=Steps(times=times, values=np.full(len(times), 1.2 * typical_vol)))
+    return model.replace(
+        kappa=_START_MEAN_REVERSION, eta=Steps(times=times, values=np.full(len(times), 1.2 * typical_vol))
+    )
 
 
 def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:
-    """`model` with the chain's spot and dividends and, if anchored, shifted to the chain's curve."""
+    """Return the model with the chain's spot and dividends and, if anchored, shifted to the chain's curve."""
     rates = model.rates
     if anchor:
         rates = Shifted(rates=rates.dynamics, curve=quotes.curve) if rates.dynamics.is_random else quotes.curve
@@ -135,6 +151,7 @@ def on_market(model: EquityModel, quotes: Quotes, anchor: bool) -> EquityModel:
 
 
 def with_correlation(model: EquityModel) -> EquityModel:
+    """Return the model with a rho_sr, which is zero unless it has one. Raise if it cannot be correlated."""
     rates = model.rates.dynamics
     if not model.can_correlate():
         raise ValueError(

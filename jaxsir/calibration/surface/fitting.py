@@ -15,17 +15,18 @@ from jaxsir.calibration.result.fit import Fit
 from jaxsir.calibration.result.settings import FitSettings
 from jaxsir.calibration.surface.search import WIDE_ROUNDS, SurfaceProblem, SurfaceSolution, search
 from jaxsir.core.progress import progress
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
 
 _ROUNDS = 30
-_LISTED = 10
-_OUTSIDE = 0.02  # the share of prices outside their spreads above which a fit warns
-_NO_LEVERAGE = 0.05  # the share above which it blames a variance
+_MOST_LISTED = 10
+_OUTSIDE = 0.02  # A fit warns if more than this share of its prices lie outside their spreads.
+_NO_LEVERAGE = 0.05  # Above this share, a model with a stochastic variance reports that it found no leverage.
 
 
-def refuse(**given: Any) -> None:
-    """Raise if any of these arguments of `calibrate` is set."""
+def refuse_for_surface(**given: Any) -> None:
+    """Raise if any of these arguments of `calibrate`, which a surface does not take, is set."""
     if names := [name for name, value in given.items() if value is not None]:
         raise ValueError(
             f"A local volatility has a search and a loss ('spread') of its own, so it takes no {' or '.join(names)}. "
@@ -38,12 +39,12 @@ def fit_surface(
     fixed: Fixed | None,
     rates_are_given: bool,
     method: Method | None,
-    weights: Any,
+    weights: RealLike | str | None,
     max_steps: int | None,
 ) -> Fit:
     """Return the fit of a local volatility to the problem's quotes."""
     space = ParameterSpace(problem.start, fixed, None, hold_rates=rates_are_given)
-    solution = _searched(problem, space, method, weights, range(max_steps or _ROUNDS))
+    solution = _run_search(problem, space, method, weights, range(max_steps or _ROUNDS))
     model, method = solution.model, solution.pricer.method
     prices, unreliable = checked_prices(model, problem.contracts, method)
     return assemble_fit(
@@ -53,7 +54,7 @@ def fit_surface(
         unreliable=unreliable,
         loss=model.default_loss,
         converged=solution.converged,
-        parameters=_parameters(space, model),
+        parameters=_parameter_table(space, model),
         correlations=pl.DataFrame(schema={"name": pl.String}),
         settings=FitSettings(method=method, weights=None if weights is None else quote_weights(weights, problem.table)),
         cautions=lambda table: _cautions(table, solution.converged, model),
@@ -66,7 +67,7 @@ def draft_surface(
     fixed: Fixed | None,
     rates_are_given: bool,
     method: Method | None,
-    weights: Any,
+    weights: RealLike | str | None,
     near: Any,
 ) -> Model:
     """Return a quickly fitted model, which is good enough to give premiums for early exercise.
@@ -74,17 +75,17 @@ def draft_surface(
     `near` is a model that was fitted to nearly the same quotes, or None.
     """
     space = ParameterSpace(problem.start, fixed, None, hold_rates=rates_are_given)
-    if space.model.equity_dynamics.factors:  # its leverage is estimated in the first rounds
-        return _searched(problem, space, method, weights, range(WIDE_ROUNDS + 1)).model
+    if space.model.equity_dynamics.factors:  # Its leverage is estimated in the first rounds.
+        return _run_search(problem, space, method, weights, range(WIDE_ROUNDS + 1)).model
     rounds = range(WIDE_ROUNDS) if near is None else range(WIDE_ROUNDS, WIDE_ROUNDS + 1)
-    return _searched(problem, space, method, weights, rounds, near).model
+    return _run_search(problem, space, method, weights, rounds, near).model
 
 
-def _searched(
+def _run_search(
     problem: CalibrationProblem,
     space: ParameterSpace,
     method: Method | None,
-    weights: Any,
+    weights: RealLike | str | None,
     rounds: range,
     near: Any = None,
 ) -> SurfaceSolution:
@@ -100,6 +101,7 @@ def _searched(
 
 
 def _check_all_given(space: ParameterSpace) -> None:
+    """Raise if any parameter beside the surface is still free, since the quotes cannot identify it."""
     remedies = []
     if any(p.of_rates for p in space.free):
         remedies.append(
@@ -114,7 +116,8 @@ def _check_all_given(space: ParameterSpace) -> None:
         )
 
 
-def _parameters(space: ParameterSpace, model: Any) -> pl.DataFrame:
+def _parameter_table(space: ParameterSpace, model: Any) -> pl.DataFrame:
+    """Return the table for `Fit.parameters`: the fixed parameters, and then each node of the fitted surface."""
     rows = [(name, value, None, "fixed") for name, value in space.named_values().items() if not space.known[name].idle]
     nodes = np.ndenumerate(getattr(model, model.surface_field))
     rows += [(f"{model.surface_field}[{i},{j}]", float(value), None, "fitted") for (i, j), value in nodes]
@@ -137,9 +140,11 @@ def _cautions(table: pl.DataFrame, converged: bool, model: Any) -> list[str]:
     if len(rows := table.filter("arbitrage")):
         named = [
             f"the {strike:g} {'call' if call else 'put'} of {day or f'{years:.4g} years'}"
-            for strike, call, day, years in rows.head(_LISTED).select("strike", "call", "expiry_date", "expiry").rows()
+            for strike, call, day, years in rows.head(_MOST_LISTED)
+            .select("strike", "call", "expiry_date", "expiry")
+            .rows()
         ]
-        more = f", and {len(rows) - _LISTED} more" if len(rows) > _LISTED else ""
+        more = f", and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
         found.append(
             f"{len(rows)} of {len(table)} quotes hold an arbitrage against others, so the fit leaves them out: "
             f"{', '.join(named)}{more}. The column `arbitrage` of the residuals marks them."

@@ -12,6 +12,7 @@ from jaxsir.calibration.parametrisation.space import Bounds, Fixed, ParameterSpa
 from jaxsir.core.fields import NONNEGATIVE, as_real, require
 from jaxsir.core.names import MIXING
 from jaxsir.market.chains.quotes import curves_of
+from jaxsir.models.base import Model
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.equity.stochastic_local_vol import VARIANCE_FIELDS, StochasticLocalVol
 
@@ -19,13 +20,14 @@ MIXING_ROW = "mixing"
 """The name of the mixing in a fit's table of parameters."""
 
 
-def checked_mixing(model: Any, mixing: float | None) -> float | None:
+def checked_mixing(model: Model, mixing: float | None) -> float | None:
     """Return the mixing of a stochastic-local volatility, or None for any other model."""
     if not isinstance(model, StochasticLocalVol):
         if mixing is not None:
             raise ValueError(f"mixing (--mixing) is for stochastic-local-vol, not {model.label}. Leave it out.")
         return None
-    require(NONNEGATIVE, mixing=(number := as_real(MIXING if mixing is None else mixing, "mixing")))
+    number = as_real(MIXING if mixing is None else mixing, "mixing")
+    require(NONNEGATIVE, mixing=number)
     if number.ndim:
         raise ValueError(f"mixing has shape {number.shape}: it must be one number, usually between 0 and 1.")
     return float(number)
@@ -46,8 +48,8 @@ def unmixed(model: Any, table: pl.DataFrame, mixing: float = 1.0) -> tuple[Hesto
 
 
 def with_variance(
-    model: Any, table: pl.DataFrame, fixed: Fixed | None, mixing: float, calibrate: Callable[..., Any]
-) -> tuple[Any, list[str], Any]:
+    model: Model, table: pl.DataFrame, fixed: Fixed | None, mixing: float, calibrate: Callable[..., Any]
+) -> tuple[Model, list[str], Any]:
     """Return the model with its fitted and mixed variance, the names that are then all held, and Heston's fit.
 
     Args:
@@ -63,7 +65,10 @@ def with_variance(
 
 
 def with_variance_rows(fit: Any, heston: Any, mixing: float) -> Any:
-    """Return the fit of a leverage with the statuses and errors of Heston's fit, and with a row for the mixing."""
+    """Return the fit of a leverage with the statuses and errors of Heston's fit, and with a row for the mixing.
+
+    Both fits are of the class `Fit`, whose module imports this one.
+    """
     scale = pl.when(pl.col("name") == "xi").then(mixing).otherwise(1.0)
     rows = heston.parameters.with_columns(pl.col("value", "stderr") * scale)
     row = pl.DataFrame([(MIXING_ROW, mixing, None, "fixed")], schema=rows.schema, orient="row")
