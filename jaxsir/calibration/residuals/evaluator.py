@@ -120,8 +120,9 @@ class Evaluator:
     @functools.cached_property
     def _blocks(self) -> list[Objective]:
         """Objectives of equal size, which together hold the quotes that have any weight."""
-        if self._is_chain:
-            size = min(len(self.objective.weights), _BLOCK)
+        padded_count, counts_all = len(self.objective.weights), len(self._rows) == self.quote_count
+        if self._is_chain and (padded_count > _BLOCK or not counts_all):
+            size = min(padded_count, _BLOCK)
         elif self._is_matrix:
             size = self._matrix_block
         else:

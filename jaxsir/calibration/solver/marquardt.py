@@ -80,7 +80,7 @@ def levenberg_marquardt(
             break
         limits = np.where(moving, np.array([coordinates.low, coordinates.high]) - y, 0.0)
         step, promised = current.step(coordinates.slopes(y), limits, damping)
-        if promised < _NEGLIGIBLE or np.abs(step).max() < _NEGLIGIBLE:
+        if np.abs(step).max() < _NEGLIGIBLE:
             break
         # A parameter that stays or meets a bound gets that value exactly, without the rounding of the transform.
         exact = [step == 0, step <= limits[0], step >= limits[1]]
@@ -88,12 +88,14 @@ def levenberg_marquardt(
         trial = _Quadratic.at(evaluator, x)
         gain = 1 - trial.point.loss / current.point.loss
         if gain > 0:
-            shrinkage = max(1 / 5, 1 - (2 * gain / promised - 1) ** 3)
+            shrinkage = max(1 / 5, 1 - (2 * gain / max(promised, 1e-30) - 1) ** 3)
             damping, growth = damping * shrinkage / (1 - gain + 1e-3), 2.0  # the damping is relative to the loss
             y, current = y + step, trial
             earlier_gain, last_gain = last_gain, gain
         else:
             damping, growth = damping * growth, 2 * growth
+        if promised < _NEGLIGIBLE:  # That last step hardly lowers the loss, but it adds digits to the parameters.
+            break
     return current.point
 
 
