@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from jaxsir.calibration.result.advice import carries_clock, richest_model
+from jaxsir.calibration.result.advice import richest_model, supports_clock
 from jaxsir.calibration.result.fit import Fit
 from jaxsir.core.names import PARAMETRIC
 
@@ -26,7 +26,7 @@ def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
     current = name.partition("+")[0].strip().lower().replace("_", "-")
     better = max(richest_model(expiries) or names[0], current if current in names else names[0], key=names.index)
     held_to_calendar = given["rates"] is not None and fit.model.rates.dynamics.follows_variance
-    changes: dict[str, Any] = {"model": [better], "clock": carries_clock(better, expiries) and not held_to_calendar}
+    changes: dict[str, Any] = {"model": [better], "clock": supports_clock(better, expiries) and not held_to_calendar}
     unhindered = not given["fix"] and given["loss"] in (None, "smile") and given["anchor"] and given["starts"] != 1
     if better == current and given["clock"] >= changes["clock"] and unhindered:
         changes["band"] = float(f"{given['band'] / 2:.2g}")  # no richer model is left, so ask less of this one

@@ -175,7 +175,7 @@ class FieldDeclaration(NamedTuple):
     """Whether the field shows in how prices change with the expiry, and so needs one more expiry to be identified."""
     circle: str | None = None
     """The name of another field, such that the squares of the two add up to 1 at most."""
-    rests_at: float | None = None
+    prior_value: float | None = None
     """A prior value. A fit pulls the logarithm of the field weakly toward the logarithm of this value."""
 
 

@@ -44,7 +44,7 @@ class Coupling(eqx.Module):
         variance, rho = model.equity_dynamics.variance, model.equity_dynamics.rho
         if gaussian is not None:
             normal = gaussian.integral_variance(t)
-            return cls(t, start, rho_sr, normal, variance, rho, None, rho_sr, *unstack(gaussian.noise_alone()))
+            return cls(t, start, rho_sr, normal, variance, rho, None, rho_sr, *unstack(gaussian.random_part()))
         assert rate is not None
         if (sigma := model.equity_dynamics.sigma) is not None:
             return cls(t, start, rho_sr * rate.xi * sigma, sigma**2 * t, None, None, rate, rho_sr)

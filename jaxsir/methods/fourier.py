@@ -45,7 +45,7 @@ class Fourier(VanillaMethod):
     tolerance: float = eqx.field(default=1e-12, static=True, kw_only=True)
     max_nodes: int = eqx.field(default=2**21, static=True, kw_only=True)
 
-    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.CUSTOM_LAW})
+    represents: ClassVar = frozenset({Part.JUMPS, Part.SECOND_FACTOR, Part.CLOCK, Part.CUSTOM_TRANSFORM})
     remedy: ClassVar[str] = (
         "The transform decays too slowly (a variance near zero with a large xi, or jumps without diffusion). "
         "Use Fourier(max_nodes=...) with more nodes. A log_moment of your own must be finite, 0 at z = 0 and 1, "

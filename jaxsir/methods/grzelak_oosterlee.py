@@ -102,7 +102,7 @@ class _Projected(Sampled):
             return time_integral(lambda s: mean_roots(coupling.t - life + s) * loading(life - s), life)
 
         of_rate = functools.partial(over_last_years, gaussian.rate_loading)
-        total = gaussian.with_rate_noise(
+        total = gaussian.covariance_with_rate(
             coupling.t, of_rate, lambda _: over_last_years(gaussian.mean_loading, coupling.t)
         )
         return z * (z - 1) * coupling.strength * total

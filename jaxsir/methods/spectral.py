@@ -115,7 +115,7 @@ class Spectral(VanillaMethod):
             loading = gaussian.bond_volatility(c.t * (1 - stages[:, 1:2]), c.t * stages)
             steps = CollocationSteps(c.t * length, p - xi**2 * d, 2 * q * c.strength * loading, push + 0 * length)
         mean_reversion: Real
-        horizon, mean_reversion = c.t, steps.speed[-1, -1].real
+        horizon, mean_reversion = c.t, steps.mean_reversion[-1, -1].real
         if c.start is not None:
             # Before the start the stock is the numeraire: z is 1, and the Riccati solution only decays.
             d = carried_back(d[-1, -1], kappa, xi, c.start * stages)[0]

@@ -18,10 +18,10 @@ class Move(NamedTuple):
     """The factor's state at the end of the step: an array over paths, or a tuple of such arrays."""
     integral: Float[Array, " paths"]
     """The integral of the factor's value over the step."""
-    noise: Float[Array, " paths"]
+    brownian: Float[Array, " paths"]
     """The part of the increment of the factor's Brownian motion that the step's draws determine."""
     revealed: Real
-    """The variance of `noise`, as a share of the step's length."""
+    """The variance of `brownian`, as a share of the step's length."""
 
 
 class Factor(eqx.Module):

@@ -67,7 +67,7 @@ class GaussianFactors(eqx.Module):
         """Return the parameters with time counted from `now`, which changes only a piecewise constant eta."""
         return self if self.steps is None else eqx.tree_at(lambda f: f.eta, self, self.steps.after(now))
 
-    def noise_alone(self) -> Self:
+    def random_part(self) -> Self:
         """Return a copy with only the parameters that covariances with W_r need, and None in place of the others.
 
         The others are those that only move the mean, and a second factor whose Brownian motion is no part of W_r.
@@ -122,11 +122,11 @@ class GaussianFactors(eqx.Module):
 
     def integral_covariance(self, t: Real) -> Array:
         """Return Cov(I(t), W_r(t)), the covariance of the rate's integral with the rate's Brownian motion."""
-        return self.with_rate_noise(t, self.loading_integral, lambda m: self.w * g0(t, 0.0, self.a, m.k))
+        return self.covariance_with_rate(t, self.loading_integral, lambda m: self.w * g0(t, 0.0, self.a, m.k))
 
     def brownian_covariance(self, t: Real, x: Real, y: Real) -> Array:
         """Return Cov(x r_t + y b_t, W_r(t))."""
-        return self.with_rate_noise(
+        return self.covariance_with_rate(
             t, lambda t: x * self.rate_loading(t), lambda m: x * self.mean_loading(t) + y * g0(t, m.k)
         )
 
@@ -134,9 +134,11 @@ class GaussianFactors(eqx.Module):
         """Return the coefficient of dW_r in -d ln P at the time `now`, for a bond that then has `life` years left."""
         if self.steps is not None:
             return self.steps.at(now) * self.rate_loading(life)
-        return self.with_rate_noise(life, self.rate_loading, lambda _: self.mean_loading(life))
+        return self.covariance_with_rate(life, self.rate_loading, lambda _: self.mean_loading(life))
 
-    def with_rate_noise(self, t: Real, of_rate: Callable[[Any], Any], of_mean: Callable[[MovingMean], Any]) -> Array:
+    def covariance_with_rate(
+        self, t: Real, of_rate: Callable[[Any], Any], of_mean: Callable[[MovingMean], Any]
+    ) -> Array:
         """Return the covariance with W_r(t) of a quantity that is linear in the path of (r, b).
 
         `of_rate(t)` is the quantity's response to a unit shock in r, integrated over the time of the shock.

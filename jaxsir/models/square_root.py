@@ -167,7 +167,7 @@ class SquareRootProcess(LineFactor):
         drift = abs(self.mean(t) - self.theta) * t / (self.integral_deviation(t) + 0.01 * mean)
         return (20 + 50 * drift) * self.kappa + 2 * self.xi**2 * t / mean
 
-    def roughness(self, start: Real, end: Real) -> Array:
+    def steps_near_zero(self, start: Real, end: Real) -> Array:
         """Return xi^2 (end - start) over the sum of E[x_start] and the inflow kappa theta (end - start).
 
         A large value means that diffusion between the two times could take x to zero many times over.

@@ -1,6 +1,6 @@
 """A complex Feynman-Kac equation for a square-root process, by Chebyshev collocation in y = sqrt(x).
 
-    h_t = (xi^2/8) h_yy + [(pull/2 - xi^2/8)/y - speed(t) y/2 + push] h_y + source(t) y h,      h_y = 0 at y = 0
+    h_t = (xi^2/8) h_yy + [(pull/2 - xi^2/8)/y - kappa(t) y/2 + push] h_y + source(t) y h,      h_y = 0 at y = 0
 
 The solution is smooth in y, though not in x, and the condition at 0 holds with or without Feller's. At the top
 the diffusion is dropped, which leaves an outflow that needs no condition. Time steps are Radau IIA, of order 5.
@@ -30,11 +30,11 @@ _RADAU = (STAGES[:, None] ** (_POWERS + 1) / (_POWERS + 1)) @ np.linalg.inv(STAG
 class CollocationSteps(NamedTuple):
     """The time steps of the module's equation, with its coefficients at the three stages of each step.
 
-    `speed` is the mean reversion. `length` and `push` have the shape (steps,).
+    `mean_reversion` is kappa. `length` and `push` have the shape (steps,).
     """
 
     length: Real
-    speed: Complex[Array, "steps 3"]
+    mean_reversion: Complex[Array, "steps 3"]
     source: Complex[Array, "steps 3"]
     push: Real
     """The part of the drift of y that is constant within a step."""
@@ -94,7 +94,7 @@ def log_solution(
         # h may grow by many powers of e, which time steps follow badly. So they solve for h over the growth that it
         # would have if y stood still at `typical`, which the step before has estimated.
         h, typical = carry
-        drift = one.push - one.speed[:, None] * y[None] / 2
+        drift = one.push - one.mean_reversion[:, None] * y[None] / 2
         potential = one.source[:, None] * (y - typical)[None]
 
         def residual(stages: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 from jaxsir.pricing.american_vol import DividendOption, american_vol, dividend_vol
 
-INVERTED = 2048  # the rows of a table that are inverted at a time
+TABLE_CHUNK = 2048  # the rows of a table that are inverted at a time
 _ROOT_2PI = math.sqrt(2 * math.pi)
 _SINGLE = jnp.dtype("float32")
 _ROUNDINGS = 32  # a price carries a few rounding errors, so a time value of this many is known to about a tenth
@@ -133,7 +133,7 @@ def _report_dividend_checks(forward: Array, expected: Array, contradictory: Arra
 def table_vols(prices: Float[np.ndarray, " rows"], table: Any) -> Float[np.ndarray, " rows"]:
     """Return `implied_vol` for each row of a table with the columns forward, discount, strike, expiry and call."""
     terms = {name: np.asarray(table[name]) for name in ("forward", "discount", "strike", "expiry", "call")}
-    return in_chunks(lambda price, terms: implied_vol(price, **terms), INVERTED, prices, terms)
+    return in_chunks(lambda price, terms: implied_vol(price, **terms), TABLE_CHUNK, prices, terms)
 
 
 def prepare_table_vols() -> None:

@@ -32,7 +32,7 @@ class Parameter(NamedTuple):
     declared: FieldDeclaration
     low: float
     high: float
-    idle: bool
+    replaced_by_curve: bool
     """Whether the parameter has no effect, because it moves only a curve that a shift then replaces."""
     of_rates: bool
     """Whether the parameter belongs to the rate model inside an equity model."""
@@ -94,10 +94,10 @@ def _parameters_in(
                 yield from _parameters_in(value, f"{prefix}{field}.", first, shifted, inside_rates, features)
         elif value is not None and declared.bounds:
             members = tuple(Membership(feature, _off_value(feature, prefix + field)) for feature in features)
-            idle = shifted and declared.curve_only
+            replaced_by_curve = shifted and declared.curve_only
             bounds = (declared.bounds_on_rates if shifted and not of_rates else None) or declared.bounds
             for index in range(np.shape(value)[-1]) if declared.node_axes else [None]:
-                yield Parameter(prefix, field, index, first, declared, *bounds, idle, of_rates, members)
+                yield Parameter(prefix, field, index, first, declared, *bounds, replaced_by_curve, of_rates, members)
         first += len(jax.tree.leaves(value))
 
 

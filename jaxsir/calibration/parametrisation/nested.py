@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxsir.calibration.solver.point import Point
 
 Features = frozenset[str]
-"""The dotted names of the features that one nested model has, such as "jumps" and "rates.noise"."""
+"""The dotted names of the features that one nested model has, such as "jumps" and "rates.volatility"."""
 
 
 class NestedModels:
@@ -37,7 +37,7 @@ class NestedModels:
                     self._off_values.setdefault(feature.name, {})[index[p.name]] = off
                     if is_switch:
                         switchable.add(feature.name)
-                elif is_switch and not p.idle:
+                elif is_switch and not p.replaced_by_curve:
                     stuck.add(feature.name)
                 outer = {member.feature.name for member in p.features[:depth]}
                 self._needs[feature.name] = outer | ({feature.needs} if feature.needs else set())

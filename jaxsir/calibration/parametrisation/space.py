@@ -33,7 +33,7 @@ def rebuilt(node: Any) -> Any:
 class ParameterSpace:
     """The free parameters of a model as a vector in the box from `low` to `high`.
 
-    `known` holds all parameters by name, `free` lists those that move, and `chart` is the parametrisation that turns a
+    `known` holds all parameters by name, `free` lists those that move, and `parametrisation` turns a
     point into a model. In `fixed` and `bounds`, the name of a vector field stands for all its nodes.
     """
 
@@ -59,19 +59,19 @@ class ParameterSpace:
                 self._leave_room(p, tied, held)
                 squeeze = None if tied.name in held else Squeeze(tied.leaf, p.leaf, tied.low, tied.high)
 
-        self.free = [p for p in self.known.values() if not p.idle and p.name not in held]
+        self.free = [p for p in self.known.values() if not p.replaced_by_curve and p.name not in held]
         self.names = [p.name for p in self.free]
         self.low, self.high = np.array([p.low for p in self.free]), np.array([p.high for p in self.free])
         self.scales = np.array([p.declared.scale for p in self.free])
-        self.chart = Parametrisation.of(self.model, self.free, squeeze)
+        self.parametrisation = Parametrisation.of(self.model, self.free, squeeze)
         self.start = self.coordinates(self.model)
 
     def coordinates(self, model: Model) -> Vector:
         """Return the point of the box that is nearest to a model of this kind."""
         x = self.values(model)
-        if squeeze := self.chart.squeeze:
+        if squeeze := self.parametrisation.squeeze:
             pivot, share = squeeze.about(jax.tree.leaves(model))
-            i = self.chart.places.index(squeeze.leaf)
+            i = self.parametrisation.places.index(squeeze.leaf)
             x[i] = pivot + (x[i] - pivot) / max(float(share), 1e-12)
         return np.clip(x, self.low, self.high)
 
@@ -89,7 +89,7 @@ class ParameterSpace:
         """Return the point x with the free parameters that `values` names set to those values, within bounds."""
         named = [p for p in self.free if p.name in values]
         numbers = [np.clip(values[p.name], p.low, p.high) for p in named]
-        return self.coordinates(with_values(self.chart(x), named, numbers))
+        return self.coordinates(with_values(self.parametrisation(x), named, numbers))
 
     def at_bound(self, x: Vector) -> Mask:
         """Return which coordinates of the point x lie at a bound, to a relative 1e-5."""
@@ -98,14 +98,14 @@ class ParameterSpace:
     def slopes(self, x: Vector) -> Float[np.ndarray, "parameters parameters"]:
         """Return d parameter / d coordinate at x, which is the identity unless a correlation is squeezed."""
         slopes = np.eye(len(x))
-        if squeeze := self.chart.squeeze:
-            squeezed = lambda x: jax.tree.leaves(self.chart(x))[squeeze.leaf]  # noqa: E731
-            slopes[self.chart.places.index(squeeze.leaf)] = jax.grad(squeezed)(jnp.asarray(x))
+        if squeeze := self.parametrisation.squeeze:
+            squeezed = lambda x: jax.tree.leaves(self.parametrisation(x))[squeeze.leaf]  # noqa: E731
+            slopes[self.parametrisation.places.index(squeeze.leaf)] = jax.grad(squeezed)(jnp.asarray(x))
         return slopes
 
     def build(self, x: Vector) -> Any:
         """Return the model at the point x, checked by its constructors."""
-        return rebuilt(self.chart(x))
+        return rebuilt(self.parametrisation(x))
 
     def sizes(self, x: Vector) -> Vector:
         """Return for each parameter the magnitude against which a change in it is large or small."""
@@ -148,7 +148,7 @@ class ParameterSpace:
     def _bounded(self, parameter: Parameter, ends: object, held: bool) -> Parameter:
         """Return the parameter with the user's bounds `ends`, after checking them."""
         label = f"bounds[{parameter.name!r}]"
-        if parameter.idle:
+        if parameter.replaced_by_curve:
             raise ValueError(f"{label} has no effect: the market's curve replaces it. Drop it, or pass anchor=False.")
         if not isinstance(ends, tuple | list | np.ndarray) or len(ends) != 2:
             raise ValueError(f"{label} is {ends!r}: it must be a pair (low, high), with None for the default.")

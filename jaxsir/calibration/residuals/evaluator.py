@@ -36,7 +36,7 @@ class Evaluator:
 
     @property
     def _is_chain(self) -> bool:
-        return isinstance(self.objective.chart.model, EquityModel)
+        return isinstance(self.objective.parametrisation.model, EquityModel)
 
     @property
     def _is_matrix(self) -> bool:

@@ -38,7 +38,7 @@ class Objective(eqx.Module):
     padding have weight zero.
     """
 
-    chart: Parametrisation
+    parametrisation: Parametrisation
     contracts: tuple[Any, ...]
     method: Method
     market: Any
@@ -66,8 +66,8 @@ class Objective(eqx.Module):
         market = (
             jax.tree.map(lambda x: x[index], problem.market) if isinstance(problem.market, dict) else problem.market
         )
-        parametrisation = space.chart.padded()
-        resting = np.array([p.declared.rests_at or 0.0 for p in space.free])
+        parametrisation = space.parametrisation.padded()
+        resting = np.array([p.declared.prior_value or 0.0 for p in space.free])
         stiffness = _STIFFNESS * (resting > 0) / math.sqrt(np.count_nonzero(resting) or 1)
         previous, pull, rest, stiffness = (
             np.pad(x, (0, parametrisation.width - len(x))) for x in (*loss.anchor(space), resting, stiffness)
@@ -76,7 +76,7 @@ class Objective(eqx.Module):
         volatilities = problem.table["implied_vol"].to_numpy()[index] if stiffness.any() else 0.0
         sizes = {"vol": volatilities, "relative": 1.0}.get(loss.unit, target)
         objective = cls(
-            chart=parametrisation,
+            parametrisation=parametrisation,
             contracts=contracts,
             method=method,
             market=market if loss.unit == "vol" else None,
@@ -108,7 +108,7 @@ class Objective(eqx.Module):
         self, x: Float[Array, " parameters"]
     ) -> tuple[Float[Array, " residuals"], Float[Array, " quotes"]]:
         """Return the `residuals` at the point x, and the model's prices of the quotes."""
-        model = self.chart(x)
+        model = self.parametrisation(x)
         prices = jnp.concatenate([guarded_price(model, contract, self.method) for contract in self.contracts])
         errors = self.weights * (self.measure(prices) - self.measure(self.target))
         softened = errors * jnp.sqrt(2 / (1 + jnp.sqrt(1 + (errors / self.knee) ** 2)))

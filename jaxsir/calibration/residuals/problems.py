@@ -82,7 +82,7 @@ def pose(
     return _pose_rate_options(model, quotes, anchor)
 
 
-def posed_again(model: Any, residuals: pl.DataFrame, curve: Any) -> CalibrationProblem:
+def problem_of_fit(model: Any, residuals: pl.DataFrame, curve: Any) -> CalibrationProblem:
     """Return the problem that a fit solved, from its table of residuals and with its model as the start.
 
     Args:

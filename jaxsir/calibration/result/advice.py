@@ -49,7 +49,7 @@ def richest_model(expiries: Float[np.ndarray, " quotes"], fewer_than: float = np
     return None
 
 
-def carries_clock(name: str, expiries: Float[np.ndarray, " quotes"]) -> bool:
+def supports_clock(name: str, expiries: Float[np.ndarray, " quotes"]) -> bool:
     """Return whether a clock would add anything to the model of that name, and the quotes are enough for both."""
     count = len(np.unique(expiries))
     if count <= 1:

@@ -128,7 +128,7 @@ def _parameter_table(space: ParameterSpace, x: Vector, errors: _Errors) -> pl.Da
     for name, parameter in space.known.items():
         value = parameter.value(leaves)
         if name not in space.names:
-            rows += [] if parameter.idle else [(name, value, None, "fixed")]
+            rows += [] if parameter.replaced_by_curve else [(name, value, None, "fixed")]
         elif at_bound[i := space.names.index(name)]:
             rows.append((name, value, None, "at bound"))
         else:

@@ -100,7 +100,7 @@ class ParametricMinimum:
 
     @property
     def parametrisation(self) -> Parametrisation:
-        return self.space.chart
+        return self.space.parametrisation
 
     @property
     def room(self) -> Float[np.ndarray, " parameters"]:
@@ -158,7 +158,7 @@ class ParametricMinimum:
 
     def risk(self, contracts: Contract, quantity: RealLike, method: Method | None) -> Float[np.ndarray, " quotes"]:
         method = choose(self.space.model, contracts, method)
-        gradient = _book_gradient(self.space.chart, self.x, contracts, quantity, method)
+        gradient = _book_gradient(self.space.parametrisation, self.x, contracts, quantity, method)
         return np.asarray(gradient, dtype=float) @ self.slopes
 
 
@@ -186,10 +186,10 @@ def _gradient_slope(
 
     def loss(x: Array, vector: Array) -> Array:
         move = MarketMove.of(vector)
-        moved, changes = move.of_quotes(terms, objective.chart.model.spot)
+        moved, changes = move.of_quotes(terms, objective.parametrisation.model.spot)
         return dataclasses.replace(
             objective,
-            chart=lambda x: move.of_model(objective.chart(x)),  # type: ignore[arg-type]
+            parametrisation=lambda x: move.of_model(objective.parametrisation(x)),  # type: ignore[arg-type]
             contracts=(objective.contracts[0].aged(move.elapsed),),
             market=objective.market and {name: moved[name] for name in objective.market},
             target=objective.target + changes,

@@ -4,7 +4,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxsir.calibration.residuals.problems import posed_again
+from jaxsir.calibration.residuals.problems import problem_of_fit
 from jaxsir.calibration.result.settings import FitSettings
 from jaxsir.calibration.sensitivity.minimum import Minimum, ParametricMinimum
 from jaxsir.calibration.surface.composite import leverage_minimum
@@ -27,7 +27,7 @@ def restored_minimum(
             "The risk to the quotes is not known under cash dividends. Fit again with refine_exercise=False."
         )
     assumed = settings or FitSettings()
-    problem = posed_again(model, residuals, assumed.curve)
+    problem = problem_of_fit(model, residuals, assumed.curve)
     minimum: Minimum
     if Part.SURFACE in model.parts and model.equity_dynamics.factors:
         minimum = leverage_minimum(problem, parameters, assumed)

@@ -33,7 +33,7 @@ class StartingPoints:
         sizes = space.sizes(centre)
         is_positive = (space.low >= 0) | [p.declared.bounds_on_rates is not None and p.high > 0 for p in space.free]
         points = np.where(is_positive, sizes * _FACTOR**offsets, centre + sizes * offsets * _FACTOR / 10)
-        varied = moving & [p.declared.rests_at is None for p in space.free]
+        varied = moving & [p.declared.prior_value is None for p in space.free]
         return np.where(varied, np.clip(points, space.low, space.high), base)
 
     def in_other_valleys(self, points: list[Vector], moving: Mask) -> list[Vector]:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxsir.calibration.parametrisation.mapping import Parametrisation
-from jaxsir.calibration.residuals.problems import CalibrationProblem, posed_again
+from jaxsir.calibration.residuals.problems import CalibrationProblem, problem_of_fit
 from jaxsir.calibration.result.settings import FitSettings
 from jaxsir.calibration.sensitivity.minimum import Minimum, ParametricMinimum
 from jaxsir.calibration.sensitivity.moves import SIZE
@@ -37,7 +37,7 @@ def leverage_minimum(problem: CalibrationProblem, parameters: pl.DataFrame, sett
     bounds = None if rows.filter(name="rho")["status"].item() == "fixed" else bounds
     heston_settings = FitSettings(weights=settings.weights, bounds=bounds)
     variance = ParametricMinimum.of(
-        posed_again(heston, problem.table, None), rows, heston.default_loss, heston_settings
+        problem_of_fit(heston, problem.table, None), rows, heston.default_loss, heston_settings
     )
     parametrisation = _CompositeParametrisation(surface.parametrisation, variance.parametrisation, np.array(mixing))
     return CompositeMinimum(surface, variance, parametrisation)

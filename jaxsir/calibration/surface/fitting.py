@@ -118,7 +118,11 @@ def _check_all_given(space: ParameterSpace) -> None:
 
 def _parameter_table(space: ParameterSpace, model: Any) -> pl.DataFrame:
     """Return the table for `Fit.parameters`: the fixed parameters, and then each node of the fitted surface."""
-    rows = [(name, value, None, "fixed") for name, value in space.named_values().items() if not space.known[name].idle]
+    rows = [
+        (name, value, None, "fixed")
+        for name, value in space.named_values().items()
+        if not space.known[name].replaced_by_curve
+    ]
     nodes = np.ndenumerate(getattr(model, model.surface_field))
     rows += [(f"{model.surface_field}[{i},{j}]", float(value), None, "fitted") for (i, j), value in nodes]
     schema = {"name": pl.String, "value": pl.Float64, "stderr": pl.Float64, "status": pl.String}

@@ -66,7 +66,7 @@ class _Books(Chains):
         """Return the columns unchanged, since a book has many dates of its own, such as those of its trades."""
         return named
 
-    def otherwise(self, grid: Grid, log: ReadingLog) -> None:
+    def without_header(self, grid: Grid, log: ReadingLog) -> None:
         """Return None, since a book must have a header."""
         return None
 

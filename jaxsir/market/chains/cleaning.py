@@ -16,7 +16,7 @@ from jaxsir.market.tables.grid import LINE
 from jaxsir.market.tables.log import ReadingLog
 from jaxsir.methods.black import black
 from jaxsir.numerics.batches import in_chunks
-from jaxsir.pricing.implied_vol import INVERTED
+from jaxsir.pricing.implied_vol import TABLE_CHUNK
 
 COLUMNS = ["expiry", "strike", "call", "bid", "ask", "price", "forward", "discount", "implied_vol"]
 COLUMNS += ["expiry_date", "root", LINE]
@@ -187,6 +187,6 @@ def _priced_from_vols(rows: pl.DataFrame) -> pl.DataFrame:
     forward, strike, call = (rows[name].to_numpy() for name in ("forward", "strike", "call"))
     for name, vol in {"price": "implied_vol", "bid": "bid_vol", "ask": "ask_vol"}.items():
         variance = (rows[vol] ** 2 * rows["expiry"]).to_numpy()
-        prices = pl.Series(in_chunks(_black, INVERTED, forward, strike, variance, call))
+        prices = pl.Series(in_chunks(_black, TABLE_CHUNK, forward, strike, variance, call))
         rows = rows.with_columns((pl.col("discount") * prices).fill_nan(None).alias(name))
     return rows

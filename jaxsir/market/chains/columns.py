@@ -72,7 +72,7 @@ class Chains(Dialect):
     def is_record(self, text: str) -> bool:
         return is_symbol(text)
 
-    def otherwise(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
+    def without_header(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
         """Return a matrix of volatilities as a table with its titles, or None if the grid is none. Raise for deltas."""
         table = as_table(grid, log)
         if is_by_delta(grid, table is not None):

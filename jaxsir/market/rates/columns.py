@@ -69,7 +69,7 @@ class RateOptions(Dialect):
                     named.append(Column(place, "type", BY_CONTENTS))
         return super().settle(_with_expiry(named, header, log), header, log)
 
-    def otherwise(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
+    def without_header(self, grid: Grid, log: ReadingLog) -> tuple[Grid, list[list[str]]] | None:
         return as_table(grid, self.tenors_down, log)
 
 

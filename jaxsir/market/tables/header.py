@@ -83,7 +83,7 @@ class Dialect:
         """Return whether this text, alone on its row, is a record rather than a heading."""
         return False
 
-    def otherwise(self, grid: Grid, log: ReadingLog) -> "tuple[Grid, list[list[str]]] | None":
+    def without_header(self, grid: Grid, log: ReadingLog) -> "tuple[Grid, list[list[str]]] | None":
         """Return a grid that lacks a usable header recast under one, and its titles. Return None if that fails."""
         return None
 

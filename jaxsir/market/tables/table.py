@@ -100,7 +100,7 @@ def find_table(grids: Sequence[Grid], dialect: Dialect, chosen: Chosen, log: Rea
     table, parts = Table(pl.DataFrame()), []
     if all(found.problem for found in results):
         for sheet, grid in enumerate(grids):
-            if recast := dialect.otherwise(grid, log):
+            if recast := dialect.without_header(grid, log):
                 results[sheet] = find_header(recast[0], dialect, Chosen({}), log)
                 table.titles += [Title(sheet, 0, cells) for cells in recast[1]]
     if all(found.problem for found in results):

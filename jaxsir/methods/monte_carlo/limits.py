@@ -67,7 +67,7 @@ class SamplingLimits(NamedTuple):
         """
         equity = self.system.equity_dynamics
         span = equity.business_time(start), equity.business_time(end)
-        return jnp.array([v.roughness(*span) for v in equity.variances], dtype=float) * self.system.has_stock
+        return jnp.array([v.steps_near_zero(*span) for v in equity.variances], dtype=float) * self.system.has_stock
 
     def serves_as_control(self, fourth_moment: Array) -> Array:
         """Return whether a positive variable of mean 1 has tails light enough for a control variate.

@@ -43,7 +43,7 @@ class EquityModel(Model):
 
     @property
     def equity_dynamics(self) -> EquityDynamics:
-        """Return the stock's volatility, jumps and clock. They describe it fully unless `parts` has CUSTOM_LAW."""
+        """Return the stock's volatility, jumps and clock. They describe it fully unless its transform is a user's."""
         return EquityDynamics()
 
     @property
@@ -59,7 +59,9 @@ class EquityModel(Model):
     def parts(self) -> frozenset[Part]:
         changed = [Part.CHANGED] if any(each.changes() for each in self.nested()) else []
         cash = [] if self.cash_dividends is None else [Part.CASH_DIVIDENDS]
-        return self.equity_dynamics.parts.union(changed, cash, [Part.CUSTOM_LAW] if self.has_custom_transform else [])
+        return self.equity_dynamics.parts.union(
+            changed, cash, [Part.CUSTOM_TRANSFORM] if self.has_custom_transform else []
+        )
 
     @property
     def cash_dividends(self) -> CashDividends | None:

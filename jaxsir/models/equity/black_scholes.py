@@ -25,12 +25,12 @@ class BlackScholes(AffineModel):
     Args:
         spot: today's price of the stock, in any currency. Prices come in the same one.
         rates: a rate model, or a number for a constant, continuously compounded rate.
-        rho_sr: the correlation of W with the noise of the rate. None declares independence and selects the affine
+        rho_sr: the correlation of W with the rate's Brownian motion. None declares independence and selects the affine
             formulas; any number, 0.0 included, selects the correlated ones.
         dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
         sigma: the volatility, as a decimal per square root of a year.
         jumps: `NormalJumps` or `ExponentialJumps`, at a constant rate.
-        clock: a `Clock`, on which the stock's noise and jumps then run.
+        clock: a `Clock`, on which the stock's diffusion and jumps then run.
 
     Examples:
         >>> import jaxsir as js

@@ -32,7 +32,7 @@ class Clock(Component):
     """
 
     times: RealField = parameter(TIME, node_axes=1)
-    speeds: RealField = parameter(NONNEGATIVE, node_axes=1, bounds=(0.01, 100.0), scale=0.5, rests_at=1.0)
+    speeds: RealField = parameter(NONNEGATIVE, node_axes=1, bounds=(0.01, 100.0), scale=0.5, prior_value=1.0)
 
     joint_domains: ClassVar = {("times",): RISING}
     formulas: ClassVar = ("elapsed",)

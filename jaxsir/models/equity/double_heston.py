@@ -46,7 +46,7 @@ class DoubleHeston(AffineModel):
         slow: one `Variance` factor.
         fast: the other.
         jumps: `NormalJumps` or `ExponentialJumps`, at a constant rate.
-        clock: a `Clock`, on which the stock's noise and jumps then run.
+        clock: a `Clock`, on which the stock's diffusion and jumps then run.
 
     Examples:
         >>> import jaxsir as js

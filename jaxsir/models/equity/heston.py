@@ -34,7 +34,7 @@ class Heston(AffineModel):
     Args:
         spot: today's price of the stock, in any currency. Prices come in the same one.
         rates: a rate model, or a number for a constant, continuously compounded rate.
-        rho_sr: the correlation of W with the noise of the rate, which is independent of W_v. None declares the rate
+        rho_sr: the correlation of W with the rate's Brownian motion, which is independent of W_v. None makes the rate
             independent of both.
         dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
         v0: today's variance, per year: 0.04 is a volatility of 20%.
@@ -43,7 +43,7 @@ class Heston(AffineModel):
         xi: the volatility of the variance.
         rho: the correlation of the variance with the stock.
         jumps: `NormalJumps` or `ExponentialJumps`, at a constant rate.
-        clock: a `Clock`, on which the noise, the variance and the jumps then run.
+        clock: a `Clock`, on which the diffusion, the variance and the jumps then run.
 
     Examples:
         >>> import jaxsir as js

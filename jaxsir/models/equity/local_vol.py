@@ -74,7 +74,7 @@ class LocalVol(SurfaceModel):
     Args:
         spot: today's price of the stock, in any currency. Prices come in the same one.
         rates: a rate model, or a number for a constant, continuously compounded rate.
-        rho_sr: the correlation of the stock with the noise of the rate, or None for an independent rate.
+        rho_sr: the correlation of the stock with the rate's Brownian motion, or None for an independent rate.
         dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
         times: the end of each row's period, increasing, in years from today.
         levels: increasing prices of the stock: a row for each time, or one that all share.

@@ -36,7 +36,7 @@ class StochasticLocalVol(SurfaceModel):
     Args:
         spot: today's price of the stock, in any currency. Prices come in the same one.
         rates: a rate model, or a number for a constant, continuously compounded rate.
-        rho_sr: the correlation of W with the noise of the rate, which is independent of W_v. None declares the rate
+        rho_sr: the correlation of W with the rate's Brownian motion, which is independent of W_v. None makes the rate
             independent of both.
         dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
         times: the end of each row's period, increasing, in years from today.

@@ -25,7 +25,7 @@ class Variance(Component):
         kappa: the speed of mean reversion, per year.
         theta: the variance to which it reverts.
         xi: the volatility of the variance.
-        rho: the correlation of W_v with the noise that this factor drives in the stock.
+        rho: the correlation of W_v with the Brownian motion that this factor drives in the stock.
         jumps: `NormalJumps` or `ExponentialJumps`, which arrive at the rate `intensity` times v.
 
     Examples:

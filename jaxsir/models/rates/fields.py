@@ -9,7 +9,7 @@ from jaxsir.models.market_summary import MarketSummary
 MEAN_REVERSION_BOUNDS = (0.0, 50.0)
 VOLATILITY_BOUNDS = (0.0, 3.0)
 
-RANDOM_RATE = Feature("noise", 0.0, nested=True)
+RANDOM_RATE = Feature("volatility", 0.0, nested=True)
 """The feature without which the rate is constant."""
 MOVING_MEAN = Feature("moving mean", 0.0, needs=RANDOM_RATE.name)
 """The feature without which the rate is Vasicek's."""

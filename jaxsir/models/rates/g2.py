@@ -73,9 +73,9 @@ def G2(
 
     Args:
         curve: a `ZeroCurve`, or a number for a flat one.
-        kappa1: the speed of x, per year.
+        kappa1: the mean reversion of x, per year.
         eta1: the normal volatility of x: 0.01 is 100 basis points per square root of a year.
-        kappa2: the speed of y.
+        kappa2: the mean reversion of y.
         eta2: the normal volatility of y.
         rho: the correlation of the two.
 

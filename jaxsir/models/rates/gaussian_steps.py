@@ -49,11 +49,11 @@ class GaussianFactor(Factor):
         f = self._at(state)
         r, b = self._expected(state, h)
         shocks = _constant_eta_shocks if f.steps is None else _stepped_eta_shocks
-        shock, integral_shock, noise, revealed = shocks(f, h, z)
+        shock, integral_shock, brownian, revealed = shocks(f, h, z)
         r = r + shock - f.a * integral_shock
         integral = f.integral_mean(h) + integral_shock
         if (m := f.mean) is None:
-            return Move((r, b), integral, noise, revealed)
+            return Move((r, b), integral, brownian, revealed)
         # These become the integrals of g(k), g(a, k) and g(0, a, k) against W_b, where g is the convolution of decays.
         root = safe_sqrt(h)
         cholesky = _second_factor_cholesky(f.a * h, m.k * h)
@@ -66,8 +66,8 @@ class GaussianFactor(Factor):
             r = r + m.mu * (first + (m.k - f.a) * second)
             integral = integral + m.mu * (second + m.k * third)
             with_w, with_w_b = f.brownian_correlations()
-            noise = with_w * noise + with_w_b * (first + m.k * (second + f.a * third))
-        return Move((r, b), integral, noise, revealed)
+            brownian = with_w * brownian + with_w_b * (first + m.k * (second + f.a * third))
+        return Move((r, b), integral, brownian, revealed)
 
     def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         if wait is None:
@@ -97,12 +97,12 @@ def _constant_eta_shocks(
     """Return what the Brownian motion W contributes to a step of h years, under a constant eta.
 
     The results are the integral of eta dW, the integral of eta B(h - s) dW, where B is the `rate_loading`, and
-    `Move.noise` and `Move.revealed`. The first two rows of the standard normal draws `z` are used.
+    `Move.brownian` and `Move.revealed`. The first two rows of the standard normal draws `z` are used.
     """
     root, f2 = safe_sqrt(h), exp_remainders(f.a * h)[1]
-    noise = root * z[0]
-    integral_shock = h * (f2 * noise + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
-    return f.eta * noise, f.eta * integral_shock, noise, 1.0
+    brownian = root * z[0]
+    integral_shock = h * (f2 * brownian + root * jnp.sqrt(squared_remainder(f.a * h) - f2**2) * z[1])
+    return f.eta * brownian, f.eta * integral_shock, brownian, 1.0
 
 
 def _stepped_eta_shocks(
@@ -111,7 +111,7 @@ def _stepped_eta_shocks(
     """Return what the Brownian motion W contributes to a step of h years, under a piecewise constant eta.
 
     The results are the integral of eta dW, the integral of eta B(h - s) dW, where B is the `rate_loading`, and
-    `Move.noise` and `Move.revealed`. If eta changes within the step, the two integrals determine only a part of the
+    `Move.brownian` and `Move.revealed`. If eta changes within the step, the two integrals determine only a part of the
     increment of W.
     """
     # A tiny extra volatility keeps the derivative in eta correct where eta is zero.

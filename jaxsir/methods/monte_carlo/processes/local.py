@@ -181,7 +181,7 @@ class LocalProcess(Process):
             move = system.rate.after(start).advance(now.rate, h, normals[1:], self.settings.euler)
             now = now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral)
             if system.rho_sr is not None:
-                shared = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0))
+                shared = move.brownian / jnp.sqrt(jnp.where(h > 0, h, 1.0))
                 z = system.rho_sr * shared + safe_sqrt(1 - system.rho_sr**2 * move.revealed) * z
         a, b = once(self.axis.read(inputs, log_stock).T)
         variance_integral = now.variance_integral + a**2 + 2 * b**2

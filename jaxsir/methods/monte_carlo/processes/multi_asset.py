@@ -212,7 +212,9 @@ class MultiAssetProcess(Process):
         rate = self.system.rate
         move = rate.after(start).advance(now.rate, h, normals[: rate.normals], self.settings.euler)
         if self._is_correlated_with_rate:
-            increment = move.noise / jnp.sqrt(jnp.where(h > 0, h, 1.0)) + safe_sqrt(1.0 - move.revealed) * normals[-1]
+            increment = (
+                move.brownian / jnp.sqrt(jnp.where(h > 0, h, 1.0)) + safe_sqrt(1.0 - move.revealed) * normals[-1]
+            )
         return now._replace(rate=move.state, rate_integral=now.rate_integral + move.integral), increment
 
     def _substeps(
