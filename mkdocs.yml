@@ -27,4 +27,4 @@ nav:
   - Pricing: [models.md, methods.md, american.md, rates.md, simulation.md, multi-asset.md, greeks.md, risk.md]
   - Fitting: [files.md, calibration.md, local-volatility.md, stochastic-local-volatility.md, studies.md, command-line.md]
   - API reference: [api/models.md, api/contracts.md, api/methods.md, api/pricing.md, api/market.md, api/calibration.md, api/risk.md]
-  - About: [performance.md, papers.md, architecture.md, CONTRIBUTING.md, CHANGELOG.md]
+  - About: [performance.md, papers.md, architecture.md, implementation.md, CONTRIBUTING.md, CHANGELOG.md]

@@ -30,6 +30,7 @@ NAMES = (
     "batches",
     "working_day",
     "elementary",
+    "own_pieces",
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
