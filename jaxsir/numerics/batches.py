@@ -1,5 +1,6 @@
 """Cut a batch into the pieces that run fastest: by distribution, in blocks, or at a padded length."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Shaped
 
+from jaxsir.numerics.derivatives import aligned, moving_leaves, with_derivatives_of, with_leaves
 from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.elementwise import elementwise
 from jaxsir.numerics.nodes import unstack
@@ -83,7 +85,10 @@ def by_distribution(
 
 
 def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK) -> Array:
-    """Apply an elementwise function to broadcast arrays in blocks, so that its temporaries stay in a CPU's cache."""
+    """Apply an elementwise function to broadcast arrays in blocks, so that its temporaries stay in a CPU's cache.
+
+    The function must close over no traced array.
+    """
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     count = math.prod(shape)
     blocks = math.ceil(count / size)
@@ -93,10 +98,56 @@ def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK
     def cut(x: Array) -> Array:
         return jnp.pad(jnp.broadcast_to(x, shape).ravel(), (0, -count % blocks), mode="edge").reshape(blocks, -1)
 
-    def one(parts: dict[int, Array]) -> Array:
-        return function(*(parts[i] if i in parts else x.reshape(()) for i, x in enumerate(arrays)))
+    def one(block: dict[int, Array], scalars: dict[int, Array]) -> Array:
+        return function(*(x for _, x in sorted((block | scalars).items())))
 
-    return map_pieces(one, {i: cut(x) for i, x in enumerate(arrays) if x.size > 1}).ravel()[:count].reshape(shape)
+    pieces = {i: cut(x) for i, x in enumerate(arrays) if x.size > 1}
+    scalars = {i: x.reshape(()) for i, x in enumerate(arrays) if x.size == 1}
+    return map_elementwise(one, pieces, scalars).ravel()[:count].reshape(shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def map_elementwise(function: Callable[[Any, Any], Array], pieces: Any, scalars: Any) -> Array:
+    """Map `function(piece, scalars)` over the first axis of `pieces`, and keep its rules for second derivatives.
+
+    After a reverse pass through a loop JAX forgets the custom rules inside it. So each step of this loop finds its own
+    slopes, and a reverse pass meets only their products with the tangents.
+
+    Args:
+        function: returns an array in the shape of the piece's first leaf. It must close over no traced array.
+        pieces: a pytree of arrays that start with the axes of the result. Each element of the result depends only on
+            its own part of them.
+        scalars: a pytree of scalars that all elements share. The function must also take them in its result's shape.
+    """
+    return aligned(map_pieces(lambda piece: function(piece, scalars), pieces))
+
+
+@functools.partial(map_elementwise.defjvp, symbolic_zeros=True)
+@jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
+def _map_elementwise_jvp(
+    function: Callable[[Any, Any], Array], primals: tuple[Any, Any], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
+    """Return the values and their tangent, which is the sum of the slopes times the moves of the inputs."""
+    moves = moving_leaves(tangents)
+    with_slopes = functools.partial(_values_and_slopes, function, tuple(moves))
+    values, slopes = with_derivatives_of(with_slopes, with_slopes(*lax.stop_gradient(primals)), *primals)
+    changes = ((slopes[i] * move).sum(range(values.ndim, move.ndim)) for i, move in moves.items())
+    return values, aligned(sum(changes, jnp.zeros_like(values)))
+
+
+def _values_and_slopes(
+    function: Callable[[Any, Any], Array], places: tuple[int, ...], pieces: Any, scalars: Any
+) -> tuple[Array, dict[int, Array]]:
+    """Return the values of `map_elementwise`, and each one's derivatives in the leaves at these places."""
+
+    def one(piece: Any) -> tuple[Array, dict[int, Array]]:
+        leaves = jax.tree.leaves((piece, scalars))
+        # With a copy of each scalar for each element, one reverse pass gives every element's slopes.
+        inputs = {i: leaves[i] if leaves[i].ndim else jnp.broadcast_to(leaves[i], leaves[0].shape) for i in places}
+        values, pull_back = jax.vjp(lambda moved: function(*with_leaves((piece, scalars), moved)), inputs)
+        return values, pull_back(jnp.ones_like(values))[0]
+
+    return map_pieces(one, pieces)
 
 
 def padding(count: int) -> Int[np.ndarray, " padded"]:

@@ -69,12 +69,20 @@ def with_derivatives_of(function: Callable[..., Any], value: Any, *arguments: An
     After a reverse pass JAX forgets the custom rules inside loops. Called outside the loops, this function traces
     them afresh for a further derivative. If its own rule is forgotten too, that derivative is NaN.
     """
-    reals = [x.ravel()[0] for x in jax.tree.leaves(arguments) if eqx.is_inexact_array(x) and x.size]
-    zero = jnp.sqrt(0 * jnp.nan_to_num(sum(reals, jnp.zeros(()))))  # its derivative is 0/0
-    return _aligned(jax.tree.map(lambda x: x + zero.astype(x.dtype) if eqx.is_inexact_array(x) else x, value))
+    return aligned(with_nan_derivatives(value, arguments))
 
 
-def _aligned(tree: Any) -> Any:
+def with_nan_derivatives(value: Any, arguments: Any) -> Any:
+    """Return the value, with a derivative of NaN in each element of the arguments. Both are pytrees.
+
+    As the body of a function with a custom rule, it shows where JAX has forgotten that rule.
+    """
+    zeros = [(0 * jnp.nan_to_num(x)).sum() for x in jax.tree.leaves(arguments) if eqx.is_inexact_array(x)]
+    zero = jnp.sqrt(sum(zeros, jnp.zeros(())))  # its derivative is 0/0
+    return jax.tree.map(lambda x: x + zero.astype(x.dtype) if eqx.is_inexact_array(x) else x, value)
+
+
+def aligned(tree: Any) -> Any:
     """Return the tree with any axis of a `vmap` in front. JAX needs a function and its rule to agree on that place."""
     return jax.tree.map(lambda x: jnp.reshape(x[None], x.shape), tree)
 
@@ -87,4 +95,4 @@ def _derivatives_of(
     """Return the function's value and tangent, differentiating only in the arguments that move."""
     leaves, moves = jax.tree.leaves(primals[1:]), moving_leaves(tangents[1:])
     inputs = {i: leaves[i] for i in moves}
-    return jax.jvp(lambda moved: _aligned(function(*with_leaves(primals[1:], moved))), (inputs,), (moves,))
+    return jax.jvp(lambda moved: aligned(function(*with_leaves(primals[1:], moved))), (inputs,), (moves,))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsir.numerics.derivatives import moving_leaves, with_leaves
+from jaxsir.numerics.derivatives import moving_leaves, with_leaves, with_nan_derivatives
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
@@ -21,7 +21,8 @@ def implicit_root(
     """Return a root of F(root, parameters) = 0 that has been found already, with the derivative -(dF/droot)^-1 dF.
 
     The equation is evaluated only if a derivative is taken, and the search for the root is never differentiated.
-    Inside a loop JAX forgets this rule after a reverse pass, and a further derivative then holds the root fixed.
+    Inside a loop JAX forgets this rule after a reverse pass, and a further derivative is then NaN. The loop of
+    `map_elementwise` keeps the rule.
 
     Args:
         equation: returns F in the shape of the root. It must close over no traced array.
@@ -31,7 +32,7 @@ def implicit_root(
         solve: for a system of equations, returns J^-1 b from (J, b), and must be transposable in b. `equation` then
             returns F and its Jacobian J in the root.
     """
-    return root
+    return with_nan_derivatives(root, parameters)
 
 
 @implicit_root.defjvp
@@ -87,6 +88,6 @@ def increasing_root(function: Callable[[Array], Array], start: Array, low: Array
         _, x, _, _, done = lax.while_loop(unfinished, step, first)
         return jnp.where(done, x, jnp.nan)
 
-    # `implicit_root` would give wrong second derivatives where this is called inside a loop. JAX forgets custom rules
+    # `implicit_root` would give second derivatives of NaN where this is called inside a loop. JAX forgets custom rules
     # there after a reverse pass, and `custom_root` then falls back on differentiating Newton's steps.
     return lax.custom_root(function, lax.stop_gradient(start), solve, lambda linear, y: y / linear(jnp.ones_like(y)))

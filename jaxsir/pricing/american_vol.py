@@ -14,6 +14,7 @@ from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes
 from jaxsir.models.equity.dividends import CashDividends
+from jaxsir.numerics.batches import map_elementwise
 from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.roots import implicit_root
 from jaxsir.numerics.secants import SecantSearch, TimeValueTarget
@@ -130,52 +131,70 @@ def dividend_vol(
     the relative rounding error of the prices.
     """
     rows = jax.tree.map(lambda x: x.reshape(price.size, *x.shape[price.ndim :]), (options, price, start, wanted))
-    sigma, unresolved = map_pieces(lambda row: _one_dividend_vol(resolution, american, *row), rows)
-    return sigma.reshape(price.shape), unresolved.reshape(price.shape)
+    found, valid, solvable = map_pieces(lambda row: _search(resolution, american, *row), lax.stop_gradient(rows))
+    solved = jnp.isfinite(found)
+    quotes = jax.vmap(_or_ordinary)(solved, rows[0]), rows[1]
+    # The roots get their derivatives outside the loop, where JAX does not forget the rule.
+    sigma = implicit_root(functools.partial(_grid_residuals, american), jnp.where(solved, found, 0.3), quotes)
+    sigma = nan_unless(valid & (solved | ~solvable), jnp.where(solved, sigma, 0.0))
+    return sigma.reshape(price.shape), (solvable & ~solved).reshape(price.shape)
 
 
-def _one_dividend_vol(
+def _search(
     resolution: float,
     american: bool,
     option: DividendOption,
     price: Float[Array, ""],
     start: Float[Array, ""],
     wanted: Bool[Array, ""],
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """Return one option's implied volatility under cash dividends, and whether the grid failed to determine it."""
-    fixed, quoted, start = lax.stop_gradient((option, price, start))
-    least, discount = fixed.at_zero_volatility(american), jnp.exp(-fixed.rate * fixed.expiry)
-    most = jnp.where(fixed.call, fixed.spot, fixed.strike * (jnp.maximum(discount, 1.0) if american else discount))
-    rounding = jnp.maximum(fixed.spot, fixed.strike) * jnp.where(least > 0, resolution, 2 * jnp.finfo(price.dtype).tiny)
-    valid = wanted & (quoted >= least - rounding) & (quoted < most * (1 - resolution))
-    solvable = valid & (quoted > least + rounding)
-    exercised_today = american & (least > 0) & (least <= abs(fixed.spot - fixed.strike))
-    target, unit = TimeValueTarget(quoted - least, resolution * quoted, exercised_today), lax.rsqrt(fixed.expiry)
+) -> tuple[Float[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
+    """Return one option's implied volatility under cash dividends, or NaN if none is found, followed by two flags.
+
+    The first says that the price is wanted and within its bounds, and the second that it also has time value.
+    """
+    least, discount = option.at_zero_volatility(american), jnp.exp(-option.rate * option.expiry)
+    most = jnp.where(option.call, option.spot, option.strike * (jnp.maximum(discount, 1.0) if american else discount))
+    rounding = jnp.maximum(option.spot, option.strike) * jnp.where(
+        least > 0, resolution, 2 * jnp.finfo(price.dtype).tiny
+    )
+    valid = wanted & (price >= least - rounding) & (price < most * (1 - resolution))
+    solvable = valid & (price > least + rounding)
+    exercised_today = american & (least > 0) & (least <= abs(option.spot - option.strike))
+    target, unit = TimeValueTarget(price - least, resolution * price, exercised_today), lax.rsqrt(option.expiry)
 
     def step(carry: tuple[Array, SecantSearch]) -> tuple[Array, SecantSearch]:
         count, search = carry
-        time_value = fixed.price(american, search.x) - least
+        time_value = option.price(american, search.x) - least
         return count + 1, search.after(time_value, target, _MOST_ON_THE_GRID * unit, 1e-7)
 
     def solve() -> Array:
         first = jnp.array(0), SecantSearch.start(jnp.where(start > 0, start, 0.3), ~solvable)
         found = lax.while_loop(lambda carry: (carry[0] < 60) & ~carry[1].done, step, first)[1]
         # The grid's error must be worth less than a point of volatility, or it would be read as time value.
-        (value, error), unreliable = FiniteDifference().checked_estimate(*fixed.problem(american, found.x))
-        resolved = found.done & ~jnp.asarray(unreliable) & (fixed.price(american, found.x + _VOL_POINT) - value > error)
+        (value, error), unreliable = FiniteDifference().checked_estimate(*option.problem(american, found.x))
+        resolved = (
+            found.done & ~jnp.asarray(unreliable) & (option.price(american, found.x + _VOL_POINT) - value > error)
+        )
         return jnp.where(resolved, found.x, jnp.nan)
 
-    sigma = lax.cond(solvable, solve, lambda: jnp.full_like(quoted, jnp.nan))
-    solved = jnp.isfinite(sigma)
-    # An ordinary option stands in for one without a solution, so that its derivatives are finite.
+    return lax.cond(solvable, solve, lambda: jnp.full_like(price, jnp.nan)), valid, solvable
+
+
+def _or_ordinary(solved: Bool[Array, ""], option: DividendOption) -> DividendOption:
+    """Return one option if it is solved, and otherwise an ordinary one, so that its derivatives are finite."""
     one, zero = jnp.ones(()), jnp.zeros(())
-    ordinary = fixed._replace(spot=one, strike=one, expiry=one, rate=zero, amounts=zero)
-    option = jax.tree.map(functools.partial(jnp.where, solved), option, ordinary)
-    sigma = implicit_root(functools.partial(_grid_residual, american), jnp.where(solved, sigma, 0.3), (option, price))
-    return nan_unless(valid & (solved | ~solvable), jnp.where(solved, sigma, 0.0)), solvable & ~solved
+    ordinary = option._replace(spot=one, strike=one, expiry=one, rate=zero, amounts=zero)
+    return jax.tree.map(functools.partial(jnp.where, solved), option, ordinary)
 
 
-def _grid_residual(american: bool, sigma: Array, quote: tuple[DividendOption, Array]) -> Array:
-    """Return the grid's price of one option at the volatility `sigma`, less its quoted price."""
-    option, price = quote
-    return option.price(american, sigma) - price
+def _grid_residuals(
+    american: bool, sigma: Float[Array, " options"], quotes: tuple[DividendOption, Float[Array, " options"]]
+) -> Float[Array, " options"]:
+    """Return the grid's price of each option at its volatility `sigma`, less its quoted price."""
+
+    def grid_price(row: tuple[Array, DividendOption], _: None) -> Array:
+        sigma, option = row
+        return option.price(american, sigma)
+
+    options, prices = quotes
+    return map_elementwise(grid_price, (sigma, options), None) - prices
