@@ -68,14 +68,27 @@ def barrier_option(model: EquityModel, contract: Barrier) -> Array:
         discounted_hit = jnp.where(is_deterministic, hit_by_drift, discounted_hit)
         return jnp.where(contract.knock_in, alive * bond * (1 - hit_probability), jnp.where(alive, discounted_hit, 1.0))
 
-    return value + rebate_value(contract.rebate, rebate_per_unit)
+    return value + _rebate_value(contract.rebate, rebate_per_unit)
 
 
-def rebate_value(rebate: Array, per_unit: Callable[[], Array]) -> Array:
+def _rebate_value(rebate: Array, per_unit: Callable[[], Array]) -> Array:
     """Return the rebate times its value per unit, which is only worked out if it is needed."""
-    is_needed = (rebate != 0).any() | (is_differentiated(rebate) > 0)
+    is_needed = _for_any_member((rebate != 0).any() | (is_differentiated(rebate) > 0))
     per_unit = jax.jit(per_unit)  # traced once for its two uses
     return rebate * lax.cond(is_needed, per_unit, lambda: jnp.zeros(jax.eval_shape(per_unit).shape))
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(flag: Array) -> Array:
+    """Return the flag, or under `vmap` whether it holds for any member of the batch.
+
+    A `cond` on a flag that differs between members stops the gradients of its operands. Where those are tangents
+    already, a reverse pass then fails.
+    """
+    return flag
+
+
+_for_any_member.def_vmap(lambda size, is_batched, flags: (_for_any_member(flags.any()), False))
 
 
 def _discounted_hit_probability(barrier: Array, mean: Array, variance: Array, interest: Array | float) -> Array:

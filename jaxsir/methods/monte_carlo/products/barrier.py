@@ -6,7 +6,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxsir.contracts.stock import Barrier
-from jaxsir.methods.barriers import rebate_value
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.products.payoffs import Path, mean_on_paths, vanilla, with_unseen_paths
 from jaxsir.methods.monte_carlo.settings import Request, SimulationRun
@@ -59,10 +58,9 @@ def _bridged(terms: dict[str, Array], path: Path) -> Float[Array, ""]:
     is_alive_today = 1.0 * (lax.stop_gradient(after[0]) > 0)
     alive, knock_in = jnp.prod(survives), terms["knock_in"]
 
-    def rebate_per_unit() -> Array:
-        touches = -jnp.diff(jnp.cumprod(survives), prepend=is_alive_today)
-        discounts = jnp.append(jnp.sqrt(path.discount[1:] * path.discount[:-1]), path.discount[-1])
-        return jnp.where(knock_in, alive * path.discount[-1], (touches * discounts).sum() + 1 - is_alive_today)
+    touches = -jnp.diff(jnp.cumprod(survives), prepend=is_alive_today)
+    discounts = jnp.append(jnp.sqrt(path.discount[1:] * path.discount[:-1]), path.discount[-1])
+    per_rebate = jnp.where(knock_in, alive * path.discount[-1], (touches * discounts).sum() + 1 - is_alive_today)
 
     option = jnp.where(knock_in, 1 - alive, alive) * vanilla(path.stock[-1] - terms["strike"], terms["call"])
-    return path.discount[-1] * option + rebate_value(terms["rebate"], rebate_per_unit)
+    return path.discount[-1] * option + terms["rebate"] * per_rebate
