@@ -29,6 +29,7 @@ _NOT_IN_KEY = ("cache", "_log_", "_logging")  # JAX's settings with these in the
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
 _PROGRAMS_BETWEEN_PRUNINGS = 50
 _folder: Path | None = None
+_all_threads = threading.Lock()
 _kept: "KeptPrograms[_Program]" = KeptPrograms()
 _new_programs = itertools.count(1)
 
@@ -98,11 +99,19 @@ class _Program:
         self._jitted = jax.jit(of_leaves)
         self._executables: dict[Hashable, Executable | None] = {}
         self._lock = threading.Lock()
+        self._runs_alone = _needs_all_threads(structure) or _needs_all_threads(jax.tree.structure(static))
         warn_of_unusable_gpu()
         if _folder is not None and next(_new_programs) % _PROGRAMS_BETWEEN_PRUNINGS == 0:
             prune(_folder)
 
     def __call__(self, leaves: list[Any]) -> Any:
+        """Return the function's result. A program that needs all of XLA's threads waits for any other such to end."""
+        if not self._runs_alone or is_tracing():
+            return self._run(leaves)
+        with _all_threads:
+            return jax.block_until_ready(self._run(leaves))
+
+    def _run(self, leaves: list[Any]) -> Any:
         """Return the function's result, through a stored executable if the cache is on and the call allows it."""
         folder = _folder
         settings = None if folder is None or is_tracing() else _settings(leaves)
@@ -116,6 +125,16 @@ class _Program:
         if (executable := self._executables[signature]) is None:
             return self._jitted(*leaves)
         return executable.structure.unflatten(executable.compiled(*leaves))
+
+
+def _needs_all_threads(structure: Any) -> bool:
+    """Return whether the class of any node of a pytree structure sets `needs_all_threads`.
+
+    On a CPU, a large batch of LAPACK calls is shared among XLA's threads, and holds one of them while it waits. As many
+    such programs at once as there are threads would wait for ever.
+    """
+    kind, _ = structure.node_data() or (None, None)
+    return getattr(kind, "needs_all_threads", False) or any(map(_needs_all_threads, structure.children()))
 
 
 def _settings(leaves: list[Any]) -> tuple[str, ...] | None:

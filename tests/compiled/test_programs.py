@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -174,3 +175,23 @@ def test_a_later_process_traces_nothing_until_the_source_is_edited(tmp_path):
         file.write("# edited\n")
     assert session() == [numbers, True]
     assert session() == [numbers, False]
+
+
+def test_programs_with_the_spectral_method_take_turns():
+    """Two of them at once can hold all of XLA's threads, each waiting for the others."""
+    running, most = [], []
+
+    def visit():
+        running.append(1)
+        most.append(len(running))
+        time.sleep(0.1)
+        running.pop()
+        return np.zeros(())
+
+    @programs.program
+    def wait(method, x):
+        return x + jax.pure_callback(visit, jax.ShapeDtypeStruct((), float))
+
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(lambda x: float(wait(js.Spectral(), x)), np.arange(4.0)))
+    assert (results, max(most)) == ([0.0, 1.0, 2.0, 3.0], 1)
