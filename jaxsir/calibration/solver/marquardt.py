@@ -80,7 +80,7 @@ def levenberg_marquardt(
             break
         limits = np.where(moving, np.array([coordinates.low, coordinates.high]) - y, 0.0)
         step, promised = current.step(coordinates.slopes(y), limits, damping)
-        if np.abs(step).max() < _NEGLIGIBLE:
+        if np.abs(step).max(initial=0.0) < _NEGLIGIBLE:
             break
         # A parameter that stays or meets a bound gets that value exactly, without the rounding of the transform.
         exact = [step == 0, step <= limits[0], step >= limits[1]]
