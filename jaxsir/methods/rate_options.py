@@ -244,8 +244,9 @@ def _exercise_boundary(
         return jnp.log(paid) - jnp.log(received)
 
     zero = jnp.zeros(jnp.broadcast_shapes(values.shape[1:], loadings.shape[1:]))
-    low, high = (lax.stop_gradient(end) + zero for end in (low, high))
-    below, above = imbalance(low) >= 0, imbalance(high) <= 0
+    low, high = lax.stop_gradient((low, high))
+    below, above = imbalance(low) >= 0, imbalance(high) <= 0  # Before broadcasting, an end needs fewer exponentials.
+    low, high = low + zero, high + zero
     start = jnp.where(below | above, 0.0, jnp.clip(zero, low + (high - low) / 8, high - (high - low) / 8))
     root = increasing_root(lambda z: jnp.where(below | above, z, imbalance(z)), start, low, high)
     return jnp.where(below, low, jnp.where(above, high, root))

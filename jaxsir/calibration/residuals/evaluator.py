@@ -33,6 +33,8 @@ class Evaluator:
     objective: Objective
     quote_count: int
     """The number of quotes before any padding."""
+    _latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict, init=False)
+    """The last result of `linearise`, by its point. A fit asks for that at its minimum again."""
 
     @property
     def _is_chain(self) -> bool:
@@ -145,6 +147,8 @@ class Evaluator:
 
         The residuals of the quotes come first, among zeros for padding. Two penalties for each parameter follow.
         """
+        if (known := self._latest.get(x.tobytes())) is not None:
+            return known
         results = side_by_side(lambda block: block.linearise(x), self._blocks)
         size = len(self._blocks[0].weights)
 
@@ -153,5 +157,7 @@ class Evaluator:
 
         residuals, jacobian = map(joined, zip(*results, strict=True))
         if not np.isfinite(jacobian).all():
-            return np.full_like(residuals, np.nan), jacobian
+            residuals = np.full_like(residuals, np.nan)
+        self._latest.clear()
+        self._latest[x.tobytes()] = residuals, jacobian
         return residuals, jacobian
