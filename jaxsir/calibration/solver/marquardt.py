@@ -16,7 +16,6 @@ from jaxsir.calibration.solver.convergence import STATIONARY
 from jaxsir.calibration.solver.point import Point
 
 _NEGLIGIBLE = 1e-10  # a share of the loss, or a step in the coordinates, that ends the iteration
-_FAST = 0.7  # the iteration converges fast while each gain is below this share of the one before
 
 
 class _Quadratic(NamedTuple):
@@ -66,7 +65,7 @@ def levenberg_marquardt(
         moving: which parameters move. The others keep their start, so that nested models share one compiled program.
         max_steps: the most evaluations of the residuals.
         precision: the iteration stops once two steps in a row each remove less than this share of the loss.
-        finish: go on, beyond `precision`, until the test of convergence is met and the gains no longer shrink fast.
+        finish: go on, beyond `precision`, until the test of convergence is met.
     """
     coordinates = Coordinates.of(space)
     y, current = coordinates.from_parameters(start), _Quadratic.at(evaluator, start)
@@ -75,8 +74,7 @@ def levenberg_marquardt(
     for _ in range(max_steps - 1):
         if not 0 < current.point.loss < np.inf:
             break
-        is_slow, is_creeping = max(earlier_gain, last_gain) < precision, last_gain >= _FAST * earlier_gain
-        if is_slow and (not finish or (is_creeping and current.is_stationary(space, moving))):
+        if max(earlier_gain, last_gain) < precision and (not finish or current.is_stationary(space, moving)):
             break
         limits = np.where(moving, np.array([coordinates.low, coordinates.high]) - y, 0.0)
         step, promised = current.step(coordinates.slopes(y), limits, damping)
