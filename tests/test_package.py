@@ -64,3 +64,10 @@ def test_docstring_examples(tmp_path, monkeypatch):
     results = [doctest.testmod(module, extraglobs={"js": js}) for module in modules]
     assert sum(result.attempted for result in results) > 2 * len(js.__all__)
     assert sum(result.failed for result in results) == 0
+
+
+def test_no_two_classes_share_a_name():
+    files = Path(js.__file__).parent.rglob("*.py")
+    nodes = [node for file in files for node in ast.parse(file.read_text()).body if isinstance(node, ast.ClassDef)]
+    names = [node.name.lstrip("_") for node in nodes]
+    assert sorted({name for name in names if names.count(name) > 1}) == []

@@ -137,7 +137,7 @@ class Feature(NamedTuple):
     needs: str | None = None
     """A feature of the same model without which this one has no effect."""
     nested: bool = False
-    """It counts only where the model is a part of another."""
+    """The feature counts only where the model is a part of another."""
     tries: tuple[float, ...] = ()
     """If given, the feature is added after all others, from each of these values."""
 

@@ -53,7 +53,7 @@ class Spectral(VanillaMethod):
     represents: ClassVar = frozenset({Part.JUMPS})
     needs_float64: ClassVar[bool] = True
     needs_all_threads: ClassVar[bool] = True
-    """Its programs factorise large batches of matrices, so `compiled.programs` runs them one at a time."""
+    """A solve factorises large batches of matrices, so `compiled.programs` runs one at a time."""
     remedy: ClassVar[str] = "The resolution is too low. Use Spectral(points=..., steps=..., nodes=...) with more."
     accuracy_warning: ClassVar[str] = f"The error may exceed 1e-4 of the spot. {remedy}"
 

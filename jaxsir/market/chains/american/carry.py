@@ -49,7 +49,7 @@ class Carry(NamedTuple):
     """The standard deviations of the zero rates, which are zero if the rates were given."""
 
 
-class _Estimate(NamedTuple):
+class _CarryEstimate(NamedTuple):
     """The unknowns of the fit at one Gauss-Newton step."""
 
     sigma: Float[np.ndarray, " pairs"]
@@ -90,7 +90,7 @@ class _NearPairs(NamedTuple):
         american = table.select("american", "american_right").to_numpy().T
         return cls(slot, times[slot], strike, forward, vol, price, width, american)
 
-    def first_estimate(self, times: Float[np.ndarray, " expiries"], known: Known) -> _Estimate:
+    def first_estimate(self, times: Float[np.ndarray, " expiries"], known: Known) -> _CarryEstimate:
         """Return the start of the fit, with Black's volatility of the option out of the money at each strike."""
         is_call = self.strike > self.coarse_forward
         undiscounted = np.ones(len(self.slot))
@@ -99,10 +99,10 @@ class _NearPairs(NamedTuple):
         rates = np.full(len(times), _USUAL_RATE) if known.discounts is None else -np.log(known.discounts) / times
         log_forwards = np.full(len(times), np.nan)
         log_forwards[self.slot] = np.log(self.coarse_forward)
-        return _Estimate(np.where(sigma > 0, sigma, self.coarse_vol), rates, log_forwards)
+        return _CarryEstimate(np.where(sigma > 0, sigma, self.coarse_vol), rates, log_forwards)
 
     def model_prices(
-        self, stock: Stock, estimates: list[_Estimate], times: Float[np.ndarray, " expiries"], known: Known
+        self, stock: Stock, estimates: list[_CarryEstimate], times: Float[np.ndarray, " expiries"], known: Known
     ) -> Float[np.ndarray, "estimates 2 pairs"]:
         """Return the prices of the calls and puts, with early exercise, under each of several estimates."""
         count = len(estimates)
@@ -157,7 +157,7 @@ def fit_carry(rows: pl.DataFrame, times: Float[np.ndarray, " expiries"], known: 
         error += by_rate * d_rates[slot] + by_forward * d_forwards[slot]
         d_sigma = np.clip(-(error * vega).sum(0) / vega_norm**2, -0.3 * sigma, 0.5 * sigma)
 
-        estimate = _Estimate(sigma + d_sigma, rates + d_rates, log_forwards + d_forwards)
+        estimate = _CarryEstimate(sigma + d_sigma, rates + d_rates, log_forwards + d_forwards)
         vol_step = np.quantile(abs(d_sigma / estimate.sigma), 0.9) / 10
         step_size = float(max(abs(d_rates * times).max(), abs(d_forwards).max(), vol_step))
         if step_size < 1e-4:
@@ -177,7 +177,7 @@ def fit_carry(rows: pl.DataFrame, times: Float[np.ndarray, " expiries"], known: 
 def _slopes(
     pairs: _NearPairs,
     stock: Stock,
-    estimate: _Estimate,
+    estimate: _CarryEstimate,
     prices: Float[np.ndarray, "2 pairs"],
     times: Float[np.ndarray, " expiries"],
     known: Known,
@@ -199,7 +199,7 @@ def _slopes(
 
 def _pooled_rate_steps(
     regression: "_CarryRegression",
-    estimate: _Estimate,
+    estimate: _CarryEstimate,
     spot: float,
     times: Float[np.ndarray, " expiries"],
     known: Known,
