@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
-from jaxsir.core.types import Real, RealLike
+from jaxsir.core.types import NumpyOrJaxArray, Real, RealLike
 
 
 class Domain(NamedTuple):
@@ -25,7 +25,7 @@ class Domain(NamedTuple):
     `holds` uses operators only, so that it works on NumPy arrays and on tracers alike.
     """
 
-    holds: Callable[..., Any]
+    holds: Callable[..., NumpyOrJaxArray]
     remedy: str
 
 
@@ -46,7 +46,7 @@ def _rising(times: Float[Array, "*batch nodes"]) -> Bool[Array, "*batch nodes"]:
 RISING = Domain(_rising, "times must increase, so sort them and drop repeats")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Return whether any leaf of a pytree is a JAX tracer, whose value is therefore unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -146,7 +146,7 @@ class FieldDeclaration(NamedTuple):
     """All that generic code, such as validation and calibration, knows about one field of a `Checked` class."""
 
     domain: Domain | None = None
-    convert: Callable[[Any, str], Any] | None = None
+    convert: Callable[[object, str], Any] | None = None
     """The function that turns the argument into the stored value. It also gets the field's name, for its errors."""
     node_axes: int = 0
     """The number of trailing axes that describe one object, such as a curve's nodes, and so do not broadcast."""
@@ -192,7 +192,7 @@ def parameter(
     )
 
 
-def declaration(field: dataclasses.Field[Any]) -> FieldDeclaration:
+def declaration(field: dataclasses.Field[object]) -> FieldDeclaration:
     """Return what `parameter` declared about a dataclass field, or the defaults if the field is a plain one."""
     return field.metadata.get("declared", FieldDeclaration())
 
@@ -256,7 +256,7 @@ class Checked(eqx.Module):
             members = value if isinstance(value, tuple) else (value,)
             yield from (member for member in members if isinstance(member, Checked))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with some fields changed, which is checked like a new object."""
         return dataclasses.replace(self, **changes)
 
@@ -268,7 +268,7 @@ class Checked(eqx.Module):
             flags.append(jnp.all(domain.holds(*values.values()), axis=tuple(range(-nodes, 0))))
         return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
-    def user_formulas(self, x: Float[Array, ""]) -> Any:
+    def user_formulas(self, x: Float[Array, ""]) -> PyTree:
         """Evaluate, at the scalar `x`, the methods that a user's subclass supplies. `self` has no batch axes.
 
         A compiled program is used again only while those methods give the same operations and numbers.
@@ -295,13 +295,13 @@ class Checked(eqx.Module):
         return f"{type(self).__name__}({', '.join(f'{name}={_show(x)}' for name, x in self.items())})"
 
 
-def map_fields(function: Callable[[Any, int], Any], tree: Any, node_axes: int = 0) -> Any:
+def map_fields(function: Callable[[NumpyOrJaxArray, int], object], tree: PyTree, node_axes: int = 0) -> PyTree:
     """Return a copy of a pytree with `function(array, node_axes)` in place of each array.
 
     For an array in a field of a `Checked` object, `node_axes` is the number that the field declares.
     """
 
-    def child(path: jax.tree_util.KeyPath, value: object) -> Any:
+    def child(path: jax.tree_util.KeyPath, value: object) -> PyTree:
         if not path:  # the tree is itself one array
             return function(value, node_axes)
         declared_axes = tree.declared(path[0].name).node_axes if isinstance(tree, Checked) else 0

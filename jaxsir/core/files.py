@@ -8,9 +8,11 @@ import threading
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol, TypeAlias
 
 PathLike = str | os.PathLike[str]
+JsonValue: TypeAlias = Any
+"""Parsed JSON: None, a bool, a number, a string, or a list or a dictionary of those. The file's format says which."""
 
 DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
 """The pattern of the temporary name under which a file is written, before it replaces its target."""

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxsir.core.types import Tree
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -26,7 +28,7 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         types = [jax.typeof(x) for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.Array)]
         meshes = [jax.sharding.get_abstract_mesh(), *(x.sharding.mesh for x in types)]
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -34,7 +36,7 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
             return function(*args, **kwargs)
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
-        def to_automatic(x: Any) -> Any:
+        def to_automatic(x: object) -> object:
             if not isinstance(x, jax.Array):
                 return x
             if jax.typeof(x).sharding.mesh.empty and jnp.issubdtype(x.dtype, jnp.inexact):
@@ -77,17 +79,17 @@ def off_the_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     This suits a function that cannot be traced, and that places its own work on devices.
     """
 
-    def gathered(x: Any) -> Any:
+    def gathered(x: object) -> object:
         is_real = isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         return np.asarray(x) if is_real and not jax.typeof(x).sharding.mesh.empty else x
 
-    def without_mesh(tree: Any) -> Any:
+    def without_mesh(tree: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(tree)
         moved = list(map(gathered, leaves))
         return tree if all(a is b for a, b in zip(leaves, moved, strict=True)) else jax.tree.unflatten(structure, moved)
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: Any, **kwargs: Any) -> Result:
         args, kwargs = tuple(map(without_mesh, args)), {name: without_mesh(value) for name, value in kwargs.items()}
         if jax.sharding.get_abstract_mesh().empty:  # even setting no mesh would make JAX compile every program again
             return function(*args, **kwargs)
@@ -107,7 +109,7 @@ def on_local_devices(function: Callable[Arguments, Result]) -> Callable[Argument
     if len(devices) == 1 or jax.config.values["jax_default_device"] is not None:
         return function
 
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with jax.set_mesh(Mesh(np.array(devices), ("paths",), axis_types=(AxisType.Auto,))):
             result = function(*args, **kwargs)
         return jax.device_put(jax.device_get(result))

@@ -9,6 +9,12 @@ from jax import Array
 Real: TypeAlias = Array | float
 """An operand: an array or a number. A NumPy array that is never written to counts as a JAX one."""
 Flag: TypeAlias = Array | np.ndarray | bool
+NumpyOrJaxArray: TypeAlias = Any
+"""A NumPy or a JAX array, in code that takes either. Type checkers would reject their union at every JAX function."""
+Tree = TypeVar("Tree")
+"""A pytree of any structure, in a function that returns a pytree of the same type."""
+FieldSpecifier: TypeAlias = Any
+"""A `dataclasses.Field` in a class body. Type checkers must accept it as a value of whichever type the field has."""
 MaybeNone: TypeAlias = Any
 """As in typeshed, `X | MaybeNone` may be None, but callers know from the model when it is and need not check."""
 
