@@ -5,12 +5,13 @@ import hashlib
 import pickle
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
 
 from jaxsir.core.files import write_whole
 
@@ -20,7 +21,7 @@ class Executable(NamedTuple):
 
     compiled: jax.stages.Compiled
     """This function maps the leaves of the arguments to the leaves of the result."""
-    structure: Any
+    structure: PyTreeDef
     """This structure rebuilds the result from its leaves."""
 
     def save(self, file: Path) -> None:

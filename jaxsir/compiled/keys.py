@@ -7,14 +7,14 @@ import os
 import platform
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsir.core.startup import IMPORTED_AT
 
@@ -26,7 +26,7 @@ class ForeignError(Exception):
     """The arguments hold a class or a function of the user's, whose code may change from one run to the next."""
 
 
-def key_of(function: Callable[..., Any], arguments: "Call", settings: tuple[str, ...]) -> str | None:
+def key_of(function: Callable[..., PyTree], arguments: "Call", settings: tuple[str, ...]) -> str | None:
     """Return the hash under which the function's executable is kept for such arguments and JAX settings.
 
     Return None if no key is safe: the call holds the user's own code, or the package's files changed after import.
@@ -90,8 +90,8 @@ def _sequence(items: Sequence[object], each: Callable[[object], object]) -> tupl
 class Call(eqx.Module):
     """The arguments of a program: the static ones, and then the traced ones."""
 
-    fixed: tuple[Any, ...] = eqx.field(static=True)
-    traced: tuple[Any, ...]
+    fixed: tuple[Hashable, ...] = eqx.field(static=True)
+    traced: tuple[PyTree, ...]
 
 
 @functools.cache

@@ -12,10 +12,12 @@ import threading
 import uuid
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jaxsir.compiled.executables import Executable, file_for
 from jaxsir.compiled.folders import cache_folder, prune
@@ -65,11 +67,11 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
     return found
 
 
-def program(function: Callable[..., Any], fixed: int = 0) -> Callable[..., Any]:
+def program(function: Callable[..., PyTree], fixed: int = 0) -> Callable[..., PyTree]:
     """Return the function, compiled. It takes its arguments by position, and the first `fixed` of them are static."""
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: PyTree) -> PyTree:
         static, traced = arguments[:fixed], arguments[fixed:]
         leaves, structure = jax.tree.flatten(traced)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
@@ -90,8 +92,8 @@ class _Program:
     Each program has a `jit` of its own, so releasing it releases all that it compiled.
     """
 
-    def __init__(self, function: Callable[..., Any], static: tuple[Any, ...], structure: Any) -> None:
-        def of_leaves(*leaves: Any) -> Any:
+    def __init__(self, function: Callable[..., PyTree], static: tuple[Hashable, ...], structure: PyTreeDef) -> None:
+        def of_leaves(*leaves: ArrayLike) -> PyTree:
             return function(*static, *structure.unflatten(leaves))
 
         of_leaves.__name__ = function.__name__
@@ -104,14 +106,14 @@ class _Program:
         if _folder is not None and next(_new_programs) % _PROGRAMS_BETWEEN_PRUNINGS == 0:
             prune(_folder)
 
-    def __call__(self, leaves: list[Any]) -> Any:
+    def __call__(self, leaves: list[ArrayLike]) -> PyTree:
         """Return the function's result. A program that needs all of XLA's threads waits for any other such to end."""
         if not self._runs_alone or is_tracing():
             return self._run(leaves)
         with _all_threads:
             return jax.block_until_ready(self._run(leaves))
 
-    def _run(self, leaves: list[Any]) -> Any:
+    def _run(self, leaves: list[ArrayLike]) -> PyTree:
         """Return the function's result, through a stored executable if the cache is on and the call allows it."""
         folder = _folder
         settings = None if folder is None or is_tracing() else _settings(leaves)
@@ -127,7 +129,7 @@ class _Program:
         return executable.structure.unflatten(executable.compiled(*leaves))
 
 
-def _needs_all_threads(structure: Any) -> bool:
+def _needs_all_threads(structure: PyTreeDef) -> bool:
     """Return whether the class of any node of a pytree structure sets `needs_all_threads`.
 
     On a CPU, a large batch of LAPACK calls is shared among XLA's threads, and holds one of them while it waits. As many
@@ -137,7 +139,7 @@ def _needs_all_threads(structure: Any) -> bool:
     return getattr(kind, "needs_all_threads", False) or any(map(_needs_all_threads, structure.children()))
 
 
-def _settings(leaves: list[Any]) -> tuple[str, ...] | None:
+def _settings(leaves: list[ArrayLike]) -> tuple[str, ...] | None:
     """Return JAX's settings in this thread as "name=value", or None if the call cannot use a stored executable.
 
     Only an untraced call on the only device, without a mesh or a debugging option, can use one.
@@ -153,7 +155,7 @@ def _settings(leaves: list[Any]) -> tuple[str, ...] | None:
 
 
 @functools.cache
-def _whole_on(device: Any) -> jax.sharding.Sharding:
+def _whole_on(device: jax.Device) -> jax.sharding.Sharding:
     """Return the sharding of an array that lies whole on the device."""
     return jax.device_put(0, device).sharding
 
@@ -165,7 +167,7 @@ def _keyed(names: tuple[str, ...]) -> list[str]:
 
 
 def _load_or_compile(
-    function: Callable[..., Any], call: Call, settings: tuple[str, ...], folder: Path
+    function: Callable[..., PyTree], call: Call, settings: tuple[str, ...], folder: Path
 ) -> Executable | None:
     """Return the call's executable from the folder, or compile and save it. Return None if the call has no key."""
     if (key := key_of(function, call, settings)) is None:
@@ -175,7 +177,7 @@ def _load_or_compile(
     leaves, structure = jax.tree.flatten(call.traced)
     results = []
 
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: ArrayLike) -> list[ArrayLike]:
         results.append(function(*call.fixed, *jax.tree.unflatten(structure, leaves)))
         return jax.tree.leaves(results[-1])
 
@@ -188,7 +190,7 @@ def _load_or_compile(
     return executable
 
 
-def _without_jaxs_cache() -> contextlib.AbstractContextManager[Any]:
+def _without_jaxs_cache() -> contextlib.AbstractContextManager[object]:
     """Return a context in which JAX's own disk cache stores nothing, since nothing would read the entry.
 
     JAX has no public way to set this for one thread.

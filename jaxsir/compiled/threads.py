@@ -7,9 +7,12 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -75,7 +78,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> "ThreadpoolController":
     """Return the controller of the loaded libraries' thread pools, which is made only once."""
     from threadpoolctl import ThreadpoolController
 

@@ -17,7 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from jaxsir.core.types import NumpyOrJaxArray
 
 # Each of these primitives holds the functions that it calls in the named parameters.
 _BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr")}
@@ -27,12 +31,12 @@ _trace_number = jax.make_user_context(0)
 _trace_numbers, _repeated_traces = itertools.count(1), itertools.count(1)
 
 
-def without_cached_traces() -> contextlib.AbstractContextManager[Any]:
+def without_cached_traces() -> contextlib.AbstractContextManager[object]:
     """Inside this block JAX traces anew the functions that are given to `jit`, `scan`, `cond` and the like."""
     return _trace_number(next(_trace_numbers))
 
 
-def _trace(function: Callable[..., Any], *examples: Any) -> ClosedJaxpr:
+def _trace(function: Callable[..., PyTree], *examples: PyTree) -> ClosedJaxpr:
     """Trace a function as it reads now. Bypassing JAX's caches is slow, so it is done only where they could matter."""
     closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)  # a new function is never cached
     if not _may_hold_cached_code(closed.jaxpr):
@@ -92,25 +96,27 @@ class TracedFunction(eqx.Module):
     """The function read these plain numbers. There is one vector for each dtype."""
 
     @classmethod
-    def of(cls, function: Callable[..., Any], bound: Any, *examples: Any) -> "TracedFunction":
+    def of(cls, function: Callable[..., PyTree], bound: PyTree, *examples: PyTree) -> "TracedFunction":
         """Trace `function(bound, *examples)`. The result takes the place of `function` with `bound` filled in."""
         closed = _trace(lambda *arguments: jnp.asarray(function(*arguments)), bound, *examples)
         _check_indices(closed.jaxpr)
         outliner = _Outliner()
         outline = outliner.outline(closed.jaxpr, take_literals=True), outliner.derivative_rules(closed)
-        literals: Any = {dtype: np.array(values, dtype) for dtype, values in outliner.literals.items()}
+        literals: dict[str, NumpyOrJaxArray] = {
+            dtype: np.array(values, dtype) for dtype, values in outliner.literals.items()
+        }
         arrays = [*closed.consts, *jax.tree.leaves(bound)]
         return cls(Operations(outline, closed.jaxpr, outliner.places), arrays, literals)
 
-    def __call__(self, *arguments: Any) -> Array:
-        def literal(atom: Literal) -> Any:
+    def __call__(self, *arguments: PyTree) -> Array:
+        def literal(atom: Literal) -> Array:
             dtype, index = self.operations.places[id(atom)]
             return lax.index_in_dim(lax.stop_gradient(self.literals[dtype]), index, keepdims=False)
 
         return _evaluate(self.operations.jaxpr, [*self.arrays, *jax.tree.leaves(arguments)], literal)[0]
 
 
-def fingerprint(function: Callable[..., Any], *examples: Any) -> Hashable:
+def fingerprint(function: Callable[..., PyTree], *examples: PyTree) -> Hashable:
     """Return a value that changes whenever the function's operations do, or any number that it reads."""
     closed, outliner = _trace(function, *examples), _Outliner()
     return outliner.parameter(closed), outliner.derivative_rules(closed)
@@ -120,7 +126,7 @@ class _Outliner:
     """An outliner turns a jaxpr into nested tuples that can be compared, and collects its literals on the way."""
 
     def __init__(self) -> None:
-        self.literals: dict[str, list[Any]] = {}
+        self.literals: dict[str, list[ArrayLike]] = {}
         self.places: dict[int, tuple[str, int]] = {}
         self.has_custom_rules = False
 
@@ -129,14 +135,14 @@ class _Outliner:
 
         With `take_literals`, scalar literals are collected, and only their places enter the result.
         """
-        numbers: dict[Any, int] = {}
+        numbers: dict[Var, int] = {}
 
-        def define(variables: Sequence[Any]) -> Hashable:
+        def define(variables: Sequence[Var]) -> Hashable:
             for variable in variables:
                 numbers[variable] = len(numbers)
             return tuple(variable.aval for variable in variables)
 
-        def read(atoms: Sequence[Any]) -> Hashable:
+        def read(atoms: Sequence[Var | Literal]) -> Hashable:
             return tuple(self._literal(x, take_literals) if isinstance(x, Literal) else numbers[x] for x in atoms)
 
         inputs = define([*jaxpr.constvars, *jaxpr.invars])
@@ -146,7 +152,7 @@ class _Outliner:
         )
         return inputs, steps, read(jaxpr.outvars)
 
-    def parameter(self, value: Any, take_literals: bool = False) -> Hashable:
+    def parameter(self, value: object, take_literals: bool = False) -> Hashable:
         """Return a hashable form of a primitive's parameter. One that cannot be compared equals nothing else."""
         if isinstance(value, ClosedJaxpr):
             return self.outline(value.jaxpr, take_literals), self.parameter(value.consts)
@@ -172,10 +178,10 @@ class _Outliner:
         if not self.has_custom_rules:
             return None
 
-        def gradient(*inputs: Any) -> Any:
+        def gradient(*inputs: Array) -> list[Array]:
             """Return the function's gradient. The inputs are its own, followed by the literals that were taken out."""
 
-            def outputs(*inputs: Any) -> Any:
+            def outputs(*inputs: Array) -> list[Array]:
                 results = _evaluate(closed.jaxpr, inputs[: len(avals)], lambda x: literals.get(id(x), x.val))
                 return [x for x in results if eqx.is_inexact_array(x)]
 
@@ -211,7 +217,7 @@ class _Outliner:
                 yield name, self.parameter(value, take_literals and name in _BODIES.get(step.primitive.name, ()))
 
 
-def _contents(value: Any) -> Hashable:
+def _contents(value: NumpyOrJaxArray) -> Hashable:
     """Return the dtype, the shape and the bytes of an array, a number or a random key."""
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -219,11 +225,13 @@ def _contents(value: Any) -> Hashable:
     return array.dtype.name, array.shape, array.tobytes()
 
 
-def _evaluate(jaxpr: Jaxpr, inputs: Sequence[Any], literal: Callable[[Literal], Any]) -> list[Any]:
+def _evaluate(
+    jaxpr: Jaxpr, inputs: Sequence[NumpyOrJaxArray], literal: Callable[[Literal], NumpyOrJaxArray]
+) -> list[NumpyOrJaxArray]:
     """Evaluate a jaxpr on its constants and arguments, with `literal` giving the value of each scalar literal."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> NumpyOrJaxArray:
         if not isinstance(atom, Literal):
             return values[atom]
         return atom.val if np.ndim(atom.val) else literal(atom)
@@ -233,11 +241,13 @@ def _evaluate(jaxpr: Jaxpr, inputs: Sequence[Any], literal: Callable[[Literal], 
     return [*map(read, jaxpr.outvars)]
 
 
-def _apply(step: JaxprEqn, inputs: list[Any], literal: Callable[[Literal], Any]) -> Sequence[Any]:
+def _apply(
+    step: JaxprEqn, inputs: list[NumpyOrJaxArray], literal: Callable[[Literal], NumpyOrJaxArray]
+) -> Sequence[NumpyOrJaxArray]:
     """Apply one primitive. Loops and branches are built again, so that the literals inside them are replaced too."""
     name, params = step.primitive.name, step.params
 
-    def call(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    def call(closed: ClosedJaxpr, *arguments: NumpyOrJaxArray) -> list[NumpyOrJaxArray]:
         return _evaluate(closed.jaxpr, [*closed.consts, *arguments], literal)
 
     if name == "jit":
@@ -257,7 +267,9 @@ def _apply(step: JaxprEqn, inputs: list[Any], literal: Callable[[Literal], Any])
         carried = sum(cast(Any, x.aval).ndim == y.ndim for x, y in zip(step.outvars, inner.out_avals, strict=True))
         fixed = sum(jnp.ndim(x) == y.ndim for x, y in zip(inputs, inner.in_avals, strict=True)) - carried
 
-        def body(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        def body(
+            carry: list[NumpyOrJaxArray], slices: list[NumpyOrJaxArray]
+        ) -> tuple[list[NumpyOrJaxArray], list[NumpyOrJaxArray]]:
             results = call(params["jaxpr"], *inputs[:fixed], *carry, *slices)
             return results[:carried], results[carried:]
 

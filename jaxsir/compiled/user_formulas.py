@@ -4,18 +4,22 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jaxsir.compiled.traced import fingerprint
 from jaxsir.core.fields import Checked, map_fields
 
-_already_read: contextvars.ContextVar[dict[Any, Hashable] | None] = contextvars.ContextVar("formulas", default=None)
+_already_read: contextvars.ContextVar[dict[Hashable, Hashable] | None] = contextvars.ContextVar(
+    "formulas", default=None
+)
 
 
-def formulas_in(arguments: Any, structure: Any) -> Hashable:
+def formulas_in(arguments: PyTree, structure: PyTreeDef) -> Hashable:
     """Return what the formulas of the user's classes in a pytree compute now. It is None if there are no such classes.
 
     Args:
@@ -42,17 +46,17 @@ def _is_user_code(kind: type) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _holds_user_code(structure: Any) -> bool:
+def _holds_user_code(structure: PyTreeDef) -> bool:
     """Return whether any node of a pytree structure is the user's code."""
 
-    def search(node: Any) -> bool:
+    def search(node: PyTreeDef) -> bool:
         data = node.node_data()
         return data is not None and (_is_user_code(data[0]) or any(map(search, node.children())))
 
     return search(structure)
 
 
-def _user_objects(tree: Any) -> Iterator[Any]:
+def _user_objects(tree: PyTree) -> Iterator[object]:
     """Yield every object of the user's below the root of the tree, including those inside each other."""
     for node in jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and _is_user_code(type(x))):
         if node is not tree and _is_user_code(type(node)):
@@ -65,7 +69,7 @@ def _formula_fingerprint(owner: object) -> Hashable:
     if not isinstance(owner, Checked):
         return object()  # nothing is known of a function that has not been traced, so its program is never used again
 
-    def single(field: Any, node_axes: int) -> jax.ShapeDtypeStruct:
+    def single(field: ArrayLike, node_axes: int) -> jax.ShapeDtypeStruct:
         """Return the shape and dtype of a field without its batch axes."""
         return jax.ShapeDtypeStruct(jnp.shape(field)[jnp.ndim(field) - node_axes :], jnp.result_type(field))
 
