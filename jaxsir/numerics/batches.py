@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from jaxsir.numerics.derivatives import aligned, moving_leaves, with_derivatives_of, with_leaves
 from jaxsir.numerics.devices import map_pieces
@@ -44,11 +43,11 @@ class BatchLayout:
 
 
 def by_distribution(
-    function: Callable[[Any, list[Float[Array, " points"]], Any], Float[Array, "results points"]],
-    distributions: Any,
+    function: Callable[[PyTree, list[Float[Array, " points"]], PyTree], Float[Array, "results points"]],
+    distributions: PyTree,
     points: Sequence[ArrayLike],
     labels: Sequence[ArrayLike],
-    constants: Any,
+    constants: PyTree,
 ) -> list[Array]:
     """Apply `function` to one distribution at a time, and return a list of its results in the broadcast shape.
 
@@ -64,7 +63,7 @@ def by_distribution(
     distribution_shape = jnp.broadcast_shapes(*map(jnp.shape, [*leaves, *labels]))
     layout = BatchLayout(distribution_shape, jnp.broadcast_shapes(*map(jnp.shape, points)))
 
-    def all_rows(inputs: list[Array], fixed: tuple[list[Array], Any]) -> Float[Array, "results rows columns"]:
+    def all_rows(inputs: list[Array], fixed: tuple[list[Array], PyTree]) -> Float[Array, "results rows columns"]:
         row_labels, row_constants = fixed
         fields, tables = inputs[: len(leaves)], inputs[len(leaves) :]
         rows, columns = inputs[-1].shape
@@ -107,7 +106,7 @@ def in_blocks(function: Callable[..., Array], *arrays: Array, size: int = _BLOCK
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def map_elementwise(function: Callable[[Any, Any], Array], pieces: Any, scalars: Any) -> Array:
+def map_elementwise(function: Callable[[PyTree, PyTree], Array], pieces: PyTree, scalars: PyTree) -> Array:
     """Map `function(piece, scalars)` over the first axis of `pieces`, and keep its rules for second derivatives.
 
     After a reverse pass through a loop JAX forgets the custom rules inside it. So each step of this loop finds its own
@@ -125,7 +124,7 @@ def map_elementwise(function: Callable[[Any, Any], Array], pieces: Any, scalars:
 @functools.partial(map_elementwise.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _map_elementwise_jvp(
-    function: Callable[[Any, Any], Array], primals: tuple[Any, Any], tangents: tuple[Any, Any]
+    function: Callable[[PyTree, PyTree], Array], primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]
 ) -> tuple[Array, Array]:
     """Return the values and their tangent, which is the sum of the slopes times the moves of the inputs."""
     moves = moving_leaves(tangents)
@@ -136,11 +135,11 @@ def _map_elementwise_jvp(
 
 
 def _values_and_slopes(
-    function: Callable[[Any, Any], Array], places: tuple[int, ...], pieces: Any, scalars: Any
+    function: Callable[[PyTree, PyTree], Array], places: tuple[int, ...], pieces: PyTree, scalars: PyTree
 ) -> tuple[Array, dict[int, Array]]:
     """Return the values of `map_elementwise`, and each one's derivatives in the leaves at these places."""
 
-    def one(piece: Any) -> tuple[Array, dict[int, Array]]:
+    def one(piece: PyTree) -> tuple[Array, dict[int, Array]]:
         leaves = jax.tree.leaves((piece, scalars))
         # With a copy of each scalar for each element, one reverse pass gives every element's slopes.
         inputs = {i: leaves[i] if leaves[i].ndim else jnp.broadcast_to(leaves[i], leaves[0].shape) for i in places}
@@ -170,7 +169,7 @@ def padded_call(function: Callable[..., Array], **columns: np.ndarray) -> Float[
     return np.asarray(function(**padded), dtype=float)[:count]
 
 
-def in_chunks(function: Callable[..., Array], size: int, *arguments: Any) -> Float[np.ndarray, "*results rows"]:
+def in_chunks(function: Callable[..., Array], size: int, *arguments: PyTree) -> Float[np.ndarray, "*results rows"]:
     """Call a compiled function on pytrees of equally long vectors, `size` rows at a time, and join the results.
 
     The last chunk is padded, so that one program serves every length.

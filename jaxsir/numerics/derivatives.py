@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+from jaxsir.core.types import Tree
 
 
 @jax.custom_jvp
@@ -35,35 +37,35 @@ is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(()))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def on_derivative(order: int, action: Callable[[], None], tree: Any) -> Any:
+def on_derivative(order: int, action: Callable[[], None], tree: Tree) -> Tree:
     """Return the tree, and call `action` when a derivative of that order in it is traced."""
     return tree
 
 
 @on_derivative.defjvp
 def _count_derivative(
-    order: int, action: Callable[[], None], primals: tuple[Any], tangents: tuple[Any]
-) -> tuple[Any, Any]:
+    order: int, action: Callable[[], None], primals: tuple[Tree], tangents: tuple[Tree]
+) -> tuple[Tree, Tree]:
     """Pass the tree and its tangent on, and call `action` if this is the derivative of the wanted order."""
     if order == 1:
         action()
     return on_derivative(order - 1, action, *primals), tangents[0]
 
 
-def moving_leaves(tangents: Any) -> dict[int, Array]:
+def moving_leaves(tangents: PyTree) -> dict[int, Array]:
     """Return the real tangents that are not symbolic zeros, by their places among the leaves of the tree."""
     moves = enumerate(jax.tree.leaves(tangents))
     return {i: dx for i, dx in moves if not isinstance(dx, SymbolicZero) and jnp.issubdtype(dx.dtype, jnp.inexact)}
 
 
-def with_leaves(tree: Any, values: dict[int, Array]) -> Any:
+def with_leaves(tree: Tree, values: dict[int, Array]) -> Tree:
     """Return the tree with other values at some places among its leaves."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivatives_of(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
+def with_derivatives_of(function: Callable[..., PyTree], value: PyTree, *arguments: PyTree) -> PyTree:
     """Return the value, which equals `function(*arguments)`. The function runs only if a derivative is taken.
 
     After a reverse pass JAX forgets the custom rules inside loops. Called outside the loops, this function traces
@@ -72,7 +74,7 @@ def with_derivatives_of(function: Callable[..., Any], value: Any, *arguments: An
     return aligned(with_nan_derivatives(value, arguments))
 
 
-def with_nan_derivatives(value: Any, arguments: Any) -> Any:
+def with_nan_derivatives(value: Tree, arguments: PyTree) -> Tree:
     """Return the value, with a derivative of NaN in each element of the arguments. Both are pytrees.
 
     As the body of a function with a custom rule, it shows where JAX has forgotten that rule.
@@ -82,7 +84,7 @@ def with_nan_derivatives(value: Any, arguments: Any) -> Any:
     return jax.tree.map(lambda x: x + zero.astype(x.dtype) if eqx.is_inexact_array(x) else x, value)
 
 
-def aligned(tree: Any) -> Any:
+def aligned(tree: Tree) -> Tree:
     """Return the tree with any axis of a `vmap` in front. JAX needs a function and its rule to agree on that place."""
     return jax.tree.map(lambda x: jnp.reshape(x[None], x.shape), tree)
 
@@ -90,8 +92,8 @@ def aligned(tree: Any) -> Any:
 @functools.partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _derivatives_of(
-    function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Any, Any]:
+    function: Callable[..., PyTree], primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[PyTree, PyTree]:
     """Return the function's value and tangent, differentiating only in the arguments that move."""
     leaves, moves = jax.tree.leaves(primals[1:]), moving_leaves(tangents[1:])
     inputs = {i: leaves[i] for i in moves}

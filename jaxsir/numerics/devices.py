@@ -5,14 +5,14 @@ as many side by side as its memory allows. The pieces themselves are the same on
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import PartitionSpec
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
 
@@ -27,7 +27,7 @@ def memory_budget() -> int:
     return 0 if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) // _SHARE
 
 
-def at_once(count: int, function: Callable[..., Any], *piece: Any) -> int:
+def at_once(count: int, function: Callable[..., PyTree], *piece: PyTree) -> int:
     """Return how many of `count` calls like `function(*piece)` to make in one step, so that all are nearly full."""
     if count < 2 or not (budget := memory_budget()):
         return 1
@@ -44,7 +44,7 @@ def _largest_array(jaxpr: Any) -> int:
     return max(sizes)
 
 
-def together(function: Callable[..., Any], pieces: Any) -> Any:
+def together(function: Callable[..., PyTree], pieces: PyTree) -> PyTree:
     """Map a function over the first axis of a pytree with `vmap`.
 
     A single piece is called directly, because `vmap` would turn its branches into selects.
@@ -54,7 +54,7 @@ def together(function: Callable[..., Any], pieces: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], pieces)))
 
 
-def map_pieces(function: Callable[[Any], Any], pieces: Any) -> Any:
+def map_pieces(function: Callable[[PyTree], PyTree], pieces: PyTree) -> PyTree:
     """Map a function over the first axis of a pytree like `lax.map`, in as few steps as suit the device."""
     count = len(jax.tree.leaves(pieces)[0])
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), pieces)
@@ -62,7 +62,7 @@ def map_pieces(function: Callable[[Any], Any], pieces: Any) -> Any:
     return lax.map(function, pieces, batch_size=width if width > 1 else None)
 
 
-def on_all_devices(count: int, function: Callable[..., Any], *piece: Any) -> int:
+def on_all_devices(count: int, function: Callable[..., PyTree], *piece: PyTree) -> int:
     """Return how many of `count` pieces of work one loop step should take on all devices of the mesh together.
 
     Each device takes as many calls of `function(*piece)` as fit in its memory budget. Pass the indices of the step's
@@ -85,7 +85,7 @@ def _mesh_size() -> int:
     return mesh.size if mesh.are_all_axes_auto else 1
 
 
-def within_budget(function: Callable[..., Any], *arguments: Any) -> Any:
+def within_budget(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call a function whose loops may fill the budget, so that a caller's `vmap` takes its members in turn.
 
     The function must close over no traced array.
@@ -96,8 +96,8 @@ def within_budget(function: Callable[..., Any], *arguments: Any) -> Any:
 
     @in_turn.def_vmap
     @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-    def _(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        def all_members(*arguments: Any) -> Any:
+    def _(size: int, is_batched: Sequence[PyTree[bool]], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def all_members(*arguments: PyTree) -> PyTree:
             leaves = zip(jax.tree.leaves(arguments), jax.tree.leaves(is_batched), strict=True)
             members = {i: leaf for i, (leaf, flag) in enumerate(leaves) if flag}
             return map_pieces(lambda member: function(*with_leaves(arguments, member)), members)

@@ -1,17 +1,17 @@
 """Reverse-mode derivatives of functions that can only be differentiated forwards."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from jaxsir.numerics.devices import within_budget
 
 
-def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list[Array], Any], Array]:
+def elementwise(function: Callable[[list[Array], PyTree], Array]) -> Callable[[list[Array], PyTree], Array]:
     """Wrap a function of (inputs, constants) in which each output depends on one element of each input.
 
     The inputs broadcast against the last axes of the output. One forward pass per moving input then gives the whole
@@ -20,12 +20,12 @@ def elementwise(function: Callable[[list[Array], Any], Array]) -> Callable[[list
     wrapped = jax.custom_jvp(lambda inputs, constants: within_budget(function, inputs, constants))
 
     @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-    def rule(primals: tuple[list[Array], Any], tangents: tuple[list[Array], Any]) -> tuple[Array, Array]:
+    def rule(primals: tuple[list[Array], PyTree], tangents: tuple[list[Array], PyTree]) -> tuple[Array, Array]:
         """Return the value and its tangent, as a sum of partial derivatives that reverse mode can transpose."""
         input_tangents, _ = tangents
         moved = [i for i, dx in enumerate(input_tangents) if not isinstance(dx, SymbolicZero)]
 
-        def with_partials(inputs: list[Array], constants: Any) -> Array:
+        def with_partials(inputs: list[Array], constants: PyTree) -> Array:
             """Return the value and then its derivative in each moving input, along a new first axis."""
 
             def shifted(shifts: Array) -> tuple[Array, Array]:

@@ -2,21 +2,21 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxsir.core.types import Real
+from jaxsir.core.types import NumpyOrJaxArray, Real
 from jaxsir.numerics.tridiagonal import Tridiagonal, shifted
 
 _STENCIL = 6
 _NEIGHBOURS = (0, 1, 3, 4)
 
 
-def along(values: Any, axis: int) -> Array:
+def along(values: NumpyOrJaxArray, axis: int) -> Array:
     """Return the values with axes of length 1 added at the end, so that their last axis becomes the negative `axis`."""
     return values.reshape(values.shape + (1,) * (-1 - axis))
 
@@ -99,7 +99,7 @@ def _lagrange_weights(
     return first, -2 * first * sum(1 / other for other in others)
 
 
-def weighted(weights: Any, u: Array, axis: int) -> Array:
+def weighted(weights: Sequence[Array] | Array, u: Array, axis: int) -> Array:
     """Return a derivative of u along a negative axis, by four weights from `differences` that broadcast against u."""
     beside = shifted(u, 2, axis)
     return functools.reduce(jnp.add, (w * (beside[j] - u) for w, j in zip(weights, _NEIGHBOURS, strict=True)))

@@ -7,11 +7,12 @@ a concatenation.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 from jaxtyping import Complex
 
 from jaxsir.numerics.cumulant import Cumulant
@@ -51,7 +52,7 @@ class Group(NamedTuple):
 class Task:
     """The static description of an inversion: the form of the cumulant, and the derivatives that are wanted."""
 
-    structure: Any
+    structure: PyTreeDef
     """The pytree structure of the cumulant."""
     costly: bool
     rounds: tuple[Round, ...] = ()

@@ -6,13 +6,12 @@ rule asks the same loop for more `integrands`.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from jaxsir.core.types import Real
 from jaxsir.numerics.batches import BatchLayout
@@ -67,7 +66,9 @@ def _integrals(
 
 
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _as_more_rows(task: Task, size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+def _as_more_rows(
+    task: Task, size: int, is_batched: Sequence[PyTree[bool]], *arguments: PyTree
+) -> tuple[PyTree, PyTree]:
     """Compute a caller's `vmap` of `_integrals` as one larger table.
 
     Side by side, every member would wait for the slowest one.
@@ -118,7 +119,9 @@ def _by_tiles(
 
 @functools.partial(_integrals.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _integrals_jvp(task: Task, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _integrals_jvp(
+    task: Task, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[tuple[list[Array], Array], tuple[list[Array], Array]]:
     """Return the integrals and their tangents, from one inversion with a further round of integrands."""
     d_leaves, dk, *_ = tangents
     moved = {i: dx for i, dx in enumerate(d_leaves) if not isinstance(dx, SymbolicZero)}

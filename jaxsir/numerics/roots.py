@@ -2,20 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxsir.numerics.derivatives import moving_leaves, with_leaves, with_nan_derivatives
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
 def implicit_root(
-    equation: Callable[[Array, Any], Any],
+    equation: Callable[[Array, PyTree], Array],
     root: Array,
-    parameters: Any,
+    parameters: PyTree,
     solve: Callable[[Array, Array], Array] | None = None,
 ) -> Array:
     """Return a root of F(root, parameters) = 0 that has been found already, with the derivative -(dF/droot)^-1 dF.
@@ -38,10 +38,10 @@ def implicit_root(
 @implicit_root.defjvp
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
 def _implicit_root_jvp(
-    equation: Callable[[Array, Any], Any],
+    equation: Callable[[Array, PyTree], Array],
     solve: Callable[[Array, Array], Array] | None,
-    primals: tuple[Array, Any],
-    tangents: tuple[Array, Any],
+    primals: tuple[Array, PyTree],
+    tangents: tuple[Array, PyTree],
 ) -> tuple[Array, Array]:
     """Return the root and its change along the tangents of the parameters."""
     found, parameters = primals
@@ -49,7 +49,7 @@ def _implicit_root_jvp(
     leaves, moves = jax.tree.leaves(parameters), moving_leaves(tangents[1])
     inputs = {i: leaves[i] for i in moves}
 
-    def residual(root: Array, inputs: dict[int, Array]) -> Any:
+    def residual(root: Array, inputs: dict[int, Array]) -> Array:
         return equation(root, with_leaves(parameters, inputs))
 
     if solve is not None:

@@ -1,16 +1,18 @@
 """A search for the volatility at which a time value reaches its target, for arrays of NumPy or of JAX alike."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxsir.core.types import NumpyOrJaxArray
 
 
 class TimeValueTarget(NamedTuple):
     """The time value that a `SecantSearch` must reach. The fields are NumPy or JAX arrays that broadcast."""
 
-    time_value: Any
+    time_value: NumpyOrJaxArray
     """The target, which must be positive."""
-    tolerance: Any
+    tolerance: NumpyOrJaxArray
     """A time value that is this close counts as equal."""
-    starts_flat: Any
+    starts_flat: NumpyOrJaxArray
     """Whether the time value is zero up to some volatility and then rises as a parabola, not as a normal tail."""
 
 
@@ -21,20 +23,22 @@ class SecantSearch(NamedTuple):
     the target on that scale.
     """
 
-    x: Any
+    x: NumpyOrJaxArray
     """The next volatility to try. Once `done` it is the root, or NaN if there is none."""
-    low: Any
-    high: Any
-    last: Any
-    last_excess: Any
-    done: Any
+    low: NumpyOrJaxArray
+    high: NumpyOrJaxArray
+    last: NumpyOrJaxArray
+    last_excess: NumpyOrJaxArray
+    done: NumpyOrJaxArray
 
     @classmethod
-    def start(cls, x: Any, done: Any) -> "SecantSearch":
+    def start(cls, x: NumpyOrJaxArray, done: NumpyOrJaxArray) -> "SecantSearch":
         """Return a search that first tries the volatility x, and leaves alone the elements that are already `done`."""
         return cls(x, 0 * x, x + float("inf"), x, 0 * x, done)
 
-    def after(self, time_value: Any, target: TimeValueTarget, most: Any, precision: float) -> "SecantSearch":
+    def after(
+        self, time_value: NumpyOrJaxArray, target: TimeValueTarget, most: NumpyOrJaxArray | float, precision: float
+    ) -> "SecantSearch":
         """Return the next state, given the time value at `x`.
 
         The root is sought below `most`, to the relative `precision`.

@@ -7,17 +7,16 @@ does not grow with their number.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int, Shaped
+from jaxtyping import Int, PyTree, Shaped
 
 from jaxsir.numerics.devices import at_once, together
 
 
-def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: int, batch: int) -> Any:
+def map_tiles(function: Callable[[Array], PyTree], labels: Sequence[Array], size: int, batch: int) -> PyTree:
     """Apply `function` to every entry, tile by tile.
 
     Args:
@@ -43,7 +42,7 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
     batch *= width
     starts = jnp.concatenate([starts, jnp.full(batch + 1, count)])
 
-    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def step(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         """Apply the function to the next `batch` tiles, and store the results of their entries."""
         tile, results = carry
         edges = lax.dynamic_slice_in_dim(starts, tile, batch + 1)[:, None]
@@ -63,7 +62,7 @@ def map_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: i
     return lax.while_loop(lambda carry: starts[carry[0]] < count, step, (jnp.array(0), empty))[1]
 
 
-def scan_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: int, most_tiles: int) -> Any:
+def scan_tiles(function: Callable[[Array], PyTree], labels: Sequence[Array], size: int, most_tiles: int) -> PyTree:
     """Apply a costly `function` to every entry, tile by tile, in a loop that can be differentiated in reverse.
 
     The loop has a step for each tile that there can be, and skips those that there are not. Its gradient keeps
@@ -89,11 +88,11 @@ def scan_tiles(function: Callable[[Array], Any], labels: Sequence[Array], size: 
     edges = jnp.concatenate([starts, jnp.full(width + 1, count)])[: steps * width + 1]
     shapes = jax.eval_shape(function, example)
 
-    def zeros(*leading: int) -> Any:
+    def zeros(*leading: int) -> PyTree:
         return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape[1:]), x.dtype), shapes)
 
     @jax.checkpoint
-    def step(results: Any, tiles: tuple[Array, Array]) -> tuple[Any, None]:
+    def step(results: PyTree, tiles: tuple[Array, Array]) -> tuple[PyTree, None]:
         start, end = (edge[:, None] for edge in tiles)
         position = start + jnp.arange(size)[None]
         filled = position < end

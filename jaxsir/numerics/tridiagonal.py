@@ -1,6 +1,6 @@
 """Tridiagonal matrices that act along one axis of an array, and their solvers for a CPU and for an accelerator."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir.core.types import Real
+from jaxsir.core.types import NumpyOrJaxArray, Real
 
 _MANY_SYSTEMS = 10  # with fewer, a loop over the nodes costs more than its vector instructions save
 
@@ -145,7 +145,7 @@ def by_cyclic_reduction(
     Each round couples a node to those twice as far away as before, until there are none.
     """
 
-    def halve(rows: tuple[Array, Array, Array], distance: Any) -> tuple[tuple[Array, Array, Array], None]:
+    def halve(rows: tuple[Array, Array, Array], distance: NumpyOrJaxArray) -> tuple[tuple[Array, Array, Array], None]:
         """Eliminate each row's neighbours at that distance.
 
         The rows are scaled to a diagonal of 1. Coefficients that reach beyond an end are zero.

@@ -1,12 +1,12 @@
 """A cumulant of which nothing is known but its values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxsir.compiled.traced import without_cached_traces
 from jaxsir.core.fields import nan_unless
@@ -25,13 +25,13 @@ def _slack() -> float:
 class UserCumulant(Cumulant):
     """The cumulant `formula(model, z, t)` of a user's model. The formula gets one z, one t and one model at a time."""
 
-    formula: Callable[[Any, Array, Array], Array] = eqx.field(static=True)
+    formula: Callable[[PyTree, Array, Array], Array] = eqx.field(static=True)
     restack: Restack = eqx.field(static=True)
     fields: list[Real]
     t: Real
 
     @classmethod
-    def of(cls, formula: Callable[[Any, Array, Array], Array], model: Any, t: Real) -> "UserCumulant":
+    def of(cls, formula: Callable[[PyTree, Array, Array], Array], model: PyTree, t: Real) -> "UserCumulant":
         """Return the cumulant at time t of a model, which may be a batch."""
         fields, restack = unstack(model)
         return cls(formula, restack, fields, t)
