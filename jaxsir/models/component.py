@@ -3,11 +3,12 @@
 import dataclasses
 import enum
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from jaxsir.core.fields import FINITE, Checked, as_real, declaration, parameter, require
+from jaxsir.core.types import FieldSpecifier
 
 
 class Part(enum.StrEnum):
@@ -41,7 +42,7 @@ class Component(Checked):
     has_many_nodes: ClassVar[bool] = False
     """Whether its fields hold so many numbers that derivatives in all of them must be taken in reverse mode."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         Component.defined[cls.__module__, cls.__name__] = cls
 
@@ -109,7 +110,7 @@ class Component(Checked):
         return self
 
 
-def part(kind: type[Component], example: str, *, optional: bool = False, **declared: Any) -> Any:
+def part(kind: type[Component], example: str, *, optional: bool = False, **declared: object) -> FieldSpecifier:
     """Declare a field that holds a nested part of the class `kind`. `example` shows one, for the error message."""
 
     def checked(value: object, name: str) -> Component:

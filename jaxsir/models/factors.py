@@ -1,12 +1,12 @@
 """Random factors, such as a short rate or a variance, in the form that simulation and finite differences use."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsir.core.types import Real
 
@@ -14,7 +14,7 @@ from jaxsir.core.types import Real
 class Move(NamedTuple):
     """The outcome of one time step of a factor, on many paths."""
 
-    state: Any
+    state: PyTree[Array]
     """The factor's state at the end of the step: an array over paths, or a tuple of such arrays."""
     integral: Float[Array, " paths"]
     """The integral of the factor's value over the step."""
@@ -36,11 +36,11 @@ class Factor(eqx.Module):
         return False
 
     @abc.abstractmethod
-    def initial(self) -> Any:
+    def initial(self) -> PyTree[Array]:
         """Return today's state, which is a scalar or a tuple of scalars."""
 
     @abc.abstractmethod
-    def value(self, state: Any) -> Array:
+    def value(self, state: PyTree[Array]) -> Array:
         """Return the short rate or the variance in each state."""
 
     def after(self, now: Real) -> Self:
@@ -48,7 +48,7 @@ class Factor(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def advance(self, state: Any, h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
+    def advance(self, state: PyTree[Array], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
         """Take one step of `h` years from `state`, with the standard normal draws `z`.
 
         `euler` asks a square-root factor for Euler's scheme with full truncation.
@@ -88,7 +88,7 @@ class Factor(eqx.Module):
         return jnp.array(True)
 
     @abc.abstractmethod
-    def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
+    def log_bond(self, state: PyTree[Array], life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         """Return, for each state, ln of the price of a bond of `life` years under the short rate `value`.
 
         With `wait`, the price is that of the bond's futures for delivery in `wait` years. The states are those at

@@ -137,7 +137,7 @@ class GaussianFactors(eqx.Module):
         return self.covariance_with_rate(life, self.rate_loading, lambda _: self.mean_loading(life))
 
     def covariance_with_rate(
-        self, t: Real, of_rate: Callable[[Any], Any], of_mean: Callable[[MovingMean], Any]
+        self, t: Real, of_rate: Callable[[Any], Real], of_mean: Callable[[MovingMean], Real]
     ) -> Array:
         """Return the covariance with W_r(t) of a quantity that is linear in the path of (r, b).
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -216,7 +216,7 @@ class _OnSharedRate(EquityModel):
     own: EquityModel
 
     @property
-    def rho_sr(self) -> Any:
+    def rho_sr(self) -> Array | None:
         return self.own.rho_sr
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsir.core.fields import is_traced
-from jaxsir.core.files import PathLike, read_bytes, write_whole
+from jaxsir.core.files import JsonValue, PathLike, read_bytes, write_whole
 from jaxsir.models import as_model
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component
@@ -55,7 +55,7 @@ def load_model(path: PathLike) -> Model:
     return read_document(path, "model")["model"]
 
 
-def write_document(path: PathLike, sections: Mapping[str, Any]) -> None:
+def write_document(path: PathLike, sections: Mapping[str, JsonValue]) -> None:
     """Write the sections as one JSON file, after the format's name and version."""
     document = {"format": "jaxsir", "version": FORMAT_VERSION, **sections}
     write_whole(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
@@ -103,7 +103,7 @@ def _is_deeper(node: object, depth: int) -> bool:
     return bool(nodes)
 
 
-def encode(value: object) -> Any:
+def encode(value: object) -> JsonValue:
     """Return a model, a part or a field's value as the dictionaries, lists and numbers that JSON can hold."""
     if isinstance(value, tuple):
         return [encode(part) for part in value]

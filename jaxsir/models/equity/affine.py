@@ -1,13 +1,14 @@
 """The base of the built-in affine equity models, which derives their transforms from their `EquityDynamics`."""
 
 import abc
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxsir.core.fields import CORRELATION, Feature, parameter
-from jaxsir.core.types import Real
+from jaxsir.core.types import FieldSpecifier, Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.equity.transform import TransformModel
@@ -16,7 +17,7 @@ from jaxsir.numerics.cumulant import Cumulant, IndependentSum
 CORRELATION_BOUNDS = (-0.999, 0.999)
 
 
-def rate_correlation() -> Any:
+def rate_correlation() -> FieldSpecifier:
     """Declare the field `rho_sr`, the correlation of the stock with the short rate. None means independence."""
     feature = Feature("correlation", 0.0, tries=(-0.3, 0.3))
     return parameter(CORRELATION, default=None, bounds=CORRELATION_BOUNDS, scale=0.5, feature=feature)
@@ -87,7 +88,9 @@ class AffineModel(TransformModel):
         convexity, cumulant = rates.forward_distribution(start, t)
         return convexity, IndependentSum(stock, cumulant)
 
-    def restarted(self, now: Array, rate: Any, variances: tuple[Array, ...], shift: Real, dividend: Real) -> Self:
+    def restarted(
+        self, now: Array, rate: PyTree[Array], variances: tuple[Array, ...], shift: Real, dividend: Real
+    ) -> Self:
         """Return the model as seen from the later time `now`, on one path.
 
         `rate` and `variances` are the states of the rate factor and of the variance factors at that time. The constant
@@ -105,6 +108,6 @@ class AffineModel(TransformModel):
         later = None if clock is None else clock.after(now)
         return self.replace(rates=rates, dividend=dividend, clock=later, **self.fields_at(*values))
 
-    def fields_at(self, *variances: Array) -> dict[str, Any]:
+    def fields_at(self, *variances: Array) -> dict[str, object]:
         """Return the new values of the fields, by name, that make the variance factors start from `variances`."""
         return {}

@@ -1,13 +1,13 @@
 """Business time."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, Feature, parameter
-from jaxsir.core.types import Real, RealField
+from jaxsir.core.types import FieldSpecifier, Real, RealField
 from jaxsir.models.component import Component, part
 from jaxsir.numerics.special import safe_sqrt
 
@@ -67,6 +67,6 @@ class Clock(Component):
         return self.replace(times=times, speeds=np.append(self.speeds, np.ones(count)))
 
 
-def clock_field() -> Any:
+def clock_field() -> FieldSpecifier:
     """Declare the optional field `clock` of an equity model."""
     return part(Clock, "Clock(times=..., speeds=...) or None", optional=True, feature=Feature("clock", {"speeds": 1.0}))

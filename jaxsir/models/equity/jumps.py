@@ -1,13 +1,13 @@
 """The base class of the distributions of jumps in ln S."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsir.core.fields import NONNEGATIVE, Domain, Feature
-from jaxsir.core.types import Flag, Real
+from jaxsir.core.types import FieldSpecifier, Flag, Real
 from jaxsir.models.component import Component, part
 
 INTENSITY = Domain(NONNEGATIVE.holds, "it counts the jumps that are expected, so it must be finite, and zero or more")
@@ -62,7 +62,7 @@ class Jumps(Component):
         return jnp.where(self.has_moment(p), intensity * psi, jnp.inf)
 
 
-def jumps_field(**declared: Any) -> Any:
+def jumps_field(**declared: object) -> FieldSpecifier:
     """Declare the optional field `jumps` of an equity model or of a variance factor."""
     example = "NormalJumps(...), ExponentialJumps(...) or None"
     return part(Jumps, example, optional=True, feature=Feature("jumps", {"intensity": 0.0}), **declared)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsir.core.fields import FINITE, NONNEGATIVE, Feature, parameter
+from jaxsir.core.types import FieldSpecifier
 from jaxsir.models.market_summary import MarketSummary
 
 MEAN_REVERSION_BOUNDS = (0.0, 50.0)
@@ -25,22 +26,22 @@ def long_rate(market: MarketSummary) -> float:
     return market.long_rate
 
 
-def curve_rate(guess: Callable[[MarketSummary], float], role: str | None = None) -> Any:
+def curve_rate(guess: Callable[[MarketSummary], float], role: str | None = None) -> FieldSpecifier:
     """Declare a field for a rate that moves today's curve and nothing else."""
     return parameter(FINITE, bounds=(-0.5, 1.0), curve_only=True, guess=guess, role=role)
 
 
-def mean_reversion(guess: float, feature: Feature) -> Any:
+def mean_reversion(guess: float, feature: Feature) -> FieldSpecifier:
     """Declare a field for a mean reversion that cannot be negative, and that belongs to `feature`."""
     return parameter(NONNEGATIVE, bounds=MEAN_REVERSION_BOUNDS, guess=guess, feature=feature._replace(switch=False))
 
 
-def one_factor_mean_reversion() -> Any:
+def one_factor_mean_reversion() -> FieldSpecifier:
     """Declare the mean reversion of a Gaussian short rate, whose volatility is `one_factor_volatility`."""
     return gaussian_mean_reversion(0.3, RANDOM_RATE, second_guess=20.0)
 
 
-def one_factor_volatility(**declared: Any) -> Any:
+def one_factor_volatility(**declared: Any) -> FieldSpecifier:
     """Declare the volatility of a Gaussian short rate.
 
     Fitted to equity options, the rate often does best as a fast second factor of the stock's variance. The second
@@ -49,7 +50,7 @@ def one_factor_volatility(**declared: Any) -> Any:
     return volatility(0.02, RANDOM_RATE, second_guess=1.5, **declared)
 
 
-def gaussian_mean_reversion(guess: float, feature: Feature, **declared: Any) -> Any:
+def gaussian_mean_reversion(guess: float, feature: Feature, **declared: Any) -> FieldSpecifier:
     """Declare a field for the mean reversion of a Gaussian factor, which may be negative.
 
     Only options on rates can show that it is negative, so other fits keep it at zero or more.
@@ -58,6 +59,6 @@ def gaussian_mean_reversion(guess: float, feature: Feature, **declared: Any) -> 
     return parameter(FINITE, **ranges, guess=guess, feature=feature._replace(switch=False), **declared)
 
 
-def volatility(guess: float, feature: Feature, **declared: Any) -> Any:
+def volatility(guess: float, feature: Feature, **declared: Any) -> FieldSpecifier:
     """Declare a field for a rate's volatility. At zero it switches `feature` off."""
     return parameter(NONNEGATIVE, bounds=VOLATILITY_BOUNDS, guess=guess, feature=feature, **declared)

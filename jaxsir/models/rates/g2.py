@@ -1,12 +1,14 @@
 """The two-factor Gaussian model G2++ of Brigo and Mercurio (2006)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxsir.core.fields import CORRELATION, FINITE, Feature, parameter
-from jaxsir.core.types import Real, RealField, RealLike
+from jaxsir.core.types import FieldSpecifier, Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import RANDOM_RATE, gaussian_mean_reversion, volatility
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
@@ -16,7 +18,7 @@ _SECOND = Feature("second factor", 0.0, needs=RANDOM_RATE.name)
 """The feature without which the rate is Hull and White's."""
 
 
-def _initial_value() -> Any:
+def _initial_value() -> FieldSpecifier:
     """Declare a field for today's value of one of the two factors."""
     return parameter(FINITE, default=0.0, bounds=(-0.5, 1.0), curve_only=True)
 
@@ -49,7 +51,7 @@ class G2Factors(GaussianRates):
     def _label(cls, name: str) -> str:
         return f"G2.{name}"
 
-    def restarted(self, state: Any, now: Real) -> RateModel:
+    def restarted(self, state: PyTree[Array], now: Real) -> RateModel:
         return eqx.tree_at(lambda rates: (rates.x0, rates.y0), self, (state[0] - state[1], state[1]))
 
     @property

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsir.core.types import Real
 from jaxsir.models.factors import Factor, LineFactor, Move
@@ -30,10 +30,10 @@ class GaussianFactor(Factor):
     def is_exact(self) -> bool:
         return True
 
-    def initial(self) -> Any:
+    def initial(self) -> PyTree[Array]:
         return self.factors.r0, self.factors.b0
 
-    def value(self, state: Any) -> Array:
+    def value(self, state: PyTree[Array]) -> Array:
         return state[0]
 
     def expected_integral(self, t: Real) -> Array:
@@ -45,7 +45,7 @@ class GaussianFactor(Factor):
     def after(self, now: Real) -> Self:
         return type(self)(self.factors.after(now))
 
-    def advance(self, state: Any, h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
+    def advance(self, state: PyTree[Array], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
         f = self._at(state)
         r, b = self._expected(state, h)
         shocks = _constant_eta_shocks if f.steps is None else _stepped_eta_shocks
@@ -69,7 +69,7 @@ class GaussianFactor(Factor):
             brownian = with_w * brownian + with_w_b * (first + m.k * (second + f.a * third))
         return Move((r, b), integral, brownian, revealed)
 
-    def log_bond(self, state: Any, life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
+    def log_bond(self, state: PyTree[Array], life: Real, wait: Real | None = None, horizon: Real = 0.0) -> Array:
         if wait is None:
             return self._at(state).after(horizon).log_discount(life)
         log_bond_variance = self.factors.after(horizon).state_variance(wait, *self.factors.loadings(life))
@@ -80,7 +80,7 @@ class GaussianFactor(Factor):
         """Return the Gaussian parameters with r0 and b0 set to the state (r, b)."""
         return eqx.tree_at(lambda f: (f.r0, f.b0), self.factors, tuple(state))
 
-    def _expected(self, state: Any, t: Real) -> tuple[Array, Array]:
+    def _expected(self, state: PyTree[Array], t: Real) -> tuple[Array, Array]:
         """Return the expected r and the expected b, t years after the state (r, b)."""
         f = self.factors
         r, b = state
