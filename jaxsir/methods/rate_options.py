@@ -5,7 +5,7 @@ For a swaption, `flows` are the forward values at expiry of the fixed leg's paym
 broadcast.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxsir.contracts.rates import CapOrFloor, OnSwap, Periodic, Schedule
 from jaxsir.core.fields import nan_unless
+from jaxsir.core.types import Real
 from jaxsir.methods.bond_options import bond, bond_option, gaussian_form, square_root_option
 from jaxsir.models.base import Model
 from jaxsir.models.gaussian_moments import GaussianFactors
@@ -154,8 +155,8 @@ def _mean_exercise_value(
 @_mean_exercise_value.defjvp
 @jax.numpy_rank_promotion("allow")
 def _mean_exercise_value_jvp(
-    primals: tuple[Array, _Legs, Array], tangents: Any
-) -> tuple[tuple[Array, Array], tuple[Any, Array]]:
+    primals: tuple[Array, _Legs, Array], tangents: tuple[Array, _Legs, Array]
+) -> tuple[tuple[Array, Array], tuple[Real, Array]]:
     """Return the results of `_mean_exercise_value` and their tangents.
 
     The derivatives are averaged over the nodes before any tangent multiplies them. The derivative in the boundary is

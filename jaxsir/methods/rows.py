@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jaxsir.core.fields import map_fields
 from jaxsir.models.base import Model
@@ -18,7 +18,9 @@ from jaxsir.numerics.devices import map_pieces
 from jaxsir.numerics.tiles import scan_tiles
 
 
-def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms: Any, points: Any) -> Any:
+def for_each_model(
+    function: Callable[[Any, PyTree, PyTree], PyTree], model: Model, terms: PyTree, points: PyTree
+) -> PyTree:
     """Apply `function(model, terms, points)` to each element of the batch of models and `terms` in turn.
 
     Points that share a model and terms come as one vector. Each result has them as its first axis, and is returned
@@ -40,8 +42,8 @@ def for_each_model(function: Callable[[Any, Any, Any], Any], model: Model, terms
 
 
 def for_each_group(
-    function: Callable[[Any, Any], Any], model: Model, terms: Any, labels: Sequence[ArrayLike], most: int
-) -> Any:
+    function: Callable[[Any, PyTree], PyTree], model: Model, terms: PyTree, labels: Sequence[ArrayLike], most: int
+) -> PyTree:
     """Apply `function(model, terms)` to groups of elements that have one model and equal labels, in any order.
 
     Args:
@@ -64,7 +66,7 @@ def for_each_group(
     terms = map_fields(BatchLayout(shape, ()).rows, terms)
     flat_labels = [jnp.broadcast_to(x, shape).ravel() for x in labels]
 
-    def one_tile(entries: Int[Array, " elements"]) -> Any:
+    def one_tile(entries: Int[Array, " elements"]) -> PyTree:
         """Return the results of the elements with these flat indices, which share the model of the first."""
         shared_model = jax.tree.map(lambda x: x[flat_labels[0][entries[0]]], models)
         return function(shared_model, jax.tree.map(lambda x: x[entries], terms))
@@ -73,7 +75,7 @@ def for_each_group(
     return jax.tree.map(lambda x: x.reshape(shape), results)
 
 
-def _batch_shape(tree: Any) -> tuple[int, ...]:
+def _batch_shape(tree: PyTree) -> tuple[int, ...]:
     """Return the shape to which a tree's arrays broadcast, without the axes that list a contract's times."""
     shapes: list[tuple[int, ...]] = []
     map_fields(lambda x, node_axes: shapes.append(jnp.shape(x)[: jnp.ndim(x) - node_axes]), tree)

@@ -1,11 +1,9 @@
 """The general engines see a model as its random factors, without its spot or its curves."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.core.fields import TIME, Checked
 from jaxsir.core.types import MaybeNone, Real
@@ -60,7 +58,7 @@ class FactorSystem(eqx.Module):
         flags += [rho**2 + with_rate <= 1 + 1e-12 for rho in (0.0, *(f.rho for f in equity.factors)) if rho is not None]
         return jnp.stack([*flags, jnp.array(True) if self.beta is None else self.beta >= 0]).all()
 
-    def initial(self) -> tuple[Any, tuple[Array, ...]]:
+    def initial(self) -> tuple[PyTree[Array], tuple[Array, ...]]:
         """Return today's state of the rate, or None, and today's states of the variance factors."""
         rate = None if self.rate is None else self.rate.initial()
         return rate, tuple(v.initial() for v in self.equity_dynamics.variances)
@@ -71,14 +69,19 @@ class FactorSystem(eqx.Module):
             return self.equity_dynamics.sigma**2
         return sum(v.value(state) for v, state in zip(self.equity_dynamics.variances, variances, strict=True))
 
-    def unshifted_rate(self, rate: Any, variances: tuple[Array, ...]) -> Real:
+    def unshifted_rate(self, rate: PyTree[Array], variances: tuple[Array, ...]) -> Real:
         """Return the short rate without its deterministic shift, given the factors' states, which broadcast."""
         if self.beta is not None:
             return self.beta * self.total_variance(variances)
         return 0.0 if self.rate is None else self.rate.value(rate)
 
     def unshifted_log_bond(
-        self, rate: Any, variances: tuple[Any, ...], life: Real, wait: Real | None = None, horizon: Real = 0.0
+        self,
+        rate: PyTree[Array],
+        variances: tuple[PyTree[Array], ...],
+        life: Real,
+        wait: Real | None = None,
+        horizon: Real = 0.0,
     ) -> Real:
         """Return the log price of a bond of `life` years under `unshifted_rate`, given the factors' states.
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsir.contracts.stock import American, Barrier, Bermudan, TerminalClaim
-from jaxsir.core.types import Real
+from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, Sample, compare_grids, sample
 from jaxsir.methods.finite_difference.european import widened
@@ -74,7 +74,9 @@ def early_exercise(
     return found._replace(value=found.value + shortfall).with_error_at_least(shortfall)
 
 
-def _solve_in_groups(plan: GridPlan, model: EquityModel, terms: dict[str, Any], labels: list[ArrayLike]) -> GridResult:
+def _solve_in_groups(
+    plan: GridPlan, model: EquityModel, terms: dict[str, PyTree], labels: list[ArrayLike]
+) -> GridResult:
     """Return the options that `terms` describe, with one solve for as many of them as can share it.
 
     `terms` holds "strike", "expiry" and "call". For early exercise it holds the contract as "rights", and perhaps the
@@ -92,7 +94,7 @@ def _solve_in_groups(plan: GridPlan, model: EquityModel, terms: dict[str, Any], 
     return for_each_group(functools.partial(_checked_group, plan), unit_model, terms, labels, _POINTS).times(strike)
 
 
-def _checked_group(plan: GridPlan, model: EquityModel, terms: dict[str, Any]) -> GridResult:
+def _checked_group(plan: GridPlan, model: EquityModel, terms: dict[str, PyTree]) -> GridResult:
     """Return the values and errors of options that share one model, one expiry and one type.
 
     `terms` holds "spot", "strike", "expiry" and "call". For early exercise it holds the contract as "rights", and
@@ -166,7 +168,7 @@ def _with_control_variate(
 
 def _sample_options(
     plan: GridPlan, resolution: Resolution, model: EquityModel, options: GridOptions, spots: Float[Array, " options"]
-) -> tuple[Sample, Any]:
+) -> tuple[Sample, Sample | MaybeNone]:
     """Return one grid's sample of the options at their spots, and that of their European twins or None."""
     probes = plan.around(spots, stock_spread(grid_system(model), options.expiry, model.spot)[0])
     solution = solve_options(resolution, model, options)

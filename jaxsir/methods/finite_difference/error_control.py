@@ -1,13 +1,13 @@
 """The error of a value on the grid is estimated from coarser grids and from its no-arbitrage bounds."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsir.core.types import Flag, Real
 from jaxsir.methods.finite_difference.mesh import FARTHEST, Resolution
@@ -35,7 +35,7 @@ class GridPlan(NamedTuple):
         moves = np.array([0.0, -0.3, 0.3] if len(self.grids) > 1 else [0.0])
         return points[:, None] * jnp.exp(lax.stop_gradient(jnp.minimum(deviation, 1.0))[..., None] * moves)
 
-    def solve(self, on_grid: Callable[..., Found], *inputs: Any) -> list[Found]:
+    def solve(self, on_grid: Callable[..., Found], *inputs: PyTree) -> list[Found]:
         """Return `on_grid(resolution, *inputs)` for each grid. Only the finest is differentiated."""
         finest, *coarser = self.grids
         return [on_grid(finest, *inputs), *(on_grid(grid, *lax.stop_gradient(inputs)) for grid in coarser)]

@@ -6,7 +6,7 @@ which keeps the scheme stable at any correlation. Each time step lies between tw
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxsir.core.types import Real
+from jaxsir.core.types import NumpyOrJaxArray, Real
 from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.factors import LineFactor
@@ -29,7 +29,7 @@ class HermiteAxis(NamedTuple):
     The factor follows de = (push - mean_reversion e) dt + sqrt(variance) dZ.
     """
 
-    nodes: Any
+    nodes: NumpyOrJaxArray
     weights: Float[Array, " second_factor"]
     rate_drift: Float[Array, "second_factor first_factor 1"]
     """The second factor b adds this to the rate's drift."""

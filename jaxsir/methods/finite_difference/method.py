@@ -206,7 +206,7 @@ def _solved(model: Model, contract: Any, plan: GridPlan, unaged: Any = None) -> 
     return claim_by_backward_solve(model, contract, unaged, plan)
 
 
-def _digital(model: EquityModel, contract: Digital, plan: GridPlan, unaged: Any) -> GridResult:
+def _digital(model: EquityModel, contract: Digital, plan: GridPlan, unaged: Contract) -> GridResult:
     """Return digitals from the slope of European options in the strike, with errors from the coarser grids."""
 
     def on_grids(grids: tuple[Resolution, ...], model: EquityModel, contract: Digital) -> tuple[Array, GridResult]:

@@ -6,13 +6,13 @@ u_t = L^2 variance s^2 u_ss/2 + growth s u_s - discount_rate u + factor_covarian
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxsir.core.types import MaybeNone, Real
+from jaxsir.core.types import MaybeNone, NumpyOrJaxArray, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
 from jaxsir.methods.finite_difference.mesh import Mesh, Nodes, axis_factors, factor_states
 from jaxsir.methods.system import FactorSystem
@@ -60,7 +60,7 @@ class Operator(NamedTuple):
     def of(cls, system: FactorSystem, mesh: Mesh) -> "Operator":
         """Return the risk-neutral operator without any rate, yield or jumps. A local volatility counts as 1 in it."""
         equity, speed = system.equity_dynamics, clock_speed(system, mesh)
-        variance: Any = 0.0 if equity.factors else 1.0 if equity.sigma is None else equity.sigma**2
+        variance: Real = 0.0 if equity.factors else 1.0 if equity.sigma is None else equity.sigma**2
         factors: list[FactorTerms] = []
         for place, factor in enumerate(axis_factors(system)):
             y = mesh.factors[place].nodes
@@ -121,7 +121,7 @@ class Operator(NamedTuple):
         return Operator(variance, factors=tuple(factors))
 
 
-def along_factor(values: Float[Any, "*steps factor"], place: int) -> Coefficient:
+def along_factor(values: Float[NumpyOrJaxArray, "*steps factor"], place: int) -> Coefficient:
     """Return values at the nodes of the first factor (0) or the second (1) as a coefficient."""
     values = jnp.atleast_1d(values)
     return along(values, -3) if place else values[..., None, :, None]

@@ -1,13 +1,13 @@
 """The backward solver and its transpose use the modified Craig-Sneyd scheme (in 't Hout and Welfert, 2009)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.finite_difference.gaussian_axis import HermiteAxis
@@ -88,7 +88,7 @@ def rollback(
         return state
 
     @jax.checkpoint
-    def body(state: GridState, inputs: Any) -> tuple[GridState, None]:
+    def body(state: GridState, inputs: PyTree) -> tuple[GridState, None]:
         is_needed, *arguments = inputs
         if scheme.skips_steps:
             return lax.cond(is_needed, step_back, lambda state, *_: state, state, *arguments), None
@@ -145,7 +145,7 @@ def _stepper(
     """
     x, wide = mesh.stock, 1.0 if scheme.five_points else None
     stock_weights = None if x is None else [_stock_differences(x, each) for each in (False, scheme.five_stock_points)]
-    finite_axes: list[tuple[int, Any]] = [
+    finite_axes: list[tuple[int, FactorAxis]] = [
         (i, axis) for i, axis in enumerate(mesh.factors) if isinstance(axis, FactorAxis)
     ]
     factor_weights = {i: (differences(axis.nodes), differences(axis.nodes, wide)) for i, axis in finite_axes}

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsir.contracts.stock import American
+from jaxsir.core.types import Real
 from jaxsir.methods.black import black
 from jaxsir.methods.finite_difference.error_control import GridPlan, GridResult, compare_grids, sample, within_bounds
 from jaxsir.methods.finite_difference.european import put_bounds, solve_put
@@ -47,7 +48,7 @@ def value_surface(model: Any, contract: Any, plan: GridPlan) -> tuple[ValueSurfa
         if not system.factors:  # the European price is then Black's at every node
             claims = points * jnp.exp(model.log_carry(t)), jnp.exp(model.log_discount(t))
             lower = jnp.maximum(lower, black(*claims, model.equity_dynamics.sigma**2 * t, contract.call))
-        bounds: Any = lower, np.inf
+        bounds: tuple[Real, Real] = lower, np.inf
     else:
         # Each state of the factor has its own bond, and so its own forward at one spot.
         strike, call, options, bonds, shares = contract.replica()

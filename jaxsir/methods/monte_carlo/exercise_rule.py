@@ -5,11 +5,11 @@ Sestovic, 2001). That keeps their expectation and removes most of their variance
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.numerics.elementary import matmul
 from jaxsir.numerics.special import normal_pdf, quick_normal_cdf
@@ -75,7 +75,7 @@ def fit_rule(
         returns: for each stock, its discounted return from each date to the next, whose mean is zero.
     """
 
-    def earlier(later: tuple[Array, ...], now: tuple[Any, ...]) -> tuple[tuple[Array, ...], ExerciseRule]:
+    def earlier(later: tuple[Array, ...], now: tuple[PyTree, ...]) -> tuple[tuple[Array, ...], ExerciseRule]:
         """Fit one date's rule, and carry each path's discounted value, without and with the hedge, back to then."""
         unhedged, hedged, loss, early = later
         choice, discount, gains, is_last = now

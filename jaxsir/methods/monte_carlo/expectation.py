@@ -6,7 +6,7 @@ names in its `bump_sizes` are bumped on the same random numbers instead.
 
 import abc
 import functools
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -95,7 +95,9 @@ def _mean(estimator: _Estimator, spot_variance: Real, key: Array) -> Estimate:
 
 @functools.partial(_mean.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _mean_jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
+def _mean_jvp(
+    primals: tuple[_Estimator, Real, Array], tangents: tuple[_Estimator, Real, Array]
+) -> tuple[Estimate, Estimate]:
     """Return the estimate and its tangent, which adds up pathwise derivatives and finite differences."""
     estimator, _, key = primals
     estimator_tangent, variance_tangent, _ = tangents

@@ -6,13 +6,13 @@ one, so the price is biased against whoever chooses: it is low for a holder's ri
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.core.types import Real
 from jaxsir.methods.base import CheckedResult, Estimate
@@ -46,17 +46,17 @@ class Offer(NamedTuple):
 class Exercisable(eqx.Module):
     """Some contracts with early exercise and with the same dates."""
 
-    terms: Any
+    terms: PyTree
     """The contracts' terms, as a pytree of vectors over the contracts."""
     sign: Real
     """The sign is 1 if the holder chooses, and -1 if the issuer does."""
 
     @abc.abstractmethod
-    def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer:
+    def offer(self, terms: PyTree, path: Observation, system: FactorSystem) -> Offer:
         """Return what the one contract with these `terms` offers on a chunk of paths."""
 
     def paid(
-        self, terms: Any, path: Observation, system: FactorSystem, is_paid: Bool[Array, "2 dates paths"]
+        self, terms: PyTree, path: Observation, system: FactorSystem, is_paid: Bool[Array, "2 dates paths"]
     ) -> Float[Array, " paths"]:
         """Return the sum of those of one contract's amounts that are paid, on each path."""
         return jnp.where(is_paid, self.offer(terms, path, system).amounts, 0.0).sum((0, 1))
@@ -65,7 +65,7 @@ class Exercisable(eqx.Module):
         """Return the sizes of the bumped inputs, as `Product.bump_sizes` does."""
         return jax.tree.map(lambda _: False, self)
 
-    def choice(self, terms: Any, path: Observation, system: FactorSystem) -> Choice:
+    def choice(self, terms: PyTree, path: Observation, system: FactorSystem) -> Choice:
         """Return one contract's exercise decision at all dates: its undiscounted amounts and its regressors."""
         offer = self.offer(terms, path, system)
         factors = [*map(safe_sqrt, path.factors.variances), *jax.tree.leaves(path.factors.rate)]
@@ -92,7 +92,7 @@ class _Exercised(Product):
     def cashflows(self, path: Observation, system: FactorSystem) -> Float[Array, "paths contracts"]:
         """Return each contract's discounted flows up to the first date on which its rule exercises, and that amount."""
 
-        def one_contract(row: tuple[Any, ExerciseRule]) -> Float[Array, " paths"]:
+        def one_contract(row: tuple[PyTree, ExerciseRule]) -> Float[Array, " paths"]:
             terms, rules = row
             held = lax.stop_gradient((self.contracts, terms, path, system))
             choices = type(self.contracts).choice(*held)
@@ -131,7 +131,7 @@ def _trained(process: Process, contracts: Exercisable, deviation: Real, key: Arr
     path = _training_paths(process, deviation, key)
     returns = [jnp.expm1(jnp.diff(growth, axis=0, append=growth[-1:])) for growth in jax.tree.leaves(path.log_growth)]
 
-    def train(terms: Any) -> tuple[ExerciseRule, Training]:
+    def train(terms: PyTree) -> tuple[ExerciseRule, Training]:
         return fit_rule(contracts.choice(terms, path, process.system), path.discount, returns)
 
     return map_pieces(train, contracts.terms)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.exotics import Asian, Autocallable
@@ -201,7 +202,7 @@ def _spots(model: Model) -> list[Array]:
     return [stock.spot for stock in model.stocks]
 
 
-def _first_order_only(x: Any) -> Any:
+def _first_order_only(x: PyTree) -> PyTree:
     """Return a pytree leaf unchanged in value, but with NaN second derivatives if it is a floating-point array."""
     return without_second_derivatives(x) if eqx.is_inexact_array(x) else x
 

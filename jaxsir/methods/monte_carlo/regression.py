@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxsir.methods.base import Estimate
 from jaxsir.methods.monte_carlo.sampling import Sampler
@@ -58,11 +58,11 @@ class Average(NamedTuple):
     estimate: Estimate
     coefficients: Float[Array, "regressors amounts"]
     """The regression coefficients of the constant 1 and of the controls."""
-    gradient: Any
+    gradient: PyTree
     """The gradient of the first amount's mean, as a pytree like the `inputs` of `average`, or None without those."""
 
 
-def average(sampler: Sampler, sample: Sample, key: Array, inputs: Any = None) -> Average:
+def average(sampler: Sampler, sample: Sample, key: Array, inputs: PyTree = None) -> Average:
     """Return the mean of each amount. With `inputs`, one reverse pass in each chunk adds the first mean's gradient.
 
     The sums run over the residuals from a regression on the first chunk, the `trend`. That changes no result, but good
@@ -71,7 +71,7 @@ def average(sampler: Sampler, sample: Sample, key: Array, inputs: Any = None) ->
     """
     total, by_path = sampler.samples, sampler.kind == "sobol"
 
-    def draw(inputs: Any, i: Array) -> tuple[Array, Array]:
+    def draw(inputs: PyTree, i: Array) -> tuple[Array, Array]:
         return sample(inputs, jax.random.fold_in(key, jnp.minimum(i, sampler.chunks - 1)))
 
     def sums_of(trend: Array, chunk: tuple[Array, Array, Array]) -> tuple[_Moments, _Moments]:
@@ -83,12 +83,12 @@ def average(sampler: Sampler, sample: Sample, key: Array, inputs: Any = None) ->
         return groups, _Moments.of(x, y, total * sampler.chunk) if by_path else groups
 
     @jax.jit  # traced once, although its shapes are asked for first
-    def draw_all(inputs: Any, indices: Array) -> tuple[Array, Array]:
+    def draw_all(inputs: PyTree, indices: Array) -> tuple[Array, Array]:
         return together(functools.partial(draw, inputs), indices)
 
     width = on_all_devices(sampler.chunks, draw, inputs, jnp.array(0))
 
-    def step(inputs: Any, number: Array, trend: Array) -> tuple[Array, Any]:
+    def step(inputs: PyTree, number: Array, trend: Array) -> tuple[Array, tuple[Array, tuple[_Moments, _Moments]]]:
         """Simulate one batch of chunks. Return its part of the first mean, and then the trend and its moments."""
         indices = shared_out(number * width + jnp.arange(width))
         x, y = draw_all(inputs, indices)
@@ -98,7 +98,7 @@ def average(sampler: Sampler, sample: Sample, key: Array, inputs: Any = None) ->
         return sums[0].xy[0, 0], (trend, sums)
 
     @jax.checkpoint  # a gradient then keeps one step at a time
-    def add(number: Array, carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+    def add(number: Array, carry: tuple[Array, tuple[_Moments, _Moments], PyTree]) -> tuple[PyTree, ...]:
         trend, totals = carry[0], carry[1:]
         if inputs is None:
             gradient = None

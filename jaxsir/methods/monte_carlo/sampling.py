@@ -4,14 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, PyTree, UInt32
 
 from jaxsir.methods.monte_carlo import bits
 
@@ -25,7 +25,7 @@ _SOBOL_DIMENSIONS = 512
 class Stream(NamedTuple):
     """The random numbers of the steps in one interval, as functions of the step's index."""
 
-    normals: Callable[[Any, Array], tuple[Any, Float[Array, "count paths"]]]
+    normals: Callable[[PyTree, Array], tuple[PyTree, Float[Array, "count paths"]]]
     """This maps the stream's state and a step's index to the next state and the step's standard normal numbers."""
     state: Float[Array, "count paths"] | None
     """The initial state. Under a Brownian bridge, the state is the part of a stretch's sum that is still to come."""

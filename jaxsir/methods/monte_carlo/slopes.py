@@ -6,7 +6,7 @@ only their own derivatives are differences. A difference moves one date and all 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,9 @@ def on_paths(payoff: Payoff, numbers: dict[int, Array], fields: Fields, reach: R
 
 @functools.partial(on_paths.defjvp, symbolic_zeros=True)
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _on_paths_jvp(payoff: Payoff, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _on_paths_jvp(
+    payoff: Payoff, primals: tuple[dict[int, Array], Fields, Array], tangents: tuple[dict[int, Array], Fields, Array]
+) -> tuple[Array, Array]:
     """Return the amounts and their tangent, which takes central differences in the fields that can make them jump."""
     numbers, fields, reach = primals
     amounts = on_paths(payoff, *primals)
@@ -76,10 +78,12 @@ def _is_positive(name: str) -> bool:
     return name.partition(".")[0] in _POSITIVE
 
 
-def _jacobian(function: Callable[[Any, Fields], Array], names: list[str]) -> Callable[[Any, Fields], Array]:
+def _jacobian(
+    function: Callable[[dict[int, Array], Fields], Array], names: list[str]
+) -> Callable[[dict[int, Array], Fields], Array]:
     """Return a function of one path that gives the slopes in those fields, of shape (fields, *amounts, dates)."""
 
-    def jacobian(numbers: Any, path: Fields) -> Array:
+    def jacobian(numbers: dict[int, Array], path: Fields) -> Array:
         slopes = jax.jacrev(lambda moved: function(numbers, path | moved))({name: path[name] for name in names})
         return jnp.stack([slopes[name] for name in names])
 

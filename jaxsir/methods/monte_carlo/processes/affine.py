@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.core.types import Real
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, SamplingLimits
@@ -113,7 +113,7 @@ class AffineProcess(Process):
         clock = self.stretches.applied_to(self.system.equity_dynamics.clock)
         return Process.simulate(eqx.tree_at(lambda p: p.system.equity_dynamics.clock, self, clock), sampler, key)
 
-    def init(self, sampler: Sampler, key: Array) -> tuple[_AffineState, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[_AffineState, PyTree]:
         """Return today's state, and each interval's span, steps and random numbers along a first axis."""
         ends = self.timeline.dates
         sums_key, own_key, steps_key = jax.random.split(key, 3)
@@ -140,7 +140,7 @@ class AffineProcess(Process):
         spans = jnp.append(0.0, ends[:-1]), ends
         return start, (spans, self.grids, counts, keys, stock_normals, rate_normals, sums)
 
-    def step(self, sampler: Sampler, state: _AffineState, inputs: Any) -> _AffineState:
+    def step(self, sampler: Sampler, state: _AffineState, inputs: PyTree) -> _AffineState:
         """Return the state after one interval: step the factors, and then draw the jumps and the stock's diffusion."""
         span, grid, counts, key, z, rate_normals, sums = inputs
         before, system, stepped = state.factors, self.system, self._stepped

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS
@@ -68,21 +68,21 @@ class Process(eqx.Module):
     request: Request = eqx.field(static=True)
 
     @abc.abstractmethod
-    def init(self, sampler: Sampler, key: Array) -> tuple[Any, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[PyTree, PyTree]:
         """Return today's state of a chunk, and the inputs of all steps, which have the steps as their first axis."""
 
     @abc.abstractmethod
-    def step(self, sampler: Sampler, state: Any, inputs: Any) -> Any:
+    def step(self, sampler: Sampler, state: PyTree, inputs: PyTree) -> PyTree:
         """Return the state after one step."""
 
     @abc.abstractmethod
-    def observe(self, start: Any, states: Any) -> Chunk:
+    def observe(self, start: PyTree, states: PyTree) -> Chunk:
         """Return the chunk from today's state and those after each step."""
 
     def simulate(self, sampler: Sampler, key: Array) -> Chunk:
         """Return one chunk of paths."""
 
-        def step(state: Any, inputs: Any) -> tuple[Any, Any]:
+        def step(state: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
             state = self.step(sampler, state, inputs)
             return state, state
 

@@ -11,9 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxsir.core.types import Real
+from jaxsir.core.types import Real, Tree
 from jaxsir.methods.monte_carlo.sampling import Stream
 from jaxsir.methods.system import FactorSystem
 from jaxsir.models.equity.clock import Clock
@@ -25,7 +25,7 @@ from jaxsir.numerics.special import safe_sqrt
 class FactorState(NamedTuple):
     """The factors and their integrals since today. The tuples have one array for each variance factor."""
 
-    rate: Any
+    rate: PyTree[Array]
     """The state of the rate's factor, as a pytree of arrays over paths, or None if the rate has no factor."""
     variances: tuple[Float[Array, " paths"], ...]
     factor_integrals: tuple[Float[Array, " paths"], ...]
@@ -73,13 +73,13 @@ def is_exact(system: FactorSystem) -> bool:
     return has_exact_factors(system) and (system.equity_dynamics.clock is None or system.rho_sr is None)
 
 
-def bump_sizes(tree: Any, life: Float[Array, ""]) -> Any:
+def bump_sizes(tree: Tree, life: Float[Array, ""]) -> Tree:
     """Return a system or a factor with a typical size in place of each parameter, but with False for those of jumps.
 
     A square-root factor's sizes follow its mean halfway through `life`.
     """
 
-    def size(x: Any) -> Any:
+    def size(x: PyTree) -> PyTree:
         if isinstance(x, Jumps):
             return jax.tree.map(lambda _: False, x)
         if not isinstance(x, SquareRootProcess):
@@ -171,7 +171,7 @@ def cross(
     (start, end), clock = span, system.equity_dynamics.clock
     even = (end - start) / grid.steps
 
-    def one(with_bursts: bool, j: Array, carry: tuple[FactorState, Any]) -> tuple[FactorState, Any]:
+    def one(with_bursts: bool, j: Array, carry: tuple[FactorState, PyTree]) -> tuple[FactorState, PyTree]:
         now, stream_state = carry
         stream_state, z = stream.normals(stream_state, j)
         step = PathStep(start + j * even, even, even) if clock is None else _on_clock(clock, start, end, grid.steps, j)

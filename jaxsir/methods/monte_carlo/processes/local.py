@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.methods.monte_carlo.limits import SamplingLimits
@@ -138,11 +138,11 @@ class LocalProcess(Process):
         """Return the `table` at the logarithms x of the stock, given the a and b of the typical volatility."""
         return of_typical
 
-    def step_inputs(self) -> Any:
+    def step_inputs(self) -> PyTree:
         """Return what `diffused` takes for each step, with the steps as the first axis."""
         return self.table
 
-    def init(self, sampler: Sampler, key: Array) -> tuple[_LocalState, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[_LocalState, PyTree]:
         """Return today's state, and each step's times, drift, table and cash dividend, with the source of normals."""
         sums_key, steps_key = jax.random.split(key)
         steps, rows = len(self.table), factors.normals_per_step(self.system)
@@ -155,7 +155,7 @@ class LocalProcess(Process):
         draw = jax.tree_util.Partial(stream.normals)
         return _LocalState(start, stream.state, share_left), (*inputs, self.dividends, draw)
 
-    def step(self, sampler: Sampler, state: _LocalState, inputs: Any) -> _LocalState:
+    def step(self, sampler: Sampler, state: _LocalState, inputs: PyTree) -> _LocalState:
         """Return the state after one step: pay any cash dividend, and then diffuse from the stock that is left."""
         j, start, h, log_drift, table, paid, draw = inputs
         now, stream, left = state
@@ -172,7 +172,7 @@ class LocalProcess(Process):
         log_stock: Float[Array, " paths"],
         start: Float[Array, ""],
         h: Float[Array, ""],
-        inputs: Any,
+        inputs: PyTree,
         normals: Float[Array, "rows paths"],
     ) -> FactorState:
         """Return the state after a step of length h. The first row of `normals` is the stock's, the rest the rate's."""

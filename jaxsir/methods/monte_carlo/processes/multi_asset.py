@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsir.core.types import MaybeNone
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, SamplingLimits
@@ -55,7 +55,7 @@ class _Asset(eqx.Module):
     bursts: Float[Array, " factors"]
     bursting: Bool[Array, " factors"]
     has_light_stock: Bool[Array, ""]
-    tables: Any
+    tables: LocalProcess | MaybeNone
     """For a surface, the asset's own `LocalProcess`, without the fields that are kept here or that all assets share."""
 
     @property
@@ -69,7 +69,7 @@ class _MultiAssetState(NamedTuple):
 
     rate: FactorState
     stream: Array | None
-    assets: tuple[Any, ...]
+    assets: tuple[PyTree, ...]
     """For a surface, the state of its `LocalProcess`. Otherwise a `FactorState` whose `shared` is all its diffusion."""
     jumps_key: Array
 
@@ -150,7 +150,7 @@ class MultiAssetProcess(Process):
         }
         return dataclasses.replace(self if asset.tables is None else asset.tables, timeline=self.timeline, **fields)
 
-    def init(self, sampler: Sampler, key: Array) -> tuple[_MultiAssetState, Any]:
+    def init(self, sampler: Sampler, key: Array) -> tuple[_MultiAssetState, PyTree]:
         """Return today's state, and each step's span, source of normals, loadings, substeps and assets' own inputs."""
         sums_key, steps_key, substeps_key, jumps_key = jax.random.split(key, 4)
         rows = sum(self._rows)
@@ -174,7 +174,7 @@ class MultiAssetProcess(Process):
         )
         return start, (spans, jax.tree_util.Partial(stream.normals), loadings, division, inputs)
 
-    def step(self, sampler: Sampler, state: _MultiAssetState, inputs: Any) -> _MultiAssetState:
+    def step(self, sampler: Sampler, state: _MultiAssetState, inputs: PyTree) -> _MultiAssetState:
         """Return the state after one step of the rate and then of every asset, on correlated Brownian increments."""
         (j, start, h), draw, loadings, (substeps, key), own_inputs = inputs
         stream, normals = draw(state.stream, j)
@@ -239,7 +239,7 @@ class MultiAssetProcess(Process):
         factor_rows, parts = np.cumsum([0, *self._rows[2:]]), 1 if count is None else count
         stream = sampler.stream(key, len(sums), int(factor_rows[-1]), parts, sums[None])
 
-        def substep(with_bursts: bool, k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def substep(with_bursts: bool, k: Array, carry: tuple[Array | None, PyTree]) -> tuple[Array | None, PyTree]:
             """Return the stream's state and the assets' states and exposures to the rate, after substep k."""
             left, current = carry
             left, normals = (left, sums) if count is None else stream.normals(left, k)
@@ -261,7 +261,7 @@ class MultiAssetProcess(Process):
                 moved[i] = after, exposure + to_rate / jnp.sqrt(parts)
             return left, moved
 
-        def loop(with_bursts: bool) -> Any:
+        def loop(with_bursts: bool) -> PyTree:
             zero = jnp.zeros(sampler.chunk)
             start = stream.state, {i: (state._replace(shared=zero), zero) for i, state in states.items()}
             return lax.fori_loop(0, parts, functools.partial(substep, with_bursts), start)[1]
@@ -318,7 +318,7 @@ class MultiAssetProcess(Process):
         if not (with_variance := [i for i, asset in enumerate(self.assets) if asset.equity_dynamics.factors]):
             return sizes
 
-        def in_steps(process: Any) -> list[Any]:
+        def in_steps(process: "MultiAssetProcess") -> list[PyTree]:
             equities = [asset.equity_dynamics for asset in process.assets]
             clocks = [equity.clock for equity in equities if equity.clock is not None]
             variances = [factor for i in with_variance for factor in equities[i].factors]

@@ -1,12 +1,11 @@
 """An `Autocallable`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsir.contracts.exotics import Autocallable
 from jaxsir.methods.base import CheckedResult
@@ -25,7 +24,7 @@ def autocallable(run: SimulationRun, model: Model, contract: Autocallable) -> Ch
     return for_each_schedule(one, run, model, contract)
 
 
-def _paid(terms: dict[str, Any], path: Path) -> Float[Array, ""]:
+def _paid(terms: dict[str, PyTree], path: Path) -> Float[Array, ""]:
     """Return the discounted coupons and principal of one note on one path. Several stocks count by the worst."""
     performances = jax.tree.leaves(jax.tree.map(jnp.divide, path.stock, terms["initial"]))
     worst = functools.reduce(jnp.minimum, performances)

@@ -1,7 +1,5 @@
 """`Bermudan` and `American` options. An `American` one may be exercised on a fine grid of dates."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +17,7 @@ from jaxsir.methods.monte_carlo.timeline import Timeline
 from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.elementary import log
 
 _INTERVALS, _MOST_INTERVALS = 128, 512  # between an American option's exercise dates: by default, and at most
@@ -49,7 +48,7 @@ def bermudan(run: SimulationRun, model: Model, contract: Bermudan) -> CheckedRes
 def american(run: SimulationRun, model: Model, contract: American) -> CheckedResult:
     """Return the simulated price of `American` options. Its error includes the loss from having only discrete dates."""
 
-    def one(model: Any, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
+    def one(model: EquityModel, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
         intervals = min(run.settings.steps or _INTERVALS, _MOST_INTERVALS)
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, intervals + 1)
         timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)

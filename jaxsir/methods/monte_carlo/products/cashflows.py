@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.contracts.paths import Cashflows
 from jaxsir.methods.base import CheckedResult
@@ -36,7 +36,7 @@ class _Callable(Exercisable):
     spots: list[Float[Array, ""]]
     """Today's price of each stock, from which several stocks' performances count. Derivatives hold them fixed."""
 
-    def offer(self, terms: Any, path: Observation, system: FactorSystem) -> Offer:
+    def offer(self, terms: PyTree, path: Observation, system: FactorSystem) -> Offer:
         """Return the contract's amounts, with regressors that are general enough for a contract of unknown form."""
         amounts = self.amounts.cashflows(path, system).T.reshape(2, *path.discount.shape)
         flow, exercise = amounts / path.discount
@@ -89,7 +89,7 @@ class _Callable(Exercisable):
         return values.reshape(len(dates), len(_MOVES), -1).mean(1)
 
     def paid(
-        self, terms: Any, path: Observation, system: FactorSystem, is_paid: Bool[Array, "2 dates paths"]
+        self, terms: PyTree, path: Observation, system: FactorSystem, is_paid: Bool[Array, "2 dates paths"]
     ) -> Float[Array, " paths"]:
         return self.amounts.cashflows(path, system, 1.0 * is_paid.reshape(-1, is_paid.shape[-1]))[:, 0]
 
@@ -107,7 +107,7 @@ def cashflows(run: SimulationRun, model: Model, contract: Cashflows) -> CheckedR
         functions: Any = contract.flows, contract.exercise
         return jnp.concatenate([path.discount * function(path.for_user()) for function in functions])
 
-    def one(model: Model, *_: Any) -> CheckedResult:
+    def one(model: Model, *_: object) -> CheckedResult:
         timeline = Timeline.of(contract.times, model, run.elapsed)
         product, plan, example = planned(run, model, timeline, both, None, Request())
         is_open = jnp.ones(len(contract.times), bool) if contract.exercisable is None else contract.exercisable

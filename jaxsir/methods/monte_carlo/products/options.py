@@ -4,7 +4,7 @@ Either claim can have a tail too heavy to average. Parity then takes it out of t
 strike, and the smaller claim by both. Black's formula integrates what the process has left undrawn.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -29,7 +29,11 @@ from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.batches import by_distribution
+
+if TYPE_CHECKING:
+    from jaxsir.models.equity.local_vol import SurfaceModel
 
 _REQUEST = Request(is_option=True, is_smooth=True, reads_rate=False)
 
@@ -74,7 +78,7 @@ def scales_with_spot(model: Model) -> bool:
     return model.parts.isdisjoint({Part.SURFACE, Part.CASH_DIVIDENDS})
 
 
-def option(run: SimulationRun, model: Any, contract: Any) -> CheckedResult:
+def option(run: SimulationRun, model: EquityModel, contract: Any) -> CheckedResult:
     """Return the estimate for a `TerminalClaim` or a `ForwardStart`."""
     starts_later, aged = isinstance(contract, ForwardStart), contract.aged(run.elapsed)
     if starts_later:
@@ -96,7 +100,9 @@ def option(run: SimulationRun, model: Any, contract: Any) -> CheckedResult:
     return found._replace(result=Estimate(options * value + rest, abs(options) * error))
 
 
-def _by_distribution(run: SimulationRun, model: Any, times: list[Array], strike: Array, call: Array) -> CheckedResult:
+def _by_distribution(
+    run: SimulationRun, model: EquityModel, times: list[Array], strike: Array, call: Array
+) -> CheckedResult:
     """Return the prices of options under models whose paths scale with the spot. The arguments broadcast.
 
     In units of the prepaid forward the curves only scale the strike, so each distribution and expiry takes one run.
@@ -156,7 +162,7 @@ def _per_unit(
 
 def _all_at_once(
     run: SimulationRun,
-    model: Any,
+    model: "SurfaceModel",
     t: Float[Array, " options"],
     strike: Float[Array, " options"],
     call: Bool[Array, " options"],
@@ -178,7 +184,7 @@ def _all_at_once(
 
 def _on_paths(
     run: SimulationRun,
-    model: Any,
+    model: EquityModel,
     times: tuple[Array, ...],
     terms: tuple[Float[Array, " options"], Bool[Array, " options"]],
 ) -> CheckedResult:
@@ -212,7 +218,7 @@ def _exchange(stock: Array, cash: Array, variance: Array, blur: Array, call: Arr
 
 @_exchange.defjvp
 @jax.numpy_rank_promotion("allow")  # JAX may call it after the verb that allows this has returned
-def _exchange_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _exchange_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Return the value and its tangent. The slopes in stock and cash are exact, but their derivatives are blurred."""
     stock, cash, variance, blur, *sides = primals
     blurred = variance + lax.stop_gradient(jnp.maximum(blur - variance, 0.0))

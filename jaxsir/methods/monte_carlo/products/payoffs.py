@@ -5,7 +5,7 @@ The function is traced once, and examined for which inputs can make it jump, and
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsir.contracts.paths import PathPayoff, Paths
+from jaxsir.contracts.stock import Bermudan
 from jaxsir.core.types import Flag, MaybeNone, Real
 from jaxsir.methods.base import CheckedResult, Estimate
 from jaxsir.methods.monte_carlo.expectation import Product, expectation
@@ -28,6 +29,9 @@ from jaxsir.methods.rows import for_each_model
 from jaxsir.methods.system import FactorSystem
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
+
+if TYPE_CHECKING:
+    from jaxsir.contracts.exotics import Asian, Autocallable
 
 _STEPPED = ("sign", "floor", "ceil", "round", "rem")  # the JAX primitives that jump between real numbers
 
@@ -76,7 +80,7 @@ class PathProduct(Product):
     """The width of the differences across the payoff's jumps, relative to the usual one for 100,000 paths."""
 
     @classmethod
-    def of(cls, function: Callable[[Any, Path], Array], terms: Any, example: Path, reach: Real) -> Self:
+    def of(cls, function: Callable[[PyTree, Path], Array], terms: PyTree, example: Path, reach: Real) -> Self:
         """Return the product of `function(terms, path)`, traced on an example path. `terms` is a pytree of vectors."""
         traced = jax.make_jaxpr(function)(jax.tree.map(lambda x: x[0], terms), example)
         program, numbers = traced.jaxpr, dict(enumerate(traced.consts))
@@ -151,8 +155,8 @@ def planned(
     run: SimulationRun,
     model: Model,
     timeline: Timeline,
-    function: Callable[[Any, Path], Array],
-    terms: Any,
+    function: Callable[[PyTree, Path], Array],
+    terms: PyTree,
     request: Request,
 ) -> tuple[PathProduct, SimulationPlan, Path]:
     """Return the product of `function(terms, path)`, the plan that simulates what it reads, and an example path."""
@@ -175,8 +179,8 @@ def mean_on_paths(
     run: SimulationRun,
     model: Model,
     timeline: Timeline,
-    function: Callable[[Any, Path], Array],
-    terms: Any,
+    function: Callable[[PyTree, Path], Array],
+    terms: PyTree,
     request: Request,
 ) -> tuple[CheckedResult, SimulationPlan]:
     """Return the mean of `function(terms, path)` under one model, which gives discounted amounts, and the plan.
@@ -204,7 +208,10 @@ def has_heavy_tails(plan: SimulationPlan, grows_with_stock: Array) -> Array:
 
 
 def for_each_schedule(
-    function: Callable[..., CheckedResult], run: SimulationRun, model: Model, contract: Any
+    function: Callable[..., CheckedResult],
+    run: SimulationRun,
+    model: Model,
+    contract: "Asian | Autocallable | Bermudan",
 ) -> CheckedResult:
     """Apply `function(model, timeline, terms)` to each model and list of `times`. The other fields are the terms."""
 
@@ -232,7 +239,7 @@ def mean_for_user(
     def discounted(_: None, path: Path) -> Array:
         return function(path.for_user())
 
-    def one(model: Model, *_: Any) -> CheckedResult:
+    def one(model: Model, *_: object) -> CheckedResult:
         timeline = Timeline.of(times, model, run.elapsed)
         return jax.tree.map(lambda x: x[None], mean_on_paths(run, model, timeline, discounted, None, Request())[0])
 
