@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side, thread_count
@@ -17,7 +18,7 @@ from jaxsir.contracts.paths import UserContract
 from jaxsir.core.fields import map_fields
 from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.progress import progress
-from jaxsir.core.types import RealLike
+from jaxsir.core.types import NumpyOrJaxArray, RealLike, Tree
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models import as_model
@@ -121,7 +122,7 @@ def _chunk(tree: Any, first: int, shape: tuple[int, ...], mesh: Mesh, shared_out
     whole = tree.shape
     index = np.unravel_index(np.minimum(first + np.arange(max(shape)), math.prod(whole) - 1), whole) if whole else ()
 
-    def cut(field: Any, node_axes: int) -> Any:
+    def cut(field: NumpyOrJaxArray, node_axes: int) -> NumpyOrJaxArray:
         field = np.asarray(field)
         nodes = field.shape[field.ndim - node_axes :]
         if field.size == math.prod(nodes):
@@ -137,7 +138,7 @@ def _spec(by_model: bool) -> PartitionSpec:
     return PartitionSpec("devices") if by_model else PartitionSpec(None, "devices")
 
 
-def _placed(tree: Any, mesh: Mesh, spec: PartitionSpec | None = None) -> Any:
+def _placed(tree: Tree, mesh: Mesh, spec: PartitionSpec | None = None) -> Tree:
     """Return a tree of host arrays on the mesh's devices, split by `spec` or else copied to each."""
     sharding = NamedSharding(mesh, spec or PartitionSpec())
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree)
@@ -155,7 +156,7 @@ def _on_all_devices(
 ) -> CheckedResult:
     """Price each device's share with no exchange, and return the gathered table of prices with its flags."""
 
-    def share(*arguments: Any) -> CheckedResult:
+    def share(*arguments: PyTree) -> CheckedResult:
         return jax.tree.map(jax.numpy.atleast_2d, checked_price(*arguments))
 
     in_specs = jax.tree.unflatten(jax.tree.structure(arguments), specs)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.meshes import on_any_mesh
-from jaxsir.core.types import RealLike
+from jaxsir.core.types import NumpyOrJaxArray, RealLike
 from jaxsir.methods.base import CheckedResult, Estimate, Method
 from jaxsir.methods.choice import choose, default_method
 from jaxsir.methods.monte_carlo.method import ErrorBatch, MonteCarlo
@@ -120,7 +120,7 @@ def _simulated_errors(sensitivities: bool, model: Model, contract: Contract, met
     return CheckedResult(jax.tree.map(functools.partial(error_from_batches, share), results))
 
 
-def error_from_batches(share: float, results: Any) -> Array:
+def error_from_batches(share: float, results: NumpyOrJaxArray) -> Array:
     """Return the error of a whole simulation from batches that each have `share` of its paths.
 
     The first axis of `results` holds the batches with the usual differences, and then the same ones with twice as wide

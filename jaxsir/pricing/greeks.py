@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
@@ -127,7 +128,7 @@ def greeks_program(model: Model, contract: Contract, method: Method | None) -> C
         if model.has_many_nodes or _reverse_is_cheaper(model, contract, chosen):
             return _in_reverse_mode(model, contract, chosen, mask)
 
-        def moved(model: Model, shifts: Any) -> Model:
+        def moved(model: Model, shifts: PyTree) -> Model:
             return jax.tree.map(jnp.add, model, shifts)
 
         found, unreliable = _in_forward_mode(model, contract, chosen, mask, moved, map_fields(_no_shift, model))
@@ -170,7 +171,7 @@ def standard_greeks_program(model: Model, contract: Contract, method: Method | N
 class _FirstOrder(NamedTuple):
     """The prices and their first derivatives, from one pass in forward mode."""
 
-    sensitivities: Any
+    sensitivities: PyTree
     theta: Array
     rho: Array
     half_gamma: list[Array]
@@ -180,7 +181,12 @@ class _FirstOrder(NamedTuple):
 
 
 def _in_forward_mode(
-    model: Model, contract: Contract, method: Method, mask: Array, moved: Callable[[Any, Any], Model], no_shifts: Any
+    model: Model,
+    contract: Contract,
+    method: Method,
+    mask: Array,
+    moved: Callable[[Model, PyTree], Model],
+    no_shifts: PyTree,
 ) -> CheckedResult:
     """Return the Greeks from forward-mode passes, with a vega of zero for the caller to fill in.
 
@@ -190,7 +196,9 @@ def _in_forward_mode(
     bumps_spot = method.bumps_spot(model, contract)
 
     def first_order(model: Model) -> _FirstOrder:
-        def shifted(shifts: Any, elapsed: Array, parallel: Array, spot_variance: Any) -> tuple[Array, Any]:
+        def shifted(
+            shifts: PyTree, elapsed: Array, parallel: Array, spot_variance: list[Array]
+        ) -> tuple[Array, tuple[Array, Array | None]]:
             checked = method.checked_after(moved(model, shifts).bumped(parallel), contract, elapsed, *spot_variance)
             value = masked(mask, checked.result)
             return value, (value, flags_of(checked, value))
@@ -270,7 +278,7 @@ def _by_asset(model: MultiAsset, contract: Contract, method: Method, mask: Array
     count = len(model.assets)
 
     def one(model: MultiAsset, single: Contract) -> CheckedResult:
-        def shifted(inputs: tuple[Any, ...]) -> tuple[Array, CheckedResult]:
+        def shifted(inputs: tuple[PyTree, ...]) -> tuple[Array, CheckedResult]:
             fields, spots, vols, parallel, elapsed, spot_covariance = inputs
             moved = model if fields is None else fields
             assets = tuple(map(_shifted, moved.assets, map(_Shifts, spots, vols)))
@@ -292,7 +300,7 @@ def _for_each_price(
 ) -> CheckedResult:
     """Return the Greeks that `function` gives for each single model and single contract, in the prices' shape."""
 
-    def one(model: Model, terms: Any, _: object) -> CheckedResult:
+    def one(model: Model, terms: Contract | None, _: object) -> CheckedResult:
         return jax.tree.map(lambda x: x[None], function(model, terms or contract))
 
     result, unreliable = for_each_model(one, model, () if isinstance(contract, UserContract) else contract, ())

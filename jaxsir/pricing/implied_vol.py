@@ -3,12 +3,14 @@
 import functools
 import math
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
@@ -21,6 +23,9 @@ from jaxsir.numerics.batches import in_blocks, in_chunks
 from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 from jaxsir.pricing.american_vol import DividendOption, american_vol, dividend_vol
+
+if TYPE_CHECKING:
+    import polars as pl
 
 TABLE_CHUNK = 2048  # the rows of a table that are inverted at a time
 _ROOT_2PI = math.sqrt(2 * math.pi)
@@ -130,7 +135,9 @@ def _report_dividend_checks(forward: Array, expected: Array, contradictory: Arra
         )
 
 
-def table_vols(prices: Float[np.ndarray, " rows"], table: Any) -> Float[np.ndarray, " rows"]:
+def table_vols(
+    prices: Float[np.ndarray, " rows"], table: "pl.DataFrame | Mapping[str, ArrayLike]"
+) -> Float[np.ndarray, " rows"]:
     """Return `implied_vol` for each row of a table with the columns forward, discount, strike, expiry and call."""
     terms = {name: np.asarray(table[name]) for name in ("forward", "discount", "strike", "expiry", "call")}
     return in_chunks(lambda price, terms: implied_vol(price, **terms), TABLE_CHUNK, prices, terms)

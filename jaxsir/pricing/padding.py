@@ -3,16 +3,18 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import Int
 
 from jaxsir.compiled.programs import is_tracing
 from jaxsir.contracts.base import Contract
 from jaxsir.core.fields import map_fields
 from jaxsir.core.meshes import on_local_devices
+from jaxsir.core.types import NumpyOrJaxArray
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.models.base import Model
@@ -53,7 +55,7 @@ def call_padded(
     arrays, result_structure = jax.tree.flatten(result)
     wanted = tuple(map(slice, shape))
     arrays = jax.device_put([np.asarray(x)[wanted] for x in arrays], may_alias=True)
-    flags: Any = None if unreliable is None else np.asarray(unreliable)[wanted]
+    flags: NumpyOrJaxArray | None = None if unreliable is None else np.asarray(unreliable)[wanted]
     return CheckedResult(jax.tree.unflatten(result_structure, arrays), flags)
 
 
@@ -82,13 +84,13 @@ def padded_length(length: int, is_costly: bool, is_table: bool = False) -> int:
     return step * math.ceil(length / step)
 
 
-def _is_placed(leaf: Any) -> bool:
+def _is_placed(leaf: object) -> bool:
     """Return whether a leaf is traced or committed to a device, and so must not be copied to the host."""
     return isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False)
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(structure: Any, leaf_shapes: tuple[Shape, ...]) -> tuple[Shape, list[_Stretch]]:
+def _plan(structure: PyTreeDef, leaf_shapes: tuple[Shape, ...]) -> tuple[Shape, list[_Stretch]]:
     """Return the shape of the prices, and how to pad the leaves along the axes on which the contracts differ."""
     model, contract, method = structure.unflatten([np.broadcast_to(0.0, shape) for shape in leaf_shapes])
     try:

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
@@ -75,7 +75,7 @@ def run(
     contract: Contract,
     method: Method | None,
     derivatives: int = 0,
-) -> Any:
+) -> PyTree:
     """Call a compiled verb and return its result, with a warning of prices that are unreliable or not finite.
 
     The prices are the result or its first field. Where nothing can warn, under `jit` or `vmap`, unreliable ones become
@@ -137,7 +137,7 @@ def warn_of_unreliable(count: int, total: int, method: Method, stacklevel: int) 
     warnings.warn(accuracy_message(count, total, method), RuntimeWarning, stacklevel=stacklevel + 1)
 
 
-def _nan_where(unreliable: Array, result: Any) -> Any:
+def _nan_where(unreliable: Array, result: PyTree) -> PyTree:
     """Return the result with NaN at the unreliable prices. Each of its arrays starts with the axes of the prices."""
 
     def blank(x: Array) -> Array:

@@ -4,13 +4,13 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.paths import Paths
@@ -33,6 +33,9 @@ from jaxsir.models.base import Model
 from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.devices import map_pieces
+
+if TYPE_CHECKING:
+    from jaxsir.models.equity.affine import AffineModel
 
 
 def simulate(
@@ -150,7 +153,9 @@ def _plans(engine: MonteCarlo, model: Model, times: Array) -> tuple[SimulationPl
     return plan_for(model, timeline, settings._replace(steps=DEFAULT_STEPS), priced.process.request), priced
 
 
-def _over_chunks(model: Model, process: Process, key: Array, paths: int, function: Callable[[Observation], Any]) -> Any:
+def _over_chunks(
+    model: Model, process: Process, key: Array, paths: int, function: Callable[[Observation], PyTree]
+) -> PyTree:
     """Simulate the paths in chunks, apply `function` to each, and join its arrays along their first axis of paths."""
     sampler = process.settings.sampler
     chunks = jnp.arange(math.ceil(paths / sampler.chunk))
@@ -158,7 +163,7 @@ def _over_chunks(model: Model, process: Process, key: Array, paths: int, functio
     return jax.tree.map(lambda x: nan_unless(model.is_valid(), x.reshape(-1, *x.shape[2:])[:paths]), results)
 
 
-def _with_paths_first(path: Observation) -> list[Any]:
+def _with_paths_first(path: Observation) -> list[Array | None]:
     """Return the stock, the rate, the variance and the discount factor, with axes of paths, any assets, and times."""
     fields = jax.tree.map(jnp.transpose, path[1:5])
     return [jnp.stack(x, 1) if isinstance(x, tuple) else x for x in fields]
@@ -180,7 +185,7 @@ def _simulate(paths: int, model: Model, times: Array, engine: MonteCarlo) -> tup
 @functools.partial(program, fixed=2)
 @on_any_mesh
 def _hedging_error(
-    rebalances: int, paths: int, model: Any, contract: TerminalClaim, method: Method, engine: MonteCarlo
+    rebalances: int, paths: int, model: "AffineModel", contract: TerminalClaim, method: Method, engine: MonteCarlo
 ) -> Float[Array, " paths"]:
     """Return the gain at expiry on each path from selling the contract and delta hedging it at even intervals."""
     expiry = contract.expiry
@@ -188,7 +193,7 @@ def _hedging_error(
         process = _plans(engine, model, expiry * jnp.arange(rebalances + 1) / rebalances)[0].process
         times, log_shift, carry = process.curves[:3]
 
-        def delta(inputs: tuple[Any, ...]) -> Float[Array, " paths"]:
+        def delta(inputs: tuple[PyTree, ...]) -> Float[Array, " paths"]:
             """Return each path's delta at one date, from the date's index and the stock, rate and variances there."""
             # The model restarts from that state, with flat rates in place of what is left of its curves.
             i, stock, rate, variances = inputs
