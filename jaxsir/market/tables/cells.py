@@ -34,7 +34,7 @@ def _spread(cells: pl.Series, texts: pl.Series, values: pl.Series) -> pl.Series:
     return cells.replace_strict(texts, values, default=None, return_dtype=values.dtype)
 
 
-def lookup(cells: pl.Series, parse: Callable[[str], Any], dtype: type[pl.DataType]) -> pl.Series:
+def lookup(cells: pl.Series, parse: Callable[[str], object], dtype: type[pl.DataType]) -> pl.Series:
     """Return `parse` of each cell as a column of type `dtype`. Each distinct text is parsed once."""
     return on_distinct(cells, lambda texts: pl.Series([parse(text) for text in texts], dtype=dtype))
 

@@ -66,7 +66,7 @@ def _as_companion(value: object, dayfirst: bool | None) -> Any:
 
 
 def share(
-    columns: Mapping[str, str] | None, dayfirst: bool | None, **arguments: tuple[Any, Collection[str]]
+    columns: Mapping[str, str] | None, dayfirst: bool | None, **arguments: tuple[object, Collection[str]]
 ) -> tuple[Chosen, dict[str, Any]]:
     """Divide the user's column names between the main file and the other files among a reader's arguments.
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxsir.core.files import JsonValue
 from jaxsir.market.tables.grid import MAX_COLUMNS, Grid, from_rows
 
 Record = dict[str, Any]
@@ -52,7 +53,7 @@ def _grid(keys: list[str], record_lists: list[_RecordList], name: str) -> Grid:
     ]
     if len(keys) + len(around) > MAX_COLUMNS:
         raise ValueError(f"{name} has over {MAX_COLUMNS:,} fields. Save it with one JSON object for each row.")
-    rows: list[list[Any]] = [
+    rows: list[list[JsonValue]] = [
         [*map(record.get, keys), *map(record_list.shared.get, around)]
         for record_list in record_lists
         for record in record_list.records
@@ -63,7 +64,7 @@ def _grid(keys: list[str], record_lists: list[_RecordList], name: str) -> Grid:
     return Grid.of(from_rows(range(1, len(cells) + 1), cells))
 
 
-def _record_lists(node: Any, shared: Record, depth: int) -> Iterator[_RecordList]:
+def _record_lists(node: JsonValue, shared: Record, depth: int) -> Iterator[_RecordList]:
     """Yield every list of records below a JSON node at this depth, each with the plain values that surround it."""
     if isinstance(node, list):
         for holds, items in itertools.groupby((x for x in node if isinstance(x, dict | list)), _holds_records):
@@ -105,7 +106,7 @@ def _as_records(node: Record) -> list[Record]:
     return []
 
 
-def _holds_records(node: Any) -> bool:
+def _holds_records(node: JsonValue) -> bool:
     """Return whether a JSON node is a container of records, rather than a single record or a plain value.
 
     A record may have a short list of its own, so a container must have most of its values inside records.
@@ -118,7 +119,7 @@ def _holds_records(node: Any) -> bool:
     return 2 * _size(inner) > len(node) - len(inner) if inner else bool(_as_records(node))
 
 
-def _size(node: Any) -> int:
+def _size(node: JsonValue) -> int:
     """Return the number of plain values in a JSON node, at any depth."""
     return sum(map(_size, node.values() if isinstance(node, dict) else node)) if isinstance(node, dict | list) else 1
 

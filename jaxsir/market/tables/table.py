@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -59,7 +59,7 @@ class Table:
         return [self.title_text, *self.headers.values(), *self.spare, *values]
 
     def stated(
-        self, read: Callable[[list[str]], Any], dtype: type[pl.DataType], everywhere: bool = False
+        self, read: Callable[[list[str]], object], dtype: type[pl.DataType], everywhere: bool = False
     ) -> pl.Series | None:
         """Return for each row what `read` finds in the title above it, or None if it finds nothing in any title.
 
