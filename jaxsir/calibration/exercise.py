@@ -24,6 +24,7 @@ from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.finite_difference.premiums import exercise_premiums
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.pricing.implied_vol import table_vols
 
 FitTo: TypeAlias = Callable[[Quotes, Model | None], Fit]
@@ -125,7 +126,7 @@ def _revised_premiums(model: Any, chain: AmericanChain, least_share: float) -> F
     return premiums
 
 
-def _premiums_under(model: Any, chain: AmericanChain) -> Float[np.ndarray, "2 rows"]:
+def _premiums_under(model: EquityModel, chain: AmericanChain) -> Float[np.ndarray, "2 rows"]:
     """Return what early exercise adds to the model's European price of each row, and what any cash dividends add."""
     groups = chain.table.group_by("expiry", "call", maintain_order=True).agg("strike").rows()
     expiries, calls, listed = zip(*groups, strict=True)

@@ -1,12 +1,14 @@
 """The parameters of a model by dotted name, found from what its fields declare."""
 
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsir.core.fields import Feature, FieldDeclaration
+from jaxsir.core.types import Real
 from jaxsir.models.base import DeterministicShift, Model, RateModel
 from jaxsir.models.component import Component
 
@@ -49,7 +51,7 @@ class Parameter(NamedTuple):
         """The dotted name with the index of any node, such as "clock.speeds[0]"."""
         return self.path if self.node is None else f"{self.path}[{self.node}]"
 
-    def value(self, leaves: list[Any]) -> float:
+    def value(self, leaves: list[Array]) -> float:
         """Return the parameter's value, given the pytree leaves of a model."""
         return float(leaves[self.leaf] if self.node is None else np.asarray(leaves[self.leaf])[self.node])
 
@@ -118,7 +120,7 @@ def _off_value(feature: Feature, path: str) -> float | None:
     return feature.off.get(path) if isinstance(feature.off, Mapping) else feature.off
 
 
-def with_values(model: Model, parameters: Collection[Parameter], values: Any) -> Any:
+def with_values(model: Model, parameters: Collection[Parameter], values: Sequence[Real] | np.ndarray | Array) -> Model:
     """Return the model with each of the parameters set to its value, without checking the result."""
     leaves, structure = jax.tree.flatten(model)
     for p, value in zip(parameters, values, strict=True):

@@ -1,6 +1,6 @@
 """The map from a vector of free parameters to a model, as compiled programs see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from jaxsir.calibration.parametrisation.fields import Parameter
 from jaxsir.core.fields import is_traced
+from jaxsir.core.types import NumpyOrJaxArray
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component
 from jaxsir.numerics.batches import padding
@@ -29,7 +30,7 @@ class Squeeze(NamedTuple):
     low: float
     high: float
 
-    def about(self, leaves: list[Any]) -> tuple[float, Float[Array, ""]]:
+    def about(self, leaves: list[Array]) -> tuple[float, Float[Array, ""]]:
         """Return the pivot, which the squeeze leaves in place, and the share kept of the distance from it.
 
         `leaves` are those of a model, and the share is a scalar.
@@ -51,7 +52,7 @@ class Parametrisation(eqx.Module):
     model: Any
     places: tuple[int, ...] = eqx.field(static=True)
     """For each free scalar, its index among the model's leaves."""
-    sources: dict[int, Any]
+    sources: dict[int, Int[NumpyOrJaxArray, " nodes"]]
     """For the leaf of each free vector, the index of each node in the point, or -1 for a node that is held."""
     squeeze: Squeeze | None = eqx.field(static=True)
 
@@ -65,12 +66,12 @@ class Parametrisation(eqx.Module):
                 sources[p.leaf][p.node] = i
         return cls(model, tuple(p.leaf for p in free if p.node is None), sources, squeeze)
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: NumpyOrJaxArray) -> Any:
         """Return the unchecked model at the point x, which has an entry for each free parameter and may be padded."""
         leaves, structure = jax.tree.flatten(self.model)
         for i, place in enumerate(self.places):
             leaves[place] = x[i]
-        where: Any = jnp.where if is_traced((self, x)) else np.where
+        where: Callable[..., NumpyOrJaxArray] = jnp.where if is_traced((self, x)) else np.where
         for place, source in self.sources.items():
             leaves[place] = where(source >= 0, x[source], leaves[place])
         if self.squeeze is not None:
@@ -91,13 +92,13 @@ class Parametrisation(eqx.Module):
         return len(self.places) + sum(len(source) for source in self.sources.values())
 
 
-def padded_nodes(model: Model) -> Any:
+def padded_nodes(model: Model) -> Model:
     """Return an equivalent model whose curves and clock have one of a few lengths, so that programs are reused."""
 
-    def has_nodes(node: Any) -> bool:
+    def has_nodes(node: object) -> bool:
         return isinstance(node, Component) and node.is_builtin() and node.node_count > 0
 
-    def pad(node: Any) -> Any:
+    def pad(node: PyTree) -> PyTree:
         return node.with_more_nodes(len(padding(node.node_count)) - node.node_count) if has_nodes(node) else node
 
     return jax.tree.map(pad, model, is_leaf=has_nodes)

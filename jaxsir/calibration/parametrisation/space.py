@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxsir.calibration.parametrisation.fields import Parameter, parameters_of, with_values
 from jaxsir.calibration.parametrisation.mapping import ROOM, Parametrisation, Squeeze
 from jaxsir.core.fields import FINITE, Checked, as_real, require
+from jaxsir.core.types import Tree
 from jaxsir.models.base import Model
 
 Vector = Float[np.ndarray, " parameters"]
@@ -25,7 +26,7 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 """The pair (low, high) by dotted name, with None for a default bound."""
 
 
-def rebuilt(node: Any) -> Any:
+def rebuilt(node: Tree) -> Tree:
     """Return a model or a part of one after passing it through its constructors, which check its fields."""
     return node.replace(**{name: rebuilt(x) for name, x in node.items()}) if isinstance(node, Checked) else node
 

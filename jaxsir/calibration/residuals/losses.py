@@ -96,7 +96,7 @@ def vegas(table: pl.DataFrame) -> Float[np.ndarray, " quotes"]:
     return discount * forward * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(d**2) / 2)
 
 
-def quote_weights(weights: Any, table: pl.DataFrame) -> Float[np.ndarray, " quotes"]:
+def quote_weights(weights: RealLike | str | None, table: pl.DataFrame) -> Float[np.ndarray, " quotes"]:
     """Return the `weights` of `calibrate` as one checked number for each row of the table."""
     if isinstance(weights, str):
         if weights not in table.columns:

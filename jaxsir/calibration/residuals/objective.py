@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxsir.calibration.parametrisation.mapping import Parametrisation, padded_nodes
 from jaxsir.calibration.parametrisation.space import ParameterSpace, Vector
@@ -18,7 +18,7 @@ from jaxsir.calibration.residuals.problems import CalibrationProblem
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import European
-from jaxsir.core.types import RealField
+from jaxsir.core.types import NumpyOrJaxArray, RealField
 from jaxsir.methods.base import Method
 from jaxsir.methods.fourier import Fourier, LooseFourier
 from jaxsir.models.base import Model
@@ -41,7 +41,7 @@ class Objective(eqx.Module):
     parametrisation: Parametrisation
     contracts: tuple[Any, ...]
     method: Method
-    market: Any
+    market: PyTree
     """What turns prices into volatilities: the terms of options on a stock, or the curve for those on rates."""
     target: RealField
     """The market's price of each quote."""
@@ -148,12 +148,12 @@ class Objective(eqx.Module):
         """Return the objective of these quotes, padded to that size with weight zero. It needs a single contract."""
         index, is_real = np.pad(rows, (0, size - len(rows)), mode="edge"), np.arange(size) < len(rows)
 
-        def selected(tree: Any) -> Any:
+        def selected(tree: PyTree) -> PyTree:
             return jax.tree.map(lambda x: np.asarray(x)[index], tree)
 
         (contract,), target, weights = selected((self.contracts, self.target, self.weights))
         if isinstance(contract, European):  # Expired options cost next to nothing.
-            elapsed: Any = np.where(is_real, 0.0, contract.expiry)  # It stays a NumPy array, on the host.
+            elapsed: NumpyOrJaxArray = np.where(is_real, 0.0, contract.expiry)  # It stays a NumPy array, on the host.
             contract = contract.aged(elapsed)
         market = selected(self.market) if isinstance(self.market, dict) else self.market
         changes = {"contracts": (contract,), "market": market, "target": target, "weights": is_real * weights}

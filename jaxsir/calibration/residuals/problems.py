@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsir.calibration.starts.guesses import (
     declared_guesses,
@@ -22,6 +22,7 @@ from jaxsir.calibration.starts.guesses import (
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
 from jaxsir.contracts.stock import European
+from jaxsir.core.files import Source
 from jaxsir.core.names import ALWAYS_SHIFTED, STEPPED
 from jaxsir.market.chains.quotes import EMPTY_WARNING, Quotes
 from jaxsir.market.rates.quotes import RateQuotes, read_rate_quotes
@@ -46,11 +47,11 @@ class CalibrationProblem:
     """The expiry of each option on a stock, or the maturity of each contract on rates."""
     weights: Float[np.ndarray, " quotes"]
     """The factor on each price error, before the loss applies its own weights."""
-    model_columns: Callable[[np.ndarray], dict[str, Any]]
+    model_columns: Callable[[np.ndarray], dict[str, np.ndarray | pl.Series]]
     """The function that turns the model's prices into further columns of the residuals, such as `model_vol`."""
     record: dict[str, Any]
     """The source, date, dropped, notes and warnings of the quotes."""
-    market: Any = None
+    market: PyTree = None
     """What turns prices into volatilities: the terms of options on a stock, or the curve for those on rates."""
     guesses: dict[str, float] = dataclasses.field(default_factory=dict)
     """Values of some parameters, guessed from the quotes."""
@@ -62,7 +63,12 @@ class CalibrationProblem:
 
 
 def pose(
-    model: Any, quotes: Any, anchor: bool, correlated: bool, rates: RateModel | None, clock: bool
+    model: Any,
+    quotes: Quotes | RateQuotes | ZeroCurve | Source,
+    anchor: bool,
+    correlated: bool,
+    rates: RateModel | None,
+    clock: bool,
 ) -> CalibrationProblem:
     """Return the problem for these arguments of `calibrate`. Raise if the model does not suit the quotes."""
     if isinstance(quotes, Quotes):
@@ -132,7 +138,7 @@ def _chain_problem(
     """Return the problem for European options with the columns forward, discount, strike, expiry, call and price."""
     terms = {name: table[name].to_numpy() for name in ("forward", "discount", "strike", "expiry", "call")}
 
-    def columns(prices: np.ndarray) -> dict[str, Any]:
+    def columns(prices: np.ndarray) -> dict[str, np.ndarray | pl.Series]:
         return {"model_vol": table_vols(prices, terms)}
 
     options = European(strike=terms["strike"], expiry=terms["expiry"], call=terms["call"])
@@ -177,7 +183,7 @@ def _pose_rate_options(model: RateModel | str, quotes: RateQuotes, anchor: bool)
 def _rate_problem(start: Model, table: pl.DataFrame, curve: RateModel, record: dict[str, Any]) -> CalibrationProblem:
     """Return the problem for a table of `RateQuotes`, whose volatilities are quoted against `curve`."""
 
-    def columns(prices: np.ndarray) -> dict[str, Any]:
+    def columns(prices: np.ndarray) -> dict[str, np.ndarray | pl.Series]:
         converters = {"model_black_vol": black_vols, "model_normal_vol": normal_vols}
         return {name: convert(prices, curve, table) for name, convert in converters.items()}
 

@@ -2,11 +2,13 @@
 
 import datetime as dt
 import math
-from typing import Any
+from collections.abc import Callable
 
 import polars as pl
 
-_TYPES: dict[str, Any] = {
+from jaxsir.core.files import JsonValue
+
+_TYPES: dict[str, pl.DataType | type[pl.DataType]] = {
     "float": pl.Float64,
     "integer": pl.Int64,
     "flag": pl.Boolean,
@@ -15,7 +17,7 @@ _TYPES: dict[str, Any] = {
 }
 
 
-def to_json(value: object) -> Any:
+def to_json(value: object) -> JsonValue:
     """Return the value as strict JSON, with a frame as typed columns. Dates, NaN and infinity become text."""
     if isinstance(value, pl.DataFrame):
         kinds = {dtype: kind for kind, dtype in _TYPES.items()}
@@ -29,11 +31,11 @@ def to_json(value: object) -> Any:
     return value
 
 
-def from_json(columns: dict[str, Any]) -> pl.DataFrame:
+def from_json(columns: dict[str, JsonValue]) -> pl.DataFrame:
     """Return the frame that `to_json` wrote as these columns."""
 
-    def column(name: str, kind: str, values: list[Any]) -> pl.Series:
-        parse: Any = {"float": float, "date": dt.date.fromisoformat}.get(kind)
+    def column(name: str, kind: str, values: list[JsonValue]) -> pl.Series:
+        parse: Callable[[str], object] | None = {"float": float, "date": dt.date.fromisoformat}.get(kind)
         return pl.Series(name, [parse(x) if parse and x is not None else x for x in values], dtype=_TYPES[kind])
 
     try:

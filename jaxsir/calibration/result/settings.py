@@ -1,7 +1,6 @@
 """The arguments of `calibrate` that shaped a fit's loss, which a saved fit keeps for its sensitivities."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +8,7 @@ from jaxtyping import Float
 import jaxsir
 from jaxsir.calibration.parametrisation.space import Bounds
 from jaxsir.calibration.result.json_frames import to_json
+from jaxsir.core.files import JsonValue
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
 from jaxsir.models.storage import decode, encode
@@ -28,7 +28,7 @@ class FitSettings:
     curve: Model | None = None
     """The curve that turns the prices of caps and swaptions into volatilities."""
 
-    def to_saved(self) -> dict[str, Any]:
+    def to_saved(self) -> dict[str, JsonValue]:
         """Return the settings as strict JSON."""
         bounds = {name: list(map(_optional_float, ends)) for name, ends in (self.bounds or {}).items()}
         weights = None if self.weights is None else self.weights.tolist()
@@ -37,7 +37,7 @@ class FitSettings:
         return {"method": _method_to_saved(self.method), **to_json(numbers), **models}
 
     @classmethod
-    def from_saved(cls, saved: dict[str, Any]) -> "FitSettings":
+    def from_saved(cls, saved: dict[str, JsonValue]) -> "FitSettings":
         """Return the settings that `to_saved` wrote."""
         bounds = dict(saved["bounds"])
         return cls(
@@ -51,11 +51,11 @@ class FitSettings:
         )
 
 
-def _optional_float(value: Any) -> float | None:
+def _optional_float(value: JsonValue) -> float | None:
     return None if value is None else float(value)
 
 
-def _method_to_saved(method: Method | None) -> dict[str, Any] | None:
+def _method_to_saved(method: Method | None) -> dict[str, JsonValue] | None:
     """Return a built-in deterministic method by its name and fields. Any other is saved as None, for the default."""
     name = type(method).__name__
     if method is None or name not in dir(jaxsir) or getattr(jaxsir, name) is not type(method):
@@ -65,7 +65,7 @@ def _method_to_saved(method: Method | None) -> dict[str, Any] | None:
     return {"type": name, **fields} if is_plain else None
 
 
-def _method_from_saved(saved: dict[str, Any] | None) -> Method | None:
+def _method_from_saved(saved: dict[str, JsonValue] | None) -> Method | None:
     """Return the method that `_method_to_saved` wrote, or None for the default."""
     if saved is None:
         return None

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxsir.core.fields import TIME
-from jaxsir.core.types import Real
+from jaxsir.core.types import NumpyOrJaxArray, Real
 from jaxsir.methods.black import black
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Component
@@ -50,11 +50,11 @@ class MarketMove(NamedTuple):
     """The shifts of the implied volatilities of the quotes in each bucket."""
 
     @classmethod
-    def of(cls, vector: Any) -> "MarketMove":
+    def of(cls, vector: NumpyOrJaxArray) -> "MarketMove":
         """Return the move whose numbers run along the first axis of an array, which has the length `SIZE`."""
         return cls(vector[0], vector[1], vector[2 : 2 + len(TENORS)], vector[2 + len(TENORS) :])
 
-    def of_model(self, model: Any) -> Any:
+    def of_model(self, model: Any) -> Model:
         """Return the equity model with the moved spot and curves. Its parameters stay as they are."""
         model = _with_aged_nodes(model, self.elapsed)
         rates = MovedCurve(rates=model.rates, elapsed=self.elapsed, shifts=ZeroCurve(times=TENORS, rates=self.rates))
@@ -84,7 +84,7 @@ SIZE = 2 + 2 * len(TENORS)
 """The count of the numbers in a `MarketMove`."""
 
 
-def _with_aged_nodes(part: Any, elapsed: Real) -> Any:
+def _with_aged_nodes(part: Component, elapsed: Real) -> Component:
     """Return a model, or a part of one, with the time nodes of its clock or surface `elapsed` years nearer.
 
     A fit puts those nodes at the quotes' expiries, so they must come nearer as the expiries do.

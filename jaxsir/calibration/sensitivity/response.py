@@ -5,7 +5,7 @@ derivatives of x solve G_x x' = -G_m, and the second one in the spot solves G_x 
 derivative of G along the straight line in the direction (x', the spot).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxsir.calibration.sensitivity.moves import SIZE, MarketMove, ModelMap
 from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import one_blas_thread, side_by_side
 from jaxsir.core.progress import progress
+from jaxsir.models.base import Model
 
 _SPOT_STEP = 0.01  # as a share of the spot
 _MOST_CHANGE = 0.2  # the most that a coordinate may change over that step, as a share of its room
@@ -28,8 +29,8 @@ _NARROWING = (
 class Refitted(NamedTuple):
     """A model with its tangents. Each array of `tangents` has a first axis of directions before the field's shape."""
 
-    model: Any
-    tangents: Any
+    model: Model
+    tangents: Model
 
 
 class Response(NamedTuple):
@@ -86,12 +87,12 @@ def _refitted(
 ) -> Refitted:
     """Return the model at the coordinates x, and its derivatives along pairs of a slope of x and a move."""
 
-    def model(x: Array, move: Array) -> Any:
+    def model(x: Array, move: Array) -> Model:
         return MarketMove.of(move).of_model(parametrisation(x))
 
     at = x, 0 * moves[0]
 
-    def tangent(slope: Array, move: Array) -> Any:
+    def tangent(slope: Array, move: Array) -> Model:
         return jax.jvp(model, at, (slope, move))[1]
 
     return Refitted(model(*at), jax.vmap(tangent)(slopes, moves))

@@ -1,7 +1,7 @@
 """Local minimisation by an optax optimiser, in place of Levenberg-Marquardt."""
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class _Descent(NamedTuple):
     steps: Array
     idle_steps: Array
     z: Float[Array, " parameters"]
-    optimizer_state: Any
+    optimizer_state: "optax.OptState"
     best_loss: Array
     best_z: Float[Array, " parameters"]
 
@@ -57,7 +57,11 @@ def _stretch(coordinates: Coordinates) -> Vector:
 
 @functools.partial(program, fixed=1)
 def _descend(
-    optimizer: Any, objective: Objective, coordinates: Coordinates, start: Float[Array, " parameters"], max_steps: Array
+    optimizer: "optax.GradientTransformation",
+    objective: Objective,
+    coordinates: Coordinates,
+    start: Float[Array, " parameters"],
+    max_steps: Array,
 ) -> Float[Array, " parameters"]:
     """Return the best parameters visited. Optax knows no bounds, so a logistic map keeps its points in the box."""
     import optax

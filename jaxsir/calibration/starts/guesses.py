@@ -47,7 +47,7 @@ def _declared_guess(declared: FieldDeclaration, market: MarketSummary) -> Any:
     return declared.guess(market) if callable(declared.guess) else declared.guess
 
 
-def _guessed_part(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, Any]) -> Any:
+def _guessed_part(recipe: ModelClasses, market: MarketSummary, given: Mapping[str, object]) -> Any:
     """Return a model or a part of one with the `given` fields, and a guess or the default for each of the others."""
     kind, values = recipe.kind, dict(given)
     for field in (field for field in dataclasses.fields(kind) if field.name not in given):

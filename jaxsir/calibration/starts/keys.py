@@ -13,7 +13,7 @@ from jaxsir.methods.monte_carlo.method import as_key
 _BY_LENGTH = {2: "threefry2x32", 4: "rbg"}
 
 
-def search_key(key: Any) -> Array:
+def search_key(key: object) -> Array:
     """Return the `key` of `calibrate` as a single typed key.
 
     None gives a fixed key, so that a fit is the same whatever JAX's default implementation is.

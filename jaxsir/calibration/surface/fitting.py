@@ -18,6 +18,7 @@ from jaxsir.core.progress import progress
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method
 from jaxsir.models.base import Model
+from jaxsir.models.equity.local_vol import SurfaceModel
 
 _ROUNDS = 30
 _MOST_LISTED = 10
@@ -25,7 +26,7 @@ _OUTSIDE = 0.02  # A fit warns if more than this share of its prices lie outside
 _NO_LEVERAGE = 0.05  # Above this share, a model with a stochastic variance reports that it found no leverage.
 
 
-def refuse_for_surface(**given: Any) -> None:
+def refuse_for_surface(**given: object) -> None:
     """Raise if any of these arguments of `calibrate`, which a surface does not take, is set."""
     if names := [name for name, value in given.items() if value is not None]:
         raise ValueError(
@@ -116,7 +117,7 @@ def _check_all_given(space: ParameterSpace) -> None:
         )
 
 
-def _parameter_table(space: ParameterSpace, model: Any) -> pl.DataFrame:
+def _parameter_table(space: ParameterSpace, model: SurfaceModel) -> pl.DataFrame:
     """Return the table for `Fit.parameters`: the fixed parameters, and then each node of the fitted surface."""
     rows = [
         (name, value, None, "fixed")
@@ -129,7 +130,7 @@ def _parameter_table(space: ParameterSpace, model: Any) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def _cautions(table: pl.DataFrame, converged: bool, model: Any) -> list[str]:
+def _cautions(table: pl.DataFrame, converged: bool, model: SurfaceModel) -> list[str]:
     """Return the warnings about the fit of a surface, from its table of residuals."""
     found = [] if converged or model.equity_dynamics.factors else [SURFACE_NOT_CONVERGED]
     outside = ~pl.col("model_price").is_between("bid", "ask") & ~pl.col("arbitrage")

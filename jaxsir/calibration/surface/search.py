@@ -26,6 +26,7 @@ from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.calibration.surface.surrogate import Surrogate
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.finite_difference.method import FiniteDifference
@@ -192,7 +193,9 @@ class SurfaceProblem:
     """The logarithms of the implied volatilities at the nodes."""
 
     @classmethod
-    def of(cls, problem: CalibrationProblem, model: Any, method: Method | None, weights: Any) -> "SurfaceProblem":
+    def of(
+        cls, problem: CalibrationProblem, model: Any, method: Method | None, weights: RealLike | str | None
+    ) -> "SurfaceProblem":
         """Return the problem of fitting a new surface to the quotes, with the other fields of `model`.
 
         `weights` is the argument of `calibrate`: None, the name of a column, or a number for each quote.

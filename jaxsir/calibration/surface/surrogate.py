@@ -5,7 +5,6 @@ derivatives but corrects its prices to those of the accurate method, so the surr
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,6 +17,7 @@ from scipy import sparse
 from jaxsir.calibration.surface.chain import PutQuotes
 from jaxsir.calibration.surface.nodes import Nodes
 from jaxsir.compiled.programs import program
+from jaxsir.core.types import NumpyOrJaxArray
 from jaxsir.numerics.grids import interpolation
 from jaxsir.numerics.tridiagonal import Tridiagonal, evolve
 
@@ -101,7 +101,7 @@ class Surrogate(eqx.Module):
     def prices(self, log_vols: Float[Array, "times levels"]) -> Float[Array, " quotes"]:
         """Return the quotes' prices under these log local volatilities, in the units of `PutQuotes`."""
 
-        def step(puts: Any, inputs: Any) -> tuple[Array, Array]:
+        def step(puts: NumpyOrJaxArray, inputs: tuple[NumpyOrJaxArray, ...]) -> tuple[Array, Array]:
             puts = self._step(puts, *inputs)
             return puts, puts
 
@@ -129,7 +129,7 @@ class Surrogate(eqx.Module):
     ) -> tuple[Float[Array, "steps points points"], Float[Array, "steps points levels"]]:
         """Return the Jacobians of each step's result: in the puts before the step, and in its row of `log_vols`."""
 
-        def step(puts: Any, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        def step(puts: NumpyOrJaxArray, inputs: tuple[NumpyOrJaxArray, ...]) -> tuple[Array, tuple[Array, Array]]:
             next_puts = self._step(puts, *inputs)
             in_puts = jax.jacfwd(self._step, 0)(puts, *inputs)
             in_vols = jax.jacfwd(self._step, 1)(puts, *inputs)
