@@ -26,11 +26,12 @@ from jaxsir.calibration.sensitivity.response import Refitted, Response
 from jaxsir.compiled.threads import side_by_side
 from jaxsir.contracts.base import Contract
 from jaxsir.core.progress import progress
-from jaxsir.core.types import RealLike
+from jaxsir.core.types import NumpyOrJaxArray, RealLike
 from jaxsir.methods.base import CheckedResult, Method
 from jaxsir.methods.choice import choose
 from jaxsir.methods.monte_carlo.method import ErrorBatch, MonteCarlo
 from jaxsir.models.base import Model
+from jaxsir.models.equity.base import EquityModel
 from jaxsir.models.multi_asset import MultiAsset
 from jaxsir.pricing.greek_errors import deterministic_errors, error_from_batches
 from jaxsir.pricing.greeks import greeks_program, warn_if_singular
@@ -145,7 +146,7 @@ def _figures(
     gamma = np.reshape(today.gamma, (-1, count, count)).T + (change + change.swapaxes(0, 1)) / 2
     moves = [MarketMove.of(each) for each in slopes]
     theta = (np.ravel(today.theta) + sum(move.elapsed for move in moves)) / count
-    rows: list[Any] = []
+    rows: list[NumpyOrJaxArray | float] = []
     for i, move in enumerate(moves):
         rows += [np.ravel(today.price), move.spot, gamma[i, i], move.vols.sum(0), theta, move.rates.sum(0)]
         rows += [move.vols, move.rates]
@@ -154,7 +155,9 @@ def _figures(
     return np.vstack(rows), CheckedResult(today.price, unreliable)
 
 
-def _along_tangents(tangents: Any, sensitivities: Any, contracts: int) -> Float[np.ndarray, "directions contracts"]:
+def _along_tangents(
+    tangents: Any, sensitivities: EquityModel, contracts: int
+) -> Float[np.ndarray, "directions contracts"]:
     """Return the derivatives of the prices along the tangents of an equity model.
 
     Both pytrees have the model's structure. Each leaf of `tangents` has a first axis of directions, and each leaf of

@@ -1,7 +1,5 @@
 """Find the prices and Greeks of a book's options under one model, in that model's own terms."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import polars as pl
@@ -86,7 +84,9 @@ def results(book: pl.DataFrame, numbers: dict[str, Float[np.ndarray, " options"]
     return table.with_columns(value=pl.col("price") * pl.col("quantity"))
 
 
-def with_dividend(model: Any, dividend: RateModel | CashDividends | None, is_fitted: bool, log: ReadingLog) -> Model:
+def with_dividend(
+    model: EquityModel, dividend: RateModel | CashDividends | None, is_fitted: bool, log: ReadingLog
+) -> Model:
     """Return the model with another dividend, and warn if its volatility was fitted under another kind."""
     if is_fitted and isinstance(dividend, CashDividends) and model.cash_dividends is None:
         log.warn(
