@@ -42,7 +42,7 @@ def next_command(context: typer.Context, name: str, fit: Fit) -> str | None:
     )
 
 
-def _arguments(context: typer.Context, settings: Mapping[str, Any]) -> list[str]:
+def _arguments(context: typer.Context, settings: Mapping[str, object]) -> list[str]:
     """Return the command-line arguments that give the command these settings, leaving out defaults."""
     words = []
     for option in context.command.params:

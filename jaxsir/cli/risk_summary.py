@@ -5,7 +5,6 @@ import json
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 import typer
@@ -16,7 +15,7 @@ from jaxsir.cli.flags import fitted
 from jaxsir.cli.markets import Markets
 from jaxsir.cli.output import escape_formulas, warn
 from jaxsir.cli.summary import NOT_CONVERGED, dropped_lines
-from jaxsir.core.files import write_whole
+from jaxsir.core.files import JsonValue, write_whole
 from jaxsir.risk import layout
 from jaxsir.risk.books import book_risk
 from jaxsir.risk.holdings import Holdings, holdings_of
@@ -113,7 +112,9 @@ def _as_csv(positions: pl.DataFrame) -> str:
     return pl.DataFrame([column.alias(name) for column, name in zip(columns, names, strict=True)]).write_csv()
 
 
-def _as_json(book: js.Book, result: js.Risk, ladder: pl.DataFrame, explained: pl.DataFrame | None) -> dict[str, Any]:
+def _as_json(
+    book: js.Book, result: js.Risk, ladder: pl.DataFrame, explained: pl.DataFrame | None
+) -> dict[str, JsonValue]:
     """Return every table as a list of rows, in the units of `Risk`."""
     tables = {
         name: getattr(result, name) for name in ("totals", "vega_by_expiry", "rho_by_tenor", "positions", "left_out")

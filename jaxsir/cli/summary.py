@@ -15,6 +15,7 @@ from jaxsir.calibration.result.metrics import compared_as, errors, label_of
 from jaxsir.calibration.result.overview import split
 from jaxsir.cli.flags import fitted
 from jaxsir.cli.output import print_table, warn
+from jaxsir.core.files import JsonValue
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.tables.log import describe
 from jaxsir.models.storage import encode
@@ -54,7 +55,7 @@ def dropped_lines(label: str, dropped: dict[str, int]) -> list[str]:
     return [f"{label}: {describe(dropped)}."] if dropped else []
 
 
-def about(read: Quotes, chosen: Quotes) -> dict[str, Any]:
+def about(read: Quotes, chosen: Quotes) -> dict[str, JsonValue]:
     """Return the first part of the JSON output, which describes the quotes that were read and those that are fitted."""
     quotes = {name: getattr(chosen, name) for name in ("source", "date", "spot", "dropped", "notes", "warnings")}
     return {"quotes": {**quotes, "usable": len(read), "fitted": len(chosen)}}
@@ -65,7 +66,7 @@ def finish(
     shown: Collection[str],
     out: Path | None,
     report: Path | None,
-    json_head: dict[str, Any] | None,
+    json_head: dict[str, JsonValue] | None,
     advise: Callable[[str, Fit], str | None] = lambda name, fit: None,
 ) -> None:
     """Warn, save the best fit, print all of them, and set the exit status.
@@ -136,7 +137,7 @@ def _cell(row: Mapping[str, Any]) -> str:
     return f"{row['value']:.5g} " + (f"+/- {row['stderr']:.2g}" if row["status"] == "fitted" else f"({row['status']})")
 
 
-def _as_json(name: str, fit: Fit) -> dict[str, Any]:
+def _as_json(name: str, fit: Fit) -> dict[str, JsonValue]:
     """Return one fit's entry in the JSON output, with its errors, its parameters, its warnings and its model."""
     kind = compared_as(fit.residuals)
     details = {"parameters": fit.parameters.to_dicts(), "warnings": fit.warnings, "model": encode(fit.model)}
