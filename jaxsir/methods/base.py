@@ -3,13 +3,12 @@
 import abc
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import PyTree
 
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.bonds import ZeroBond
@@ -21,14 +20,8 @@ from jaxsir.models.component import Part
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant
 
-if TYPE_CHECKING:
-    from jaxsir.methods.grzelak_oosterlee import GrzelakOosterlee
-    from jaxsir.methods.moment_matching import MomentMatching
-
 PROXY_REMEDY = "The proxy for E sqrt(r) does not exist for all parameters; sqrt_mean='exact' does."
 _LARGEST_ERROR = 1e-4  # A price is flagged if its error exceeds this share of the larger of spot and price.
-
-Priced = TypeVar("Priced")
 
 
 class Estimate(NamedTuple):
@@ -53,7 +46,7 @@ class Estimate(NamedTuple):
 class CheckedResult(NamedTuple):
     """A result, with flags on the prices that its method cannot vouch for."""
 
-    result: PyTree
+    result: Any
     unreliable: Array | None = None
     """These flags broadcast to the shape of the prices. A method whose prices are always reliable gives None."""
 
@@ -127,7 +120,7 @@ class Method(eqx.Module):
         """Return whether a derivative in any field, even in a curve's node, has to pass through a costly solve."""
         return False
 
-    def without_second_derivatives(self, model: Model, contract: Contract) -> PyTree:
+    def without_second_derivatives(self, model: Model, contract: Contract) -> Any:
         """Return the arrays of the model and the contract in which second derivatives of the price are NaN."""
         return None
 
@@ -233,14 +226,14 @@ class VanillaMethod(Method):
         return Estimate(value, lax.stop_gradient(sum(changes, option.error / contract.strike)))
 
 
-def digital_from(priced: Callable[[European], Priced], model: EquityModel, contract: Digital) -> tuple[Array, Priced]:
+def digital_from(priced: Callable[[European], Any], model: EquityModel, contract: Digital) -> tuple[Array, Any]:
     """Return a digital's price, and the result of `priced` for the European option of the same terms.
 
     The price comes from the slope of that result's `.value` in the strike.
     """
     european = contract.european()
 
-    def at_strike(strike: Array) -> Priced:
+    def at_strike(strike: Array) -> Any:
         return priced(eqx.tree_at(lambda c: c.strike, european, strike))
 
     option, slope = jax.jvp(at_strike, (european.strike,), (jnp.ones_like(european.strike),))
@@ -277,7 +270,7 @@ def check_counts(method: object, **least: int) -> None:
             )
 
 
-def check_sqrt_mean(method: "GrzelakOosterlee | MomentMatching") -> None:
+def check_sqrt_mean(method: Any) -> None:
     """Raise unless the method's `sqrt_mean` is "exact" or "proxy"."""
     if method.sqrt_mean not in ("exact", "proxy"):
         raise ValueError(f"{type(method).__name__}.sqrt_mean is {method.sqrt_mean!r}: it must be 'exact' or 'proxy'.")

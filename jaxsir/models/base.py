@@ -5,12 +5,12 @@ I(t) is the integral of the short rate over [0, t], and P(t) = E[exp(-I(t))] is 
 
 import abc
 import math
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from jaxsir.core.fields import FINITE, parameter
 from jaxsir.core.types import MaybeNone, Real, RealField
@@ -19,9 +19,6 @@ from jaxsir.models.factors import Factor
 from jaxsir.models.gaussian_moments import GaussianFactors
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.cumulant import Cumulant
-
-if TYPE_CHECKING:
-    from jaxsir.models.equity.base import EquityModel
 
 
 class Model(Component):
@@ -45,7 +42,7 @@ class Model(Component):
         return self
 
     @property
-    def stocks(self) -> "tuple[EquityModel, ...]":
+    def stocks(self) -> tuple[Any, ...]:
         """Return the equity models that this model is or holds. A rate model has none."""
         return ()
 
@@ -126,7 +123,7 @@ class RateModel(Model):
         """Return ln P(t) under the random part of the rate alone."""
         return self.log_discount(t)
 
-    def restarted(self, state: PyTree[Array], now: Real) -> "RateModel":
+    def restarted(self, state: Any, now: Real) -> "RateModel":
         """Return the model as seen from the time `now`, when its `factor` is in `state`."""
         assert self.factor is not None
         return eqx.tree_at(lambda rates: rates.r0, self, self.factor.value(state))

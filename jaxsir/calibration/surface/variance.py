@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 
@@ -15,9 +15,6 @@ from jaxsir.market.chains.quotes import curves_of
 from jaxsir.models.base import Model
 from jaxsir.models.equity.heston import Heston
 from jaxsir.models.equity.stochastic_local_vol import VARIANCE_FIELDS, StochasticLocalVol
-
-if TYPE_CHECKING:
-    from jaxsir.calibration.result.fit import Fit
 
 MIXING_ROW = "mixing"
 """The name of the mixing in a fit's table of parameters."""
@@ -51,8 +48,8 @@ def unmixed(model: Any, table: pl.DataFrame, mixing: float = 1.0) -> tuple[Hesto
 
 
 def with_variance(
-    model: Model, table: pl.DataFrame, fixed: Fixed | None, mixing: float, calibrate: "Callable[..., Fit]"
-) -> "tuple[Model, list[str], Fit]":
+    model: Model, table: pl.DataFrame, fixed: Fixed | None, mixing: float, calibrate: Callable[..., Any]
+) -> tuple[Model, list[str], Any]:
     """Return the model with its fitted and mixed variance, the names that are then all held, and Heston's fit.
 
     Args:
@@ -67,7 +64,7 @@ def with_variance(
     return space.model.replace(**fields), [*held, *VARIANCE_FIELDS], heston
 
 
-def with_variance_rows(fit: "Fit", heston: "Fit", mixing: float) -> "Fit":
+def with_variance_rows(fit: Any, heston: Any, mixing: float) -> Any:
     """Return the fit of a leverage with the statuses and errors of Heston's fit, and with a row for the mixing.
 
     Both fits are of the class `Fit`, whose module imports this one.

@@ -6,7 +6,7 @@ zero. A bump has neither fault, if it is wide enough to move the amounts by a fa
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,13 @@ from jaxsir.numerics.derivatives import with_derivatives_of, with_leaves
 from jaxsir.numerics.devices import map_pieces, on_all_devices, shared_out, together, within_budget
 from jaxsir.numerics.elementary import matmul
 
-if TYPE_CHECKING:
-    from jaxsir.methods.monte_carlo.expectation import Product, _Estimator
-
 _WIDEST = 0.04  # for 100,000 paths, as a share of the input's typical size
 _MOVEMENT = {False: 0.2, True: 0.25}  # the most that a bump moves amounts, without and with jumps, over their spread
 _STENCILS = np.array([[-1.0, 1.0], [-1.0, -2.0], [1.0, 2.0]])  # the first that is allowed is taken
 
 
 def bumped_derivatives(
-    estimator: "_Estimator", sizes: dict[int, Real], found: Average, key: Array, mean: Callable[..., Estimate]
+    estimator: Any, sizes: dict[int, Real], found: Average, key: Array, mean: Callable[..., Estimate]
 ) -> Float[Array, "2 elements amounts"]:
     """Return the first and the second derivative in each element of some inputs, from two more simulations each.
 
@@ -47,12 +44,12 @@ def bumped_derivatives(
 
     elements = np.arange(len(typical))
 
-    def at(element: Array, offset: Array, origin: "_Estimator") -> "_Estimator":
+    def at(element: Array, offset: Array, origin: Any) -> Any:
         """Return the estimator `origin` with one element of the inputs moved by `offset`."""
         moves, values = unravel(offset * (elements == element)), jax.tree.leaves(origin)
         return with_leaves(origin, {i: values[i] + move for i, move in moves.items()})
 
-    def bump(origin: "_Estimator", element: Array, *rest: Array) -> tuple[Array, Array]:
+    def bump(origin: Any, element: Array, *rest: Array) -> tuple[Array, Array]:
         return _bump(functools.partial(at, element, origin=origin), *rest)
 
     held, typical, coefficients = lax.stop_gradient((estimator, typical, found.coefficients))
@@ -73,7 +70,7 @@ def derivatives_in_spots(
     first, second = np.triu_indices(count)
     subsets = np.eye(count, dtype=bool)[first] | np.eye(count, dtype=bool)[second]
 
-    def at(subset: Array, offset: Array, origin: "_Estimator") -> "_Estimator":
+    def at(subset: Array, offset: Array, origin: Any) -> Any:
         """Return the estimator `origin` with its spots moved by `offset` times the vector `subset`."""
         return with_leaves(origin, {0: origin.process.spot + offset * subset})
 
@@ -88,7 +85,7 @@ def derivatives_in_spots(
     changes = changes.reshape(2, len(subsets), -1).swapaxes(0, 1)
     offsets = jnp.tile(offsets, (len(subsets), 1))
 
-    def along(index: Array, offset: Array, origin: Any) -> "_Estimator":
+    def along(index: Array, offset: Array, origin: Any) -> Any:
         scales = lax.stop_gradient(origin.process.spot * origin.process.spot_shares)
         return at(scales * jnp.asarray(subsets)[index], offset, origin)
 
@@ -108,7 +105,7 @@ class _MixedSpots(NamedTuple):
     subsets: Bool[np.ndarray, "subsets assets"]
 
     @property
-    def product(self) -> "Product":
+    def product(self) -> Any:
         return self.origin.product
 
     @property
@@ -128,8 +125,8 @@ class _MixedSpots(NamedTuple):
 
 
 def _quotients(
-    at: "Callable[[Array, Array, _Estimator], _Estimator]",
-    estimator: "_Estimator",
+    at: Callable[[Array, Array, Any], Any],
+    estimator: Any,
     offsets: Float[Array, "elements 2"],
     changes: Float[Array, "elements 2 amounts"],
     key: Array,
@@ -142,7 +139,7 @@ def _quotients(
     """
     elements = np.arange(len(offsets))
 
-    def differentiable_changes(origin: "_Estimator", offsets: Array, key: Array) -> Array:
+    def differentiable_changes(origin: Any, offsets: Array, key: Array) -> Array:
         """Return the same changes as `changes`, from means that can be differentiated."""
         bumps = np.append(0, elements.repeat(2)), jnp.append(0.0, offsets)  # the first is no bump at all
         means = lax.map(lambda bump: mean(at(bump[0], bump[1], origin), 0.0, key).value, bumps)
@@ -154,10 +151,7 @@ def _quotients(
 
 
 def _bump(
-    at: "Callable[[Array], _Estimator | _MixedSpots]",
-    size: Float[Array, ""],
-    coefficients: Float[Array, "regressors amounts"],
-    key: Array,
+    at: Callable[[Array], Any], size: Float[Array, ""], coefficients: Float[Array, "regressors amounts"], key: Array
 ) -> tuple[Float[Array, " 2"], Float[Array, "2 amounts"]]:
     """Return the offsets of two bumps of one input, and the change of each mean under each bump.
 
