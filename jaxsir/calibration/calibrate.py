@@ -206,7 +206,7 @@ class _Fitter:
         space = ParameterSpace(problem.start, self.fixed, self.bounds, hold_rates=self.holds_rates)
         starting_points = StartingPoints(space, problem.guesses, search_key(self.key))
         starts = self.starts if earlier is None else 1
-        search = Search(space, starting_points, self.optimizer, starts, self.max_steps)
+        search = Search(starting_points, self.optimizer, starts, self.max_steps)
         return fit_parameters(problem, search, self.loss, self.method, self.bounds)
 
     def draft(self, quotes: Quotes, earlier: Model | None) -> Model:

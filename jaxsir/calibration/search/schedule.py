@@ -41,7 +41,6 @@ _SCREENED = 8  # points that are priced for each further start of an optax optim
 class Search:
     """The schedule of one fit. `optimizer`, `starts` and `max_steps` are the arguments of `calibrate`."""
 
-    space: ParameterSpace
     starting_points: StartingPoints
     optimizer: "AdaptiveAnnealing | optax.GradientTransformation | None"
     starts: int | None
@@ -50,6 +49,10 @@ class Search:
     def __post_init__(self) -> None:
         if self._uses_optax and not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError(f"optimizer is {self.optimizer!r}: pass optax.adam(0.05), AdaptiveAnnealing() or the like.")
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.starting_points.space
 
     @property
     def _uses_optax(self) -> bool:
@@ -157,7 +160,8 @@ class Search:
         base = nested.reduced(self.space.start, features)
         starts = [*starts, *self.starting_points.scattered(self._count * max(scalars // 3, 1), moving, base)]
         starts += self.starting_points.in_other_valleys(starts[: self._count], moving)
-        heat = self._race(evaluator, starts, moving, min(max(2 * int(moving.sum()), 1), _HEAT_STEPS))
+        heat_steps = min(2 * int(moving.sum()), _HEAT_STEPS)  # A model with few parameters finds its valley sooner.
+        heat = self._race(evaluator, starts, moving, heat_steps)
         better_half = [point.x for point in heat[: len(heat) // 2 + 1]]
         best, *others = self._race(evaluator, better_half, moving, _SEMIFINAL_STEPS)
         valleys = [best]
