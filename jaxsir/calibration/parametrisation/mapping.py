@@ -51,9 +51,10 @@ class Parametrisation(eqx.Module):
 
     model: Any
     places: tuple[int, ...] = eqx.field(static=True)
-    """For each free scalar, its index among the model's leaves."""
+    """Entry i is the index, among the model's pytree leaves, of the i-th free scalar parameter."""
     sources: dict[int, Int[NumpyOrJaxArray, " nodes"]]
-    """For the leaf of each free vector, the index of each node in the point, or -1 for a node that is held."""
+    """Each key is the leaf index of a vector field with free nodes. Its array gives each node's position among the free
+    parameters, or -1 if the node is held."""
     squeeze: Squeeze | None = eqx.field(static=True)
 
     @classmethod

@@ -25,7 +25,8 @@ class NestedModels:
     def __init__(self, space: ParameterSpace) -> None:
         self._space = space
         self._off_values: dict[str, dict[int, float | None]] = {}
-        """For each feature, by the index of each of its parameters, the value that switches the feature off."""
+        """Each feature's name maps the indices of its free parameters to the values that switch the feature off. None
+        marks a parameter that is just left where it is."""
         self._needs: dict[str, set[str]] = {}
         tries: dict[str, tuple[float, ...]] = {}
         switchable, stuck = set(), set()

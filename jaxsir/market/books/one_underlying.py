@@ -22,7 +22,7 @@ class BookOptions(NamedTuple):
     """The options of a book on one underlying, with the log of their reading."""
 
     terms: pl.DataFrame
-    """Its columns are strike, expiry (in years), call, quantity and american (null where nothing gives the style)."""
+    """Each option has a strike, an expiry in years, call, quantity, and american, which is null if unknown."""
     labels: dict[str, pl.Series]
     """The other columns, such as an id, as text under their own names."""
     log: ReadingLog

@@ -70,7 +70,8 @@ class _MultiAssetState(NamedTuple):
     rate: FactorState
     stream: Array | None
     assets: tuple[PyTree, ...]
-    """For a surface, the state of its `LocalProcess`. Otherwise a `FactorState` whose `shared` is all its diffusion."""
+    """An asset with a volatility surface has the state of its `LocalProcess`. Any other has a `FactorState`, whose
+    field `shared` holds the whole diffusion of the stock's logarithm."""
     jumps_key: Array
 
 
