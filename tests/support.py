@@ -12,7 +12,8 @@ import pytest
 from scipy.special import ndtr
 
 import jaxsir as js
-from jaxsir.core.fields import FINITE, parameter
+from jaxsir.core.checks import FINITE
+from jaxsir.core.fields import parameter
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 ROOT = Path(__file__).parents[1]

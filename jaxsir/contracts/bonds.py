@@ -4,7 +4,8 @@ import itertools
 from typing import ClassVar
 
 from jaxsir.contracts.base import Contract
-from jaxsir.core.fields import NONNEGATIVE, TIME, Domain, as_flag, parameter
+from jaxsir.core.checks import NONNEGATIVE, TIME, Domain, as_flag
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import FlagField, RealField
 
 

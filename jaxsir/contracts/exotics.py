@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxsir.contracts.stock import StockContract
-from jaxsir.core.fields import FINITE, NONNEGATIVE, POSITIVE, RISING, TIME, as_flag, is_traced, parameter
+from jaxsir.core.checks import FINITE, NONNEGATIVE, POSITIVE, RISING, TIME, as_flag, is_traced
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Converted, FlagField, RealField, RealLike
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from jaxsir.compiled.traced import TracedFunction
 from jaxsir.contracts.base import Contract
-from jaxsir.core.fields import RISING, TIME, as_flag, parameter
+from jaxsir.core.checks import RISING, TIME, as_flag
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Converted, FlagField, MaybeNone, Real, RealField
 from jaxsir.models.base import Model
 from jaxsir.models.component import Part

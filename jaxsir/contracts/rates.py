@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxsir.contracts.base import Contract
-from jaxsir.core.fields import FINITE, POSITIVE, TIME, Domain, as_flag, is_traced, parameter
+from jaxsir.core.checks import FINITE, POSITIVE, TIME, Domain, as_flag, is_traced
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import FlagField, Real, RealField
 
 _TRACED_PERIODS = 128

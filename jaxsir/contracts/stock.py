@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir.contracts.base import Contract
-from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_flag, parameter
+from jaxsir.core.checks import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_flag
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Flag, FlagField, Real, RealField
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxsir.contracts.rates import CapOrFloor, OnSwap, Periodic, Schedule
-from jaxsir.core.fields import nan_unless
+from jaxsir.core.checks import nan_unless
 from jaxsir.core.types import Real
 from jaxsir.methods.bond_options import bond, bond_option, gaussian_form, square_root_option
 from jaxsir.models.base import Model

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import nan_unless
+from jaxsir.core.checks import nan_unless
 from jaxsir.core.types import Real
 from jaxsir.models.square_root import SquareRootProcess
 from jaxsir.numerics.roots import increasing_root

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsir.core.fields import TIME, Checked
+from jaxsir.core.checks import TIME
+from jaxsir.core.fields import Checked
 from jaxsir.core.types import MaybeNone, Real
 from jaxsir.models.base import Model
 from jaxsir.models.equity.base import EquityModel

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from jaxsir.core.fields import FINITE, parameter
+from jaxsir.core.checks import FINITE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import MaybeNone, Real, RealField
 from jaxsir.models.component import Component, Part
 from jaxsir.models.factors import Factor

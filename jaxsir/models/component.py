@@ -7,7 +7,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxsir.core.fields import FINITE, Checked, as_real, declaration, parameter, require
+from jaxsir.core.checks import FINITE, as_real, require
+from jaxsir.core.fields import Checked, declaration, parameter
 from jaxsir.core.types import FieldSpecifier
 
 

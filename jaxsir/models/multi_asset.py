@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir.core.fields import CORRELATION, FINITE, as_real, is_traced, parameter, require
+from jaxsir.core.checks import CORRELATION, FINITE, as_real, is_traced, require
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxsir.core.fields import nan_unless
+from jaxsir.core.checks import nan_unless
 from jaxsir.core.types import Real
 from jaxsir.models.factors import LineFactor, Move
 from jaxsir.numerics.chi_square import ChiSquare

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, as_real, parameter
+from jaxsir.core.checks import NONNEGATIVE, RISING, TIME, as_real
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.component import Component
 

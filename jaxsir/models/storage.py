@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsir.core.fields import is_traced
+from jaxsir.core.checks import is_traced
 from jaxsir.core.files import JsonValue, PathLike, read_bytes, write_whole
 from jaxsir.models import as_model
 from jaxsir.models.base import Model

@@ -6,7 +6,8 @@ import numbers
 from typing import Any
 
 from jaxsir.core import fields
-from jaxsir.core.fields import FINITE, Domain, Feature
+from jaxsir.core.checks import FINITE, Domain
+from jaxsir.core.fields import Feature
 
 
 def parameter(

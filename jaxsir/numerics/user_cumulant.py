@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxsir.compiled.traced import without_cached_traces
-from jaxsir.core.fields import nan_unless
+from jaxsir.core.checks import nan_unless
 from jaxsir.core.types import Real
 from jaxsir.numerics.cumulant import Cumulant
 from jaxsir.numerics.nodes import Restack, unstack

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxsir.contracts.stock import American, European
-from jaxsir.core.fields import POSITIVE, nan_unless
+from jaxsir.core.checks import POSITIVE, nan_unless
 from jaxsir.methods.finite_difference.method import FiniteDifference
 from jaxsir.methods.integral_equation.puts import Put
 from jaxsir.models.equity.black_scholes import BlackScholes

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsir.contracts.stock import MertonDebt
-from jaxsir.core.fields import POSITIVE, require
+from jaxsir.core.checks import POSITIVE, require
 from jaxsir.methods.base import Method
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.pricing.curves import discount

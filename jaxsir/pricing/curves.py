@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
-from jaxsir.core.fields import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
+from jaxsir.core.checks import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import unrepresented

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
-from jaxsir.core.fields import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
+from jaxsir.core.checks import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import FlagLike, RealLike
 from jaxsir.methods.integral_equation.puts import BLOCK

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.stock import European
-from jaxsir.core.fields import POSITIVE, as_real, nan_unless, require
+from jaxsir.core.checks import POSITIVE, as_real, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Method

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
-from jaxsir.core.fields import common_shape, nan_unless
+from jaxsir.core.checks import common_shape, nan_unless
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Estimate, Method

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.rates import CapOrFloor, Periodic, Swaption
-from jaxsir.core.fields import Domain, as_real, common_shape, nan_unless, require
+from jaxsir.core.checks import Domain, as_real, common_shape, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import Flag, Real, RealLike
 from jaxsir.methods.black import black

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import TerminalClaim
-from jaxsir.core.fields import RISING, TIME, as_nodes, is_traced, nan_unless, require
+from jaxsir.core.checks import RISING, TIME, as_nodes, is_traced, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import Method, unrepresented

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.stock import American, TerminalClaim
-from jaxsir.core.fields import FINITE, as_real, is_traced, nan_unless, require
+from jaxsir.core.checks import FINITE, as_real, is_traced, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import Real, RealLike
 from jaxsir.methods.base import CheckedResult, Claims, unrepresented

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import American, European
-from jaxsir.core.fields import FINITE, as_real, require
+from jaxsir.core.checks import FINITE, as_real, require
 from jaxsir.core.types import RealLike
 from jaxsir.market.books.book import Book
 from jaxsir.market.tables.dates import DAYS_PER_YEAR

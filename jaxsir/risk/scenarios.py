@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from jaxsir.contracts.stock import American, European
-from jaxsir.core.fields import NONNEGATIVE, Domain, as_real, require
+from jaxsir.core.checks import NONNEGATIVE, Domain, as_real, require
 from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.market.books.book import Book

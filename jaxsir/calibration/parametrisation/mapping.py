@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxsir.calibration.parametrisation.fields import Parameter
-from jaxsir.core.fields import is_traced
+from jaxsir.core.checks import is_traced
 from jaxsir.core.types import NumpyOrJaxArray
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float
 
 from jaxsir.calibration.parametrisation.fields import Parameter, parameters_of, with_values
 from jaxsir.calibration.parametrisation.mapping import ROOM, Parametrisation, Squeeze
-from jaxsir.core.fields import FINITE, Checked, as_real, require
+from jaxsir.core.checks import FINITE, as_real, require
+from jaxsir.core.fields import Checked
 from jaxsir.core.types import Tree
 from jaxsir.models.base import Model
 

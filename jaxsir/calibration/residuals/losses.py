@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxsir.calibration.parametrisation.space import ParameterSpace, Vector
 from jaxsir.calibration.residuals.problems import CalibrationProblem
-from jaxsir.core.fields import NONNEGATIVE, as_real, require
+from jaxsir.core.checks import NONNEGATIVE, as_real, require
 from jaxsir.core.types import RealLike
 from jaxsir.models.base import Model
 from jaxsir.pricing.implied_vol import implied_vol

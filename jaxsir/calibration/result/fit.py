@@ -17,7 +17,7 @@ from jaxsir.calibration.sensitivity.minimum import Minimum
 from jaxsir.calibration.sensitivity.response import Response, response_of
 from jaxsir.calibration.sensitivity.restoring import restored_minimum
 from jaxsir.contracts.base import Contract
-from jaxsir.core.fields import as_real
+from jaxsir.core.checks import as_real
 from jaxsir.core.files import PathLike
 from jaxsir.core.html import html_summary
 from jaxsir.core.meshes import off_the_mesh

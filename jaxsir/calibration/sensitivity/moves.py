@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxsir.core.fields import TIME
+from jaxsir.core.checks import TIME
 from jaxsir.core.types import NumpyOrJaxArray, Real
 from jaxsir.methods.black import black
 from jaxsir.models.base import Model, RateModel

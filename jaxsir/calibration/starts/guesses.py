@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxsir.core.fields import FieldDeclaration, as_real, declaration
+from jaxsir.core.checks import as_real
+from jaxsir.core.fields import FieldDeclaration, declaration
 from jaxsir.market.chains.quotes import Quotes
 from jaxsir.market.rates.quotes import RateQuotes
 from jaxsir.market.rates.terms import IS_SWAPTION

@@ -9,7 +9,7 @@ import polars as pl
 
 from jaxsir.calibration.parametrisation.mapping import ROOM
 from jaxsir.calibration.parametrisation.space import Bounds, Fixed, ParameterSpace
-from jaxsir.core.fields import NONNEGATIVE, as_real, require
+from jaxsir.core.checks import NONNEGATIVE, as_real, require
 from jaxsir.core.names import MIXING
 from jaxsir.market.chains.quotes import curves_of
 from jaxsir.models.base import Model

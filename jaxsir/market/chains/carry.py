@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir.market.chains.american.carry import Carry, Known, fit_carry
+from jaxsir.market.chains.american.carry import Carry, fit_carry
+from jaxsir.market.chains.american.pairs import Known
 from jaxsir.market.chains.american.premiums import Stock
 from jaxsir.market.chains.discounts import agree, count_of, rates_by_parity
 from jaxsir.market.chains.parity import Pairs, fit_forward, pairs_of, runs_of

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxsir.core.fields import CORRELATION, Feature, parameter
+from jaxsir.core.checks import CORRELATION
+from jaxsir.core.fields import Feature, parameter
 from jaxsir.core.types import FieldSpecifier, Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.equity.dynamics import EquityDynamics

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import FINITE, POSITIVE, as_real, parameter
+from jaxsir.core.checks import FINITE, POSITIVE, as_real
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Converted, Real, RealField, RealLike
 from jaxsir.models.base import Model, RateModel
 from jaxsir.models.component import Part

@@ -5,7 +5,8 @@ from typing import Self
 import equinox as eqx
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, parameter
+from jaxsir.core.checks import NONNEGATIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, RISING, TIME, Feature, parameter
+from jaxsir.core.checks import NONNEGATIVE, RISING, TIME
+from jaxsir.core.fields import Feature, parameter
 from jaxsir.core.types import FieldSpecifier, Real, RealField
 from jaxsir.models.component import Component, part
 from jaxsir.numerics.special import safe_sqrt

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, Domain, parameter
+from jaxsir.core.checks import NONNEGATIVE, POSITIVE, RISING, Domain
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import Model
 from jaxsir.models.component import Component

@@ -2,7 +2,8 @@
 
 from jax import Array
 
-from jaxsir.core.fields import POSITIVE, Domain, parameter
+from jaxsir.core.checks import POSITIVE, Domain
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.equity.jumps import INTENSITY, JumpClass, Jumps
 from jaxsir.numerics.elementary import inverse

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import CORRELATION, NONNEGATIVE, Domain, Feature, parameter
+from jaxsir.core.checks import CORRELATION, NONNEGATIVE, Domain
+from jaxsir.core.fields import Feature, parameter
 from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS, AffineModel, rate_correlation
 from jaxsir.models.equity.clock import Clock, clock_field

@@ -6,7 +6,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, Domain, Feature
+from jaxsir.core.checks import NONNEGATIVE, Domain
+from jaxsir.core.fields import Feature
 from jaxsir.core.types import FieldSpecifier, Flag, Real
 from jaxsir.models.component import Component, part
 

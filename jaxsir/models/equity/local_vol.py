@@ -5,7 +5,8 @@ from typing import ClassVar, Self
 import equinox as eqx
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_nodes, parameter
+from jaxsir.core.checks import NONNEGATIVE, POSITIVE, RISING, TIME, Domain, as_nodes
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Converted, MaybeNone, Real, RealField, RealLike
 from jaxsir.models.equity.affine import rate_correlation
 from jaxsir.models.equity.base import EquityModel

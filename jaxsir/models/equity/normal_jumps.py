@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import FINITE, NONNEGATIVE, parameter
+from jaxsir.core.checks import FINITE, NONNEGATIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.equity.jumps import INTENSITY, JumpClass, Jumps
 from jaxsir.numerics.elementary import exp

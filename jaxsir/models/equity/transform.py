@@ -11,7 +11,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
-from jaxsir.core.fields import Checked, as_real, is_traced
+from jaxsir.core.checks import as_real, is_traced
+from jaxsir.core.fields import Checked
 from jaxsir.core.types import Real
 from jaxsir.models.equity.base import EquityModel
 from jaxsir.numerics.cumulant import Cumulant, IndependentSum

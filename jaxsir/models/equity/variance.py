@@ -2,7 +2,8 @@
 
 from typing import ClassVar
 
-from jaxsir.core.fields import CORRELATION, NONNEGATIVE, parameter
+from jaxsir.core.checks import CORRELATION, NONNEGATIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.component import Component
 from jaxsir.models.equity.affine import CORRELATION_BOUNDS

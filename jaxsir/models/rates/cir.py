@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, parameter
+from jaxsir.core.checks import NONNEGATIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (

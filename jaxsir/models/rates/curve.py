@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsir.core.fields import FINITE, RISING, TIME, parameter
+from jaxsir.core.checks import FINITE, RISING, TIME
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.numerics.piecewise import piecewise_linear

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxsir.compiled.traced import without_cached_traces
-from jaxsir.core.fields import POSITIVE, nan_unless, require
+from jaxsir.core.checks import POSITIVE, nan_unless, require
 from jaxsir.core.types import Real
 from jaxsir.models.base import RateModel
 from jaxsir.models.factors import LineFactor, Move

@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsir.core.fields import FINITE, NONNEGATIVE, POSITIVE, parameter
+from jaxsir.core.checks import FINITE, NONNEGATIVE, POSITIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (

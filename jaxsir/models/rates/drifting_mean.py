@@ -4,7 +4,8 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsir.core.fields import FINITE, parameter
+from jaxsir.core.checks import FINITE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (

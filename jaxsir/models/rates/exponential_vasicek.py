@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import FINITE, NONNEGATIVE, POSITIVE, parameter
+from jaxsir.core.checks import FINITE, NONNEGATIVE, POSITIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import RealField
 from jaxsir.models.rates.diffusion import DiffusionRates
 from jaxsir.models.rates.fields import (

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxsir.core.fields import FINITE, NONNEGATIVE, Feature, parameter
+from jaxsir.core.checks import FINITE, NONNEGATIVE
+from jaxsir.core.fields import Feature, parameter
 from jaxsir.core.types import FieldSpecifier
 from jaxsir.models.market_summary import MarketSummary
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxsir.core.fields import FINITE, as_real, require
+from jaxsir.core.checks import FINITE, as_real, require
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxsir.core.fields import CORRELATION, FINITE, Feature, parameter
+from jaxsir.core.checks import CORRELATION, FINITE
+from jaxsir.core.fields import Feature, parameter
 from jaxsir.core.types import FieldSpecifier, Real, RealField, RealLike
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import RANDOM_RATE, gaussian_mean_reversion, volatility

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import FINITE, parameter
+from jaxsir.core.checks import FINITE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import DeterministicShift, RateModel
 from jaxsir.models.rates.flat import as_curve

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from jaxsir.core.fields import FINITE, Domain, as_real, require
+from jaxsir.core.checks import FINITE, Domain, as_real, require
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsir.core.fields import NONNEGATIVE, parameter
+from jaxsir.core.checks import NONNEGATIVE
+from jaxsir.core.fields import parameter
 from jaxsir.core.types import Real, RealField
 from jaxsir.models.base import RateModel
 from jaxsir.models.rates.fields import (

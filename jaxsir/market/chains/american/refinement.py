@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from jaxsir.market.chains.american.carry import pooled_rates
+from jaxsir.market.chains.american.regression import pooled_rates
 from jaxsir.market.chains.parity import Pairs, fit_discount, fit_forward, pairs_of
 from jaxsir.market.chains.quotes import AmericanChain, Quotes, curves_of
 from jaxsir.pricing.implied_vol import table_vols

@@ -22,46 +22,25 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxsir.core.types import MaybeNone
 from jaxsir.methods.monte_carlo.limits import FEW_BURSTS, JointLimits, SamplingLimits
 from jaxsir.methods.monte_carlo.processes import factors
+from jaxsir.methods.monte_carlo.processes.asset import SimulatedAsset, diffuse, jumps_by_date, plan_asset
 from jaxsir.methods.monte_carlo.processes.base import BY_ASSET, Chunk, Observation, Process, SimulationPlan
 from jaxsir.methods.monte_carlo.processes.brownian import (
-    StockIncrement,
     loadings_by_step,
     rows_to_split,
     stock_increments,
 )
-from jaxsir.methods.monte_carlo.processes.factors import FactorState, PathStep
-from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, draw_jumps, jump_distributions
-from jaxsir.methods.monte_carlo.processes.local import LocalProcess, edges_at, step_marks
-from jaxsir.methods.monte_carlo.processes.stochastic_local import StochasticLocalProcess
+from jaxsir.methods.monte_carlo.processes.factors import FactorState
+from jaxsir.methods.monte_carlo.processes.jumps import JumpIncrement, jump_distributions
+from jaxsir.methods.monte_carlo.processes.local import edges_at, step_marks
 from jaxsir.methods.monte_carlo.sampling import Sampler
 from jaxsir.methods.monte_carlo.settings import Request, SimulationSettings
 from jaxsir.methods.monte_carlo.timeline import CurveValues, Timeline
 from jaxsir.methods.system import FactorSystem
-from jaxsir.models.equity.base import EquityModel
-from jaxsir.models.equity.dynamics import EquityDynamics
 from jaxsir.models.multi_asset import MultiAsset
 from jaxsir.numerics.correlation import SINGULAR, rounding_of, smallest_eigenvalue
 from jaxsir.numerics.special import safe_sqrt
 
 _CONTROLS = (0.5, 0.75, 1.0)  # the shares of the steps after which each stock is a control
-_LEAST_STEPS = 32  # the fewest steps of a variance over the whole life, before they are fitted into the common steps
-
-
-class _Asset(eqx.Module):
-    """What the simulation needs of one asset, beside its spot."""
-
-    equity_dynamics: EquityDynamics
-    curves: CurveValues
-    bursts: Float[Array, " factors"]
-    bursting: Bool[Array, " factors"]
-    has_light_stock: Bool[Array, ""]
-    tables: LocalProcess | MaybeNone
-    """For a surface, the asset's own `LocalProcess`, without the fields that are kept here or that all assets share."""
-
-    @property
-    def takes_substeps(self) -> bool:
-        """Whether the asset has square-root variances and no surface, and so crosses each step in substeps."""
-        return bool(self.equity_dynamics.factors) and self.tables is None
 
 
 class _MultiAssetState(NamedTuple):
@@ -78,7 +57,7 @@ class _MultiAssetState(NamedTuple):
 class MultiAssetProcess(Process):
     """The process that simulates a `MultiAsset`. Its `spot` is a vector, and its `system` holds only the rate."""
 
-    assets: tuple[_Asset, ...]
+    assets: tuple[SimulatedAsset, ...]
     correlations: Float[Array, " pairs"]
     marks: Int[Array, " dates"]
     """For each date, the index of its edge."""
@@ -100,7 +79,7 @@ class MultiAssetProcess(Process):
         is_exact = all(factors.is_exact(system) and system.equity_dynamics.surface is None for system in systems)
         marks, steps = step_marks(dates, settings._replace(steps=settings.steps or (1 if is_exact else None)))
         edges = edges_at(marks, dates, steps + 1)
-        plans = [_planned(each, timeline, edges, settings, request) for each in models]
+        plans = [plan_asset(each, timeline, edges, settings, request) for each in models]
         assets, each_limits, counts, too_few = zip(*plans, strict=True)
         is_divided = any(asset.takes_substeps for asset in assets) and not settings.steps
         substeps = jnp.stack(counts).max(0) if is_divided else None
@@ -250,7 +229,7 @@ class MultiAssetProcess(Process):
             for i, (now, exposure) in current.items():
                 asset, rows = self.assets[i], slice(factor_rows[i], factor_rows[i + 1])
                 bursts = (asset.bursting, uniforms[rows][1:]) if with_bursts else None
-                after, to_rate = _diffused(
+                after, to_rate = diffuse(
                     asset.equity_dynamics,
                     now,
                     business[i] / parts,
@@ -283,7 +262,8 @@ class MultiAssetProcess(Process):
             at_dates = jax.tree.map(lambda x: x[self.marks - 1], stepped)
             growth = at_dates.shared
             if jump_distributions(asset.equity_dynamics):
-                by_date = self._jumps(asset.equity_dynamics, at_dates, jax.random.fold_in(start.jumps_key, i))
+                key = jax.random.fold_in(start.jumps_key, i)
+                by_date = jumps_by_date(asset.equity_dynamics, at_dates, self.timeline.dates, self.request, key)
                 growth += jnp.cumsum(by_date.log_mean, 0)
                 in_all = JumpIncrement(*(x.sum(0) for x in by_date))._replace(weight=jnp.prod(by_date.weight, 0))
                 jumps = jumps.then(in_all)
@@ -300,15 +280,6 @@ class MultiAssetProcess(Process):
         steps = sorted({max(round(share * self.steps) - 1, 0) for share in _CONTROLS})
         growths = [jnp.where(is_usable, jnp.expm1(stepped.shared[j]), 0.0) for j in steps]
         return Process.factor_controls(self._alone(index), last, self.timeline.dates[-1]) + growths
-
-    def _jumps(self, equity: EquityDynamics, at_dates: FactorState, key: Array) -> Any:
-        """Return one asset's jumps in each interval between the dates, as arrays of shape (dates, paths)."""
-        ends = self.timeline.dates
-        before = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]), at_dates)
-        least = self.request.least_jumps / len(ends)
-        draw = functools.partial(draw_jumps, equity, least=least, counts=1.0, draws_sizes=True)
-        intervals = jax.random.split(key, len(ends)), (jnp.append(0.0, ends[:-1]), ends), before, at_dates
-        return lax.map(lambda interval: draw(*interval), intervals)
 
     def bump_sizes(self) -> Self:
         """Return the bump sizes, which cover all that enters the steps of a square-root variance.
@@ -338,62 +309,6 @@ class MultiAssetProcess(Process):
         ]
         is_valid = jnp.stack([system.is_valid() for system in systems]).all()
         return super().allows(original) & is_valid & (smallest_eigenvalue(matrix) >= -rounding_of(matrix))
-
-
-def _planned(
-    model: EquityModel,
-    timeline: Timeline,
-    edges: Float[Array, " edges"],
-    settings: SimulationSettings,
-    request: Request,
-) -> tuple[_Asset, SamplingLimits, Int[Array, " steps"], Bool[Array, ""]]:
-    """Return one asset, its limits, the substeps that it needs in each step, and whether its steps are too few."""
-    system, curves, end = FactorSystem.of(model), CurveValues.of(model, timeline, request.reads_rate), edges[-1]
-    substeps, bursting = jnp.ones(len(edges) - 1, int), jnp.zeros(len(system.equity_dynamics.factors), bool)
-    if system.equity_dynamics.surface is not None:
-        kind: type[LocalProcess] = StochasticLocalProcess if system.equity_dynamics.factors else LocalProcess
-        process, limits, too_few = kind.plan(model, timeline, curves, settings, request)
-        tables = dataclasses.replace(process, spot=None, system=None, timeline=None, curves=None, bursts=None)
-        is_light = process.has_light_stock
-    else:
-        limits, tables, too_few = SamplingLimits.of(system, settings.sampler), None, jnp.array(False)
-        is_light = limits.serves_as_control(limits.diffusion_moment(4, end, False))
-        if settings.steps:
-            bursting = limits.bursting(0.0, end, len(substeps))
-        elif not factors.has_exact_factors(system):
-            without_rate = SamplingLimits.of(FactorSystem(None, system.equity_dynamics, True), settings.sampler)
-            grid, too_few = without_rate.default_grid(0.0, end, _LEAST_STEPS, settings.euler)
-            business = jnp.asarray(without_rate.system.equity_dynamics.business_time(edges))
-            shares = jnp.diff(business) / jnp.maximum(business[-1], 1e-30)
-            substeps, bursting = jnp.maximum(jnp.ceil(grid.steps * shares), 1).astype(int), grid.bursting
-            if system.rate is not None:
-                too_few |= jnp.diff(edges).max() * limits.system.factors[0].pace(end, settings.euler) > 0.3
-    bursts = limits.bursts(end)[system.rate is not None :]
-    return _Asset(system.equity_dynamics, curves, bursts, bursting, is_light, tables), limits, substeps, too_few
-
-
-def _diffused(
-    equity: EquityDynamics,
-    now: FactorState,
-    length: Float[Array, ""],
-    increment: StockIncrement,
-    normals: Float[Array, "rows paths"],
-    euler: bool,
-    bursts: tuple[Array, Array] | None,
-) -> tuple[FactorState, Float[Array, " paths"]]:
-    """Advance an asset with square-root variances by `length` of business time, drawing its own diffusion too.
-
-    Returns:
-        The asset's state, and the derivative of its log growth in the rate's standard normal increment on each path.
-    """
-    rows, rho_sr = increment.split(equity, now.variances, length, normals)
-    before = now._replace(own_variance=jnp.zeros_like(now.shared))
-    after = factors.advance(
-        FactorSystem(None, equity, True), before, PathStep(0.0, length, length), rows[1:], euler, bursts
-    )
-    own_variance = jnp.maximum(after.own_variance, 0.0)
-    growth = after.shared + safe_sqrt(own_variance) * rows[0] - own_variance / 2
-    return after._replace(shared=growth), safe_sqrt(own_variance) * rho_sr
 
 
 def _joined(paths: list[Observation]) -> Observation:
