@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -22,6 +21,7 @@ from jaxsir.calibration.starts.keys import search_key
 from jaxsir.calibration.starts.scatter import StartingPoints
 from jaxsir.calibration.surface.fitting import draft_surface, fit_surface, refuse_for_surface
 from jaxsir.calibration.surface.variance import checked_mixing, with_variance, with_variance_rows
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.files import Source
 from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.types import RealLike
@@ -156,7 +156,7 @@ def calibrate(
         fit = fitter.fit(quotes, None)
     failures = [text for text in fit.warnings if text.startswith((NO_LEVERAGE, NOT_CONVERGED, SURFACE_NOT_CONVERGED))]
     if warn and failures:
-        warnings.warn(failures[0], UserWarning, stacklevel=3)  # Level 2 is the wrapper of `off_the_mesh`.
+        warn_caller(failures[0], UserWarning)
     return fit
 
 

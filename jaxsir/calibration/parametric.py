@@ -1,7 +1,5 @@
 """The fit of a model with a few parameters: from its residuals, through the search, to the result."""
 
-import warnings
-
 import jax
 import numpy as np
 
@@ -19,6 +17,7 @@ from jaxsir.calibration.search.schedule import Search
 from jaxsir.calibration.solver.convergence import has_converged
 from jaxsir.compiled.threads import one_blas_thread
 from jaxsir.compiled.user_formulas import formulas_read_once
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.progress import progress
 from jaxsir.methods.base import Method
 from jaxsir.methods.choice import choose, default_method
@@ -73,8 +72,7 @@ def _chosen_method(problem: CalibrationProblem, space: ParameterSpace, method: M
         method = choose(space.model, contract, method)
     assert method is not None
     if "rho_sr" in space.names and not method.smooth_in_correlation:
-        # Level 7 is the caller of `calibrate`, above `chain_fit` and the wrapper of `off_the_mesh`.
-        warnings.warn(JUMP.format(type(method).__name__), UserWarning, stacklevel=7)
+        warn_caller(JUMP.format(type(method).__name__), UserWarning)
     return method
 
 

@@ -6,9 +6,9 @@ import re
 import stat
 import sys
 import time
-import warnings
 from pathlib import Path
 
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.files import DRAFT, PathLike
 
 JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
@@ -34,11 +34,10 @@ def cache_folder(name: str, place: PathLike | None = None) -> Path | None:
         root = Path(chosen or Path(usual, "jaxsir")).expanduser()
         for folder in (root, root / name):
             if unsafe := _open_to_others(folder.resolve()):
-                warnings.warn(
+                warn_caller(
                     f"The cache is not used, because others can write to {unsafe}, and compiled programs are code. "
                     "Run chmod go-w on it, or set JAXSIR_CACHE to a folder of your own, or to off.",
                     UserWarning,
-                    stacklevel=3,
                 )
                 return None
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

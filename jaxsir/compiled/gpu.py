@@ -4,10 +4,11 @@ import contextlib
 import functools
 import importlib.metadata
 import os
-import warnings
 
 import jax
 import jaxlib
+
+from jaxsir.core.caller import warn_caller
 
 _CUDA_VERSIONS = (12, 13)
 
@@ -34,11 +35,10 @@ def warn_of_unusable_gpu() -> None:
             f"jaxlib has version {jaxlib.__version__}, and the two must match. "
             f'Run pip install "jax[cuda{cuda}]=={jax.__version__}" and restart Python'
         )
-    warnings.warn(
+    warn_caller(
         f"jaxsir is running on the CPU. JAX's CUDA plugin {version} is installed, but {cause}. "
         "To use the CPU without this warning, set JAX_PLATFORMS=cpu.",
         UserWarning,
-        stacklevel=2,
     )
 
 

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxsir.compiled.programs import program
 from jaxsir.compiled.threads import side_by_side, thread_count
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import UserContract
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.fields import map_fields
 from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.progress import progress
@@ -101,9 +101,9 @@ def price_batch(
     with progress("Pricing", len(corners)) as advance:
         unreliable_count = sum(side_by_side(fill, corners) if threads > 1 else map(fill, corners))
     if unreliable_count:
-        warn_of_unreliable(unreliable_count, prices.size, method, stacklevel=3)
+        warn_of_unreliable(unreliable_count, prices.size, method)
     if bad := sum(int((~np.isfinite(prices[top : top + height])).sum()) for top in range(0, rows, height)):
-        warnings.warn(f"{bad} of {prices.size} prices are not finite. {method.remedy}", RuntimeWarning, stacklevel=3)
+        warn_caller(f"{bad} of {prices.size} prices are not finite. {method.remedy}", RuntimeWarning)
     return prices.reshape(models.shape + contracts.shape)
 
 

@@ -1,7 +1,6 @@
 """What a model says about each date: discount factors, zero rates, forwards and the distribution of the stock."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import POSITIVE, TIME, as_real, common_shape, is_traced, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
@@ -88,11 +88,10 @@ def forward(model: EquityModel, t: RealLike) -> Array:
     if is_traced(unreliable):
         return nan_unless(~unreliable, value)
     if unreliable.any():
-        warnings.warn(
+        warn_caller(
             f"{unreliable.sum()} of {unreliable.size} forwards are too low, since the stock may fall below its "
             "dividends. The right one is the price of a European of strike 0, over the discount factor.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return value
 

@@ -1,6 +1,5 @@
 """Greeks by automatic differentiation."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from jaxtyping import PyTree
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.contracts.paths import UserContract
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.fields import map_fields
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
@@ -94,11 +94,10 @@ def greeks(
 def warn_if_singular(model: object) -> None:
     """Warn the caller of a verb if the model's correlations have no derivatives."""
     if isinstance(model, MultiAsset) and model.is_singular:
-        warnings.warn(
+        warn_caller(
             "The correlation matrix is singular, so the derivatives in the correlations and in rho_sr are NaN. The "
             "other Greeks are not affected. Move the correlations slightly toward zero to get those derivatives.",
             RuntimeWarning,
-            stacklevel=3,
         )
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import FlagLike, RealLike
@@ -127,11 +127,10 @@ def _report_dividend_checks(forward: Array, expected: Array, contradictory: Arra
             "the forward implies it."
         )
     if not isinstance(unresolved, jax.core.Tracer) and (flags := np.asarray(unresolved)).any():
-        warnings.warn(
+        warn_caller(
             f"{flags.sum()} of {flags.size} implied volatilities are NaN: under cash dividends their prices are too "
             "near a no-arbitrage bound for the grid to determine them. Use options nearer the money.",
             RuntimeWarning,
-            stacklevel=3,
         )
 
 

@@ -1,6 +1,5 @@
 """`model_vol`: the implied volatility of a model's own prices."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.stock import European
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import POSITIVE, as_real, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
@@ -54,11 +54,10 @@ def model_vol(model: EquityModel, strike: RealLike, expiry: RealLike, method: Me
     check_types(options, method)
     vols, unresolved = call_padded(model_vol_program, model, options, method)
     if not isinstance(unresolved, jax.core.Tracer) and (flags := np.asarray(unresolved)).any():
-        warnings.warn(
+        warn_caller(
             f"{flags.sum()} of {flags.size} volatilities are NaN, because the method's error is too large a part of "
             "their prices. Use strikes nearer the money, or a finer method.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return vols
 

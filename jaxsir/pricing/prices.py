@@ -1,6 +1,5 @@
 """`price` and `estimate`: the one function that joins a model, a contract and a method."""
 
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import common_shape, nan_unless
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
@@ -99,12 +99,11 @@ def run(
 
 def _warn_of_second_derivatives() -> None:
     """Warn that the second derivatives of a price with early exercise are NaN under this method."""
-    warnings.warn(
+    warn_caller(
         "This method cannot give the second derivatives of a price with early exercise in the model's parameters or "
         "the expiry, so they are NaN. Take differences of first derivatives instead, over a bump such as two "
         "volatility points. Gamma and the first derivatives of delta are not affected.",
         RuntimeWarning,
-        stacklevel=2,
     )
 
 
@@ -112,7 +111,7 @@ def warn_of_failures(checked: CheckedResult, model: Model, contract: Contract, m
     """Warn the caller of a verb of prices that are unreliable or not finite. They are the result or its first field."""
     result, unreliable = checked
     if unreliable is not None and (flags := np.asarray(unreliable)).any():
-        warn_of_unreliable(int(flags.sum()), flags.size, choose(model, contract, method), stacklevel=4)
+        warn_of_unreliable(int(flags.sum()), flags.size, choose(model, contract, method))
     value = result[0] if isinstance(result, tuple) else result
     if not isinstance(value, jax.core.Tracer) and not (finite := np.isfinite(np.asarray(value))).all():
         with jax.numpy_rank_promotion("allow"):
@@ -123,7 +122,7 @@ def warn_of_failures(checked: CheckedResult, model: Model, contract: Contract, m
             else "Some fields of the model or contract lie outside their domain or exceed max_periods."
         )
         message = f"{finite.size - finite.sum()} of {finite.size} prices are not finite. {cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warn_caller(message, RuntimeWarning)
 
 
 def accuracy_message(count: int, total: int, method: Method) -> str:
@@ -132,9 +131,9 @@ def accuracy_message(count: int, total: int, method: Method) -> str:
     return f"{type(method).__name__} cannot vouch for {count} of {total} prices. {cause}"
 
 
-def warn_of_unreliable(count: int, total: int, method: Method, stacklevel: int) -> None:
-    """Warn that `count` of `total` prices are unreliable. `stacklevel` counts from the caller of this function."""
-    warnings.warn(accuracy_message(count, total, method), RuntimeWarning, stacklevel=stacklevel + 1)
+def warn_of_unreliable(count: int, total: int, method: Method) -> None:
+    """Warn that `count` of `total` prices are unreliable."""
+    warn_caller(accuracy_message(count, total, method), RuntimeWarning)
 
 
 def _nan_where(unreliable: Array, result: PyTree) -> PyTree:

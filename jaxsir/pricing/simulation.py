@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -15,6 +14,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.paths import Paths
 from jaxsir.contracts.stock import TerminalClaim
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import RISING, TIME, as_nodes, is_traced, nan_unless, require
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
@@ -76,7 +76,7 @@ def simulate(
     result, wanted = _simulate(int(paths), model, times, engine)
     if not is_traced(wanted) and wanted:
         message = f"The default steps are too few for these parameters, so the paths are biased. Pass steps={wanted}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn_caller(message, RuntimeWarning)
     return result
 
 

@@ -69,7 +69,7 @@ def value_surface(
     if isinstance(unreliable, jax.core.Tracer):
         return surface._replace(value=nan_unless(~unreliable, surface.value))
     if count := int(unreliable.sum()):
-        warn_of_unreliable(count, unreliable.size, method, stacklevel=2)
+        warn_of_unreliable(count, unreliable.size, method)
     return surface
 
 

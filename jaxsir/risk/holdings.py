@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsir.calibration.result.fit import Fit
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import FINITE, as_real, require
 from jaxsir.core.types import RealLike
 from jaxsir.market.books.book import Book
@@ -114,7 +114,7 @@ class Holdings:
     def warn(self) -> None:
         """Warn the caller of a public function of the omissions and the mismatches."""
         for text in (*self.omissions(), *self.mismatches()):
-            warnings.warn(text, UserWarning, stacklevel=4)
+            warn_caller(text, UserWarning)
 
 
 def is_listed(book: object) -> bool:

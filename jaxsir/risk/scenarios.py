@@ -1,11 +1,10 @@
 """`scenarios` gives the profit of a book under moves of the spot and the volatility."""
 
-import warnings
-
 import numpy as np
 import polars as pl
 
 from jaxsir.contracts.stock import American, European
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.checks import NONNEGATIVE, Domain, as_real, require
 from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.types import RealLike
@@ -80,10 +79,9 @@ def ladder_of(
         profits += holding.shares * options.spot * spots
         floored += int(((later.vol + vols.min() < 0) & (later.expiry > 0)).sum())
     if floored:
-        warnings.warn(
+        warn_caller(
             f"The move of {vols.min():g} exceeds the volatility of {floored:,} options, which is then taken as zero.",
             UserWarning,
-            stacklevel=4,
         )
     if not days:  # the two programs round differently
         profits[np.ix_(vols == 0, spots == 0)] = 0.0

@@ -6,7 +6,6 @@ import functools
 import hashlib
 import itertools
 import json
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from jaxsir.calibration.result.metrics import errors as error_figures
 from jaxsir.calibration.result.overview import without_nodes
 from jaxsir.calibration.starts.keys import Seed, search_key
 from jaxsir.compiled.keys import source_digest
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.files import PathLike, Source, write_whole
 from jaxsir.core.meshes import off_the_mesh
 from jaxsir.core.progress import progress
@@ -130,7 +130,7 @@ def study(
     if not records:
         raise ValueError(f"No fit succeeded. {failures[-1]}")
     for text in sorted(failures):
-        warnings.warn(f"Left out of the study. {text}", UserWarning, stacklevel=3)
+        warn_caller(f"Left out of the study. {text}", UserWarning)
     return collect(records, names, protocol, sorted(failures))
 
 

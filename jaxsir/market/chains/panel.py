@@ -5,10 +5,10 @@ import dataclasses
 import itertools
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from jaxsir.core.caller import warn_caller
 from jaxsir.core.files import Source, files_at
 from jaxsir.market.chains.chain import ParsedChain
 from jaxsir.market.chains.quotes import Quotes
@@ -49,13 +49,9 @@ def read_panel(
     """
     panel, failures = read_days(sources, ReaderSettings.of(columns, dayfirst, exercise, curve, dividend))
     for text in failures:
-        warnings.warn(f"A day is left out. {text}", UserWarning, stacklevel=2)
+        warn_caller(f"A day is left out. {text}", UserWarning)
     for text, count in collections.Counter(text for quotes in panel for text in quotes.warnings).most_common(5):
-        warnings.warn(
-            f"On {count} of {len(panel)} days: {text} Each day's .warnings has all of its own.",
-            UserWarning,
-            stacklevel=2,
-        )
+        warn_caller(f"On {count} of {len(panel)} days: {text} Each day's .warnings has all of its own.", UserWarning)
     return panel
 
 

@@ -3,9 +3,10 @@
 import collections
 import copy
 import dataclasses
-import warnings
 
 import polars as pl
+
+from jaxsir.core.caller import warn_caller
 
 
 @dataclasses.dataclass
@@ -52,7 +53,7 @@ class ReadingLog:
     def emit(self) -> None:
         """Issue the warnings as Python warnings, attributed to the caller of the reader."""
         for text in self.warnings:
-            warnings.warn(f"{self.source}: {text}", UserWarning, stacklevel=3)
+            warn_caller(f"{self.source}: {text}", UserWarning)
 
     def error(self, text: str) -> ValueError:
         """Return an error for the caller to raise, on one line and with the file's name in front."""
