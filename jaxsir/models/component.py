@@ -24,7 +24,7 @@ class Part(enum.StrEnum):
     SURFACE = "a local volatility"
     CASH_DIVIDENDS = "cash dividends"
     SEVERAL_ASSETS = "several assets"
-    CUSTOM_TRANSFORM = "a law of its own for the stock"
+    CUSTOM_TRANSFORM = "a user-defined characteristic function"
     CHANGED = "a subclass that changes one of its parts"
 
 

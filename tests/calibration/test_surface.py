@@ -101,7 +101,7 @@ def test_an_arbitrage_between_two_expiries():
     [
         ("local-vol+vasicek", {}, r"cannot identify.*rates="),
         ("local-vol", {"rates": HULL_WHITE, "correlated": True}, r'cannot identify.*fixed=\{"rho_sr": 0.3\}'),
-        ("local-vol", {"correlated": True}, "no noise in its rate"),
+        ("local-vol", {"correlated": True}, "no random rate"),
         ("local-vol", {"clock": True}, "has no clock"),
         ("local-vol", {"loss": "price", "starts": 2}, "takes no loss or starts"),
         ("local-vol", {"method": js.Fourier()}, "through FiniteDifference"),

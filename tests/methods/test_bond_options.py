@@ -33,7 +33,7 @@ def test_mellios_from_real_world_parameters():
     rates = js.StochasticMean.from_real_world(**fields, mean_theta=0.06, rate_risk_price=-0.1, mean_risk_price=-0.2)
     case = next(case for case in CASES if case["product"] == "bond_futures")
     assert_allclose(js.price(rates, contract_of(case)), case["value"], rtol=1e-11)
-    with pytest.raises(ValueError, match="needs a speed"):
+    with pytest.raises(ValueError, match="needs a mean reversion"):
         js.StochasticMean.from_real_world(**fields | {"kappa": 0}, mean_theta=0, rate_risk_price=1, mean_risk_price=0)
 
 

@@ -111,7 +111,7 @@ def test_each_method_refuses_what_it_does_not_know(case):
     ],
 )
 def test_no_other_verb_forgets_the_law_of_a_subclass(use):
-    with pytest.raises(ValueError, match="a law of its own"):
+    with pytest.raises(ValueError, match="a user-defined characteristic function"):
         use(CASES["a subclass of BlackScholes"][0])
 
 

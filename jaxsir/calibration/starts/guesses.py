@@ -159,7 +159,5 @@ def with_correlation(model: EquityModel) -> EquityModel:
             f"{type(model).__name__} is independent of its rate: it has no rho_sr. Leave `correlated` out."
         )
     if not rates.is_random or rates.follows_variance:
-        raise ValueError(
-            f"{model.label} has no noise in its rate to correlate with. Use a rate model such as +vasicek."
-        )
+        raise ValueError(f"{model.label} has no random rate to correlate with. Use a rate model such as +vasicek.")
     return model if model.rho_sr is not None else model.replace(rho_sr=0.0)

@@ -21,7 +21,7 @@ from jaxsir.models.rates.fields import (
 from jaxsir.models.rates.gaussian import GaussianFactors, GaussianRates, MovingMean
 
 _REVERTS_IF_PRICED = Domain(
-    lambda kappa, drift: (kappa != 0) | (drift == 0), "a price of risk needs a speed other than zero"
+    lambda kappa, drift: (kappa != 0) | (drift == 0), "a market price of risk needs a mean reversion other than zero"
 )
 
 
