@@ -14,12 +14,23 @@ from jaxtyping import Float
 
 from jaxsir.compiled.programs import program
 from jaxsir.core.caller import warn_caller
-from jaxsir.core.checks import NONNEGATIVE, POSITIVE, TIME, as_flag, as_real, common_shape, nan_unless, require
+from jaxsir.core.checks import (
+    NONNEGATIVE,
+    POSITIVE,
+    TIME,
+    as_flag,
+    as_real,
+    common_shape,
+    is_traced,
+    nan_unless,
+    require,
+)
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import FlagLike, RealLike
 from jaxsir.methods.integral_equation.puts import BLOCK
 from jaxsir.models.equity.dividends import CashDividends
 from jaxsir.numerics.batches import in_blocks, in_chunks
+from jaxsir.numerics.derivatives import on_derivative
 from jaxsir.numerics.elementary import log, once, polynomial
 from jaxsir.numerics.special import mills_ratio, normal_cdf
 from jaxsir.pricing.american_vol import DividendOption, american_vol, dividend_vol
@@ -56,10 +67,10 @@ def implied_vol(
 
     Args:
         price: today's price of the option.
-        forward: of the stock, for delivery at the expiry.
+        forward: the stock's forward price, for delivery at the expiry.
         discount: today's value of 1 paid at the expiry.
-        strike: in the currency of the price.
-        expiry: in years from today.
+        strike: the strike, in the currency of the price.
+        expiry: the time to expiry, in years from today.
         call: true for a call and false for a put.
         american: the price is that of an `American`, under the constant rate and dividend yield that `spot`, `forward`
             and `discount` imply. The intrinsic value is then the price at a volatility of zero. An option that is worth
@@ -107,9 +118,20 @@ def implied_vol(
     single = any(map(is_single, (price, forward, discount)))
     if dividends is None:
         return _implied_vol(single, bool(american), *arrays.values())
+    if american and is_traced((dividends, arrays)):
+        on_derivative(2, _warn_of_second_derivatives, (dividends, arrays))
     vols, *checks = _vol_under_dividends(single, bool(american), dividends, *arrays.values())
     _report_dividend_checks(arrays["forward"], *checks)
     return vols
+
+
+def _warn_of_second_derivatives() -> None:
+    """Warn that American volatilities under cash dividends have second derivatives of NaN."""
+    warn_caller(
+        "The second derivatives of an American option's implied volatility under cash dividends are NaN, because the "
+        "grid gives none for its price. Take differences of first derivatives instead.",
+        RuntimeWarning,
+    )
 
 
 def _report_dividend_checks(forward: Array, expected: Array, contradictory: Array, unresolved: Array) -> None:

@@ -51,3 +51,12 @@ def test_fitting_the_correlation_through_moment_matching_warns():
         fit = js.calibrate(start, quotes_of(s.black_scholes()), method=js.MomentMatching(), fixed=held, starts=1)
     assert "jump at rho_sr = 0" in str(caught[0].message)
     assert "an approximation" in fit.warnings[-1]
+
+
+@pytest.mark.slow
+def test_a_method_that_jumps_at_zero_correlation_warns_the_caller():
+    truth = s.heston(rates=s.VASICEK, rho_sr=0.5)
+    held = ["v0", "kappa", "theta", "xi", "rho", "rates.kappa", "rates.eta"]
+    with pytest.warns(UserWarning, match="jump at rho_sr = 0") as caught:
+        js.calibrate(truth, quotes_of(truth), fixed=held, method=js.MomentMatching(), starts=1)
+    assert caught[0].filename == __file__

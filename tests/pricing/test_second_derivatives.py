@@ -92,4 +92,6 @@ def test_european_volatilities_under_cash_dividends(second):
 @slow
 def test_american_volatilities_under_cash_dividends_have_no_second_derivative():
     """The grid gives an American price no second derivative in the volatility."""
-    assert np.isnan(jax.hessian(lambda x: js.implied_vol(x, **PUT, american=True, dividends=DIVIDENDS))(14.0))
+    with pytest.warns(RuntimeWarning, match="differences of first derivatives") as caught:
+        assert np.isnan(jax.hessian(lambda x: js.implied_vol(x, **PUT, american=True, dividends=DIVIDENDS))(14.0))
+    assert caught[0].filename == __file__
