@@ -75,7 +75,8 @@ def calibrate(
             and the dividends always come from the quotes.
         quotes: `Quotes` for an equity model. For a rate model, a `ZeroCurve`, whose yields are fitted, or quotes on
             caps and swaptions: `RateQuotes`, or with a shifted model a frame or file for `read_rate_quotes`.
-        method: prices the quotes. The default is that of `price`; `Spectral` searches with a fast approximation first.
+        method: the method that prices the quotes. The default is that of `price`; `Spectral` searches with a fast
+            approximation first.
         correlated: give the model a rho_sr if it has none. A model's rho_sr is fitted like any other parameter.
         clock: also fit a `Clock` with one speed for each expiry. A model's own clock is fitted without it.
         rates: a rate model for an equity model to use, with its parameters held.
@@ -85,18 +86,18 @@ def calibrate(
             "relative" for shares of the price; or "spread" for multiples of the bid-ask spread. "smile" is "vol", with
             less weight on quotes whose spread is several volatility points wide. It is the default for a model with
             jumps, two factors or a transform of its own, and "price" is for all others.
-        weights: of the squared errors: one for each quote, or the name of a column of the quotes.
+        weights: the weights of the squared errors: one for each quote, or the name of a column of the quotes.
         robust: let errors beyond 1.345 standard deviations count linearly, and not as squares.
         previous: a fit or a model to stay near.
-        pull: times the sum of the parameters' squared relative changes from `previous` is added to the loss.
+        pull: the weight, in the loss, of the sum of the parameters' squared relative changes from `previous`.
         optimizer: `AdaptiveAnnealing()` or an optax optimiser, in place of Levenberg-Marquardt from several starts.
         starts: how many points to polish; 1 is a purely local fit. The default is 3, and 1 for optax. The default
             search also fits the simpler models inside this one.
         anchor: shift the rates so that the model reprices the discount factors and forwards of the quotes, and fit only
             the dynamics. If false, the rate model's own curve is fitted to the option prices.
         key: a JAX key for the further starting points. The same key gives the same fit.
-        max_steps: per start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a local volatility it
-            counts rounds of the search, and is 30.
+        max_steps: the most steps from each start. The default is 300 for Levenberg-Marquardt and 5,000 for optax. For a
+            local volatility it counts rounds of the search, and is 30.
         warn: raise a warning if the fit has not converged or finds no leverage. `Fit.warnings` says so either way.
         refine_exercise: for an American chain, take the premiums for early exercise from the fitted model, and fit
             again until the two agree. The residuals then gain `american_price`, which `Fit.inside_spread` compares with

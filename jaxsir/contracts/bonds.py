@@ -79,8 +79,8 @@ class BondOption(Contract):
     """Pays max(bond - strike, 0), or the reverse for a put, at `expiry`, on the bond due at `maturity`.
 
     Args:
-        strike: per unit of the bond's face value.
-        expiry: in years from today.
+        strike: the strike price, per unit of the bond's face value.
+        expiry: the time to expiry, in years from today.
         maturity: when the bond pays 1, in years from today.
         call: true for a call and false for a put. Like every field, it may be an array.
 
@@ -117,8 +117,8 @@ class BondForwardOption(_OptionOnDelivered):
     """An option on the forward price at `expiry`. Its payoff is paid at `delivery` (Mellios, 2001).
 
     Args:
-        strike: per unit of the bond's face value.
-        expiry: in years from today.
+        strike: the strike price, per unit of the bond's face value.
+        expiry: the time to expiry, in years from today.
         delivery: when the bond changes hands, in years from today.
         maturity: when the bond pays 1, in years from today.
         call: true for a call and false for a put. Like every field, it may be an array.
@@ -136,8 +136,8 @@ class BondFuturesOption(_OptionOnDelivered):
     """An option on the futures price at `expiry`. Its payoff is paid then, and its premium today.
 
     Args:
-        strike: per unit of the bond's face value.
-        expiry: in years from today.
+        strike: the strike price, per unit of the bond's face value.
+        expiry: the time to expiry, in years from today.
         delivery: when the bond changes hands, in years from today.
         maturity: when the bond pays 1, in years from today.
         call: true for a call and false for a put. Like every field, it may be an array.

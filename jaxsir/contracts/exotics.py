@@ -18,8 +18,8 @@ class Asian(StockContract):
     """A call or a put on the mean of the stock at `times`, which is paid at the last of them.
 
     Args:
-        strike: in the currency of the spot.
-        times: increasing, in years from today, along the last axis. A time of 0 counts today's spot.
+        strike: the strike price, in the currency of the spot.
+        times: increasing times, in years from today, along the last axis. A time of 0 counts today's spot.
         call: true for a call and false for a put. Like every field, it may be an array.
         geometric: true for the geometric mean and false for the arithmetic one.
 
@@ -52,7 +52,7 @@ class Autocallable(StockContract):
     Args:
         initial: the stock's price at which the level is 1. It stays fixed when the spot moves. Under a `MultiAsset` its
             last axis runs over the assets, and is no axis of the prices.
-        times: increasing, in years from today, along the last axis.
+        times: increasing times, in years from today, along the last axis.
         coupon: the amount of one coupon, such as 0.07.
         protection: the level below which the notional is at risk, such as 0.6.
         trigger: the level from which the note ends early.

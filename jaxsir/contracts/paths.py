@@ -23,11 +23,12 @@ class Paths(NamedTuple):
     """What `simulate` returns, and what the payoff of a `PathPayoff` gets for one path. Times are the last axis.
 
     Attributes:
-        times: in years from today.
-        stock: its price. None under a rate model. Under a `MultiAsset` an axis of assets comes before the times.
+        times: the observation times, in years from today.
+        stock: the stock's price. None under a rate model. Under a `MultiAsset` an axis of assets comes before the
+            times.
         rate: the short rate, as a decimal.
-        variance: of the stock, per year, in the shape of `stock`. None under a rate model.
-        discount: exp of minus the integral of the short rate up to each time.
+        variance: the stock's instantaneous variance, per year, in the shape of `stock`. None under a rate model.
+        discount: the exponential of minus the integral of the short rate up to each time.
 
     Examples:
         >>> import jax
@@ -93,8 +94,8 @@ class PathPayoff(UserContract):
     numbers share one compiled program, so a loop over strikes compiles once.
 
     Args:
-        payoff: from one path to the amount that is paid, in the currency of the spot.
-        times: increasing, in years from today.
+        payoff: a function from one path to the amount that is paid, in the currency of the spot.
+        times: increasing times, in years from today.
 
     Examples:
         >>> import jax
@@ -118,10 +119,10 @@ class Cashflows(UserContract):
     are traced like the payoff of a `PathPayoff`. With `exercise`, no amount may depend on the path after its own time.
 
     Args:
-        flows: from one path to the amounts that the holder receives, in the currency of the spot.
-        times: increasing, in years from today.
-        exercise: from one path to the amounts that replace all later flows. The flow of that time is still paid, so
-            at the last time an exercise adds to it. The default is no early exercise.
+        flows: a function from one path to the amounts that the holder receives, in the currency of the spot.
+        times: increasing times, in years from today.
+        exercise: a function from one path to the amounts that replace all later flows. The flow of that time is still
+            paid, so at the last time an exercise adds to it. The default is no early exercise.
         exercisable: a flag for each time. The default allows exercise at all of them.
         issuer: whether the issuer chooses, and so minimises the value. By default the holder maximises it.
 

@@ -130,10 +130,10 @@ class Cap(CapOrFloor):
 
     Args:
         strike: a simple rate, as a decimal. It may be negative.
-        period: between payments, in years.
+        period: the time between payments, in years.
         basis: 365, or 360 for a period that accrues 365/360 of its years.
         max_periods: the room for periods if the dates are traced. The default is then 128.
-        start: of the first period, in years from today.
+        start: the start of the first period, in years from today.
         maturity: the end of the last period, in years from today.
 
     Examples:
@@ -153,10 +153,10 @@ class Floor(CapOrFloor):
 
     Args:
         strike: a simple rate, as a decimal. It may be negative.
-        period: between payments, in years.
+        period: the time between payments, in years.
         basis: 365, or 360 for a period that accrues 365/360 of its years.
         max_periods: the room for periods if the dates are traced. The default is then 128.
-        start: of the first period, in years from today.
+        start: the start of the first period, in years from today.
         maturity: the end of the last period, in years from today.
 
     Examples:
@@ -193,7 +193,7 @@ class Swaption(OnSwap):
 
     Args:
         strike: a simple rate, as a decimal. It may be negative.
-        period: between payments, in years.
+        period: the time between payments, in years.
         basis: 365, or 360 for a period that accrues 365/360 of its years.
         max_periods: the room for periods if the dates are traced. The default is then 128.
         expiry: when the swap starts, in years from today.
@@ -215,7 +215,7 @@ class BermudanSwaption(OnSwap):
 
     Args:
         strike: a simple rate, as a decimal. It may be negative.
-        period: between payments, in years.
+        period: the time between payments, in years.
         basis: 365, or 360 for a period that accrues 365/360 of its years.
         max_periods: the room for periods if the dates are traced. The default is then 128.
         expiry: the first date of exercise, in years from today.

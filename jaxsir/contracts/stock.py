@@ -53,8 +53,8 @@ class European(TerminalClaim):
     """Pays max(S - strike, 0) at `expiry` where `call` is true, and max(strike - S, 0) elsewhere.
 
     Args:
-        expiry: in years from today.
-        strike: in the currency of the spot.
+        expiry: the time to expiry, in years from today.
+        strike: the strike price, in the currency of the spot.
         call: true for a call and false for a put. Like every field, it may be an array.
 
     Examples:
@@ -75,8 +75,8 @@ class Digital(StockContract):
     """Pays 1 at `expiry` if the stock ends above the strike, or for a put below it.
 
     Args:
-        strike: in the currency of the spot.
-        expiry: in years from today.
+        strike: the strike price, in the currency of the spot.
+        expiry: the time to expiry, in years from today.
         call: true for a call and false for a put. Like every field, it may be an array.
 
     Examples:
@@ -102,7 +102,7 @@ class Convertible(TerminalClaim):
     """Pays max(shares S, face) at `expiry`. It has no coupons and cannot be converted earlier.
 
     Args:
-        expiry: in years from today.
+        expiry: the time to expiry, in years from today.
         face: what it pays if it is not converted, in the currency of the spot.
         shares: how many it converts into.
 
@@ -124,7 +124,7 @@ class MertonDebt(TerminalClaim):
     """Pays min(S, face) at `expiry`: the debt of a firm whose value is the model's stock (Merton, 1974).
 
     Args:
-        expiry: in years from today.
+        expiry: the time to expiry, in years from today.
         face: what the firm owes, in the currency of the spot.
 
     Examples:
@@ -148,8 +148,8 @@ class ForwardStart(StockContract):
 
     Args:
         moneyness: the strike over the stock's price at `start`.
-        start: in years from today.
-        expiry: in years from today, and not before `start`.
+        start: the time at which the strike is set, in years from today.
+        expiry: the time to expiry, in years from today, and not before `start`.
         call: true for a call and false for a put. Like every field, it may be an array.
 
     Examples:
@@ -174,8 +174,8 @@ class American(StockContract):
     """A call or a put that may be exercised at any time up to `expiry`.
 
     Args:
-        strike: in the currency of the spot.
-        expiry: in years from today.
+        strike: the strike price, in the currency of the spot.
+        expiry: the time to expiry, in years from today.
         call: true for a call and false for a put. Like every field, it may be an array.
 
     Examples:
@@ -198,8 +198,9 @@ class Bermudan(StockContract):
     Exercise on an ex-date sees the stock after it has gone ex-dividend.
 
     Args:
-        strike: in the currency of the spot.
-        times: increasing, in years from today, along the last axis. Any further axes broadcast with the other fields.
+        strike: the strike price, in the currency of the spot.
+        times: increasing times, in years from today, along the last axis. Any further axes broadcast with the other
+            fields.
         call: true for a call and false for a put. Like every field, it may be an array.
 
     Examples:
@@ -228,8 +229,8 @@ class Barrier(StockContract):
     The stock is monitored continuously. A spot at the barrier or beyond it has touched it.
 
     Args:
-        strike: in the currency of the spot.
-        expiry: in years from today.
+        strike: the strike price, in the currency of the spot.
+        expiry: the time to expiry, in years from today.
         barrier: a price of the stock.
         up: whether the barrier is touched from below.
         knock_in: whether a touch begins the option instead of ending it.

@@ -34,9 +34,9 @@ class Spectral(VanillaMethod):
     the transform with one at a resolution half as fine again. Raise all three settings if its error is too large.
 
     Args:
-        points: collocation points.
-        steps: time steps, of order 5.
-        nodes: frequencies at which the equation is solved.
+        points: the number of collocation points.
+        steps: the number of time steps, of order 5.
+        nodes: the number of frequencies at which the equation is solved.
 
     Examples:
         >>> import jaxsir as js

@@ -48,9 +48,9 @@ class MultiAsset(Model):
 
     Args:
         assets: a list of built-in equity models.
-        correlation: of the Brownian motions, as a matrix of shape (assets, assets) or one number for every pair. It
-            must be positive semi-definite, also with the assets' `rho_sr` as one more row. Derivatives are in the
-            entries above the diagonal, each of which moves its mirror image too.
+        correlation: the correlation of the Brownian motions, as a matrix of shape (assets, assets) or one number for
+            every pair. It must be positive semi-definite, also with the assets' `rho_sr` as one more row. Derivatives
+            are in the entries above the diagonal, each of which moves its mirror image too.
         rates: the shared rate model, or a number for a constant rate. The default is that of the first asset, and then
             the rates of all assets must have the same random part.
 

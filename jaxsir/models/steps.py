@@ -22,8 +22,8 @@ class Steps(Component):
     has no effect, and may be left out. The last axis of both fields runs over the steps.
 
     Args:
-        times: increasing, in years from today.
-        values: in the unit of the field that takes them.
+        times: increasing times, in years from today.
+        values: the value on each interval, in the unit of the field that takes them.
 
     Examples:
         >>> import jaxsir as js

@@ -25,7 +25,7 @@ def parameter(
     Args:
         bounds: the range in which `calibrate` fits it. A field without bounds is held.
         domain: the values that it may take, ends included. Any other is an error, or NaN if it is traced.
-        default: its value if none is given.
+        default: the field's value if none is given.
         guess: where a fit by name starts. Without one, that is the `default` or a value within the bounds.
         scale: the least size against which a change in it is judged. Give one for a field that can be near zero.
         off: the value at which the model becomes a simpler one. A fit tries that one first, and is never worse.

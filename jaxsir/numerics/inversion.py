@@ -29,7 +29,7 @@ def expected_minimum(
     """Return m(k) = E[min(exp(X), exp(k))] and a bound on its error, both in the broadcast shape.
 
     Args:
-        cumulant: its leaves broadcast against k and to the common shape of the labels.
+        cumulant: the cumulant function, whose leaves broadcast against k and to the common shape of the labels.
         labels: arrays such that points with equal labels have equal cumulants.
         tolerance: the error allowed, in units of exp(k/2).
         max_nodes: where to give up. The error bound then says how much was left out, or the result is NaN.

@@ -15,7 +15,7 @@ def credit_spread(model: EquityModel, debt: MertonDebt, method: Method | None = 
     """Return the yield of `debt` less the riskless one: ln(face P/price)/expiry. The model's stock is the firm.
 
     Args:
-        model: of the firm's value.
+        model: the model of the firm's value.
         debt: what it owes, and when.
         method: how to price. The default is the fastest deterministic method that converges.
 

@@ -29,7 +29,7 @@ def discount(model: Model | RealLike, t: RealLike) -> Array:
 
     Args:
         model: an equity model, a rate model, or a number for a constant rate.
-        t: in years from today.
+        t: the time, in years from today.
 
     Returns:
         The discount factors, in the shape to which the model and `t` broadcast.
@@ -47,7 +47,7 @@ def zero_rate(model: Model | RealLike, t: RealLike) -> Array:
 
     Args:
         model: an equity model, a rate model, or a number for a constant rate.
-        t: in years from today.
+        t: the time, in years from today.
 
     Returns:
         Continuously compounded decimals, in the shape to which the model and `t` broadcast.
@@ -70,7 +70,7 @@ def forward(model: EquityModel, t: RealLike) -> Array:
 
     Args:
         model: an equity model.
-        t: in years from today.
+        t: the time, in years from today.
 
     Returns:
         In the currency of the spot, and in the shape to which the model and `t` broadcast.
@@ -102,7 +102,7 @@ def characteristic_function(model: EquityModel, u: RealLike, t: RealLike) -> Arr
     Args:
         model: an equity model.
         u: the frequency, per unit of ln S. It may be complex.
-        t: in years from today.
+        t: the time, in years from today.
 
     Returns:
         Complex values. They are NaN where the moment of order -Im u is infinite.
@@ -126,7 +126,7 @@ def local_vol(model: EquityModel, t: RealLike, spot: RealLike) -> Array:
 
     Args:
         model: a `LocalVol`.
-        t: in years from today.
+        t: the time, in years from today.
         spot: a price of the stock.
 
     Returns:

@@ -34,15 +34,15 @@ class Greeks(NamedTuple):
     i < j.
 
     Attributes:
-        price: as `price` gives it.
+        price: the price, as `price` gives it.
         delta: the derivative in the spot. A local volatility stays fixed in the stock's price.
         gamma: the second derivative in the spot.
-        vega: per unit of today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point. With two
+        vega: the derivative in today's volatility (`sigma`, or sqrt(`v0`)), so 100 times the change per point. With two
             factors it is sqrt(slow.v0 + fast.v0), and both keep their shares. Jumps and the clock are held. Under
             `LocalVol` it is for a parallel shift of the local volatility.
-        theta: per year of passing time, with every field of the model unchanged. Under a clock, it therefore runs at
-            the speed just before the expiry. Only the ex-dates of `CashDividends` draw nearer.
-        rho: per unit parallel shift of the zero curve.
+        theta: the change per year of passing time, with every field of the model unchanged. Under a clock, it therefore
+            runs at the speed just before the expiry. Only the ex-dates of `CashDividends` draw nearer.
+        rho: the derivative in a parallel shift of the zero curve.
         sensitivities: the model's own tree, holding d price / d field. A curve adds a last axis of nodes. It is None
             if they were not asked for.
 

@@ -33,8 +33,8 @@ def model_vol(model: EquityModel, strike: RealLike, expiry: RealLike, method: Me
 
     Args:
         model: an equity model, or a batch of them.
-        strike: in the currency of the spot.
-        expiry: in years from today.
+        strike: the strike price, in the currency of the spot.
+        expiry: the time to expiry, in years from today.
         method: how to price. The default is the fastest deterministic method that converges.
 
     Returns:

@@ -31,10 +31,11 @@ def black_vol(price: RealLike, model: Model | RealLike, contract: Periodic, shif
     """The lognormal volatility at which Black's formula gives `price`.
 
     Args:
-        price: per unit of notional.
-        model: only its curve is used.
+        price: the contract's price, per unit of notional.
+        model: a rate model, of which only today's curve is used.
         contract: a `Swaption`, or a `Cap` or `Floor`, which gets its flat volatility.
-        shift: is added to the strike and to the forward rates, which gives the shifted lognormal volatility.
+        shift: a number that is added to the strike and to the forward rates, which gives the shifted lognormal
+            volatility.
 
     Returns:
         Volatilities as decimals. They are 0 where the time value is lost in the rounding of the bonds. They are NaN
@@ -54,8 +55,8 @@ def normal_vol(price: RealLike, model: Model | RealLike, contract: Periodic) -> 
     """The volatility at which Bachelier's formula gives `price`.
 
     Args:
-        price: per unit of notional.
-        model: only its curve is used.
+        price: the contract's price, per unit of notional.
+        model: a rate model, of which only today's curve is used.
         contract: a `Swaption`, or a `Cap` or `Floor`, which gets its flat volatility.
 
     Returns:

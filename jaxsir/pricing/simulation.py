@@ -51,11 +51,11 @@ def simulate(
 
     Args:
         model: one equity or rate model, and not a batch.
-        times: increasing, in years from today. The first may be 0.
+        times: increasing times, in years from today. The first may be 0.
         paths: how many.
         key: a JAX key, such as `jax.random.key(0)`. The same key gives the same numbers.
-        steps: time steps in all, shared evenly among the intervals. The default is 256, or exact steps where there are.
-            If that is far too few, a warning says how many to take.
+        steps: the number of time steps in all, shared evenly among the intervals. The default is 256, or exact steps
+            where there are. If that is far too few, a warning says how many to take.
         scheme: as for `MonteCarlo`.
 
     Returns:
@@ -96,7 +96,7 @@ def hedging_error(
     Args:
         model: one equity model, and not a batch.
         contract: a `European`, a `Convertible` or a `MertonDebt`.
-        method: gives the premium, and the deltas from the state of each path.
+        method: the method that gives the premium, and the deltas from the state of each path.
         rebalances: how many times the hedge is set, evenly spaced from today.
         paths: how many.
         key: a JAX key, such as `jax.random.key(0)`. The same key gives the same numbers.

@@ -41,7 +41,7 @@ def value_surface(
     Args:
         model: one equity model with at most one random factor.
         contract: one `European`, `Convertible`, `MertonDebt` or `American`.
-        method: sets the grid.
+        method: the method whose settings give the grid.
 
     Returns:
         A named tuple, with `.value[i, j]` at the stock price `.spot[i]` and at `.factor[j]`, which is the short rate or

@@ -39,8 +39,8 @@ def risk(
             underlyings serves too.
         book: a `Book`, or any contract or batch of contracts on the market's stock.
         quantity: how many of each contract are held. It multiplies the quantities of a `Book`.
-        method: prices the contract, as for `price`, so a path-dependent one needs a `MonteCarlo`. For listed options it
-            gives the European prices from which the implied volatilities come.
+        method: the method that prices the contract, as for `price`, so a path-dependent one needs a `MonteCarlo`. For
+            listed options it gives the European prices from which the implied volatilities come.
         correlation: for a contract on several assets, that of their `MultiAsset`. Its assets are the market's fits, in
             their order.
 

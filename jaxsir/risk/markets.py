@@ -46,7 +46,7 @@ def matched(markets: list[tuple[str | None, float, str]], book: Book, warnings: 
 
     Args:
         markets: each market's ticker or None, its spot, and the name of its file.
-        warnings: gains whatever had to be guessed.
+        warnings: a list, which gains a warning for whatever had to be guessed.
     """
     tickers = [name for name, *_ in markets if name is not None]
     if repeated := sorted({name for name in tickers if tickers.count(name) > 1}):

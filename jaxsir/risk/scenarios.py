@@ -38,8 +38,8 @@ def scenarios(
     Args:
         market: a `Fit` to an option chain, or a dict of fits by underlying.
         book: a `Book`, or `European` or `American` options, of which one each is held.
-        spot: relative moves, so that -0.1 is a fall of 10%.
-        vol: absolute moves, so that 0.05 is a rise of five volatility points.
+        spot: the relative moves of the spot, so that -0.1 is a fall of 10%.
+        vol: the absolute moves of the implied volatilities, so that 0.05 is a rise of five volatility points.
         days: how many calendar days pass first. An option that expires by then is worth its exercise value.
 
     Returns:

@@ -19,7 +19,7 @@ class Study:
 
     Attributes:
         protocol: the name of the protocol.
-        models: their names, in order.
+        models: the models' names, in order.
         daily: one row per date and model, with its errors and its parameters.
         failures: the dates or fits that were left out, and why.
 

@@ -81,8 +81,8 @@ def study(
         columns: as for `read_quotes`.
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         folder: each finished fit is saved here, under a digest of its inputs, so that a study resumes where it stopped.
-        executor: runs the fits. With processes, use the "spawn" start method. If they share one GPU, set the
-            environment variable XLA_PYTHON_CLIENT_PREALLOCATE=false, or the first takes most of its memory.
+        executor: an executor to run the fits on. With processes, use the "spawn" start method. If they share one GPU,
+            set the environment variable XLA_PYTHON_CLIENT_PREALLOCATE=false, or the first takes most of its memory.
         key: a JAX key for the searches. The same key gives the same study.
         exercise: as for `read_quotes`.
 

@@ -41,7 +41,7 @@ class Fit:
         parameters: columns name, value, stderr and status ("fitted", "fixed", "at bound" or "not identified"). A vector
             has a row for each node, as "clock.speeds[0]". The standard errors are linearised, and assume a right model
             and independent quote errors.
-        correlations: of the estimates of the free parameters that are not at a bound.
+        correlations: the correlations between the estimates of the free parameters that are not at a bound.
         residuals: the table of the quotes, with `model_price` and `model_vol`. For a local volatility, `arbitrage`
             marks the quotes that it left out. With `refine_exercise`, `american_price` includes the model's premium.
         warnings: what to know before relying on the fit.

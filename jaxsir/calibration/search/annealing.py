@@ -29,8 +29,8 @@ class AdaptiveAnnealing:
 
     Args:
         chains: the first starts from the given point, and the others anywhere within the bounds.
-        steps: per chain.
-        reanneal_every: steps between reannealings.
+        steps: the number of steps of each chain.
+        reanneal_every: the number of steps between reannealings.
         final_temperature: where a parameter that is never reheated ends, from 1.
 
     Examples:

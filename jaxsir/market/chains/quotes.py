@@ -125,8 +125,8 @@ class Quotes:
         Ranges are (low, high), include both ends, and take None for an open end.
 
         Args:
-            days: calendar days to expiry.
-            moneyness: spot/strike.
+            days: the range of calendar days to expiry to keep.
+            moneyness: the range of spot/strike to keep.
             min_price: the lowest price kept.
             side: "otm" (out of the money, against the forward), "calls", "puts" or "all".
             band: keeps |ln(strike/forward)| <= band sqrt(expiry), a band that widens as the smile does.

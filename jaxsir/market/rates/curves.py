@@ -43,9 +43,9 @@ def read_curve(
             "bid", "ask", "discount", "period", "basis" or "date".
         dayfirst: how to read 01/02/2024 if nothing else in the file settles it.
         kind: "zero", "par" or "discount", where the file does not say. Par rates are bootstrapped.
-        basis: of par swaps: the days of a year's accrual, 360 or 365. The default is that of the index which
+        basis: for par swaps, the days of a year's accrual, 360 or 365. The default is that of the index which
             the file names, such as 360 for SOFR, or else 365 with a warning.
-        period: of par swaps: the time between fixed payments, in years or as a tenor. The default is a year.
+        period: for par swaps, the time between fixed payments, in years or as a tenor. The default is a year.
 
     Returns:
         A `ZeroCurve` of continuously compounded decimals.

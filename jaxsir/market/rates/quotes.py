@@ -117,8 +117,8 @@ def read_rate_quotes(
         unit: "normal", "black" or "price", for a matrix. It also chooses among several columns of quotes.
         basis: the days of a year's accrual, 360 or 365. The default is that of the overnight index which the file
             names, or else 365. It reaches a curve file of par rates too.
-        shift: of Black volatilities, as 0.03.
-        period: between payments. The default is a quarter for caps and a year for swaptions.
+        shift: the shift of shifted Black volatilities, such as 0.03.
+        period: the time between payments. The default is a quarter for caps and a year for swaptions.
         first_period: whether a cap without a start includes the period whose rate is already fixed. By default not.
 
     Returns:

@@ -47,7 +47,7 @@ class Vocabulary:
     """Holds the names that stand for each meaning, in lower case and without spaces or punctuation.
 
     Args:
-        names: best first, with spaces between them.
+        names: the column's usual names, best first, with spaces between them.
         patterns: regular expressions, for the names that no list holds.
     """
 

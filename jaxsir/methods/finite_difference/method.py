@@ -64,10 +64,12 @@ class FiniteDifference(Method):
     of their ratio. `estimate` compares three grids, and reports typically four to seven times the error.
 
     Args:
-        stock_points: intervals of the grid along the stock.
-        factor_points: intervals along the rate or the variance. Early exercise or a second factor takes fewer.
-        steps: time steps. `American` takes twice as many steps and stock points, and 8 times without a factor.
-            `Bermudan`, `Barrier`, `LocalVol` and `CashDividends` take twice as many, and 4 times without a factor.
+        stock_points: the number of intervals of the grid along the stock.
+        factor_points: the number of intervals along the rate or the variance. Early exercise or a second factor takes
+            fewer.
+        steps: the number of time steps. `American` takes twice as many steps and stock points, and 8 times without a
+            factor. `Bermudan`, `Barrier`, `LocalVol` and `CashDividends` take twice as many, and 4 times without a
+            factor.
 
     Examples:
         >>> import jaxsir as js

@@ -26,7 +26,7 @@ class IntegralEquation(Method):
     solve on half as many nodes again.
 
     Args:
-        nodes: of the boundary, from 6 to 24.
+        nodes: the number of nodes on the exercise boundary, from 6 to 24.
 
     Examples:
         >>> import jaxsir as js

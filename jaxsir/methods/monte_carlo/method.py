@@ -78,7 +78,8 @@ class MonteCarlo(Method):
     Args:
         paths: how many; rounded up to whole pairs or scrambles.
         key: a JAX key.
-        steps: time steps in all. The default follows the parameters and `paths`, to keep the bias below the error.
+        steps: the number of time steps in all. The default follows the parameters and `paths`, to keep the bias below
+            the error.
         conditional: integrate the stock's independent Brownian motion out with Black's formula.
         controls: regress on quantities of known mean, such as the discounted stock.
         sampling: "plain", "antithetic" or "sobol" (scrambled).

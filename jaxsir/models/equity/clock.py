@@ -21,7 +21,7 @@ class Clock(Component):
     the nodes.
 
     Args:
-        times: increasing, in years from today.
+        times: increasing times, in years from today.
         speeds: years of business time per year.
 
     Examples:

@@ -26,7 +26,7 @@ class CashDividends(Component):
 
     Args:
         times: the ex-dates, increasing, in years from today.
-        amounts: per share, in the currency of the spot.
+        amounts: the dividends per share, in the currency of the spot.
 
     Examples:
         >>> import jaxsir as js

@@ -79,7 +79,7 @@ class LocalVol(SurfaceModel):
         dividend: a continuous yield as a decimal, a `ZeroCurve` of yields, or `CashDividends`.
         times: the end of each row's period, increasing, in years from today.
         levels: increasing prices of the stock: a row for each time, or one that all share.
-        vols: as decimals, with a row for each time and a column for each level.
+        vols: the local volatilities as decimals, with a row for each time and a column for each level.
 
     Examples:
         >>> import jaxsir as js

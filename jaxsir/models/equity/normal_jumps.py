@@ -15,7 +15,7 @@ class NormalJumps(Jumps):
 
     Args:
         intensity: the expected number of jumps in a year. Inside a `Variance`, that per unit of variance.
-        mean: of one jump in ln S, so -0.1 is a fall of about 10%.
+        mean: the mean of one jump in ln S, so -0.1 is a fall of about 10%.
         std: the standard deviation of one jump in ln S.
 
     Examples:

@@ -24,7 +24,7 @@ class CIR(RateModel):
         r0: today's short rate, as a continuously compounded decimal.
         kappa: the speed of mean reversion, per year.
         theta: the rate to which it reverts.
-        eta: such that the rate's normal volatility is eta sqrt(r).
+        eta: the volatility parameter. The rate's normal volatility is eta sqrt(r).
 
     Examples:
         >>> import jaxsir as js

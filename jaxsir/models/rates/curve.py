@@ -19,7 +19,7 @@ class ZeroCurve(RateModel):
     The last axis of `times` and `rates` runs over the nodes; any axes before it hold a batch of curves.
 
     Args:
-        times: increasing, in years from today.
+        times: increasing times, in years from today.
         rates: the zero rate at each, as a decimal.
 
     Examples:

@@ -20,7 +20,7 @@ class Dothan(DiffusionRates):
     Args:
         r0: today's short rate, as a continuously compounded decimal.
         drift: the rate's relative growth, per year.
-        eta: its lognormal volatility, as a decimal.
+        eta: the rate's lognormal volatility, as a decimal.
 
     Examples:
         >>> import jaxsir as js

@@ -17,7 +17,7 @@ class FlatRate(RateModel):
     """A constant, continuously compounded rate. A plain number stands for it wherever rates are expected.
 
     Args:
-        rate: as a decimal per year.
+        rate: the continuously compounded rate, as a decimal per year.
 
     Examples:
         >>> import jaxsir as js
