@@ -159,6 +159,8 @@ class Cashflows(UserContract):
             raise ValueError(f"Cashflows.issuer has shape {self.issuer.shape}: it must be True or False.")
 
     def as_read_now(self, model: Model) -> "Cashflows":
+        """Return the contract with its functions traced as they are now, each giving one amount for every time."""
+
         def one_for_each_time(name: str, amounts: Real) -> Float[Array, " times"]:
             amounts = jnp.asarray(amounts, float)
             if amounts.shape not in ((), self.times.shape):

@@ -37,6 +37,7 @@ def on_any_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
         automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
         def to_automatic(x: object) -> object:
+            """Return a JAX array replicated on the automatic mesh, and any other leaf as it is."""
             if not isinstance(x, jax.Array):
                 return x
             if jax.typeof(x).sharding.mesh.empty and jnp.issubdtype(x.dtype, jnp.inexact):

@@ -175,6 +175,7 @@ class VanillaMethod(Method):
         """
 
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
+        """Return why neither options nor bonds replicate the contract under this model, or None if they do."""
         if isinstance(contract, ZeroBond):
             known = model.short_rate.dynamics.has_bond_formula or model.short_rate.dynamics is not model.short_rate
             return None if known else "the bond has no closed form"

@@ -64,6 +64,7 @@ def by_distribution(
     layout = BatchLayout(distribution_shape, jnp.broadcast_shapes(*map(jnp.shape, points)))
 
     def all_rows(inputs: list[Array], fixed: tuple[list[Array], PyTree]) -> Float[Array, "results rows columns"]:
+        """Return the results for all rows, from the distributions' fields followed by the tables of points."""
         row_labels, row_constants = fixed
         fields, tables = inputs[: len(leaves)], inputs[len(leaves) :]
         rows, columns = inputs[-1].shape

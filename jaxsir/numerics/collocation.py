@@ -91,6 +91,7 @@ def log_solution(
     at_y0 = matmul(_chebyshev_row(2 * y0 / top - 1, points + 1), to_series)
 
     def step(carry: tuple[Array, Array], one: CollocationSteps) -> tuple[tuple[Array, Array], Array]:
+        """Return h and the typical y after one Radau step, and the logarithm of the growth that was taken out of h."""
         # h may grow by many powers of e, which time steps follow badly. So they solve for h over the growth that it
         # would have if y stood still at `typical`, which the step before has estimated.
         h, typical = carry

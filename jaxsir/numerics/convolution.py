@@ -42,6 +42,7 @@ def integrated_convolution(t: Real, *rates: Real, mix: tuple[Real, Real] | None 
     poles += [0.0] * (1 + len(rates) - len(poles))
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
+        """Return the total with the term of one complex node x + iy, whose weight has the parts a and b."""
         x, y, a, b = node
         time = t * jnp.sign(y)  # t itself, but XLA cannot move its products out of the loop and into memory
         x += lift

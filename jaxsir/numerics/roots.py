@@ -70,6 +70,8 @@ def increasing_root(function: Callable[[Array], Array], start: Array, low: Array
     precision = jnp.finfo(start.dtype).eps ** 0.6
 
     def solve(f: Callable[[Array], Array], x: Array) -> Array:
+        """Return the roots of f from the start x, by Newton's steps, with a bisection where one leaves the bracket."""
+
         def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, below, above, _ = carry
             value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))

@@ -168,6 +168,7 @@ def _search(
         return count + 1, search.after(time_value, target, _MOST_ON_THE_GRID * unit, 1e-7)
 
     def solve() -> Array:
+        """Return the volatility from a secant search, or NaN if the search fails or the grid cannot resolve it."""
         first = jnp.array(0), SecantSearch.start(jnp.where(start > 0, start, 0.3), ~solvable)
         found = lax.while_loop(lambda carry: (carry[0] < 60) & ~carry[1].done, step, first)[1]
         # The grid's error must be worth less than a point of volatility, or it would be read as time value.

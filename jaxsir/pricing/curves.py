@@ -199,6 +199,7 @@ def _shortfall(model: EquityModel, t: Array) -> Array:
     """
 
     def one(model: Any, _: object, t: Float[Array, " times"]) -> Float[Array, " times"]:
+        """Return one model's shortfall at each time, as a put on the stock struck at the dividends' value."""
         dates, equity, worth = model.dividend.times, model.equity_dynamics, model.dividends_worth(t)
         if equity.surface is not None:
             variances = equity.typical_surface.variance_at(dates, model.spot / 2)

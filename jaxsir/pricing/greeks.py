@@ -195,6 +195,8 @@ def _in_forward_mode(
     bumps_spot = method.bumps_spot(model, contract)
 
     def first_order(model: Model) -> _FirstOrder:
+        """Return the prices with their derivatives in the model's fields, in time and in the rates, in one pass."""
+
         def shifted(
             shifts: PyTree, elapsed: Array, parallel: Array, spot_variance: list[Array]
         ) -> tuple[Array, tuple[Array, Array | None]]:
@@ -257,6 +259,8 @@ def _in_reverse_mode(model: Model, contract: Contract, method: Method, mask: Arr
     """Return the Greeks from one reverse pass for each price, in place of a forward pass for each node of the model."""
 
     def one(model: EquityModel, single: Contract) -> CheckedResult:
+        """Return the Greeks of a single contract under one model, with their flag."""
+
         def shifted(model: Model, shifts: Array) -> tuple[Array, CheckedResult]:
             parallel, elapsed, spot_variance = shifts[0], shifts[1], shifts[2]
             checked = method.checked_after(model.bumped(parallel), single, elapsed, spot_variance)
@@ -277,6 +281,8 @@ def _by_asset(model: MultiAsset, contract: Contract, method: Method, mask: Array
     count = len(model.assets)
 
     def one(model: MultiAsset, single: Contract) -> CheckedResult:
+        """Return the Greeks by asset of a single contract under one model, with their flag."""
+
         def shifted(inputs: tuple[PyTree, ...]) -> tuple[Array, CheckedResult]:
             fields, spots, vols, parallel, elapsed, spot_covariance = inputs
             moved = model if fields is None else fields

@@ -307,6 +307,7 @@ def _deviation(x: Array, beta: Array) -> Array:
     precision = 4 * jnp.finfo(x.dtype).eps ** (1 / 4)  # each step raises the error to the fourth power
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Return the count, s after one Householder step, and whether any element still moves."""
         count, s, _ = carry
         inverse = 1 / s
         h, side = x * inverse, jnp.where(low, 1.0, -1.0)

@@ -207,6 +207,7 @@ def _hedging_error(
             return jax.jvp(at_spot, (stock,), (jnp.ones_like(stock),))[1]
 
         def errors(path: Observation) -> Array:
+            """Return the hedged position's gain at expiry on each path of one chunk."""
             inputs = jnp.arange(rebalances + 1), path.stock, path.factors.rate, path.factors.variances
             deltas = map_pieces(delta, jax.tree.map(lambda x: x[:-1], inputs))
             # Dividends buy more shares until the next rebalancing.

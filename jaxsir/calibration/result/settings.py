@@ -52,6 +52,7 @@ class FitSettings:
 
 
 def _optional_float(value: JsonValue) -> float | None:
+    """Return a saved number as a float, or None if none was saved."""
     return None if value is None else float(value)
 
 

@@ -185,6 +185,7 @@ def _gradient_slope(
     """Return the derivative of the loss's gradient at `at` along `direction`. `terms` holds the quotes' `TERMS`."""
 
     def loss(x: Array, vector: Array) -> Array:
+        """Return the loss at the parameters x, after the market has moved by the `MarketMove` in `vector`."""
         move = MarketMove.of(vector)
         moved, changes = move.of_quotes(terms, objective.parametrisation.model.spot)
         return dataclasses.replace(

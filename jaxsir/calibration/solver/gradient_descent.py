@@ -76,6 +76,7 @@ def _descend(
         return objective.loss(parameters(z)) / scale  # free of units, so that one learning rate suits any spot
 
     def step(now: _Descent) -> _Descent:
+        """Return the state after one update by the optimiser, with the best point so far."""
         value, gradient = jax.value_and_grad(loss)(now.z)
         updates, state = optimizer.update(
             gradient, now.optimizer_state, now.z, value=value, grad=gradient, value_fn=loss

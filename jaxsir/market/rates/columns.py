@@ -58,6 +58,7 @@ class RateOptions(Dialect):
         return None if {*QUOTES, "vol"}.intersection(found) else "the price, black_vol or normal_vol"
 
     def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
+        """Return the named columns, with any strike offset, type and expiry that only their contents reveal."""
         for place in header.unused(named):
             cells = header.sample[str(place)]
             if normalise(header.name(place)) == "moneyness" and cells.str.contains(r"^-\d").any():

@@ -90,6 +90,7 @@ class CurveDialect(Dialect):
         return None if has_values else "the rate or the discount factor"
 
     def settle(self, named: list[Column], header: Header, log: ReadingLog) -> list[Column]:
+        """Return the curve's columns: one choice among rival names, and those that only their contents reveal."""
         sample = header.sample
         # A header that only names an index loses to one that says what it holds. Bid and ask lose to a single value.
         if any(c.meaning in _VALUES and c.rank < BY_PATTERN for c in named):

@@ -24,6 +24,7 @@ def frame_grid(frame: Any) -> Grid:
         raise TypeError(f"Cannot read a {type(frame).__name__}: pass a path, or a pandas or polars data frame.")
 
     def piece(i: int) -> pl.DataFrame:
+        """Return piece i of the frame's rows as text, with line numbers. The first piece starts with the names."""
         start = i * _PIECE_ROWS
         if isinstance(frame, pl.DataFrame):
             columns = [_as_text(column) for column in frame.slice(start, _PIECE_ROWS)]

@@ -95,6 +95,7 @@ class FiniteDifference(Method):
         check_counts(self, stock_points=12, factor_points=10, steps=4)
 
     def unsupported_contract(self, model: Model, contract: Contract) -> str | None:
+        """Return why the grid has no payoff for the contract or too few axes for the model, or else None."""
         if not isinstance(
             contract, ZeroBond | BermudanSwaption | TerminalClaim | American | Bermudan | Barrier | Digital
         ):

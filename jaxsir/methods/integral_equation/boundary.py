@@ -194,6 +194,7 @@ def _search(p: BoundaryProblem, t: Float[Array, " options"], nodes: int) -> Boun
     end_slope = chebyshev.chebval(1.0, chebyshev.chebder(_rule(nodes).to_series, scl=2)) + np.eye(nodes)[-1]
 
     def step(state: _NewtonState) -> _NewtonState:
+        """Return the state after a Newton step on one boundary of each put, the lower one where `lower` is true."""
         count, (horizon, _, depths), lower, done = state
         chosen, at = jax.tree.map(lambda x: jnp.where(lower, x[1], x[0]), (p, depths))
         residual, jacobian = _equation(chosen, horizon, at)

@@ -93,6 +93,7 @@ class _Exercised(Product):
         """Return each contract's discounted flows up to the first date on which its rule exercises, and that amount."""
 
         def one_contract(row: tuple[PyTree, ExerciseRule]) -> Float[Array, " paths"]:
+            """Return one contract's discounted amount on each path, from its terms and its rule for each date."""
             terms, rules = row
             held = lax.stop_gradient((self.contracts, terms, path, system))
             choices = type(self.contracts).choice(*held)

@@ -79,6 +79,7 @@ class AffineModel(TransformModel):
         return known and (not self.has_custom_transform or "forward_distribution" in self.changes())
 
     def forward_distribution(self, start: Real, t: Real) -> tuple[Real, Cumulant]:
+        """Return the convexity of the rate and the cumulant of the stock's return, for an option that starts later."""
         rates, equity = self.rates.dynamics, self.equity_dynamics
         beta = rates.variance_loading
         stock = equity.cumulant(t, start, beta)

@@ -147,6 +147,7 @@ class DiffusionFactor(LineFactor):
         """Return states that cover the mean and the spread up to t, from 16 steps of the linearised dynamics."""
 
         def step(moments: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            """Return the mean and the variance one step later, both as the carry and as the output of a scan."""
             mean, variance = moments
             drift, diffusion, mean_decay, mean_square_decay = self._linearised(mean, t / 16)
             decay = 2 * mean_square_decay / mean_decay - 1
@@ -194,6 +195,7 @@ class DiffusionFactor(LineFactor):
         """
 
         def solve(scale: int) -> Array:
+            """Return the ratio in each state, from a grid with `scale` times the usual points and steps."""
             grid = self.grid(scale * _POINTS + 1, horizon + life + (0.0 if wait is None else wait))
             drift, diffusion = (x[:, None] for x in self.coefficients(grid))
             # Without diffusion, the outflow at an edge would send a ripple across the grid. Upwinding there absorbs it.

@@ -46,6 +46,7 @@ class GaussianFactor(Factor):
         return type(self)(self.factors.after(now))
 
     def advance(self, state: PyTree[Array], h: Float[Array, ""], z: Float[Array, "normals paths"], euler: bool) -> Move:
+        """Return the move of (r, b) over a step of length h from the normal numbers z. It is exact despite `euler`."""
         f = self._at(state)
         r, b = self._expected(state, h)
         shocks = _constant_eta_shocks if f.steps is None else _stepped_eta_shocks
@@ -163,6 +164,7 @@ class OneGaussianFactor(GaussianFactor, LineFactor):
         return super().log_bond((state, self.factors.b0), life, wait, horizon)
 
     def over_steps(self, state: Float[Array, " points"], dates: Float[Array, " dates"]) -> tuple[Array, Array, Array]:
+        """Return the drift at each point, and the averages of eta and of its square between successive dates."""
         f = self.factors
         drift = f.c_r + f.a * (f.b0 - state)
         if f.steps is None:

@@ -137,6 +137,7 @@ def _under_cash_dividends(
     """
 
     def one(row: tuple[Any, Float[Array, ""]]) -> Float[Array, " 2"]:
+        """Return one option's European price and its premium, from its terms and its volatility."""
         terms, sigma = row
         strike, t, call, _, discount, _ = terms
         rate = -jnp.log(discount) / t

@@ -23,6 +23,7 @@ def barrier(run: SimulationRun, model: Model, contract: Barrier) -> CheckedResul
     """Return the simulated price of `Barrier` options, with its error and its flag."""
 
     def one(model: Model, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
+        """Return the prices of the options that share one model and one expiry, from one set of paths."""
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, (run.settings.steps or _INTERVALS) + 1)
         timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)
         found, plan = mean_on_paths(run, model, timeline, _bridged, terms, Request(sees_ex_dates=True))

@@ -49,6 +49,7 @@ def american(run: SimulationRun, model: Model, contract: American) -> CheckedRes
     """Return the simulated price of `American` options. Its error includes the loss from having only discrete dates."""
 
     def one(model: EquityModel, expiry: Array, terms: dict[str, Array]) -> CheckedResult:
+        """Return the prices of the options that share one model and one expiry, from one set of paths."""
         intervals = min(run.settings.steps or _INTERVALS, _MOST_INTERVALS)
         dates = lax.stop_gradient(expiry) * np.linspace(0, 1, intervals + 1)
         timeline = Timeline.of(expiry[None], model, run.elapsed, between=dates)

@@ -108,6 +108,7 @@ def cashflows(run: SimulationRun, model: Model, contract: Cashflows) -> CheckedR
         return jnp.concatenate([path.discount * function(path.for_user()) for function in functions])
 
     def one(model: Model, *_: object) -> CheckedResult:
+        """Return the price under one model of the batch, flagged for heavy tails or an amount that looks ahead."""
         timeline = Timeline.of(contract.times, model, run.elapsed)
         product, plan, example = planned(run, model, timeline, both, None, Request())
         is_open = jnp.ones(len(contract.times), bool) if contract.exercisable is None else contract.exercisable
