@@ -45,11 +45,15 @@ def test_blocks_keep_a_custom_rule(outer, inner):
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("size", [2, 4])
-def test_a_rule_that_is_forgotten_in_a_callers_loop_gives_nan(outer, size):
+def test_a_callers_loop_gives_the_right_second_derivative_or_nan(outer, size):
+    """JAX 0.10 forgets the custom rule inside the loop, which must show as NaN. JAX 0.12 keeps the rule."""
+
     def total(x):
         return lax.map(lambda row: in_blocks(cube_root, row, jnp.ones(()), size=size), x.reshape(2, 4)).sum()
 
-    assert np.isnan(np.diag(jax.jit(outer(jax.grad(total)))(jnp.arange(1.0, 9.0)))).all()
+    x = np.arange(1.0, 9.0)
+    second = np.diag(jax.jit(outer(jax.grad(total)))(x))
+    assert np.isnan(second).all() or np.allclose(second, -2 / 9 * x ** (-5 / 3), rtol=1e-12, atol=0)
 
 
 @slow
