@@ -6,6 +6,7 @@ watch: [README.md, CHANGELOG.md, CONTRIBUTING.md]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 
 theme: {name: readthedocs, navigation_depth: 2}
+extra_css: [site.css]
 
 markdown_extensions: [pymdownx.superfences, {pymdownx.highlight: {use_pygments: false}}, {toc: {permalink: true}}]
 

@@ -83,8 +83,9 @@ def write_report(fit: Fit | Risk, path: PathLike) -> None:
     ]
     if fit.parameters["stderr"].is_not_null().any():
         parts += [
-            "<p>The standard errors are linearised, and assume a right model and independent quote errors. Where the "
-            "errors below form a pattern, the model is not right, and they are too small. Their correlations:</p>",
+            "<p>The standard errors are linearised, and assume that the model is right and that the quotes' errors are "
+            "independent. If the errors plotted below form a pattern, the standard errors are too small. The next "
+            "table gives the correlations between the estimates.</p>",
             html_table(correlations.with_columns(pl.col(pl.Float64).round(2))),
         ]
     if "arbitrage" in fit.residuals.columns:
