@@ -154,9 +154,10 @@ def _calmness(system: FactorSystem, t: Float[Array, ""]) -> Float[Array, ""]:
 
     The steps can then be made for accuracy rather than for stability.
     """
-    v = system.equity_dynamics.variance
-    if system.equity_dynamics.parts or system.rate is not None or v is None:
+    equity = system.equity_dynamics
+    if equity.parts or system.rate is not None or not equity.factors:
         return jnp.zeros(())
+    (v,) = equity.variances
     activity = (v.kappa + v.xi) * t + 4 * v.integral_mean(t)
     feller = 2 * v.kappa * v.theta / (v.xi**2 + 1e-30)
     return lax.stop_gradient(jnp.clip(jnp.minimum((6.5 - activity) / 4, 2 - feller / 4), 0.0, 1.0))
