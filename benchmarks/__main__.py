@@ -25,6 +25,7 @@ NAMES = (
     "american",
     "american_book",
     "risk",
+    "exotic_risk",
     "rates",
     "reading",
     "batches",
