@@ -55,8 +55,8 @@ def test_fitting_the_correlation_through_moment_matching_warns():
 
 @pytest.mark.slow
 def test_a_method_that_jumps_at_zero_correlation_warns_the_caller():
-    truth = s.heston(rates=s.VASICEK, rho_sr=0.5)
-    held = ["v0", "kappa", "theta", "xi", "rho", "rates.kappa", "rates.eta"]
+    start = s.black_scholes(rates=s.CIR, rho_sr=0.3)
+    quotes, held = quotes_of(s.black_scholes()), ["rates.r0", "rates.kappa", "rates.theta", "rates.eta"]
     with pytest.warns(UserWarning, match="jump at rho_sr = 0") as caught:
-        js.calibrate(truth, quotes_of(truth), fixed=held, method=js.MomentMatching(), starts=1)
+        js.calibrate(start, quotes, fixed=held, anchor=False, method=js.MomentMatching(), starts=1)
     assert caught[0].filename == __file__
