@@ -141,7 +141,7 @@ def _report_dividend_checks(forward: Array, expected: Array, contradictory: Arra
     """
     if not isinstance(contradictory, jax.core.Tracer) and (flags := np.asarray(contradictory)).any():
         at, values = np.flatnonzero(flags)[0], ""
-        if not any(isinstance(x, jax.core.Tracer) for x in (forward, expected)):
+        if not is_traced((forward, expected)):
             given, implied = (np.broadcast_to(x, flags.shape).flat[at] for x in (forward, expected))
             values = f" It is {given:.6g}, and they give {implied:.6g}."
         raise ValueError(

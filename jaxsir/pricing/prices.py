@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxsir.compiled.programs import program
 from jaxsir.contracts.base import Contract
 from jaxsir.core.caller import warn_caller
-from jaxsir.core.checks import common_shape, nan_unless
+from jaxsir.core.checks import common_shape, is_traced, nan_unless
 from jaxsir.core.meshes import on_any_mesh
 from jaxsir.core.types import RealLike
 from jaxsir.methods.base import CheckedResult, Estimate, Method
@@ -86,7 +86,7 @@ def run(
     """
     model = as_model(model)
     check_types(contract, method)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, contract))):
+    if is_traced((model, contract)):
         limited = choose(model, contract, method).without_second_derivatives(model, contract)
         if limited is not None:
             on_derivative(2 - derivatives, _warn_of_second_derivatives, limited)

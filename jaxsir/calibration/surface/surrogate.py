@@ -39,7 +39,8 @@ class Surrogate(eqx.Module):
     step_rows: Int[Array | np.ndarray, " steps"]
     """For each time step, the index of the surface row that applies."""
     to_grid: Float[Array | np.ndarray, "steps levels points"]
-    """For each time step, the matrix that interpolates the volatilities of its surface row onto the stock's grid."""
+    """Each time step has a matrix that interpolates local volatilities from the surface's levels of the stock to the
+    points of the finite-difference grid."""
     last_steps: Int[Array | np.ndarray, " times"]
     """For each surface row, the index of the time step that ends at its expiry."""
     quote_rows: Int[Array | np.ndarray, " quotes"]

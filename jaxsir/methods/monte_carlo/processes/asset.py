@@ -13,9 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxsir.core.types import MaybeNone
 from jaxsir.methods.monte_carlo.limits import SamplingLimits
 from jaxsir.methods.monte_carlo.processes import factors
-from jaxsir.methods.monte_carlo.processes.brownian import (
-    StockIncrement,
-)
+from jaxsir.methods.monte_carlo.processes.brownian import StockIncrement
 from jaxsir.methods.monte_carlo.processes.factors import FactorState, PathStep
 from jaxsir.methods.monte_carlo.processes.jumps import draw_jumps
 from jaxsir.methods.monte_carlo.processes.local import LocalProcess
@@ -39,7 +37,8 @@ class SimulatedAsset(eqx.Module):
     bursting: Bool[Array, " factors"]
     has_light_stock: Bool[Array, ""]
     tables: LocalProcess | MaybeNone
-    """For a surface, the asset's own `LocalProcess`, without the fields that are kept here or that all assets share."""
+    """An asset with a local volatility or a leverage function keeps the `LocalProcess` that would simulate it alone.
+    Its spot, system, timeline, curves and bursts are None, and are filled in for use. Any other asset has None here."""
 
     @property
     def takes_substeps(self) -> bool:
